@@ -1,0 +1,1 @@
+"""Segment-level reward redistribution for RL fine-tuning of reasoning models."""

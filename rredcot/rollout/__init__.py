@@ -1,0 +1,1 @@
+"""Generation by vLLM or transformers behind one small interface."""

@@ -1,0 +1,43 @@
+"""The interface of a rollout engine: token ids in, token ids out."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Protocol
+
+from pydantic import Field
+
+from rredcot.settings import NonNegative, Share, settings
+
+
+@settings
+class Sampling:
+    """Temperature 0 is greedy; `top_k=0` and `top_p=1` filter nothing."""
+
+    temperature: NonNegative = 1.0
+    top_p: Share = 1.0
+    top_k: Annotated[int, Field(ge=0)] = 0
+
+
+@dataclass(frozen=True)
+class Request:
+    """One completion to sample."""
+
+    prompt_ids: Sequence[int]
+    max_tokens: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Completion:
+    """The sampled ids, EOS included. A truncated completion ran into `max_tokens`."""
+
+    ids: list[int]
+    truncated: bool
+
+
+class Engine(Protocol):
+    def stream(
+        self, requests: Sequence[Request], sampling: Sampling
+    ) -> Iterator[tuple[int, Completion]]:
+        """Yield (index into `requests`, completion) as each finishes, in any order."""
+        ...

@@ -1,0 +1,22 @@
+"""Frozen, type-checked dataclasses: what a YAML file's `_target_` points at."""
+
+from typing import Annotated, TypeVar, cast, dataclass_transform
+
+from pydantic import ConfigDict, Field
+from pydantic.dataclasses import dataclass
+
+T = TypeVar("T")
+
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(gt=0, le=1)]
+
+# Numbers become text because the command line reads `path=2024` as an integer.
+_CHECKS = ConfigDict(extra="forbid", arbitrary_types_allowed=True, coerce_numbers_to_str=True)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+def settings(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass that refuses unknown keys and values of the wrong type."""
+    return cast(type[T], dataclass(cls, frozen=True, kw_only=True, config=_CHECKS))
