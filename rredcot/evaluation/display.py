@@ -1,0 +1,61 @@
+"""Scores as a table, for the terminal and in Markdown."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from rich.table import Table
+from rich.text import Text
+
+from rredcot.evaluation.scores import Scores
+
+
+def terminal_table(scores: Mapping[str, Scores], *, seed: int, hardware: str) -> Table:
+    """Return a rich table with a column a benchmark. No name is read as rich's markup."""
+    header, *rows = [[Text(one_line(cell)) for cell in row] for row in _rows(scores)]
+    table = Table(caption=Text(one_line(_caption(seed, hardware))), caption_justify="left")
+    table.add_column(header[0], no_wrap=True)
+    for name in header[1:]:
+        table.add_column(name, justify="right", overflow="fold")
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def markdown_table(scores: Mapping[str, Scores], *, seed: int, hardware: str) -> str:
+    header, *rows = _rows(scores)
+    grid = markdown_grid([[escape_markdown(name) for name in header], *rows])
+    return f"{grid}\n{escape_markdown(_caption(seed, hardware))}\n"
+
+
+def markdown_grid(rows: Sequence[Sequence[str]]) -> str:
+    """Lay out cells that are Markdown already. The first row is the header."""
+    rule = ["---"] + ["---:"] * (len(rows[0]) - 1)
+    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
+
+
+def escape_markdown(text: str) -> str:
+    text = re.sub(r"[\\`*_\[\]|~$]", r"\\\g<0>", one_line(text))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def one_line(text: str) -> str:
+    """Turn line breaks, terminal escapes and other control characters into spaces."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def _rows(scores: Mapping[str, Scores]) -> list[list[str]]:
+    columns = [
+        {
+            **{name: str(value) for name, value in result.metrics.items()},
+            "truncated": f"{result.truncated:.1%}",
+            "mean length": f"{result.mean_length:.1f}",
+            "grader timeouts": str(result.timeouts),
+            "questions × samples": f"{result.questions} × {result.samples}",
+        }
+        for result in scores.values()
+    ]
+    return [["", *scores], *([name, *(each[name] for each in columns)] for name in columns[0])]
+
+
+def _caption(seed: int, hardware: str) -> str:
+    return f"95% intervals over questions. Seed {seed}. Hardware: {hardware}."

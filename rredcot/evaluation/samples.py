@@ -1,0 +1,56 @@
+"""A graded sample, as one line of a samples file."""
+
+import hashlib
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from rredcot.errors import RredcotError
+from rredcot.files import read_jsonl
+
+# (benchmark, question id, sample index)
+Key = tuple[str, str, int]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`length` is in tokens; `seed` is the one that this sample's request had."""
+
+    benchmark: str
+    id: str
+    sample: int
+    problem: str
+    answer: str
+    completion: str
+    extracted: str | None
+    correct: bool
+    status: str
+    truncated: bool
+    length: int
+    seed: int
+
+    @property
+    def key(self) -> Key:
+        return self.benchmark, self.id, self.sample
+
+
+def read_samples(path: Path) -> list[Sample]:
+    """Return the whole lines of `path`; none if it does not exist."""
+    names = [field.name for field in fields(Sample)]
+    samples: dict[Key, Sample] = {}
+    for number, record in enumerate(read_jsonl(path), start=1):
+        try:
+            sample = Sample(**{name: record[name] for name in names})
+        except (KeyError, TypeError):
+            raise RredcotError(
+                f"{path}, line {number}, is not a sample, which has {', '.join(names)}. "
+                "Remove that line."
+            ) from None
+        if samples.setdefault(sample.key, sample) is not sample:
+            raise RredcotError(f"{path}, line {number}, repeats a sample. Remove that line.")
+    return list(samples.values())
+
+
+def stable_seed(*parts: str | int) -> int:
+    """Return a 31-bit seed that depends on `parts` alone, in every process and version."""
+    return int.from_bytes(hashlib.sha256(json.dumps(parts).encode()).digest()[:4]) >> 1

@@ -1,0 +1,86 @@
+"""From the graded samples of a benchmark to its scores."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from statistics import fmean
+from typing import Any
+
+from rredcot.evaluation.intervals import Estimate, estimate
+from rredcot.evaluation.metrics import majority_at_k, pass_at_k
+from rredcot.evaluation.samples import Sample
+
+Equivalent = Callable[[str, str], bool]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """One benchmark's result. `samples` is for each question, `truncated` is a share."""
+
+    questions: int
+    samples: int
+    metrics: dict[str, Estimate]
+    truncated: float
+    mean_length: float
+    timeouts: int
+
+    @property
+    def accuracy(self) -> Estimate:
+        """avg@k over all the samples."""
+        return self.metrics[f"avg@{self.samples}"]
+
+
+def score(questions: Sequence[Sequence[Sample]], ks: Sequence[int], same: Equivalent) -> Scores:
+    """Score a benchmark, given equally many samples for each question."""
+    n = len(questions[0])
+    correct = [sum(sample.correct for sample in question) for question in questions]
+    camps = [_camps(question, same) for question in questions]
+    samples = [sample for question in questions for sample in question]
+    return Scores(
+        questions=len(questions),
+        samples=n,
+        metrics={
+            f"avg@{n}": estimate([count / n for count in correct]),
+            **{f"pass@{k}": estimate([pass_at_k(n, count, k) for count in correct]) for k in ks},
+            **{f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks},
+        },
+        truncated=fmean(sample.truncated for sample in samples),
+        mean_length=fmean(sample.length for sample in samples),
+        timeouts=sum(sample.status == "timeout" for sample in samples),
+    )
+
+
+def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:
+    """Return the form that `summary.json` holds."""
+    return {benchmark: asdict(result) for benchmark, result in scores.items()}
+
+
+def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:
+    """Return plain numbers named `eval/<benchmark>/<metric>`, for W&B."""
+    flat = {}
+    for benchmark, result in scores.items():
+        numbers = asdict(result)
+        for name, value in numbers.pop("metrics").items():
+            numbers[name] = value["mean"]
+        numbers[f"avg@{result.samples}_low"] = result.accuracy.low
+        numbers[f"avg@{result.samples}_high"] = result.accuracy.high
+        flat |= {f"eval/{benchmark}/{name}": value for name, value in numbers.items()}
+    return flat
+
+
+def _camps(question: Sequence[Sample], same: Equivalent) -> list[list[bool]]:
+    """Group the verdicts of the samples that have an answer by that answer's meaning."""
+    by_text: dict[str, list[bool]] = {}
+    for sample in question:
+        if sample.extracted:
+            by_text.setdefault(sample.extracted, []).append(sample.correct)
+    # Comparing is slow, and cannot change the outcome when all voters are right or all are wrong.
+    if len({verdict for verdicts in by_text.values() for verdict in verdicts}) < 2:
+        return list(by_text.values())
+
+    # An answer that hung the grader would hang again in each comparison.
+    hung = {sample.extracted for sample in question if sample.status == "timeout"}
+    camps: dict[str, list[bool]] = {}
+    for text, verdicts in by_text.items():
+        alike = (other for other in camps if hung.isdisjoint((other, text)) and same(other, text))
+        camps.setdefault(next(alike, text), []).extend(verdicts)
+    return list(camps.values())
