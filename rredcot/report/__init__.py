@@ -1,0 +1,1 @@
+"""Pages, tables and dashboards, made from plain records and files on disk."""

@@ -1,0 +1,61 @@
+// From a number for each segment to a colour for each segment.
+
+/** What a trace can be shaded by: name -> a number for each segment. */
+function quantities(trace) {
+  const { token_advantages: perToken, advantage } = trace;
+  const terms = Object.entries(trace.terms).map(([name, term]) => [`${name} term`, term]);
+  return new Map([
+    ["token advantage", perToken],
+    ["segment advantage", trace.segment_advantages],
+    ["change from GRPO", perToken.map((a) => (a === null || advantage === null ? null : a - advantage))],
+    ["δ", trace.delta],
+    ...(terms.length > 1 ? terms : []),
+  ]);
+}
+
+/** The size that gets the full colour. It follows the 90th percentile, so no outlier sets it. */
+function fullScale(numbers) {
+  const sizes = Float64Array.from(numbers.filter(Boolean), Math.abs).sort();
+  if (!sizes.length) return 1;
+  const largest = sizes.at(-1);
+  // Equal credit singles out nothing, so it gets a pale wash.
+  if (sizes.length === numbers.length && sizes[0] > 0.999 * largest) return 4 * largest;
+  return Math.min(largest, 1.5 * sizes[Math.floor(0.9 * (sizes.length - 1))]);
+}
+
+function shading(trace, wanted) {
+  const choices = quantities(trace);
+  const name = choices.has(wanted) ? wanted : "token advantage";
+  const numbers = choices.get(name);
+  return { name, names: [...choices.keys()], numbers, limit: fullScale(numbers) };
+}
+
+const share = (value, limit) => Math.max(-1, Math.min(1, (value ?? 0) / limit));
+
+function colour(strength) {
+  const wash = strength < 0 ? "--down-wash" : "--up-wash";
+  return `color-mix(in oklab, var(${wash}) ${Math.round(100 * Math.abs(strength))}%, var(--paper))`;
+}
+
+/** The whole trace as a CSS gradient of a few bands. */
+function strip(trace, bands = 32) {
+  const { token_advantages: numbers, boundaries } = trace;
+  const limit = fullScale(numbers);
+  const stops = Array.from({ length: bands }, (_, band) => {
+    const t = segmentAt(trace, ((band + 0.5) / bands) * boundaries.at(-1));
+    return `${colour(share(numbers[t], limit))} 0 ${(100 * (band + 1)) / bands}%`;
+  });
+  return `linear-gradient(90deg, ${stops})`;
+}
+
+function segmentAt(trace, token) {
+  return firstWhere(trace.segments.length - 1, (t) => trace.boundaries[t + 1] > token);
+}
+
+function drawLegend({ name, names, numbers, limit }) {
+  $("shade").replaceChildren(...names.map((option) => new Option(option, option)));
+  $("shade").value = name;
+  const [low, , high] = $("legend").children;
+  low.textContent = (numbers.some((value) => value < -limit) ? "≤ " : "") + signed(-limit);
+  high.textContent = (numbers.some((value) => value > limit) ? "≥ " : "") + signed(limit);
+}

@@ -1,0 +1,66 @@
+// The plot above the text: a lane for each value curve, then the credit, over the tokens.
+// The terms differ in size several times over, so each has its own axis.
+
+function drawValues(trace, shade) {
+  const plot = $("values");
+  const width = plot.clientWidth;
+  const [left, right] = [44, width - 4];
+  const [laneHeight, heading] = [width < 500 ? 44 : 58, 17];
+  const tokens = trace.boundaries.at(-1);
+  const xs = trace.boundaries.map(scale([0, tokens], [left, right]));
+  const end = { "text-anchor": "end" };
+  let height = 0;
+
+  function lane(name, note, range) {
+    const [top, bottom] = [height + heading, height + laneHeight - 4];
+    const title = svg("tspan", { class: "name" }, name);
+    plot.append(svg("text", { x: left, y: height + 11 }, title, svg("tspan", { dx: 8 }, note)));
+    plot.append(label(left - 7, top + 6, format(range[1]), end));
+    plot.append(label(left - 7, bottom + 1, format(range[0]), end));
+    height += laneHeight;
+    return { y: scale(range, [bottom, top]), bottom };
+  }
+
+  function valueLane([name, values]) {
+    const unit = ["answer", "solution"].includes(name) ? `value of the reference ${name}` : "value";
+    const { y, bottom } = lane(name, unit, extent(values));
+    const ys = values.map((value) => (value === null ? null : y(value)));
+    const d = linePath(xs, ys);
+    if (!ys.includes(null)) plot.append(svg("path", { class: "area", d: `${d}V${bottom}H${left}Z` }));
+    plot.append(rule(left, right, bottom), svg("path", { class: "line", d }));
+    return { ys, dot: svg("circle", { class: "dot", r: 0 }) };
+  }
+
+  function creditLane({ name, numbers, limit }) {
+    const { y } = lane(name, "", [-limit, limit]);
+    const bars = { up: "", down: "" };
+    numbers.forEach((value, t) => {
+      const gap = xs[t + 1] - xs[t] > 3 ? 1 : 0;
+      const tip = y(share(value, limit) * limit);
+      if (value) bars[value > 0 ? "up" : "down"] += `M${xs[t]} ${y(0)}V${tip}H${xs[t + 1] - gap}V${y(0)}Z`;
+    });
+    plot.append(rule(left, right, y(0)));
+    for (const [sign, d] of Object.entries(bars)) plot.append(svg("path", { class: sign, d }));
+  }
+
+  plot.replaceChildren();
+  const lanes = Object.entries(trace.values).map(valueLane);
+  creditLane(shade);
+  const cursor = svg("rect", { class: "cursor", height, width: 0, rx: 2 });
+  const inView = svg("rect", { class: "in-view", y: height + 2, height: 3, width: 0, rx: 1.5 });
+  plot.append(rule(left, right, height + 3.5), cursor, inView, ...lanes.map(({ dot }) => dot));
+  plot.append(label(right, 11, counted(tokens, "token"), end));
+  plot.style.height = `${height + 13}px`;
+
+  const span = (from, to) => ({ x: xs[from], width: Math.max(2, xs[to] - xs[from]) });
+  return {
+    segmentUnder: (event) => segmentAt(trace, scale([left, right], [0, tokens])(pointerX(event))),
+    showInView: (from, to) => move(inView, span(from, to)),
+    mark(t) {
+      move(cursor, span(t, t + 1));
+      for (const { ys, dot } of lanes) {
+        move(dot, ys[t + 1] === null ? { r: 0 } : { r: 4, cx: xs[t + 1], cy: ys[t + 1] });
+      }
+    },
+  };
+}

@@ -1,0 +1,120 @@
+"""The W&B workspace for training runs.
+
+Save it with `python -m rredcot.report.dashboard ENTITY PROJECT`.
+"""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from rredcot.errors import RredcotError
+
+_STEP = "step"
+_TRACES = "traces"
+# Benchmarks are the user's choice, so their panel finds them by pattern.
+EVALUATION_PATTERN = r"^eval/.+/accuracy$"
+
+_FALLBACKS = ("negligible", "not_finite", "no_answer", "no_thinking")
+_SECTIONS = {
+    "Learning": {
+        "Reward": ["reward"],
+        "Training accuracy": ["accuracy"],
+        "Reward SD": ["reward_std"],
+        "Groups with equal rewards": ["frac_reward_zero_std"],
+        "Completion tokens": ["completions/mean_length"],
+        "Completions cut off": ["completions/clipped_ratio"],
+    },
+    "Credit": {
+        "Non-uniformity": ["credit/nonuniformity"],
+        "Largest and smallest σ": ["credit/sigma_max", "credit/sigma_min"],
+        "Sum of σ": ["credit/sigma_sum"],
+        "Largest token weight": ["credit/max_token_weight"],
+        "Segments": ["credit/segments"],
+        "Scored, and without a solution": ["credit/scored", "credit/no_solution"],
+        "Fallbacks to uniform credit": [f"credit/fallback/{why}" for why in _FALLBACKS],
+    },
+    "Optimisation": {
+        "Loss": ["loss"],
+        "Gradient norm": ["grad_norm"],
+        "Entropy": ["entropy"],
+        "Learning rate": ["learning_rate"],
+    },
+    "Cost": {
+        "Seconds a step": ["time/step"],
+        "Seconds by phase": ["time/generation", "time/reward", "time/credit", "time/update"],
+        "Grading timeouts": ["grading/timeouts"],
+    },
+}
+_VLLM_SECTIONS = {
+    "vLLM against the trainer": {
+        "Log-probability gap": ["sampling/sampling_logp_difference/mean"],
+        "Share masked": ["sampling/masked_share"],
+    },
+}
+
+
+def panel_metrics(*, vllm: bool = True) -> set[str]:
+    """Return every name that a panel uses; with `vllm=False`, less those that need vLLM."""
+    sections = _SECTIONS | _VLLM_SECTIONS if vllm else _SECTIONS
+    plotted = (name for panels in sections.values() for names in panels.values() for name in names)
+    return {_STEP, _TRACES, *plotted}
+
+
+def build_workspace(entity: str, project: str) -> Any:
+    """Return the `wandb_workspaces` Workspace. Nothing is sent until its `save()` is called."""
+    try:
+        import wandb_workspaces.reports.v2 as wr
+        import wandb_workspaces.workspaces as ws
+    except ImportError as error:
+        raise RredcotError(
+            "The dashboard needs wandb-workspaces. In your clone of rredcot, run: "
+            'pip install ".[dashboard]"'
+        ) from error
+
+    panels: dict[str, list[Any]] = {
+        section: [wr.LinePlot(title=title, x=_STEP, y=[*names]) for title, names in plots.items()]
+        for section, plots in (_SECTIONS | _VLLM_SECTIONS).items()
+    }
+    panels["Learning"].insert(
+        0, wr.LinePlot(title="Benchmark accuracy", x=_STEP, metric_regex=EVALUATION_PATTERN)
+    )
+    sections = [ws.Section(name=name, panels=plots, is_open=True) for name, plots in panels.items()]
+    viewer = ws.Section(
+        name="Traces",
+        panels=[wr.MediaBrowser(title="Reasoning by credit", media_keys=[_TRACES], num_columns=1)],
+        layout_settings=ws.SectionLayoutSettings(columns=1, rows=1),
+        is_open=True,
+    )
+    return ws.Workspace(
+        entity=entity,
+        project=project,
+        name="RREDCoT",
+        sections=[sections[0], viewer, *sections[1:]],
+        settings=ws.WorkspaceSettings(x_axis=_STEP),
+    )
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m rredcot.report.dashboard",
+        description="Save the RREDCoT workspace as a new view of a W&B project.",
+    )
+    parser.add_argument("entity", help="the W&B user or team")
+    parser.add_argument("project", help="an existing project of theirs")
+    args = parser.parse_args(argv)
+
+    from wandb.errors import Error as WandbError
+
+    try:
+        build_workspace(args.entity, args.project).save()
+    except RredcotError as error:
+        raise SystemExit(str(error)) from None
+    except WandbError as error:
+        raise SystemExit(
+            f"W&B did not save the workspace: {error}\n"
+            f"Run `wandb login`, and check that {args.entity}/{args.project} exists."
+        ) from None
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,99 @@
+"""The trace viewer: one HTML file that holds its data, styles and scripts."""
+
+import json
+from collections.abc import Iterable, Iterator
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+
+from rredcot.errors import RredcotError
+from rredcot.files import FORMAT_VERSION, read_jsonl, write_text
+from rredcot.report.budget import choose
+from rredcot.report.curves import MAX_POINTS, learning_curves
+from rredcot.report.traces import Record, Trace, visible
+
+MAX_BYTES = 20_000_000
+MAX_TRACES = 2000
+
+_STYLES = ("theme", "layout", "trace")
+# Joined in this order into one module, so each may use the names of those before it.
+_SCRIPTS = ("dom", "shade", "plot", "values", "text", "readout", "trace", "list", "curves", "main")
+
+
+def render_page(
+    records: Iterable[Record],
+    *,
+    title: str,
+    metrics: Iterable[Record] = (),
+    evaluations: Iterable[Record] = (),
+) -> str:
+    """Return the viewer for credit `records`, with learning curves if there are any to draw.
+
+    Beyond `MAX_TRACES` or `MAX_BYTES` of traces it holds an even sample, and says so.
+    """
+    steps, traces = [], []
+    for trace in map(Trace.of, records):
+        steps.append(trace.step)
+        traces.append(_script_json(vars(trace)))
+    sizes = [len(trace.encode()) for trace in traces]
+    kept = choose(steps, sizes, max_size=MAX_BYTES, max_count=MAX_TRACES)
+    curves = learning_curves(list(metrics), list(evaluations))
+
+    jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    return jinja.from_string(_asset("page.html")).render(
+        title=visible(title),
+        style="\n".join(_asset(f"{name}.css") for name in _STYLES),
+        script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
+        traces_json=f"[{','.join(traces[index] for index in kept)}]",
+        curves_json=_script_json(curves),
+        curves=curves,
+        traces={"kept": len(kept), "all": len(traces)},
+        steps={"kept": len({steps[i] for i in kept} - {None}), "all": len(set(steps) - {None})},
+        limits={"megabytes": MAX_BYTES // 10**6, "traces": MAX_TRACES, "points": MAX_POINTS},
+    )
+
+
+def write_report(run_dir: Path, title: str) -> Path:
+    """Write `report.html` from the credit, metrics and evaluations in `run_dir`."""
+    if not run_dir.is_dir():
+        raise RredcotError(f"{run_dir} is not a folder. Give the output_dir of a run.")
+    page = render_page(
+        _stream(run_dir / "credit.jsonl"),
+        title=title,
+        metrics=read_jsonl(run_dir / "metrics.jsonl"),
+        evaluations=read_jsonl(run_dir / "evaluations.jsonl"),
+    )
+    path = run_dir / "report.html"
+    write_text(path, page)
+    return path
+
+
+def _stream(path: Path) -> Iterator[Record]:
+    """`read_jsonl` a line at a time: the token ids of a long run would fill the memory."""
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        for number, line in enumerate(file, start=1):
+            if not line.endswith(b"\n"):
+                return
+            try:
+                record = json.loads(line)
+            except ValueError:
+                record = None
+            if not isinstance(record, dict):
+                raise RredcotError(f"{path}, line {number}, is not a record. Remove that line.")
+            if record.get("format_version", 0) > FORMAT_VERSION:
+                raise RredcotError(f"{path} was written by a newer rredcot. Upgrade to read it.")
+            yield record
+
+
+def _script_json(value: Any) -> str:
+    """JSON without a `<`, so that no text can end the script element that holds it."""
+    text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    return text.replace("<", r"\u003c")
+
+
+def _asset(name: str) -> str:
+    return (files("rredcot.report") / "assets" / name).read_text(encoding="utf-8")

@@ -1,0 +1,106 @@
+"""One trace and its credit, in a screenful of terminal."""
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from rredcot.report.traces import Record, Series, Trace
+
+MAX_SEGMENTS = 12
+
+_POSITIVE, _NEGATIVE = "dodger_blue1", "dark_orange"
+_VERDICTS = {True: "✓ right", False: "✗ wrong", None: "ungraded"}
+_LEVELS = "▁▂▃▄▅▆▇█"
+_BAR_CELLS = 4
+
+
+def print_trace(record: Record, console: Console | None = None) -> None:
+    """Print a credit record. Of a long trace, only the segments that matter most are shown."""
+    console = console or Console()
+    trace = Trace.of(record)
+    # Every string goes in as Text, which rich never reads as markup.
+    console.print(_heading(trace))
+    console.print(_summary(trace))
+    if trace.segments:
+        console.print(_segments(trace, with_terms=console.width >= 80))
+
+
+def _heading(trace: Trace) -> Text:
+    facts = [_VERDICTS[trace.correct], f"A {_signed(trace.advantage)}", trace.estimator]
+    if trace.reward is not None:
+        facts.insert(1, f"reward {trace.reward:.3g}")
+    if trace.step is not None:
+        facts.insert(0, f"step {trace.step}")
+    return Text.assemble((_line(trace.id, 80), "bold"), "  ", " · ".join(facts))
+
+
+def _summary(trace: Trace) -> Table:
+    rows = [("problem", _line(trace.problem, 240)), ("reference", _line(trace.answer, 80))]
+    if trace.tail.strip():
+        rows.append(("ends with", _line(trace.tail[::-1], 80)[::-1]))
+    rows += [(f"{term} value", _sparkline(values)) for term, values in trace.values.items()]
+    if trace.uniform_because:
+        rows.append(("uniform", trace.uniform_because))
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def _segments(trace: Trace, *, with_terms: bool) -> Table:
+    terms = trace.terms if with_terms and len(trace.terms) > 1 else {"δ": trace.delta}
+    table = Table(box=None, header_style="dim", pad_edge=False, expand=True)
+    for name in ("#", *terms, "A·σ"):
+        table.add_column(Text(name), justify="right", no_wrap=True)
+    table.add_column(width=2 * _BAR_CELLS + 1, no_wrap=True)
+    table.add_column("segment", ratio=1, no_wrap=True, overflow="ellipsis")
+
+    largest = max(abs(value or 0) for value in trace.segment_advantages)
+    previous = -1
+    for t in [*_most_telling(trace), len(trace.segments)]:
+        if skipped := t - previous - 1:
+            table.add_row(*[""] * (len(terms) + 3), f"⋮ {skipped} more", style="dim")
+        if t < len(trace.segments):
+            advantage = trace.segment_advantages[t]
+            numbers = [*(term[t] for term in terms.values()), advantage]
+            bar = _bar((advantage or 0) / (largest or 1))
+            table.add_row(str(t + 1), *map(_signed, numbers), bar, Text(_line(trace.segments[t])))
+        previous = t
+    return table
+
+
+def _most_telling(trace: Trace) -> list[int]:
+    # Under uniform credit the advantages only repeat the segments' lengths.
+    weights = trace.delta if trace.uniform_because else trace.segment_advantages
+    ranked = sorted(range(len(weights)), key=lambda t: -abs(weights[t] or 0))
+    return sorted(ranked[:MAX_SEGMENTS])
+
+
+def _bar(share: float) -> Text:
+    """A bar to the left or right of an axis, so that the sign shows without colour."""
+    bar = "■" * round(abs(share) * _BAR_CELLS)
+    left, right = (bar, "") if share < 0 else ("", bar)
+    return Text.assemble((left.rjust(_BAR_CELLS), _NEGATIVE), ("│", "dim"), (right, _POSITIVE))
+
+
+def _sparkline(values: Series, width: int = 40) -> str:
+    known = [value for value in values if value is not None]
+    if not known:
+        return "–"
+    low, span = min(known), max(known) - min(known) or 1
+    if len(values) > width:
+        values = [values[round(i * (len(values) - 1) / (width - 1))] for i in range(width)]
+    top = len(_LEVELS) - 1
+    marks = (" " if v is None else _LEVELS[round((v - low) / span * top)] for v in values)
+    return f"{''.join(marks)}  {known[0]:.4g} → {known[-1]:.4g}"
+
+
+def _signed(value: float | None) -> str:
+    return "–" if value is None else f"{value:+.3f}"
+
+
+def _line(text: str, limit: int = 300) -> str:
+    line = " ".join(text.split())
+    return line if len(line) <= limit else line[: limit - 1] + "…"
