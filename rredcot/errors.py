@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib.util import find_spec
 
 
 class RredcotError(Exception):
@@ -17,3 +18,12 @@ def did_you_mean(word: str, options: Iterable[str]) -> str:
     if close := get_close_matches(word, known, n=1):
         return f"Did you mean '{close[0]}'?"
     return f"Choose from: {', '.join(known)}."
+
+
+def require(module: str, *, extra: str, needed_by: str) -> None:
+    """Raise unless an optional dependency is installed."""
+    if find_spec(module) is None:
+        raise RredcotError(
+            f"{needed_by} needs {module}, which is not installed. "
+            f"Run `pip install '.[{extra}]'` in the rredcot checkout."
+        )

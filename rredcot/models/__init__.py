@@ -1,0 +1,1 @@
+"""Loading models, and turning text into the token ids they expect."""

@@ -1,0 +1,64 @@
+"""Generation by a `vllm serve` process, over its OpenAI-compatible interface."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
+
+import openai
+
+from rredcot.errors import RredcotError
+from rredcot.rollout.engine import Completion, Request, Sampling
+
+
+class ServerEngine:
+    def __init__(self, url: str, eos_ids: Sequence[int], concurrency: int = 256) -> None:
+        self.url, self.eos_ids, self.concurrency = url, list(eos_ids), concurrency
+        # No read limit: a long trace may wait in the server's queue for an hour.
+        timeout = openai.Timeout(None, connect=5)
+        self.client = openai.OpenAI(base_url=f"{url}/v1", api_key="EMPTY", timeout=timeout)
+        with self._explained():
+            self.model = self.client.models.list(timeout=10).data[0].id
+
+    def stream(
+        self, requests: Sequence[Request], sampling: Sampling
+    ) -> Iterator[tuple[int, Completion]]:
+        pool = ThreadPoolExecutor(self.concurrency)
+        try:
+            futures = {pool.submit(self._ask, r, sampling): i for i, r in enumerate(requests)}
+            for future in as_completed(futures):
+                yield futures[future], future.result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _ask(self, request: Request, sampling: Sampling) -> Completion:
+        with self._explained():
+            response = self.client.completions.create(
+                model=self.model,
+                prompt=list(request.prompt_ids),
+                max_tokens=request.max_tokens,
+                temperature=sampling.temperature,
+                top_p=sampling.top_p,
+                seed=request.seed,
+                extra_body={
+                    "top_k": sampling.top_k,
+                    "repetition_penalty": 1.0,
+                    "stop_token_ids": self.eos_ids,
+                    "return_token_ids": True,
+                },
+            )
+        choice = response.choices[0].model_dump()
+        return Completion(choice["token_ids"], truncated=choice["finish_reason"] == "length")
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except openai.APIError as error:
+            raise server_error(self.url, error) from error
+
+
+def server_error(url: str, cause: Exception) -> RredcotError:
+    return RredcotError(
+        f"The vLLM server at {url} failed or is not running ({cause}). Start it with "
+        "`vllm serve`, or correct rollout.url. A run that had begun goes on with resume=true."
+    )

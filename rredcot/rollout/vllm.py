@@ -1,0 +1,64 @@
+"""Generation by a vLLM engine in this process."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+from uuid import uuid4
+
+from rredcot.rollout.engine import Completion, Request, Sampling
+
+
+def on_cpu() -> bool:
+    from vllm.platforms import current_platform
+
+    return current_platform.is_cpu()
+
+
+def start_llm(**kwargs: Any) -> Any:
+    """Return a `vllm.LLM` that lives in this process, and so dies with it."""
+    os.environ.setdefault("VLLM_ENABLE_V1_MULTIPROCESSING", "0")
+    from vllm import LLM
+
+    if on_cpu():
+        os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "2")  # GiB
+        kwargs = {"enforce_eager": True, **kwargs}  # Compiling for a CPU takes minutes.
+    return LLM(**kwargs)
+
+
+class VllmEngine:
+    def __init__(self, llm: Any, eos_ids: Sequence[int]) -> None:
+        self.llm, self.eos_ids = llm, list(eos_ids)
+
+    def stream(
+        self, requests: Sequence[Request], sampling: Sampling
+    ) -> Iterator[tuple[int, Completion]]:
+        from vllm import SamplingParams
+        from vllm.sampling_params import RequestOutputKind
+
+        # `LLM.generate` returns only when all are done, so the engine is stepped here.
+        engine, batch = self.llm.llm_engine, uuid4().hex
+        pending = {f"{batch}-{index}": index for index in range(len(requests))}
+        for name, request in zip(pending, requests, strict=True):
+            params = SamplingParams(
+                temperature=sampling.temperature,
+                top_p=sampling.top_p,
+                top_k=sampling.top_k,
+                max_tokens=request.max_tokens,
+                seed=request.seed,
+                stop_token_ids=self.eos_ids,
+                detokenize=False,
+                output_kind=RequestOutputKind.FINAL_ONLY,
+            )
+            prompt = {"type": "token", "prompt_token_ids": list(request.prompt_ids)}
+            engine.add_request(name, prompt, params)
+        try:
+            while pending:
+                for output in engine.step():
+                    if output.finished:
+                        sample = output.outputs[0]
+                        truncated = sample.finish_reason == "length"
+                        index = pending.pop(output.request_id)
+                        yield index, Completion(list(sample.token_ids), truncated)
+        finally:
+            if pending:
+                engine.abort_request(list(pending))
