@@ -1,0 +1,1 @@
+"""From a completion to a verdict, and from verdicts to rewards."""

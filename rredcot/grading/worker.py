@@ -1,0 +1,73 @@
+"""The process that does the algebra: a JSON line `[gold, given]` in, a status line out.
+
+A supervisor imports sympy once and forks a child that answers. The kernel kills the child at the
+deadline, even inside C code, and the supervisor forks the next in milliseconds.
+"""
+
+import json
+import logging
+import os
+import resource
+import select
+import signal
+import sys
+import warnings
+from contextlib import suppress
+from typing import NoReturn
+
+from rredcot.grading import algebra
+
+_MEMORY_BYTES = 4 * 2**30
+# The parser builds its tables on first use. Built here, every child inherits them.
+_WARM_UP = [(r"\frac{\sqrt{2}}{2}", "0.5"), (r"(1, 2\pi)", "[0,1)"), ("x^{2}+1", "y=2x")]
+
+
+def main(parent: int, timeout: float) -> None:
+    replies = os.dup(1)
+    os.dup2(2, 1)  # A library that prints must not be taken for a reply.
+    logging.disable()
+    warnings.simplefilter("ignore")
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    algebra.install()
+    for pair in _WARM_UP:
+        algebra.equal(*pair)
+    with suppress(BrokenPipeError):
+        os.write(replies, b"ready\n")
+        while code := _supervise(parent, replies, timeout):
+            os.write(replies, b"timeout\n" if code == -signal.SIGALRM else b"error\n")
+
+
+def _supervise(parent: int, replies: int, timeout: float) -> int:
+    """Run one child to its end and return its exit code, which is 0 once nobody is asking."""
+    ended, alive = os.pipe()
+    if (child := os.fork()) == 0:
+        _serve(replies, timeout)
+    os.close(alive)
+    while not select.select([ended], [], [], 0.2)[0]:
+        if os.getppid() != parent:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+            return 0
+    os.close(ended)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+
+def _serve(replies: int, timeout: float) -> NoReturn:
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+    with suppress(ValueError, OSError):  # macOS has no such limit; a lower one may be in force.
+        resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
+    with suppress(BrokenPipeError):
+        for line in sys.stdin.buffer:
+            signal.setitimer(signal.ITIMER_REAL, timeout)
+            try:
+                status = b"correct\n" if algebra.equal(*json.loads(line)) else b"wrong\n"
+            except Exception:
+                status = b"error\n"
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            os.write(replies, status)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), float(sys.argv[2]))
