@@ -39,3 +39,16 @@ class Source(Protocol):
     ) -> Rows:
         """Return usable rows in the source's order, or a seeded random `need` of them."""
         ...
+
+
+def as_record(row: Row) -> dict[str, Any]:
+    """Return `row` as a JSON object that `dataset=file` reads back to the same row."""
+    record = {
+        "id": row.id,
+        "problem": row.problem,
+        "answer": row.answer,
+        "solution": row.solutions[0] if row.solutions else None,
+        "solutions": list(row.solutions),
+        "completion": row.completion,
+    }
+    return record | {name: value for name, value in row.extra.items() if name not in record}

@@ -1,0 +1,13 @@
+# open-rs, kept where it has a worked solution of acceptable length: the paper's "open-rr".
+_target_: rredcot.data.sources.Preset
+repo: knoveleng/open-rs # The id on the Hugging Face Hub.
+split: train # The split, on the Hub or in a local folder.
+path: null # A local copy, file or folder, to read in place of the Hub.
+limit: null # Use only the first N usable rows.
+solution_chars: [100, 4000] # Shortest and longest solution kept. The paper gives no bounds.
+columns: # The column for each role; null finds a usual name. `a.b` reads the field b inside a.
+  id: null # Without one, rows are numbered from 0.
+  problem: null # The question.
+  answer: null # Without one, the answer is the solution's box or its `####` line.
+  solution: null # One reference solution, or a list of them.
+  completion: null # A model's output, for task=grade and task=credit.
