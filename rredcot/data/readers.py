@@ -76,7 +76,7 @@ def read_hub(repo: str, split: str, subset: str | None) -> Table:
 
 
 def hub_trouble(repo: str) -> str | None:
-    """Say why the Hub cannot serve `repo`. One short request, where `datasets` retries at length."""
+    """Say why the Hub cannot serve `repo`. One short request; `datasets` retries at length."""
     from huggingface_hub import HfApi, constants
 
     if constants.HF_HUB_OFFLINE:

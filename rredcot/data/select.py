@@ -1,4 +1,4 @@
-"""Choosing rows: one cheap pass finds the usable ones, and only those that a run takes are built."""
+"""Choosing rows: a cheap pass finds the usable ones, and a run builds only those it takes."""
 
 import hashlib
 import logging

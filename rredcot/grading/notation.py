@@ -57,7 +57,7 @@ _REWRITES = [
         (r"^([a-zA-Z]? ?)\\approx ?", ""),
         (r" ?\\approx ?[-\d.]+", ""),
         # Units. A bare letter stays, because `2 m` is as often twice m.
-        (rf"(?<=[\d}})]|pi) ?(?:{_TYPESET_UNIT}[ /]*)+(?=,|$)", ""),
+        (rf"(?:(?<=[\d}})])|(?<=pi)) ?(?:{_TYPESET_UNIT}[ /]*)+(?=,|$)", ""),
         (rf"(?<=[\d}}]) {_PLAIN_UNIT}(?: [a-z]{{2,}})*(?:\^\{{?\d\}}?)?$", ""),
     ]
 ]
