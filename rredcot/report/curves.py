@@ -1,5 +1,6 @@
 """The learning curves of a training report, from its metrics and evaluations."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ from rredcot.report.budget import spread
 from rredcot.report.traces import Record, number, visible
 
 MAX_POINTS = 1000
+BENCHMARK_ACCURACY = r"^eval/(.+)/(avg@\d+)$"
 
 _TRAINING = {
     "reward": "Reward",
@@ -24,9 +26,9 @@ def learning_curves(
     """Return a curve for each benchmark's accuracy, then for the main training metrics."""
     logged = dict.fromkeys(name for line in evaluations for name in line)
     curves = [
-        _curve(name.removeprefix("eval/").replace("/", " "), name, evaluations)
+        _curve(" ".join(match.groups()), name, evaluations)
         for name in logged
-        if name.startswith("eval/") and name.endswith("/accuracy")
+        if (match := re.match(BENCHMARK_ACCURACY, name))
     ]
     curves += [_curve(title, name, metrics) for name, title in _TRAINING.items()]
     return [curve for curve in curves if curve["points"]]

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from rredcot.errors import RredcotError
+from rredcot.report.curves import BENCHMARK_ACCURACY
 
 _STEP = "step"
 _TRACES = "traces"
-# Benchmarks are the user's choice, so their panel finds them by pattern.
-EVALUATION_PATTERN = r"^eval/.+/accuracy$"
 
 _FALLBACKS = ("negligible", "not_finite", "no_answer", "no_thinking")
 _SECTIONS = {
@@ -75,8 +74,9 @@ def build_workspace(entity: str, project: str) -> Any:
         section: [wr.LinePlot(title=title, x=_STEP, y=[*names]) for title, names in plots.items()]
         for section, plots in (_SECTIONS | _VLLM_SECTIONS).items()
     }
+    # Benchmarks are the user's choice, so their panel finds them by pattern.
     panels["Learning"].insert(
-        0, wr.LinePlot(title="Benchmark accuracy", x=_STEP, metric_regex=EVALUATION_PATTERN)
+        0, wr.LinePlot(title="Benchmark accuracy", x=_STEP, metric_regex=BENCHMARK_ACCURACY)
     )
     sections = [ws.Section(name=name, panels=plots, is_open=True) for name, plots in panels.items()]
     viewer = ws.Section(

@@ -19,7 +19,7 @@ MAX_TRACES = 2000
 
 _STYLES = ("theme", "layout", "trace")
 # Joined in this order into one module, so each may use the names of those before it.
-_SCRIPTS = ("dom", "shade", "plot", "values", "text", "readout", "trace", "list", "curves", "main")
+_SCRIPTS = ("dom", "plot", "shade", "values", "text", "readout", "trace", "list", "curves", "main")
 
 
 def render_page(

@@ -19,19 +19,20 @@ def print_trace(record: Record, console: Console | None = None) -> None:
     console = console or Console()
     trace = Trace.of(record)
     # Every string goes in as Text, which rich never reads as markup.
-    console.print(_heading(trace))
+    console.print(Text(_line(trace.id, 80), style="bold"))
+    console.print(_facts(trace))
     console.print(_summary(trace))
     if trace.segments:
         console.print(_segments(trace, with_terms=console.width >= 80))
 
 
-def _heading(trace: Trace) -> Text:
+def _facts(trace: Trace) -> Text:
     facts = [_VERDICTS[trace.correct], f"A {_signed(trace.advantage)}", trace.estimator]
     if trace.reward is not None:
         facts.insert(1, f"reward {trace.reward:.3g}")
     if trace.step is not None:
         facts.insert(0, f"step {trace.step}")
-    return Text.assemble((_line(trace.id, 80), "bold"), "  ", " · ".join(facts))
+    return Text(" · ".join(facts))
 
 
 def _summary(trace: Trace) -> Table:

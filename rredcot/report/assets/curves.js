@@ -4,7 +4,8 @@ function drawCurve(figure, points, stepRange) {
   const [plot, caption] = [figure.querySelector("svg"), figure.querySelector("p")];
   const [steps, values, lows, highs] = [0, 1, 2, 3].map((k) => points.map((point) => point[k]));
   const range = extent([...values, ...lows, ...highs]);
-  const [left, right, top, bottom] = [38, plot.clientWidth - 4, 6, plot.clientHeight - 17];
+  const [left, right] = [axisWidth(range), plot.clientWidth - 4];
+  const [top, bottom] = [8, plot.clientHeight - 17];
   const [x, y] = [scale(stepRange, [left, right]), scale(range, [bottom, top])];
   const xs = steps.map(x);
   const end = { "text-anchor": "end" };

@@ -26,7 +26,7 @@ function startViewer(traces) {
   addEventListener("scroll", () => view?.followScroll());
   $("text").addEventListener("focusin", (event) => view.markTarget(event));
   $("shade").onchange = () => view.draw();
-  onResize($("reading"), () => view?.draw());
+  onResize($("trace"), () => view?.draw());
   return list;
 }
 

@@ -15,10 +15,14 @@ function scale([low, high], [from, to]) {
 function linePath(xs, ys) {
   const point = (i) => `${xs[i].toFixed(1)} ${ys[i].toFixed(1)}`;
   const startsRun = (i) => i === 0 || ys[i - 1] === null;
-  return ys.map((y, i) => (y === null ? "" : startsRun(i) ? `M${point(i)}h0` : `L${point(i)}`)).join("");
+  const command = (i) => (startsRun(i) ? `M${point(i)}h0` : `L${point(i)}`);
+  return ys.map((y, i) => (y === null ? "" : command(i))).join("");
 }
 
 const label = (x, y, text, attributes = {}) => svg("text", { x, y, ...attributes }, text);
+
+/** Room for the widest of an axis's labels. */
+const axisWidth = (numbers) => 8 + 6.4 * Math.max(...numbers.map((value) => format(value).length));
 
 const rule = (x1, x2, y) => svg("line", { class: "rule", x1, x2, y1: y, y2: y });
 

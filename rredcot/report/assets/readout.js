@@ -11,8 +11,8 @@ function drawFacts(trace) {
 
 function drawHint(trace) {
   const summary = `${counted(trace.segments.length, "segment")} of thinking`;
-  const hint = "Point at the text or the curve for a segment's numbers. Click the curve to go there.";
-  $("readout").replaceChildren(html("b", {}, summary), html("div", { class: "numbers" }, hint));
+  const hint = "Point at the text or the curve for the numbers. Click the curve to go there.";
+  $("readout").replaceChildren(html("b", {}, summary), html("p", {}, hint));
 }
 
 function drawReadout(trace, t) {

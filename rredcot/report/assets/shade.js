@@ -4,10 +4,11 @@
 function quantities(trace) {
   const { token_advantages: perToken, advantage } = trace;
   const terms = Object.entries(trace.terms).map(([name, term]) => [`${name} term`, term]);
+  const change = (value) => (value === null || advantage === null ? null : value - advantage);
   return new Map([
     ["token advantage", perToken],
     ["segment advantage", trace.segment_advantages],
-    ["change from GRPO", perToken.map((a) => (a === null || advantage === null ? null : a - advantage))],
+    ["change from GRPO", perToken.map(change)],
     ["δ", trace.delta],
     ...(terms.length > 1 ? terms : []),
   ]);
@@ -37,14 +38,19 @@ function colour(strength) {
   return `color-mix(in oklab, var(${wash}) ${Math.round(100 * Math.abs(strength))}%, var(--paper))`;
 }
 
-/** The whole trace as a CSS gradient of a few bands. */
+/** The whole trace as a CSS gradient, each band the mean shade of its tokens. */
 function strip(trace, bands = 32) {
   const { token_advantages: numbers, boundaries } = trace;
   const limit = fullScale(numbers);
-  const stops = Array.from({ length: bands }, (_, band) => {
-    const t = segmentAt(trace, ((band + 0.5) / bands) * boundaries.at(-1));
-    return `${colour(share(numbers[t], limit))} 0 ${(100 * (band + 1)) / bands}%`;
+  const edges = boundaries.map(scale([0, boundaries.at(-1)], [0, bands]));
+  const means = Array(bands).fill(0);
+  numbers.forEach((value, t) => {
+    for (let band = Math.floor(edges[t]); band < edges[t + 1]; band++) {
+      const overlap = Math.min(band + 1, edges[t + 1]) - Math.max(band, edges[t]);
+      means[band] += overlap * share(value, limit);
+    }
   });
+  const stops = means.map((mean, band) => `${colour(mean)} 0 ${(100 * (band + 1)) / bands}%`);
   return `linear-gradient(90deg, ${stops})`;
 }
 

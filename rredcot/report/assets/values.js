@@ -4,17 +4,17 @@
 function drawValues(trace, shade) {
   const plot = $("values");
   const width = plot.clientWidth;
-  const [left, right] = [44, width - 4];
-  const [laneHeight, heading] = [width < 500 ? 44 : 58, 17];
+  const ticks = [-shade.limit, ...Object.values(trace.values).flatMap(extent)];
+  const [left, right] = [axisWidth(ticks), width - 4];
+  const [laneHeight, heading] = [width < 500 || innerHeight < 760 ? 48 : 62, 20];
   const tokens = trace.boundaries.at(-1);
   const xs = trace.boundaries.map(scale([0, tokens], [left, right]));
   const end = { "text-anchor": "end" };
   let height = 0;
 
-  function lane(name, note, range) {
+  function lane(name, range) {
     const [top, bottom] = [height + heading, height + laneHeight - 4];
-    const title = svg("tspan", { class: "name" }, name);
-    plot.append(svg("text", { x: left, y: height + 11 }, title, svg("tspan", { dx: 8 }, note)));
+    plot.append(label(left, height + 13, name, { class: "name" }));
     plot.append(label(left - 7, top + 6, format(range[1]), end));
     plot.append(label(left - 7, bottom + 1, format(range[0]), end));
     height += laneHeight;
@@ -22,8 +22,7 @@ function drawValues(trace, shade) {
   }
 
   function valueLane([name, values]) {
-    const unit = ["answer", "solution"].includes(name) ? `value of the reference ${name}` : "value";
-    const { y, bottom } = lane(name, unit, extent(values));
+    const { y, bottom } = lane(`${name} value`, extent(values));
     const ys = values.map((value) => (value === null ? null : y(value)));
     const d = linePath(xs, ys);
     if (!ys.includes(null)) plot.append(svg("path", { class: "area", d: `${d}V${bottom}H${left}Z` }));
@@ -32,12 +31,13 @@ function drawValues(trace, shade) {
   }
 
   function creditLane({ name, numbers, limit }) {
-    const { y } = lane(name, "", [-limit, limit]);
+    const { y } = lane(name, [-limit, limit]);
     const bars = { up: "", down: "" };
     numbers.forEach((value, t) => {
       const gap = xs[t + 1] - xs[t] > 3 ? 1 : 0;
       const tip = y(share(value, limit) * limit);
-      if (value) bars[value > 0 ? "up" : "down"] += `M${xs[t]} ${y(0)}V${tip}H${xs[t + 1] - gap}V${y(0)}Z`;
+      const bar = `M${xs[t]} ${y(0)}V${tip}H${xs[t + 1] - gap}V${y(0)}Z`;
+      if (value) bars[value > 0 ? "up" : "down"] += bar;
     });
     plot.append(rule(left, right, y(0)));
     for (const [sign, d] of Object.entries(bars)) plot.append(svg("path", { class: sign, d }));
@@ -49,7 +49,7 @@ function drawValues(trace, shade) {
   const cursor = svg("rect", { class: "cursor", height, width: 0, rx: 2 });
   const inView = svg("rect", { class: "in-view", y: height + 2, height: 3, width: 0, rx: 1.5 });
   plot.append(rule(left, right, height + 3.5), cursor, inView, ...lanes.map(({ dot }) => dot));
-  plot.append(label(right, 11, counted(tokens, "token"), end));
+  plot.append(label(right, 13, counted(tokens, "token"), end));
   plot.style.height = `${height + 13}px`;
 
   const span = (from, to) => ({ x: xs[from], width: Math.max(2, xs[to] - xs[from]) });

@@ -1,0 +1,67 @@
+from itertools import accumulate
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def make_record():
+    """Build a credit record under the `l1` rule from its texts and its answer term."""
+
+    def make(segments=("Try 3. ", "No, 5. ", "So 7."), answer_term=None, **fields):
+        count = len(segments)
+        answer_term = answer_term or [(1.0, -2.0, 4.0)[t % 3] for t in range(count)]
+        terms = {"answer": answer_term, "solution": [0.25] * count}
+        delta = [term + 0.25 for term in answer_term]
+        norm = sum(map(abs, delta))
+        sigma = [change / norm for change in delta]
+        return {
+            "format_version": 1,
+            "id": "sum",
+            "step": None,
+            "problem": "What is 3 + 4?",
+            "answer": "7",
+            "solution": "Add them.",
+            "correct": True,
+            "reward": 1.0,
+            "advantage": 1.0,
+            "estimator": "reference",
+            "prompt_ids": [987654321],
+            "completion_ids": [987654321] * (2 * count + 1),
+            "boundaries": list(range(0, 2 * count + 1, 2)),
+            "segments": list(segments),
+            "tail": "\\boxed{7}",
+            "probes": {"answer": {"cue_ids": [987654321]}},
+            "values": {name: list(accumulate(term, initial=-9.0)) for name, term in terms.items()},
+            "terms": terms,
+            "delta": delta,
+            "sigma": sigma,
+            "token_advantages": [share * count for share in sigma],
+            "segment_advantages": sigma,
+            "fallback": None,
+        } | fields
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def odd_records(make_record):
+    """Records at the edges of the format."""
+    nulls = [None, float("nan"), float("inf")]
+    series = ("delta", "sigma", "token_advantages", "segment_advantages")
+    return [
+        make_record([], fallback="no_thinking", solution=None, tail=""),
+        make_record(["Only one."], correct=None, reward=None),
+        make_record(["", "\n", "\n\n"], values={}, terms={}, estimator="loo"),
+        make_record(values={"mc": [0.5] * 4}, terms={"mc": [0.0] * 3}, estimator="mc"),
+        make_record(values={"answer": [-1.0, None, -2.0, None]}, fallback="not_finite"),
+        make_record(values={"answer": [None] * 4}, advantage=None, **dict.fromkeys(series, nulls)),
+        make_record(advantage=0.0, fallback="zero_advantage", **dict.fromkeys(series, (0.0,) * 3)),
+    ]
+
+
+@pytest.fixture(scope="session")
+def hostile():
+    """Text that must not be obeyed, and how it should read."""
+    plain = "</script><script>window.hacked=1</script><!-- <img src=x> &amp; {{ 7 }} [/b] "
+    plain += "$\\frac{1}{2}$ 🙂 中文 "
+    return plain + "\x00\x1b[31m\x9b\u202e\ud83d", plain + r"\x00\x1b[31m\x9b\u202e\ud83d"

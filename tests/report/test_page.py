@@ -1,0 +1,96 @@
+import json
+import re
+
+import pytest
+
+from rredcot.errors import RredcotError
+from rredcot.files import write_jsonl
+from rredcot.report import page
+from rredcot.report.curves import MAX_POINTS
+from rredcot.report.page import render_page, write_report
+
+
+def embedded(html, name):
+    return json.loads(re.search(f'id="{name}-json">(.*?)</script>', html, re.S)[1])
+
+
+def test_the_page_holds_the_credit_but_no_token_ids(make_record):
+    html = render_page([make_record(unknown="ignored key")], title="Run")
+    (trace,) = embedded(html, "traces")
+    assert trace["delta"] == [1.25, -1.75, 4.25]
+    assert "987654321" not in html
+    assert "ignored key" not in html
+    assert 'id="left-out"' not in html
+
+
+def test_no_text_can_end_its_script_or_break_the_encoding(make_record, hostile):
+    text, shown = hostile
+    html = render_page([make_record([text], id=text, problem=text, tail=text)], title=text)
+    assert html.encode().count(b"</script>") == 3
+    assert "<!--" not in html
+    assert embedded(html, "traces")[0]["segments"] == [shown]
+
+
+def test_what_is_not_finite_becomes_null(odd_records):
+    traces = embedded(render_page(odd_records, title="Odd"), "traces")
+    assert len(traces) == len(odd_records)
+    assert traces[5]["sigma"] == [None] * 3
+
+
+def test_a_long_run_stays_within_the_budget_and_says_so(make_record, monkeypatch):
+    monkeypatch.setattr(page, "MAX_BYTES", 100_000)
+    records = [make_record(["中" * 3000], step=step) for step in range(100)]
+    html = render_page(iter(records), title="Long")
+    steps = [trace["step"] for trace in embedded(html, "traces")]
+    assert (len(steps), steps[0], steps[-1]) == (10, 0, 99)
+    assert "holds 10 of 100 traces, from 10 of 100 steps" in " ".join(html.split())
+
+
+@pytest.mark.parametrize("field", [{"sigma": [1.0]}, {"boundaries": None}, {"terms": {"mc": []}}])
+def test_a_malformed_record_is_named(make_record, field):
+    with pytest.raises(RredcotError, match=f"'sum' has 3 segments, so '{next(iter(field))}"):
+        render_page([make_record(**field)], title="Bad")
+
+
+def test_curves_skip_nulls_and_carry_intervals():
+    metrics = [{"step": 1, "reward": 0.5, "entropy": None}, {"step": 2, "reward": None}]
+    numbers = {"avg@8": 0.3, "avg@8_low": 0.2, "avg@8_high": 0.4, "questions": 30}
+    evaluations = [{"step": 0} | {f"eval/aime/{name}": value for name, value in numbers.items()}]
+    html = render_page([], title="Run", metrics=metrics, evaluations=evaluations)
+    assert {curve["title"]: curve["points"] for curve in embedded(html, "curves")} == {
+        "aime avg@8": [[0, 0.3, 0.2, 0.4]],
+        "Reward": [[1, 0.5, None, None]],
+    }
+
+
+def test_long_curves_are_thinned_and_say_so():
+    html = render_page([], title="Run", metrics=[{"step": s, "reward": s} for s in range(3000)])
+    points = embedded(html, "curves")[0]["points"]
+    assert (len(points), points[0][0], points[-1][0]) == (MAX_POINTS, 0, 2999)
+    assert "evenly chosen steps" in html
+
+
+def test_write_report_reads_a_run_that_was_killed_mid_line(tmp_path, make_record):
+    write_jsonl(tmp_path / "credit.jsonl", [make_record(step=1)])
+    write_jsonl(tmp_path / "metrics.jsonl", [{"step": 1, "reward": 1.0}])
+    write_jsonl(tmp_path / "evaluations.jsonl", [{"step": 0, "eval/demo/avg@4": 0.5}])
+    with (tmp_path / "credit.jsonl").open("a") as file:
+        file.write('{"id": "cut sh')
+    assert write_report(tmp_path, "Run") == tmp_path / "report.html"
+    html = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert (len(embedded(html, "traces")), len(embedded(html, "curves"))) == (1, 2)
+
+
+def test_write_report_of_an_empty_run_says_so(tmp_path):
+    assert "no traces to show" in write_report(tmp_path, "Run").read_text(encoding="utf-8")
+    with pytest.raises(RredcotError, match="not a folder"):
+        write_report(tmp_path / "missing", "Run")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"), [("{", "line 1"), ("[]", "line 1"), ('{"format_version": 99}', "newer")]
+)
+def test_write_report_refuses_a_damaged_file(tmp_path, line, message):
+    (tmp_path / "credit.jsonl").write_text(line + "\n")
+    with pytest.raises(RredcotError, match=message):
+        write_report(tmp_path, "Run")
