@@ -6,12 +6,19 @@ from collections.abc import Mapping, Sequence
 from rich.table import Table
 from rich.text import Text
 
+from rredcot.evaluation.judged import Judged
 from rredcot.evaluation.scores import Scores
 
 
-def terminal_table(scores: Mapping[str, Scores], *, seed: int, hardware: str) -> Table:
+def terminal_table(
+    scores: Mapping[str, Scores],
+    *,
+    seed: int,
+    hardware: str,
+    judged: Mapping[str, Judged] | None = None,
+) -> Table:
     """Return a rich table with a column a benchmark. No name is read as rich's markup."""
-    header, *rows = [[Text(one_line(cell)) for cell in row] for row in _rows(scores)]
+    header, *rows = [[Text(one_line(cell)) for cell in row] for row in _rows(scores, judged or {})]
     table = Table(caption=Text(one_line(_caption(seed, hardware))), caption_justify="left")
     table.add_column(header[0], no_wrap=True)
     for name in header[1:]:
@@ -21,8 +28,14 @@ def terminal_table(scores: Mapping[str, Scores], *, seed: int, hardware: str) ->
     return table
 
 
-def markdown_table(scores: Mapping[str, Scores], *, seed: int, hardware: str) -> str:
-    header, *rows = _rows(scores)
+def markdown_table(
+    scores: Mapping[str, Scores],
+    *,
+    seed: int,
+    hardware: str,
+    judged: Mapping[str, Judged] | None = None,
+) -> str:
+    header, *rows = _rows(scores, judged or {})
     grid = markdown_grid([[escape_markdown(name) for name in header], *rows])
     return f"{grid}\n{escape_markdown(_caption(seed, hardware))}\n"
 
@@ -43,18 +56,36 @@ def one_line(text: str) -> str:
     return "".join(char if char.isprintable() else " " for char in text)
 
 
-def _rows(scores: Mapping[str, Scores]) -> list[list[str]]:
-    columns = [
-        {
-            **{name: str(value) for name, value in result.metrics.items()},
-            "truncated": f"{result.truncated:.1%}",
-            "mean length": f"{result.mean_length:.1f}",
-            "grader timeouts": str(result.timeouts),
-            "questions × samples": f"{result.questions} × {result.samples}",
-        }
-        for result in scores.values()
-    ]
-    return [["", *scores], *([name, *(each[name] for each in columns)] for name in columns[0])]
+def _rows(scores: Mapping[str, Scores], judged: Mapping[str, Judged]) -> list[list[str]]:
+    columns = {benchmark: _score_cells(result) for benchmark, result in scores.items()}
+    for benchmark, result in judged.items():
+        columns.setdefault(benchmark, {}).update(_judge_cells(result))
+    names = dict.fromkeys(name for column in columns.values() for name in column)
+    body = [[name, *(column.get(name, "–") for column in columns.values())] for name in names]
+    return [["", *columns], *body]
+
+
+def _score_cells(result: Scores) -> dict[str, str]:
+    return {
+        **{name: str(value) for name, value in result.metrics.items()},
+        "truncated": f"{result.truncated:.1%}",
+        "mean length": f"{result.mean_length:.1f}",
+        "grader timeouts": str(result.timeouts),
+        "questions × samples": f"{result.questions} × {result.samples}",
+    }
+
+
+def _judge_cells(result: Judged) -> dict[str, str]:
+    agreement = result.agreement
+    return {
+        "judged accuracy": str(result.accuracy),
+        "agreement with math-verify": "–" if agreement.share is None else f"{agreement.share:.1%}",
+        "Cohen's kappa": "–" if agreement.kappa is None else f"{agreement.kappa:.3f}",
+        "both accept / neither": f"{agreement.both} / {agreement.neither}",
+        "judge only / verifier only": f"{agreement.judge_only} / {agreement.verifier_only}",
+        "tied / unjudged samples": f"{result.tied} / {result.unjudged}",
+        "unparseable / failed votes": f"{result.unparseable} / {result.failed}",
+    }
 
 
 def _caption(seed: int, hardware: str) -> str:

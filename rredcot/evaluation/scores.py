@@ -56,7 +56,7 @@ def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:
 
 def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:
     """Return plain numbers named `eval/<benchmark>/<metric>`, for W&B."""
-    flat = {}
+    flat: dict[str, float] = {}
     for benchmark, result in scores.items():
         numbers = asdict(result)
         for name, value in numbers.pop("metrics").items():

@@ -1,0 +1,123 @@
+"""The paper's result tables, from run folders."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from rredcot.errors import RredcotError, did_you_mean
+from rredcot.files import write_text
+from rredcot.report.tables_cells import Cell, Columns, compare, pool, why_unranked
+from rredcot.report.tables_formats import Table, to_csv, to_latex, to_markdown
+from rredcot.report.tables_layouts import comparison_table, score_table
+from rredcot.report.tables_methods import Method, group_methods
+from rredcot.report.tables_runs import Grading, find_runs
+
+log = logging.getLogger(__name__)
+
+_GRADERS = {"verifier": "math-verify", "judge": "the judge ensemble"}
+
+
+def write_tables(
+    runs: Sequence[Path],
+    output_dir: Path,
+    baseline: str | None = None,
+    grading: Grading = "verifier",
+) -> dict[str, Any]:
+    """Tabulate the runs under the folders `runs`, and return what `summary.json` holds.
+
+    `baseline` is a row's label, or a part that only one label has. It defaults to the first row.
+    """
+    if grading not in _GRADERS:
+        raise RredcotError(f"report.grading is '{grading}'. {did_you_mean(grading, _GRADERS)}")
+    found, skipped = find_runs(runs, grading)
+    others = ", ".join(f"{count} {reason}" for reason, count in skipped.items()) or "none"
+    if not found:
+        raise RredcotError(
+            f"No finished, evaluated run is under [{', '.join(map(str, runs))}] (skipped: "
+            f"{others}). List folders of task=train or task=eval in report.runs."
+        )
+    methods = group_methods(found)
+    if repeats := len(found) - sum(len(method.runs) for method in methods if not method.start):
+        skipped["repeated"] = repeats
+    log.info("Found %d evaluated runs. Skipped: %s.", len(found), others)
+
+    columns = _columns(methods, grading)
+    baseline = _choose(baseline, [method.title for method in methods])
+    comparisons = compare(columns, baseline)
+    caption = (
+        f"Accuracy by {_GRADERS[grading]}, averaged over samples and seeds, "
+        "with 95% intervals over questions. The best is in bold"
+    )
+    tables = {
+        "table_best": score_table(methods, columns, marks={1: "bold"}, caption=f"{caption}."),
+        "table_ranked": score_table(
+            methods,
+            columns,
+            marks={1: "bold", 2: "underline"},
+            caption=f"{caption}, the second underlined.",
+        ),
+        "comparisons": comparison_table(comparisons, baseline),
+    }
+    return {
+        "grading": grading,
+        "baseline": baseline,
+        "methods": {method.title: _describe(method, columns) for method in methods},
+        "comparisons": [asdict(comparison) for comparison in comparisons],
+        "skipped": dict(skipped),
+        "files": [
+            file for name, table in tables.items() for file in _write(table, output_dir, name)
+        ],
+    }
+
+
+def _columns(methods: Sequence[Method], grading: Grading) -> Columns:
+    columns: dict[str, dict[str, Cell]] = {}
+    for name in sorted({name for method in methods for run in method.runs for name in run.results}):
+        cells = {method.title: pool(method, name, grading) for method in methods}
+        columns[name] = {title: cell for title, cell in cells.items() if cell}
+        if reason := why_unranked(columns[name]):
+            log.warning("Not all scores on %s are comparable: %s.", name, reason)
+    return columns
+
+
+def _choose(baseline: str | None, titles: Sequence[str]) -> str:
+    if baseline is None:
+        return titles[0]
+    if baseline in titles:
+        return baseline
+    # Whole words first, so that `sigma=l1` does not also pick `sigma=l1_abs`.
+    words = set(baseline.replace("=", " ").split())
+    matches = [title for title in titles if words <= set(title.replace("=", " ").split())]
+    matches = matches or [title for title in titles if baseline in title]
+    if len(matches) != 1:
+        raise RredcotError(
+            f"report.baseline '{baseline}' matches {len(matches)} rows. "
+            f"Choose one of: {'; '.join(matches or titles)}."
+        )
+    return matches[0]
+
+
+def _describe(method: Method, columns: Columns) -> dict[str, Any]:
+    return {
+        "runs": [str(run.folder) for run in method.runs],
+        "seeds": [run.seed for run in method.runs],
+        "scores": {
+            name: {**asdict(cell.score), "questions": len(cell.questions), "by_seed": cell.by_seed}
+            for name, column in columns.items()
+            if (cell := column.get(method.title))
+        },
+    }
+
+
+def _write(table: Table, folder: Path, name: str) -> list[str]:
+    texts = {
+        f"{name}.md": to_markdown(table),
+        f"{name}.tex": to_latex(table),
+        f"{name}.csv": to_csv(table),
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for file, text in texts.items():
+        write_text(folder / file, text)
+    return list(texts)

@@ -1,0 +1,106 @@
+"""Where each number goes: the paper's two layouts, and the table of tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple
+
+from rredcot.evaluation.intervals import Estimate
+from rredcot.report.tables_cells import Columns, Comparison, ranks, why_unranked
+from rredcot.report.tables_formats import CsvRow, Emphasis, Number, Table
+from rredcot.report.tables_methods import Method
+
+ABSENT = "–"
+
+
+def score_table(
+    methods: Sequence[Method], columns: Columns, *, marks: Mapping[int, Emphasis], caption: str
+) -> Table:
+    """Return methods as rows and benchmarks as columns. `marks` gives each rank's emphasis."""
+    places = {benchmark: ranks(column) for benchmark, column in columns.items()}
+    parts = ("", " low", " high", " seed SD", " rank")
+    rows: list[list[str | Number]] = [["Model", *columns]]
+    csv_rows: list[CsvRow] = [
+        ["model", "seeds", "hardware", *(name + part for name in columns for part in parts)]
+    ]
+    for method in methods:
+        row: list[str | Number] = [method.title]
+        csv_row: list[str | float | None] = [method.title, _seeds(method), _hardware([method])]
+        for benchmark, column in columns.items():
+            if cell := column.get(method.title):
+                place = places[benchmark].get(method.title)
+                row.append(_number(cell.score, marks.get(place or 0, "none")))
+                csv_row += [*astuple(cell.score), cell.seed_sd, place]
+            else:
+                row.append(ABSENT)
+                csv_row += [None] * len(parts)
+        rows.append(row)
+        csv_rows.append(csv_row)
+
+    notes = [
+        caption,
+        *(
+            f"{benchmark} is not ranked: {reason}."
+            for benchmark, column in columns.items()
+            if (reason := why_unranked(column))
+        ),
+        f"Seeds: {_all_seeds(methods)}. Hardware: {_hardware(methods)}.",
+    ]
+    return Table(rows, csv_rows, notes)
+
+
+def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Table:
+    rows: list[list[str | Number]] = [
+        ["Model", "Benchmark", "Difference", "p (questions)", "p (seeds)"]
+    ]
+    tests = ("p_questions", "p_questions_holm", "p_seeds", "p_seeds_holm", "not_compared")
+    csv_rows: list[CsvRow] = [
+        ["model", "baseline", "benchmark", "difference", "low", "high", *tests]
+    ]
+    for each in comparisons:
+        shown = (
+            _number(each.difference) if each.difference else f"not compared: {each.not_compared}"
+        )
+        rows.append(
+            [each.method, each.benchmark, shown, _p(each.p_questions_holm), _p(each.p_seeds_holm)]
+        )
+        difference = astuple(each.difference) if each.difference else (None, None, None)
+        outcomes = [getattr(each, name) for name in tests]
+        csv_rows.append([each.method, baseline, each.benchmark, *difference, *outcomes])
+    notes = [
+        f"Each model minus {baseline}, with unadjusted 95% intervals over questions.",
+        "p (questions) is a paired sign-flip test, with seeds averaged within each question. "
+        "It covers the choice of questions and sampling noise, but not how training varies "
+        "between seeds.",
+        "p (seeds) is Welch's t-test on the seeds' scores. It covers that variation, but not the "
+        "choice of questions, and needs two seeds on each side.",
+        "Both are two-sided, and Holm-adjusted over their column.",
+    ]
+    return Table(rows, csv_rows, notes)
+
+
+def _number(score: Estimate, emphasis: Emphasis = "none") -> Number:
+    return Number(_short(score.mean), f"[{_short(score.low)}, {_short(score.high)}]", emphasis)
+
+
+def _short(value: float) -> str:
+    """Write 0.692 as the paper does: .692."""
+    return f"{value:z.3f}".replace("0.", ".")
+
+
+def _p(value: float | None) -> str:
+    if value is None:
+        return ABSENT
+    return "<.001" if value < 0.001 else _short(value)
+
+
+def _seeds(method: Method) -> str:
+    return ", ".join(str(run.seed) for run in method.runs)
+
+
+def _all_seeds(methods: Sequence[Method]) -> str:
+    if len({_seeds(method) for method in methods}) == 1:
+        return _seeds(methods[0])
+    return "; ".join(f"{_seeds(method)} for {method.title}" for method in methods)
+
+
+def _hardware(methods: Sequence[Method]) -> str:
+    return "; ".join(sorted({run.hardware for method in methods for run in method.runs}))

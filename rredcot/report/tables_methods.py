@@ -1,0 +1,119 @@
+"""Grouping runs into the rows of a table, and naming each by what sets it apart."""
+
+import json
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rredcot.report.tables_runs import Grading, Run
+
+log = logging.getLogger(__name__)
+
+# Each name stands for a config key and all the keys under it.
+_NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra")
+_NOT_THE_SCORE = ("eval.every", "eval.k")
+_JUDGE = tuple(
+    f"judge.{key}" for key in ("models", "samples", "temperature", "max_tokens", "max_chars")
+)
+
+
+@dataclass(frozen=True)
+class Method:
+    """Runs that differ in their seed alone. `start` marks the model that training began from."""
+
+    label: str
+    runs: list[Run]
+    start: bool = False
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} (starting point)" if self.start else self.label
+
+    def evaluation(self, grading: Grading) -> dict[str, Any]:
+        """Return the settings that two methods must share for their scores to be comparable."""
+        keys = ("eval", *_JUDGE) if grading == "judge" else ("eval",)
+        return _without(_within(self.runs[0].config, keys), ("eval.benchmarks", *_NOT_THE_SCORE))
+
+
+def group_methods(runs: Sequence[Run]) -> list[Method]:
+    """Return the starting points, then the methods. Of runs that share a seed, the last counts."""
+    groups = _group(
+        replace(
+            run,
+            config=_without(run.config, _NOT_THE_METHOD),
+            choices=_without(run.choices, _NOT_THE_METHOD),
+        )
+        for run in runs
+    )
+    kept = [run for group in groups for run in group]
+    for folder in sorted({run.folder for run in runs} - {run.folder for run in kept}):
+        log.warning("Leaving out %s: another run has the same settings and seed.", folder)
+
+    firsts = [group[0] for group in groups]
+    differing = differing_keys([run.choices for run in firsts])
+    names = [str(run.name or _describe(run.choices, differing)) for run in firsts]
+    labels = _tell_apart(names, firsts)
+    methods = [
+        Method(label or _model_name(group[0]), group)
+        for label, group in zip(labels, groups, strict=True)
+    ]
+    return [*_starting_points(kept), *methods]
+
+
+def differing_keys(configs: Sequence[Mapping[str, Any]]) -> list[str]:
+    keys = dict.fromkeys(key for config in configs for key in config)
+    return [key for key in keys if len({repr(config.get(key, ...)) for config in configs}) > 1]
+
+
+def _starting_points(runs: Sequence[Run]) -> list[Method]:
+    groups = _group(
+        replace(
+            run,
+            results=run.before,
+            config=_without(_within(run.config, ("model", "eval", *_JUDGE)), _NOT_THE_SCORE),
+        )
+        for run in runs
+        if run.before
+    )
+    firsts = [group[0] for group in groups]
+    labels = _tell_apart([_model_name(run) for run in firsts], firsts)
+    return [Method(label, group, start=True) for label, group in zip(labels, groups, strict=True)]
+
+
+def _group(runs: Iterable[Run]) -> list[list[Run]]:
+    # A seed repeats its samples, so counting it twice would only feign certainty.
+    groups: dict[str, dict[int, Run]] = defaultdict(dict)
+    for run in runs:
+        groups[json.dumps(run.config, sort_keys=True, default=str)][run.seed] = run
+    return [[by_seed[seed] for seed in sorted(by_seed)] for by_seed in groups.values()]
+
+
+def _tell_apart(names: Sequence[str], runs: Sequence[Run]) -> list[str]:
+    """Add to each name that several runs have the config keys in which those runs differ."""
+    labels = []
+    for name, run in zip(names, runs, strict=True):
+        namesakes = [other.config for each, other in zip(names, runs, strict=True) if each == name]
+        labels.append(f"{name} {_describe(run.config, differing_keys(namesakes))}".strip())
+    return labels
+
+
+def _describe(values: Mapping[str, Any], keys: Sequence[str]) -> str:
+    return " ".join(
+        f"{key}={'null' if values[key] is None else values[key]}" for key in keys if key in values
+    )
+
+
+def _model_name(run: Run) -> str:
+    return str(run.config.get("model.path") or run.choices.get("model") or "model")
+
+
+def _within(config: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    prefixes = tuple(f"{name}{mark}" for name in names for mark in "./")
+    return {key: value for key, value in config.items() if f"{key}.".startswith(prefixes)}
+
+
+def _without(config: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    unwanted = _within(config, names)
+    return {key: value for key, value in config.items() if key not in unwanted}

@@ -1,0 +1,118 @@
+"""Finding finished runs on disk, and reading a score for each of their questions."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any, Literal
+
+import yaml
+
+from rredcot.errors import RredcotError
+from rredcot.evaluation.ballots import read_votes
+from rredcot.evaluation.judged import credit
+from rredcot.evaluation.samples import read_samples
+from rredcot.files import read_json
+
+Grading = Literal["verifier", "judge"]
+# (id, problem, answer): an id alone does not show that two runs saw the same question.
+Question = tuple[str, str, str]
+# benchmark -> question -> mean score of its samples
+Results = dict[str, dict[Question, float]]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. `config` has dotted keys; `before` is the starting model's results."""
+
+    folder: Path
+    seed: int
+    name: str | None
+    choices: dict[str, Any]
+    config: dict[str, Any]
+    hardware: str
+    results: Results
+    before: Results
+
+
+def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Run], Counter[str]]:
+    """Return the evaluated runs under `roots`, and how many others there are for each reason."""
+    runs = []
+    skipped: Counter[str] = Counter()
+    for folder in sorted({folder for root in roots for folder in _run_folders(root)}):
+        if not (folder / "summary.json").exists():
+            skipped["unfinished"] += 1
+            continue
+        summary = read_json(folder / "summary.json")
+        if not isinstance(summary, dict) or summary.get("task") not in ("train", "eval"):
+            skipped["neither train nor eval"] += 1
+        elif not isinstance(summary.get("samples"), str):
+            skipped["not evaluated"] += 1
+        elif grading == "judge" and not summary.get("verdicts"):
+            skipped["not judged"] += 1
+        else:
+            runs.append(_read_run(folder, summary, grading))
+    return runs, skipped
+
+
+def _run_folders(root: Path) -> Iterator[Path]:
+    if not root.is_dir():
+        raise RredcotError(f"{root} is not a folder. List run or sweep folders in report.runs.")
+    for folder, children, files in os.walk(root):
+        if "config.yaml" in files:
+            yield Path(folder).resolve()
+        children[:] = [name for name in children if not name.startswith((".", "checkpoint-"))]
+        if "wandb" in children:  # It keeps a config.yaml of its own.
+            children.remove("wandb")
+
+
+def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run:
+    def results(samples: str, verdicts: str) -> Results:
+        if not summary.get(samples) or (grading == "judge" and not summary.get(verdicts)):
+            return {}
+        votes = folder / summary[verdicts] if grading == "judge" else None
+        return _read_results(folder / summary[samples], votes)
+
+    try:
+        return Run(
+            folder=folder,
+            seed=summary["seed"],
+            name=summary["name"],
+            choices=dict(summary["choices"]),
+            config=dict(_flatten(yaml.safe_load((folder / "config.yaml").read_bytes()))),
+            hardware=read_json(folder / "provenance.json")["hardware"],
+            results=results("samples", "verdicts"),
+            before=results("samples_before", "verdicts_before"),
+        )
+    except (AttributeError, KeyError, OSError, TypeError, yaml.YAMLError) as error:
+        raise RredcotError(
+            f"The run in {folder} is damaged ({type(error).__name__}: {error}). "
+            "Restore its files, or leave it out of report.runs."
+        ) from None
+
+
+def _read_results(samples_path: Path, verdicts_path: Path | None) -> Results:
+    for path in filter(None, [samples_path, verdicts_path]):
+        if not path.is_file() or not path.stat().st_size:
+            raise RredcotError(f"{path} is missing or empty. Restore it, or leave its run out.")
+    votes = None if verdicts_path is None else read_votes(verdicts_path)
+    scores: dict[str, dict[Question, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for sample in read_samples(samples_path):
+        score = sample.correct if votes is None else credit(votes.get(sample.key, []))
+        scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score)
+    if len({len(each) for questions in scores.values() for each in questions.values()}) != 1:
+        raise RredcotError(f"{samples_path} lacks some samples. Restore it, or leave its run out.")
+    return {
+        benchmark: {question: fmean(each) for question, each in sorted(questions.items())}
+        for benchmark, questions in scores.items()
+    }
+
+
+def _flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

@@ -1,0 +1,197 @@
+import io
+import json
+import os
+import re
+from dataclasses import replace
+
+import pytest
+from rich.console import Console
+
+from rredcot.data.rows import Row
+from rredcot.data.sources import File
+from rredcot.errors import RredcotError
+from rredcot.evaluation.display import markdown_table, terminal_table
+from rredcot.evaluation.evaluate import Evaluation, evaluate
+from rredcot.evaluation.samples import Sample, read_samples, stable_seed
+from rredcot.evaluation.scores import as_json, as_metrics, score
+from rredcot.files import append_jsonl, read_jsonl
+from rredcot.models.chat import Chat
+from rredcot.rollout.engine import Completion
+from rredcot.rollout.transformers import TransformersEngine
+from tests import tiny
+
+ROWS = [Row(f"q{i}", f"What is {i} + {i}?", str(2 * i)) for i in range(6)]
+
+
+@pytest.fixture(scope="module")
+def chat():
+    return Chat(tiny.tokenizer())
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "samples.jsonl"
+
+
+def settings(**options):
+    return Evaluation(benchmarks={"b": File(path="unread.jsonl")}, max_tokens=12, **options)
+
+
+class Scripted:
+    """Says the given texts, last request first. One that ends in … is truncated."""
+
+    def __init__(self, chat, texts):
+        self.chat, self.texts = chat, texts
+
+    def stream(self, requests, sampling):
+        for index, text in reversed(list(enumerate(self.texts))):
+            ending = [] if text.endswith("…") else self.chat.eos_ids[:1]
+            yield index, Completion(self.chat.encode(text) + ending, truncated=not ending)
+
+
+@pytest.fixture
+def run(chat, path):
+    def run(texts, rows=ROWS[:1], *, seed=0, name="b", chat=chat, **options):
+        evaluation = settings(**{"samples": len(texts) // len(rows)} | options)
+        engine = Scripted(chat, texts)
+        return evaluate(evaluation, {name: rows}, engine, chat, seed=seed, samples_path=path)
+
+    return run
+
+
+def boxed(*answers):
+    return [f"\\boxed{{{answer}}}" if answer else "Hm…" for answer in answers]
+
+
+def test_scores_of_a_worked_example(run, path):
+    rows = [Row("half", "1/2?", r"\frac{1}{2}"), Row("tie", "1+1?", "2"), Row("none", "?", "3")]
+    texts = [
+        *boxed("7", "7", "0.5", "1/2", r"\frac{2}{4}"),  # Three spellings outvote the two 7s.
+        *boxed("2", "9", None, None, None),  # The silent majority does not vote.
+        *boxed(None, None, None, None, None),
+    ]
+    scores = run(texts, rows, k=[1, 2, 5])
+    flat = as_metrics(scores)
+    for name in ("avg@5", "pass@1", "maj@1"):
+        assert flat[f"eval/b/{name}"] == pytest.approx(4 / 15)
+    assert flat["eval/b/pass@2"] == pytest.approx((9 / 10 + 4 / 10 + 0) / 3)
+    assert flat["eval/b/pass@5"] == pytest.approx(2 / 3)
+    assert flat["eval/b/maj@5"] == pytest.approx((1 + 0.5 + 0) / 3)
+    assert flat["eval/b/truncated"] == pytest.approx(8 / 15)
+    assert flat["eval/b/mean_length"] == sum(line["length"] for line in read_jsonl(path)) / 15
+    stored = json.loads(json.dumps(as_json(scores)))["b"]
+    assert (stored["questions"], stored["samples"], stored["timeouts"]) == (3, 5, 0)
+    assert stored["metrics"]["avg@5"]["low"] == flat["eval/b/avg@5_low"] < 4 / 15
+
+
+def test_equivalent_wrong_answers_also_vote_together(run):
+    scores = run(boxed("0", "0", "0.5", "1/2", r"\frac12"))
+    assert scores["b"].metrics["maj@5"].mean == 0
+
+
+def test_an_answer_that_hung_is_counted_and_not_compared_again():
+    right = Sample("b", "q", 0, "?", "1", "", "1", True, "correct", False, 1, 0)
+    hung = replace(right, sample=1, extracted="9^{9^{9^9}}", correct=False, status="timeout")
+    scores = score([[right, hung]], [2], same=lambda a, b: pytest.fail("compared"))
+    assert (scores.timeouts, scores.metrics["maj@2"].mean) == (1, 0.5)
+
+
+def test_reasoning_that_the_prompt_opened_must_close(run):
+    r1 = Chat(tiny.tokenizer("deepseek_r1_distill"))
+    assert run([r"\boxed{0}…", r"So.</think>\boxed{0}"], chat=r1)["b"].accuracy.mean == 0.5
+
+
+def test_k_defaults_to_1_and_all_and_may_not_exceed_the_samples():
+    assert settings(samples=8).ks == [1, 8]
+    with pytest.raises(RredcotError, match=r"pass@16.*eval\.samples is 8"):
+        settings(samples=8, k=[1, 16])
+
+
+def test_interval_seed_and_hardware_stand_beside_30_single_samples(run):
+    rows = [Row(str(i), "?", "1") for i in range(30)]
+    scores = run(boxed(*"1" * 9, *"2" * 21), rows, name="[red]a|b\x1b[2J")
+    console = Console(file=io.StringIO(), width=200)
+    console.print(terminal_table(scores, seed=7, hardware="[/cpu]"))
+    shown, markdown = console.file.getvalue(), markdown_table(scores, seed=7, hardware="<cpu>")
+    for text in (shown, markdown):
+        assert "0.300 [0.167, 0.479]" in text
+        assert re.search(r"Seed\s+7", text)
+    assert "[red]a|b [2J" in shown
+    assert "[/cpu]" in shown
+    assert r"\[red\]a\|b" in markdown
+    assert "&lt;cpu&gt;" in markdown
+
+
+def test_seeds_never_change_and_fit_in_31_bits():
+    # printf '[0, "b", "q0", 0]' | sha256sum
+    assert stable_seed(0, "b", "q0", 0) == 0x7B618F28 >> 1
+    seeds = {stable_seed(seed, "b", "q", index) for seed in range(30) for index in range(30)}
+    assert len(seeds) == 900
+    assert max(seeds) < 2**31
+
+
+class Watched(TransformersEngine):
+    """A real engine that counts its requests, and can be interrupted."""
+
+    requested = 0
+    stop_after = None
+
+    def stream(self, requests, sampling):
+        self.requested += len(requests)
+        for count, result in enumerate(super().stream(requests, sampling)):
+            if count == self.stop_after:
+                raise KeyboardInterrupt
+            yield result
+
+
+def test_a_killed_evaluation_loses_and_repeats_nothing(chat, path, tmp_path):
+    def go(file, samples=3, stop_after=None):
+        engine = Watched(tiny.model(), chat.eos_ids, batch_size=8)
+        engine.stop_after = stop_after
+        scores = evaluate(
+            settings(samples=samples), {"b": ROWS}, engine, chat, seed=1, samples_path=file
+        )
+        return scores, engine.requested
+
+    whole = tmp_path / "whole.jsonl"
+    expected, _ = go(whole)
+    with pytest.raises(KeyboardInterrupt):
+        go(path, stop_after=10)
+    assert len(read_samples(path)) == 10
+    os.truncate(path, path.stat().st_size - 9)  # as a kill during the last write leaves it
+
+    assert go(path) == (expected, 18 - 9)
+    assert set(read_samples(path)) == set(read_samples(whole))
+    assert len({sample.completion for sample in read_samples(path)}) == 18
+    assert go(path) == (expected, 0)
+    assert go(path, samples=4)[1] == len(ROWS)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"seed": 1}, "another seed"),
+        ({"samples": 1}, "not part of this evaluation"),
+        ({"rows": [replace(ROWS[0], answer="1")]}, "another problem or answer"),
+    ],
+)
+def test_samples_of_another_evaluation_are_refused(run, change, cause):
+    run(boxed("0", "1"))
+    with pytest.raises(RredcotError, match=cause):
+        run(boxed("0", "1"), **change)
+
+
+def test_a_repeated_or_foreign_line_is_named(run, path):
+    run(boxed("0"))
+    append_jsonl(path, read_jsonl(path))
+    with pytest.raises(RredcotError, match="line 2, repeats"):
+        read_samples(path)
+    path.write_text('{"id": 1}\n')
+    with pytest.raises(RredcotError, match="line 1, is not a sample"):
+        read_samples(path)
+
+
+@pytest.mark.parametrize(("rows", "cause"), [([], "no usable question"), (ROWS[:1] * 2, "'q0'")])
+def test_empty_benchmarks_and_shared_ids_are_refused(chat, path, rows, cause):
+    with pytest.raises(RredcotError, match=cause):
+        evaluate(settings(), {"b": rows}, Scripted(chat, []), chat, seed=0, samples_path=path)
