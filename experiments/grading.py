@@ -2,6 +2,7 @@
 
 import argparse
 import random
+import re
 import time
 from pathlib import Path
 
@@ -20,8 +21,8 @@ def boxed(answer: str) -> str:
 
 def gold_answers(folder: Path, grader: Grader) -> None:
     """Grade each gold answer against itself, and against other rows' answers."""
-    print("| file | kept | dropped | itself | itself, in braces | another row's |")
-    print("|---|---|---|---|---|---|")
+    print("| file | kept | dropped | itself | another row's |")
+    print("|---|---|---|---|---|")
     accepted = []
     for path in sorted([*folder.glob("benchmarks/*"), *folder.glob("train/*")]):
         rows = File(path=str(path)).load()
@@ -30,14 +31,22 @@ def gold_answers(folder: Path, grader: Grader) -> None:
         pairs = [(a, b) for a in answers for b in draw.sample(distinct, RIVALS) if a != b]
         wrong = [(a, b) for a, b in pairs if grader.grade(boxed(b), a).correct]
         same = sum(grader.grade(boxed(a), a).correct for a in answers)
-        # Equal text is accepted unparsed. Braces change the text and not the value.
-        braced = sum(grader.grade(boxed(f"{{{a}}}"), a).correct for a in answers)
         print(
             f"| {path.relative_to(folder)} | {len(answers)} | {dict(rows.dropped) or 0} "
-            f"| {same} | {braced} | {len(wrong)} of {len(pairs)} |"
+            f"| {same} | {len(wrong)} of {len(pairs)} |"
         )
         accepted += wrong
     print("Accepted, as (gold, given):", accepted)
+
+
+def near_misses(folder: Path, grader: Grader) -> None:
+    """Change the last digit of each gold answer that is more than a plain number."""
+    rows = [row for path in folder.glob("benchmarks/*") for row in File(path=str(path)).load().kept]
+    golds = sorted({row.answer for row in rows if re.search(r"[^-\d.]", row.answer)})
+    pairs = [(a, re.sub(r"\d(?=\D*$)", lambda d: str((int(d[0]) + 1) % 10), a)) for a in golds]
+    pairs = [(a, b) for a, b in pairs if a != b]
+    accepted = [(a, b) for a, b in pairs if grader.grade(boxed(b), a).correct]
+    print(f"One digit changed: {len(accepted)} of {len(pairs)} accepted: {accepted}")
 
 
 def labelled(folder: Path, name: str) -> list[Row]:
@@ -87,5 +96,7 @@ if __name__ == "__main__":
     folder = parser.parse_args().folder
     with Grader() as shared:
         gold_answers(folder, shared)
+        near_misses(folder, shared)
         agreement(folder, shared)
+        print("All statuses:", dict(shared.counts))
     speed(folder)

@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any
 
 import sympy
+import sympy.physics.units  # `simplify` needs it, and it cannot load once `install` has run.
 from latex2sympy2_extended import NormalizationConfig, normalize_latex
 from math_verify import grader as math_verify
 from math_verify.parser import parse_latex_cached
@@ -23,9 +24,15 @@ _DIGITS = 50
 # Units are left to `notation`: the library's rule takes `2 c` for 2, and cuts lists short.
 _LATEX = NormalizationConfig(units=False, malformed_operators=True, nits=True, boxed="none")
 _SCIENTIFIC = re.compile(r"(?<![\w.])(\d+\.?\d*)[eE]\+?(-?\d+)(?![\w.])")
+# The parser's build for antlr 4.9 fails on every percent sign, so it never sees one.
+_PERCENT = re.compile(r" ?(?:\\?%|\\text\{ ?(?:percent|\\?%) ?\}|\bpercent\b)")
 _NUMERAL = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _stock_numeric_eq = math_verify.sympy_numeric_eq
 _stock_solve_and_compare = math_verify.sympy_solve_and_compare
+
+
+class EvalRefused(BaseException):
+    """Not an `Exception`, which the libraries would swallow and call the answer wrong."""
 
 
 def install() -> None:
@@ -41,12 +48,16 @@ def equal(gold: str, given: str) -> bool:
     """Say whether two normalised answers have the same value."""
     if not re.search("[a-zA-Z]", gold):
         given = re.sub(r"(?<=\d) [mgshL]$", "", given)  # Here the letter can only be a unit.
+    if _PERCENT.search(gold) and _PERCENT.search(given):
+        gold, given = _PERCENT.sub("", gold), _PERCENT.sub("", given)
     return any(_match(a, b) for a, b in product(_readings(gold), _readings(given)))
 
 
 def _readings(answer: str) -> list[str]:
     """Return what `answer` can mean, where notation is ambiguous."""
     answer = option_value(answer) or answer
+    if _PERCENT.search(answer):  # Asked for a percentage, people write both 25 and 25%.
+        return [_PERCENT.sub("", answer), _PERCENT.sub("/100", answer)]
     readings = [_SCIENTIFIC.sub(r"(\1\\times10^{\2})", answer)]
     if re.fullmatch(r"\d+e[-+]\d", answer):  # 2e-1 is 0.2, or one less than twice e.
         readings.append(answer.replace("e", r"\cdot e "))
@@ -74,7 +85,7 @@ def _parse(latex: str) -> Any:
 
 def _numeral(text: str, *args: Any, **kwargs: Any) -> Any:
     if not _NUMERAL.fullmatch(text):
-        raise ValueError(f"not a numeral: {text!r}")
+        raise EvalRefused(f"not a numeral: {text!r}")
     return sympy.Integer(int(text)) if text.lstrip("+-").isdigit() else sympy.Float(text)
 
 
@@ -84,12 +95,6 @@ def _same_value(a: Any, b: Any, *precision: int) -> bool:
         return _stock_numeric_eq(a, b, *precision)
     if not isinstance(a, sympy.Expr) or not isinstance(b, sympy.Expr):
         return False
-    # Questions that ask for a percentage get both `25` and `25\%`.
-    bare = math_verify.get_pct_val(a, a), math_verify.get_pct_val(b, b)
-    return _close(a, b) or (bare != (a, b) and _close(*bare))
-
-
-def _close(a: Any, b: Any) -> bool:
     rounded = a.has(sympy.Float) or b.has(sympy.Float)
     a, b = _exact(a), _exact(b)
     gap = a - b

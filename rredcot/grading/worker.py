@@ -62,7 +62,7 @@ def _serve(replies: int, timeout: float) -> NoReturn:
             signal.setitimer(signal.ITIMER_REAL, timeout)
             try:
                 status = b"correct\n" if algebra.equal(*json.loads(line)) else b"wrong\n"
-            except Exception:
+            except (Exception, algebra.EvalRefused):
                 status = b"error\n"
             signal.setitimer(signal.ITIMER_REAL, 0)
             os.write(replies, status)
