@@ -1,4 +1,4 @@
-"""`vllm serve` on a free loopback port, for the tests that need a real server."""
+"""vLLM's API server on a free loopback port, for the tests that need a real server."""
 
 import os
 import signal
@@ -8,7 +8,6 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection
-from pathlib import Path
 
 OFFLINE_ON_CPU = {
     "VLLM_CPU_KVCACHE_SPACE": "2",
@@ -29,8 +28,9 @@ def free_port():
 def vllm_server(model, *options, log, timeout=600):
     """Serve the folder `model` and yield `http://127.0.0.1:<port>`. Output goes to `log`."""
     port = free_port()
-    command = [Path(sys.executable).with_name("vllm"), "serve", model, "--enforce-eager"]
-    command += ["--host", "127.0.0.1", "--port", str(port), *options]
+    # vllm-cpu's `vllm serve` fails at once: it looks up the version of a package named `vllm`.
+    command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server", "--model", model]
+    command += ["--enforce-eager", "--host", "127.0.0.1", "--port", str(port), *options]
     with log.open("wb") as output:
         # In a group of its own, so that its workers can be stopped with it.
         server = subprocess.Popen(

@@ -39,8 +39,9 @@ def restore(ballots: Mapping[str, Ballot], path: Path) -> None:
 
 
 def read_votes(path: Path) -> dict[Key, list[Vote]]:
-    """Return all the votes on each sample of an evaluation."""
+    """Return the yes and no votes on each sample of an evaluation."""
     votes = defaultdict(list)
     for line in read_jsonl(path):
-        votes[line["benchmark"], line["id"], line["sample"]].extend(line["votes"])
+        key = line["benchmark"], line["id"], line["sample"]
+        votes[key].extend(vote for vote in line["votes"] if vote is not None)
     return dict(votes)

@@ -1,5 +1,6 @@
 """Finding finished runs on disk, and reading a score for each of their questions."""
 
+import logging
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,6 +16,8 @@ from rredcot.evaluation.ballots import read_votes
 from rredcot.evaluation.judged import credit
 from rredcot.evaluation.samples import read_samples
 from rredcot.files import read_json
+
+log = logging.getLogger(__name__)
 
 Grading = Literal["verifier", "judge"]
 # (id, problem, answer): an id alone does not show that two runs saw the same question.
@@ -97,9 +100,12 @@ def _read_results(samples_path: Path, verdicts_path: Path | None) -> Results:
     for path in filter(None, [samples_path, verdicts_path]):
         if not path.is_file() or not path.stat().st_size:
             raise RredcotError(f"{path} is missing or empty. Restore it, or leave its run out.")
+    samples = read_samples(samples_path)
     votes = None if verdicts_path is None else read_votes(verdicts_path)
+    if votes is not None and (unjudged := sum(not votes.get(each.key) for each in samples)):
+        log.warning("%s has no vote on %d samples, which count as wrong.", verdicts_path, unjudged)
     scores: dict[str, dict[Question, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for sample in read_samples(samples_path):
+    for sample in samples:
         score = sample.correct if votes is None else credit(votes.get(sample.key, []))
         scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score)
     if len({len(each) for questions in scores.values() for each in questions.values()}) != 1:

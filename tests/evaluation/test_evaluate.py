@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 
 import pytest
+import torch
 from rich.console import Console
 
 from rredcot.data.rows import Row
@@ -144,7 +145,16 @@ class Watched(TransformersEngine):
             yield result
 
 
-def test_a_killed_evaluation_loses_and_repeats_nothing(chat, path, tmp_path):
+@pytest.fixture
+def one_thread():
+    """On a busy machine, more threads make a tiny model many times slower."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
+def test_a_killed_evaluation_loses_and_repeats_nothing(chat, path, tmp_path, one_thread):
     def go(file, samples=3, stop_after=None):
         engine = Watched(tiny.model(), chat.eos_ids, batch_size=8)
         engine.stop_after = stop_after

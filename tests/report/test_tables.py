@@ -213,7 +213,7 @@ def test_names_stay_text_in_every_format(add, report, read):
     assert row["model"] == "'" + name.replace("\n", " ")
 
 
-def test_tables_by_the_judge(add, report):
+def test_tables_by_the_judge(add, report, caplog):
     folder = add("0 0 0", summary={"verdicts": "verdicts.jsonl"})
     add("1 1 1", seed=1)
     votes = [("0", [True, None]), ("0", [True, False]), ("1", [True, False])]
@@ -222,3 +222,4 @@ def test_tables_by_the_judge(add, report):
     summary = report(grading="judge")
     assert summary["methods"]["Qwen"]["scores"]["aime"]["mean"] == (1 + 0.5 + 0) / 3
     assert summary["skipped"] == {"not judged": 1}
+    assert "no vote on 1 samples" in caplog.text
