@@ -40,7 +40,7 @@ def restore(ballots: Mapping[str, Ballot], path: Path) -> None:
 
 def read_votes(path: Path) -> dict[Key, list[Vote]]:
     """Return the yes and no votes on each sample of an evaluation."""
-    votes = defaultdict(list)
+    votes: dict[Key, list[Vote]] = defaultdict(list)
     for line in read_jsonl(path):
         key = line["benchmark"], line["id"], line["sample"]
         votes[key].extend(vote for vote in line["votes"] if vote is not None)
