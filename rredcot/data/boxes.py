@@ -3,6 +3,7 @@ r"""Finding `\boxed{...}` in text, in one pass."""
 import re
 from dataclasses import dataclass
 
+_COMMAND = re.compile(r"\\(?:boxed|fbox|framebox)")
 # An escaped character is one token, so that `\{` opens no group. TeX lets `\boxed 5` go unbraced.
 _TOKEN = re.compile(
     r"(?P<box>\\(?:boxed|fbox|framebox)\s*\{)|\\boxed *(?P<bare>-?\d+(?:\.\d+)?)|\\.|[{}]", re.S
@@ -26,7 +27,8 @@ def find_boxes(text: str) -> list[Box]:
     """Return the closed, non-empty boxes in order. Of nested boxes, the innermost counts."""
     found: list[Box] = []
     groups: list[re.Match[str]] = []
-    for token in _TOKEN.finditer(text):
+    first = _COMMAND.search(text)  # The braces before it cannot matter, and are most of them.
+    for token in _TOKEN.finditer(text, first.start() if first else len(text)):
         if token["bare"]:
             found.append(Box(token.start(), token.end(), token["bare"]))
         elif token["box"] or token[0] == "{":

@@ -96,7 +96,7 @@ def _same_value(a: Any, b: Any, *precision: int) -> bool:
     if not isinstance(a, sympy.Expr) or not isinstance(b, sympy.Expr):
         return False
     rounded = a.has(sympy.Float) or b.has(sympy.Float)
-    a, b = _exact(a), _exact(b)
+    a, b = _exact(a).doit(), _exact(b).doit()
     gap = a - b
     if gap == 0 or not gap.is_number or not gap.is_finite or not b.is_number:
         return bool(gap == 0)
@@ -108,11 +108,12 @@ def _same_value(a: Any, b: Any, *precision: int) -> bool:
 
 def _exact(value: Any) -> Any:
     decimals = {number: sympy.Rational(str(number)) for number in value.atoms(sympy.Float)}
-    return value.xreplace(decimals).doit()
+    return value.xreplace(decimals)
 
 
 def _same_solutions(gold: Any, given: Any, *precision: int) -> bool:
     """math-verify takes any two equations for the same when it can solve neither."""
+    gold, given = _exact(gold), _exact(given)  # `solve` would convert decimals by way of text.
     return (
         gold.free_symbols == given.free_symbols
         and _stock_solve_and_compare(gold, given, *precision)

@@ -30,6 +30,7 @@ SAME = [
     (r"\sin(2x)", r"2\sin(x)\cos(x)"),
     (r"\frac{1}{x}-\frac{1}{x+1}", r"\frac{1}{x^2+x}"),
     ("x+y=1", "2x+2y=2"),
+    ("y=1.5x+1", "2y=3x+2"),
     (r"\binom{5}{2}", "10"),
     (r"\log_2 8", "3"),
     (r"1 \pm \sqrt{2}", r"1-\sqrt2, 1+\sqrt2"),
