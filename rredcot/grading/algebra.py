@@ -15,6 +15,7 @@ from math_verify import grader as math_verify
 from math_verify.parser import parse_latex_cached
 from sympy.parsing import sympy_parser
 
+from rredcot.grading.arithmetic import parse_constant
 from rredcot.grading.notation import option_value, squeeze, unwrap
 
 # A decimal may be rounded, if it is right to six places and to about four significant digits.
@@ -26,13 +27,8 @@ _LATEX = NormalizationConfig(units=False, malformed_operators=True, nits=True, b
 _SCIENTIFIC = re.compile(r"(?<![\w.])(\d+\.?\d*)[eE]\+?(-?\d+)(?![\w.])")
 # The parser's build for antlr 4.9 fails on every percent sign, so it never sees one.
 _PERCENT = re.compile(r" ?(?:\\?%|\\text\{ ?(?:percent|\\?%) ?\}|\bpercent\b)")
-_NUMERAL = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _stock_numeric_eq = math_verify.sympy_numeric_eq
 _stock_solve_and_compare = math_verify.sympy_solve_and_compare
-
-
-class EvalRefused(BaseException):
-    """Not an `Exception`, which the libraries would swallow and call the answer wrong."""
 
 
 def install() -> None:
@@ -41,7 +37,7 @@ def install() -> None:
     math_verify.sympy_numeric_eq = _same_value
     math_verify.sympy_solve_and_compare = _same_solutions
     # The LaTeX parser hands tokens to `sympify`, which would pass them to `eval` through here.
-    sympy_parser.parse_expr = _numeral
+    sympy_parser.parse_expr = parse_constant
 
 
 def equal(gold: str, given: str) -> bool:
@@ -83,12 +79,6 @@ def _parse(latex: str) -> Any:
         return None
 
 
-def _numeral(text: str, *args: Any, **kwargs: Any) -> Any:
-    if not _NUMERAL.fullmatch(text):
-        raise EvalRefused(f"not a numeral: {text!r}")
-    return sympy.Integer(int(text)) if text.lstrip("+-").isdigit() else sympy.Float(text)
-
-
 def _same_value(a: Any, b: Any, *precision: int) -> bool:
     """Compare by relative size; math-verify takes all numbers below 5e-7 for the same."""
     if a.is_Matrix or b.is_Matrix:
@@ -113,7 +103,6 @@ def _exact(value: Any) -> Any:
 
 def _same_solutions(gold: Any, given: Any, *precision: int) -> bool:
     """math-verify takes any two equations for the same when it can solve neither."""
-    gold, given = _exact(gold), _exact(given)  # `solve` would convert decimals by way of text.
     return (
         gold.free_symbols == given.free_symbols
         and _stock_solve_and_compare(gold, given, *precision)

@@ -16,6 +16,7 @@ from contextlib import suppress
 from typing import NoReturn
 
 from rredcot.grading import algebra
+from rredcot.grading.arithmetic import EvalRefused
 
 _MEMORY_BYTES = 4 * 2**30
 # The parser builds its tables on first use. Built here, every child inherits them.
@@ -62,7 +63,7 @@ def _serve(replies: int, timeout: float) -> NoReturn:
             signal.setitimer(signal.ITIMER_REAL, timeout)
             try:
                 status = b"correct\n" if algebra.equal(*json.loads(line)) else b"wrong\n"
-            except (Exception, algebra.EvalRefused):
+            except (Exception, EvalRefused):
                 status = b"error\n"
             signal.setitimer(signal.ITIMER_REAL, 0)
             os.write(replies, status)

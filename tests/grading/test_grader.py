@@ -198,11 +198,11 @@ def test_output_is_not_run_as_code(grader, tmp_path, shape):
 def test_sympy_cannot_reach_eval_in_the_worker():
     code = (
         "import sympy; from rredcot.grading import algebra; algebra.install()\n"
-        "print(sympy.sympify('012')); sympy.sympify('1+1')"
+        "print(sympy.sympify('012')); sympy.sympify('print(1)')"
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout == "12\n"
-    assert "not a numeral" in run.stderr
+    assert "not a constant" in run.stderr
 
 
 def test_timeout_must_be_positive():
