@@ -1,1 +1,31 @@
 """Segment-level reward redistribution for RL fine-tuning of reasoning models."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rredcot.credit.api import compute_credit
+    from rredcot.credit.method import Method
+    from rredcot.credit.result import Credit
+    from rredcot.errors import RredcotError
+    from rredcot.models.chat import Cues, Prompt
+    from rredcot.training.trainer import RREDCoTTrainer
+
+__all__ = ["Credit", "Cues", "Method", "Prompt", "RREDCoTTrainer", "RredcotError", "compute_credit"]
+
+# Imported on first use, so that `--help` does not wait for torch.
+_HOMES = {
+    "Credit": "credit.result",
+    "Cues": "models.chat",
+    "Method": "credit.method",
+    "Prompt": "models.chat",
+    "RREDCoTTrainer": "training.trainer",
+    "RredcotError": "errors",
+    "compute_credit": "credit.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rredcot' has no attribute '{name}'")
+    return getattr(import_module(f"rredcot.{_HOMES[name]}"), name)

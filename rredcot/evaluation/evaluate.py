@@ -28,6 +28,7 @@ class Evaluation:
     """What the `eval` group points at. `every` is in training steps; 0 is only before and after."""
 
     benchmarks: dict[str, Source]
+    limit: Count | None = None
     samples: Count = 1
     k: list[Count] | None = None
     max_tokens: Count

@@ -9,6 +9,7 @@ from pydantic import Field
 from rredcot.errors import RredcotError, require
 from rredcot.models.chat import Chat, Cues, Prompt
 from rredcot.models.locate import check_path, locate
+from rredcot.models.sampling import Sampling
 from rredcot.settings import Positive, settings
 
 
@@ -42,11 +43,12 @@ class Model:
     template_kwargs: dict[str, Any] = field(default_factory=dict)
     prompt: Prompt = field(default_factory=Prompt)
     cues: Cues = field(default_factory=Cues)
+    sampling: Sampling = field(default_factory=Sampling)
     lora: Lora = field(default_factory=Lora)
 
     def check(self) -> None:
         """Raise for what is missing, without loading or downloading anything."""
-        check_path(self.path, "model.path")
+        self.check_weights()
         if self.chat_template and not Path(self.chat_template).is_file():
             raise RredcotError(
                 f"model.chat_template={self.chat_template} does not exist. Give a Jinja file."
@@ -54,8 +56,18 @@ class Model:
         if self.lora.rank:
             require("peft", extra="lora", needed_by="model.lora")
 
+    def check_weights(self) -> None:
+        check_path(self.path, "model.path")
+
     def locate(self) -> str:
         return locate(self.path)
+
+    def fingerprint(self) -> str:
+        """Return text that changes when the weights do."""
+        folder = Path(self.locate())
+        files = sorted(folder.iterdir()) if folder.is_dir() else []
+        stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+        return repr((stamps or self.path, self.dtype))
 
     def context_length(self) -> int | None:
         from transformers import AutoConfig
@@ -88,6 +100,13 @@ class Model:
             AutoModelForCausalLM, dtype=self.dtype, attn_implementation=self.attention
         )
         return model.cuda() if place and torch.cuda.is_available() else model
+
+    def save_merged(self, adapter: Path, folder: Path) -> None:
+        """Save this model with a LoRA adapter merged in. It is loaded anew, on the CPU."""
+        from peft import PeftModel
+
+        merged = PeftModel.from_pretrained(self.load(place=False), adapter, torch_device="cpu")
+        merged.merge_and_unload().save_pretrained(folder)
 
     def _pretrained(self, loader: Any, **kwargs: Any) -> Any:
         from safetensors import SafetensorError

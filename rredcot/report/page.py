@@ -1,7 +1,7 @@
 """The trace viewer: one HTML file that holds its data, styles and scripts."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, StrictUndefined
 
 from rredcot.errors import RredcotError
-from rredcot.files import FORMAT_VERSION, read_jsonl, write_text
+from rredcot.files import iter_jsonl, read_jsonl, write_text
 from rredcot.report.budget import choose
 from rredcot.report.curves import MAX_POINTS, learning_curves
 from rredcot.report.traces import Record, Trace, visible
@@ -60,7 +60,7 @@ def write_report(run_dir: Path, title: str) -> Path:
     if not run_dir.is_dir():
         raise RredcotError(f"{run_dir} is not a folder. Give the output_dir of a run.")
     page = render_page(
-        _stream(run_dir / "credit.jsonl"),
+        iter_jsonl(run_dir / "credit.jsonl"),
         title=title,
         metrics=read_jsonl(run_dir / "metrics.jsonl"),
         evaluations=read_jsonl(run_dir / "evaluations.jsonl"),
@@ -68,25 +68,6 @@ def write_report(run_dir: Path, title: str) -> Path:
     path = run_dir / "report.html"
     write_text(path, page)
     return path
-
-
-def _stream(path: Path) -> Iterator[Record]:
-    """`read_jsonl` a line at a time: the token ids of a long run would fill the memory."""
-    if not path.exists():
-        return
-    with path.open("rb") as file:
-        for number, line in enumerate(file, start=1):
-            if not line.endswith(b"\n"):
-                return
-            try:
-                record = json.loads(line)
-            except ValueError:
-                record = None
-            if not isinstance(record, dict):
-                raise RredcotError(f"{path}, line {number}, is not a record. Remove that line.")
-            if record.get("format_version", 0) > FORMAT_VERSION:
-                raise RredcotError(f"{path} was written by a newer rredcot. Upgrade to read it.")
-            yield record
 
 
 def _script_json(value: Any) -> str:

@@ -2,20 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Protocol
+from typing import Protocol
 
-from pydantic import Field
-
-from rredcot.settings import NonNegative, Share, settings
-
-
-@settings
-class Sampling:
-    """Temperature 0 is greedy; `top_k=0` and `top_p=1` filter nothing."""
-
-    temperature: NonNegative = 1.0
-    top_p: Share = 1.0
-    top_k: Annotated[int, Field(ge=0)] = 0
+from rredcot.models.sampling import Sampling
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,90 @@
+# With no arguments this is the offline demo. Later entries override earlier ones.
+defaults:
+  - _self_
+  - model: demo
+  - dataset: demo
+  - segmenter: hybrid
+  - estimator: reference
+  - sigma: l1
+  - objective: grpo
+  - reward: verifier
+  - rollout: transformers
+  - eval: auto
+  - judge: none
+  - logger: wandb
+  - analysis: agreement
+  - override hydra/job_logging: none
+
+task: train # train, eval, credit, grade, data, analysis or report
+name: null # A label for W&B and the tables.
+seed: 0 # Sets the order of the data, the sampling and LoRA's start.
+output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f} # A sweep's jobs go into 0/, 1/, … below.
+resume: false # Go on with the run in output_dir. Without it, a used folder is refused.
+max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
+
+scorer:
+  token_budget: 4096 # Tokens in one forward call. It changes memory and speed, not results.
+
+traces:
+  every: 10 # Training steps between saved samples of credit; 0 saves none.
+  count: 8 # Rollouts in each sample.
+  printed: 2 # Traces that task=credit shows in the terminal.
+
+grade: # For given completions. Sampled ones take the first from their chat template.
+  thinking_open: false # The prompt ended in <think>, so a completion must close it to count.
+  timeout: 5.0 # Seconds for one comparison.
+
+report:
+  runs: [] # Folders of runs or sweeps, for task=report.
+  baseline: null # The row that the others are tested against; null is the first.
+  grading: verifier # verifier or judge
+
+trainer: # Any field of TRL's GRPOConfig, under its own name, listed here or not.
+  max_steps: 500 # -1 counts in num_train_epochs.
+  learning_rate: 1.0e-6 # The peak rate.
+  lr_scheduler_type: constant # With this, a finished run can be extended exactly.
+  num_generations: 4 # Rollouts for each prompt: the group.
+  per_device_train_batch_size: 8 # Rollouts in a forward pass.
+  gradient_accumulation_steps: 1 # Forward passes in an update.
+  max_completion_length: 512 # Also the limit for evaluation and analysis, unless they set one.
+  temperature: 1.0 # For rollouts. Probes are always scored at 1.
+  beta: 0.0 # The weight of the KL term.
+  importance_sampling_level: token # token or sequence
+  vllm_importance_sampling_mode: token_truncate # TRL's default masks most long rollouts.
+  logging_steps: 1 # A line of metrics.jsonl for each step.
+  save_steps: 50 # Steps between checkpoints. The last step is always saved.
+
+hydra:
+  run:
+    dir: . # The run makes its own folder, once its input has been checked.
+  output_subdir: null
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  hydra_logging: # Hydra reports on sweeps; other libraries only warn.
+    root: {level: WARNING, handlers: []}
+    loggers:
+      hydra: {level: INFO, handlers: [console]}
+      hydra_plugins: {level: INFO, handlers: [console]}
+  job:
+    name: rredcot
+  help:
+    template: |
+      RREDCoT: segment-level reward redistribution for RL fine-tuning of reasoning models.
+
+      Usage: rredcot [task=TASK] [+experiment=NAME] [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
+      With no arguments it runs the offline demo.
+
+      Tasks:
+        train     GRPO with redistributed credit (the default)
+        eval      avg@k, pass@k and maj@k on benchmarks
+        credit    score given traces, and show them coloured by their credit
+        grade     verdicts for given completions; needs no model
+        data      the rows as training would see them
+        analysis  compare estimators, in the study that analysis= names
+        report    result tables from run folders
+
+      Groups:
+      $APP_CONFIG_GROUPS
+      Keys: add --cfg job to any command to see them all. trainer.* takes any field of TRL's
+      GRPOConfig. -m sweeps over values such as seed=1,2. --config-dir adds a folder of your own.

@@ -1,0 +1,2 @@
+# Plain GRPO. The segmenter and the σ rule are not used.
+_target_: rredcot.credit.estimators.none.NoEstimator

@@ -1,0 +1,14 @@
+# With no benchmark named, task=eval uses `dataset`, and training evaluates only on generated
+# problems, which come with a held-out split.
+_target_: rredcot.evaluation.evaluate.Evaluation
+benchmarks: {} # Name → dataset.
+limit: null # Use only the first N questions of each.
+samples: 4 # For each question: the k of avg@k.
+k: null # A list of k for pass@k and maj@k; null is [1, samples].
+max_tokens: ${trainer.max_completion_length} # The limit on a completion.
+sampling: # The model's own, unless set here.
+  temperature: ${model.sampling.temperature}
+  top_p: ${model.sampling.top_p}
+  top_k: ${model.sampling.top_k}
+every: 0 # Training steps between evaluations; 0 is only before and after.
+grading_timeout: 5.0 # Seconds for one comparison.

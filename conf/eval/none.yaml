@@ -1,0 +1,3 @@
+# @package _global_
+# Train without evaluating.
+eval: null

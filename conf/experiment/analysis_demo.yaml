@@ -1,0 +1,5 @@
+# @package _global_
+# The studies at the scale of a CPU: 200 unseen problems, traced by the demo model.
+task: analysis
+dataset: {split: test, limit: 200}
+rollout: {batch_size: 512}

@@ -1,0 +1,27 @@
+# @package _global_
+# The paper's 4B run. "Ours" marks a choice that the paper does not state.
+defaults:
+  - override /model: qwen3_4b_instruct
+  - override /dataset: numina
+  - override /segmenter: hybrid
+  - override /estimator: reference
+  - override /sigma: l1
+  - override /objective: grpo
+  - override /reward: verifier # Ours; qwen3_4b_numina_pr has the other reading.
+  - override /rollout: vllm
+  - override /eval: paper_4b
+
+segmenter:
+  max_segments: 40 # Ours, from the paper's analysis runs.
+rollout:
+  sleep: true # Ours.
+trainer:
+  learning_rate: 5.0e-7
+  lr_scheduler_type: cosine
+  max_steps: 500
+  num_generations: 4
+  gradient_accumulation_steps: 1
+  max_completion_length: 25000
+  per_device_train_batch_size: 4 # Ours: one group for each GPU.
+  save_total_limit: 2 # Ours.
+  ddp_timeout: 14400 # Ranks wait for the slowest share of an evaluation.

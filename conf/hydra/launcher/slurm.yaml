@@ -1,0 +1,13 @@
+# One Slurm job for each job of a sweep, with one task for each GPU. Needs the `slurm` extra.
+defaults:
+  - submitit_slurm
+
+partition: null # Your cluster's.
+nodes: 1 # For each job.
+gpus_per_node: 4 # One rank is started for each.
+tasks_per_node: ${hydra.launcher.gpus_per_node}
+cpus_per_task: 8 # For each rank.
+mem_gb: 256 # For each node.
+timeout_min: 2880 # After this, run the same command with resume=true.
+additional_parameters:
+  signal: TERM@900 # Time to finish the step and save it.

@@ -1,0 +1,3 @@
+# @package _global_
+# Grade with math-verify alone.
+judge: null

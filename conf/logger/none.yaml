@@ -1,0 +1,2 @@
+# Only the run folder.
+_target_: rredcot.runs.loggers.Logger

@@ -1,0 +1,7 @@
+# Weights & Biases. With no login it writes an offline run, and says how to upload it.
+_target_: rredcot.runs.loggers.Wandb
+project: rredcot # The W&B project.
+entity: null # The user or team; null is your default.
+group: null # null gives the jobs of a sweep one group.
+tags: [] # W&B tags.
+mode: auto # auto (follows WANDB_MODE), online, offline or disabled

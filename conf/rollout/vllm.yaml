@@ -1,0 +1,6 @@
+# vLLM in the trainer's process, on the same devices.
+_target_: rredcot.rollout.backends.Vllm
+memory_share: 0.3 # Of each GPU. Outside training, raise it to 0.9.
+tensor_parallel: 1 # GPUs that share one copy of the model.
+sleep: false # Give the memory back during the update. GPUs only.
+engine: {} # More arguments of vllm.LLM, such as {dtype: float32}.

@@ -1,0 +1,1 @@
+"""Studies that compare estimators, one a file. Each gives a tidy table and draws it."""

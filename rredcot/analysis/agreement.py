@@ -1,0 +1,73 @@
+"""Whether δ is informative: against Monte Carlo values or a reward model, and the outcome."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rredcot.analysis.drawing import column, dots, where
+from rredcot.analysis.lab import Lab
+from rredcot.analysis.statistics import auc, spearman
+from rredcot.analysis.study import Study, Table
+from rredcot.credit.estimators.prm import ProcessReward
+from rredcot.settings import settings
+
+Deltas = dict[str, list[np.ndarray]]
+
+
+@settings
+class Agreement(Study):
+    """δ and its terms against Monte Carlo's, and their totals against the outcome."""
+
+    def measure(self, lab: Lab) -> Table:
+        ours = _our_deltas(lab)
+        return _correlations(ours, {"MC": lab.deltas(lab.monte_carlo())}) + _aucs(lab, ours, np.sum)
+
+    def draw(self, table: Table, figure: Any) -> None:
+        left, right = figure.subplots(1, 2)
+        for axes, measure, chance in (left, "spearman", 0), (right, "auc", 0.5):
+            rows = where(table, measure=measure)
+            dots(axes, rows, column(rows, "of"))
+            axes.axvline(chance, color="grey", linestyle=":")
+        left.set(xlabel="Spearman ρ over segments", title="Agreement, 95% intervals over traces")
+        right.set(xlabel="AUC", title="Right traces against wrong ones")
+
+
+@settings
+class RewardModel(Agreement):
+    """The same against a process reward model, with and without the answer given to it."""
+
+    prm: ProcessReward
+
+    def check(self) -> None:
+        self.prm.check()
+
+    def measure(self, lab: Lab) -> Table:
+        ours = _our_deltas(lab)
+        theirs = {
+            name: lab.deltas(lab.estimate(name, replace(self.prm, with_answer=given)))
+            for name, given in {"PRM": False, "PRM with answer": True}.items()
+        }
+        # A step's score is no change in value, so those of a trace are averaged.
+        return _correlations(ours, theirs) + _aucs(lab, ours, np.sum) + _aucs(lab, theirs, np.mean)
+
+
+def _our_deltas(lab: Lab) -> Deltas:
+    estimates = lab.estimate("rredcot", lab.estimator)
+    terms = dict.fromkeys(term for estimate in estimates for term in estimate.terms)
+    return {"δ": lab.deltas(estimates)} | {f"{t} term": lab.deltas(estimates, t) for t in terms}
+
+
+def _correlations(ours: Deltas, theirs: Deltas) -> Table:
+    return [
+        {"measure": "spearman", "of": f"{a} and {b}", **spearman(ours[a], theirs[b])}
+        for b in theirs
+        for a in ours
+    ]
+
+
+def _aucs(lab: Lab, deltas: Deltas, total: Any) -> Table:
+    return [
+        {"measure": "auc", "of": name, **auc(np.array([total(d) for d in each]), lab.correct)}
+        for name, each in deltas.items()
+    ]

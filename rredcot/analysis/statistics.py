@@ -1,0 +1,48 @@
+"""Statistics with 95% bootstrap intervals over traces, since a trace's segments are dependent."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+_RESAMPLES = 1000
+
+
+def over_traces(statistic: Callable[[np.ndarray], float], count: int) -> dict[str, float]:
+    """`statistic` takes the indices of traces, and gives NaN where it is undefined."""
+    draws = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
+    with warnings.catch_warnings(action="ignore"):
+        low, high = np.nanpercentile([statistic(draw) for draw in draws], [2.5, 97.5])
+        return {"value": float(statistic(np.arange(count))), "low": float(low), "high": float(high)}
+
+
+def ratio(parts: np.ndarray, wholes: np.ndarray) -> dict[str, float]:
+    """Return Σ parts / Σ wholes, given one of each for every trace."""
+    return over_traces(lambda i: parts[i].sum() / wholes[i].sum(), len(parts))
+
+
+def spearman(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> dict[str, float]:
+    """Return ρ over all segments. `p_value` takes them for independent, and so is too small."""
+    from scipy import stats
+
+    pairs = [np.stack(pair)[:, np.isfinite(pair).all(axis=0)] for pair in zip(a, b, strict=True)]
+
+    def rho(chosen: np.ndarray) -> float:
+        return np.corrcoef(stats.rankdata(np.hstack([pairs[i] for i in chosen]), axis=1))[0, 1]
+
+    pooled = np.hstack(pairs)
+    with warnings.catch_warnings(action="ignore"):
+        p_value = float(stats.spearmanr(*pooled).pvalue)
+    return over_traces(rho, len(pairs)) | {"p_value": p_value, "n": pooled.shape[1]}
+
+
+def auc(scores: np.ndarray, correct: np.ndarray) -> dict[str, float]:
+    """Return the chance that a right trace scores above a wrong one. Ties count a half."""
+    known = np.isfinite(scores)
+
+    def area(chosen: np.ndarray) -> float:
+        right = scores[chosen[(correct & known)[chosen]]]
+        wrong = scores[chosen[(~correct & known)[chosen]]]
+        return (np.sign(right[:, None] - wrong).mean() + 1) / 2
+
+    return over_traces(area, len(scores)) | {"n": int(known.sum())}

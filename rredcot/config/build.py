@@ -1,0 +1,75 @@
+"""Building the objects that `_target_` keys name, with errors in the user's own keys."""
+
+import inspect
+from dataclasses import is_dataclass
+from functools import partial
+from pkgutil import resolve_name
+from typing import Any
+
+from pydantic import ValidationError
+
+from rredcot.errors import RredcotError, did_you_mean
+
+
+def build(node: Any, key: str) -> Any:
+    """Return `node` with each mapping that has a `_target_` replaced by what it names.
+
+    A class is called with the other keys. A function is not called, but has them bound.
+    """
+    if isinstance(node, list):
+        return [build(item, key) for item in node]
+    if not isinstance(node, dict):
+        return node
+    values = {name: build(value, _join(key, name)) for name, value in node.items()}
+    if "_target_" not in values:
+        return values
+    target = _find(values.pop("_target_"), key)
+    if values.pop("_partial_", False) or not inspect.isclass(target):
+        return partial(target, **values)
+    return construct(target, values, key)
+
+
+def construct(target: type, values: dict[str, Any], key: str) -> Any:
+    _check_names(target, values, key)
+    try:
+        return target(**values)
+    except ValidationError as invalid:
+        raise RredcotError(_explain(invalid.errors()[0], key)) from None
+    except (TypeError, ValueError) as error:
+        raise RredcotError(f"{key}: {error}") from None
+
+
+def _find(path: str, key: str) -> Any:
+    try:
+        return resolve_name(path)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise RredcotError(
+            f"{key}._target_={path} cannot be imported ({error}). Give package.module.name, "
+            "of code that is installed, in the working folder or on PYTHONPATH."
+        ) from None
+
+
+def _check_names(target: Any, values: dict[str, Any], key: str) -> None:
+    parameters = inspect.signature(target).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return
+    for name, value in values.items():
+        if name not in parameters:
+            hint = did_you_mean(name, parameters) if parameters else "This choice has no keys."
+            raise RredcotError(f"There is no key {_join(key, name)}. {hint}")
+        if isinstance(value, dict) and is_dataclass(inner := parameters[name].annotation):
+            _check_names(inner, value, _join(key, name))
+
+
+def _explain(error: Any, key: str) -> str:
+    # Among the keys, pydantic also lists the members of a union that it tried.
+    where = _join(key, *(str(part) for part in error["loc"] if "[" not in str(part)))
+    if error["type"] == "missing":
+        return f"{where} is missing. Set it."
+    if error["type"] == "value_error":
+        return f"{where}: {error['ctx']['error']}."
+    return f"{where}={error['input']!r}: {error['msg']}."
+
+
+def _join(*parts: str) -> str:
+    return ".".join(filter(None, map(str, parts)))

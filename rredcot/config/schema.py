@@ -1,0 +1,120 @@
+"""The whole config, typed. `conf/config.yaml` explains each key."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import Field
+
+from rredcot.analysis.study import Study
+from rredcot.config.build import build, construct
+from rredcot.credit.estimators.base import Estimator
+from rredcot.credit.method import Method
+from rredcot.credit.segmenters import Segmenter
+from rredcot.credit.sigma import Rule
+from rredcot.data.rows import Source
+from rredcot.errors import RredcotError, did_you_mean
+from rredcot.evaluation.evaluate import Evaluation
+from rredcot.evaluation.judge import Judge
+from rredcot.models.model import Model
+from rredcot.rollout.backends import Backend
+from rredcot.runs.loggers import Logger
+from rredcot.settings import Count, settings
+from rredcot.training.objective import Objective
+
+Task = Literal["train", "eval", "credit", "grade", "data", "analysis", "report"]
+Whole = Annotated[int, Field(ge=0)]
+
+
+@settings
+class Scoring:
+    token_budget: Count
+
+
+@settings
+class Traces:
+    every: Whole
+    count: Whole
+    printed: Whole
+
+
+@settings
+class Grading:
+    timeout: Annotated[float, Field(gt=0)]
+    thinking_open: bool
+
+
+@settings
+class Tables:
+    runs: list[str] | str
+    baseline: str | None
+    grading: Literal["verifier", "judge"]
+
+
+@settings
+class Config:
+    task: Task
+    name: str | None
+    seed: Annotated[int, Field(ge=0, lt=2**31)]
+    output_dir: str
+    resume: bool
+    max_prompt_tokens: Count
+    model: Model
+    dataset: Source
+    segmenter: Segmenter
+    estimator: Estimator
+    sigma: Rule
+    objective: Objective
+    reward: Callable[..., Any]
+    rollout: Backend
+    eval: Evaluation | None
+    judge: Judge | None
+    logger: Logger
+    analysis: Study
+    scorer: Scoring
+    traces: Traces
+    grade: Grading
+    report: Tables
+    trainer: dict[str, Any]
+
+    @property
+    def method(self) -> Method:
+        return Method(
+            segmenter=self.segmenter,
+            estimator=self.estimator,
+            sigma=self.sigma,
+            max_token_weight=self.objective.max_token_weight,
+            token_budget=self.scorer.token_budget,
+        )
+
+
+def check(raw: dict[str, Any]) -> Config:
+    """Build and check a resolved config. Nothing here imports torch, so errors come at once."""
+    if raw["task"] not in get_args(Task):
+        hint = did_you_mean(str(raw["task"]), get_args(Task))
+        raise RredcotError(f"There is no task={raw['task']}. {hint}")
+    for group, choice in ("eval", "auto"), ("judge", "ensemble"):
+        if raw[group] is not None and "_target_" not in raw[group]:
+            raise RredcotError(f"{group}.* is set, but {group}=none. Add {group}={choice}.")
+    values = {key: build(value, key) for key, value in raw.items() if key != "eval"}
+    values["eval"] = build(_with_benchmarks(raw, values["dataset"]), "eval")
+    config: Config = construct(Config, values, "")
+    config.method  # noqa: B018 (it checks the combination)
+    return config
+
+
+def _with_benchmarks(raw: dict[str, Any], dataset: Any) -> dict[str, Any] | None:
+    """With none named, training evaluates on held-out rows if there are any, eval on `dataset`."""
+    evaluation = raw["eval"]
+    if evaluation is None or evaluation.get("benchmarks"):
+        return evaluation
+    if hasattr(dataset, "held_out"):
+        return evaluation | {"benchmarks": {"held_out": dataset.held_out()}}
+    if raw["task"] == "eval":
+        name = getattr(dataset, "path", None) or getattr(dataset, "repo", "dataset")
+        stem = name.rstrip("/").rsplit("/", 1)[-1].split(".")[0] or "dataset"
+        return evaluation | {"benchmarks": {stem: dataset}}
+    if evaluation.get("every"):
+        raise RredcotError(
+            "eval.every is set, but no benchmark. Choose some, such as eval=math500."
+        )
+    return None

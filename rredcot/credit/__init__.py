@@ -1,0 +1,1 @@
+"""The method: tokens → segments → values → δ → σ → per-token advantages."""

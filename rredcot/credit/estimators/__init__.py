@@ -1,0 +1,1 @@
+"""Ways to get δ, how much each segment changed the value of a trace. One a file."""

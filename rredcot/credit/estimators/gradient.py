@@ -1,0 +1,45 @@
+"""Gradient attribution: how strongly the completion's log-probability depends on a segment."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.trace import Rollout, Trace
+from rredcot.models.modes import evaluating
+from rredcot.settings import settings
+
+
+@settings
+class Gradient(Estimator):
+    """δ_t is the mean over the segment's tokens of ‖∂ log p(completion) / ∂ embedding‖₁."""
+
+    signed: ClassVar[bool] = False
+    shardable: ClassVar[bool] = False
+
+    def read(self, trace: Trace, tools: Tools) -> Estimate:
+        norms = _gradient_norms(tools.model, trace.rollout)[: trace.thinking]
+        means = np.add.reduceat(norms, trace.boundaries[:-1]) / np.diff(trace.boundaries)
+        return Estimate({"gradient": means})
+
+
+def _gradient_norms(model: Any, rollout: Rollout) -> np.ndarray:
+    import torch
+
+    from rredcot.credit.scoring.cached import obstacle
+    from rredcot.credit.scoring.head import reduce_logits, reducing_head
+
+    ids = torch.tensor([[*rollout.prompt_ids, *rollout.completion_ids]], device=model.device)
+    start = len(rollout.prompt_ids)
+    targets = ids[0, start:]
+    with torch.enable_grad(), evaluating(model):
+        embeddings = model.get_input_embeddings()(ids).detach().requires_grad_()
+        inputs = {"inputs_embeds": embeddings[:, :-1], "logits_to_keep": len(targets)}
+        if obstacle(model):  # It may change the logits after its head, so they must be held.
+            logits = model(**inputs, use_cache=False).logits
+            logps = [reduce_logits(logits[0, -len(targets) :], targets)]
+        else:
+            with reducing_head(model, targets) as logps:
+                model(**inputs, use_cache=False)
+        (gradient,) = torch.autograd.grad(torch.cat(logps).sum(), embeddings)
+    return gradient[0, start:].float().abs().sum(-1).cpu().double().numpy()

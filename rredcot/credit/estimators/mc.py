@@ -1,0 +1,77 @@
+"""Monte Carlo values, as in VinePPO: the mean reward of continuations from each boundary."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.trace import Trace
+from rredcot.errors import RredcotError
+from rredcot.grading.grader import shared_grader
+from rredcot.rollout.engine import Request
+from rredcot.settings import Count, Positive, settings
+
+# The prompt's ids, the completion's ids up to a boundary, and the reference answer.
+_State = tuple[tuple[int, ...], tuple[int, ...], str]
+
+
+@settings
+class MonteCarlo(Estimator):
+    """A prefix and its continuation share `horizon` tokens, by default the completion limit."""
+
+    samples: Count = 8
+    horizon: Count | None = None
+    grading_timeout: Positive = 5.0
+
+    generates: ClassVar[bool] = True
+
+    def estimate(self, traces: Sequence[Trace], tools: Tools) -> list[Estimate]:
+        states = [[_state(trace, b) for b in trace.boundaries] for trace in traces]
+        # Rollouts of a group begin alike, and a state that they share is sampled once.
+        results = self._sample(list(dict.fromkeys(s for row in states for s in row)), tools)
+        estimates = []
+        for row in states:
+            correct, lengths, truncated = np.stack([results[state] for state in row], axis=1)
+            continuations = {
+                "correct": correct.tolist(),
+                "lengths": lengths.tolist(),
+                "truncated": truncated.tolist(),
+            }
+            values = {"mc": correct.mean(axis=1)}
+            estimates.append(Estimate.from_values(values, continuations=continuations))
+        return estimates
+
+    def _sample(self, states: list[_State], tools: Tools) -> dict[_State, np.ndarray]:
+        """Return each continuation's verdict, length and truncation: (3, samples) a state."""
+        horizon = self.horizon or tools.max_tokens
+        if tools.engine is None or horizon is None:
+            raise RredcotError("The mc estimator needs a rollout engine and a horizon. Give both.")
+        results = {state: np.tile([[0], [0], [1]], self.samples) for state in states}
+        live = [state for state in states if len(state[1]) < horizon]
+        requests = [
+            Request(ids, horizon - len(prefix), seed)
+            for prompt, prefix, _ in live
+            for ids in [prompt + prefix]
+            for seed in _seeds(tools.seed, ids, self.samples)
+        ]
+        grader, chat = shared_grader(self.grading_timeout), tools.chat
+        for index, completion in tools.engine.stream(requests, tools.sampling):
+            prompt, prefix, answer = state = live[index // self.samples]
+            text = chat.decode([*prefix, *completion.ids])
+            verdict = grader.grade(text, answer, thinking_open=chat.opens_thinking(prompt))
+            outcome = verdict.correct, len(completion.ids), completion.truncated
+            results[state][:, index % self.samples] = outcome
+        return results
+
+
+def _state(trace: Trace, boundary: int) -> _State:
+    rollout = trace.rollout
+    return tuple(rollout.prompt_ids), tuple(rollout.completion_ids[:boundary]), rollout.answer
+
+
+def _seeds(seed: int, ids: tuple[int, ...], count: int) -> list[int]:
+    """The same state gets the same seeds again, so saved continuations can be reused."""
+    digest = hashlib.shake_128(np.array([seed, *ids], dtype="<i8").tobytes()).digest(4 * count)
+    return (np.frombuffer(digest, dtype="<u4") >> 1).tolist()

@@ -1,0 +1,38 @@
+"""The answer term on the rollout's own final answer, which needs no reference."""
+
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.estimators.probing import answer_probe, describe, log_value
+from rredcot.credit.scoring.probes import Probe, Query
+from rredcot.credit.trace import Trace
+from rredcot.grading.extract import extract_answer
+from rredcot.models.chat import Chat
+from rredcot.settings import settings
+
+
+@settings
+class OwnAnswer(Estimator):
+    answer_mean: bool = False
+    space: Literal["log", "probability"] = "log"
+
+    signed: ClassVar[bool] = False
+
+    def queries(self, trace: Trace, chat: Chat) -> list[Query]:
+        probe = _probe(trace, chat)
+        return trace.queries(probe) if probe else []
+
+    def read(self, trace: Trace, tools: Tools) -> Estimate:
+        probe = _probe(trace, tools.chat)
+        if probe is None:
+            return Estimate(fallback="no_answer")
+        r = log_value(trace.token_logps(probe), self.answer_mean)
+        values = {"answer": r if self.space == "log" else np.exp(r)}
+        return Estimate.from_values(values, probes={"answer": describe(trace, probe)})
+
+
+def _probe(trace: Trace, chat: Chat) -> Probe | None:
+    answer = extract_answer("".join(trace.pieces), thinking_open=trace.prefilled)
+    return answer_probe(chat, answer, trace.in_tags) if answer else None

@@ -1,0 +1,82 @@
+"""A process reward model in the convention of Qwen2.5-Math-PRM."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.trace import Trace
+from rredcot.errors import RredcotError
+from rredcot.models.locate import check_path, locate
+from rredcot.settings import settings
+
+
+@settings
+class ProcessReward(Estimator):
+    """δ_t = p(step t is right) − ½.
+
+    Each step ends in `separator`, at which the model gives two logits; class 1 is "right".
+    """
+
+    path: str = "Qwen/Qwen2.5-Math-PRM-7B"
+    trust_remote_code: bool = False
+    with_answer: bool = False
+    separator: str = "<extra_0>"
+    system: str = "Please reason step by step, and put your final answer within \\boxed{}."
+
+    def check(self) -> None:
+        check_path(self.path, "estimator.path")
+        if _has_own_code(self.path) and not self.trust_remote_code:
+            raise RredcotError(
+                f"The reward model {self.path} ships its own Python code. Read it, and opt in "
+                "with estimator.trust_remote_code=true."
+            )
+
+    def read(self, trace: Trace, tools: Tools) -> Estimate:
+        import torch
+
+        model, tokenizer = _load(self.path, self.trust_remote_code, tools.model.device)
+        ids = tokenizer.apply_chat_template(self._messages(trace), return_dict=False)
+        if len(ids) > model.config.max_position_embeddings:
+            return Estimate(fallback="too_long")
+        input_ids = torch.tensor([ids], device=model.device)
+        ends = input_ids[0] == tokenizer.convert_tokens_to_ids(self.separator)
+        if ends.sum() != len(trace.segments):
+            raise RredcotError(
+                f"{self.separator} is not one token of {self.path}. Set estimator.separator."
+            )
+        with torch.no_grad():
+            logits = model(input_ids=input_ids, use_cache=False)[0][0]
+        scores = logits[ends].float().softmax(-1)[:, 1].cpu().numpy().astype(np.float64)
+        return Estimate({"prm": scores - 0.5})
+
+    def _messages(self, trace: Trace) -> list[dict[str, str]]:
+        def clean(text: str) -> str:
+            return text.replace(self.separator, " ").strip()
+
+        given = f"\n\nThe correct answer is {trace.rollout.answer}." if self.with_answer else ""
+        steps = "".join(clean(step) + self.separator for step in trace.segments)
+        return [
+            {"role": "system", "content": self.system},
+            {"role": "user", "content": clean(trace.rollout.problem + given)},
+            {"role": "assistant", "content": steps},
+        ]
+
+
+def _has_own_code(path: str) -> bool:
+    from transformers import PreTrainedConfig
+
+    return "AutoModel" in PreTrainedConfig.get_config_dict(locate(path))[0].get("auto_map", {})
+
+
+@lru_cache(maxsize=1)
+def _load(path: str, trust_remote_code: bool, device: Any) -> tuple[Any, Any]:
+    from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer
+
+    loader = AutoModel if _has_own_code(path) else AutoModelForTokenClassification
+    if loader is AutoModel and not trust_remote_code:
+        ProcessReward(path=path).check()
+    model = loader.from_pretrained(locate(path), trust_remote_code=trust_remote_code)
+    tokenizer = AutoTokenizer.from_pretrained(locate(path), trust_remote_code=trust_remote_code)
+    return model.to(device).eval(), tokenizer

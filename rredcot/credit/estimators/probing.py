@@ -1,0 +1,34 @@
+"""What the estimators that teacher-force an answer or a solution have in common."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from rredcot.credit.scoring.probes import Probe
+from rredcot.credit.trace import Trace
+from rredcot.models.chat import Chat
+
+
+@lru_cache(maxsize=1024)
+def answer_probe(chat: Chat, answer: str, in_tags: bool) -> Probe:
+    """The closing delimiter is part of the target, or else `1` would be a prefix of `12`."""
+    cue = (chat.cues.close_thinking if in_tags else "") + chat.cues.answer
+    return Probe(*chat.encode_parts(cue, answer + chat.cues.answer_end))
+
+
+@lru_cache(maxsize=1024)
+def solution_probe(chat: Chat, solution: str) -> Probe:
+    return Probe(*chat.encode_parts(chat.cues.solution, solution))
+
+
+def log_value(token_logps: np.ndarray, mean: bool) -> np.ndarray:
+    """Sum or average over the target: (T+1, tokens) → (T+1,)."""
+    total = token_logps.sum(axis=1, dtype=np.float32).astype(np.float64)
+    return total / token_logps.shape[1] if mean else total
+
+
+def describe(trace: Trace, probe: Probe) -> dict[str, Any]:
+    """Return what is needed to check a probe by hand."""
+    logp = log_value(trace.token_logps(probe), mean=False).tolist()
+    return {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids), "logp": logp}

@@ -1,0 +1,99 @@
+"""The paper's estimator (Algorithm 1): δ_t = (R_t − R_{t−1}) + (v_t − v_{t−1})."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.estimators.probing import answer_probe, describe, log_value, solution_probe
+from rredcot.credit.scoring.probes import Probe, Query
+from rredcot.credit.trace import Trace
+from rredcot.models.chat import Chat
+from rredcot.settings import Count, NonNegative, settings
+
+
+class _Solution(NamedTuple):
+    probe: Probe
+    utility: float
+    unscored: slice  # In the joint form, the answer cue in the middle of the target.
+
+
+@settings
+class Reference(Estimator):
+    """R_t = log p(answer | prefix_t) and v_t = log p(solution | prefix_t).
+
+    With several solutions, v_t is the log of their utility-weighted mean probability. The
+    dataset's have utility 1, and the group's other correct rollouts have `peer_utility`.
+    `joint` scores each solution with the answer after it: p(u*|s)·p(y*|s,u*).
+    """
+
+    answer_weight: NonNegative = 1.0
+    solution_weight: NonNegative = 1.0
+    answer_mean: bool = False
+    solution_mean: bool = False
+    space: Literal["log", "probability"] = "log"
+    joint: bool = False
+    max_solutions: Count | None = None
+    peer_utility: NonNegative = 0.0
+    max_solution_tokens: Count | None = None
+
+    def __post_init__(self) -> None:
+        if not self.solution_weight and not self.answer_weight:
+            raise ValueError("both weights are 0; for plain GRPO use estimator=none")
+        if not self.solution_weight and (self.joint or self.peer_utility):
+            raise ValueError("`joint` and `peer_utility` need a solution_weight above 0")
+
+    @property
+    def wants_peers(self) -> bool:
+        return self.peer_utility > 0
+
+    def queries(self, trace: Trace, chat: Chat) -> list[Query]:
+        answer, solutions = self._probes(trace, chat)
+        probes = [solution.probe for solution in solutions] + ([answer] if answer else [])
+        return [query for probe in probes for query in trace.queries(probe)]
+
+    def read(self, trace: Trace, tools: Tools) -> Estimate:
+        answer, solutions = self._probes(trace, tools.chat)
+        values, probes = {}, {}
+        if answer:
+            r = log_value(trace.token_logps(answer), self.answer_mean)
+            values["answer"] = (self.answer_weight or 1.0) * self._in_space(r)
+            probes["answer"] = describe(trace, answer)
+        if solutions:
+            each = [self._solution_value(trace, solution) for solution in solutions]
+            v = np.logaddexp.reduce(each) - np.log(len(each))
+            values["solution"] = self.solution_weight * self._in_space(v)
+        for i, (probe, _, unscored) in enumerate(solutions):
+            name = f"solution_{i + 1}" if i else "solution"
+            probes[name] = describe(trace, probe)
+            if self.joint:
+                probes[name]["unscored"] = [unscored.start, unscored.stop]
+                probes[name]["logp"] = log_value(_scored(trace, solutions[i]), False).tolist()
+        missing = bool(self.solution_weight and not solutions)
+        return Estimate.from_values(values, probes=probes, no_solution=missing)
+
+    def _probes(self, trace: Trace, chat: Chat) -> tuple[Probe | None, list[_Solution]]:
+        rollout = trace.rollout
+        answer = answer_probe(chat, rollout.answer, trace.in_tags)
+        found = [(solution_probe(chat, text), 1.0) for text in rollout.solutions]
+        if self.wants_peers:
+            cue = tuple(chat.encode(chat.cues.solution))
+            found += [(Probe(cue, ids), self.peer_utility) for ids in rollout.peers]
+        solutions = []
+        for (cue, target), utility in found[: self.max_solutions] if self.solution_weight else []:
+            target = target[: self.max_solution_tokens]
+            bridge, ending = answer if self.joint else ((), ())
+            unscored = slice(len(target), len(target) + len(bridge))
+            solutions.append(_Solution(Probe(cue, target + bridge + ending), utility, unscored))
+        # A row without a solution has only the answer to go by.
+        return answer if self.answer_weight or not solutions else None, solutions
+
+    def _solution_value(self, trace: Trace, solution: _Solution) -> np.ndarray:
+        return log_value(_scored(trace, solution), self.solution_mean) + np.log(solution.utility)
+
+    def _in_space(self, log_values: np.ndarray) -> np.ndarray:
+        return log_values if self.space == "log" else np.exp(log_values)
+
+
+def _scored(trace: Trace, solution: _Solution) -> np.ndarray:
+    return np.delete(trace.token_logps(solution.probe), solution.unscored, axis=1)

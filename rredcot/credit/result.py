@@ -1,0 +1,67 @@
+"""The credit of one rollout."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate
+from rredcot.credit.trace import Trace
+from rredcot.files import FORMAT_VERSION
+
+
+@dataclass(frozen=True)
+class Credit:
+    """Each array has a number for each segment. With a `fallback`, σ is uniform."""
+
+    trace: Trace
+    estimate: Estimate
+    advantage: float
+    delta: np.ndarray
+    sigma: np.ndarray
+    token_advantages: np.ndarray
+    fallback: str | None
+
+    @property
+    def boundaries(self) -> list[int]:
+        return self.trace.boundaries
+
+    @property
+    def segments(self) -> list[str]:
+        return self.trace.segments
+
+    @property
+    def share(self) -> np.ndarray:
+        return np.diff(self.boundaries) / max(self.trace.thinking, 1)
+
+    def per_token(self) -> np.ndarray:
+        """Return the advantage of every completion token. The tail gets A."""
+        values = np.full(len(self.trace.rollout.completion_ids), self.advantage)
+        values[: self.trace.thinking] = np.repeat(self.token_advantages, np.diff(self.boundaries))
+        return values
+
+    def record(self, **labels: Any) -> dict[str, Any]:
+        """Return a line of credit.jsonl, with `labels` such as `id` and `correct`."""
+        rollout, estimate = self.trace.rollout, self.estimate
+        return {
+            "format_version": FORMAT_VERSION,
+            **labels,
+            "problem": rollout.problem,
+            "answer": rollout.answer,
+            "solution": next(iter(rollout.solutions), None),
+            "prompt_ids": list(rollout.prompt_ids),
+            "completion_ids": list(rollout.completion_ids),
+            "boundaries": self.boundaries,
+            "segments": self.segments,
+            "tail": "".join(self.trace.pieces[self.trace.thinking :]),
+            "probes": {},
+            **estimate.details,
+            "values": {name: values.tolist() for name, values in estimate.values.items()},
+            "terms": {name: term.tolist() for name, term in estimate.terms.items()},
+            "delta": self.delta.tolist(),
+            "sigma": self.sigma.tolist(),
+            "advantage": self.advantage,
+            "segment_advantages": (self.token_advantages * self.share).tolist(),
+            "token_advantages": self.token_advantages.tolist(),
+            "fallback": self.fallback,
+        }

@@ -1,0 +1,1 @@
+"""Log-probabilities of probes after every prefix of a trace."""

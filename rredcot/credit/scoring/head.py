@@ -1,0 +1,54 @@
+"""Reducing logits to one number a position, a chunk at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+MAX_LOGITS = 2**24  # Elements held at once: 64 MB in float32.
+
+
+def chunk_rows(model: Any) -> int:
+    return max(1, MAX_LOGITS // model.config.get_text_config().vocab_size)
+
+
+def reduce_logits(logits: Tensor, targets: Tensor | None) -> Tensor:
+    """Return each row's log-probability of its target, or its entropy without targets."""
+    logps = logits.log_softmax(-1, dtype=torch.float32)
+    if targets is None:
+        return -logps.exp().mul_(logps).nansum(-1)
+    return logps.gather(-1, targets.to(logps.device).unsqueeze(-1)).squeeze(-1)
+
+
+@contextmanager
+def reducing_head(model: Any, targets: Tensor | None) -> Iterator[list[Tensor]]:
+    """Make the LM head put `reduce_logits` of each chunk into the yielded list.
+
+    The work happens inside the head's one call, where a sharded model has gathered its weights.
+    """
+    head, rows = model.get_output_embeddings(), chunk_rows(model)
+    patched, project = vars(head).get("forward"), head.forward
+    results: list[Tensor] = []
+
+    def chunk(hidden: Tensor, start: int) -> Tensor:
+        part = None if targets is None else targets[start : start + rows]
+        return reduce_logits(project(hidden[0, start : start + rows]), part)
+
+    def forward(hidden: Tensor) -> Tensor:
+        for start in range(0, max(hidden.shape[1], 1), rows):
+            if hidden.requires_grad:
+                results.append(checkpoint(chunk, hidden, start, use_reentrant=False))
+            else:
+                results.append(chunk(hidden, start))
+        return hidden[..., :1]
+
+    head.forward = forward
+    try:
+        yield results
+    finally:
+        del head.forward
+        if patched is not None:
+            head.forward = patched

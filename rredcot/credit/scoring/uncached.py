@@ -1,0 +1,46 @@
+"""The slow path: a stock forward pass for each probe, which is right for any architecture."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from rredcot.credit.scoring.head import chunk_rows, reduce_logits
+from rredcot.credit.scoring.probes import Context, Query
+
+
+class UncachedPath:
+    def __init__(
+        self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
+    ) -> None:
+        self.model, self.contexts, self.announce = model, contexts, announce
+        self.entropies = [
+            self._read(c.prompt_ids, c.thinking_ids if c.entropy else [], entropy=True)
+            for c in contexts
+        ]
+
+    def score(self, queries: Sequence[tuple[int, Query]]) -> list[np.ndarray]:
+        results = []
+        for index, (exit, (cue, target)) in queries:
+            context = self.contexts[index]
+            prefix = [*context.prompt_ids, *context.thinking_ids[:exit], *cue]
+            results.append(self._read(prefix, target, entropy=False))
+        return results
+
+    def idle(self) -> None:
+        self._logits([0], 1)
+
+    def _read(self, prefix: Sequence[int], target: Sequence[int], entropy: bool) -> np.ndarray:
+        results, rows = [torch.empty(0)], chunk_rows(self.model)
+        for start in range(0, len(target), rows):
+            self.announce()
+            part = target[start : start + rows]
+            logits = self._logits([*prefix, *target[: start + len(part) - 1]], len(part))
+            results.append(reduce_logits(logits, None if entropy else torch.tensor(part)).cpu())
+        return torch.cat(results).numpy()
+
+    def _logits(self, ids: list[int], last: int) -> torch.Tensor:
+        input_ids = torch.tensor([ids], device=self.model.device)
+        output = self.model(input_ids=input_ids, logits_to_keep=last, use_cache=False)
+        return output.logits[0, -last:]

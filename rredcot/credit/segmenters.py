@@ -1,0 +1,133 @@
+"""Cutting the thinking into segments, with boundaries 0 = b_0 < … < b_T = its length."""
+
+import heapq
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from rredcot.credit.trace import tokens_at
+from rredcot.settings import Count, settings
+
+Text = Annotated[str, Field(min_length=1)]
+
+
+class Segmenter(ABC):
+    """`pieces` is the text of each thinking token; there is at least one."""
+
+    def needs_entropy(self, pieces: Sequence[str]) -> bool:
+        """Entropies cost a pass through the LM head, so they are zeros unless asked for."""
+        return False
+
+    @abstractmethod
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]: ...
+
+
+@settings
+class Hybrid(Segmenter):
+    """The paper's: cut after keywords, then merge the neighbours with the least entropy."""
+
+    max_segments: Count = 40
+    keywords: Annotated[tuple[Text, ...], Field(min_length=1)] = ("\n",)
+
+    def needs_entropy(self, pieces: Sequence[str]) -> bool:
+        return len(self._cut(pieces)) - 1 > self.max_segments
+
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        return merge_lightest(self._cut(pieces), entropy, self.max_segments)
+
+    def _cut(self, pieces: Sequence[str]) -> list[int]:
+        return _with_ends(_after(self.keywords, pieces), len(pieces))
+
+
+@settings
+class Keyword(Segmenter):
+    """Cut before `words` and after `separator`. The shortest neighbours merge if need be."""
+
+    max_segments: Count = 40
+    words: tuple[Text, ...] = ("Wait", "But", "Hmm", "Alternatively", "However")
+    separator: Text | None = None
+
+    def __post_init__(self) -> None:
+        if not self.words and not self.separator:
+            raise ValueError("give `words` or a `separator` to cut at")
+
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        cuts = _after([self.separator], pieces) if self.separator else []
+        if self.words:
+            pattern = rf"(?<![A-Za-z])(?:{_any_of(self.words)})(?![A-Za-z])"
+            cuts += tokens_at(pieces, [m.start() for m in re.finditer(pattern, "".join(pieces))])
+        n = len(pieces)
+        return merge_lightest(_with_ends(cuts, n), np.ones(n), self.max_segments)
+
+
+@settings
+class Entropy(Segmenter):
+    """Cut before the tokens at which the policy was least sure."""
+
+    max_segments: Count = 40
+
+    def needs_entropy(self, pieces: Sequence[str]) -> bool:
+        return True
+
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        cuts = 1 + np.argsort(-entropy[1:], kind="stable")[: self.max_segments - 1]
+        return _with_ends(cuts.tolist(), len(pieces))
+
+
+@settings
+class Fixed(Segmenter):
+    """Cut every `k` tokens, or further apart where `max_segments` demands it."""
+
+    k: Count = 64
+    max_segments: Count | None = None
+
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        n = len(pieces)
+        stride = max(self.k, math.ceil(n / (self.max_segments or n)))
+        return [*range(0, n, stride), n]
+
+
+def merge_lightest(boundaries: list[int], weights: np.ndarray, limit: int) -> list[int]:
+    """Merge the adjacent pair of least summed weight, leftmost on ties, down to `limit` segments.
+
+    Boundaries [0, 1, 2, 3] with weights [5, 1, 1] and a limit of 2 give [0, 1, 3].
+    """
+    count = len(boundaries) - 1
+    if count <= limit:
+        return boundaries
+    # A linked list of segments, and a heap of (pair's weight, left, right) with stale entries.
+    weight = np.add.reduceat(weights.astype(np.float64), boundaries[:-1]).tolist()
+    before, after = list(range(-1, count)), list(range(1, count + 1))
+    heap = [(weight[i] + weight[i + 1], i, i + 1) for i in range(count - 1)]
+    heapq.heapify(heap)
+    remaining = count
+    while remaining > limit:
+        total, left, right = heapq.heappop(heap)
+        if after[left] != right or weight[left] + weight[right] != total:
+            continue
+        weight[left], after[left], after[right] = total, after[right], -1
+        before[after[left]] = left
+        remaining -= 1
+        for i, j in (before[left], left), (left, after[left]):
+            if i >= 0 and j < count:
+                heapq.heappush(heap, (weight[i] + weight[j], i, j))
+    return [b for b, link in zip(boundaries, after, strict=False) if link >= 0] + boundaries[-1:]
+
+
+def _after(keywords: Iterable[str], pieces: Sequence[str]) -> list[int]:
+    ends = [match.end() - 1 for match in re.finditer(_any_of(keywords), "".join(pieces))]
+    token_ends = np.cumsum(np.fromiter(map(len, pieces), dtype=np.int64, count=len(pieces)))
+    return (np.searchsorted(token_ends, ends, side="right") + 1).tolist()
+
+
+def _any_of(words: Iterable[str]) -> str:
+    return "|".join(map(re.escape, words))
+
+
+def _with_ends(cuts: Iterable[int], length: int) -> list[int]:
+    return sorted({0, *cuts, length})

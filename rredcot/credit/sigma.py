@@ -1,0 +1,115 @@
+"""From δ to each segment's advantage, A·σ_t.
+
+`share` is u_t, the segment's share of the thinking tokens; σ = u is plain GRPO. `sign` is
+sign(A) where δ points towards correctness, and 1 where it points towards the rollout's own
+outcome. Without it a negative A would reward the very step that broke a wrong trace.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from rredcot.settings import NonNegative, Positive, settings
+
+
+@settings
+class Rule(ABC):
+    """A norm below `min_norm`, in δ's unit, is taken for noise and gives uniform credit."""
+
+    min_norm: NonNegative = 1e-4
+
+    # Whether the rule still teaches where A is 0. It then needs a δ that says good or bad.
+    acts_without_advantage: ClassVar[bool] = False
+
+    @abstractmethod
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray: ...
+
+    def advantages(
+        self, delta: np.ndarray, share: np.ndarray, sign: float, advantage: float
+    ) -> np.ndarray:
+        return advantage * self.sigma(delta, share, sign)
+
+    def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
+        return float(np.abs(delta).sum())
+
+    def scale(self, advantage: float) -> float:
+        """Return the size of advantage against which a token's weight is measured."""
+        return abs(advantage)
+
+
+@settings
+class L1(Rule):
+    """σ = s·δ / ‖δ‖₁: the paper's 4B run. It does not sum to 1."""
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        return sign * delta / self.norm(delta, share)
+
+
+@settings
+class Softmax(Rule):
+    """σ = softmax(s·δ / τ): the paper's own-answer run."""
+
+    temperature: Positive = 1.0
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        scaled = sign * delta / self.temperature
+        weights = np.exp(scaled - scaled.max())
+        return weights / weights.sum()
+
+
+@settings
+class L1Abs(Rule):
+    """σ = |δ| / ‖δ‖₁: the reading of "L1-normalised" that sums to 1."""
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        return np.abs(delta) / self.norm(delta, share)
+
+
+@settings
+class Centered(Rule):
+    """σ = u + λ·s·z / ‖z‖₁ with z = δ − u·Σδ: GRPO plus a correction that sums to 0."""
+
+    strength: NonNegative = 1.0
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        z = delta - share * delta.sum()
+        return share + self.strength * sign * z / self.norm(delta, share)
+
+    def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
+        return float(np.abs(delta - share * delta.sum()).sum())
+
+
+@settings
+class Additive(Rule):
+    """Advantage = A·u + λ·δ / ‖δ‖₁, which also teaches in groups whose rewards are all equal."""
+
+    strength: Positive = 1.0
+
+    acts_without_advantage: ClassVar[bool] = True
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        return self.advantages(delta, share, sign, 1.0)
+
+    def advantages(
+        self, delta: np.ndarray, share: np.ndarray, sign: float, advantage: float
+    ) -> np.ndarray:
+        return advantage * share + self.strength * delta / self.norm(delta, share)
+
+    def scale(self, advantage: float) -> float:
+        return abs(advantage) + self.strength
+
+
+@settings
+class Literal(Rule):
+    """σ = δ / ‖δ‖₁, the paper's equation without the sign. For study only."""
+
+    def __post_init__(self) -> None:
+        warnings.warn(
+            "sigma=literal rewards the step that broke a wrong trace. Train with sigma=l1.",
+            stacklevel=2,
+        )
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        return delta / self.norm(delta, share)

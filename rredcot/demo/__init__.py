@@ -1,0 +1,1 @@
+"""The offline default: generated problems, and a small model warmed up on them."""

@@ -1,0 +1,85 @@
+"""Running one job: check the config, claim the folder, and hand over to the task."""
+
+import errno
+import logging
+import multiprocessing
+import sys
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from rredcot.config.schema import Config, check
+from rredcot.errors import RredcotError
+from rredcot.rollout.backends import Vllm
+from rredcot.runs import console, ranks
+from rredcot.runs.folder import RunFolder
+from rredcot.tasks.job import Job
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A resolved config, the choice in each of its groups, and its sweep's folder, if any."""
+
+    raw: dict[str, Any]
+    choices: dict[str, Any]
+    sweep: str | None = None
+
+
+def launch(request: Request) -> None:
+    console.configure()
+    config = check(request.raw)
+    if request.sweep and isinstance(config.rollout, Vllm):
+        _in_own_process(request)
+    else:
+        _run(config, request)
+
+
+def _run(config: Config, request: Request) -> None:
+    task = import_module(f"rredcot.tasks.{config.task}")
+    task.check(config)
+    if ranks.count() > 1 and config.task != "train":
+        raise RredcotError(f"task={config.task} runs in one process. Start it without torchrun.")
+    # The default folder is named after the time, and ranks start seconds apart.
+    mine = (config.output_dir, request.sweep)
+    output_dir, sweep = ranks.agree(mine, timeout=config.trainer.get("ddp_timeout", 1800))
+    folder = RunFolder(request.raw | {"output_dir": output_dir}, request.choices)
+    try:
+        with folder:
+            if folder.is_finished():
+                console.say(f"This run is finished already. Results: {folder.path}")
+            else:
+                task.run(Job(config, folder, sweep))
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise RredcotError(
+            f"The disk is full ({error}). What was saved in {folder.path} is whole: "
+            "make room, and use resume=true."
+        ) from error
+
+
+def _in_own_process(request: Request) -> None:
+    """Only the end of its process is sure to give back all that a vLLM engine holds."""
+    if ranks.count() > 1 and not ranks.started_by_slurm():
+        raise RredcotError(
+            "A vLLM sweep cannot run inside torchrun or accelerate launch. Launch each job by "
+            "itself, or sweep with hydra/launcher=slurm."
+        )
+    process = multiprocessing.get_context("spawn").Process(target=_child, args=(request,))
+    process.start()
+    with ranks.forwarding_sigterm(process):
+        process.join()
+    if process.exitcode == ranks.TERMINATED:
+        sys.exit(ranks.TERMINATED)
+    if process.exitcode:
+        raise RredcotError(f"The job in {request.raw['output_dir']} failed; its error is above.")
+
+
+def _child(request: Request) -> None:
+    console.configure()
+    try:
+        _run(check(request.raw), request)
+    except RredcotError as error:
+        sys.exit(f"Error: {error}")

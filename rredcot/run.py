@@ -1,0 +1,52 @@
+"""The command line: `python -m rredcot.run [task=…] [+experiment=…] [-m] [overrides]`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rredcot.config.overrides import explain, lenient
+from rredcot.errors import RredcotError
+
+# The wheel holds conf/ inside the package; a checkout has it at the top.
+CONF = next(p / "conf" for p in Path(__file__).resolve().parents if (p / "conf").is_dir())
+
+
+def job(cfg: DictConfig) -> None:
+    from rredcot.launch import Request, launch
+
+    if missing := sorted(OmegaConf.missing_keys(cfg)):
+        raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
+    raw: Any = OmegaConf.to_container(cfg, resolve=True)
+    state = HydraConfig.get()
+    choices = {k: v for k, v in state.runtime.choices.items() if not k.startswith("hydra")}
+    sweep = None
+    if state.mode is RunMode.MULTIRUN:
+        sweep, raw["output_dir"] = str(state.sweep.dir), os.path.relpath(state.runtime.output_dir)
+    launch(Request(raw, choices, sweep))
+
+
+def main() -> None:
+    sys.argv[1:] = lenient(sys.argv[1:])
+    sys.path.append(str(Path.cwd()))  # For a user's own `_target_`, as `python -m` does.
+    debug = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Have Hydra hand its errors on, not print them.
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(job)()
+    except (RredcotError, HydraException, OmegaConfBaseException) as error:
+        if debug:
+            raise
+        groups = [path.name for path in CONF.iterdir() if path.is_dir()]
+        keys = [*map(str, OmegaConf.load(CONF / "config.yaml")), *groups]
+        sys.exit(f"Error: {error if isinstance(error, RredcotError) else explain(error, keys)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""A run as a folder, a set of processes and a W&B page."""

@@ -1,0 +1,50 @@
+"""The terminal: our own messages and progress bars, and the libraries only when it matters."""
+
+import logging
+import os
+import sys
+from typing import Any
+
+from rich.console import Console
+from tqdm import tqdm
+
+from rredcot.runs import ranks
+
+# Defaults, so that setting any of these brings that library's output back.
+_QUIET = {
+    "TRANSFORMERS_VERBOSITY": "error",
+    "HF_DATASETS_DISABLE_PROGRESS_BARS": "1",
+    "TOKENIZERS_PARALLELISM": "false",
+    "VLLM_LOGGING_LEVEL": "WARNING",
+    "WANDB_SILENT": "true",
+}
+
+
+class _AboveBars(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+
+def configure() -> None:
+    for name, value in _QUIET.items():
+        os.environ.setdefault(name, value)
+    logger = logging.getLogger("rredcot")
+    logger.setLevel(logging.INFO if ranks.is_main() else logging.ERROR)
+    if not any(isinstance(handler, _AboveBars) for handler in logger.handlers):
+        logger.addHandler(_AboveBars())
+
+
+def hide_loading_bars() -> None:
+    """transformers draws one for each model that it loads or saves. Downloads keep theirs."""
+    from transformers.utils import logging as transformers_logging
+
+    transformers_logging.set_tqdm_hook(
+        lambda factory, args, kwargs: factory(*args, **kwargs | {"disable": True})
+    )
+
+
+def say(result: Any) -> None:
+    """Print a result, once however many ranks there are. Text is never read as markup."""
+    if ranks.is_main():
+        Console(markup=False, highlight=False).print(result, soft_wrap=isinstance(result, str))

@@ -1,0 +1,138 @@
+"""The run folder: one writer, and never overwritten.
+
+A folder that holds anything but a config needs `resume=true`, and then the same method.
+"""
+
+import logging
+from pathlib import Path
+from typing import Any, Self
+
+import yaml
+from filelock import FileLock, Timeout
+
+from rredcot.errors import RredcotError
+from rredcot.files import FORMAT_VERSION, read_json, write_json, write_text
+from rredcot.runs import ranks, resume
+from rredcot.runs.provenance import provenance
+
+log = logging.getLogger(__name__)
+
+_NOT_RESULTS = {"config.yaml", "provenance.json", "run.log", "wandb", "wandb_id.txt"}
+
+
+class RunFolder:
+    """Entering checks and locks the folder. Nothing else is written before `begin`."""
+
+    def __init__(self, raw: dict[str, Any], choices: dict[str, Any]) -> None:
+        self.raw, self.choices = raw, choices
+        self.path = Path(raw["output_dir"]).expanduser()
+        self.resumed = False
+        self._changed: dict[str, tuple[Any, Any]] = {}
+        self._lock = FileLock(self.path / ".lock")
+        self._log: logging.Handler | None = None
+
+    def __enter__(self) -> Self:
+        if ranks.is_main():
+            self._claim()
+        self.resumed, self._changed = ranks.agree((self.resumed, self._changed))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._log:
+            logging.getLogger("rredcot").removeHandler(self._log)
+            self._log.close()
+        if self._lock.is_locked:
+            self._lock.release()
+            if all(path.name == ".lock" for path in self.path.iterdir()):  # It never began.
+                (self.path / ".lock").unlink(missing_ok=True)
+                self.path.rmdir()
+
+    def __truediv__(self, name: str) -> Path:
+        return self.path / name
+
+    def is_finished(self) -> bool:
+        """Whether this is a finished training run, resumed with no more steps asked for."""
+        same = self.raw["task"] == "train" and "trainer.max_steps" not in self._changed
+        return ranks.agree(self.resumed and same and (self / "summary.json").exists())
+
+    def begin(self) -> None:
+        """Record the config and the machine. Call it once the input has been checked."""
+        if not ranks.is_main():
+            return
+        record = provenance()
+        if self.resumed and (self / "provenance.json").exists():
+            first = read_json(self / "provenance.json")
+            record = first | {"resumes": [*first.get("resumes", []), record]}
+        (self / "summary.json").unlink(missing_ok=True)
+        write_json(self / "provenance.json", record)
+        text = yaml.safe_dump(self.raw, sort_keys=False, allow_unicode=True)
+        write_text(self / "config.yaml", text)
+        self._log = logging.FileHandler(self / "run.log", "a", "utf-8", errors="backslashreplace")
+        self._log.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        logging.getLogger("rredcot").addHandler(self._log)
+
+    def finish(self, results: dict[str, Any]) -> None:
+        """Write summary.json, which marks the run as finished."""
+        if ranks.is_main():
+            about = {key: self.raw[key] for key in ("task", "name", "seed")}
+            head = {"format_version": FORMAT_VERSION, **about, "choices": self.choices}
+            write_json(self / "summary.json", head | results)
+
+    def _claim(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise RredcotError(
+                f"Another run is writing to {self.path}. Stop it, or choose another output_dir."
+            ) from None
+        except OSError as error:
+            raise RredcotError(
+                f"output_dir={self.path} cannot be written ({error.strerror}). Choose another."
+            ) from None
+        try:
+            self._check_contents()
+        except RredcotError:
+            self._lock.release()
+            raise
+
+    def _check_contents(self) -> None:
+        names = {path.name for path in self.path.iterdir() if not path.name.startswith(".")}
+        ours = "provenance.json" in names
+        if not (names - _NOT_RESULTS if ours else names):
+            if self.raw["resume"]:
+                log.info("%s holds nothing to resume, so the run starts anew.", self.path)
+            return
+        if not ours:
+            raise RredcotError(f"{self.path} holds other files. Choose an empty output_dir.")
+        if not self.raw["resume"]:
+            raise RredcotError(
+                f"{self.path} holds a run already. Add resume=true to go on with it, or choose "
+                "another output_dir."
+            )
+        self._check_same_method()
+        self.resumed = True
+
+    def _check_same_method(self) -> None:
+        try:
+            saved = dict(yaml.safe_load((self / "config.yaml").read_bytes()))
+        except (OSError, TypeError, ValueError, yaml.YAMLError):
+            raise RredcotError(
+                f"{self / 'config.yaml'} is damaged. Restore it to resume."
+            ) from None
+        self._changed = resume.changes(saved, self.raw)
+        processes = read_json(self / "provenance.json")["processes"]
+        if processes != ranks.count():
+            self._changed["the number of processes"] = (processes, ranks.count())
+        refused = [
+            f"{key} was {old} and is now {new}"
+            for key, (old, new) in self._changed.items()
+            if not resume.is_free(key)
+        ]
+        if refused:
+            raise RredcotError(
+                f"The run in {self.path} cannot be resumed with other settings: "
+                f"{'; '.join(refused[:5])}. Change them back, or choose another output_dir."
+            )
+        if steps := self._changed.get("trainer.max_steps"):
+            log.info("trainer.max_steps goes from %s to %s; a decaying rate follows it.", *steps)

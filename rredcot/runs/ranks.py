@@ -1,0 +1,52 @@
+"""The processes of one run."""
+
+import os
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from multiprocessing.process import BaseProcess
+from typing import TypeVar
+
+T = TypeVar("T")
+
+TERMINATED = 128 + signal.SIGTERM  # The exit code of a run that saved and stopped.
+
+
+def started_by_slurm() -> bool:
+    """Whether this is one of several tasks that submitit started, in place of torchrun."""
+    env = os.environ
+    return "SUBMITIT_EXECUTOR" in env and int(env.get("SLURM_NTASKS", "1")) > 1
+
+
+def count() -> int:
+    return int(os.environ.get("SLURM_NTASKS" if started_by_slurm() else "WORLD_SIZE", "1"))
+
+
+def is_main() -> bool:
+    return os.environ.get("SLURM_PROCID" if started_by_slurm() else "RANK", "0") == "0"
+
+
+def agree(value: T, timeout: float = 1800) -> T:
+    """Return the main rank's `value` on every rank, joining them first if need be."""
+    if count() == 1:
+        return value
+    import torch
+    from accelerate import PartialState
+    from accelerate.utils import broadcast_object_list
+
+    if started_by_slurm() and "RANK" not in os.environ:
+        from submitit.helpers import TorchDistributedEnvironment
+
+        TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
+    PartialState(cpu=not torch.cuda.is_available(), timeout=timedelta(seconds=timeout))
+    return broadcast_object_list([value])[0]
+
+
+@contextmanager
+def forwarding_sigterm(child: BaseProcess) -> Iterator[None]:
+    previous = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

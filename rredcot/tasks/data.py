@@ -1,0 +1,34 @@
+"""`task=data`: the rows as training would see them."""
+
+from rredcot.config.schema import Config
+from rredcot.data.rows import as_record
+from rredcot.files import write_jsonl
+from rredcot.runs.console import say
+from rredcot.tasks import inputs
+from rredcot.tasks.job import Job
+
+
+def check(config: Config) -> None:
+    inputs.check_sources(config.model, config.dataset)
+
+
+def run(job: Job) -> None:
+    config = job.config
+    # Lengths in the demo model's tokens mean nothing for anyone's real data.
+    chat = inputs.open_chat(config) if config.model.path != "demo" else None
+    rows = inputs.load_rows(config, chat)
+    questions = inputs.load_questions(config.eval) if config.eval else {}
+    shared = inputs.warn_of_overlap(rows.kept, questions)
+    job.folder.begin()
+    write_jsonl(job.folder / "data.jsonl", map(as_record, rows.kept))
+    job.folder.finish(
+        {
+            "kept": len(rows.kept),
+            "dropped": dict(rows.dropped),
+            "without_solution": sum(not row.solutions for row in rows.kept),
+            "prompt_lengths_checked": chat is not None,
+            "overlap": shared,
+        }
+    )
+    say(f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.")
+    say(f"Results: {job.folder / 'data.jsonl'}")

@@ -1,0 +1,70 @@
+"""`task=eval`: sample, grade and score a model on benchmarks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rredcot.config.schema import Config
+from rredcot.errors import RredcotError
+from rredcot.evaluation.display import markdown_table, terminal_table
+from rredcot.evaluation.evaluate import evaluate
+from rredcot.evaluation.judged import Judged, judged_json, judged_metrics
+from rredcot.evaluation.scores import Scores, as_json, as_metrics
+from rredcot.files import read_jsonl, write_text
+from rredcot.models.chat import Chat
+from rredcot.runs.console import say
+from rredcot.runs.loggers import Tracker
+from rredcot.runs.provenance import hardware
+from rredcot.tasks import inputs
+from rredcot.tasks.job import Job
+
+
+def check(config: Config) -> None:
+    if config.eval is None:
+        raise RredcotError("task=eval needs benchmarks. Choose some, such as eval=math500.")
+    benchmarks = config.eval.benchmarks.values()
+    inputs.check_sources(config.model, config.rollout, *benchmarks, config.judge)
+
+
+def run(job: Job) -> None:
+    config, folder = job.config, job.folder
+    assert config.eval is not None
+    questions, chat = inputs.load_questions(config.eval), inputs.open_chat(config)
+    length = inputs.evaluation_length(config, questions, chat)
+    with job.tracked() as tracker:
+        engine = config.rollout.open(config.model, chat, length, config.model.load)
+        path = folder / "samples.jsonl"
+        scores = evaluate(config.eval, questions, engine, chat, seed=config.seed, samples_path=path)
+        tracker.log({"step": 0, **as_metrics(scores)})
+        folder.finish(conclude(job, scores, chat, tracker, "samples.jsonl"))
+    say(f"Results: {folder.path}")
+
+
+def conclude(
+    job: Job, scores: Mapping[str, Scores], chat: Chat, tracker: Tracker, samples: str
+) -> dict[str, Any]:
+    """Judge the final samples if asked to, show the table, and return the summary's part."""
+    summary: dict[str, Any] = {"samples": samples, "benchmarks": as_json(scores)}
+    judged = judge(job, chat, samples, "verdicts.jsonl")
+    if judged:
+        summary |= {"verdicts": "verdicts.jsonl", "judge": judged_json(judged)}
+        tracker.log(judged_metrics(judged))
+    caption: dict[str, Any] = {"seed": job.config.seed, "hardware": hardware(), "judged": judged}
+    write_text(job.folder / "scores.md", markdown_table(scores, **caption))
+    say(terminal_table(scores, **caption))
+    return summary | {"accuracy": mean_accuracy(scores), "hardware": hardware()}
+
+
+def judge(job: Job, chat: Chat, samples: str, verdicts: str) -> dict[str, Judged]:
+    if job.config.judge is None:
+        return {}
+    return job.config.judge.judge(
+        read_jsonl(job.folder / samples),
+        seed=job.config.seed,
+        verdicts_path=job.folder / verdicts,
+        thinking_open=chat.thinking_open,
+    )
+
+
+def mean_accuracy(scores: Mapping[str, Scores]) -> float:
+    """Return avg@k, averaged over the benchmarks."""
+    return sum(result.accuracy.mean for result in scores.values()) / len(scores)

@@ -1,0 +1,69 @@
+"""`task=grade`: a verdict for each given completion. No model is loaded."""
+
+import time
+from collections import Counter
+from typing import Any
+
+from tqdm import tqdm
+
+from rredcot.config.schema import Config
+from rredcot.data.rows import Row
+from rredcot.errors import RredcotError
+from rredcot.evaluation.judged import judged_json
+from rredcot.files import FORMAT_VERSION, write_jsonl
+from rredcot.grading.grader import Verdict, shared_grader
+from rredcot.runs.console import say
+from rredcot.tasks import inputs
+from rredcot.tasks.job import Job
+
+# Of the reasons to keep a row out of training, these leave its answer usable.
+_GRADABLE = (None, "no_problem", "no_worked_solution", "solution_too_long", "proof", "broken_text")
+
+
+def check(config: Config) -> None:
+    if not hasattr(config.dataset, "every_row"):
+        raise RredcotError("task=grade needs completions. Add dataset=file dataset.path=….")
+    inputs.check_sources(config.dataset, config.judge)
+
+
+def run(job: Job) -> None:
+    config, folder = job.config, job.folder
+    rows = config.dataset.every_row()  # type: ignore[attr-defined]
+    inputs.require_completions([row for row, _ in rows])
+    folder.begin()
+    start = time.perf_counter()
+    records = [_grade(config, *pair) for pair in tqdm(rows, "Grading", leave=False, disable=None)]
+    seconds = time.perf_counter() - start
+    write_jsonl(folder / "graded.jsonl", records)
+    statuses = Counter(record["status"] for record in records)
+    summary = {
+        "rows": len(records),
+        "correct": statuses["correct"],
+        "accuracy": statuses["correct"] / len(records),
+        "timeouts": statuses["timeout"],
+        "statuses": dict(statuses),
+        "grading_seconds": seconds,
+    }
+    if config.judge:
+        judged = config.judge.judge(
+            [record for record in records if record["answer"]],
+            seed=config.seed,
+            verdicts_path=folder / "verdicts.jsonl",
+            thinking_open=config.grade.thinking_open,
+        )
+        summary["judge"] = judged_json(judged)
+        for result in judged.values():
+            say(f"Judged accuracy {result.accuracy}; agreement {result.agreement.share}.")
+    folder.finish(summary)
+    say(f"Graded {len(records)} rows: {inputs.counts(statuses)}.")
+    say(f"Results: {folder / 'graded.jsonl'}")
+
+
+def _grade(config: Config, row: Row, dropped: str | None) -> dict[str, Any]:
+    completion = row.completion or ""
+    verdict = Verdict(False, None, dropped or "")
+    if dropped in _GRADABLE and row.answer:
+        grader = shared_grader(config.grade.timeout)
+        verdict = grader.grade(completion, row.answer, thinking_open=config.grade.thinking_open)
+    texts = {"problem": row.problem, "answer": row.answer, "completion": completion}
+    return {"format_version": FORMAT_VERSION, "id": row.id, **vars(verdict), **texts}

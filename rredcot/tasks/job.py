@@ -1,0 +1,25 @@
+"""What a task is handed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from rredcot.config.schema import Config
+from rredcot.runs import ranks
+from rredcot.runs.folder import RunFolder
+from rredcot.runs.loggers import Logger, Tracker
+
+
+@dataclass(frozen=True)
+class Job:
+    config: Config
+    folder: RunFolder
+    sweep: str | None
+
+    @contextmanager
+    def tracked(self) -> Iterator[Tracker]:
+        """Begin the run, with its logger on the main rank."""
+        self.folder.begin()
+        logger = self.config.logger if ranks.is_main() else Logger()
+        with logger.track(self.folder, self.sweep) as tracker:
+            yield tracker

@@ -1,0 +1,149 @@
+"""What a training run writes as it goes: metrics, sample traces and evaluations."""
+
+import logging
+import shutil
+import time
+from statistics import fmean
+from typing import Any
+
+from transformers import TrainerCallback
+
+from rredcot.evaluation.evaluate import evaluate
+from rredcot.evaluation.scores import Scores, as_json, as_metrics
+from rredcot.files import append_jsonl, iter_jsonl, read_jsonl, write_jsonl
+from rredcot.models.chat import Chat
+from rredcot.report.page import render_page
+from rredcot.runs import ranks
+from rredcot.runs.folder import RunFolder
+from rredcot.runs.loggers import Tracker
+from rredcot.tasks import eval as eval_task
+from rredcot.tasks.inputs import Questions
+from rredcot.tasks.job import Job
+from rredcot.tasks.traces import is_correct
+from rredcot.training.managed import ManagedTrainer
+
+log = logging.getLogger(__name__)
+
+_PHASES = ("time/generation", "time/reward", "time/credit")
+
+
+def rewind(folder: RunFolder, step: int) -> None:
+    """Drop what was recorded after the checkpoint of `step`, since those steps run again."""
+    log.info("Resuming from step %d.", step)
+    if not ranks.is_main():
+        return
+    for name in "metrics.jsonl", "credit.jsonl", "evaluations.jsonl":
+        if (path := folder / name).exists():
+            write_jsonl(path, (line for line in iter_jsonl(path) if line["step"] <= step))
+    for path in folder.path.glob("eval/step-*"):
+        if int(path.name.removeprefix("step-")) > step:
+            shutil.rmtree(path)
+
+
+class Recorder(TrainerCallback):
+    def __init__(self, job: Job, trainer: ManagedTrainer, tracker: Tracker) -> None:
+        self.job, self.trainer, self.tracker = job, trainer, tracker
+        self._began, self._seconds = (0.0, 0.0), list[tuple[float, float]]()
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._began = time.perf_counter(), time.process_time()
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        wall, cpu = self._began
+        self._seconds.append((time.perf_counter() - wall, time.process_time() - cpu))
+        step, wanted = state.global_step, self.job.config.traces
+        due = wanted.every and (step in (1, state.max_steps) or step % wanted.every == 0)
+        if due and wanted.count and ranks.is_main():
+            records = self._records(step, wanted.count)
+            append_jsonl(self.job.folder / "credit.jsonl", records)
+            if type(self.tracker) is not Tracker:
+                self.tracker.page("traces", render_page(records, title=f"Step {step}"), step)
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
+        if "loss" not in logs or not ranks.is_main():
+            return
+        seconds, cpu = map(fmean, zip(*self._seconds, strict=True))
+        self._seconds = []
+        update = max(seconds - sum(logs.get(phase) or 0 for phase in _PHASES), 0)
+        times = {"time/update": update, "time/step": seconds, "time/cpu": cpu}
+        line = {"step": state.global_step, **logs, **times}
+        append_jsonl(self.job.folder / "metrics.jsonl", [line])
+        self.tracker.log(line)
+
+    def _records(self, step: int, count: int) -> list[dict[str, Any]]:
+        """Return some of the latest rollouts, those with redistributed credit first."""
+        trainer, job = self.trainer, self.job
+        rollouts = zip(trainer.credits, trainer.rows, trainer.rewards, strict=True)
+        return [
+            credit.record(
+                id=row["id"],
+                step=step,
+                correct=is_correct(credit.trace, job.config),
+                reward=reward,
+                estimator=job.folder.choices["estimator"],
+            )
+            for credit, row, reward in sorted(rollouts, key=lambda r: bool(r[0].fallback))[:count]
+        ]
+
+
+class Evaluator(TrainerCallback):
+    """Evaluates before training, every `eval.every` steps and after, on the trainer's engine."""
+
+    def __init__(
+        self, job: Job, trainer: ManagedTrainer, questions: Questions, chat: Chat, tracker: Tracker
+    ) -> None:
+        self.job, self.trainer, self.tracker = job, trainer, tracker
+        self.questions, self.chat, self.evaluation = questions, chat, job.config.eval
+        self._before: dict[str, Scores] | None = None
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self.evaluation and state.global_step == 0:
+            self._before = self._evaluate(0)
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        every, step = self.evaluation.every if self.evaluation else 0, state.global_step
+        # The last evaluation waits until the last checkpoint is safe.
+        if every and step % every == 0 and not control.should_training_stop:
+            self._evaluate(step)
+
+    def conclude(self) -> dict[str, Any]:
+        """Evaluate the final weights, and return the summary's part."""
+        if not self.evaluation:
+            return {}
+        step = self.trainer.state.global_step
+        # After a resume, the starting model's samples are read from their file.
+        before = self._evaluate(0) if self._before is None else self._before
+        after = self._evaluate(step)
+        if not ranks.is_main():
+            return {}
+        summary = eval_task.conclude(self.job, after, self.chat, self.tracker, _samples(step))
+        if eval_task.judge(self.job, self.chat, _samples(0), "verdicts_before.jsonl"):
+            summary["verdicts_before"] = "verdicts_before.jsonl"
+        return summary | {
+            "accuracy_before": eval_task.mean_accuracy(before),
+            "accuracy_after": eval_task.mean_accuracy(after),
+            "samples_before": _samples(0),
+            "benchmarks_before": as_json(before),
+        }
+
+    def _evaluate(self, step: int) -> dict[str, Scores]:
+        assert self.evaluation is not None
+        engine, folder = self.trainer.engine, self.job.folder
+        if not ranks.is_main():
+            engine.follow()
+            return {}
+        with engine.leading():
+            scores = evaluate(
+                *(self.evaluation, self.questions, engine, self.chat),
+                seed=self.job.config.seed,
+                samples_path=folder / _samples(step),
+            )
+        if all(line["step"] != step for line in read_jsonl(folder / "evaluations.jsonl")):
+            line = {"step": step, **as_metrics(scores)}
+            append_jsonl(folder / "evaluations.jsonl", [line])
+            self.tracker.log(line)
+        return scores
+
+
+def _samples(step: int) -> str:
+    return f"eval/step-{step}/samples.jsonl"

@@ -1,0 +1,144 @@
+"""`task=train`: GRPO with redistributed credit."""
+
+import gc
+import logging
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from rredcot.config.schema import Config
+from rredcot.credit.reward import Probability
+from rredcot.data.rows import Row
+from rredcot.errors import RredcotError
+from rredcot.grading.rewards import Verifier
+from rredcot.models.chat import Chat
+from rredcot.report.page import write_report
+from rredcot.rollout.backends import VllmServer
+from rredcot.runs import ranks
+from rredcot.runs.console import say
+from rredcot.tasks import inputs
+from rredcot.tasks.job import Job
+from rredcot.training import checks
+from rredcot.training.checkpoints import checkpoints, step_of
+
+if TYPE_CHECKING:
+    from rredcot.training.managed import ManagedTrainer
+
+log = logging.getLogger(__name__)
+
+
+def check(config: Config) -> None:
+    checks.check_reward(config.method, [config.reward])
+    benchmarks = config.eval.benchmarks.values() if config.eval else ()
+    inputs.check_sources(config.model, config.dataset, *benchmarks, config.rollout)
+    inputs.check_sources(config.estimator, config.judge)
+    if config.judge and not config.eval:
+        raise RredcotError("The judge has nothing to judge. Add benchmarks, such as eval=math500.")
+
+
+def run(job: Job) -> None:
+    from rredcot.tasks.recording import Evaluator, Recorder, rewind
+    from rredcot.training.arguments import prompts_needed
+    from rredcot.training.callbacks import SaveOnTerm
+    from rredcot.training.dataset import schedule
+
+    config, folder = job.config, job.folder
+    args = _arguments(job, length=None)
+    need, shuffle = prompts_needed(args), args.shuffle_dataset
+    questions = inputs.load_questions(config.eval) if config.eval else {}
+    chat = inputs.open_chat(config)
+    rows = inputs.load_rows(config, chat, need if shuffle else None)
+    used = schedule(rows.kept, need, config.seed if shuffle else None) if need else rows.kept
+    if len(used) * args.num_generations < args.generation_batch_size:
+        raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
+    distinct = rows.kept[:need]
+    length = inputs.training_length(config, distinct, chat, args.max_completion_length)
+    args = _arguments(job, max(length, inputs.evaluation_length(config, questions, chat)))
+    args.shuffle_dataset = shuffle and not need  # A schedule is in its order already.
+    shared = inputs.warn_of_overlap(distinct, questions)
+    checkpoint = next(reversed(checkpoints(folder.path)), None) if folder.resumed else None
+    if checkpoint and 0 < args.max_steps < step_of(checkpoint):
+        raise RredcotError(f"{checkpoint} is beyond trainer.max_steps={args.max_steps}. Raise it.")
+
+    with job.tracked() as tracker:
+        if folder.resumed:
+            rewind(folder, step_of(checkpoint) if checkpoint else 0)
+        trainer = _trainer(config, args, used, chat)
+        evaluator = Evaluator(job, trainer, questions, chat, tracker)
+        with SaveOnTerm(trainer.any_rank) as term:
+            for callback in term, Recorder(job, trainer, tracker), evaluator:
+                trainer.add_callback(callback)
+            trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))
+        if term.stopped:
+            say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
+            sys.exit(ranks.TERMINATED)
+        trainer.save_final(config.model)
+        summary = {"steps": trainer.state.global_step, "overlap": shared, **evaluator.conclude()}
+        if ranks.is_main():
+            write_report(folder.path, config.name or "Training")
+        folder.finish(summary | {"kept": len(rows.kept), "dropped": dict(rows.dropped)})
+    if "accuracy_after" in summary:
+        say(
+            "Accuracy before: {accuracy_before:.3f}\nAccuracy after:  {accuracy_after:.3f}".format(
+                **summary
+            )
+        )
+    say(f"Results: {folder.path} (open report.html)")
+    del trainer, evaluator, term, callback
+    gc.collect()  # The next job of a sweep needs the memory.
+
+
+def _arguments(job: Job, length: int | None) -> Any:
+    import torch
+
+    from rredcot.training.arguments import grpo_config
+
+    config = job.config
+    if isinstance(config.rollout, VllmServer) and not torch.cuda.is_available():
+        raise RredcotError(
+            "Training through a vLLM server needs a GPU, since weights travel over NCCL. "
+            "Use rollout=vllm or rollout=transformers."
+        )
+    args = grpo_config(
+        config.trainer,
+        output_dir=str(job.folder.path),
+        seed=config.seed,
+        loss_type=config.objective.loss_type,
+        scale_rewards=config.objective.scale_rewards,
+        # Beside the probability reward, the verifier runs only to log the accuracy.
+        reward_weights=[1.0, 0.0] if isinstance(config.reward, Probability) else None,
+        chat_template_kwargs=config.model.template_kwargs,
+        trust_remote_code=config.model.trust_remote_code,
+        **config.rollout.trainer_args(length),
+    )
+    checks.check_arguments(config.method, args, {})
+    return args
+
+
+def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "ManagedTrainer":
+    from transformers import PrinterCallback, ProgressCallback
+
+    from rredcot.training.callbacks import Progress
+    from rredcot.training.dataset import as_dataset
+    from rredcot.training.managed import ManagedTrainer
+
+    rewards = [config.reward, Verifier()] if args.reward_weights else [config.reward]
+    own_reward = not type(config.reward).__module__.startswith("rredcot.")
+    trainer = ManagedTrainer(
+        config.model.load(place=False),
+        rewards,
+        args,
+        as_dataset(rows, chat, extra=own_reward),
+        processing_class=chat.tokenizer,
+        peft_config=config.model.lora.peft_config(),
+        method=config.method,
+        cues=config.model.cues,
+        vllm_kwargs=getattr(config.rollout, "engine", None),
+        supervised_weight=config.objective.supervised_weight,
+    )
+    chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.
+    trainer.remove_callback(PrinterCallback)
+    trainer.remove_callback(ProgressCallback)
+    if not config.trainer.get("disable_tqdm"):
+        trainer.add_callback(Progress())
+    return trainer

@@ -1,0 +1,1 @@
+"""Training on TRL. No other package touches its private names."""

@@ -1,0 +1,93 @@
+"""From the `trainer.*` keys to a checked `GRPOConfig`."""
+
+import math
+from dataclasses import fields
+from typing import Any
+
+import torch
+from pydantic import TypeAdapter, ValidationError
+from trl import GRPOConfig
+
+from rredcot.errors import RredcotError, did_you_mean
+
+# Fields of GRPOConfig that another key sets, with that key.
+_SET_ELSEWHERE = {
+    "chat_template_kwargs": "model.template_kwargs",
+    "loss_type": "objective=",
+    "model_init_kwargs": "model.dtype and model.attention",
+    "output_dir": "output_dir",
+    "report_to": "logger=",
+    "resume_from_checkpoint": "resume=true",
+    "reward_weights": "reward=",
+    "seed": "seed",
+    "trust_remote_code": "model.trust_remote_code",
+    "use_vllm": "rollout=",
+    "vllm_mode": "rollout=",
+}
+_UNSUPPORTED = {
+    "eval_strategy": "use eval.every",
+    "hub_token": "it would be saved with the config; set HF_TOKEN",
+    "load_best_model_at_end": "choose among the checkpoints with task=eval",
+    "push_to_hub": "upload the run's final/ folder",
+    "save_only_model": "such a checkpoint could not be resumed",
+}
+_POSITIVE = (
+    "gradient_accumulation_steps",
+    "max_completion_length",
+    "num_generations",
+    "num_iterations",
+    "per_device_train_batch_size",
+    "temperature",
+)
+
+
+def check_keys(given: dict[str, Any]) -> None:
+    types = {field.name: field.type for field in fields(GRPOConfig) if field.init}
+    for key, value in given.items():
+        if key not in types:
+            raise RredcotError(f"trainer.{key} is not a key of TRL. {did_you_mean(key, types)}")
+        if key in _SET_ELSEWHERE:
+            raise RredcotError(f"trainer.{key} cannot be set. Use {_SET_ELSEWHERE[key]}.")
+        if key in _UNSUPPORTED:
+            raise RredcotError(f"trainer.{key} is not supported: {_UNSUPPORTED[key]}.")
+        if types[key] in (int, float, bool, int | None, float | None, bool | None):
+            try:
+                TypeAdapter(types[key]).validate_python(value, strict=True)
+            except ValidationError as error:
+                reason = error.errors()[0]["msg"]
+                raise RredcotError(f"trainer.{key}={value!r}: {reason}.") from None
+        if key in _POSITIVE and not (value and value > 0):
+            raise RredcotError(f"trainer.{key}={value} must be above 0.")
+    if given.get("max_steps") == 0:
+        raise RredcotError("trainer.max_steps=0 trains nothing. To evaluate, use task=eval.")
+
+
+def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
+    """Return TRL's config. Of the fields in `ours`, `given` overrides those that it may."""
+    check_keys(given)
+    gpu = torch.cuda.is_available()
+    machine = {
+        "use_cpu": not gpu,
+        "bf16": gpu and not given.get("fp16") and torch.cuda.is_bf16_supported(),
+        "dataloader_pin_memory": False,  # The loader yields text.
+        "use_cache": True,  # Written into the saved model's config.
+    }
+    try:
+        return GRPOConfig(**machine | ours | given)
+    except (TypeError, ValueError) as error:
+        hint = ""
+        if "divisible" in str(error):
+            hint = (
+                " Make trainer.per_device_train_batch_size × trainer.gradient_accumulation_steps"
+                " × processes a multiple of trainer.num_generations."
+            )
+        raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
+
+
+def prompts_needed(args: GRPOConfig) -> int | None:
+    """Return how many prompts `max_steps` take, or None for a run counted in epochs."""
+    if args.max_steps < 0:
+        return None
+    micro_steps = args.max_steps * args.gradient_accumulation_steps
+    generations = math.ceil(micro_steps / (args.steps_per_generation * args.num_iterations))
+    return generations * args.generation_batch_size // args.num_generations

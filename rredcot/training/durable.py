@@ -1,0 +1,128 @@
+"""What a long run needs to survive: whole checkpoints, a resumable order, finite updates."""
+
+import logging
+import math
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from trl.trainer.utils import RepeatSampler
+
+from rredcot.errors import RredcotError
+from rredcot.training.checkpoints import checkpoints
+
+if TYPE_CHECKING:
+    from trl import GRPOTrainer as _Host
+else:
+    _Host = object
+
+log = logging.getLogger(__name__)
+
+_STAGING = ".staging"
+
+
+class Durable(_Host):
+    """A mixin for `GRPOTrainer`. All ranks must see the same `output_dir`."""
+
+    _staging = False
+
+    def publish(self, name: str, write: Callable[[Path], None]) -> None:
+        """Have all ranks `write` a folder, which appears under `name` only once it is whole."""
+        root, main = Path(self.args.output_dir), self.accelerator.is_main_process
+        staged = root / _STAGING / name
+        if main:
+            shutil.rmtree(staged.parent, ignore_errors=True)
+        self.accelerator.wait_for_everyone()
+        try:
+            write(staged)
+            self.accelerator.wait_for_everyone()
+            if main:
+                _flush(staged)
+                _discard(root / name)
+                staged.rename(root / name)
+                staged.parent.rmdir()
+        except Exception as error:  # torch, safetensors and the OS each have their own.
+            free = shutil.disk_usage(root).free / 2**30
+            shutil.rmtree(staged.parent, ignore_errors=True)
+            raise RredcotError(
+                f"{root / name} could not be written, with {free:.1f} GiB free on its disk "
+                f"({error}). Earlier checkpoints are whole: make room, and use resume=true."
+            ) from error
+        self.accelerator.wait_for_everyone()
+
+    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+        save = super()._save_checkpoint
+        self._staging = True
+        try:
+            self.publish(f"checkpoint-{self.state.global_step}", lambda _: save(model, trial))
+        finally:
+            self._staging = False
+        if self.accelerator.is_main_process and self.args.save_total_limit:
+            for old in checkpoints(Path(self.args.output_dir))[: -self.args.save_total_limit]:
+                _discard(old)
+
+    def _get_output_dir(self, trial: Any) -> str:
+        folder = super()._get_output_dir(trial)
+        return str(Path(folder) / _STAGING) if self._staging else folder
+
+    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
+        """TRL's card would describe the run as plain GRPO."""
+
+    def _get_grad_norm(self, model: Any, grad_norm: Any = None) -> Any:
+        norm = super()._get_grad_norm(model, grad_norm)
+        # DeepSpeed has stepped by now, and has made this check itself.
+        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
+        self._metrics["train"]["skipped_updates"].append(float(skip))
+        if skip:
+            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
+            model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
+        return norm
+
+    def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
+        # Resumed from its last checkpoint, transformers would take one step too many.
+        if self.state.global_step < self.state.max_steps:
+            super()._run_epoch(*args, **kwargs)
+
+
+class EpochOrder(_Host):
+    """A mixin for `GRPOTrainer` that keeps the order of prompts across a resume."""
+
+    def _get_train_sampler(self, dataset: Any = None) -> Any:
+        stock = super()._get_train_sampler(dataset)
+        return _EpochSampler(stock, lambda: int(self.state.epoch or 0)) if stock.shuffle else stock
+
+
+class _EpochSampler(torch.utils.data.Sampler[int]):
+    """TRL's sampler counts epochs from the start of the process, so a resume replays the first."""
+
+    def __init__(self, stock: RepeatSampler, epoch: Callable[[], int]) -> None:
+        self.stock, self.epoch = stock, epoch
+
+    def __len__(self) -> int:
+        return len(self.stock)
+
+    def __iter__(self) -> Iterator[int]:
+        self.stock.generator.manual_seed(self.stock.seed)
+        for _ in range(self.epoch()):
+            torch.randperm(self.stock.num_samples, generator=self.stock.generator)
+        yield from self.stock
+
+
+def _flush(folder: Path) -> None:
+    for path in [*folder.rglob("*"), folder]:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _discard(folder: Path) -> None:
+    """Rename, then delete: a kill must not leave half a folder under a name that means whole."""
+    if folder.exists():
+        trash = folder.with_name(".discarded")
+        shutil.rmtree(trash, ignore_errors=True)
+        shutil.rmtree(folder.rename(trash))

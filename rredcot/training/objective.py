@@ -1,0 +1,17 @@
+"""What the `objective` group points at."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from rredcot.settings import NonNegative, settings
+
+
+@settings
+class Objective:
+    """The normaliser on top of the per-token advantages, under TRL's names."""
+
+    loss_type: Literal["grpo", "bnpo", "dr_grpo", "dapo"] = "grpo"
+    scale_rewards: Literal["group", "batch", "none"] = "group"
+    max_token_weight: Annotated[float, Field(ge=1)] | None = None
+    supervised_weight: NonNegative = 0.0

@@ -1,0 +1,160 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from rredcot.credit.scoring import attention, head, kernels
+from rredcot.credit.scoring.probes import Context, Probe, Query
+from rredcot.credit.scoring.scorer import Scorer
+from tests import oracles, tiny
+
+
+def workload(longest=330):
+    """Ragged traces, some sharing a prompt, with probes shorter and longer than a block."""
+    rng = random.Random(0)
+
+    def ids(count):
+        return tuple(rng.randrange(352) for _ in range(count))
+
+    prompt, long_prompt = ids(9), ids(150)
+    sizes = [(prompt, longest), (prompt, 17), (ids(1), 1), (long_prompt, 30), (long_prompt, 140)]
+    contexts = [Context(p, ids(n), entropy=i != 1) for i, (p, n) in enumerate(sizes)]
+    probes = [
+        Probe(ids(3), ids(2)),
+        Probe((), ids(4)),
+        Probe(ids(2), ids(135)),
+        Probe(ids(1), ids(1)),
+    ]
+    exits = [{0, n, *rng.choices(range(n), k=3)} for _, n in sizes]
+    return contexts, [[Query(e, probe) for e in each for probe in probes] for each in exits]
+
+
+def assert_exact(model, budget, longest=330, tolerance=1e-3):
+    contexts, queries = workload(longest)
+    entropies = {}
+
+    def plan(i, entropy):
+        entropies[i] = entropy
+        return queries[i]
+
+    results = Scorer(model, budget).score(contexts, plan)
+    model.eval()
+    for i, context in enumerate(contexts):
+        assert results[i].keys() == set(queries[i])
+        for (exit, (cue, target)), found in results[i].items():
+            prefix = [*context.prompt_ids, *context.thinking_ids[:exit], *cue]
+            assert found.dtype == np.float32
+            assert found.sum() == pytest.approx(oracles.logp(model, prefix, target), abs=tolerance)
+        if context.entropy:
+            wanted = oracles.entropies(model, context.prompt_ids, context.thinking_ids)
+            np.testing.assert_allclose(entropies[i], wanted, atol=tolerance)
+
+
+@pytest.mark.parametrize("budget", [1, 50, 200, 4096])
+@pytest.mark.parametrize("architecture", ["qwen3", "qwen2", "llama"])
+def test_equals_a_full_forward_pass_for_each_exit(architecture, budget):
+    model = tiny.model(architecture)
+    assert Scorer(model).obstacle is None
+    assert_exact(model, budget, longest=40 if budget == 1 else 330)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "options"),
+    [
+        ("mistral", {"sliding_window": None}),
+        ("olmo2", {}),
+        ("qwen3_moe", {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16}),
+        ("llama", {"rope_parameters": {"rope_type": "yarn", "factor": 2.0, "rope_theta": 1e4}}),
+    ],
+)
+def test_the_other_fast_architectures(architecture, options):
+    model = tiny.model(architecture, **options)
+    assert Scorer(model).obstacle is None
+    assert_exact(model, 300)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "options"),
+    [
+        ("mistral", {"sliding_window": 8}),
+        ("qwen3", {"use_sliding_window": True, "sliding_window": 8, "max_window_layers": 1}),
+        ("gemma2", {"sliding_window": 8, "final_logit_softcapping": 2.0}),
+        ("lfm2", {"layer_types": ["conv", "full_attention"]}),
+    ],
+)
+def test_other_architectures_take_the_slow_path_and_say_so(architecture, options, caplog):
+    assert_exact(tiny.model(architecture, **options), 4096, longest=40)
+    assert "exact but slow" in caplog.text
+
+
+def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
+    monkeypatch.setattr(attention, "attend", kernels.attend_plainly)
+    monkeypatch.setattr(kernels, "_MAX_SCORES", 20_000)
+    assert_exact(tiny.model(), 200)
+
+
+def test_a_model_in_training_is_scored_without_dropout_and_left_as_it_was():
+    model = tiny.model(attention_dropout=0.5)
+    model.set_attn_implementation("eager")
+    model.gradient_checkpointing_enable()
+    model.train()
+    Scorer(model).score([Context([5, 6], [7])], lambda *_: [Query(1, Probe((8,), (9,)))])
+    assert model.training
+    assert model.config._attn_implementation == "eager"
+    assert "forward" not in vars(model.lm_head)
+    assert_exact(model, 4096, longest=40)
+
+
+def test_a_flash_attention_policy_is_scored_without_its_kernel():
+    model, query = tiny.model(), Query(2, Probe((8,), (9, 10)))
+    wanted = oracles.logp(model, [5, 6, 7, 4, 8], [9, 10])
+    model.config._attn_implementation = "flash_attention_2"
+    [found] = Scorer(model).score([Context([5, 6], [7, 4, 3])], lambda *_: [query])
+    assert found[query].sum() == pytest.approx(wanted, abs=1e-4)
+    assert model.config._attn_implementation == "flash_attention_2"
+
+
+def test_lora_adapters_count():
+    from peft import LoraConfig, get_peft_model
+
+    lora = LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear", init_lora_weights=False)
+    assert_exact(get_peft_model(tiny.model(), lora), 200, longest=40)
+
+
+def test_autocast_stays_near_float32():
+    model, (contexts, queries) = tiny.model(initializer_range=0.05), workload()
+    exact = Scorer(model).score(contexts, lambda i, _: queries[i])
+    with torch.autocast("cpu", torch.bfloat16):
+        rounded = Scorer(model).score(contexts, lambda i, _: queries[i])
+    for a, b in zip(exact, rounded, strict=True):
+        for query in a:
+            np.testing.assert_allclose(a[query], b[query], atol=0.02)
+
+
+def test_a_group_shares_its_prompt_and_its_first_probe():
+    model, tokens = tiny.model(), []
+    model.model.embed_tokens.register_forward_hook(lambda _, i, __: tokens.append(i[0].numel()))
+    contexts = [Context(range(20), [30 + i] * 5) for i in range(4)]
+    probe = Probe((1, 2), (3, 4))
+    Scorer(model).score(contexts, lambda *_: [Query(0, probe), Query(5, probe)])
+    assert tokens == [19 + 4 * 6, (1 + 4) * 3]
+
+
+class Largest(TorchDispatchMode):
+    elements = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor):
+            self.elements = max(self.elements, result.numel())
+        return result
+
+
+def test_logits_are_never_held_for_a_whole_sequence():
+    model = tiny.model(vocab_size=152_000)
+    queries = [Query(exit, Probe((1,), tuple(range(200)))) for exit in (0, 600)]
+    with Largest() as largest:
+        Scorer(model).score([Context([1, 2], range(600), entropy=True)], lambda *_: queries)
+    assert 152_000 < largest.elements <= head.MAX_LOGITS < 200 * 152_000

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rredcot import Method, RredcotError
+from rredcot.credit import sigma
+from rredcot.credit.estimators.base import Estimate
+from rredcot.credit.estimators.own_answer import OwnAnswer
+from rredcot.credit.trace import Rollout, Trace
+
+SEGMENTS = st.lists(st.tuples(st.floats(-30, 30), st.integers(1, 50)), min_size=1, max_size=20)
+ADVANTAGE = st.sampled_from([-2.0, -0.3, 0.7, 1.0])
+SUM_TO_ONE = [sigma.Softmax(temperature=0.5), sigma.L1Abs(), sigma.Centered(strength=2)]
+
+
+def assign(delta, lengths, advantage, **method):
+    """Credit a trace with segments of these lengths and a tail of two tokens."""
+    n = sum(lengths)
+    rollout = Rollout([1], [5] * (n + 2), "1")
+    trace = Trace(rollout, ["a"] * (n + 2), n, False, np.cumsum([0, *lengths]).tolist())
+    return Method(**method).assign(trace, Estimate({"x": np.array(delta, float)}), advantage)
+
+
+@pytest.mark.parametrize(
+    ("rule", "right", "wrong"),
+    [
+        (sigma.L1(), [0.75, -0.25], [0.75, -0.25]),
+        (sigma.L1Abs(), [0.75, 0.25], [-0.75, -0.25]),
+        (sigma.Softmax(temperature=4 / np.log(3)), [0.75, 0.25], [-0.25, -0.75]),
+        (sigma.Centered(), [0.75, 0.25], [0.25, -1.25]),
+        (sigma.Additive(), [1.0, 0.5], [0.5, -1.0]),
+    ],
+)
+def test_worked_segment_advantages(rule, right, wrong):
+    for advantage, wanted in (1.0, right), (-1.0, wrong):
+        credit = assign([3, -1], [1, 3], advantage, sigma=rule)
+        assert credit.sigma * advantage == pytest.approx(wanted)
+        tokens = [wanted[0] * 4] + [wanted[1] * 4 / 3] * 3 + [advantage] * 2
+        assert credit.per_token() == pytest.approx(tokens)
+
+
+@given(SEGMENTS, ADVANTAGE, st.sampled_from(SUM_TO_ONE))
+def test_rules_that_claim_to_sum_to_one_keep_the_return(segments, advantage, rule):
+    credit = assign(*zip(*segments, strict=True), advantage, sigma=rule)
+    assert credit.sigma.sum() == pytest.approx(1)
+    assert credit.per_token().mean() == pytest.approx(advantage)
+
+
+@given(SEGMENTS, st.sampled_from([sigma.L1(), sigma.Softmax()]))
+def test_the_step_that_broke_a_wrong_rollout_gets_the_lowest_advantage(segments, rule):
+    delta, lengths = map(list, zip(*segments, strict=True))
+    slip = len(delta) // 2
+    delta[slip] = -40
+    credit = assign(delta, lengths, -1.0, sigma=rule)
+    assert np.argmin(credit.record()["segment_advantages"]) == slip
+
+
+def test_the_literal_reading_rewards_that_step_and_warns():
+    with pytest.warns(UserWarning, match="sigma=l1"):
+        rule = sigma.Literal()
+    assert np.argmax(assign([1, -9, 1], [2, 2, 2], -1.0, sigma=rule).token_advantages) == 1
+
+
+def test_a_delta_towards_the_own_answer_takes_no_sign():
+    credit = assign([3, -1], [1, 1], -1.0, estimator=OwnAnswer())
+    assert credit.sigma == pytest.approx([0.75, -0.25])
+
+
+def test_additive_teaches_without_an_advantage():
+    assert assign([3, -1], [1, 1], 0.0, sigma=sigma.Additive()).per_token() == pytest.approx(
+        [1.5, -0.5, 0, 0]
+    )
+    with pytest.raises(RredcotError, match="does not say good or bad"):
+        Method(estimator=OwnAnswer(), sigma=sigma.Additive())
+
+
+@pytest.mark.parametrize(
+    ("delta", "reason"),
+    [([1e-6, 0], "negligible"), ([np.nan, 1], "not_finite"), ([-np.inf, 1], "not_finite")],
+)
+def test_an_unusable_delta_gives_every_token_exactly_the_advantage(delta, reason):
+    credit = assign(delta, [1, 6], -0.3)
+    assert credit.fallback == reason
+    assert credit.per_token().tolist() == [-0.3] * 9
+
+
+@given(SEGMENTS, ADVANTAGE, st.sampled_from([sigma.L1(), *SUM_TO_ONE]), st.floats(1, 5))
+def test_the_cap_bounds_token_weights_and_keeps_the_sum(segments, advantage, rule, cap):
+    free = assign(*zip(*segments, strict=True), advantage, sigma=rule)
+    capped = assign(*zip(*segments, strict=True), advantage, sigma=rule, max_token_weight=cap)
+    assert np.abs(capped.per_token()).max() <= cap * abs(advantage) + 1e-6
+    assert capped.per_token().sum() == pytest.approx(free.per_token().sum(), abs=1e-6)
