@@ -1,4 +1,6 @@
+import json
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -12,12 +14,14 @@ os.environ.update(
     VLLM_NO_USAGE_STATS="1",
     VLLM_HOST_IP="127.0.0.1",
     GLOO_SOCKET_IFNAME="lo",
+    OMP_NUM_THREADS="1",  # The models are tiny, and threads only wait for each other.
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
+os.environ.setdefault("RREDCOT_CACHE", str(ROOT / ".cache"))
 
 
 @pytest.fixture(scope="session")
@@ -34,3 +38,59 @@ def smollm2_gguf():
     path = ROOT / ".cache" / "SmolLM2-135M-Instruct.Q4_1.gguf"
     assert path.exists(), "run `make setup-full` first"
     return path
+
+
+@pytest.fixture(scope="session")
+def model_folder(tmp_path_factory):
+    from tests import tiny
+
+    return tiny.save(tmp_path_factory.mktemp("model"))
+
+
+@pytest.fixture(scope="session")
+def rows_file(tmp_path_factory):
+    from tests.cli.commands import ROWS
+
+    path = tmp_path_factory.mktemp("rows") / "rows.jsonl"
+    path.write_text("".join(json.dumps(row) + "\n" for row in ROWS))
+    return path
+
+
+@pytest.fixture(scope="session")
+def local(model_folder, rows_file):
+    """Overrides for a tiny local model and file."""
+    return ["model=hf", f"model.path={model_folder}", "dataset=file", f"dataset.path={rows_file}"]
+
+
+@pytest.fixture(scope="session")
+def small(local):
+    """Overrides for a short training run with a gradient in every group."""
+    return [
+        *local,
+        "reward=probability",
+        "logger=none",
+        "segmenter=entropy",
+        "segmenter.max_segments=3",
+        "model.prompt.user='{problem}'",
+        "trainer.max_completion_length=8",
+        "trainer.per_device_train_batch_size=4",
+        "trainer.num_generations=2",
+        "trainer.learning_rate=1e-3",
+        "trainer.max_steps=2",
+    ]
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run the command line in this process and an empty folder. Returns the output folder."""
+    from rredcot.run import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments, output="run"):
+        monkeypatch.setattr(sys, "argv", ["rredcot", *map(str, arguments), f"output_dir={output}"])
+        main()
+        return tmp_path / output
+
+    return run

@@ -1,6 +1,5 @@
 """Cutting the thinking into segments, with boundaries 0 = b_0 < … < b_T = its length."""
 
-import heapq
 import math
 import re
 from abc import ABC, abstractmethod
@@ -97,26 +96,31 @@ def merge_lightest(boundaries: list[int], weights: np.ndarray, limit: int) -> li
 
     Boundaries [0, 1, 2, 3] with weights [5, 1, 1] and a limit of 2 give [0, 1, 3].
     """
-    count = len(boundaries) - 1
-    if count <= limit:
+    if len(boundaries) - 1 <= limit:
         return boundaries
-    # A linked list of segments, and a heap of (pair's weight, left, right) with stale entries.
-    weight = np.add.reduceat(weights.astype(np.float64), boundaries[:-1]).tolist()
-    before, after = list(range(-1, count)), list(range(1, count + 1))
-    heap = [(weight[i] + weight[i + 1], i, i + 1) for i in range(count - 1)]
-    heapq.heapify(heap)
-    remaining = count
-    while remaining > limit:
-        total, left, right = heapq.heappop(heap)
-        if after[left] != right or weight[left] + weight[right] != total:
-            continue
-        weight[left], after[left], after[right] = total, after[right], -1
-        before[after[left]] = left
-        remaining -= 1
-        for i, j in (before[left], left), (left, after[left]):
-            if i >= 0 and j < count:
-                heapq.heappush(heap, (weight[i] + weight[j], i, j))
-    return [b for b, link in zip(boundaries, after, strict=False) if link >= 0] + boundaries[-1:]
+    merged_at = _merge_weights(np.add.reduceat(weights.astype(float), boundaries[:-1]).tolist())
+    survivors = np.argsort(merged_at, kind="stable")[len(merged_at) - limit + 1 :]
+    return [boundaries[0], *(boundaries[cut + 1] for cut in sorted(survivors)), boundaries[-1]]
+
+
+def _merge_weights(weights: list[float]) -> list[float]:
+    """Return, for each cut, the weight of the pair whose merge removes it.
+
+    A merge only makes the pairs beside it heavier. So a pair that is lighter than both of its
+    neighbours can merge at once, and one pass with a stack finds every merge.
+    """
+    merged_at = [0.0] * (len(weights) - 1)
+    stack: list[tuple[float, int]] = []  # A segment's weight and the cut after it.
+    for cut, weight in enumerate([*weights, math.inf]):
+        waiting = [(weight, cut)]
+        while waiting:
+            if len(stack) > 1 and stack[-2][0] + stack[-1][0] <= stack[-1][0] + waiting[-1][0]:
+                (right, end), (left, middle) = stack.pop(), stack.pop()
+                merged_at[middle] = left + right
+                waiting.append((left + right, end))
+            else:
+                stack.append(waiting.pop())
+    return merged_at
 
 
 def _after(keywords: Iterable[str], pieces: Sequence[str]) -> list[int]:

@@ -14,3 +14,9 @@ def evaluating(model: Any) -> Iterator[None]:
         yield
     finally:
         model.train(was_training)
+        # FSDP2 keeps the head gathered for a backward pass. None follows, and TRL's weight sync
+        # expects shards.
+        if hasattr(model, "reshard"):
+            for module in model.modules():
+                if hasattr(module, "reshard"):
+                    module.reshard()

@@ -19,7 +19,7 @@ class Backend(Protocol):
     def check(self) -> None:
         """Raise if this backend cannot be used here."""
 
-    def trainer_args(self, max_length: int | None) -> dict[str, Any]:
+    def trainer_args(self) -> dict[str, Any]:
         """Return the `GRPOConfig` fields that select it."""
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
@@ -33,7 +33,7 @@ class Transformers:
     def check(self) -> None:
         pass
 
-    def trainer_args(self, max_length: int | None) -> dict[str, Any]:
+    def trainer_args(self) -> dict[str, Any]:
         return {"use_vllm": False}
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
@@ -54,14 +54,13 @@ class Vllm:
     def check(self) -> None:
         require("vllm", extra="vllm", needed_by="rollout=vllm")
 
-    def trainer_args(self, max_length: int | None) -> dict[str, Any]:
+    def trainer_args(self) -> dict[str, Any]:
         return {
             "use_vllm": True,
             "vllm_mode": "colocate",
             "vllm_gpu_memory_utilization": self.memory_share,
             "vllm_tensor_parallel_size": self.tensor_parallel,
             "vllm_enable_sleep_mode": self.sleep,
-            "vllm_max_model_length": max_length,
         }
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
@@ -88,7 +87,7 @@ class VllmServer:
     def check(self) -> None:
         self.connect([])
 
-    def trainer_args(self, max_length: int | None) -> dict[str, Any]:
+    def trainer_args(self) -> dict[str, Any]:
         require("vllm", extra="vllm", needed_by="Training with rollout=vllm_server")
         return {
             "use_vllm": True,

@@ -43,7 +43,7 @@ def run(job: Job) -> None:
     from rredcot.training.dataset import schedule
 
     config, folder = job.config, job.folder
-    args = _arguments(job, length=None)
+    args = _arguments(job)
     need, shuffle = prompts_needed(args), args.shuffle_dataset
     questions = inputs.load_questions(config.eval) if config.eval else {}
     chat = inputs.open_chat(config)
@@ -53,7 +53,8 @@ def run(job: Job) -> None:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
     distinct = rows.kept[:need]
     length = inputs.training_length(config, distinct, chat, args.max_completion_length)
-    args = _arguments(job, max(length, inputs.evaluation_length(config, questions, chat)))
+    length = max(length, inputs.evaluation_length(config, questions, chat))
+    args.vllm_max_model_length = args.vllm_max_model_length or length
     args.shuffle_dataset = shuffle and not need  # A schedule is in its order already.
     shared = inputs.warn_of_overlap(distinct, questions)
     checkpoint = next(reversed(checkpoints(folder.path)), None) if folder.resumed else None
@@ -88,7 +89,7 @@ def run(job: Job) -> None:
     gc.collect()  # The next job of a sweep needs the memory.
 
 
-def _arguments(job: Job, length: int | None) -> Any:
+def _arguments(job: Job) -> Any:
     import torch
 
     from rredcot.training.arguments import grpo_config
@@ -109,7 +110,7 @@ def _arguments(job: Job, length: int | None) -> Any:
         reward_weights=[1.0, 0.0] if isinstance(config.reward, Probability) else None,
         chat_template_kwargs=config.model.template_kwargs,
         trust_remote_code=config.model.trust_remote_code,
-        **config.rollout.trainer_args(length),
+        **config.rollout.trainer_args(),
     )
     checks.check_arguments(config.method, args, {})
     return args

@@ -1,5 +1,6 @@
 """From the `trainer.*` keys to a checked `GRPOConfig`."""
 
+import logging
 import math
 from dataclasses import fields
 from typing import Any
@@ -9,6 +10,8 @@ from pydantic import TypeAdapter, ValidationError
 from trl import GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean
+
+log = logging.getLogger(__name__)
 
 # Fields of GRPOConfig that another key sets, with that key.
 _SET_ELSEWHERE = {
@@ -73,7 +76,7 @@ def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
         "use_cache": True,  # Written into the saved model's config.
     }
     try:
-        return GRPOConfig(**machine | ours | given)
+        args = GRPOConfig(**machine | ours | given)
     except (TypeError, ValueError) as error:
         hint = ""
         if "divisible" in str(error):
@@ -82,6 +85,10 @@ def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
                 " × processes a multiple of trainer.num_generations."
             )
         raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
+    if args.n_gpu > 1:  # transformers would use DataParallel, which TRL refuses.
+        log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
+        args._n_gpu = 1
+    return args
 
 
 def prompts_needed(args: GRPOConfig) -> int | None:

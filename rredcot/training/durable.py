@@ -73,7 +73,7 @@ class Durable(_Host):
 
     def _get_grad_norm(self, model: Any, grad_norm: Any = None) -> Any:
         norm = super()._get_grad_norm(model, grad_norm)
-        # DeepSpeed has stepped by now, and has made this check itself.
+        # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
         skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
         self._metrics["train"]["skipped_updates"].append(float(skip))
         if skip:

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from requests import RequestException
+from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 from trl.trainer.utils import pad
 
 from rredcot.credit.estimators.probing import answer_probe
@@ -28,7 +29,11 @@ class ManagedTrainer(Durable, RREDCoTTrainer):
 
         def write(folder: Path) -> None:
             self.save_model(str(folder / "adapter" if base.lora.rank else folder))
-            if base.lora.rank and self.accelerator.is_main_process:
+            if not base.lora.rank:
+                return
+            # Under ZeRO-3, loading the base anew would wait for the other ranks to shard it.
+            unset_hf_deepspeed_config()
+            if self.accelerator.is_main_process:
                 base.save_merged(folder / "adapter", folder)
                 self.processing_class.save_pretrained(folder)
 

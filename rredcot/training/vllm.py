@@ -1,5 +1,6 @@
 """TRL's colocated vLLM, with engine options of our own and a weight sync that works on a CPU."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,8 +22,21 @@ class _Generation(vllm_generation.VLLMGeneration):
             return
         # The CPU back end repacks its weights, so they cannot be loaded one at a time.
         runner = self.llm.llm_engine.model_executor.driver_worker.model_runner
-        runner.reload_weights(weights_iterator=self._iter_named_params())
+        dtype = runner.model_config.dtype
+        runner.reload_weights(((name, w.to(dtype)) for name, w in self._iter_named_params()))
+        if self.model.config.tie_word_embeddings:
+            # A tied head is not among the weights, and would keep its old packed copy.
+            head = runner.get_model().lm_head
+            head.quant_method.process_weights_after_loading(head)
         self.llm.reset_prefix_cache()
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A reload warns of the layers that it has no weights for, though these two need none."""
+    return not record.getMessage().startswith(("RotaryEmbedding: Failed", "ParallelLMHead: Failed"))
+
+
+logging.getLogger("vllm.model_executor.model_loader.reload.layerwise").addFilter(_is_news)
 
 
 @contextmanager

@@ -70,6 +70,7 @@ def test_the_options_of_the_reference_estimator():
         ({"answer_weight": 0}, v),
         ({"answer_mean": True, "solution_mean": True}, r / 2 + v / len(encode(SOLUTIONS[0]))),
         ({"space": "probability"}, np.exp(r) + np.exp(v)),
+        ({"space": "relative"}, np.exp(r - r.max()) + np.exp(v - v.max())),
         ({"joint": True}, r + v + after_solution),
         ({"max_solution_tokens": len(encode("The"))}, r + first_word),
     ]:

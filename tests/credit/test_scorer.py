@@ -91,7 +91,7 @@ def test_other_architectures_take_the_slow_path_and_say_so(architecture, options
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
     monkeypatch.setattr(attention, "attend", kernels.attend_plainly)
-    monkeypatch.setattr(kernels, "_MAX_SCORES", 20_000)
+    monkeypatch.setattr(kernels, "_CPU_SCORES", 20_000)
     assert_exact(tiny.model(), 200)
 
 
@@ -158,3 +158,14 @@ def test_logits_are_never_held_for_a_whole_sequence():
     with Largest() as largest:
         Scorer(model).score([Context([1, 2], range(600), entropy=True)], lambda *_: queries)
     assert 152_000 < largest.elements <= head.MAX_LOGITS < 200 * 152_000
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_the_plain_kernel_in_bfloat16_keeps_its_precision_for_large_scores(causal):
+    torch.manual_seed(0)
+    q, k, v = (torch.randn(1, heads, 200, 64).bfloat16() for heads in (4, 2, 2))
+    q, k = q + 2, k + 2  # Scores near 32, where bfloat16 has steps of 0.25.
+    sdpa = torch.nn.functional.scaled_dot_product_attention
+    exact = sdpa(q.double(), k.double(), v.double(), is_causal=causal, enable_gqa=True)
+    found = kernels.attend_plainly(q, k, v, 0.125, causal).output
+    assert (found - exact).norm() < 0.006 * exact.norm()

@@ -1,7 +1,7 @@
 """A process reward model in the convention of Qwen2.5-Math-PRM."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class ProcessReward(Estimator):
     with_answer: bool = False
     separator: str = "<extra_0>"
     system: str = "Please reason step by step, and put your final answer within \\boxed{}."
+
+    # Under sharding, from_pretrained would shard this model too, or leave it empty.
+    shardable: ClassVar[bool] = False
 
     def check(self) -> None:
         check_path(self.path, "estimator.path")

@@ -25,13 +25,14 @@ class Reference(Estimator):
     With several solutions, v_t is the log of their utility-weighted mean probability. The
     dataset's have utility 1, and the group's other correct rollouts have `peer_utility`.
     `joint` scores each solution with the answer after it: p(u*|s)·p(y*|s,u*).
+    The `relative` space is probability as a share of the trace's highest, which cannot underflow.
     """
 
     answer_weight: NonNegative = 1.0
     solution_weight: NonNegative = 1.0
     answer_mean: bool = False
     solution_mean: bool = False
-    space: Literal["log", "probability"] = "log"
+    space: Literal["log", "probability", "relative"] = "log"
     joint: bool = False
     max_solutions: Count | None = None
     peer_utility: NonNegative = 0.0
@@ -92,7 +93,9 @@ class Reference(Estimator):
         return log_value(_scored(trace, solution), self.solution_mean) + np.log(solution.utility)
 
     def _in_space(self, log_values: np.ndarray) -> np.ndarray:
-        return log_values if self.space == "log" else np.exp(log_values)
+        if self.space == "log":
+            return log_values
+        return np.exp(log_values - (log_values.max() if self.space == "relative" else 0))
 
 
 def _scored(trace: Trace, solution: _Solution) -> np.ndarray:

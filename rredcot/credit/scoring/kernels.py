@@ -3,12 +3,14 @@
 Queries are (1, heads, Q, d). Keys and values are (1, kv_heads, K, d) and are never repeated.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_MAX_SCORES = 2**25  # Elements of the score matrix that the plain kernel holds at once.
+# Elements of the score matrix that the plain kernel holds at once. A CPU's stay in its cache.
+_MAX_SCORES, _CPU_SCORES = 2**25, 2**22
 
 
 class Attended(NamedTuple):
@@ -21,7 +23,7 @@ def attend(
 ) -> Attended:
     """`mask` is additive and (Q, K). `causal` needs Q = K."""
     # These are the kernels behind scaled_dot_product_attention, which hides the log-sum-exp.
-    if q.is_cpu:
+    if q.is_cpu and not (q.dtype == torch.bfloat16 and _cpu_prefers_products()):
         flash = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
         return Attended(*flash(q, k, v, is_causal=causal, attn_mask=mask, scale=scale))
     if mask is None and _has_cuda_flash(q):
@@ -39,24 +41,46 @@ def merge(a: Attended, b: Attended) -> Tensor:
 def attend_plainly(
     q: Tensor, k: Tensor, v: Tensor, scale: float, causal: bool = False, mask: Tensor | None = None
 ) -> Attended:
-    """The same by matrix products in float32, for any device and any mask."""
-    heads, kv_heads, keys = q.shape[1], k.shape[1], k.shape[2]
-    k, v = k.float(), v.float()
-    outputs, totals = [], []
-    step = max(1, _MAX_SCORES // (heads * keys))
-    for start in range(0, q.shape[2], step):
-        part = q[:, :, start : start + step].float() * scale
-        rows = part.shape[2]
-        # The heads that share a key head become more rows of one product.
-        scores = (part.reshape(1, kv_heads, -1, q.shape[3]) @ k.mT).view(1, heads, rows, keys)
-        if mask is not None:
-            scores += mask[start : start + step]
+    """The same by matrix products, for any device and any mask."""
+    if q.dtype == torch.float16:  # Its range is too small for the unnormalised sums.
+        q, k, v = q.float(), k.float(), v.float()
+    heads, count = q.shape[1:3]
+    output, logsumexp = q.new_empty(q.shape), q.new_empty(q.shape[:3], dtype=torch.float32)
+    step = max(1, (_CPU_SCORES if q.is_cpu else _MAX_SCORES) // (heads * k.shape[2]))
+    for start in range(0, count, step):
+        end = min(start + step, count)
+        seen, part = k.shape[2], None if mask is None else mask[start:end]
         if causal:
-            scores += scores.new_full((rows, keys), -torch.inf).triu(start + 1)
-        totals.append(scores.logsumexp(-1))
-        weights = scores.softmax(-1).view(1, kv_heads, -1, keys)
-        outputs.append((weights @ v).view(1, heads, rows, -1))
-    return Attended(torch.cat(outputs, dim=2), torch.cat(totals, dim=2))
+            seen, part = end, q.new_full((end - start, end - start), -torch.inf).triu_(1)
+        rows = _attend_rows(q[0, :, start:end], k[0, :, :seen], v[0, :, :seen], scale, part)
+        output[0, :, start:end], logsumexp[0, :, start:end] = rows
+    return Attended(output, logsumexp)
+
+
+def _attend_rows(q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None) -> Attended:
+    """Without the batch dimension, and with a `mask` for the last keys."""
+
+    def masked(scores: Tensor) -> Tensor:
+        if mask is not None:
+            scores.view(*q.shape[:2], -1)[..., -mask.shape[1] :] += mask
+        return scores
+
+    # The heads that share a key head become more rows of one product.
+    rows = q.reshape(len(k), -1, q.shape[2])
+    scores = masked(rows @ k.mT)
+    top = scores.amax(-1, keepdim=True) * scale
+    # Made again, with the maximum taken off before rounding: bfloat16 is precise only near 0.
+    weights = masked(torch.baddbmm(-top, rows, k.mT, alpha=scale, out=scores)).exp_()
+    total = weights.sum(-1, keepdim=True)
+    logsumexp = top.float() + total.float().log()
+    return Attended((weights @ v).div_(total).view(q.shape), logsumexp.view(q.shape[:2]))
+
+
+@cache
+def _cpu_prefers_products() -> bool:
+    """Without AMX, torch's fused kernel leaves the CPU's bfloat16 instructions unused."""
+    features = torch.cpu.get_capabilities()
+    return bool(features.get("avx512_bf16") and not features.get("amx_bf16"))
 
 
 def _has_cuda_flash(q: Tensor) -> bool:

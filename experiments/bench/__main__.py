@@ -1,0 +1,38 @@
+"""Baselines and ours in one run: `python -m experiments.bench MODEL`. Keep the machine idle."""
+
+import argparse
+import json
+from pathlib import Path
+
+from experiments.bench import scoring, segmentation, step
+from rredcot.files import read_json, write_json
+from rredcot.runs import console
+from rredcot.runs.provenance import hardware
+
+PARTS = {
+    "segmentation": segmentation.run,
+    "scoring": scoring.run,
+    "step": step.run,
+    "long_trace": step.run_long,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", help="SmolLM2-135M-Instruct, as a folder or .gguf file")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--output", type=Path, default=Path("outputs/bench.json"))
+    options = parser.parse_args()
+    console.configure()
+    console.hide_loading_bars()
+    results = read_json(options.output) if options.output.exists() else {}
+    for name in options.only:
+        measured = PARTS[name](options.model, options.repeats)
+        results[name] = {"hardware": hardware(), "repeats": options.repeats, "results": measured}
+        print(json.dumps({name: results[name]}, indent=2), flush=True)
+        write_json(options.output, results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,7 @@
+# @package _global_
+# Also teaches in groups whose rewards are all equal.
+defaults:
+  - override /estimator: reference
+  - override /sigma: additive
+
+name: additive

@@ -1,0 +1,6 @@
+# @package _global_
+# The baseline.
+defaults:
+  - override /estimator: none
+
+name: grpo

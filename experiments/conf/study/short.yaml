@@ -1,0 +1,24 @@
+# @package _global_
+# The demo's task: 10 lines, all of which matter. 40 steps of 8 prompts × 4 rollouts.
+defaults:
+  - override /logger: none
+
+resume: true
+traces: {every: 0}
+eval:
+  benchmarks:
+    held_out:
+      _target_: rredcot.demo.sums.Sums
+      chains: ${dataset.chains}
+      steps: ${dataset.steps}
+      split: test
+      limit: 256
+  samples: 2
+  every: 5
+trainer:
+  max_steps: 40
+  save_strategy: "no"
+  disable_tqdm: true
+hydra:
+  sweep:
+    subdir: ${trainer.learning_rate}_${seed}

@@ -1,0 +1,107 @@
+import re
+import sys
+
+import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
+
+from rredcot.config.schema import check
+from rredcot.run import CONF
+from tests.cli.commands import finish
+from tests.vllm_server import free_port
+
+CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml"))
+REQUIRED = {
+    "model=hf": ["model.path=some/model"],
+    "dataset=file": ["dataset.path=rows.jsonl"],
+    "eval=file": ["eval.benchmarks.file.path=rows.jsonl"],
+    "judge=ensemble": ["judge.models=[some/model]"],
+    "reward=custom": ["reward._target_=statistics.fmean"],
+}
+
+
+def composed(*overrides):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        cfg = compose("config", [*overrides, "output_dir=unused"])
+    return OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+
+
+@pytest.mark.filterwarnings("ignore:sigma=literal")
+@pytest.mark.parametrize("choice", CHOICES)
+def test_every_shipped_config_builds(choice):
+    from rredcot.training.arguments import grpo_config
+
+    raw = composed(choice.replace("experiment", "+experiment"), *REQUIRED.get(choice, []))
+    config = check(raw)
+    assert grpo_config(config.trainer).max_steps == raw["trainer"]["max_steps"]
+
+
+def test_the_papers_settings():
+    big, baseline = (composed(f"+experiment=qwen3_4b_numina{twin}") for twin in ("", "_grpo"))
+    assert (big["trainer"]["learning_rate"], baseline["trainer"]["learning_rate"]) == (5e-7, 1e-6)
+    assert baseline["estimator"]["_target_"].endswith("NoEstimator")
+    assert list(big["eval"]["benchmarks"]) == ["aime24", "aime25", "aime26", "minerva", "math500"]
+    assert big["eval"]["sampling"] == {"temperature": 0.7, "top_p": 0.8, "top_k": 20}
+    assert composed("+experiment=qwen3_4b_numina_pr")["reward"]["form"] == "log"
+    small = composed("+experiment=r1_1p5b_open_rs")
+    assert (small["segmenter"]["max_segments"], small["reward"]["max_length"]) == (120, 1024)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("segmenter.max_segmnts=3", "no key segmenter.max_segmnts. Did you mean 'max_segments'"),
+        ("model.cues.anser=x", "no key model.cues.anser. Did you mean 'answer'"),
+        ("trainer.learing_rate=1", "Did you mean 'learning_rate'"),
+        ("trainr.max_steps=1", "Did you mean 'trainer'"),
+        ("sed=1", "Did you mean 'seed'"),
+        ("experiment=smollm2_gsm8k", "Write +experiment="),
+        ("objective=grop", "no objective=grop. Did you mean 'grpo'"),
+        ("task=evaluate", "no task=evaluate. Did you mean 'eval'"),
+        ("segmenter.max_segments=0", "segmenter.max_segments=0: Input should be greater"),
+        ("model.dtype=half", "'float32', 'bfloat16' or 'float16'"),
+        ("trainer.max_steps=many", "trainer.max_steps='many'"),
+        ("trainer.loss_type=dapo", "Use objective="),
+        ("trainer.num_generations=3", "a multiple of trainer.num_generations"),
+        ("estimator=own_answer", "Use reward=verifier"),
+        ("estimator=loo sigma=additive", "does not say good or bad"),
+        ("judge.url=http://127.0.0.1:1/v1", "Add judge=ensemble"),
+        ("eval=file", "eval.benchmarks.file.path is not set"),
+        ("eval.every=5", "no benchmark"),
+        ("reward._target_=nowhere.reward", "cannot be imported"),
+        ("model.path=./missing", "does not exist"),
+        ("dataset.path=missing.jsonl", "missing.jsonl"),
+        ("max_prompt_tokens=2", "6 prompt_too_long. Raise max_prompt_tokens"),
+        ("trainer.max_completion_length=2010", "probe tokens, but the model's context is 2048"),
+        ("task=eval eval.max_tokens=2040", "Set eval.max_tokens to"),
+        ("task=report", "report.runs"),
+    ],
+)
+def test_a_mistake_is_named_with_its_fix_before_any_weights_load(
+    cli, small, override, message, monkeypatch, tmp_path
+):
+    monkeypatch.setattr("rredcot.models.model.Model.load", lambda *_, **__: pytest.fail("loaded"))
+    with pytest.raises(SystemExit, match=re.escape(message)):
+        cli(*small, *override.split())
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("experiment", ["qwen3_4b_numina", "r1_1p5b_open_rs_grpo"])
+@pytest.mark.parametrize("offline", ["1", "0"])
+def test_with_no_hub_a_paper_experiment_stops_on_one_message(experiment, offline, tmp_path):
+    nobody = f"http://127.0.0.1:{free_port()}"
+    env = {"HF_HUB_OFFLINE": offline, "HF_ENDPOINT": nobody, "HF_HOME": str(tmp_path / "hub")}
+    [line] = finish(f"+experiment={experiment}", code=1, cwd=tmp_path, env=env).splitlines()
+    assert "Hugging Face Hub" in line
+    assert "model.path=" in line
+
+
+def test_help_shows_tasks_and_groups_without_importing_torch():
+    output = finish("--help", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    assert all(word in output for word in ("analysis  compare", "qwen3_4b_numina", "sigma:"))
+    assert not re.search(r"\| +(torch|transformers)$", output, re.MULTILINE)
+
+
+def test_the_api_does_not_import_hydra():
+    code = "import sys; from rredcot import *; assert 'hydra' not in sys.modules; print(Method)"
+    assert "Method" in finish("-c", code, program=[sys.executable])

@@ -1,0 +1,119 @@
+"""Real vLLM, each engine in a process of its own."""
+
+import signal
+import time
+
+import psutil
+import pytest
+
+from rredcot import RredcotError
+from rredcot.report.dashboard import panel_metrics
+from rredcot.rollout.engine import Request, Sampling
+from rredcot.rollout.server import ServerEngine
+from tests import tiny
+from tests.cli.commands import finish, lines, start, summary, wandb_runs
+from tests.vllm_server import vllm_server
+
+pytestmark = pytest.mark.full
+
+GAP = "sampling/sampling_logp_difference/mean"
+
+
+def served(folder, *args, **overrides):
+    """vLLM's attention needs heads of 32 or more."""
+    return tiny.save(
+        folder, *args, hidden_size=64, head_dim=32, initializer_range=0.05, **overrides
+    )
+
+
+def test_the_main_job_on_a_pretrained_model(smollm2_gguf, rows_file, tmp_path):
+    finish(
+        *("+experiment=smollm2_gsm8k", f"model.path={smollm2_gguf}", f"output_dir={tmp_path}"),
+        *("dataset=file", f"dataset.path={rows_file}", "trainer.max_steps=2"),
+        *("trainer.gradient_accumulation_steps=1", "trainer.max_completion_length=32"),
+        *("trainer.save_strategy='no'", "trainer.temperature=0.6"),
+    )
+    metrics = lines(tmp_path / "metrics.jsonl")
+    assert all(line[GAP] < 0.1 and line["grad_norm"] > 0 for line in metrics)
+    assert max(line["credit/nonuniformity"] for line in metrics) > 0.1
+    [run] = wandb_runs(tmp_path)
+    assert panel_metrics() <= {name for row in run["history"] for name in row}
+
+
+def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, rows_file, tmp_path):
+    """One job has a tied head and full updates, the other LoRA. Both move the model far."""
+    model = served(tmp_path / "model", tie_word_embeddings=True)
+    command = ["-m", *small, f"model.path={model}", "rollout=vllm", "model.lora.rank=0,8"]
+    command += ["rollout.engine.dtype=float32", "trainer.learning_rate=0.02", "trainer.max_steps=3"]
+    command += ["trainer.temperature=0.6", "estimator=mc", "estimator.samples=1", "sigma=centered"]
+    command += ["eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.every=2"]
+    with (tmp_path / "log").open("w") as log:
+        with start(*command, f"output_dir={tmp_path / 'sweep'}", stdout=log) as process:
+            parent, engines = psutil.Process(process.pid), []
+            while process.poll() is None:
+                engines.append(_large_processes(parent))
+                time.sleep(0.2)
+    assert process.returncode == 0, (tmp_path / "log").read_text()[-4000:]
+    assert max(map(len, engines)) == 1
+    assert len(set().union(*engines) - {process.pid}) == 2
+    for job in tmp_path.glob("sweep/[01]"):
+        assert max(line[GAP] for line in lines(job / "metrics.jsonl")) < 1e-3
+        before, after = (lines(job / summary(job)[key]) for key in ("samples_before", "samples"))
+        assert {s["completion"] for s in before} != {s["completion"] for s in after}
+
+
+def _large_processes(parent):
+    try:
+        family = [parent, *parent.children(recursive=True)]
+        return {process.pid for process in family if process.memory_info().rss > 2**29}
+    except psutil.NoSuchProcess:
+        return set()
+
+
+def test_the_papers_r1_experiment_with_filtered_sampling(rows_file, tmp_path):
+    """Without TRL's correction, top-p makes vLLM's log-probabilities differ, and we say why."""
+    model = served(tmp_path / "model", "qwen2", "deepseek_r1_distill")
+    output = finish(
+        *("+experiment=r1_1p5b_open_rs", f"model.path={model}", f"output_dir={tmp_path / 'run'}"),
+        *("dataset=file", f"dataset.path={rows_file}", "eval=none", "logger=none"),
+        *("trainer.max_steps=2", "trainer.max_completion_length=128", "trainer.top_p=0.5"),
+        "trainer.vllm_importance_sampling_correction=false",
+    )
+    assert "top_p, top_k or min_p renormalise" in output
+    assert [line["step"] for line in lines(tmp_path / "run" / "metrics.jsonl")] == [1, 2]
+
+
+def test_an_evaluation_killed_halfway_loses_and_repeats_no_sample(rows_file, tmp_path):
+    model, samples = served(tmp_path / "model"), tmp_path / "run" / "samples.jsonl"
+    command = ["task=eval", "model=hf", f"model.path={model}", "rollout=vllm", "logger=none"]
+    command += ["dataset=file", f"dataset.path={rows_file}", "eval.samples=8", "eval.max_tokens=64"]
+    command += ["rollout.engine.max_num_seqs=4", f"output_dir={samples.parent}"]
+    with start(*command) as process:
+        while not samples.exists() or samples.read_bytes().count(b"\n") < 20:
+            assert process.poll() is None, process.stdout.read()
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    saved = lines(samples)
+    finish(*command, "resume=true")
+    whole = lines(samples)
+    assert whole[: len(saved)] == saved
+    assert len(saved) < len(whole) == len({(s["id"], s["sample"]) for s in whole}) == 48
+
+
+def test_evaluation_through_a_server_that_then_dies(cli, local, tmp_path):
+    model = served(tmp_path / "model")
+    command = ["task=eval", *local, f"model.path={model}", "eval.max_tokens=8", "logger=none"]
+    command += ["model.sampling.temperature=0", "eval.samples=1"]
+    with vllm_server(model, "--dtype", "float32", log=tmp_path / "log") as url:
+        remote = cli(*command, "rollout=vllm_server", f"rollout.url={url}", output="remote")
+        engine = ServerEngine(url, [3])
+    found, wanted = (
+        {sample["id"]: sample["completion"] for sample in lines(run / "samples.jsonl")}
+        for run in (remote, cli(*command))
+    )
+    assert found == wanted
+    with pytest.raises(RredcotError, match="failed or is not running"):
+        list(engine.stream([Request([5], 1, 0)], Sampling()))
+    with pytest.raises(SystemExit, match="Start it with `vllm serve`"):
+        cli(*command, "rollout=vllm_server", f"rollout.url={url}", output="dead")

@@ -1,0 +1,98 @@
+"""The paths that need CUDA. Install the `vllm` and `deepspeed` extras, and run `make test-gpu`."""
+
+import sys
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+import torch
+
+from rredcot.credit.scoring.scorer import Scorer
+from tests.cli.commands import ROOT, finish, lines, weights
+from tests.cli.test_vllm import GAP, served
+from tests.credit.test_scorer import workload
+from tests.tiny import model as tiny_model
+from tests.vllm_server import free_port, vllm_server
+
+pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
+two_gpus = pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+
+
+def needs(module):
+    return pytest.mark.skipif(not find_spec(module), reason=f"needs {module}")
+
+
+@pytest.fixture
+def command(small, rows_file, tmp_path):
+    """Large updates, so that stale weights show, with an evaluation between them."""
+    return [
+        *small,
+        f"model.path={served(tmp_path / 'model', tie_word_embeddings=True)}",
+        *("trainer.learning_rate=0.02", "trainer.max_steps=3", "trainer.save_steps=1"),
+        *("eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.every=2"),
+        f"output_dir={tmp_path / 'run'}",
+    ]
+
+
+def assert_followed(run):
+    metrics = lines(run / "metrics.jsonl")
+    assert all(line[GAP] < 0.1 and line["grad_norm"] > 0 for line in metrics)
+    assert not weights(run / "final").float().equal(weights(run.parent / "model"))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.bfloat16, 0.05)])
+def test_the_scorer_equals_the_cpus(dtype, tolerance):
+    model, (contexts, queries) = tiny_model(initializer_range=0.05), workload()
+    wanted = Scorer(model).score(contexts, lambda i, _: queries[i])
+    found = Scorer(model.to("cuda", dtype), 200).score(contexts, lambda i, _: queries[i])
+    for a, b in zip(found, wanted, strict=True):
+        for query in b:
+            np.testing.assert_allclose(a[query], b[query], atol=tolerance)
+
+
+@needs("vllm")
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "estimator=reference",
+        "estimator=mc sigma=centered",
+        "model.lora.rank=8",
+        pytest.param("model.attention=flash_attention_2", marks=needs("flash_attn")),
+    ],
+)
+def test_colocated_vllm_with_sleep(command, extra, tmp_path):
+    finish(*command, "rollout=vllm", "rollout.sleep=true", *extra.split())
+    assert_followed(tmp_path / "run")
+
+
+@two_gpus
+@needs("vllm")
+def test_server_mode_and_a_dead_server(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "1")
+    monkeypatch.setenv("VLLM_SERVER_DEV_MODE", "1")
+    options = ["--weight-transfer-config", '{"backend": "nccl"}']
+    options += ["--logprobs-mode", "processed_logprobs"]
+    first = {"CUDA_VISIBLE_DEVICES": "0"}
+    with vllm_server(tmp_path / "model", *options, log=tmp_path / "log") as url:
+        command += ["rollout=vllm_server", f"rollout.url={url}"]
+        finish(*command, env=first)
+    assert_followed(tmp_path / "run")
+    output = finish(*command, "resume=true", "trainer.max_steps=4", code=1, env=first)
+    assert "is not running" in output
+
+
+@two_gpus
+@needs("vllm")
+@pytest.mark.parametrize(
+    "config", ["ddp", "fsdp2", pytest.param("zero3", marks=needs("deepspeed"))]
+)
+@pytest.mark.parametrize("extra", ["rollout.sleep=true", "rollout.tensor_parallel=2"])
+def test_two_gpus_train_and_resume(command, config, extra, tmp_path):
+    launch = [sys.executable, "-m", "accelerate.commands.launch", "--num_processes=2"]
+    launch += [f"--config_file=experiments/accelerate/{config}.yaml"]
+    launch += [f"--main_process_port={free_port()}", "-m", "rredcot.run"]
+    for steps in 3, 4:
+        more = ["rollout=vllm", extra, "resume=true", f"trainer.max_steps={steps}"]
+        finish(*command, *more, program=launch, cwd=ROOT)
+    assert [line["step"] for line in lines(tmp_path / "run" / "metrics.jsonl")] == [1, 2, 3, 4]
+    assert_followed(tmp_path / "run")

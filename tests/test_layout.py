@@ -1,0 +1,29 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "rredcot"
+# Each may import only those before it.
+LAYERS = ["errors", "settings", "files", "models", "data", "demo", "grading", "rollout", "credit", "evaluation", "training", "analysis", "report", "runs", "config", "tasks", "launch", "run"]
+# Where a library may be imported.
+HOMES = {"hydra": {"run"}, "omegaconf": {"run"}, "trl": {"training"}}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    assert files
+    for path in files:
+        for library, *rest in (name.split(".") for name in imports(path)):
+            assert layer in HOMES.get(library, LAYERS), path
+            if library == "rredcot":
+                assert rest[0] in LAYERS[: LAYERS.index(layer) + 1], (path, rest)
