@@ -17,11 +17,23 @@ from rredcot.errors import RredcotError
 
 # The wheel holds conf/ inside the package; a checkout has it at the top.
 CONF = next(p / "conf" for p in Path(__file__).resolve().parents if (p / "conf").is_dir())
+_DEBUG = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 
 def job(cfg: DictConfig) -> None:
+    try:
+        _launch(cfg)
+    except RredcotError as error:
+        if _DEBUG or HydraConfig.get().mode is RunMode.MULTIRUN:
+            raise  # Hydra says which job it was, and lets the others run.
+        sys.exit(f"Error: {error}")
+
+
+def _launch(cfg: DictConfig) -> None:
     from rredcot.launch import Request, launch
 
+    if str(Path.cwd()) not in sys.path:  # For a user's own `_target_`, as `python -m` does.
+        sys.path.append(str(Path.cwd()))
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
     raw: Any = OmegaConf.to_container(cfg, resolve=True)
@@ -35,13 +47,11 @@ def job(cfg: DictConfig) -> None:
 
 def main() -> None:
     sys.argv[1:] = lenient(sys.argv[1:])
-    sys.path.append(str(Path.cwd()))  # For a user's own `_target_`, as `python -m` does.
-    debug = os.environ.get("HYDRA_FULL_ERROR") == "1"
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Have Hydra hand its errors on, not print them.
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(job)()
     except (RredcotError, HydraException, OmegaConfBaseException) as error:
-        if debug:
+        if _DEBUG:
             raise
         groups = [path.name for path in CONF.iterdir() if path.is_dir()]
         keys = [*map(str, OmegaConf.load(CONF / "config.yaml")), *groups]

@@ -5,7 +5,10 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "rredcot"
 # Each may import only those before it.
-LAYERS = ["errors", "settings", "files", "models", "data", "demo", "grading", "rollout", "credit", "evaluation", "training", "analysis", "report", "runs", "config", "tasks", "launch", "run"]
+LAYERS = [
+    *("errors", "settings", "files", "models", "data", "demo", "grading", "rollout", "credit"),
+    *("evaluation", "training", "analysis", "report", "runs", "config", "tasks", "launch", "run"),
+]
 # Where a library may be imported.
 HOMES = {"hydra": {"run"}, "omegaconf": {"run"}, "trl": {"training"}}
 

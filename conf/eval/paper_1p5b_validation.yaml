@@ -8,4 +8,5 @@ defaults:
   - _self_
 samples: 4 # avg@4
 max_tokens: 4096 # The paper's.
+every: 50 # Ours.
 limit: 50 # All of AIME, and the first 50 of the others.

@@ -2,4 +2,3 @@
 # The studies at the scale of a CPU: 200 unseen problems, traced by the demo model.
 task: analysis
 dataset: {split: test, limit: 200}
-rollout: {batch_size: 512}

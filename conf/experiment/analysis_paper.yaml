@@ -9,5 +9,4 @@ task: analysis
 model: {dtype: bfloat16}
 segmenter: {max_segments: 40}
 analysis: {continuations: 20}
-rollout: {memory_share: 0.4} # The gradient study needs the rest.
 trainer: {max_completion_length: 8196}

@@ -13,8 +13,6 @@ defaults:
 
 segmenter:
   max_segments: 40 # Ours, from the paper's analysis runs.
-rollout:
-  sleep: true # Ours.
 trainer:
   learning_rate: 5.0e-7
   lr_scheduler_type: cosine

@@ -13,8 +13,6 @@ defaults:
 
 segmenter:
   max_segments: 120
-eval:
-  every: 50 # Ours.
 trainer:
   learning_rate: 1.0e-6
   lr_scheduler_type: cosine_with_min_lr

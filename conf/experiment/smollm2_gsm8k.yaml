@@ -9,11 +9,7 @@ defaults:
   - override /rollout: vllm
 
 segmenter:
-  max_segments: 6
-estimator:
-  max_solution_tokens: 64
-rollout:
-  engine: {dtype: bfloat16}
+  max_segments: 4
 traces:
   every: 5
 trainer:

@@ -2,5 +2,5 @@
 _target_: rredcot.rollout.backends.Vllm
 memory_share: 0.3 # Of each GPU. Outside training, raise it to 0.9.
 tensor_parallel: 1 # GPUs that share one copy of the model.
-sleep: false # Give the memory back during the update. GPUs only.
+sleep: true # On a GPU, give the memory back during the update.
 engine: {} # More arguments of vllm.LLM, such as {dtype: float32}.

@@ -17,7 +17,7 @@ from rredcot.rollout.engine import Request
 from rredcot.rollout.transformers import TransformersEngine
 from rredcot.run import CONF
 
-TRACES = 256
+TRACES = 200
 
 
 def diagnose(task: str, arm: str, *overrides: str) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def curves(folder: Path) -> Iterator[dict[str, Any]]:
                 "step": step,
                 "rollouts": step * ROLLOUTS_A_STEP,
                 "seconds": round(seconds[step], 2),
-                "accuracy": round(line["eval/held_out/avg@2"], 4),
+                "accuracy": round(line["eval/held_out/avg@1"], 4),
                 "length": round(line["eval/held_out/mean_length"], 1),
             }
 

@@ -57,6 +57,8 @@ def select(
         fix = (
             "Name the answers with dataset.columns.answer=NAME" if unmapped else "Check these rows"
         )
+        if "prompt_too_long" in dropped:
+            fix = "Raise max_prompt_tokens"
         raise RredcotError(f"{table.name} has no usable row. Dropped: {causes}. {fix}.")
     if dropped:
         log.warning("Dropped rows: %s.", causes)

@@ -7,7 +7,7 @@ With two chains of two steps, a problem and a trace without slips read:
                                     c = 7
                                     d = 5
 
-The reference solution holds only the chain that is asked for, here the lines of a and c.
+Only the first chain is asked for, and the reference solution holds only its lines: a and c.
 """
 
 import random
@@ -34,7 +34,6 @@ CUES = Cues(answer="\\boxed{", solution="Restated:\n", close_thinking="</think>"
 class Problem:
     operands: tuple[int, ...]
     chains: int
-    asked: int
 
     @property
     def text(self) -> str:
@@ -46,7 +45,7 @@ class Problem:
 
     @property
     def relevant(self) -> range:
-        return range(self.asked, len(self.operands), self.chains)
+        return range(0, len(self.operands), self.chains)
 
     def values(self, slips: dict[int, int] | None = None) -> list[int]:
         """Return each line's value, with `slips[i]` wrongly added in line i."""
@@ -67,7 +66,7 @@ def problems(chains: int, steps: int, split: Split) -> Iterator[Problem]:
     while True:
         operands = tuple(rng.choices(OPERANDS, k=chains * steps))
         if splits[zlib.crc32(bytes(operands)) % len(splits)] == split:
-            yield Problem(operands, chains, asked=rng.randrange(chains))
+            yield Problem(operands, chains)
 
 
 def check_size(chains: int, steps: int) -> None:

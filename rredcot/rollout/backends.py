@@ -28,7 +28,7 @@ class Backend(Protocol):
 
 @settings
 class Transformers:
-    batch_size: Count = 64
+    batch_size: Count = 128
 
     def check(self) -> None:
         pass
@@ -48,19 +48,21 @@ class Vllm:
 
     memory_share: Share = 0.3
     tensor_parallel: Count = 1
-    sleep: bool = False
+    sleep: bool = True
     engine: dict[str, Any] = field(default_factory=dict)
 
     def check(self) -> None:
         require("vllm", extra="vllm", needed_by="rollout=vllm")
 
     def trainer_args(self) -> dict[str, Any]:
+        import torch
+
         return {
             "use_vllm": True,
             "vllm_mode": "colocate",
             "vllm_gpu_memory_utilization": self.memory_share,
             "vllm_tensor_parallel_size": self.tensor_parallel,
-            "vllm_enable_sleep_mode": self.sleep,
+            "vllm_enable_sleep_mode": self.sleep and torch.cuda.is_available(),
         }
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:

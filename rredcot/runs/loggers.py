@@ -66,7 +66,7 @@ class Wandb(Logger):
         id_file = folder / "wandb_id.txt"
         if not (folder.resumed and id_file.exists()):
             write_text(id_file, uuid4().hex[:12])
-        arguments = {
+        arguments: dict[str, Any] = {
             "id": id_file.read_text(),
             "project": self.project,
             "entity": self.entity,
@@ -75,11 +75,11 @@ class Wandb(Logger):
             "tags": self.tags,
             "job_type": folder.raw["task"],
             "config": folder.raw | {"choices": folder.choices},
-            "dir": folder.path,
+            "dir": folder.path.resolve(),
             "reinit": "create_new",
             "settings": wandb.Settings(console="off"),
         }
-        mode = os.environ.get("WANDB_MODE", "online") if self.mode == "auto" else self.mode
+        mode: Any = os.environ.get("WANDB_MODE", "online") if self.mode == "auto" else self.mode
         if mode != "online":
             return wandb.init(mode=mode, **arguments)
         if not _logged_in():  # wandb would wait at a prompt.

@@ -41,20 +41,13 @@ def load_rows(config: Config, chat: Chat | None, need: int | None = None) -> Row
 
     rows = config.dataset.load(need=need, seed=config.seed, reject=overlong if chat else None)
     if not rows.kept:
-        fix = "Raise max_prompt_tokens." if rows.dropped["prompt_too_long"] else "Check the data."
-        raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}. {fix}")
-    log.info("Using %d rows. Dropped: %s.", len(rows.kept), counts(rows.dropped))
+        raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
     return rows
 
 
 def load_questions(evaluation: Evaluation) -> Questions:
-    questions = {}
-    for name, source in evaluation.benchmarks.items():
-        rows = source.load()
-        if rows.dropped:
-            log.warning("Benchmark %s loses rows: %s.", name, counts(rows.dropped))
-        questions[name] = rows.kept[: evaluation.limit]
-    return questions
+    sources = evaluation.benchmarks.items()
+    return {name: source.load().kept[: evaluation.limit] for name, source in sources}
 
 
 def warn_of_overlap(rows: Sequence[Row], questions: Questions) -> dict[str, list[str]]:

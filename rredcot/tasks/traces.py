@@ -39,7 +39,7 @@ def read_trace(row: Row, chat: Chat) -> Trace:
 def fitting(config: Config, rows: Sequence[Row], chat: Chat) -> list[Row]:
     """Return the rows whose trace and probes fit the model's context."""
     context = config.model.context_length()
-    kept, overlong = [], []
+    kept, overlong = list[Row](), list[Row]()
     for row in rows:
         trace = read_trace(row, chat)
         needed = tokens_needed(trace, list(config.estimator.queries(trace, chat)))

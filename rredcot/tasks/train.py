@@ -13,7 +13,7 @@ from rredcot.errors import RredcotError
 from rredcot.grading.rewards import Verifier
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
-from rredcot.rollout.backends import VllmServer
+from rredcot.rollout.backends import Transformers, VllmServer
 from rredcot.runs import ranks
 from rredcot.runs.console import say
 from rredcot.tasks import inputs
@@ -137,6 +137,8 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "Man
         vllm_kwargs=getattr(config.rollout, "engine", None),
         supervised_weight=config.objective.supervised_weight,
     )
+    if isinstance(config.rollout, Transformers):
+        trainer.engine.batch_size = config.rollout.batch_size
     chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.
     trainer.remove_callback(PrinterCallback)
     trainer.remove_callback(ProgressCallback)

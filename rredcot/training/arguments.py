@@ -45,7 +45,7 @@ _POSITIVE = (
 
 
 def check_keys(given: dict[str, Any]) -> None:
-    types = {field.name: field.type for field in fields(GRPOConfig) if field.init}
+    types: dict[str, Any] = {field.name: field.type for field in fields(GRPOConfig) if field.init}
     for key, value in given.items():
         if key not in types:
             raise RredcotError(f"trainer.{key} is not a key of TRL. {did_you_mean(key, types)}")

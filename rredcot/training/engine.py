@@ -18,8 +18,9 @@ class TrainerEngine:
     rank calls it inside `leading()` while the others `follow()`.
     """
 
-    def __init__(self, trainer: Any, batch_size: int = 256) -> None:
-        self.trainer, self.batch_size = trainer, batch_size
+    def __init__(self, trainer: Any) -> None:
+        self.trainer = trainer
+        self.batch_size = 128  # For transformers.
 
     def stream(
         self, requests: Sequence[Request], sampling: Sampling

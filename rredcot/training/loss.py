@@ -1,7 +1,6 @@
 """Preparing TRL's inputs so that its own loss honours per-token advantages, and wastes no rows."""
 
 import logging
-from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -31,6 +30,7 @@ _VANISHED = 0.01
 class TokenAdvantageLoss(_Host):
     """A mixin for `GRPOTrainer`."""
 
+    importance_sampling_level: str
     _in_loss: dict[str, Any] | None = None
     _warned = False
 
@@ -117,9 +117,7 @@ class TokenAdvantageLoss(_Host):
         return int(self.accelerator.gather(torch.tensor([value], device=self.args.device)).max())
 
     def _note(self, metrics: dict[str, float]) -> None:
-        store: defaultdict[str, list[float]] = self._metrics[
-            "train" if self.model.training else "eval"
-        ]
+        store = self._metrics["train" if self.model.training else "eval"]
         for name, value in metrics.items():
             store[name].append(value)
 

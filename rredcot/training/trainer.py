@@ -1,7 +1,7 @@
 """TRL's `GRPOTrainer`, with an advantage for each token."""
 
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -66,10 +66,10 @@ class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder, GRPOTrainer):
         self.engine = TrainerEngine(self)
         self.credits: list[Credit] = []
         self._scorer: Scorer | None = None
-        self._seconds: Counter[str] = Counter()
+        self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def _generate_and_score_completions(self, inputs: list[dict[str, Any]]) -> dict[str, Any]:
-        self._seconds = Counter(credit=0)
+        self._seconds = defaultdict(float)
         self._estimates: dict[int, Estimate] = {}
         batch = super()._generate_and_score_completions(inputs)
         with self._timed("credit"):
@@ -127,15 +127,16 @@ class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder, GRPOTrainer):
         usable = [i for i, a in enumerate(advantages) if unmasked[i] and self.method.can_use(a)]
         if self.method.redistributes and not self._scores_reward:
             self._estimate(usable)
-        estimates = defaultdict(lambda: Estimate(fallback="zero_advantage"))
-        estimates |= {i: self._estimates[i] for i in usable}
-        estimates |= {i: Estimate(fallback="masked") for i, on in enumerate(unmasked) if not on}
-        if not self.method.redistributes:
-            estimates = defaultdict(lambda: Estimate(fallback="no_estimator"))
-        return [
-            self.method.assign(trace, estimates[i], advantages[i])
-            for i, trace in enumerate(self._traces)
-        ]
+        credits = []
+        for i, trace in enumerate(self._traces):
+            if i in usable:
+                estimate = self._estimates[i]
+            elif not self.method.redistributes:
+                estimate = Estimate(fallback="no_estimator")
+            else:
+                estimate = Estimate(fallback="zero_advantage" if unmasked[i] else "masked")
+            credits.append(self.method.assign(trace, estimate, advantages[i]))
+        return credits
 
     def _estimate(self, rows: list[int], final_answer: bool = False) -> None:
         if self._scorer is None or self._scorer.model is not self.model:

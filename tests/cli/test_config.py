@@ -36,6 +36,18 @@ def test_every_shipped_config_builds(choice):
     assert grpo_config(config.trainer).max_steps == raw["trainer"]["max_steps"]
 
 
+@pytest.mark.parametrize("experiment", ["qwen3_4b_numina", "r1_1p5b_open_rs", "smollm2_gsm8k"])
+def test_an_experiments_groups_can_be_swapped(experiment):
+    swaps = [
+        "rollout=transformers",
+        "estimator=none",
+        "eval=none",
+        "segmenter=fixed",
+        "logger=none",
+    ]
+    assert not check(composed(f"+experiment={experiment}", *swaps)).method.redistributes
+
+
 def test_the_papers_settings():
     big, baseline = (composed(f"+experiment=qwen3_4b_numina{twin}") for twin in ("", "_grpo"))
     assert (big["trainer"]["learning_rate"], baseline["trainer"]["learning_rate"]) == (5e-7, 1e-6)
@@ -71,7 +83,7 @@ def test_the_papers_settings():
         ("reward._target_=nowhere.reward", "cannot be imported"),
         ("model.path=./missing", "does not exist"),
         ("dataset.path=missing.jsonl", "missing.jsonl"),
-        ("max_prompt_tokens=2", "6 prompt_too_long. Raise max_prompt_tokens"),
+        ("max_prompt_tokens=2", "Raise max_prompt_tokens"),
         ("trainer.max_completion_length=2010", "probe tokens, but the model's context is 2048"),
         ("task=eval eval.max_tokens=2040", "Set eval.max_tokens to"),
         ("task=report", "report.runs"),

@@ -99,7 +99,7 @@ def test_a_study_with_ready_made_values_equals_scipy(cli, local, tmp_path):
 
 
 def test_the_studies_share_their_rollouts(cli, local, tmp_path):
-    save_prm(tmp_path / "prm", own_code=False)
+    save_prm(tmp_path / "rm", own_code=False)
     command = ["task=analysis", *local, "analysis.continuations=2", "dataset.limit=3"]
     command += ["trainer.max_completion_length=40"]
     counts = {}
@@ -108,7 +108,7 @@ def test_the_studies_share_their_rollouts(cli, local, tmp_path):
         "truncation": [],
         "correlation": ["analysis.shares=[1.0]"],
         "design": [],
-        "prm": [f"analysis.prm.path={tmp_path / 'prm'}"],
+        "prm": [f"analysis.prm.path={tmp_path / 'rm'}"],
     }.items():
         run = cli(*command, f"analysis={study}", *extra, output=study)
         counts[study] = summary(run)["rollouts"]

@@ -47,12 +47,12 @@ def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, r
     command += ["rollout.engine.dtype=float32", "trainer.learning_rate=0.02", "trainer.max_steps=3"]
     command += ["trainer.temperature=0.6", "estimator=mc", "estimator.samples=1", "sigma=centered"]
     command += ["eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.every=2"]
-    with (tmp_path / "log").open("w") as log:
-        with start(*command, f"output_dir={tmp_path / 'sweep'}", stdout=log) as process:
-            parent, engines = psutil.Process(process.pid), []
-            while process.poll() is None:
-                engines.append(_large_processes(parent))
-                time.sleep(0.2)
+    command += [f"output_dir={tmp_path / 'sweep'}"]
+    with (tmp_path / "log").open("w") as log, start(*command, stdout=log) as process:
+        parent, engines = psutil.Process(process.pid), []
+        while process.poll() is None:
+            engines.append(_large_processes(parent))
+            time.sleep(0.2)
     assert process.returncode == 0, (tmp_path / "log").read_text()[-4000:]
     assert max(map(len, engines)) == 1
     assert len(set().union(*engines) - {process.pid}) == 2

@@ -61,7 +61,7 @@ def test_the_scorer_equals_the_cpus(dtype, tolerance):
     ],
 )
 def test_colocated_vllm_with_sleep(command, extra, tmp_path):
-    finish(*command, "rollout=vllm", "rollout.sleep=true", *extra.split())
+    finish(*command, "rollout=vllm", *extra.split())
     assert_followed(tmp_path / "run")
 
 
@@ -86,7 +86,7 @@ def test_server_mode_and_a_dead_server(command, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "config", ["ddp", "fsdp2", pytest.param("zero3", marks=needs("deepspeed"))]
 )
-@pytest.mark.parametrize("extra", ["rollout.sleep=true", "rollout.tensor_parallel=2"])
+@pytest.mark.parametrize("extra", ["rollout.sleep=false", "rollout.tensor_parallel=2"])
 def test_two_gpus_train_and_resume(command, config, extra, tmp_path):
     launch = [sys.executable, "-m", "accelerate.commands.launch", "--num_processes=2"]
     launch += [f"--config_file=experiments/accelerate/{config}.yaml"]

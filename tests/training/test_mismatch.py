@@ -46,7 +46,7 @@ def test_masking_of_long_rollouts_is_logged_and_warned_of(tmp_path, mode, caplog
 def test_the_correction_is_unchanged_by_the_token_form_of_the_sequence_ratio(tmp_path):
     args = {
         "importance_sampling_level": "sequence",
-        "vllm_importance_sampling_mode": "token_truncate",
+        "vllm_importance_sampling_mode": "sequence_truncate",
     }
     stock = build(tmp_path, GRPOTrainer, args=args)
     ours = build(tmp_path, method=Method(sigma=Centered(strength=0)), args=args)

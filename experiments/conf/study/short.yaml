@@ -1,5 +1,5 @@
 # @package _global_
-# The demo's task: 10 lines, all of which matter. 40 steps of 8 prompts × 4 rollouts.
+# The demo's task: 10 lines, all of which matter. 24 steps of 8 prompts × 4 rollouts.
 defaults:
   - override /logger: none
 
@@ -13,10 +13,10 @@ eval:
       steps: ${dataset.steps}
       split: test
       limit: 256
-  samples: 2
-  every: 5
+  samples: 1
+  every: 4
 trainer:
-  max_steps: 40
+  max_steps: 24
   save_strategy: "no"
   disable_tqdm: true
 hydra:

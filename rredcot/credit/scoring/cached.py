@@ -57,7 +57,7 @@ class CachedPath:
 
     def score(self, queries: Sequence[tuple[int, Query]]) -> list[np.ndarray]:
         """Return the target's log-probabilities for each (index of a context, query)."""
-        runs, targets = [], []
+        runs, targets = [], list[int]()
         for index, (exit, (cue, target)) in queries:
             context = self.contexts[index]
             start = len(context.prompt_ids) + exit
