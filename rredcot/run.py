@@ -41,7 +41,8 @@ def _launch(cfg: DictConfig) -> None:
     choices = {k: v for k, v in state.runtime.choices.items() if not k.startswith("hydra")}
     sweep = None
     if state.mode is RunMode.MULTIRUN:
-        sweep, raw["output_dir"] = str(state.sweep.dir), os.path.relpath(state.runtime.output_dir)
+        sweep = str(state.sweep.dir)
+        raw["output_dir"] = str(Path(sweep, str(state.sweep.subdir)))
     launch(Request(raw, choices, sweep))
 
 

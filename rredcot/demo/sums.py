@@ -2,12 +2,12 @@
 
 With two chains of two steps, a problem and a trace without slips read:
 
-    a=3 b=1 c=a+4 d=b+4 c?          a = 3
+    a=3 b=1 c=a+4 d=b+4 d?          a = 3
                                     b = 1
                                     c = 7
                                     d = 5
 
-Only the first chain is asked for, and the reference solution holds only its lines: a and c.
+Only the last chain is asked for, and the reference solution holds only its lines: b and d.
 """
 
 import random
@@ -45,7 +45,7 @@ class Problem:
 
     @property
     def relevant(self) -> range:
-        return range(0, len(self.operands), self.chains)
+        return range(self.chains - 1, len(self.operands), self.chains)
 
     def values(self, slips: dict[int, int] | None = None) -> list[int]:
         """Return each line's value, with `slips[i]` wrongly added in line i."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 from uuid import uuid4
 
+from rredcot.errors import RredcotError
 from rredcot.rollout.engine import Completion, Request, Sampling
 
 
@@ -20,9 +21,27 @@ def start_llm(**kwargs: Any) -> Any:
     from vllm import LLM
 
     if on_cpu():
+        _check_heads(kwargs["model"], kwargs.get("trust_remote_code", False))
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "2")  # GiB
-        kwargs = {"enforce_eager": True, **kwargs}  # Compiling for a CPU takes minutes.
+        # Compiling for a CPU takes minutes, and a seeded request crashes if its prefill is split.
+        kwargs = {"enforce_eager": True, "enable_chunked_prefill": False, **kwargs}
+        batched, longest = kwargs.get("max_num_batched_tokens", 4096), kwargs.get("max_model_len")
+        kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
     return LLM(**kwargs)
+
+
+def _check_heads(model: str, trust_remote_code: bool) -> None:
+    from transformers import AutoConfig
+
+    config = AutoConfig.from_pretrained(
+        model, trust_remote_code=trust_remote_code
+    ).get_text_config()
+    size = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+    if size < 32:
+        raise RredcotError(
+            f"vLLM on a CPU needs attention heads of 32 or more, and this model's have {size}. "
+            "Use rollout=transformers, which is also faster for so small a model."
+        )
 
 
 class VllmEngine:

@@ -22,7 +22,7 @@ GAP = "sampling/sampling_logp_difference/mean"
 def served(folder, *args, **overrides):
     """vLLM's attention needs heads of 32 or more."""
     return tiny.save(
-        folder, *args, hidden_size=64, head_dim=32, initializer_range=0.05, **overrides
+        folder, *args, hidden_size=128, head_dim=32, initializer_range=0.05, **overrides
     )
 
 
