@@ -31,7 +31,7 @@ test-gpu: setup
 	$(BIN)/pytest -q -m gpu
 
 bench: .venv/.vllm $(SMOLLM2)
-	$(OFFLINE) $(BIN)/python -m experiments.bench $(SMOLLM2)
+	$(OFFLINE) THP_MEM_ALLOC_ENABLE=1 $(BIN)/python -m experiments.bench $(SMOLLM2)
 
 study: setup
 	$(OFFLINE) $(BIN)/python -m experiments.study

@@ -8,7 +8,7 @@ LAUNCH=${LAUNCH:-python}
 
 evaluate() {
     python -m rredcot.run task=eval +experiment=r1_1p5b_open_rs eval=paper_1p5b \
-        rollout.memory_share=0.9 resume=true "output_dir=$OUT/eval/$1" "name=$1" "${@:2}"
+        resume=true "output_dir=$OUT/eval/$1" "name=$1" "${@:2}"
 }
 
 evaluate Base "$@"

@@ -14,6 +14,10 @@ from rredcot.errors import RredcotError
 FORMAT_VERSION = 1
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("RREDCOT_CACHE") or "~/.cache/rredcot").expanduser()
+
+
 def write_text(path: Path, text: str | Iterable[str]) -> None:
     """Replace `path` in one step, so a reader sees the old text or the new, never a part."""
     partial = path.with_name(f".{path.name}.partial")

@@ -1,6 +1,7 @@
 """Frozen, type-checked dataclasses: what a YAML file's `_target_` points at."""
 
-from typing import Annotated, TypeVar, cast, dataclass_transform
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 from pydantic import ConfigDict, Field
 from pydantic.dataclasses import dataclass
@@ -20,3 +21,12 @@ _CHECKS = ConfigDict(extra="forbid", arbitrary_types_allowed=True, coerce_number
 def settings(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that refuses unknown keys and values of the wrong type."""
     return cast(type[T], dataclass(cls, frozen=True, kw_only=True, config=_CHECKS))
+
+
+def dotted(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the leaves of a nested config: `{"a": {"b": 1}}` gives `("a.b", 1)`."""
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            yield from dotted(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

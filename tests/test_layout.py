@@ -10,7 +10,7 @@ LAYERS = [
     *("evaluation", "training", "analysis", "report", "runs", "config", "tasks", "launch", "run"),
 ]
 # Where a library may be imported.
-HOMES = {"hydra": {"run"}, "omegaconf": {"run"}, "trl": {"training"}}
+HOMES = {"hydra": {"run", "config"}, "omegaconf": {"run"}, "trl": {"training"}}
 
 
 def imports(path):

@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from experiments.bench import scoring, segmentation, step
+from experiments.bench import memory, scoring, segmentation, step
 from rredcot.files import read_json, write_json
 from rredcot.runs import console
 from rredcot.runs.provenance import hardware
@@ -13,7 +13,7 @@ PARTS = {
     "segmentation": segmentation.run,
     "scoring": scoring.run,
     "step": step.run,
-    "long_trace": step.run_long,
+    "memory": memory.run,
 }
 
 

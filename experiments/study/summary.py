@@ -15,7 +15,7 @@ from rredcot.files import write_csv, write_text
 BASELINE = "grpo"
 PANELS = {
     "The paper's settings": ("l1", "own_softmax", "l1_abs"),
-    "Ours": ("centered", "additive", "relative", "relative_additive"),
+    "Ours": ("centered", "additive", "probability", "relative", "relative_additive"),
     "References and controls": ("mc", "shuffled", "grpo_sft"),
 }
 RESAMPLES = 2000

@@ -18,8 +18,8 @@ from rredcot.run import main
 CONF = Path(__file__).parents[1] / "conf"
 TASKS = ("short", "long")
 ARMS = tuple(sorted(path.stem for path in CONF.glob("arm/*.yaml")))
-RATES = {"short": (5e-4, 1e-3, 2e-3), "long": (2.5e-4, 5e-4, 1e-3)}
-TUNING_SEEDS = (101,)
+RATES = (5e-4, 1e-3, 2e-3)
+TUNING_SEEDS = (101, 102)
 SEEDS = tuple(range(1, 9))
 ROLLOUTS_A_STEP = 32
 
@@ -28,7 +28,7 @@ Table = list[dict[str, Any]]
 
 def tune(root: Path, tasks: Sequence[str], arms: Sequence[str], workers: int) -> None:
     held_out = ["eval.benchmarks.held_out.split=tune", "eval.every=8"]
-    sweeps = [(task, arm, RATES[task], TUNING_SEEDS, held_out) for task in tasks for arm in arms]
+    sweeps = [(task, arm, RATES, TUNING_SEEDS, held_out) for task in tasks for arm in arms]
     _run_all(root / "tuning", sweeps, workers)
 
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from hydra.errors import OverrideParseException
+
 from rredcot.errors import did_you_mean
 
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
@@ -24,6 +26,8 @@ def explain(error: Exception, known: Iterable[str]) -> str:
         key = match[1]
         hint = f"Write {_GROUP_HINTS[key]}…" if key in _GROUP_HINTS else did_you_mean(key, known)
         return f"There is no key or group '{key}'. {hint}"
+    if isinstance(error, OverrideParseException):
+        return f"{error.override} cannot be read. Quote an unusual value twice: 'key=\"a, b\"'."
     options = getattr(error, "options", None)
     if options and (missing := getattr(error, "missing_cfg_file", None)):
         group, _, choice = missing.rpartition("/")

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import os
 import random
 from collections import Counter
 from collections.abc import Iterable
@@ -14,7 +13,7 @@ from filelock import FileLock
 from rredcot.data.prepare import Preparer
 from rredcot.data.rows import Row, RowFilter, Rows
 from rredcot.errors import RredcotError
-from rredcot.files import read_json, write_json
+from rredcot.files import cache_folder, read_json, write_json
 
 log = logging.getLogger(__name__)
 
@@ -100,7 +99,7 @@ def _cached_survey(preparer: Preparer) -> Survey:
     rules = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     options = preparer.roles, preparer.decimal_comma, preparer.solution_chars
     key = hashlib.sha256(repr((table.fingerprint, options, rules)).encode()).hexdigest()
-    folder = Path(os.environ.get("RREDCOT_CACHE") or "~/.cache/rredcot").expanduser() / "data"
+    folder = cache_folder() / "data"
     path = folder / f"{key[:32]}.json"
     try:
         folder.mkdir(parents=True, exist_ok=True)

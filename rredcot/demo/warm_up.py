@@ -26,7 +26,7 @@ Example = list[tuple[str, bool]]
 
 def warm_up(folder: Path, *, chains: int, steps: int, slip_rate: float, updates: int) -> None:
     """Train a model from scratch, and save it with its tokenizer in `folder`."""
-    examples = _examples(chains, steps, slip_rate)
+    examples = _examples(chains, steps, slip_rate, easy=updates * BATCH * 3 // 5)
     tokenizer = _tokenizer(["".join(text for text, _ in e) for e in islice(examples, 500)])
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -53,10 +53,11 @@ def warm_up(folder: Path, *, chains: int, steps: int, slip_rate: float, updates:
     tokenizer.save_pretrained(folder)
 
 
-def _examples(chains: int, steps: int, slip_rate: float) -> Iterator[Example]:
+def _examples(chains: int, steps: int, slip_rate: float, easy: int) -> Iterator[Example]:
+    """The first `easy` have few slips, since many would drown what is to be learnt."""
     rng = random.Random(0)
-    for problem in problems(chains, steps, "warm_up"):
-        yield _example(problem, slip_rate, rng)
+    for i, problem in enumerate(problems(chains, steps, "warm_up")):
+        yield _example(problem, min(slip_rate, 0.15) if i < easy else slip_rate, rng)
 
 
 def _example(problem: Problem, slip_rate: float, rng: random.Random) -> Example:

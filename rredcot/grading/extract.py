@@ -3,8 +3,7 @@
 import re
 
 from rredcot.data.boxes import final_parts, find_boxes
-
-THINK_OPEN, THINK_CLOSE = "<think>", "</think>"
+from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
 
 _UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\})")
 _MARKER = re.compile(

@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.grading.extract import THINK_CLOSE, THINK_OPEN
 from rredcot.grading.grader import Verdict, shared_grader
+from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
 from rredcot.settings import Count, NonNegative, Positive, settings
 
 Completion = str | Sequence[Mapping[str, Any]]

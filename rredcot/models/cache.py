@@ -1,11 +1,12 @@
 """Model folders that are built once and kept."""
 
-import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
 
 from filelock import FileLock
+
+from rredcot.files import cache_folder
 
 
 def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
@@ -13,7 +14,7 @@ def cached_folder(name: str, build: Callable[[Path], None]) -> Path:
 
     Concurrent callers wait for one build, and a killed build leaves nothing that looks whole.
     """
-    root = Path(os.environ.get("RREDCOT_CACHE", "~/.cache/rredcot")).expanduser() / "models"
+    root = cache_folder() / "models"
     root.mkdir(parents=True, exist_ok=True)
     folder, partial = root / name, root / f"{name}.partial"
     with FileLock(root / f"{name}.lock"):

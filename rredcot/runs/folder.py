@@ -14,6 +14,7 @@ from rredcot.errors import RredcotError
 from rredcot.files import FORMAT_VERSION, read_json, write_json, write_text
 from rredcot.runs import ranks, resume
 from rredcot.runs.provenance import provenance
+from rredcot.training.checkpoints import checkpoints
 
 log = logging.getLogger(__name__)
 
@@ -134,5 +135,11 @@ class RunFolder:
                 f"The run in {self.path} cannot be resumed with other settings: "
                 f"{'; '.join(refused[:5])}. Change them back, or choose another output_dir."
             )
-        if steps := self._changed.get("trainer.max_steps"):
+        steps = self._changed.get("trainer.max_steps") if self.raw["task"] == "train" else None
+        if steps and (self / "final").exists() and not checkpoints(self.path):
+            raise RredcotError(
+                f"The run in {self.path} saved no checkpoint to go on from. Start a new run with "
+                f"model.path={self / 'final'}."
+            )
+        if steps:
             log.info("trainer.max_steps goes from %s to %s; a decaying rate follows it.", *steps)

@@ -1,8 +1,10 @@
 """Which changes of config a run may be resumed with."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Any
+
+from rredcot.settings import dotted
 
 # These change where and how fast a run goes and what it reports, but not what it learns.
 _FREE = (
@@ -38,7 +40,7 @@ _UNSET = "unset"
 
 def changes(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """Return (old, new) for each dotted key that differs."""
-    old, new = dict(_flatten(saved)), dict(_flatten(given))
+    old, new = dict(dotted(saved)), dict(dotted(given))
     keys = [*old, *(key for key in new if key not in old and key.startswith(_OPEN))]
     pairs = {key: (old.get(key, _UNSET), new.get(key, _UNSET)) for key in keys}
     return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
@@ -46,11 +48,3 @@ def changes(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tup
 
 def is_free(key: str) -> bool:
     return any(fnmatchcase(key, pattern) for pattern in _FREE)
-
-
-def _flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rich.table import Column
 from rich.table import Table as RichTable
 
 from rredcot.analysis.drawing import save_figure
@@ -93,7 +94,7 @@ def _as_terminal_table(table: Table) -> RichTable:
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
     names = list(dict.fromkeys(name for row in table for name in row))
-    shown = RichTable(*names)
+    shown = RichTable(*(Column(name, overflow="fold") for name in names), box=None)
     for row in table:
         shown.add_row(*(cell(row.get(name, "")) for name in names))
     return shown

@@ -10,7 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from rredcot.config.schema import Config
-from rredcot.credit.estimators.base import Estimate
+from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.trace import Trace
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.report.page import write_report
@@ -31,9 +31,7 @@ def check(config: Config) -> None:
 
 
 def run(job: Job) -> None:
-    from rredcot.credit.scoring.scorer import Scorer
-
-    config, folder, method = job.config, job.folder, job.config.method
+    config, folder = job.config, job.folder
     rows = inputs.load_rows(config, None)
     if not hasattr(config.dataset, "held_out"):  # Generated problems get their traces sampled.
         inputs.require_completions(rows.kept)
@@ -42,27 +40,8 @@ def run(job: Job) -> None:
     with job.tracked() as tracker:
         tools = traces.open_tools(config, chat, fitting, store=folder / "continuations")
         kept = traces.with_completions(fitting, tools)
-        read = {row.id: traces.read_trace(row, chat) for row in kept}
-        correct = {name: traces.is_correct(trace, config) for name, trace in read.items()}
-        if config.estimator.wants_peers:
-            _add_peers(read, correct)
-        path, scorer, seconds = (
-            folder / "credit.jsonl",
-            Scorer(tools.model, method.token_budget),
-            0.0,
-        )
-        done = {record["id"] for record in read_jsonl(path)}
-        todo = [name for name in read if name not in done]
-        with tqdm(desc="Scoring", total=len(todo), unit="trace", disable=None) as bar:
-            for first in range(0, len(todo), _SAVE_EVERY):
-                names = todo[first : first + _SAVE_EVERY]
-                start = time.perf_counter()
-                estimates = method.estimate([read[name] for name in names], scorer, tools)
-                seconds += time.perf_counter() - start
-                pairs = zip(names, estimates, strict=True)
-                append_jsonl(path, [_record(job, n, read[n], e, correct[n]) for n, e in pairs])
-                bar.update(len(names))
-        records = read_jsonl(path)
+        seconds = _score(job, {row.id: traces.read_trace(row, chat) for row in kept}, tools)
+        records = read_jsonl(folder / "credit.jsonl")
         page = write_report(folder.path, config.name or "Credit")
         tracker.page("traces", page.read_text(encoding="utf-8"), step=0)
         dropped = rows.dropped + Counter(too_long=len(rows.kept) - len(fitting))
@@ -70,6 +49,29 @@ def run(job: Job) -> None:
     for record in records[: config.traces.printed]:
         print_trace(record)
     say(f"Scored {len(records)} traces in {seconds:.1f} s. Results: {page}")
+
+
+def _score(job: Job, read: dict[str, Trace], tools: Tools) -> float:
+    """Add to credit.jsonl the traces that it lacks, and return the seconds of scoring."""
+    from rredcot.credit.scoring.scorer import Scorer
+
+    method, path = job.config.method, job.folder / "credit.jsonl"
+    correct = {name: traces.is_correct(trace, job.config) for name, trace in read.items()}
+    if method.estimator.wants_peers:
+        _add_peers(read, correct)
+    done = {record["id"] for record in read_jsonl(path)}
+    todo = [name for name in read if name not in done]
+    scorer, seconds = Scorer(tools.model, method.token_budget), 0.0
+    with tqdm(desc="Scoring", total=len(todo), unit="trace", disable=None) as bar:
+        for first in range(0, len(todo), _SAVE_EVERY):
+            names = todo[first : first + _SAVE_EVERY]
+            start = time.perf_counter()
+            estimates = method.estimate([read[name] for name in names], scorer, tools)
+            seconds += time.perf_counter() - start
+            pairs = zip(names, estimates, strict=True)
+            append_jsonl(path, [_record(job, n, read[n], e, correct[n]) for n, e in pairs])
+            bar.update(len(names))
+    return seconds
 
 
 def _add_peers(read: dict[str, Trace], correct: dict[str, bool]) -> None:

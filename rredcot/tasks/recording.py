@@ -99,6 +99,8 @@ class Evaluator(TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self.evaluation and state.global_step == 0:
             self._before = self._evaluate(0)
+        elif state.global_step < state.max_steps:
+            self.on_step_end(args, state, control)  # A SIGTERM may have skipped it.
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         every, step = self.evaluation.every if self.evaluation else 0, state.global_step

@@ -19,7 +19,6 @@ _SET_ELSEWHERE = {
     "loss_type": "objective=",
     "model_init_kwargs": "model.dtype and model.attention",
     "output_dir": "output_dir",
-    "report_to": "logger=",
     "resume_from_checkpoint": "resume=true",
     "reward_weights": "reward=",
     "seed": "seed",

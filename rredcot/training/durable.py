@@ -1,31 +1,25 @@
-"""What a long run needs to survive: whole checkpoints, a resumable order, finite updates."""
+"""What a long run needs to survive: whole checkpoints and finite updates."""
 
 import logging
 import math
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import torch
-from trl.trainer.utils import RepeatSampler
+from trl import GRPOTrainer
 
 from rredcot.errors import RredcotError
 from rredcot.training.checkpoints import checkpoints
-
-if TYPE_CHECKING:
-    from trl import GRPOTrainer as _Host
-else:
-    _Host = object
 
 log = logging.getLogger(__name__)
 
 _STAGING = ".staging"
 
 
-class Durable(_Host):
-    """A mixin for `GRPOTrainer`. All ranks must see the same `output_dir`."""
+class Durable(GRPOTrainer):
+    """All ranks must see the same `output_dir`."""
 
     _staging = False
 
@@ -85,30 +79,6 @@ class Durable(_Host):
         # Resumed from its last checkpoint, transformers would take one step too many.
         if self.state.global_step < self.state.max_steps:
             super()._run_epoch(*args, **kwargs)
-
-
-class EpochOrder(_Host):
-    """A mixin for `GRPOTrainer` that keeps the order of prompts across a resume."""
-
-    def _get_train_sampler(self, dataset: Any = None) -> Any:
-        stock = super()._get_train_sampler(dataset)
-        return _EpochSampler(stock, lambda: int(self.state.epoch or 0)) if stock.shuffle else stock
-
-
-class _EpochSampler(torch.utils.data.Sampler[int]):
-    """TRL's sampler counts epochs from the start of the process, so a resume replays the first."""
-
-    def __init__(self, stock: RepeatSampler, epoch: Callable[[], int]) -> None:
-        self.stock, self.epoch = stock, epoch
-
-    def __len__(self) -> int:
-        return len(self.stock)
-
-    def __iter__(self) -> Iterator[int]:
-        self.stock.generator.manual_seed(self.stock.seed)
-        for _ in range(self.epoch()):
-            torch.randperm(self.stock.num_samples, generator=self.stock.generator)
-        yield from self.stock
 
 
 def _flush(folder: Path) -> None:

@@ -1,15 +1,13 @@
 """Preparing TRL's inputs so that its own loss honours per-token advantages, and wastes no rows."""
 
 import logging
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
+from trl import GRPOTrainer
 
-if TYPE_CHECKING:
-    from trl import GRPOTrainer as _Host
-else:
-    _Host = object
+from rredcot.training import mismatch
 
 log = logging.getLogger(__name__)
 
@@ -23,13 +21,9 @@ _PER_TOKEN = (
     "sampling_mask",
     "ref_per_token_logps",
 )
-# A correction below this leaves a rollout as good as masked.
-_VANISHED = 0.01
 
 
-class TokenAdvantageLoss(_Host):
-    """A mixin for `GRPOTrainer`."""
-
+class TokenAdvantageLoss(GRPOTrainer):
     importance_sampling_level: str
     _in_loss: dict[str, Any] | None = None
     _warned = False
@@ -95,21 +89,14 @@ class TokenAdvantageLoss(_Host):
         mask = inputs["completion_mask"]
         old = inputs.get("old_per_token_logps", logps)
         gap = ((old - inputs["sampling_per_token_logps"]) * mask).nan_to_num(0.0)
-        lost = torch.zeros_like(mask, dtype=torch.bool)
-        if self.vllm_importance_sampling_correction:
-            mode = self.vllm_importance_sampling_mode
-            ratio = (gap.sum(-1, keepdim=True) if "sequence" in mode else gap).exp()
-            low = self.vllm_importance_sampling_clip_min or 0.0
-            high = self.vllm_importance_sampling_clip_max or torch.inf
-            weight = ratio.clamp(low, high)
-            lost = (weight < _VANISHED) | ((weight != ratio) & ("mask" in mode))
+        lost = mismatch.masked(gap, self.args)
         sums = torch.stack([gap.abs().sum(), (lost * mask).sum(), mask.sum()]).float()
         total_gap, masked, tokens = self.accelerator.reduce(sums).tolist()
         mean_gap, masked_share = total_gap / max(tokens, 1), masked / max(tokens, 1)
         self._note({"sampling/masked_share": masked_share})
         if not self.vllm_importance_sampling_correction:  # With it, TRL logs the gap.
             self._note({"sampling/sampling_logp_difference/mean": mean_gap})
-        if not self._warned and (warning := _mismatch_warning(mean_gap, masked_share)):
+        if not self._warned and (warning := mismatch.warning(mean_gap, masked_share)):
             self._warned = True
             log.warning(warning)
 
@@ -135,20 +122,6 @@ def _use_sequence_ratio(inputs: dict[str, Any], logps: Tensor) -> None:
     inputs["old_per_token_logps"] = shifted = logps - log_ratio.unsqueeze(-1)
     if "sampling_per_token_logps" in inputs:  # vLLM's correction uses its distance from `old`.
         inputs["sampling_per_token_logps"] = inputs["sampling_per_token_logps"] + shifted - old
-
-
-def _mismatch_warning(mean_gap: float, masked_share: float) -> str | None:
-    if masked_share > 0.5:
-        return (
-            f"vLLM's importance correction masks {masked_share:.0%} of the tokens: small gaps "
-            "add up over long traces. Set vllm_importance_sampling_mode=token_truncate."
-        )
-    if mean_gap > 0.25:
-        return (
-            f"vLLM and the trainer differ by {mean_gap:.2f} nats a token. Either top_p, top_k or "
-            "min_p renormalise vLLM's probabilities alone, or it has other weights or precision."
-        )
-    return None
 
 
 def _trimmed(inputs: dict[str, Any], width: int) -> dict[str, Any]:

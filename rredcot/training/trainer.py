@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from accelerate.utils import gather_object
-from trl import GRPOTrainer
 
 from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.method import Method, final_answer_query
@@ -21,13 +20,13 @@ from rredcot.grading.grader import shared_grader
 from rredcot.models.chat import Chat, Cues
 from rredcot.rollout.engine import Sampling
 from rredcot.training import checks, statistics
-from rredcot.training.durable import EpochOrder
 from rredcot.training.engine import TrainerEngine
 from rredcot.training.loss import TokenAdvantageLoss
+from rredcot.training.order import EpochOrder
 from rredcot.training.vllm import adapted_vllm
 
 
-class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder, GRPOTrainer):
+class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder):
     """A drop-in `GRPOTrainer` that redistributes each rollout's advantage over its segments.
 
     The dataset needs the reference answer in `answer_column`, and may have one reference

@@ -86,6 +86,7 @@ def test_the_papers_settings():
         ("max_prompt_tokens=2", "Raise max_prompt_tokens"),
         ("trainer.max_completion_length=2010", "probe tokens, but the model's context is 2048"),
         ("task=eval eval.max_tokens=2040", "Set eval.max_tokens to"),
+        ("name=a(b", "Quote an unusual value"),
         ("task=report", "report.runs"),
     ],
 )

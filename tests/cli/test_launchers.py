@@ -1,8 +1,12 @@
+import os
+import re
 import sys
 
 import pytest
+from hydra import compose, initialize_config_dir
 
-from tests.cli.commands import RREDCOT, finish, lines, start, summary, wandb_runs
+from rredcot.run import CONF
+from tests.cli.commands import ROOT, RREDCOT, finish, lines, start, summary, wandb_runs
 from tests.vllm_server import free_port
 
 pytestmark = pytest.mark.full
@@ -35,6 +39,34 @@ def test_a_sweep_through_submitit(small, tmp_path):
 
 
 def test_the_slurm_preset_starts_a_rank_for_each_gpu():
-    shown = finish("hydra/launcher=slurm", "--cfg=hydra", "--package=hydra.launcher", "--resolve")
-    assert "SlurmLauncher" in shown
-    assert "tasks_per_node: 4" in shown
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        overrides = ["hydra/launcher=slurm", "hydra.launcher.gpus_per_node=2"]
+        launcher = compose("config", overrides, return_hydra_config=True).hydra.launcher
+    assert launcher._target_.endswith("SlurmLauncher")
+    assert launcher.tasks_per_node == 2
+
+
+@pytest.mark.parametrize("script", ["table1.sh", "table2.sh"])
+def test_one_command_makes_a_table_of_the_paper(cli, script, local, rows_file, tmp_path):
+    """The script's own commands, collected by a stand-in for `python` and run in this process."""
+    (tmp_path / "python").write_text('#!/bin/sh\nshift 2; echo "$@"\n')
+    (tmp_path / "python").chmod(0o755)
+    sizes = ["trainer.max_steps=1", "trainer.max_completion_length=8", "eval.max_tokens=8"]
+    sizes += ["rollout=transformers", "eval=file", f"eval.benchmarks.file.path={rows_file}"]
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "LAUNCH": "python", "OUT": "out"}
+    commands = finish(
+        *local, *sizes, "logger=none", program=[ROOT / "experiments" / script], env=env
+    )
+    for command in commands.splitlines():
+        table = cli(*command.split(), output=re.search(r"output_dir=(\S+)", command)[1])
+    assert len(summary(table)["methods"]) == 3
+    assert "RREDCoT" in (table / "table_ranked.tex").read_text()
+
+
+@pytest.mark.parametrize("name", ["ddp", "fsdp2", "zero3"])
+def test_accelerate_reads_the_shipped_configs(name):
+    from accelerate.commands.config.config_args import load_config_from_file
+
+    config = load_config_from_file(str(ROOT / "experiments" / "accelerate" / f"{name}.yaml"))
+    kinds = {"ddp": "MULTI_GPU", "fsdp2": "FSDP", "zero3": "DEEPSPEED"}
+    assert config.distributed_type == kinds[name]

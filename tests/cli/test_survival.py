@@ -72,6 +72,14 @@ def test_a_used_folder_is_never_overwritten(cli, small, tmp_path, capsys):
         cli(*small, output="notes")
 
 
+def test_a_run_without_checkpoints_is_not_extended_by_starting_over(cli, small):
+    command = [*small, "trainer.save_strategy=no", "resume=true"]
+    run = cli(*command, "trainer.max_steps=1")
+    with pytest.raises(SystemExit, match="saved no checkpoint"):
+        cli(*command)
+    assert summary(run)["steps"] == 1
+
+
 def test_a_non_finite_gradient_never_reaches_the_weights(cli, small, monkeypatch):
     from rredcot.training.managed import ManagedTrainer
 

@@ -189,3 +189,16 @@ def test_each_job_of_a_sweep_finishes_its_wandb_run_even_after_an_exception(cli,
     assert (failed["exit"], finished["exit"]) == (1, 0)
     assert failed["group"] == finished["group"] == "run"
     assert failed["id"] != finished["id"]
+
+
+def test_the_supervised_control_is_the_cross_entropy_of_the_references(cli, small, model_folder):
+    run = cli(*small, "estimator=none", "objective.supervised_weight=2", "trainer.max_steps=1")
+    plain = cli(*small, "estimator=none", "trainer.max_steps=1", output="plain")
+    model = AutoModelForCausalLM.from_pretrained(model_folder)
+    tokenizer, losses = AutoTokenizer.from_pretrained(model_folder), []
+    for record in lines(run / "credit.jsonl"):
+        text = f"{record['solution']}\n\nFinal answer:\n\\boxed{{{record['answer']}}}<|im_end|>"
+        ids = tokenizer.encode(text, add_special_tokens=False)
+        losses.append(-oracles.token_logps(model, record["prompt_ids"], ids).mean())
+    found, without = (lines(folder / "metrics.jsonl")[0]["loss"] for folder in (run, plain))
+    assert found - without == pytest.approx(2 * sum(losses) / len(losses), rel=1e-4)

@@ -9,7 +9,7 @@ from scipy import stats
 from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import Sample
 from rredcot.files import write_json, write_jsonl
-from rredcot.report.tables import write_tables
+from rredcot.report.tables.write import write_tables
 
 
 def write_samples(path, benchmarks, problem="p"):

@@ -169,3 +169,9 @@ def test_padding_gets_no_credit(tmp_path):
 def test_what_has_no_meaning_is_refused(tmp_path, kwargs, message):
     with pytest.raises(RredcotError, match=message):
         build(tmp_path, **kwargs)
+
+
+def test_the_trainers_own_evaluation_still_works(tmp_path):
+    trainer = trained(tmp_path, args={"per_device_eval_batch_size": 4})
+    metrics = trainer.evaluate(trainer.train_dataset.select([0]))
+    assert metrics["eval_credit/scored"] == 3

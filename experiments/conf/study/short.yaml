@@ -17,6 +17,9 @@ eval:
   every: 4
 trainer:
   max_steps: 24
+  # Adam's first steps are its largest, and without this they can wreck any arm's format.
+  lr_scheduler_type: constant_with_warmup
+  warmup_steps: 4
   save_strategy: "no"
   disable_tqdm: true
 hydra:

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 
 from rredcot.evaluation.intervals import Estimate
-from rredcot.report.tables_cells import Columns, Comparison, ranks, why_unranked
-from rredcot.report.tables_formats import CsvRow, Emphasis, Number, Table
-from rredcot.report.tables_methods import Method
+from rredcot.report.tables.cells import Columns, Comparison, ranks, why_unranked
+from rredcot.report.tables.formats import CsvRow, Emphasis, Number, Table
+from rredcot.report.tables.methods import Method
 
 ABSENT = "–"
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from rredcot.evaluation.intervals import Estimate, estimate
 from rredcot.evaluation.significance import holm, mean_difference, sign_flip_p, welch_p
-from rredcot.report.tables_methods import Method, differing_keys
-from rredcot.report.tables_runs import Grading, Question
+from rredcot.report.tables.methods import Method, differing_keys
+from rredcot.report.tables.runs import Grading, Question
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from rredcot.evaluation.ballots import read_votes
 from rredcot.evaluation.judged import credit
 from rredcot.evaluation.samples import read_samples
 from rredcot.files import read_json
+from rredcot.settings import dotted
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +85,7 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
             seed=summary["seed"],
             name=summary["name"],
             choices=dict(summary["choices"]),
-            config=dict(_flatten(yaml.safe_load((folder / "config.yaml").read_bytes()))),
+            config=dict(dotted(yaml.safe_load((folder / "config.yaml").read_bytes()))),
             hardware=read_json(folder / "provenance.json")["hardware"],
             results=results("samples", "verdicts"),
             before=results("samples_before", "verdicts_before"),
@@ -114,11 +115,3 @@ def _read_results(samples_path: Path, verdicts_path: Path | None) -> Results:
         benchmark: {question: fmean(each) for question, each in sorted(questions.items())}
         for benchmark, questions in scores.items()
     }
-
-
-def _flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value

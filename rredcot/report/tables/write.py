@@ -8,11 +8,11 @@ from typing import Any
 
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.files import write_text
-from rredcot.report.tables_cells import Cell, Columns, compare, pool, why_unranked
-from rredcot.report.tables_formats import Table, to_csv, to_latex, to_markdown
-from rredcot.report.tables_layouts import comparison_table, score_table
-from rredcot.report.tables_methods import Method, group_methods
-from rredcot.report.tables_runs import Grading, find_runs
+from rredcot.report.tables.cells import Cell, Columns, compare, pool, why_unranked
+from rredcot.report.tables.formats import Table, to_csv, to_latex, to_markdown
+from rredcot.report.tables.layouts import comparison_table, score_table
+from rredcot.report.tables.methods import Method, group_methods
+from rredcot.report.tables.runs import Grading, find_runs
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rredcot.report.tables_runs import Grading, Run
+from rredcot.report.tables.runs import Grading, Run
 
 log = logging.getLogger(__name__)
 
