@@ -6,6 +6,8 @@ from functools import cache
 from typing import Any
 from unittest.mock import patch
 
+from trl import GRPOConfig
+
 from experiments.bench.trainers import make_trainer
 from rredcot.models.model import Model
 from rredcot.training import vllm
@@ -17,25 +19,25 @@ REWARDS = {
 OPTIONS = {
     "num_generations": 4,
     "per_device_train_batch_size": 8,
-    "max_completion_length": 512,
-    "generation_kwargs": {"min_tokens": 512},
     "use_vllm": True,
     "vllm_max_model_length": 640,
     "vllm_importance_sampling_mode": "token_truncate",
 }
 
 
-def _step(arm: str, case: str, spec: Model) -> dict[str, float]:
+def _step(arm: str, case: str, spec: Model, tokens: int = 512) -> dict[str, float]:
+    options = OPTIONS | {
+        "max_completion_length": tokens,
+        "generation_kwargs": {"min_tokens": tokens},
+    }
     model = spec.load(place=False)
-    trainer = make_trainer(arm, model, spec.locate(), 8, lambda **_: REWARDS[case], **OPTIONS)
+    trainer = make_trainer(arm, model, spec.locate(), 8, lambda **_: REWARDS[case], **options)
     trainer.train()
     line = trainer.state.log_history[0]
     return {name: seconds for name, seconds in line.items() if "time" in name}
 
 
 def run(path: str, repeats: int) -> dict[str, Any]:
-    from trl import GRPOConfig
-
     spec = Model(path=path, dtype="bfloat16")
     # Stock TRL does the same work whatever the rewards are.
     turns = [("stock", "no groups equal")]
@@ -48,6 +50,7 @@ def run(path: str, repeats: int) -> dict[str, Any]:
         patch.object(vllm, "start_llm", lambda **options: first.update(options) or engine()),
         vllm.adapted_vllm(GRPOConfig(use_vllm=True, bf16=False), {}),
     ):
+        _step(*turns[0], spec, tokens=8)  # The engine's first call is slow.
         for _ in range(repeats):
             for arm, case in turns:
                 times[arm, case].append(_step(arm, case, spec))
