@@ -57,6 +57,8 @@ def main() -> None:
         groups = [path.name for path in CONF.iterdir() if path.is_dir()]
         keys = [*map(str, OmegaConf.load(CONF / "config.yaml")), *groups]
         sys.exit(f"Error: {error if isinstance(error, RredcotError) else explain(error, keys)}")
+    finally:
+        os.environ["HYDRA_FULL_ERROR"] = str(int(_DEBUG))
 
 
 if __name__ == "__main__":

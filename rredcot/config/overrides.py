@@ -8,6 +8,7 @@ from hydra.errors import OverrideParseException
 from rredcot.errors import did_you_mean
 
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
+_OVERRIDE = re.compile(r"~|[+\w][\w+./@]*=")
 _GROUP_HINTS = {"experiment": "+experiment=", "sweep": "+sweep="}
 
 
@@ -15,8 +16,10 @@ def lenient(arguments: Iterable[str]) -> list[str]:
     """Let `a.b=c` set a key that no YAML file lists, such as most of TRL's.
 
     The typed config then refuses a misspelt one, and knows better than Hydra what was meant.
+    Flags such as `-m` go to the end, since Hydra cannot read them between overrides.
     """
-    return [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
+    given = [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
+    return sorted(given, key=lambda argument: not _OVERRIDE.match(argument))
 
 
 def explain(error: Exception, known: Iterable[str]) -> str:

@@ -170,7 +170,7 @@ def test_own_classes_and_config_folder(cli, small, tmp_path):
 
 def test_a_sweep_makes_one_table(cli, small, rows_file):
     axes = ["objective=grpo,bnpo,dr_grpo", "estimator=none,reference"]
-    sweep = cli("-m", *small, *evaluated_on(rows_file), "trainer.max_steps=1", *axes)
+    sweep = cli(*small, *evaluated_on(rows_file), "trainer.max_steps=1", "-m", *axes)
     assert len(list(sweep.glob("*/summary.json"))) == 6
     report = cli("task=report", f"report.runs=[{sweep}]", output="report")
     table = (report / "table_best.md").read_text()
