@@ -72,6 +72,7 @@ def _measure(rows: Table, baseline: Table) -> dict[str, Any]:
     low, high = np.quantile(needed, [0.025, 0.975], method="nearest")
     measures = {
         "final": _interval(accuracy[:, -1]),
+        "median": {"value": np.median(accuracy[:, -1])},
         "collapsed": {"value": (accuracy[:, -1] < accuracy.max(axis=1) - 0.15).sum()},
         "gain": _interval(accuracy[:, -1] - theirs),
         "rollouts": {
@@ -99,6 +100,7 @@ def _markdown(table: Table) -> str:
         "rate": ("rate", "g"),
         "final accuracy": ("final", ".3f"),
         "minus GRPO's": ("gain", "+.3f"),
+        "median": ("median", ".2f"),
         "seeds collapsed": ("collapsed", ".0f"),
         "rollouts to reach GRPO's": ("rollouts", ".0f"),
         "seconds to reach it": ("seconds", ".1f"),

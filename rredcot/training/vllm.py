@@ -1,6 +1,5 @@
 """TRL's colocated vLLM, with engine options of our own and a weight sync that works on a CPU."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -29,14 +28,6 @@ class _Generation(vllm_generation.VLLMGeneration):
             head = runner.get_model().lm_head
             head.quant_method.process_weights_after_loading(head)
         self.llm.reset_prefix_cache()
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """A reload warns of the layers that it has no weights for, though these two need none."""
-    return not record.getMessage().startswith(("RotaryEmbedding: Failed", "ParallelLMHead: Failed"))
-
-
-logging.getLogger("vllm.model_executor.model_loader.reload.layerwise").addFilter(_is_news)
 
 
 @contextmanager
