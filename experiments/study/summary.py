@@ -10,7 +10,7 @@ from scipy import stats
 from experiments.study.sweeps import Table
 from rredcot.analysis.drawing import COLOURS, band, distinct, save_figure, where
 from rredcot.evaluation.display import markdown_grid
-from rredcot.files import write_csv, write_text
+from rredcot.files import write_csv
 
 BASELINE = "grpo"
 PANELS = {
@@ -22,7 +22,7 @@ RESAMPLES = 2000
 
 
 def summarise(results: Path) -> str:
-    """Read curves.csv, and write summary.csv, summary.md and figure.png beside it."""
+    """Write summary.csv and figure.png from curves.csv, and return the tables in Markdown."""
     with (results / "curves.csv").open(encoding="utf-8") as file:
         rows = [
             {k: v if k in ("task", "arm") else float(v) for k, v in r.items()}
@@ -39,7 +39,6 @@ def summarise(results: Path) -> str:
     text = "\n".join(
         f"{task}\n\n{_markdown(where(table, task=task))}" for task in distinct(table, "task")
     )
-    write_text(results / "summary.md", text)
     save_figure(results / "figure.png", lambda figure: _draw(rows, figure))
     return text
 
