@@ -1,8 +1,8 @@
 """Choosing an even sample of a run that is too long to show whole."""
 
-from collections import defaultdict
-from collections.abc import Sequence
-from itertools import chain, zip_longest
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -19,20 +19,32 @@ def spread(items: Sequence[Item]) -> list[Item]:
 
 
 def choose(
-    steps: Sequence[int | None], sizes: Sequence[int], *, max_size: int, max_count: int
+    steps: Sequence[int | None], size_of: Callable[[int], int], *, max_size: int, max_count: int
 ) -> list[int]:
-    """Return the indices of the traces to keep: one of every step before a second of any."""
-    by_step = defaultdict(list)
-    for index, (step, size) in enumerate(zip(steps, sizes, strict=True)):
-        if size <= max_size:
-            by_step[-1 if step is None else step].append(index)
-    turns = zip_longest(*(spread(by_step[step]) for step in spread(sorted(by_step))))
-    queue = [index for turn in turns for index in turn if index is not None]
+    """Return the indices of the traces to keep: one of every step before a second of any.
 
-    kept = []
-    for index in queue[:max_count]:
-        max_size -= sizes[index]
-        if max_size < 0:
+    A size is asked for only when its trace's turn comes, since it takes converting the maths.
+    """
+    by_step = defaultdict(list)
+    for index, step in enumerate(steps):
+        by_step[-1 if step is None else step].append(index)
+    fitting = (
+        (index for index in spread(by_step[step]) if size_of(index) <= max_size)
+        for step in spread(sorted(by_step))
+    )
+    kept, left = [], max_size
+    for index in islice(_in_turns(fitting), max_count):
+        left -= size_of(index)
+        if left < 0:
             break  # To go on with those that still fit would favour short traces.
         kept.append(index)
     return sorted(kept)
+
+
+def _in_turns(queues: Iterable[Iterator[int]]) -> Iterator[int]:
+    waiting = deque(queues)
+    while waiting:
+        queue = waiting.popleft()
+        if (index := next(queue, None)) is not None:
+            yield index
+            waiting.append(queue)

@@ -1,10 +1,9 @@
 """The trace viewer: one HTML file that holds its data, styles and scripts."""
 
-import json
 from collections.abc import Iterable
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
@@ -12,14 +11,18 @@ from rredcot.errors import RredcotError
 from rredcot.files import iter_jsonl, read_jsonl, write_text
 from rredcot.report.budget import choose
 from rredcot.report.curves import MAX_POINTS, learning_curves
-from rredcot.report.traces import Record, Trace, visible
+from rredcot.report.entries import Typesetter, gather, script_json
+from rredcot.report.traces import Record, visible
 
 MAX_BYTES = 20_000_000
 MAX_TRACES = 2000
 
-_STYLES = ("theme", "layout", "trace")
+_STYLES = ("theme", "layout", "trace", "maths")
 # Joined in this order into one module, so each may use the names of those before it.
-_SCRIPTS = ("dom", "plot", "shade", "values", "text", "readout", "trace", "list", "curves", "main")
+_SCRIPTS = (
+    *("dom", "plot", "entries", "shade", "label", "values", "maths", "text", "readout"),
+    *("column", "trace", "list", "curves", "main"),
+)
 
 
 def render_page(
@@ -31,14 +34,20 @@ def render_page(
 ) -> str:
     """Return the viewer for credit `records`, with learning curves if there are any to draw.
 
+    Records of one trace by different estimators are shown side by side, and count once.
     Beyond `MAX_TRACES` or `MAX_BYTES` of traces it holds an even sample, and says so.
     """
-    steps, traces = [], []
-    for trace in map(Trace.of, records):
-        steps.append(trace.step)
-        traces.append(_script_json(vars(trace)))
-    sizes = [len(trace.encode()) for trace in traces]
-    kept = choose(steps, sizes, max_size=MAX_BYTES, max_count=MAX_TRACES)
+    entries, typesetter = gather(records), Typesetter()
+    steps = [entry.shared["step"] for entry in entries]
+
+    @cache
+    def as_json(index: int) -> str:
+        return entries[index].as_json(typesetter)
+
+    def size(index: int) -> int:
+        return len(as_json(index).encode()) + len(",")
+
+    kept = choose(steps, size, max_size=MAX_BYTES, max_count=MAX_TRACES)
     curves = learning_curves(list(metrics), list(evaluations))
 
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
@@ -46,10 +55,11 @@ def render_page(
         title=visible(title),
         style="\n".join(_asset(f"{name}.css") for name in _STYLES),
         script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
-        traces_json=f"[{','.join(traces[index] for index in kept)}]",
-        curves_json=_script_json(curves),
+        traces_json=f"[{','.join(map(as_json, kept))}]",
+        curves_json=script_json(curves),
         curves=curves,
-        traces={"kept": len(kept), "all": len(traces)},
+        traces={"kept": len(kept), "all": len(entries)},
+        maths_left_raw=typesetter.exhausted,
         steps={"kept": len({steps[i] for i in kept} - {None}), "all": len(set(steps) - {None})},
         limits={"megabytes": MAX_BYTES // 10**6, "traces": MAX_TRACES, "points": MAX_POINTS},
     )
@@ -68,12 +78,6 @@ def write_report(run_dir: Path, title: str) -> Path:
     path = run_dir / "report.html"
     write_text(path, page)
     return path
-
-
-def _script_json(value: Any) -> str:
-    """JSON without a `<`, so that no text can end the script element that holds it."""
-    text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
-    return text.replace("<", r"\u003c")
 
 
 def _asset(name: str) -> str:

@@ -1,5 +1,7 @@
 """One trace and its credit, in a screenful of terminal."""
 
+from itertools import pairwise
+
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -12,6 +14,8 @@ _POSITIVE, _NEGATIVE = "dodger_blue1", "dark_orange"
 _VERDICTS = {True: "✓ right", False: "✗ wrong", None: "ungraded"}
 _LEVELS = "▁▂▃▄▅▆▇█"
 _BAR_CELLS = 4
+_FLAG = "⚑"
+_MAX_FLAGGED = 4
 
 
 def print_trace(record: Record, console: Console | None = None) -> None:
@@ -37,6 +41,8 @@ def _facts(trace: Trace) -> Text:
 
 def _summary(trace: Trace) -> Table:
     rows = [("problem", _line(trace.problem, 240)), ("reference", _line(trace.answer, 80))]
+    if label := _label(trace):
+        rows.append(("label", label))
     if trace.tail.strip():
         rows.append(("ends with", _line(trace.tail[::-1], 80)[::-1]))
     rows += [(f"{term} value", _sparkline(values)) for term, values in trace.values.items()]
@@ -50,6 +56,26 @@ def _summary(trace: Trace) -> Table:
     return table
 
 
+def _label(trace: Trace) -> str:
+    if trace.first_error == -1:
+        return "sound: no step is wrong"
+    if trace.first_error is None and not trace.error_span:
+        return ""
+    places = []
+    if wrong := _in_error(trace):
+        first, last = wrong[0] + 1, wrong[-1] + 1
+        places.append(f"segment {first}" if first == last else f"segments {first}–{last}")
+    if trace.error_span and trace.error_span[1] > trace.boundaries[-1]:
+        places.append("after the thinking")
+    step = "" if trace.first_error is None else f" in step {trace.first_error + 1}"
+    return f"{_FLAG} first error{step}" + (f" ({' and '.join(places)})" if places else "")
+
+
+def _in_error(trace: Trace) -> list[int]:
+    start, end = trace.error_span or (0, 0)
+    return [t for t, (a, b) in enumerate(pairwise(trace.boundaries)) if a < end and b > start]
+
+
 def _segments(trace: Trace, *, with_terms: bool) -> Table:
     terms = trace.terms if with_terms and len(trace.terms) > 1 else {"δ": trace.delta}
     table = Table(box=None, header_style="dim", pad_edge=False, expand=True)
@@ -59,23 +85,24 @@ def _segments(trace: Trace, *, with_terms: bool) -> Table:
     table.add_column("segment", ratio=1, no_wrap=True, overflow="ellipsis")
 
     largest = max(abs(value or 0) for value in trace.segment_advantages)
-    previous = -1
-    for t in [*_most_telling(trace), len(trace.segments)]:
+    wrong, previous = _in_error(trace), -1
+    for t in [*_most_telling(trace, wrong[:_MAX_FLAGGED]), len(trace.segments)]:
         if skipped := t - previous - 1:
             table.add_row(*[""] * (len(terms) + 3), f"⋮ {skipped} more", style="dim")
         if t < len(trace.segments):
             advantage = trace.segment_advantages[t]
             numbers = [*(term[t] for term in terms.values()), advantage]
             bar = _bar((advantage or 0) / (largest or 1))
-            table.add_row(str(t + 1), *map(_signed, numbers), bar, Text(_line(trace.segments[t])))
+            name = f"{_FLAG} {t + 1}" if t in wrong else str(t + 1)
+            table.add_row(name, *map(_signed, numbers), bar, Text(_line(trace.segments[t])))
         previous = t
     return table
 
 
-def _most_telling(trace: Trace) -> list[int]:
+def _most_telling(trace: Trace, always: list[int]) -> list[int]:
     # Under uniform credit the advantages only repeat the segments' lengths.
     weights = trace.delta if trace.uniform_because else trace.segment_advantages
-    ranked = sorted(range(len(weights)), key=lambda t: -abs(weights[t] or 0))
+    ranked = sorted(range(len(weights)), key=lambda t: (t not in always, -abs(weights[t] or 0)))
     return sorted(ranked[:MAX_SEGMENTS])
 
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Self
 
 from rredcot.errors import RredcotError
@@ -46,6 +47,9 @@ class Trace:
     sigma: Series
     token_advantages: Series
     segment_advantages: Series
+    tokens: int  # Of the whole completion.
+    first_error: int | None  # The labelled step, from 0, or -1 for a sound trace.
+    error_span: tuple[int, int] | None
 
     @classmethod
     def of(cls, record: Record) -> Self:
@@ -71,6 +75,10 @@ class Trace:
             }
 
         fallback = visible(record.get("fallback"))
+        *segments, tail = _visible_pieces(
+            [*sized("segments", record.get("segments"), count), record.get("tail")]
+        )
+        first_error, error_span = _label(record)
         return cls(
             id=name,
             step=record.get("step"),
@@ -82,8 +90,8 @@ class Trace:
             advantage=number(record.get("advantage")),
             estimator=visible(record.get("estimator")),
             uniform_because=_FALLBACKS.get(fallback, fallback),
-            tail=visible(record.get("tail")),
-            segments=[visible(text) for text in sized("segments", record.get("segments"), count)],
+            tail=tail,
+            segments=segments,
             boundaries=sized("boundaries", record.get("boundaries"), count + 1),
             values=by_term("values", count + 1),
             terms=by_term("terms", count),
@@ -91,6 +99,9 @@ class Trace:
             sigma=series("sigma"),
             token_advantages=series("token_advantages"),
             segment_advantages=series("segment_advantages"),
+            tokens=len(record.get("completion_ids") or ()),
+            first_error=first_error,
+            error_span=error_span,
         )
 
 
@@ -98,6 +109,38 @@ def visible(text: object) -> str:
     r"""Spell out what a browser or a terminal would hide or obey: ESC becomes `\x1b`."""
     plain = "" if text is None else str(text).replace("\r\n", "\n")
     return _INVISIBLE.sub(lambda match: ascii(match[0])[1:-1], plain)
+
+
+def _visible_pieces(pieces: list[str | None]) -> list[str]:
+    """Return `visible` pieces that join to the same text wherever it was cut, even in a CRLF."""
+    shown, following = [], ""
+    for piece in reversed(pieces):
+        text = piece or ""
+        shown.append(visible(text.removesuffix("\r") if following.startswith("\n") else text))
+        following = text or following
+    return shown[::-1]
+
+
+def _label(record: Record) -> tuple[int | None, tuple[int, int] | None]:
+    step, span = record.get("first_error"), record.get("error_span")
+
+    def refusal(key: str, wanted: str) -> RredcotError:
+        return RredcotError(
+            f"Credit record '{visible(record.get('id'))}' has {key}={record[key]!r}. "
+            f"It must be {wanted}, or null."
+        )
+
+    if step is not None:
+        if not isinstance(step, Integral) or int(step) < -1:
+            raise refusal("first_error", "the index of a step, -1 for a sound trace")
+        step = int(step)
+    match span:
+        case None:
+            return step, None
+        case [Integral() as start, Integral() as end] if 0 <= int(start) <= int(end):
+            # A step too short to have a token of its own lies within the token at its start.
+            return step, None if step == -1 else (int(start), max(int(end), int(start) + 1))
+    raise refusal("error_span", "[start, end) in tokens")
 
 
 def number(value: float | None) -> float | None:

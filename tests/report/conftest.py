@@ -1,6 +1,48 @@
+import shutil
 from itertools import accumulate
 
 import pytest
+from playwright.sync_api import sync_playwright
+
+from rredcot.report.page import render_page
+
+OFFLINE = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert path, "install Chromium and put it on PATH"
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Open a report. The test fails if the page logs an error or asks for anything."""
+    page = browser.new_page(viewport={"width": 1400, "height": 900})
+    path = tmp_path / "report.html"
+    errors, requests = [], []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+    page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
+
+    def open_page(records, *, title="Run", wrap=str, fragment="", **curves):
+        path.write_text(wrap(render_page(records, title=title, **curves)), encoding="utf-8")
+        page.goto(path.as_uri() + fragment)
+        return page
+
+    yield open_page
+    page.close()
+    assert errors == []
+    assert requests == [path.as_uri()]
 
 
 @pytest.fixture(scope="session")
@@ -48,15 +90,20 @@ def odd_records(make_record):
     """Records at the edges of the format."""
     nulls = [None, float("nan"), float("inf")]
     series = ("delta", "sigma", "token_advantages", "segment_advantages")
-    return [
+    records = [
         make_record([], fallback="no_thinking", solution=None, tail=""),
         make_record(["Only one."], correct=None, reward=None),
         make_record(["", "\n", "\n\n"], values={}, terms={}, estimator="loo"),
         make_record(values={"mc": [0.5] * 4}, terms={"mc": [0.0] * 3}, estimator="mc"),
         make_record(values={"answer": [-1.0, None, -2.0, None]}, fallback="not_finite"),
         make_record(values={"answer": [None] * 4}, advantage=None, **dict.fromkeys(series, nulls)),
+        make_record(values={}, estimator="terms only", first_error=0, error_span=[0, 0]),
+        make_record(["a", ""], tail="", first_error=4, error_span=[50, 60]),
+        make_record([], first_error=0, error_span=[0, 1]),
+        make_record(first_error=2, error_span=None),
         make_record(advantage=0.0, fallback="zero_advantage", **dict.fromkeys(series, (0.0,) * 3)),
     ]
+    return [record | {"id": f"odd {i}"} for i, record in enumerate(records)]
 
 
 @pytest.fixture(scope="session")

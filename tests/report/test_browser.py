@@ -2,23 +2,12 @@
 
 import html
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
-
-from rredcot.report.page import render_page
+from playwright.sync_api import expect
 
 pytestmark = pytest.mark.full
 
-OFFLINE = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 # The sRGB of each segment's background and of the text, whatever space CSS mixed them in.
 COLOURS = """() => {
   const pen = new OffscreenCanvas(1, 1).getContext("2d");
@@ -32,35 +21,6 @@ COLOURS = """() => {
 }"""
 
 
-@pytest.fixture(scope="module")
-def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert path, "install Chromium and put it on PATH"
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
-
-
-@pytest.fixture
-def show(browser, tmp_path):
-    """Open a report. The test fails if the page logs an error or asks for anything."""
-    page = browser.new_page(viewport={"width": 1400, "height": 900})
-    path = tmp_path / "report.html"
-    errors, requests = [], []
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-    page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
-
-    def open_page(records, *, title="Run", wrap=str, fragment="", **curves):
-        path.write_text(wrap(render_page(records, title=title, **curves)), encoding="utf-8")
-        page.goto(path.as_uri() + fragment)
-        return page
-
-    yield open_page
-    page.close()
-    assert errors == []
-    assert requests == [path.as_uri()]
-
-
 def luminance(rgb):
     r, g, b = (c / 3294.6 if c <= 10 else ((c / 255 + 0.055) / 1.055) ** 2.4 for c in rgb)
     return 0.2126 * r + 0.7152 * g + 0.0722 * b
@@ -71,10 +31,11 @@ def test_any_text_shows_as_text(show, make_record, hostile):
     fields = dict.fromkeys(("id", "problem", "answer", "solution", "tail", "fallback"), text)
     record = make_record([text], terms={text: [1.0]}, values={text: [0, 1]}, **fields)
     page = show([record], title=text, evaluations=[{"step": 0, f"eval/{text}/avg@1": 1.0}])
+    page.click("#latex")
     page.hover(".segment")
-    for part in ("h1", "#problem", "#answer", "#solution", "#text", "#tail"):
-        assert page.text_content(part) == shown
-    for part in ("#facts", "#uniform", "#readout", "#values", "figcaption"):
+    for part in ("h1", "#problem", "#answer", "#solution", ".text", ".tail"):
+        assert page.inner_text(part) == shown
+    for part in ("#facts", ".uniform", ".readout", ".values", "figcaption"):
         assert shown in page.text_content(part)
     assert page.evaluate("[window.hacked, document.images.length]") == [None, 0]
 
@@ -82,11 +43,11 @@ def test_any_text_shows_as_text(show, make_record, hostile):
 def test_hover_and_keyboard_show_the_terms_and_move_the_curves_cursor(show, make_record):
     page = show([make_record()])
     page.get_by_text("No, 5. ", exact=True).and_(page.locator(".segment")).hover()
-    expect(page.locator("#readout")).to_contain_text("answer term −2solution term +0.25")
+    expect(page.locator(".readout")).to_contain_text("answer term −2solution term +0.25")
     second = page.locator(".cursor").bounding_box()
     page.keyboard.press("ArrowRight")
     expect(page.locator(".segment").nth(2)).to_be_focused()
-    expect(page.locator("#readout")).to_contain_text("answer term +4")
+    expect(page.locator(".readout")).to_contain_text("answer term +4")
     third = page.locator(".cursor").bounding_box()
     assert third["x"] == pytest.approx(second["x"] + second["width"], abs=1)
 
@@ -95,19 +56,19 @@ def test_tab_reaches_the_text(show, make_record):
     page = show([make_record()])
     page.focus("#shade")
     page.keyboard.press("Tab")
-    expect(page.locator("#readout")).to_contain_text("Segment 1 of 3")
+    expect(page.locator(".readout")).to_contain_text("Segment 1 of 3")
 
 
 def test_the_curve_leads_into_a_token_level_trace_among_hundreds(show, make_record):
     tokens = [f" t{t}" if t % 40 else "\n\n" for t in range(25_000)]
     page = show([make_record(tokens), *[make_record()] * 300])
-    assert page.text_content("#text") == "".join(tokens)
-    width = page.locator("#values").bounding_box()["width"]
-    page.click("#values", position={"x": 0.9 * width, "y": 40})
+    assert page.text_content(".text") == "".join(tokens)
+    width = page.locator(".values").bounding_box()["width"]
+    page.click(".values", position={"x": 0.9 * width, "y": 40})
     active = page.locator(".segment.active")
     assert 22_000 < int(active.get_attribute("data-t")) < 23_000
     expect(active).to_be_in_viewport()
-    expect(page.locator("#values")).to_be_in_viewport()
+    expect(page.locator(".values")).to_be_in_viewport()
 
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])
@@ -122,14 +83,14 @@ def test_shades_are_signed_readable_and_survive_an_outlier(show, make_record, sc
     for shade in shades:
         darker, lighter = sorted([luminance(shade), luminance(ink)])
         assert (lighter + 0.05) / (darker + 0.05) >= 4.5
-    expect(page.locator("#legend")).to_have_text("≤ −1.5≥ +1.5")
+    expect(page.locator(".legend")).to_have_text("≤ −1.5≥ +1.5")
 
 
 def test_shading_by_another_quantity_lasts_to_the_next_trace(show, make_record):
     page = show([make_record(), make_record(answer_term=[3.0, -3.0, 1.0])])
     page.select_option("#shade", "answer term")
     page.locator("#list button").last.click()
-    expect(page.locator("#legend")).to_have_text("−3+3")
+    expect(page.locator(".legend")).to_have_text("−3+3")
 
 
 def test_filters_combine(show, make_record):
@@ -171,7 +132,7 @@ def test_odd_records_draw_and_fit_a_phone(show, make_record, odd_records):
     page.set_viewport_size({"width": 360, "height": 700})
     for record in records:
         page.keyboard.press("ArrowRight")
-        assert page.text_content("#text") == "".join(record["segments"])
+        assert page.text_content(".text") == "".join(record["segments"])
         assert not re.search("NaN|undefined|null|Infinity", page.inner_html("main"))
         page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
         page.keyboard.press("j")
@@ -187,5 +148,16 @@ def test_it_works_in_a_sandboxed_frame(show, make_record):
     frame.locator("[value=wrong]").click()
     frame.locator("#theme").click()
     frame.locator(".segment").last.hover()
-    expect(frame.locator("#readout")).to_contain_text("Segment 3 of 3")
+    expect(frame.locator(".readout")).to_contain_text("Segment 3 of 3")
     expect(frame.locator("#facts")).to_contain_text("Wrong")
+
+
+def test_it_starts_in_a_frame_that_is_still_hidden(show, make_record):
+    def hidden(report):
+        return f'<iframe hidden width="1000" height="700" srcdoc="{html.escape(report)}"></iframe>'
+
+    page = show([make_record(["$x$ ", "and $y$"], error_span=[2, 4])], wrap=hidden)
+    page.evaluate("document.querySelector('iframe').hidden = false")
+    frame = page.frame_locator("iframe")
+    frame.locator("#error").click()
+    expect(frame.locator(".readout")).to_contain_text("Segment 2 of 2")

@@ -5,7 +5,7 @@ import pytest
 
 from rredcot.errors import RredcotError
 from rredcot.files import write_jsonl
-from rredcot.report import page
+from rredcot.report import entries, page
 from rredcot.report.curves import MAX_POINTS
 from rredcot.report.page import render_page, write_report
 
@@ -17,7 +17,7 @@ def embedded(html, name):
 def test_the_page_holds_the_credit_but_no_token_ids(make_record):
     html = render_page([make_record(unknown="ignored key")], title="Run")
     (trace,) = embedded(html, "traces")
-    assert trace["delta"] == [1.25, -1.75, 4.25]
+    assert trace["versions"][0]["delta"] == [1.25, -1.75, 4.25]
     assert "987654321" not in html
     assert "ignored key" not in html
     assert 'id="left-out"' not in html
@@ -28,13 +28,13 @@ def test_no_text_can_end_its_script_or_break_the_encoding(make_record, hostile):
     html = render_page([make_record([text], id=text, problem=text, tail=text)], title=text)
     assert html.encode().count(b"</script>") == 3
     assert "<!--" not in html
-    assert embedded(html, "traces")[0]["segments"] == [shown]
+    assert embedded(html, "traces")[0]["text"] == shown + shown
 
 
 def test_what_is_not_finite_becomes_null(odd_records):
     traces = embedded(render_page(odd_records, title="Odd"), "traces")
     assert len(traces) == len(odd_records)
-    assert traces[5]["sigma"] == [None] * 3
+    assert traces[5]["versions"][0]["sigma"] == [None] * 3
 
 
 def test_a_long_run_stays_within_the_budget_and_says_so(make_record, monkeypatch):
@@ -50,6 +50,67 @@ def test_a_long_run_stays_within_the_budget_and_says_so(make_record, monkeypatch
 def test_a_malformed_record_is_named(make_record, field):
     with pytest.raises(RredcotError, match=f"'sum' has 3 segments, so '{next(iter(field))}"):
         render_page([make_record(**field)], title="Bad")
+
+
+@pytest.mark.parametrize(
+    "field",
+    [{"first_error": "2"}, {"first_error": -2}, {"error_span": [3]}, {"error_span": [4, 2]}],
+)
+def test_a_malformed_label_is_named(make_record, field):
+    with pytest.raises(RredcotError, match=f"'sum' has {next(iter(field))}="):
+        render_page([make_record(**field)], title="Bad")
+
+
+def estimators(records):
+    traces = embedded(render_page(records, title="Run"), "traces")
+    return ["".join(version["estimator"] for version in trace["versions"]) for trace in traces]
+
+
+@pytest.mark.parametrize("other", [{"id": "x"}, {"step": 1}, {"problem": "?"}, {"tail": "8"}])
+def test_only_records_of_the_same_trace_are_joined(make_record, other):
+    records = [make_record(estimator="a"), make_record(estimator="b", **other)]
+    assert estimators([*records, make_record(estimator="c")]) == ["ac", "b"]
+
+
+def test_identical_rollouts_stay_apart_and_pair_up_in_order(make_record):
+    assert estimators([make_record(estimator=name) for name in "aaabb"]) == ["ab", "ab", "a"]
+
+
+def test_versions_may_be_cut_anywhere_and_share_one_text(make_record):
+    first = make_record(["One.\r", "\nTwo."], tail="End", estimator="a")
+    second = make_record(["One.\r\n"], tail="Two.End", estimator="b")
+    assert estimators([first, second]) == ["ab"]
+    assert render_page([first, second], title="Run").count("Two.") == 1
+
+
+def test_the_budget_keeps_versions_together_and_counts_the_maths(make_record, monkeypatch):
+    monkeypatch.setattr(page, "MAX_BYTES", 50_000)
+    text = [f"$x_{{{t}}}^2 + \\frac{{1}}{{{t}}}$ " for t in range(20)]
+    records = [make_record(text, id=i, estimator=name) for name in "abc" for i in range(40)]
+    html = render_page(records, title="Run")
+    traces = embedded(html, "traces")
+    assert {(len(trace["versions"]), len(trace["formulas"])) for trace in traces} == {(3, 21)}
+    assert f"holds {len(traces)} of 40 traces" in html
+    assert 40_000 < len(re.search(r'traces-json">(.*?)</script>', html)[1].encode()) <= 50_000
+
+
+def test_only_the_traces_that_are_kept_are_converted_and_each_formula_once(
+    make_record, monkeypatch
+):
+    converted = []
+    monkeypatch.setattr(entries, "to_mathml", lambda latex, display: converted.append(latex))
+    monkeypatch.setattr(page, "MAX_TRACES", 2)
+    render_page([make_record([f"$x_{step}$"], step=step) for step in range(9)], title="Run")
+    assert converted == ["x_0", "\\boxed{7}", "x_8"]
+
+
+def test_latex_beyond_a_pages_allowance_stays_raw_and_says_so(make_record, monkeypatch):
+    records = [make_record([f"$x_{{{i}}}$"], id=i, tail="") for i in range(20)]
+    assert 'id="left-raw"' not in render_page(records, title="Run")
+    monkeypatch.setattr(entries, "MAX_LATEX", 100)
+    html = render_page(records, title="Run")
+    assert 0 < sum(len(trace["formulas"]) for trace in embedded(html, "traces")) < 20
+    assert 'id="left-raw"' in html
 
 
 def test_curves_skip_nulls_and_carry_intervals():

@@ -1,6 +1,7 @@
 import io
 import re
 
+import pytest
 from rich.console import Console
 
 from rredcot.report.terminal import MAX_SEGMENTS, print_trace
@@ -22,6 +23,34 @@ def test_a_long_trace_keeps_its_most_telling_segments_and_counts_the_rest(make_r
     assert "line 700." in text
     assert text.count("line ") == MAX_SEGMENTS
     assert sum(map(int, re.findall(r"⋮ (\d+) more", text))) == 1000 - MAX_SEGMENTS
+
+
+@pytest.mark.parametrize(
+    ("span", "place", "flagged"),
+    [
+        ([2, 4], "segment 2", ["2"]),
+        ([1, 3], "segments 1–2", ["1", "2"]),
+        ([5, 7], "segment 3 and after the thinking", ["3"]),
+        ([6, 7], "after the thinking", []),
+    ],
+)
+def test_the_first_error_is_named_and_flagged(make_record, span, place, flagged):
+    text = printed(make_record(first_error=1, error_span=span))
+    assert f"⚑ first error in step 2 ({place})" in text
+    assert re.findall(r"⚑ (\d+)", text) == flagged
+
+
+def test_the_first_error_is_shown_however_little_credit_it_has(make_record):
+    term = [5.0] * 50 + [0.0] + [5.0] * 49
+    lines = [f"line {t}." for t in range(100)]
+    text = printed(make_record(lines, term, first_error=50, error_span=[100, 102]))
+    assert re.search(r"⚑ 51 .* line 50\.", text)
+    assert text.count("line ") == MAX_SEGMENTS
+
+
+def test_a_sound_trace_says_so_and_an_unlabelled_one_says_nothing(make_record):
+    assert "sound" in printed(make_record(first_error=-1, error_span=None))
+    assert "label" not in printed(make_record(first_error=None, error_span=None))
 
 
 def test_markup_and_escapes_are_printed_not_obeyed(make_record, hostile):

@@ -1,14 +1,20 @@
 // The list of traces and its filters.
 
 function listEntry(trace) {
+  const { versions } = trace;
+  const [first] = versions;
   const where = trace.step === null ? "" : ` · step ${trace.step}`;
-  const length = counted(trace.boundaries.at(-1), "token");
+  const length = counted(first.boundaries.at(-1), "token");
+  const facts = [verdictMark(trace), where, ...labelInList(first), ` · ${length}`];
+  const strips = versions.slice(0, 4).map((version) =>
+    html("i", { title: version.estimator, style: `background: ${strip(version)}` }),
+  );
   return html(
     "button",
     { type: "button", title: trace.id },
     html("span", { class: "clipped" }, excerpt(trace.problem, 80) || trace.id),
-    html("span", { class: "clipped muted" }, verdictMark(trace), `${where} · ${length}`),
-    html("i", { style: `background: ${strip(trace)}` }),
+    html("span", { class: "clipped muted" }, ...facts),
+    html("span", { class: "strips" }, ...strips, ...errorInStrip(first)),
   );
 }
 
@@ -36,10 +42,10 @@ function traceList(traces, onOpen) {
   }
 
   function matches(index) {
-    const { id, problem, segments, tail, step } = traces[index];
+    const { id, problem, text, step } = traces[index];
     const query = $("search").value.trim().toLowerCase();
     if ($("step").value && $("step").value !== String(step)) return false;
-    if (query) searchable[index] ??= [id, problem, segments.join("") + tail].join("\n").toLowerCase();
+    if (query) searchable[index] ??= [id, problem, text].join("\n").toLowerCase();
     return !query || searchable[index].includes(query);
   }
 

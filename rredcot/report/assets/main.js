@@ -11,9 +11,16 @@ function startViewer(traces) {
   });
   list.start(Number(location.hash.slice(1)) - 1);
 
+  function toggleLatex() {
+    toggleAllSource();
+    view?.followText();
+  }
+
   const keys = {
     ArrowRight: () => view?.step(1),
     ArrowLeft: () => view?.step(-1),
+    e: () => view?.goToError(),
+    m: toggleLatex,
     j: () => list.step(1),
     k: () => list.step(-1),
   };
@@ -24,7 +31,12 @@ function startViewer(traces) {
     keys[event.key]();
   });
   addEventListener("scroll", () => view?.followScroll());
-  $("text").addEventListener("focusin", (event) => view.markTarget(event));
+  $("trace").onclick = (event) => {
+    toggleSource(event);
+    view.followText();
+  };
+  $("latex").onclick = toggleLatex;
+  $("error").onclick = () => view.goToError();
   $("shade").onchange = () => view.draw();
   onResize($("trace"), () => view?.draw());
   return list;
@@ -36,7 +48,7 @@ $("theme").onclick = () => {
   style.colorScheme = (style.colorScheme || system) === "dark" ? "light" : "dark";
 };
 
-const allTraces = JSON.parse($("traces-json").textContent);
+const allTraces = JSON.parse($("traces-json").textContent).map(unpack);
 const allCurves = JSON.parse($("curves-json").textContent);
 const viewer = allTraces.length ? startViewer(allTraces) : null;
 if (allCurves.length) showCurves(allCurves, (step) => viewer?.showStepNear(step));

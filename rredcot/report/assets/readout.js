@@ -4,47 +4,65 @@ function drawFacts(trace) {
   const facts = [verdictMark(trace)];
   if (trace.step !== null) facts.push(fact("step", html("b", {}, String(trace.step))));
   if (trace.reward !== null) facts.push(fact("reward", html("b", {}, format(trace.reward))));
-  facts.push(fact("advantage", html("b", {}, signed(trace.advantage))));
-  facts.push(fact("estimator", html("b", {}, trace.estimator)));
   $("facts").replaceChildren(...facts, html("span", { class: "clipped" }, trace.id));
 }
 
-function drawHint(trace) {
-  const summary = `${counted(trace.segments.length, "segment")} of thinking`;
+function drawHint(readout, version) {
+  const summary = `${counted(version.segments.length, "segment")} of thinking`;
   const hint = "Point at the text or the curve for the numbers. Click the curve to go there.";
-  $("readout").replaceChildren(html("b", {}, summary), html("p", {}, hint));
+  readout.replaceChildren(html("b", {}, summary), html("p", {}, hint));
 }
 
-function drawReadout(trace, t) {
+/** Several segments, which together hold one of the other column, are summed. */
+function drawReadout(readout, version, [first, last]) {
+  const { boundaries, cuts } = version;
+  const tokens = boundaries[last + 1] - boundaries[first];
+  function total(series, weight = () => 1) {
+    const part = series.slice(first, last + 1);
+    return part.includes(null) ? null : part.reduce((sum, v, i) => sum + v * weight(first + i), 0);
+  }
+  const shareOfTokens = (t) => (tokens ? (boundaries[t + 1] - boundaries[t]) / tokens : 1);
   const numbers = [
-    ...Object.entries(trace.terms).map(([name, term]) => [`${name} term`, term[t]]),
-    ["δ", trace.delta[t]],
-    ["σ", trace.sigma[t]],
-    ["advantage", trace.segment_advantages[t]],
-    ["per token", trace.token_advantages[t]],
+    ...Object.entries(version.terms).map(([name, term]) => [`${name} term`, total(term)]),
+    ["δ", total(version.delta)],
+    ["σ", total(version.sigma)],
+    ["advantage", total(version.segment_advantages)],
+    ["per token", total(version.token_advantages, shareOfTokens)],
   ].map(([name, value]) => fact(name, signedNumber(value)));
-  const length = counted(trace.boundaries[t + 1] - trace.boundaries[t], "token");
+
+  const which = first < last ? `Sum of segments ${first + 1}–${last + 1}` : `Segment ${first + 1}`;
+  const wrong = errorSegments(version);
+  const flagged = wrong && wrong[0] <= last && first <= wrong[1];
+  const text = excerpt(version.text.slice(cuts[first], cuts[last + 1]), 160);
   const heading = html(
     "div",
     { class: "clipped" },
-    html("b", {}, `Segment ${t + 1} of ${trace.segments.length}`),
-    ` · ${length} · ${excerpt(trace.segments[t], 160)}`,
+    html("b", {}, `${which} of ${version.segments.length}`),
+    ...(flagged ? [" · ", html("span", { class: "flag" }, `${FLAG} first error`)] : []),
+    ` · ${counted(tokens, "token")} · ${text}`,
   );
-  $("readout").replaceChildren(heading, html("div", { class: "numbers" }, ...numbers));
+  readout.replaceChildren(heading, html("div", { class: "numbers" }, ...numbers));
 }
 
 /** Links to the segments with the largest δ of each sign, in reading order. */
-function drawTurningPoints(trace, go, each = 2) {
-  const { delta } = trace;
+function turningPoints({ version: { delta, segments }, go }, each = 2) {
   const ranked = [...delta.keys()].sort((a, b) => delta[b] - delta[a]);
   const rises = ranked.slice(0, each).filter((t) => delta[t] > 0);
   const falls = ranked.slice(-each).filter((t) => delta[t] < 0);
-  const links = [...rises, ...falls].sort((a, b) => a - b).map((t) => {
-    const text = excerpt(trace.segments[t], 80);
+  return [...rises, ...falls].sort((a, b) => a - b).map((t) => {
+    const text = excerpt(segments[t], 80);
     const link = html("button", { type: "button" }, "δ ", signedNumber(delta[t]), text);
     link.onclick = () => go(t);
     return link;
   });
-  $("turns").replaceChildren(...links);
-  $("turns-title").hidden = !links.length;
+}
+
+function drawTurningPoints(columns) {
+  const groups = columns.map((column) => {
+    const links = turningPoints(column);
+    const whose = columns.length > 1 ? ` · ${column.version.estimator}` : "";
+    const title = html("h3", { class: "label clipped" }, `Turning points${whose}`);
+    return html("div", {}, ...(links.length ? [title, ...links] : []));
+  });
+  $("turns").replaceChildren(...groups);
 }

@@ -28,7 +28,7 @@ function shading(trace, wanted) {
   const choices = quantities(trace);
   const name = choices.has(wanted) ? wanted : "token advantage";
   const numbers = choices.get(name);
-  return { name, names: [...choices.keys()], numbers, limit: fullScale(numbers) };
+  return { name, numbers, limit: fullScale(numbers) };
 }
 
 const share = (value, limit) => Math.max(-1, Math.min(1, (value ?? 0) / limit));
@@ -42,7 +42,7 @@ function colour(strength) {
 function strip(trace, bands = 32) {
   const { token_advantages: numbers, boundaries } = trace;
   const limit = fullScale(numbers);
-  const edges = boundaries.map(scale([0, boundaries.at(-1)], [0, bands]));
+  const edges = boundaries.map(scale([0, plottedTokens(trace)], [0, bands]));
   const means = Array(bands).fill(0);
   numbers.forEach((value, t) => {
     for (let band = Math.floor(edges[t]); band < edges[t + 1]; band++) {
@@ -54,14 +54,17 @@ function strip(trace, bands = 32) {
   return `linear-gradient(90deg, ${stops})`;
 }
 
-function segmentAt(trace, token) {
-  return firstWhere(trace.segments.length - 1, (t) => trace.boundaries[t + 1] > token);
+/** Offer what any of `versions` can be shaded by, and return the reader's choice. */
+function drawShadeChoices(versions) {
+  const chosen = $("shade").value;
+  const names = [...new Set(versions.flatMap((version) => [...quantities(version).keys()]))];
+  $("shade").replaceChildren(...names.map((name) => new Option(name, name)));
+  $("shade").value = names.includes(chosen) ? chosen : names[0];
+  return $("shade").value;
 }
 
-function drawLegend({ name, names, numbers, limit }) {
-  $("shade").replaceChildren(...names.map((option) => new Option(option, option)));
-  $("shade").value = name;
-  const [low, , high] = $("legend").children;
+function drawLegend(legend, { numbers, limit }) {
+  const [low, , high] = legend.children;
   low.textContent = (numbers.some((value) => value < -limit) ? "≤ " : "") + signed(-limit);
   high.textContent = (numbers.some((value) => value > limit) ? "≥ " : "") + signed(limit);
 }

@@ -1,58 +1,92 @@
-// One trace on show, with its text, curve and readout kept on the same segment.
+// One trace on show: one of its versions, or two side by side that follow each other.
+
+// The reader's choice of estimators lasts from trace to trace.
+const wanted = { estimators: [], both: true };
+
+function chosenVersions({ versions }) {
+  const named = wanted.estimators.map((name) => versions.find((v) => v.estimator === name));
+  const others = versions.filter((version) => !named.includes(version));
+  const pair = [0, 1].map((side) => named[side] ?? others.shift()).filter(Boolean);
+  return wanted.both ? pair : pair.slice(0, 1);
+}
+
+/** The name of a column's estimator, as a picker if the trace has others. */
+function estimatorHeading(trace, shown, side, onPick) {
+  const { estimator } = shown[side];
+  if (trace.versions.length === 1) return fact("estimator", html("b", {}, estimator));
+  const options = trace.versions.map((version) => new Option(version.estimator, version.estimator));
+  const picker = html("select", { "aria-label": side ? "Second estimator" : "Estimator" }, ...options);
+  picker.value = estimator;
+  picker.onchange = () => {
+    const other = shown[1 - side]?.estimator ?? wanted.estimators[1 - side];
+    wanted.estimators[side] = picker.value;
+    wanted.estimators[1 - side] = other === picker.value ? estimator : other;
+    onPick();
+    $("columns").querySelectorAll("select")[side].focus({ preventScroll: true });
+  };
+  return picker;
+}
 
 function showTrace(trace) {
-  const count = trace.segments.length;
-  let current = null;
-  let plot;
+  let columns, leader;
 
-  drawFacts(trace);
-  for (const part of ["problem", "answer", "solution"]) $(part).textContent = trace[part];
-  $("tail").replaceChildren(...prose(trace.tail));
-  $("tail-advantage").textContent = `· every token gets ${signed(trace.advantage)}`;
-  $("ending").hidden = !trace.tail;
-  $("uniform").textContent = `Credit is uniform, because ${trace.uniform_because}.`;
-  $("uniform").hidden = !trace.uniform_because;
-  $("instruments").hidden = $("key").hidden = !count;
-  const text = drawText(trace);
-  drawHint(trace);
-  drawTurningPoints(trace, go);
-
-  function mark(t) {
-    if (t === current) return;
-    current = t;
-    text.mark(t);
-    plot.mark(t);
-    drawReadout(trace, t);
+  function showColumns() {
+    const shown = chosenVersions(trace);
+    columns = shown.map((version, side) => {
+      const heading = estimatorHeading(trace, shown, side, showColumns);
+      return drawColumn(version, heading, (t, token) => mark(columns[side], t, token));
+    });
+    leader = columns[0];
+    $("trace").classList.toggle("compared", shown.length > 1);
+    $("both").setAttribute("aria-pressed", wanted.both);
+    $("columns").replaceChildren(...columns.map(({ element }) => element));
+    drawLabel(shown.find(errorSegments) ?? shown[0], { alone: shown.length === 1 });
+    drawTurningPoints(columns);
+    draw();
   }
 
-  function go(t) {
-    if (t < 0 || t >= count) return;
-    mark(t);
-    text.reveal(t);
+  function mark(column, t, token) {
+    leader = column;
+    for (const other of columns) {
+      other.mark(other === column ? [t, t] : counterpart(column.version, t, other.version, token));
+    }
   }
 
   function draw() {
-    const shade = shading(trace, $("shade").value);
-    drawLegend(shade);
-    text.paint(shade);
-    plot = drawValues(trace, shade);
-    if (current !== null) plot.mark(current);
+    const versions = columns.map(({ version }) => version);
+    const name = drawShadeChoices(versions);
+    const shades = versions.map((version) => shading(version, name));
+    const frame = sharedFrame(versions, shades);
+    columns.forEach((column, side) => column.draw(shades[side], frame));
+    // The texts start level, even if only one has a notice above it.
+    for (const { preface } of columns) preface.style.minHeight = "";
+    const tallest = Math.max(...columns.map(({ preface }) => preface.offsetHeight));
+    for (const { preface } of columns) preface.style.minHeight = `${tallest}px`;
+    followText();
+  }
+
+  const followScroll = () => columns.forEach((column) => column.followScroll());
+
+  function followText() {
+    columns.forEach((column) => column.placeFlag());
     followScroll();
   }
 
-  function followScroll() {
-    plot.showInView(...text.inView());
+  function goToError() {
+    const column = [leader, ...columns].find(({ version }) => version.error_span);
+    column?.go(errorSegments(column.version)[0]);
   }
 
-  function markTarget(event) {
-    const span = event.target.closest(".segment");
-    if (span) mark(Number(span.dataset.t));
+  drawFacts(trace);
+  for (const part of ["problem", "answer", "solution"]) {
+    $(part).replaceChildren(...withMaths(trace, part));
   }
-
-  // Not on pointerover: that also fires when the keys scroll the text under a resting pointer.
-  $("text").onpointermove = markTarget;
-  $("values").onpointermove = (event) => mark(plot.segmentUnder(event));
-  $("values").onclick = (event) => go(plot.segmentUnder(event));
-  draw();
-  return { draw, followScroll, markTarget, step: (by) => go(current === null ? 0 : current + by) };
+  $("latex").hidden = !trace.formulas.length;
+  $("both").hidden = trace.versions.length === 1;
+  $("both").onclick = () => {
+    wanted.both = !wanted.both;
+    showColumns();
+  };
+  showColumns();
+  return { draw, followScroll, followText, goToError, step: (by) => leader.step(by) };
 }

@@ -1,28 +1,46 @@
-// The plot above the text: a lane for each value curve, then the credit, over the tokens.
+// The plot above the text: a lane for each term, then the credit, over the tokens.
 // The terms differ in size several times over, so each has its own axis.
 
-function drawValues(trace, shade) {
-  const plot = $("values");
+/** Terms without a value curve, as of an estimator that only has differences. */
+const barTerms = ({ terms, values }) =>
+  Object.keys(values).length ? [] : Object.entries(terms);
+
+/** What plots side by side have in common, so that a token is at the same place in each. */
+function sharedFrame(versions, shades) {
+  const ticks = versions.flatMap((version, side) => [
+    -shades[side].limit,
+    ...Object.values(version.values).flatMap(extent),
+    ...barTerms(version).map(([, term]) => -fullScale(term)),
+  ]);
+  const lanes = versions.map((v) => Object.keys(v.values).length + barTerms(v).length);
+  return {
+    left: axisWidth(ticks),
+    lanes: Math.max(...lanes),
+    tokens: Math.max(...versions.map(plottedTokens)),
+    flagged: versions.some((version) => version.error_span),
+  };
+}
+
+function drawValues(plot, version, shade, frame) {
   const width = plot.clientWidth;
-  const ticks = [-shade.limit, ...Object.values(trace.values).flatMap(extent)];
-  const [left, right] = [axisWidth(ticks), width - 4];
-  const [laneHeight, heading] = [width < 500 || innerHeight < 760 ? 48 : 62, 20];
-  const tokens = trace.boundaries.at(-1);
-  const xs = trace.boundaries.map(scale([0, tokens], [left, right]));
+  const [left, right] = [frame.left, width - 4];
+  const [laneHeight, heading] = [width < 400 || innerHeight < 760 ? 48 : 62, 20];
+  const x = scale([0, frame.tokens], [left, right]);
+  const xs = version.boundaries.map(x);
   const end = { "text-anchor": "end" };
   let height = 0;
 
-  function lane(name, range) {
-    const [top, bottom] = [height + heading, height + laneHeight - 4];
+  function lane(name, range, room) {
+    const [top, bottom] = [height + heading, height + room - 4];
     plot.append(label(left, height + 13, name, { class: "name" }));
     plot.append(label(left - 7, top + 6, format(range[1]), end));
     plot.append(label(left - 7, bottom + 1, format(range[0]), end));
-    height += laneHeight;
+    height += room;
     return { y: scale(range, [bottom, top]), bottom };
   }
 
-  function valueLane([name, values]) {
-    const { y, bottom } = lane(`${name} value`, extent(values));
+  function valueLane(name, values, room) {
+    const { y, bottom } = lane(`${name} value`, extent(values), room);
     const ys = values.map((value) => (value === null ? null : y(value)));
     const d = linePath(xs, ys);
     if (!ys.includes(null)) plot.append(svg("path", { class: "area", d: `${d}V${bottom}H${left}Z` }));
@@ -30,8 +48,8 @@ function drawValues(trace, shade) {
     return { ys, dot: svg("circle", { class: "dot", r: 0 }) };
   }
 
-  function creditLane({ name, numbers, limit }) {
-    const { y } = lane(name, [-limit, limit]);
+  function barLane({ name, numbers, limit }, room, kind = "") {
+    const { y } = lane(name, [-limit, limit], room);
     const bars = { up: "", down: "" };
     numbers.forEach((value, t) => {
       const gap = xs[t + 1] - xs[t] > 3 ? 1 : 0;
@@ -40,26 +58,48 @@ function drawValues(trace, shade) {
       if (value) bars[value > 0 ? "up" : "down"] += bar;
     });
     plot.append(rule(left, right, y(0)));
-    for (const [sign, d] of Object.entries(bars)) plot.append(svg("path", { class: sign, d }));
+    for (const [sign, d] of Object.entries(bars)) {
+      plot.append(svg("path", { class: `${sign} ${kind}`, d }));
+    }
+  }
+
+  function errorBand([from, to]) {
+    const band = { x: x(from), width: Math.max(2, x(to) - x(from)), y: 17, height: height - 17 };
+    const name = `${FLAG} first error${from < version.boundaries.at(-1) ? "" : ", in the tail"}`;
+    const fits = band.x + 7 * name.length < right;
+    const place = { class: "flag", ...(fits ? {} : end) };
+    plot.append(svg("rect", { class: "error-band", ...band }));
+    plot.append(label(fits ? band.x : band.x + band.width, height + 18, name, place));
   }
 
   plot.replaceChildren();
-  const lanes = Object.entries(trace.values).map(valueLane);
-  creditLane(shade);
+  const [curves, terms] = [Object.entries(version.values), barTerms(version)];
+  const above = frame.lanes * laneHeight;
+  const room = above / (curves.length + terms.length);
+  const lanes = curves.map(([name, values]) => valueLane(name, values, room));
+  for (const [name, numbers] of terms) {
+    barLane({ name: `${name} term`, numbers, limit: fullScale(numbers) }, room, "term");
+  }
+  barLane(shade, above + laneHeight - height);
+  if (version.error_span) errorBand(version.error_span);
   const cursor = svg("rect", { class: "cursor", height, width: 0, rx: 2 });
   const inView = svg("rect", { class: "in-view", y: height + 2, height: 3, width: 0, rx: 1.5 });
   plot.append(rule(left, right, height + 3.5), cursor, inView, ...lanes.map(({ dot }) => dot));
-  plot.append(label(right, 13, counted(tokens, "token"), end));
-  plot.style.height = `${height + 13}px`;
+  plot.append(label(right, 13, counted(version.boundaries.at(-1), "token"), end));
+  plot.style.height = `${height + (frame.flagged ? 25 : 13)}px`;
 
   const span = (from, to) => ({ x: xs[from], width: Math.max(2, xs[to] - xs[from]) });
   return {
-    segmentUnder: (event) => segmentAt(trace, scale([left, right], [0, tokens])(pointerX(event))),
+    tokenUnder(event) {
+      const token = Math.floor(scale([left, right], [0, frame.tokens])(pointerX(event)));
+      return Math.max(0, Math.min(frame.tokens - 1, token));
+    },
     showInView: (from, to) => move(inView, span(from, to)),
-    mark(t) {
-      move(cursor, span(t, t + 1));
+    mark(range) {
+      const after = range && range[1] + 1;
+      move(cursor, range ? span(range[0], after) : { width: 0 });
       for (const { ys, dot } of lanes) {
-        move(dot, ys[t + 1] === null ? { r: 0 } : { r: 4, cx: xs[t + 1], cy: ys[t + 1] });
+        move(dot, range && ys[after] !== null ? { r: 4, cx: xs[after], cy: ys[after] } : { r: 0 });
       }
     },
   };

@@ -1,0 +1,98 @@
+"""The page's data: an entry for each trace, with its text once and each estimator's credit."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any
+
+from rredcot.report.latex import Formula, find_formulas, find_in_answer
+from rredcot.report.mathml import MAX_LENGTH, Tree, to_mathml
+from rredcot.report.traces import Record, Trace
+
+# Characters of distinct LaTeX that one page converts. This bounds the time it takes to build.
+MAX_LATEX = 1_500_000
+_COST_OF_A_CALL = 10
+
+_SHARED = ("id", "step", "problem", "answer", "solution", "correct", "reward")
+
+
+class Typesetter:
+    """Converts each distinct formula of a page once, until `MAX_LATEX` is spent."""
+
+    def __init__(self) -> None:
+        self.exhausted = False
+        self._left = MAX_LATEX
+        self._trees: dict[tuple[str, bool], Tree | None] = {}
+
+    def tree(self, formula: Formula) -> Tree | None:
+        key = formula.latex, formula.display
+        if key not in self._trees and len(formula.latex) <= MAX_LENGTH:
+            self._left -= len(formula.latex) + _COST_OF_A_CALL
+            self.exhausted = self._left < 0
+            if not self.exhausted:
+                self._trees[key] = to_mathml(formula.latex, display=formula.display)
+        return self._trees.get(key)
+
+
+@dataclass
+class Entry:
+    shared: dict[str, Any]
+    # As JSON already, since a long run's numbers take several times the memory as floats.
+    versions: list[str] = field(default_factory=list)
+
+    def as_json(self, typesetter: Typesetter) -> str:
+        head = script_json(self.shared | self._maths(typesetter))
+        return f'{head[:-1]},"versions":[{",".join(self.versions)}]}}'
+
+    def _maths(self, typesetter: Typesetter) -> dict[str, Any]:
+        """Return the distinct `formulas`, and for each text its `[start, end, index]` of them."""
+        indices: dict[tuple[str, bool], int] = {}
+        formulas: list[tuple[bool, Tree]] = []
+        places: dict[str, list[list[int]]] = {}
+        for part in "problem", "answer", "solution", "text":
+            text, places[part] = self.shared[part], []
+            done = end = 0
+            for formula in find_in_answer(text) if part == "answer" else find_formulas(text):
+                if (tree := typesetter.tree(formula)) is None:
+                    continue
+                index = indices.setdefault((formula.latex, formula.display), len(formulas))
+                if index == len(formulas):
+                    formulas.append((formula.display, tree))
+                start = end + _js_length(text[done : formula.start])
+                done, end = formula.end, start + _js_length(text[formula.start : formula.end])
+                places[part].append([start, end, index])
+        return {"formulas": formulas, "places": places}
+
+
+def gather(records: Iterable[Record]) -> list[Entry]:
+    """Join the records of one trace by different estimators, in order of first appearance.
+
+    An estimator's second record of the same text is another rollout, and joins the second
+    record of every other estimator.
+    """
+    entries: dict[tuple[object, int], Entry] = {}
+    seen: Counter[tuple[object, str]] = Counter()
+    for trace in map(Trace.of, records):
+        text = "".join(trace.segments) + trace.tail
+        same = trace.id, trace.step, trace.problem, text
+        seen[same, trace.estimator] += 1
+        version = dict(vars(trace))
+        shared = {name: version.pop(name) for name in _SHARED} | {"text": text}
+        del version["segments"], version["tail"]
+        version["cuts"] = list(accumulate(map(_js_length, trace.segments), initial=0))
+        entry = entries.setdefault((same, seen[same, trace.estimator]), Entry(shared))
+        entry.versions.append(script_json(version))
+    return list(entries.values())
+
+
+def script_json(value: Any) -> str:
+    """JSON without a `<`, so that no text can end the script element that holds it."""
+    text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    return text.replace("<", r"\u003c")
+
+
+def _js_length(text: str) -> int:
+    """JavaScript counts UTF-16 units, of which an emoji has two."""
+    return len(text) if text.isascii() else len(text.encode("utf-16-le")) // 2
