@@ -5,13 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rredcot.credit.api import compute_credit
+    from rredcot.credit.batch import redistribute
     from rredcot.credit.method import Method
     from rredcot.credit.result import Credit
+    from rredcot.credit.trace import Rollout
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
     from rredcot.training.trainer import RREDCoTTrainer
 
-__all__ = ["Credit", "Cues", "Method", "Prompt", "RREDCoTTrainer", "RredcotError", "compute_credit"]
+__all__ = [
+    "Credit",
+    "Cues",
+    "Method",
+    "Prompt",
+    "RREDCoTTrainer",
+    "Rollout",
+    "RredcotError",
+    "compute_credit",
+    "redistribute",
+]
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
@@ -21,7 +33,9 @@ _HOMES = {
     "Prompt": "models.chat",
     "RREDCoTTrainer": "training.trainer",
     "RredcotError": "errors",
+    "Rollout": "credit.trace",
     "compute_credit": "credit.api",
+    "redistribute": "credit.batch",
 }
 
 

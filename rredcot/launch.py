@@ -11,7 +11,7 @@ from typing import Any
 from rredcot.config.schema import Config, check
 from rredcot.errors import RredcotError
 from rredcot.rollout.backends import Vllm
-from rredcot.runs import console, ranks
+from rredcot.runs import console, ranks, resume
 from rredcot.runs.folder import RunFolder
 from rredcot.tasks.job import Job
 
@@ -20,15 +20,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Request:
-    """A resolved config, the choice in each of its groups, and its sweep's folder, if any."""
+    """A resolved config, the choice in each of its groups, its sweep's folder, and the command."""
 
     raw: dict[str, Any]
     choices: dict[str, Any]
     sweep: str | None = None
+    overrides: tuple[str, ...] = ()
 
 
 def launch(request: Request) -> None:
     console.configure()
+    resume.keep_earlier_choices(request.raw, request.choices, request.overrides)
     config = check(request.raw)
     if request.sweep and isinstance(config.rollout, Vllm):
         _in_own_process(request)

@@ -43,7 +43,7 @@ def _launch(cfg: DictConfig) -> None:
     if state.mode is RunMode.MULTIRUN:
         sweep = str(state.sweep.dir)
         raw["output_dir"] = str(Path(sweep, str(state.sweep.subdir)))
-    launch(Request(raw, choices, sweep))
+    launch(Request(raw, choices, sweep, tuple(state.overrides.task)))
 
 
 def main() -> None:

@@ -9,3 +9,4 @@ joint: false # Score each solution with the answer after it: p(u*|s)·p(y*|s,u*)
 max_solutions: null # Use at most this many of a row's solutions and peers.
 peer_utility: 0.0 # Above 0, the group's other correct rollouts are solutions of this utility.
 max_solution_tokens: null # Score only the start of each solution.
+opening: "" # Text that stands for the thinking in R_0 and v_0; see reference_neutral.

@@ -4,8 +4,8 @@ defaults:
   - override /model: qwen3_4b_instruct
   - override /dataset: numina
   - override /segmenter: hybrid
-  - override /estimator: reference
-  - override /sigma: l1
+  - override /estimator: reference_neutral
+  - override /sigma: l1_conserving
   - override /objective: grpo
   - override /reward: verifier # Ours; qwen3_4b_numina_pr has the other reading.
   - override /rollout: vllm

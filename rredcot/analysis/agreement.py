@@ -53,7 +53,7 @@ class RewardModel(Agreement):
 
 
 def _our_deltas(lab: Lab) -> Deltas:
-    estimates = lab.estimate("rredcot", lab.estimator)
+    estimates = lab.estimate("rredcot", lab.method.estimator)
     terms = dict.fromkeys(term for estimate in estimates for term in estimate.terms)
     return {"δ": lab.deltas(estimates)} | {f"{t} term": lab.deltas(estimates, t) for t in terms}
 

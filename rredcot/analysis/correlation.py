@@ -23,7 +23,7 @@ class Correlation(Study):
 
     def measure(self, lab: Lab) -> Table:
         deltas = {
-            "RREDCoT": lab.deltas(lab.estimate("rredcot", lab.estimator)),
+            "RREDCoT": lab.deltas(lab.estimate("rredcot", lab.method.estimator)),
             "MC": lab.deltas(lab.monte_carlo()),
             "LOO": lab.deltas(lab.estimate("loo", LeaveOneOut())),
             "gradient": lab.deltas(lab.estimate("gradient", Gradient())),

@@ -40,11 +40,11 @@ class Design(Study):
         for name, change in variants.items():
             start = time.perf_counter()
             variant = lab.with_other(**change)
-            ours = variant.deltas(variant.estimate(name, variant.estimator))
+            ours = variant.deltas(variant.estimate(name, variant.method.estimator))
             seconds = time.perf_counter() - start
+            tokens = sum(query.probe.length for trace in variant.traces for query in trace.logps)
             recut = "segmenter" in change
             mc = variant.deltas(variant.monte_carlo(f"mc, {name}")) if recut else shared
-            tokens = sum(query.probe.length for trace in variant.traces for query in trace.logps)
             cost = {"probe_tokens": tokens / len(ours), "seconds": seconds / len(ours)}
             table.append({"variant": name, **spearman(ours, mc), **cost})
         return table

@@ -1,21 +1,26 @@
 """The traces that a study looks at, and the estimators that it runs on them."""
 
+import time
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from rredcot.credit.batch import redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.credit.method import Method
-from rredcot.credit.segmenters import Segmenter
+from rredcot.credit.result import Credit
+from rredcot.credit.sigma import L1
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
+from rredcot.files import append_jsonl, iter_jsonl
 
-if TYPE_CHECKING:
-    from rredcot.credit.scoring.scorer import Scorer
+Record = dict[str, Any]
 
 _AT_ONCE = 8  # traces
 
@@ -27,47 +32,86 @@ class _Boundaries(Estimator):
 
 @dataclass
 class Lab:
-    """`given` holds each trace's ready-made values, if all have some.
+    """The first estimator to run cuts the traces, and all later ones see the same segments.
 
-    `series` collects every δ that is computed, as a tidy table of its own.
+    `labels` hold each trace's `id` and what else is known of it. `given` holds ready-made values,
+    if all traces have some. `series` collects every δ that is computed, as a tidy table.
     """
 
-    ids: list[str]
+    labels: list[Record]
     traces: list[Trace]
-    correct: np.ndarray
-    segmenter: Segmenter
-    estimator: Estimator
-    scorer: "Scorer"
+    name: str
+    method: Method
     tools: Tools
+    folder: Path
     continuations: int
     given: Sequence[Any] | None = None
-    series: list[dict[str, Any]] = field(default_factory=list)
+    series: list[Record] = field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        # Cut once, so that every estimator sees the same segments.
-        method = Method(segmenter=self.segmenter, estimator=_Boundaries())
-        method.estimate(self.traces, self.scorer, self.tools)
+    @property
+    def correct(self) -> np.ndarray:
+        return np.array([trace.rollout.correct for trace in self.traces], dtype=bool)
 
-    def with_other(self, **changes: Any) -> "Lab":
-        """Return a lab on the same traces, cut anew."""
-        return replace(self, traces=[replace(trace) for trace in self.traces], **changes)
+    @property
+    def groups(self) -> list[list[int]]:
+        """The indices of each problem's traces."""
+        groups = defaultdict(list)
+        for i, trace in enumerate(self.traces):
+            groups[trace.rollout.problem].append(i)
+        return list(groups.values())
+
+    def only(self, chosen: Sequence[int]) -> "Lab":
+        labels, traces = [self.labels[i] for i in chosen], [self.traces[i] for i in chosen]
+        return replace(self, labels=labels, traces=traces, given=None)
+
+    def with_other(self, tools: Tools | None = None, **parts: Any) -> "Lab":
+        """Return a lab on the same traces, which are cut anew if `parts` has a segmenter."""
+        kept = "segmenter" not in parts
+        traces = [replace(trace, segmented=trace.segmented and kept) for trace in self.traces]
+        method = replace(self.method, **{"sigma": L1(), **parts})
+        return replace(self, traces=traces, method=method, tools=tools or self.tools)
 
     def estimate(self, name: str, estimator: Estimator) -> list[Estimate]:
-        estimates: list[Estimate] = []
+        method = replace(self.method, estimator=estimator, sigma=L1())
         size = len(self.traces) if estimator.generates else _AT_ONCE
-        for start in tqdm(range(0, len(self.traces), size), name, leave=False, disable=None):
-            traces = self.traces[start : start + size]
-            method = Method(estimator=estimator)
-            estimates += method.estimate(traces, self.scorer, self.tools, segmented=True)
-        self._keep(name, estimates)
+        estimates = [
+            credit.estimate
+            for start in tqdm(range(0, len(self.traces), size), name, leave=False, disable=None)
+            for credit in self._credit(self.traces[start : start + size], method)
+        ]
+        self._keep(name, [estimate.terms for estimate in estimates])
         return estimates
+
+    def records(self, name: str, method: Method, file: str = "credit.jsonl") -> list[Record]:
+        """Return each trace's credit with its cost. It is saved as it is made, for a resume."""
+        path, method = self.folder / file, replace(method, segmenter=self.method.segmenter)
+        done = {record["id"]: record for record in iter_jsonl(path) if record["estimator"] == name}
+        for group in tqdm(self.groups, name, unit="problem", leave=False, disable=None):
+            if not (todo := [i for i in group if self.labels[i]["id"] not in done]):
+                continue
+            start = time.perf_counter()
+            credits = self._credit([self.traces[i] for i in todo], method)
+            seconds = (time.perf_counter() - start) / len(todo)
+            made = [
+                credit.record(**self.labels[i], estimator=name, step=None, reward=None)
+                | {"tokens": credit.trace.cost, "seconds": seconds}
+                for i, credit in zip(todo, credits, strict=True)
+            ]
+            append_jsonl(path, made)
+            done |= {record["id"]: record for record in made}
+        records = [done[label["id"]] for label in self.labels]
+        for trace, record in zip(self.traces, records, strict=True):
+            trace.boundaries, trace.segmented = record["boundaries"], True
+        self._keep(name, [record["terms"] for record in records])
+        return records
 
     def monte_carlo(self, name: str = "mc") -> list[Estimate]:
         if self.given is None:
             return self.estimate(name, MonteCarlo(samples=self.continuations))
+        self.estimate(name, _Boundaries())
         values = map(values_at_boundaries, self.traces, self.given)
         estimates = [Estimate.from_values({"mc": each}) for each in values]
-        self._keep(name, estimates)
+        self._keep(name, [estimate.terms for estimate in estimates])
         return estimates
 
     def deltas(self, estimates: Sequence[Estimate], term: str | None = None) -> list[np.ndarray]:
@@ -78,13 +122,22 @@ class Lab:
             found.append(np.sum(terms, axis=0) if terms else np.full(len(trace.segments), np.nan))
         return found
 
-    def _keep(self, name: str, estimates: Sequence[Estimate]) -> None:
-        for trace_id, correct, estimate in zip(self.ids, self.correct, estimates, strict=True):
+    def _credit(self, traces: Sequence[Trace], method: Method) -> list[Credit]:
+        for trace in traces:
+            trace.estimate, trace.logps = None, {}
+        tools = self.tools
+        found = redistribute(tools.model, tools.chat, traces, method=method, **tools.options)
+        for trace in traces:
+            trace.segmented = True
+        return found.credits
+
+    def _keep(self, name: str, terms: Sequence[dict[str, Any]]) -> None:
+        for label, each in zip(self.labels, terms, strict=True):
             self.series += [
-                {"id": trace_id, "correct": bool(correct), "estimator": name, "term": term}
+                {"id": label["id"], "correct": label["correct"], "estimator": name, "term": term}
                 | {"segment": t, "delta": float(delta)}
-                for term, deltas in estimate.terms.items()
-                for t, delta in enumerate(deltas, start=1)
+                for term, deltas in each.items()
+                for t, delta in enumerate(np.array(deltas, dtype=float), start=1)
             ]
 
 

@@ -21,6 +21,18 @@ def ratio(parts: np.ndarray, wholes: np.ndarray) -> dict[str, float]:
     return over_traces(lambda i: parts[i].sum() / wholes[i].sum(), len(parts))
 
 
+def mean_over_groups(
+    values: np.ndarray, groups: Sequence[Sequence[int]] | None = None
+) -> dict[str, float]:
+    """Return the mean of the values that are not NaN. Those of a group are resampled together."""
+    parts = [values[list(group)] for group in groups] if groups else values[:, None]
+    known = [part[~np.isnan(part)] for part in parts if not np.isnan(part).all()]
+    if not known:
+        return {"value": np.nan, "low": np.nan, "high": np.nan, "n": 0}
+    sizes = np.array([len(part) for part in known])
+    return ratio(np.array([part.sum() for part in known]), sizes) | {"n": int(sizes.sum())}
+
+
 def spearman(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> dict[str, float]:
     """Return ρ over all segments. `p_value` takes them for independent, and so is too small."""
     from scipy import stats
@@ -36,13 +48,12 @@ def spearman(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> dict[str, floa
     return over_traces(rho, len(pairs)) | {"p_value": p_value, "n": pooled.shape[1]}
 
 
-def auc(scores: np.ndarray, correct: np.ndarray) -> dict[str, float]:
+def area(scores: np.ndarray, correct: np.ndarray) -> float:
     """Return the chance that a right trace scores above a wrong one. Ties count a half."""
+    return (np.sign(scores[correct, None] - scores[~correct]).mean() + 1) / 2
+
+
+def auc(scores: np.ndarray, correct: np.ndarray) -> dict[str, float]:
     known = np.isfinite(scores)
-
-    def area(chosen: np.ndarray) -> float:
-        right = scores[chosen[(correct & known)[chosen]]]
-        wrong = scores[chosen[(~correct & known)[chosen]]]
-        return (np.sign(right[:, None] - wrong).mean() + 1) / 2
-
-    return over_traces(area, len(scores)) | {"n": int(known.sum())}
+    found = over_traces(lambda i: area(scores[i[known[i]]], correct[i[known[i]]]), len(scores))
+    return found | {"n": int(known.sum())}

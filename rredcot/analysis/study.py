@@ -1,8 +1,10 @@
 """The interface of a study."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from rredcot.data.rows import Row
 from rredcot.settings import Count, settings
 
 if TYPE_CHECKING:
@@ -22,8 +24,23 @@ class Study(ABC):
     values_column: str | None = "mc_values"
     store: str = "outputs/continuations"
 
+    # Whether a row's steps are its segments, and all of them thinking.
+    by_steps: ClassVar[bool] = False
+
+    @property
+    def samples(self) -> int:
+        """Completions to sample for each row, where the rows have none."""
+        return 1
+
     def check(self) -> None:  # noqa: B027 (optional)
         """Raise for what is missing, before any model loads."""
+
+    def check_rows(self, rows: Sequence[Row]) -> None:  # noqa: B027 (optional)
+        """Likewise, for what the rows lack."""
+
+    def shown(self, table: Table) -> Table:
+        """Return what the terminal shows of the table."""
+        return table if len(table) <= 40 else []
 
     @abstractmethod
     def measure(self, lab: "Lab") -> Table: ...

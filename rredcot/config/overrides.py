@@ -9,7 +9,7 @@ from rredcot.errors import did_you_mean
 
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
 _OVERRIDE = re.compile(r"~|[+\w][\w+./@]*=")
-_GROUP_HINTS = {"experiment": "+experiment=", "sweep": "+sweep="}
+_GROUP_HINTS = {name: f"+{name}=" for name in ("experiment", "recipe", "sweep")}
 
 
 def lenient(arguments: Iterable[str]) -> list[str]:
@@ -17,9 +17,10 @@ def lenient(arguments: Iterable[str]) -> list[str]:
 
     The typed config then refuses a misspelt one, and knows better than Hydra what was meant.
     Flags such as `-m` go to the end, since Hydra cannot read them between overrides.
+    A recipe goes after an experiment, whose groups it must override.
     """
     given = [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
-    return sorted(given, key=lambda argument: not _OVERRIDE.match(argument))
+    return sorted(given, key=lambda a: (not _OVERRIDE.match(a), a.startswith("+recipe=")))
 
 
 def explain(error: Exception, known: Iterable[str]) -> str:

@@ -1,8 +1,9 @@
 """The whole method in two steps: `estimate` needs the model, `assign` needs the advantage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import field
-from typing import TYPE_CHECKING, Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -11,10 +12,11 @@ from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.estimators.probing import answer_probe
 from rredcot.credit.estimators.reference import Reference
+from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.result import Credit
 from rredcot.credit.scoring.probes import Context, Query
 from rredcot.credit.segmenters import Hybrid, Segmenter
-from rredcot.credit.sigma import L1, Rule
+from rredcot.credit.sigma import L1, Bounded, Rule
 from rredcot.credit.spread import per_token
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
@@ -23,6 +25,9 @@ from rredcot.settings import Count, settings
 
 if TYPE_CHECKING:
     from rredcot.credit.scoring.scorer import Scorer
+
+# Given a trace's entropies, returns the probes to score.
+Plan = Callable[[np.ndarray], list[Query]]
 
 
 @settings
@@ -47,6 +52,12 @@ class Method:
                 "would be reinforced. Use sigma=softmax, or estimator=reference."
             )
 
+    @classmethod
+    def recommended(cls, **changes: Any) -> "Method":
+        """Our best estimator and rule, as in `+recipe=recommended`. `changes` set any field."""
+        parts: dict[str, Any] = {"estimator": Subgoals(), "sigma": Bounded()}
+        return cls(**parts | changes)
+
     @property
     def redistributes(self) -> bool:
         return not isinstance(self.estimator, NoEstimator)
@@ -68,28 +79,41 @@ class Method:
 
         With `final_answer`, `final_answer_query` is scored for every trace in the same pass.
         """
+        chat, estimator = tools.chat, self.estimator
         limit = getattr(tools.model.config.get_text_config(), "max_position_embeddings", None)
         fallbacks = {i: self._obstacle(trace) for i, trace in enumerate(traces)}
-        chosen = [i for i, reason in fallbacks.items() if final_answer or not reason]
+        passes: list[tuple[Trace, Context, Plan]] = []
 
-        def plan(i: int, entropy: np.ndarray) -> list[Query]:
-            trace, queries = traces[i], []
-            if not fallbacks[i]:
-                fallbacks[i] = None if segmented else self._segment(trace, entropy)
-                queries = list(self.estimator.queries(trace, tools.chat))
-            if limit and tokens_needed(trace, queries) > limit:
+        def plan(i: int, context: Context, extra: list[Query], entropy: np.ndarray) -> list[Query]:
+            trace = traces[i]
+            fallbacks[i] = None if segmented else self._segment(trace, entropy)
+            queries = [] if fallbacks[i] else list(estimator.queries(trace, chat))
+            if limit and _length(context, queries) > limit:
                 fallbacks[i], queries = "too_long", []
-            return queries + ([final_answer_query(trace, tools.chat)] if final_answer else [])
+            return queries + extra
 
-        # A trace that needs no entropy is planned at once, and not prefilled if it has no query.
-        uncut = [] if segmented else [i for i in chosen if not fallbacks[i]]
-        entropy = {i for i in uncut if self._needs_entropy(traces[i])}
-        planned = {i: plan(i, np.zeros(traces[i].thinking)) for i in chosen if i not in entropy}
-        scored = [i for i in chosen if i in entropy or planned[i]]
-        contexts = [_context(traces[i], i in entropy) for i in scored]
-        logps = scorer.score(contexts, lambda k, h: planned.get(scored[k]) or plan(scored[k], h))
-        for i, found in zip(scored, logps, strict=True):
-            traces[i].logps = found
+        for i, trace in enumerate(traces):
+            own = Context(trace.rollout.prompt_ids, trace.rollout.completion_ids[: trace.thinking])
+            context = own if fallbacks[i] else self._context(trace, chat, segmented)
+            if not fallbacks[i] and limit and len(context) > limit:
+                fallbacks[i], context = "too_long", own
+            extra = [final_answer_query(trace, chat)] if final_answer else []
+            if extra and (fallbacks[i] or list(context.prompt_ids) != list(own.prompt_ids)):
+                passes.append((trace, own, _planned(extra)))  # The reward must not see a hint.
+                extra = []
+            if fallbacks[i]:
+                continue
+            if context.entropy:
+                passes.append((trace, context, partial(plan, i, context, extra)))
+            # With no entropy to wait for, a trace is prefilled only if something is read from it.
+            elif (queries := plan(i, context, extra, np.zeros(trace.thinking))) or context.scored:
+                passes.append((trace, context, _planned(queries)))
+
+        # Passes with the same prompt are neighbours, so that they can share it.
+        passes.sort(key=lambda each: list(each[1].prompt_ids) != list(each[0].rollout.prompt_ids))
+        logps = scorer.score([each[1] for each in passes], lambda k, h: passes[k][2](h))
+        for (trace, _, _), found in zip(passes, logps, strict=True):
+            trace.logps = trace.logps | found
 
         usable = [trace for i, trace in enumerate(traces) if not fallbacks[i]]
         estimates = iter(self.estimator.estimate(usable, tools))
@@ -115,10 +139,18 @@ class Method:
             return "no_estimator"
         return None if trace.thinking else "no_thinking"
 
-    def _needs_entropy(self, trace: Trace) -> bool:
-        return self.segmenter.needs_entropy(trace.pieces[: trace.thinking])
+    def _context(self, trace: Trace, chat: Chat, segmented: bool) -> Context:
+        uncut = not (segmented or trace.segmented)
+        return Context(
+            self.estimator.scoring_prompt(trace, chat),
+            trace.rollout.completion_ids[: trace.thinking],
+            uncut and self.segmenter.needs_entropy(trace.pieces[: trace.thinking]),
+            list(self.estimator.scored_tokens(trace)),
+        )
 
     def _segment(self, trace: Trace, entropy: np.ndarray) -> str | None:
+        if trace.segmented:
+            return None
         if not np.isfinite(entropy).all():
             return "not_finite"
         trace.boundaries = self.segmenter.boundaries(trace.pieces[: trace.thinking], entropy)
@@ -135,12 +167,19 @@ def final_answer_query(trace: Trace, chat: Chat) -> Query:
     return Query(trace.thinking, answer_probe(chat, trace.rollout.answer, trace.in_tags))
 
 
-def tokens_needed(trace: Trace, queries: Sequence[Query]) -> int:
-    """Return the context length that the trace and its probes take."""
+def tokens_needed(
+    estimator: Estimator, trace: Trace, chat: Chat, more: Sequence[Query] = ()
+) -> int:
+    """Return the context length that scoring the trace takes, with `more` queries too."""
+    thinking = trace.rollout.completion_ids[: trace.thinking]
+    context = Context(estimator.scoring_prompt(trace, chat), thinking)
+    return _length(context, [*estimator.queries(trace, chat), *more])
+
+
+def _length(context: Context, queries: Sequence[Query]) -> int:
     ends = (query.exit + query.probe.length for query in queries)
-    return len(trace.rollout.prompt_ids) + max([trace.thinking, *ends])
+    return len(context.prompt_ids) + max([len(context.thinking_ids), *ends])
 
 
-def _context(trace: Trace, entropy: bool) -> Context:
-    rollout = trace.rollout
-    return Context(rollout.prompt_ids, rollout.completion_ids[: trace.thinking], entropy)
+def _planned(queries: list[Query]) -> Plan:
+    return lambda entropy: queries

@@ -34,6 +34,11 @@ class Credit:
     def share(self) -> np.ndarray:
         return np.diff(self.boundaries) / max(self.trace.thinking, 1)
 
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the thinking as a whole is pushed against the rollout's advantage."""
+        return bool(self.advantage * (self.token_advantages @ self.share) < 0)
+
     def per_token(self) -> np.ndarray:
         """Return the advantage of every completion token. The tail gets A."""
         values = np.full(len(self.trace.rollout.completion_ids), self.advantage)

@@ -5,11 +5,13 @@ sign(A) where δ points towards correctness, and 1 where it points towards the r
 outcome. Without it a negative A would reward the very step that broke a wrong trace.
 """
 
+import math
 import warnings
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from rredcot.settings import NonNegative, Positive, settings
 
@@ -41,10 +43,22 @@ class Rule(ABC):
 
 @settings
 class L1(Rule):
-    """σ = s·δ / ‖δ‖₁: the paper's 4B run. It does not sum to 1."""
+    """σ = s·δ / ‖δ‖₁. It does not sum to 1, and can reverse a rollout."""
 
     def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
         return sign * delta / self.norm(delta, share)
+
+
+@settings
+class L1Conserving(L1):
+    """σ = l + u·(1 − Σl) with l = s·δ / ‖δ‖₁: the paper's L1 norm, and its Σσ = 1.
+
+    What δ leaves unexplained is shared evenly. Where `L1` sums to 1, the two are equal.
+    """
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        explained = super().sigma(delta, share, sign)
+        return explained + share * (1 - explained.sum())
 
 
 @settings
@@ -79,6 +93,24 @@ class Centered(Rule):
 
     def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
         return float(np.abs(delta - share * delta.sum()).sum())
+
+
+@settings
+class Bounded(Rule):
+    """σ ∝ u·B^(tanh(z) / 2), where z = s·(δ − mean δ) / √(τ² + var δ), over the tokens.
+
+    Σσ = 1, and each token's weight σ_t / u_t lies between 1/B and B, so none changes its sign.
+    A δ that varies by much less than τ gives GRPO.
+    """
+
+    max_weight: Annotated[float, Field(ge=1, allow_inf_nan=False)] = 5.0
+    temperature: Positive = 0.5
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        centred = delta - share @ delta
+        z = sign * centred / math.hypot(self.temperature, *centred * np.sqrt(share))
+        weights = share * self.max_weight ** (np.tanh(z) / 2)
+        return weights / weights.sum()
 
 
 @settings

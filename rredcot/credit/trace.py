@@ -1,19 +1,36 @@
 """A rollout, and its split into thinking and tail."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.models.chat import THINK_CLOSE, THINK_OPEN, Chat
 
+if TYPE_CHECKING:
+    from rredcot.credit.estimators.base import Estimate
+
+
+class Sibling(NamedTuple):
+    """Another rollout of the same group, of which the first `thinking` tokens are thinking."""
+
+    completion_ids: tuple[int, ...]
+    thinking: int
+    correct: bool
+
 
 @dataclass(frozen=True)
 class Rollout:
-    """Sampled token ids with their references. `peers` is the thinking of correct siblings."""
+    """Sampled token ids with their references.
+
+    Rollouts with the same `group`, or else the same prompt, are a group. For an estimator that
+    `wants_peers`, the grader fills in `correct` unless it is given. `siblings` are then the
+    group's others, right and wrong, and `peers` the thinking of the right ones.
+    """
 
     prompt_ids: Sequence[int]
     completion_ids: Sequence[int]
@@ -21,11 +38,14 @@ class Rollout:
     solutions: tuple[str, ...] = ()
     problem: str = ""
     peers: tuple[tuple[int, ...], ...] = ()
+    group: Hashable = None
+    correct: bool | None = None
+    siblings: tuple[Sibling, ...] = ()
 
 
 @dataclass
 class Trace:
-    """A rollout on its way through the method, which fills in `boundaries` and `logps`."""
+    """A rollout on its way through the method, which fills in `boundaries` and all after it."""
 
     rollout: Rollout
     pieces: list[str]  # The text of each token, without the EOS.
@@ -33,6 +53,9 @@ class Trace:
     prefilled: bool  # Whether the prompt ends in <think>.
     boundaries: list[int]
     logps: dict[Query, np.ndarray] = field(default_factory=dict)
+    segmented: bool = False  # Whether `boundaries` are final.
+    estimate: "Estimate | None" = None
+    cost: float = 0.0  # Its share of the tokens that the estimate passed through the model.
 
     @classmethod
     def read(cls, rollout: Rollout, chat: Chat) -> "Trace":
@@ -49,12 +72,18 @@ class Trace:
     def segments(self) -> list[str]:
         return ["".join(self.pieces[start:end]) for start, end in pairwise(self.boundaries)]
 
-    def queries(self, probe: Probe) -> list[Query]:
-        return [Query(exit, probe) for exit in self.boundaries]
+    def by_segment(self, values: np.ndarray) -> np.ndarray:
+        """Sum a value for each thinking token to one for each segment."""
+        return np.add.reduceat(values, self.boundaries[:-1])
 
-    def token_logps(self, probe: Probe) -> np.ndarray:
+    def queries(self, probe: Probe, opening: tuple[int, ...] = ()) -> list[Query]:
+        """Return `probe` at each boundary. At the first, `opening` stands for the thinking."""
+        first = Probe(opening + probe.cue_ids, probe.target_ids)
+        return [Query(exit, probe if exit else first) for exit in self.boundaries]
+
+    def token_logps(self, probe: Probe, opening: tuple[int, ...] = ()) -> np.ndarray:
         """Return the log-probability of each target token at each exit: (T+1, tokens)."""
-        return np.stack([self.logps[query] for query in self.queries(probe)])
+        return np.stack([self.logps[query] for query in self.queries(probe, opening)])
 
 
 def thinking_length(pieces: Sequence[str]) -> int:

@@ -17,6 +17,8 @@ _TRAINING = {
     "entropy": "Entropy",
     "grad_norm": "Gradient norm",
     "credit/nonuniformity": "Credit non-uniformity",
+    "credit/reversed": "Rollouts reversed",
+    "credit/first_segment_share": "First segment's share of |δ|",
 }
 
 

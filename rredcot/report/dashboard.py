@@ -13,7 +13,7 @@ from rredcot.report.curves import BENCHMARK_ACCURACY
 _STEP = "step"
 _TRACES = "traces"
 
-_FALLBACKS = ("negligible", "not_finite", "no_answer", "no_thinking")
+_FALLBACKS = ("negligible", "not_finite", "no_answer", "no_mathematics", "no_thinking", "too_long")
 _SECTIONS = {
     "Learning": {
         "Reward": ["reward"],
@@ -24,6 +24,8 @@ _SECTIONS = {
         "Completions cut off": ["completions/clipped_ratio"],
     },
     "Credit": {
+        "Rollouts reversed": ["credit/reversed"],
+        "First segment's share of |δ|": ["credit/first_segment_share"],
         "Non-uniformity": ["credit/nonuniformity"],
         "Largest and smallest σ": ["credit/sigma_max", "credit/sigma_min"],
         "Sum of σ": ["credit/sigma_sum"],
@@ -41,6 +43,7 @@ _SECTIONS = {
     "Cost": {
         "Seconds a step": ["time/step"],
         "Seconds by phase": ["time/generation", "time/reward", "time/credit", "time/update"],
+        "Tokens passed for credit": ["credit/tokens"],
         "Grading timeouts": ["grading/timeouts"],
     },
 }

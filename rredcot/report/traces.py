@@ -20,6 +20,7 @@ _FALLBACKS = {
     "negligible": "the values barely change",
     "not_finite": "a value is not finite",
     "no_answer": "the rollout has no final answer",
+    "no_mathematics": "the thinking holds no number or formula",
     "no_thinking": "the rollout has no thinking",
 }
 

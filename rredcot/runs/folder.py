@@ -115,13 +115,7 @@ class RunFolder:
         self.resumed = True
 
     def _check_same_method(self) -> None:
-        try:
-            saved = dict(yaml.safe_load((self / "config.yaml").read_bytes()))
-        except (OSError, TypeError, ValueError, yaml.YAMLError):
-            raise RredcotError(
-                f"{self / 'config.yaml'} is damaged. Restore it to resume."
-            ) from None
-        self._changed = resume.changes(saved, self.raw)
+        self._changed = resume.changes(resume.stored_config(self.path), self.raw)
         processes = read_json(self / "provenance.json")["processes"]
         if processes != ranks.count():
             self._changed["the number of processes"] = (processes, ranks.count())

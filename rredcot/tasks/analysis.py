@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from rich.table import Column
 from rich.table import Table as RichTable
 
@@ -17,6 +16,7 @@ from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.files import write_csv
+from rredcot.report.page import write_report
 from rredcot.runs.console import say
 from rredcot.tasks import inputs, traces
 from rredcot.tasks.job import Job
@@ -32,28 +32,25 @@ def check(config: Config) -> None:
 
 
 def run(job: Job) -> None:
-    from rredcot.credit.scoring.scorer import Scorer
-
     config, folder, study = job.config, job.folder, job.config.analysis
     loaded = inputs.load_rows(config, None).kept
+    study.check_rows(loaded)
     chat = inputs.open_chat(config)
-    rows = traces.fitting(config, loaded, chat)
-    ready_made = _has_values(rows, study.values_column)
+    fitting = traces.read_fitting(config, loaded, chat, by_steps=study.by_steps)
+    ready_made = _has_values([row for row, _ in fitting], study.values_column)
     folder.begin()
-    tools = traces.open_tools(config, chat, rows, store=Path(study.store).expanduser())
-    rows = traces.with_completions(rows, tools)
-    read = [(row, traces.read_trace(row, chat)) for row in rows]
-    read = [(row, trace) for row, trace in read if trace.thinking]
+    tools = traces.open_tools(config, chat, fitting, store=Path(study.store).expanduser())
+    whole = traces.with_completions(fitting, tools, study.samples)
+    read = [(row, trace) for row, trace in whole if trace.thinking]
     if len(read) < 2:
         raise RredcotError(f"Only {len(read)} traces hold any thinking. A study needs more rows.")
     lab = Lab(
-        ids=[row.id for row, _ in read],
+        labels=traces.label(read, config, chat),
         traces=[trace for _, trace in read],
-        correct=np.array([traces.is_correct(trace, config) for _, trace in read]),
-        segmenter=config.segmenter,
-        estimator=config.estimator,
-        scorer=Scorer(tools.model, config.scorer.token_budget),
+        name=folder.choices["estimator"],
+        method=config.method,
         tools=tools,
+        folder=folder.path,
         continuations=study.continuations,
         given=[row.extra[study.values_column or ""] for row, _ in read] if ready_made else None,
     )
@@ -61,19 +58,24 @@ def run(job: Job) -> None:
     write_csv(folder / "results.csv", table)
     write_csv(folder / "segments.csv", lab.series)
     save_figure(folder / "figure.png", lambda figure: study.draw(table, figure))
+    if (folder / "credit.jsonl").exists():
+        write_report(folder.path, config.name or "Analysis")
     assert isinstance(tools.engine, SavedEngine)
     folder.finish(
         {
             "traces": len(read),
             "correct": int(lab.correct.sum()),
-            "dropped": {"too_long": len(loaded) - len(rows), "no_thinking": len(rows) - len(read)},
+            "dropped": {
+                "too_long": len(loaded) - len(fitting),
+                "no_thinking": len(whole) - len(read),
+            },
             "ready_made_values": ready_made,
             "rollouts": {"sampled": tools.engine.sampled, "reused": tools.engine.reused},
             "results": table,
         }
     )
-    if len(table) <= 40:
-        say(_as_terminal_table(table))
+    if shown := study.shown(table):
+        say(_as_terminal_table(shown))
     say(f"Analysed {len(read)} traces. Results: {folder / 'figure.png'}")
 
 

@@ -4,14 +4,16 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
 
 from rredcot.config.schema import Config
-from rredcot.credit.estimators.base import Estimate, Tools
+from rredcot.credit.batch import redistribute
+from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
+from rredcot.data.rows import Row
+from rredcot.data.steps import steps_of
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.report.page import write_report
 from rredcot.report.terminal import print_trace
@@ -33,14 +35,14 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     config, folder = job.config, job.folder
     rows = inputs.load_rows(config, None)
-    if not hasattr(config.dataset, "held_out"):  # Generated problems get their traces sampled.
+    generated = hasattr(config.dataset, "held_out")  # Such problems get their traces sampled.
+    if not generated and not any(map(steps_of, rows.kept)):
         inputs.require_completions(rows.kept)
     chat = inputs.open_chat(config)
-    fitting = traces.fitting(config, rows.kept, chat)
+    fitting = traces.read_fitting(config, rows.kept, chat)
     with job.tracked() as tracker:
         tools = traces.open_tools(config, chat, fitting, store=folder / "continuations")
-        kept = traces.with_completions(fitting, tools)
-        seconds = _score(job, {row.id: traces.read_trace(row, chat) for row in kept}, tools)
+        seconds = _score(job, traces.with_completions(fitting, tools), tools)
         records = read_jsonl(folder / "credit.jsonl")
         page = write_report(folder.path, config.name or "Credit")
         tracker.page("traces", page.read_text(encoding="utf-8"), step=0)
@@ -51,41 +53,24 @@ def run(job: Job) -> None:
     say(f"Scored {len(records)} traces in {seconds:.1f} s. Results: {page}")
 
 
-def _score(job: Job, read: dict[str, Trace], tools: Tools) -> float:
+def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> float:
     """Add to credit.jsonl the traces that it lacks, and return the seconds of scoring."""
-    from rredcot.credit.scoring.scorer import Scorer
-
     method, path = job.config.method, job.folder / "credit.jsonl"
-    correct = {name: traces.is_correct(trace, job.config) for name, trace in read.items()}
-    if method.estimator.wants_peers:
-        _add_peers(read, correct)
+    alike = {"step": None, "reward": None, "estimator": job.folder.choices["estimator"]}
+    labelled = zip(traces.label(read, job.config, tools.chat), read, strict=True)
     done = {record["id"] for record in read_jsonl(path)}
-    todo = [name for name in read if name not in done]
-    scorer, seconds = Scorer(tools.model, method.token_budget), 0.0
+    todo = [(label, trace) for label, (row, trace) in labelled if row.id not in done]
+    seconds = 0.0
     with tqdm(desc="Scoring", total=len(todo), unit="trace", disable=None) as bar:
         for first in range(0, len(todo), _SAVE_EVERY):
-            names = todo[first : first + _SAVE_EVERY]
+            labels, part = zip(*todo[first : first + _SAVE_EVERY], strict=True)
             start = time.perf_counter()
-            estimates = method.estimate([read[name] for name in names], scorer, tools)
+            found = redistribute(tools.model, tools.chat, part, method=method, **tools.options)
             seconds += time.perf_counter() - start
-            pairs = zip(names, estimates, strict=True)
-            append_jsonl(path, [_record(job, n, read[n], e, correct[n]) for n, e in pairs])
-            bar.update(len(names))
+            pairs = zip(found.credits, labels, strict=True)
+            append_jsonl(path, [credit.record(**label, **alike) for credit, label in pairs])
+            bar.update(len(part))
     return seconds
-
-
-def _add_peers(read: dict[str, Trace], correct: dict[str, bool]) -> None:
-    """Rows with the same problem are a group."""
-    solved = [t for name, t in read.items() if correct[name] and t.thinking]
-    for trace in read.values():
-        group = [t for t in solved if t is not trace and t.rollout.problem == trace.rollout.problem]
-        peers = tuple(tuple(t.rollout.completion_ids[: t.thinking]) for t in group)
-        trace.rollout = replace(trace.rollout, peers=peers)
-
-
-def _record(job: Job, name: str, trace: Trace, estimate: Estimate, correct: bool) -> dict[str, Any]:
-    credit, estimator = job.config.method.assign(trace, estimate), job.folder.choices["estimator"]
-    return credit.record(id=name, step=None, correct=correct, reward=None, estimator=estimator)
 
 
 def _summary(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -93,5 +78,5 @@ def _summary(records: Sequence[dict[str, Any]]) -> dict[str, Any]:
     if fallbacks:
         log.warning("Some traces got uniform credit: %s.", inputs.counts(fallbacks))
     if missing := sum(record.get("no_solution", False) for record in records):
-        log.warning("%d traces have no solution, and use the answer term alone.", missing)
+        log.warning("%d traces have no solution, and go by the answer alone.", missing)
     return {"traces": len(records), "fallbacks": dict(fallbacks), "no_solution": missing}

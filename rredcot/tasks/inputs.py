@@ -103,11 +103,9 @@ def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:
     ids = chat.encode(f"{chat.cues.close_thinking}{chat.cues.answer}{row.answer}}}")
     trace = Trace.read(Rollout(chat.prompt_ids(row.problem), ids, row.answer, row.solutions), chat)
     trace.thinking, trace.boundaries = 0, [0]
-    queries = list(config.estimator.queries(trace, chat))
-    if isinstance(config.reward, Probability):
-        queries.append(final_answer_query(trace, chat))
+    more = [final_answer_query(trace, chat)] if isinstance(config.reward, Probability) else []
     prompt = len(trace.rollout.prompt_ids)
-    return prompt, tokens_needed(trace, queries) - prompt
+    return prompt, tokens_needed(config.estimator, trace, chat, more) - prompt
 
 
 def require_completions(rows: Sequence[Row]) -> None:

@@ -4,13 +4,17 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from rredcot.analysis.saved import SavedEngine
 from rredcot.config.schema import Config
+from rredcot.credit.batch import add_siblings
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.method import tokens_needed
-from rredcot.credit.trace import Rollout, Trace
+from rredcot.credit.ranks import Ranks
+from rredcot.credit.trace import Rollout, Trace, tokens_at
 from rredcot.data.rows import Row
+from rredcot.data.steps import SEPARATOR, first_error_of, offsets, steps_of
 from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import stable_seed
 from rredcot.grading.grader import shared_grader
@@ -22,54 +26,106 @@ log = logging.getLogger(__name__)
 
 def read_trace(row: Row, chat: Chat) -> Trace:
     """Use the row's token ids if they spell its completion under this model's tokenizer."""
-    ids = row.extra.get("completion_ids")
+    ids, text = row.extra.get("completion_ids"), _text(row)
     known = isinstance(ids, list) and all(
         type(i) is int and 0 <= i < len(chat.tokenizer) for i in ids
     )
-    if not known or row.completion not in (None, chat.decode(ids or [])):
+    if not known or text not in (None, chat.decode(ids or [])):
         if ids is not None:
             log.warning("The completion_ids of row %s are another tokenizer's; ignored.", row.id)
-        ids = chat.encode(row.completion or "")
+        ids = chat.encode(text or "")
     rollout = Rollout(
         chat.prompt_ids(row.problem), ids or [], row.answer, row.solutions, row.problem
     )
     return Trace.read(rollout, chat)
 
 
-def fitting(config: Config, rows: Sequence[Row], chat: Chat) -> list[Row]:
-    """Return the rows whose trace and probes fit the model's context."""
+def read_fitting(
+    config: Config, rows: Sequence[Row], chat: Chat, *, by_steps: bool = False
+) -> list[tuple[Row, Trace]]:
+    """Return the rows whose trace and probes fit the model's context, each with its trace."""
     context = config.model.context_length()
-    kept, overlong = list[Row](), list[Row]()
+    kept, overlong = list[tuple[Row, Trace]](), list[str]()
     for row in rows:
+        row = replace(row, completion=None) if by_steps else row
         trace = read_trace(row, chat)
-        needed = tokens_needed(trace, list(config.estimator.queries(trace, chat)))
-        (overlong if context and needed > context else kept).append(row)
+        if row.completion is None:
+            first_error_of(row)  # A bad label stops the run before the model loads.
+        if by_steps:
+            trace.boundaries = _step_boundaries(row, trace, chat)
+            trace.thinking, trace.segmented = len(trace.pieces), True
+        if context and tokens_needed(config.estimator, trace, chat) > context:
+            overlong.append(row.id)
+        else:
+            kept.append((row, trace))
     if not kept:
         raise RredcotError(
             f"No trace fits the model's context of {context} tokens with its probes. Set "
             "estimator.max_solution_tokens, or use a model with more context."
         )
     if overlong:
-        names = ", ".join(row.id for row in overlong[:5])
+        names = ", ".join(overlong[:5])
         log.warning("Leaving out %d traces beyond the model's context: %s.", len(overlong), names)
     return kept
 
 
-def with_completions(rows: Sequence[Row], tools: Tools) -> list[Row]:
-    """Return the rows, with one completion sampled for each if none of them has one."""
-    if any(map(has_completion, rows)):
-        return list(rows)
-    log.info("The rows have no completions, so one is sampled for each.")
+def with_completions(
+    read: Sequence[tuple[Row, Trace]], tools: Tools, samples: int = 1
+) -> list[tuple[Row, Trace]]:
+    """Return the traces, or `samples` new ones for each row if none of them has a completion."""
+    if any(has_completion(row) for row, _ in read):
+        return list(read)
+    log.info("The rows have no completions, so the model samples %d for each.", samples)
     assert tools.engine is not None
     assert tools.max_tokens is not None
+    asked = [
+        (replace(row, id=f"{row.id}/{k + 1}") if samples > 1 else row, trace.rollout)
+        for row, trace in read
+        for k in range(samples)
+    ]
     requests = [
-        Request(
-            tools.chat.prompt_ids(row.problem), tools.max_tokens, stable_seed(tools.seed, row.id)
-        )
-        for row in rows
+        Request(rollout.prompt_ids, tools.max_tokens, stable_seed(tools.seed, row.id))
+        for row, rollout in asked
     ]
     sampled = dict(tools.engine.stream(requests, tools.sampling))
-    return [replace(row, extra={"completion_ids": sampled[i].ids}) for i, row in enumerate(rows)]
+    return [
+        (row, Trace.read(replace(rollout, completion_ids=sampled[i].ids), tools.chat))
+        for i, (row, rollout) in enumerate(asked)
+    ]
+
+
+def label(read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat) -> list[dict[str, Any]]:
+    """Grade the traces, show each its siblings, and return the labels for their records."""
+    labels = []
+    for row, trace in read:
+        trace.rollout = replace(trace.rollout, correct=is_correct(trace, config))
+        known: dict[str, Any] = {"id": row.id, "correct": trace.rollout.correct}
+        if row.completion is None and (error := first_error_of(row)) is not None:
+            span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
+            known |= {"first_error": error, "error_span": span}
+        labels.append(known)
+    add_siblings([trace for _, trace in read], Ranks())
+    return labels
+
+
+def _text(row: Row) -> str | None:
+    steps = steps_of(row) if row.completion is None else None
+    return SEPARATOR.join(steps) if steps else row.completion
+
+
+def _step_starts(row: Row, trace: Trace, chat: Chat) -> list[int]:
+    """Return the token at which each step begins, and then the end."""
+    steps, text = steps_of(row) or [], "".join(trace.pieces)
+    if text != SEPARATOR.join(steps):  # The tokenizer normalises text, which moves the offsets.
+        steps = ["".join(chat.pieces(chat.encode(step))) for step in steps]
+    return [*tokens_at(trace.pieces, offsets(steps)), len(trace.pieces)]
+
+
+def _step_boundaries(row: Row, trace: Trace, chat: Chat) -> list[int]:
+    boundaries = _step_starts(row, trace, chat)
+    if sorted(set(boundaries)) != boundaries:
+        raise RredcotError(f"A step of row {row.id} has no token of its own. Join it to the next.")
+    return boundaries
 
 
 def is_correct(trace: Trace, config: Config) -> bool:
@@ -78,12 +134,12 @@ def is_correct(trace: Trace, config: Config) -> bool:
     return grader.grade("".join(trace.pieces), trace.rollout.answer, thinking_open=opened).correct
 
 
-def open_tools(config: Config, chat: Chat, rows: Sequence[Row], store: Path) -> Tools:
+def open_tools(config: Config, chat: Chat, read: Sequence[tuple[Row, Trace]], store: Path) -> Tools:
     """Load the model. Its engine starts when first needed, and saves its rollouts in `store`."""
     horizon = getattr(config.estimator, "horizon", None) or config.trainer["max_completion_length"]
-    prompt = max(len(chat.prompt_ids(row.problem)) for row in rows)
+    prompt = max(len(trace.rollout.prompt_ids) for _, trace in read)
     context = config.model.context_length()
-    samples = config.estimator.generates or not all(map(has_completion, rows))
+    samples = config.estimator.generates or not all(has_completion(row) for row, _ in read)
     if samples and context and prompt + horizon > context:
         raise RredcotError(
             f"A prompt of {prompt} tokens and a completion of {horizon} exceed the model's context "
@@ -99,4 +155,4 @@ def open_tools(config: Config, chat: Chat, rows: Sequence[Row], store: Path) -> 
 
 
 def has_completion(row: Row) -> bool:
-    return row.completion is not None or "completion_ids" in row.extra
+    return _text(row) is not None or "completion_ids" in row.extra

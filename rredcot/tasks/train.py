@@ -136,6 +136,8 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "Man
         cues=config.model.cues,
         vllm_kwargs=getattr(config.rollout, "engine", None),
         supervised_weight=config.objective.supervised_weight,
+        supervised_decay_steps=config.objective.supervised_decay_steps,
+        supervised_tokenwise=config.objective.supervised_tokenwise,
     )
     if isinstance(config.rollout, Transformers):
         trainer.engine.batch_size = config.rollout.batch_size

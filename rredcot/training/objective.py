@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from rredcot.settings import NonNegative, settings
+from rredcot.settings import Count, NonNegative, settings
 
 
 @settings
@@ -15,3 +15,5 @@ class Objective:
     scale_rewards: Literal["group", "batch", "none"] = "group"
     max_token_weight: Annotated[float, Field(ge=1)] | None = None
     supervised_weight: NonNegative = 0.0
+    supervised_decay_steps: Count | None = None
+    supervised_tokenwise: bool = False

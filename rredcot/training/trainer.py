@@ -4,25 +4,28 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import torch
 from accelerate.utils import gather_object
+from trl.trainer.utils import pad
 
+from rredcot.credit.batch import estimate, redistribute
 from rredcot.credit.estimators.base import Estimate, Tools
+from rredcot.credit.guard import Guard
 from rredcot.credit.method import Method, final_answer_query
+from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability
-from rredcot.credit.scoring.scorer import Scorer
 from rredcot.credit.trace import Rollout, Trace, as_solutions
-from rredcot.grading.grader import shared_grader
 from rredcot.models.chat import Chat, Cues
 from rredcot.rollout.engine import Sampling
-from rredcot.training import checks, statistics
+from rredcot.training import checks
 from rredcot.training.engine import TrainerEngine
 from rredcot.training.loss import TokenAdvantageLoss
 from rredcot.training.order import EpochOrder
+from rredcot.training.supervision import cross_entropy, decayed, reference_ids
 from rredcot.training.vllm import adapted_vllm
 
 
@@ -46,10 +49,15 @@ class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder):
         answer_column: str = "answer",
         solution_column: str = "solution",
         vllm_kwargs: dict[str, Any] | None = None,
+        supervised_weight: float = 0.0,
+        supervised_decay_steps: int | None = None,
+        supervised_tokenwise: bool = False,
         **kwargs: Any,
     ) -> None:
         self.method = method or Method()
         self.answer_column, self.solution_column = answer_column, solution_column
+        self.supervised_weight, self.supervised_tokenwise = supervised_weight, supervised_tokenwise
+        self.supervised_decay_steps = supervised_decay_steps
         rewards = reward_funcs if isinstance(reward_funcs, list) else [reward_funcs]
         self._scores_reward = any(isinstance(reward, Probability) for reward in rewards)
         checks.check_reward(self.method, rewards)
@@ -64,19 +72,29 @@ class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder):
         checks.check_sharding(self.method, self.sharded)
         self.engine = TrainerEngine(self)
         self.credits: list[Credit] = []
-        self._scorer: Scorer | None = None
+        self._guard = Guard(self.method)
         self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def _generate_and_score_completions(self, inputs: list[dict[str, Any]]) -> dict[str, Any]:
         self._seconds = defaultdict(float)
-        self._estimates: dict[int, Estimate] = {}
         batch = super()._generate_and_score_completions(inputs)
         with self._timed("credit"):
-            self.credits = self._assign(batch)
+            for trace, mask in zip(self._traces, batch["completion_mask"], strict=True):
+                if self.method.redistributes and not mask.any():
+                    trace.estimate = Estimate(fallback="masked")
+            found = redistribute(
+                *(self.model, self.chat, self._traces, batch["advantages"].tolist()),
+                method=self.method,
+                **self._tools().options,
+            )
+            self.credits = found.credits
             if self.method.redistributes:
                 batch["advantages"] = _padded(self.credits, batch["completion_mask"])
-        summaries = gather_object([statistics.summarise(credit) for credit in self.credits])
-        self._note(statistics.metrics(summaries) if self.method.redistributes else {})
+        if self.supervised_weight:
+            batch["references"] = [reference_ids(trace, self.chat) for trace in self._traces]
+        if self.accelerator.is_main_process:
+            self._guard.observe(found.statistics)
+        self._note(found.statistics)
         self._note({f"time/{phase}": seconds for phase, seconds in self._seconds.items()})
         return batch
 
@@ -93,7 +111,7 @@ class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder):
             self._traces = self._read(inputs, completion_ids_list)
             extras: list[dict[str, Any]] = [{"thinking_open": t.prefilled} for t in self._traces]
             if self._scores_reward:  # The reward is R_T, so everything is scored now, once.
-                self._estimate(list(range(len(inputs))), final_answer=True)
+                estimate(self._traces, self.method, self._tools(), final_answer=True)
                 for extra, trace in zip(extras, self._traces, strict=True):
                     extra["answer_logps"] = trace.logps[final_answer_query(trace, self.chat)]
         rows = [extra | row for extra, row in zip(extras, inputs, strict=True)]
@@ -102,53 +120,40 @@ class RREDCoTTrainer(TokenAdvantageLoss, EpochOrder):
 
     def _read(self, rows: list[dict[str, Any]], completions: list[list[int]]) -> list[Trace]:
         traces = []
+        size = self.num_generations if self.model.training else self.num_generations_eval
+        places = count(self.accelerator.process_index * len(rows))
         for row, prompt_ids, ids in zip(rows, self._prompt_ids, completions, strict=True):
             answer = str(row.get(self.answer_column, ""))
-            solutions = as_solutions(row.get(self.solution_column))
-            rollout = Rollout(prompt_ids, ids, answer, solutions, _problem(row))
+            solutions, group = as_solutions(row.get(self.solution_column)), next(places) // size
+            rollout = Rollout(prompt_ids, ids, answer, solutions, _problem(row), group=group)
             traces.append(Trace.read(rollout, self.chat))
-        if self.method.estimator.wants_peers:
-            self._add_peers(traces)
         return traces
 
-    def _add_peers(self, traces: list[Trace]) -> None:
-        """Give each rollout the thinking of its group's other correct ones, from all ranks."""
-        thinking = gather_object([_thinking_if_correct(trace) for trace in traces])
-        size = self.num_generations if self.model.training else self.num_generations_eval
-        for i, trace in enumerate(traces, start=self.accelerator.process_index * len(traces)):
-            group = range(i - i % size, i - i % size + size)
-            peers = tuple(thinking[j] for j in group if j != i and thinking[j])
-            trace.rollout = replace(trace.rollout, peers=peers)
-
-    def _assign(self, batch: dict[str, Any]) -> list[Credit]:
-        advantages = batch["advantages"].tolist()
-        unmasked = batch["completion_mask"].any(dim=1).tolist()
-        usable = [i for i, a in enumerate(advantages) if unmasked[i] and self.method.can_use(a)]
-        if self.method.redistributes and not self._scores_reward:
-            self._estimate(usable)
-        credits = []
-        for i, trace in enumerate(self._traces):
-            if i in usable:
-                estimate = self._estimates[i]
-            elif not self.method.redistributes:
-                estimate = Estimate(fallback="no_estimator")
-            else:
-                estimate = Estimate(fallback="zero_advantage" if unmasked[i] else "masked")
-            credits.append(self.method.assign(trace, estimate, advantages[i]))
-        return credits
-
-    def _estimate(self, rows: list[int], final_answer: bool = False) -> None:
-        if self._scorer is None or self._scorer.model is not self.model:
-            any_rank = self.any_rank if self.sharded else bool
-            self._scorer = Scorer(self.model, self.method.token_budget, any_rank)
+    def _tools(self) -> Tools:
         sampling = Sampling(temperature=self.temperature, top_p=self.top_p, top_k=self.top_k or 0)
         seed = self.args.seed * 1_000_003 + self.state.global_step
-        tools = Tools(
-            self.model, self.chat, self.engine, sampling, self.max_completion_length, seed
-        )
-        traces = [self._traces[i] for i in rows]
-        found = self.method.estimate(traces, self._scorer, tools, final_answer=final_answer)
-        self._estimates = dict(zip(rows, found, strict=True))
+        ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
+        limit = self.max_completion_length
+        return Tools(self.model, self.chat, self.engine, sampling, limit, seed, ranks)
+
+    def _compute_loss(self, model: Any, inputs: dict[str, Any]) -> torch.Tensor:
+        loss = super()._compute_loss(model, inputs)
+        step, last = self.state.global_step, self.supervised_decay_steps
+        if not (weight := decayed(self.supervised_weight, step, last)):
+            return loss
+        targets = [torch.tensor(ids or [-1]) for ids in inputs["references"]]
+        ids = pad(targets, padding_value=-1).to(loss.device)
+        mask = (ids >= 0).long()
+        logps = self._get_per_token_logps_and_entropies(
+            model,
+            torch.cat([inputs["prompt_ids"], ids.clamp(min=0)], dim=1),
+            torch.cat([inputs["prompt_mask"], mask], dim=1),
+            ids.shape[1],
+        )[0]
+        supervised = cross_entropy(logps, mask, self.supervised_tokenwise).mean()
+        self._note({"supervised_loss": supervised.item(), "supervised_weight": weight})
+        steps = self.current_gradient_accumulation_steps if self.model.training else 1
+        return loss + weight * supervised / steps
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
@@ -168,9 +173,3 @@ def _padded(credits: list[Credit], mask: torch.Tensor) -> torch.Tensor:
 def _problem(row: dict[str, Any]) -> str:
     prompt = row.get("problem") or row["prompt"]
     return prompt if isinstance(prompt, str) else str(prompt[-1]["content"])
-
-
-def _thinking_if_correct(trace: Trace) -> tuple[int, ...]:
-    text, rollout = "".join(trace.pieces), trace.rollout
-    verdict = shared_grader().grade(text, rollout.answer, thinking_open=trace.prefilled)
-    return tuple(rollout.completion_ids[: trace.thinking]) if verdict.correct else ()

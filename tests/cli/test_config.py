@@ -1,11 +1,15 @@
 import re
 import sys
+from itertools import permutations
 
 import pytest
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
+from rredcot import Method
+from rredcot.config.overrides import lenient
 from rredcot.config.schema import check
+from rredcot.credit.segmenters import Fixed
 from rredcot.run import CONF
 from tests.cli.commands import finish
 from tests.vllm_server import free_port
@@ -31,7 +35,7 @@ def composed(*overrides):
 def test_every_shipped_config_builds(choice):
     from rredcot.training.arguments import grpo_config
 
-    raw = composed(choice.replace("experiment", "+experiment"), *REQUIRED.get(choice, []))
+    raw = composed(re.sub("^(experiment|recipe)", r"+\1", choice), *REQUIRED.get(choice, []))
     config = check(raw)
     assert grpo_config(config.trainer).max_steps == raw["trainer"]["max_steps"]
 
@@ -46,6 +50,14 @@ def test_an_experiments_groups_can_be_swapped(experiment):
         "logger=none",
     ]
     assert not check(composed(f"+experiment={experiment}", *swaps)).method.redistributes
+
+
+@pytest.mark.parametrize("experiment", [c for c in CHOICES if c.startswith("experiment=")])
+def test_the_recipe_goes_on_top_of_any_experiment_and_leaves_the_segmenter_free(experiment):
+    for words in permutations(["+recipe=recommended", f"+{experiment}"]):
+        method = check(composed(*lenient([*words, "segmenter=fixed"]))).method
+        assert method == Method.recommended(segmenter=method.segmenter)
+        assert isinstance(method.segmenter, Fixed)
 
 
 def test_the_papers_settings():

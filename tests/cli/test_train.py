@@ -69,6 +69,15 @@ def test_the_probability_reward_is_the_last_answer_value(cli, small, model_folde
     assert rewards[0] == pytest.approx(rewards[1], abs=1e-4)
 
 
+def test_the_recipes_hint_stays_out_of_the_probability_reward(cli, small):
+    plain, hinted = (
+        lines(cli(*small, "trainer.max_steps=1", *more, output=str(len(more))) / "metrics.jsonl")[0]
+        for more in ([], ["+recipe=recommended"])
+    )
+    assert hinted["reward"] == pytest.approx(plain["reward"], abs=1e-4)
+    assert hinted["credit/scored"] > 0 == hinted["credit/reversed"]
+
+
 def test_lora_leaves_a_whole_model_with_the_adapter_merged(cli, small, model_folder):
     from peft import PeftModel
 
@@ -107,6 +116,23 @@ def test_a_paper_experiment_runs_with_small_parts(
     tokenizer, record = AutoTokenizer.from_pretrained(model), lines(run / "credit.jsonl")[0]
     prompt = tokenizer.decode(record["prompt_ids"])
     assert prompt.endswith("<think>\n" if "r1" in experiment else "<|im_start|>assistant\n")
+
+
+def test_a_run_keeps_the_reading_that_its_experiment_had_when_it_began(cli, small):
+    command = ["+experiment=qwen3_4b_numina", *small, "rollout=transformers", "eval=none"]
+    command += ["trainer.lr_scheduler_type=constant"]
+    earlier = ["estimator=reference", "sigma=l1"]
+    whole = cli(*command, *earlier, "trainer.max_steps=3", output="whole")
+    run = cli(*command, *earlier, "trainer.max_steps=1")
+    config = yaml.safe_load((run / "config.yaml").read_text())
+    del config["estimator"]["opening"]  # As format 1 was first written.
+    (run / "config.yaml").write_text(yaml.safe_dump(config))
+    for steps in 2, 3:
+        cli(*command, "resume=true", f"trainer.max_steps={steps}")
+    assert weights(run / "final").equal(weights(whole / "final"))
+    assert summary(run)["choices"]["sigma"] == "l1"
+    with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
+        cli(*command, "resume=true", "sigma=l1_conserving")
 
 
 def test_rollouts_scoring_and_evaluation_see_the_same_prompt_with_one_bos(

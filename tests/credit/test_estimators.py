@@ -46,6 +46,19 @@ def test_delta_is_algorithm_1_and_telescopes():
     assert credit.delta.sum() == pytest.approx(values[-1] - values[0], abs=1e-3)
 
 
+def test_an_opening_stands_for_the_thinking_in_the_first_values_alone():
+    plain, opened = (credit_with(Reference(opening=text)) for text in ("", "Wait."))
+    prompt = list(plain.trace.rollout.prompt_ids)
+    for name, probe in opened.record()["probes"].items():
+        prefix = prompt + encode("Wait.") + probe["cue_ids"]
+        wanted = [
+            oracles.logp(MODEL, prefix, probe["target_ids"]),
+            *plain.estimate.values[name][1:],
+        ]
+        assert opened.estimate.values[name] == pytest.approx(wanted, abs=1e-3)
+        assert probe["opening_ids"] == encode("Wait.")
+
+
 @pytest.mark.parametrize("joint", [False, True])
 def test_a_record_holds_what_is_needed_to_check_it(joint):
     record = credit_with(Reference(joint=joint)).record()

@@ -6,7 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rredcot.credit.scoring import attention, head, kernels
-from rredcot.credit.scoring.probes import Context, Probe, Query
+from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
 
@@ -20,7 +20,10 @@ def workload(longest=330):
 
     prompt, long_prompt = ids(9), ids(150)
     sizes = [(prompt, longest), (prompt, 17), (ids(1), 1), (long_prompt, 30), (long_prompt, 140)]
-    contexts = [Context(p, ids(n), entropy=i != 1) for i, (p, n) in enumerate(sizes)]
+    contexts = [
+        Context(p, ids(n), i not in (1, 4), range(0, n, i + 2) if i else ())
+        for i, (p, n) in enumerate(sizes)
+    ]
     probes = [
         Probe(ids(3), ids(2)),
         Probe((), ids(4)),
@@ -42,6 +45,9 @@ def assert_exact(model, budget, longest=330, tolerance=1e-3):
     results = Scorer(model, budget).score(contexts, plan)
     model.eval()
     for i, context in enumerate(contexts):
+        own = oracles.token_logps(model, context.prompt_ids, context.thinking_ids)
+        found = results[i].pop(OWN_TOKENS, [])
+        np.testing.assert_allclose(found, own[list(context.scored)], atol=tolerance)
         assert results[i].keys() == set(queries[i])
         for (exit, (cue, target)), found in results[i].items():
             prefix = [*context.prompt_ids, *context.thinking_ids[:exit], *cue]

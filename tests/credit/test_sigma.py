@@ -12,6 +12,13 @@ from rredcot.credit.trace import Rollout, Trace
 SEGMENTS = st.lists(st.tuples(st.floats(-30, 30), st.integers(1, 50)), min_size=1, max_size=20)
 ADVANTAGE = st.sampled_from([-2.0, -0.3, 0.7, 1.0])
 SUM_TO_ONE = [sigma.Softmax(temperature=0.5), sigma.L1Abs(), sigma.Centered(strength=2)]
+SUM_TO_ONE += [sigma.L1Conserving(), sigma.Bounded()]
+WILD = st.lists(
+    st.tuples(st.floats(-1e200, 1e200) | st.floats(-3, 3), st.integers(1, 5000)),
+    min_size=1,
+    max_size=40,
+)
+BOUNDED = st.builds(sigma.Bounded, max_weight=st.floats(1, 50), temperature=st.floats(0.01, 10))
 
 
 def assign(delta, lengths, advantage, **method):
@@ -26,6 +33,7 @@ def assign(delta, lengths, advantage, **method):
     ("rule", "right", "wrong"),
     [
         (sigma.L1(), [0.75, -0.25], [0.75, -0.25]),
+        (sigma.L1Conserving(), [0.875, 0.125], [0.375, -1.375]),
         (sigma.L1Abs(), [0.75, 0.25], [-0.75, -0.25]),
         (sigma.Softmax(temperature=4 / np.log(3)), [0.75, 0.25], [-0.25, -0.75]),
         (sigma.Centered(), [0.75, 0.25], [0.25, -1.25]),
@@ -91,3 +99,48 @@ def test_the_cap_bounds_token_weights_and_keeps_the_sum(segments, advantage, rul
     capped = assign(*zip(*segments, strict=True), advantage, sigma=rule, max_token_weight=cap)
     assert np.abs(capped.per_token()).max() <= cap * abs(advantage) + 1e-6
     assert capped.per_token().sum() == pytest.approx(free.per_token().sum(), abs=1e-6)
+
+
+@given(SEGMENTS)
+def test_l1_is_left_as_it_is_where_it_sums_to_one(segments):
+    delta, lengths = zip(*segments, strict=True)
+    plain, conserving = (
+        assign(np.abs(delta), lengths, 1.0, sigma=rule)
+        for rule in (sigma.L1(), sigma.L1Conserving())
+    )
+    assert conserving.sigma == pytest.approx(plain.sigma, abs=1e-9)
+
+
+def test_a_worked_bounded_weight():
+    # δ has mean 0 and variance 9, so z = ±3 / √(16 + 9), and the weights' ratio is 5^tanh(0.6).
+    tokens = assign([3, -3], [1, 1], -2.0, sigma=sigma.Bounded(temperature=4)).per_token()
+    assert tokens == pytest.approx([-1.18574, -2.81426, -2, -2], abs=1e-4)
+
+
+@given(WILD, ADVANTAGE, BOUNDED)
+def test_bounded_keeps_the_total_and_each_tokens_sign_within_its_bound(segments, advantage, rule):
+    credit = assign(*zip(*segments, strict=True), advantage, sigma=rule)
+    weights = credit.per_token() / advantage
+    assert weights.mean() == pytest.approx(1)
+    assert not credit.is_reversed
+    assert 1 / rule.max_weight - 1e-9 <= weights.min() <= weights.max() <= rule.max_weight + 1e-9
+
+
+@given(SEGMENTS, ADVANTAGE, BOUNDED, st.floats(0, 12))
+def test_bounded_tends_to_grpo_at_least_as_fast_as_delta_fades(segments, advantage, rule, decades):
+    delta, lengths = zip(*segments, strict=True)
+    faded = np.array(delta) * 10**-decades
+    weights = assign(faded, lengths, advantage, sigma=rule).per_token() / advantage
+    slope = np.log(rule.max_weight) / (2 * rule.temperature)
+    assert np.abs(np.log(weights)).max() <= slope * np.ptp(faded) + 1e-9
+
+
+@given(SEGMENTS, ADVANTAGE, BOUNDED)
+def test_bounded_gives_more_to_the_tokens_of_a_better_segment(segments, advantage, rule):
+    credit = assign(*zip(*segments, strict=True), advantage, sigma=rule)
+    assert (np.diff(credit.token_advantages[np.argsort(credit.delta)]) >= -1e-9).all()
+
+
+def test_l1_reverses_a_right_rollout_whose_values_fall():
+    assert assign([-5, 1, 1], [2, 2, 2], 1.0).is_reversed
+    assert not assign([-5, 1, 1], [2, 2, 2], -1.0).is_reversed

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rredcot.credit.ranks import Ranks
 from rredcot.credit.scoring.probes import Query
 from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
@@ -41,6 +42,12 @@ class Tools:
     sampling: Sampling = field(default_factory=Sampling)
     max_tokens: int | None = None
     seed: int = 0
+    ranks: Ranks = field(default_factory=Ranks)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """All but the model and its chat, as `redistribute` takes them."""
+        return {name: value for name, value in vars(self).items() if name not in ("model", "chat")}
 
 
 class Estimator:
@@ -48,6 +55,8 @@ class Estimator:
 
     # Whether δ says good or bad, rather than "this led to the rollout's own outcome".
     signed: ClassVar[bool] = True
+    # Whether a segment's δ depends on what comes after it.
+    looks_ahead: ClassVar[bool] = False
     # Whether it needs `Tools.engine`.
     generates: ClassVar[bool] = False
     # Whether it can run on a model whose weights are sharded over ranks.
@@ -55,11 +64,19 @@ class Estimator:
 
     @property
     def wants_peers(self) -> bool:
-        """Whether `Rollout.peers` must be filled in."""
+        """Whether `Rollout.siblings` and `Rollout.peers` must be filled in."""
         return False
 
     def check(self) -> None:
         """Raise for what is missing, before any model loads."""
+
+    def scoring_prompt(self, trace: Trace, chat: Chat) -> Sequence[int]:
+        """Return the prompt after which the thinking is read, for entropies and probes too."""
+        return trace.rollout.prompt_ids
+
+    def scored_tokens(self, trace: Trace) -> Sequence[int]:
+        """Return rising indices of the thinking, to be scored in `trace.logps[OWN_TOKENS]`."""
+        return ()
 
     def queries(self, trace: Trace, chat: Chat) -> Iterable[Query]:
         """Return the probes to score. Their results will be in `trace.logps`."""

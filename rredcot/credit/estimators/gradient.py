@@ -15,11 +15,12 @@ class Gradient(Estimator):
     """δ_t is the mean over the segment's tokens of ‖∂ log p(completion) / ∂ embedding‖₁."""
 
     signed: ClassVar[bool] = False
+    looks_ahead: ClassVar[bool] = True
     shardable: ClassVar[bool] = False
 
     def read(self, trace: Trace, tools: Tools) -> Estimate:
         norms = _gradient_norms(tools.model, trace.rollout)[: trace.thinking]
-        means = np.add.reduceat(norms, trace.boundaries[:-1]) / np.diff(trace.boundaries)
+        means = trace.by_segment(norms) / np.diff(trace.boundaries)
         return Estimate({"gradient": means})
 
 
@@ -41,5 +42,5 @@ def _gradient_norms(model: Any, rollout: Rollout) -> np.ndarray:
         else:
             with reducing_head(model, targets) as logps:
                 model(**inputs, use_cache=False)
-        (gradient,) = torch.autograd.grad(torch.cat(logps).sum(), embeddings)
+        (gradient,) = torch.autograd.grad(torch.cat(logps)[:, 0].sum(), embeddings)
     return gradient[0, start:].float().abs().sum(-1).cpu().double().numpy()

@@ -17,6 +17,7 @@ class LeaveOneOut(Estimator):
     """δ_t = log p(later | prefix_t) − log p(later | prefix_{t−1}); 0 for the last segment."""
 
     signed: ClassVar[bool] = False
+    looks_ahead: ClassVar[bool] = True
 
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
         """The thinking as it is, and then with each segment but the last left out."""

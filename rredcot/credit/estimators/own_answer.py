@@ -19,6 +19,7 @@ class OwnAnswer(Estimator):
     space: Literal["log", "probability"] = "log"
 
     signed: ClassVar[bool] = False
+    looks_ahead: ClassVar[bool] = True
 
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
         probe = _probe(trace, chat)
@@ -28,9 +29,10 @@ class OwnAnswer(Estimator):
         probe = _probe(trace, tools.chat)
         if probe is None:
             return Estimate(fallback="no_answer")
-        r = log_value(trace.token_logps(probe), self.answer_mean)
+        logps = trace.token_logps(probe)
+        r = log_value(logps, self.answer_mean)
         values = {"answer": r if self.space == "log" else np.exp(r)}
-        return Estimate.from_values(values, probes={"answer": describe(trace, probe)})
+        return Estimate.from_values(values, probes={"answer": describe(probe, logps)})
 
 
 def _probe(trace: Trace, chat: Chat) -> Probe | None:

@@ -1,12 +1,12 @@
 """What the estimators that teacher-force an answer or a solution have in common."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from rredcot.credit.scoring.probes import Probe
-from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
 
 
@@ -28,7 +28,8 @@ def log_value(token_logps: np.ndarray, mean: bool) -> np.ndarray:
     return total / token_logps.shape[1] if mean else total
 
 
-def describe(trace: Trace, probe: Probe) -> dict[str, Any]:
+def describe(probe: Probe, token_logps: np.ndarray, opening: Sequence[int] = ()) -> dict[str, Any]:
     """Return what is needed to check a probe by hand."""
-    logp = log_value(trace.token_logps(probe), mean=False).tolist()
-    return {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids), "logp": logp}
+    found = {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids)}
+    opened = {"opening_ids": list(opening)} if opening else {}
+    return found | opened | {"logp": log_value(token_logps, mean=False).tolist()}

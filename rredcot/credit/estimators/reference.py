@@ -26,6 +26,8 @@ class Reference(Estimator):
     dataset's have utility 1, and the group's other correct rollouts have `peer_utility`.
     `joint` scores each solution with the answer after it: p(u*|s)·p(y*|s,u*).
     The `relative` space is probability as a share of the trace's highest, which cannot underflow.
+    R_0 and v_0 are taken after `opening`, words that say nothing. Without them they are taken in
+    an empty turn, where a reference is likelier than after any text, and segment 1 gets the blame.
     """
 
     answer_weight: NonNegative = 1.0
@@ -37,6 +39,7 @@ class Reference(Estimator):
     max_solutions: Count | None = None
     peer_utility: NonNegative = 0.0
     max_solution_tokens: Count | None = None
+    opening: str = ""
 
     def __post_init__(self) -> None:
         if not self.solution_weight and not self.answer_weight:
@@ -51,25 +54,29 @@ class Reference(Estimator):
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
         answer, solutions = self._probes(trace, chat)
         probes = [solution.probe for solution in solutions] + ([answer] if answer else [])
-        return [query for probe in probes for query in trace.queries(probe)]
+        opening = tuple(chat.encode(self.opening))
+        return [query for probe in probes for query in trace.queries(probe, opening)]
 
     def read(self, trace: Trace, tools: Tools) -> Estimate:
         answer, solutions = self._probes(trace, tools.chat)
+        opening = tuple(tools.chat.encode(self.opening))
         values, probes = {}, {}
         if answer:
-            r = log_value(trace.token_logps(answer), self.answer_mean)
+            logps = trace.token_logps(answer, opening)
+            r = log_value(logps, self.answer_mean)
             values["answer"] = (self.answer_weight or 1.0) * self._in_space(r)
-            probes["answer"] = describe(trace, answer)
-        if solutions:
-            each = [self._solution_value(trace, solution) for solution in solutions]
-            v = np.logaddexp.reduce(each) - np.log(len(each))
-            values["solution"] = self.solution_weight * self._in_space(v)
-        for i, (probe, _, unscored) in enumerate(solutions):
+            probes["answer"] = describe(answer, logps, opening)
+        each = []
+        for i, (probe, utility, unscored) in enumerate(solutions):
+            logps = np.delete(trace.token_logps(probe, opening), unscored, axis=1)
+            each.append(log_value(logps, self.solution_mean) + np.log(utility))
             name = f"solution_{i + 1}" if i else "solution"
-            probes[name] = describe(trace, probe)
+            probes[name] = describe(probe, logps, opening)
             if self.joint:
                 probes[name]["unscored"] = [unscored.start, unscored.stop]
-                probes[name]["logp"] = log_value(_scored(trace, solutions[i]), False).tolist()
+        if solutions:
+            v = np.logaddexp.reduce(each) - np.log(len(each))
+            values["solution"] = self.solution_weight * self._in_space(v)
         missing = bool(self.solution_weight and not solutions)
         return Estimate.from_values(values, probes=probes, no_solution=missing)
 
@@ -89,14 +96,7 @@ class Reference(Estimator):
         # A row without a solution has only the answer to go by.
         return answer if self.answer_weight or not solutions else None, solutions
 
-    def _solution_value(self, trace: Trace, solution: _Solution) -> np.ndarray:
-        return log_value(_scored(trace, solution), self.solution_mean) + np.log(solution.utility)
-
     def _in_space(self, log_values: np.ndarray) -> np.ndarray:
         if self.space == "log":
             return log_values
         return np.exp(log_values - (log_values.max() if self.space == "relative" else 0))
-
-
-def _scored(trace: Trace, solution: _Solution) -> np.ndarray:
-    return np.delete(trace.token_logps(solution.probe), solution.unscored, axis=1)

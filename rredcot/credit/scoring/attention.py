@@ -43,12 +43,14 @@ class Cache:
 
 
 class Run(NamedTuple):
-    """Tokens that continue `cache` at position `start`. The last `read` are read out."""
+    """Tokens that continue `cache` at position `start`. Those at `rows` predict `targets`."""
 
     cache: Cache
     start: int
     ids: Sequence[int]
-    read: int
+    rows: Sequence[int]
+    targets: Sequence[int]
+    entropy: bool = False
 
 
 class Block:

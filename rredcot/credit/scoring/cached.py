@@ -1,6 +1,8 @@
 """The fast path: one prefill of each trace, and every probe packed onto its cache."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,57 +51,61 @@ class CachedPath:
             self.caches.append(cache)
             start = len(context.prompt_ids) - 1 if parent else 0
             ids = [*context.prompt_ids, *context.thinking_ids][start:]
-            read = len(context.thinking_ids) + 1 if context.entropy else 0
-            runs.append(Run(cache, start, ids, read))
+            read = range(len(context.thinking_ids)) if context.entropy else context.scored
+            rows = [len(context.prompt_ids) - 1 - start + i for i in read]
+            targets = [context.thinking_ids[i] for i in read]
+            runs.append(Run(cache, start, ids, rows, targets, context.entropy))
         pieces = [piece for run in runs for piece in _split(run, budget)]
-        entropies = _unpack(self._compute(pieces, targets=None), runs)
-        self.entropies = [values[:-1] for values in entropies]
+        found = list(zip(contexts, _unpack(self._compute(pieces, store=True), runs), strict=True))
+        self.entropies = [each[:, 1] if c.entropy else np.empty(0) for c, each in found]
+        self.own_logps = [each[list(c.scored), 0] if c.entropy else each[:, 0] for c, each in found]
 
     def score(self, queries: Sequence[tuple[int, Query]]) -> list[np.ndarray]:
         """Return the target's log-probabilities for each (index of a context, query)."""
-        runs, targets = [], list[int]()
+        runs = []
         for index, (exit, (cue, target)) in queries:
             context = self.contexts[index]
             start = len(context.prompt_ids) + exit
             if not cue:  # The prefix's last token has to predict the target's first.
                 cue = (context.thinking_ids[exit - 1] if exit else context.prompt_ids[-1],)
                 start -= 1
-            runs.append(Run(self.caches[index], start, cue + target[:-1], len(target)))
-            targets += target
-        return _unpack(self._compute(runs, torch.tensor(targets, dtype=torch.long)), runs)
+            ids = cue + target[:-1]
+            rows = range(len(ids) - len(target), len(ids))
+            runs.append(Run(self.caches[index], start, ids, rows, target))
+        return _unpack(self._compute(runs, store=False)[:, 0], runs)
 
     def idle(self) -> None:
         """Make one forward call that nobody needs, as a sharded model's other ranks do."""
-        self._forward([Run(Cache(1), 0, [0], 1)], targets=None)
+        self._forward([Run(Cache(1), 0, [0], [0], [0])], store=True)
 
-    def _compute(self, runs: list[Run], targets: torch.Tensor | None) -> np.ndarray:
-        results, done = [torch.empty(0, device=self.model.device)], 0
+    def _compute(self, runs: list[Run], store: bool) -> np.ndarray:
+        results = [torch.empty(0, 2, device=self.model.device)]
         for batch in under_budget(runs, lambda run: len(run.ids), self.budget):
             self.announce()
-            count = sum(run.read for run in batch)
-            part = None if targets is None else targets[done : done + count]
-            results += self._forward(batch, part)
-            done += count
-        return torch.cat([result.cpu() for result in results]).numpy()
+            results += self._forward(batch, store)
+        return torch.cat(results).cpu().numpy()
 
-    def _forward(self, runs: list[Run], targets: torch.Tensor | None) -> list[torch.Tensor]:
+    def _forward(self, runs: list[Run], store: bool) -> list[torch.Tensor]:
         ids: list[int] = []
         positions: list[int] = []
         rows: list[int] = []
+        targets: list[int] = []
         for run in runs:
+            rows += (len(ids) + row for row in run.rows)
             ids += run.ids
             positions += range(run.start, run.start + len(run.ids))
-            rows += range(len(ids) - run.read, len(ids))
-        device = self.model.device
-        with branching(self.model), reducing_head(self.model, targets) as results:
+            targets += run.targets
+        on_device = partial(torch.tensor, dtype=torch.long, device=self.model.device)
+        entropy = any(run.entropy for run in runs)
+        with branching(self.model), reducing_head(self.model, on_device(targets), entropy) as found:
             self.model(
-                input_ids=torch.tensor([ids], device=device),
-                position_ids=torch.tensor([positions], device=device),
-                logits_to_keep=torch.tensor(rows, dtype=torch.long, device=device),
+                input_ids=on_device([ids]),
+                position_ids=on_device([positions]),
+                logits_to_keep=on_device(rows),
                 use_cache=False,
-                packing=Packing(runs, store=targets is None),
+                packing=Packing(runs, store),
             )
-        return results
+        return found
 
 
 def under_budget(items: Sequence[Any], size: Callable[[Any], int], budget: int) -> Iterator[list]:
@@ -118,10 +124,14 @@ def under_budget(items: Sequence[Any], size: Callable[[Any], int], budget: int) 
 
 def _split(run: Run, budget: int) -> Iterator[Run]:
     for offset in range(0, len(run.ids), budget):
-        ids = run.ids[offset : offset + budget]
-        later = len(run.ids) - offset - len(ids)
-        yield Run(run.cache, run.start + offset, ids, min(len(ids), max(run.read - later, 0)))
+        part = slice(bisect_left(run.rows, offset), bisect_left(run.rows, offset + budget))
+        yield run._replace(
+            start=run.start + offset,
+            ids=run.ids[offset : offset + budget],
+            rows=[row - offset for row in run.rows[part]],
+            targets=run.targets[part],
+        )
 
 
 def _unpack(values: np.ndarray, runs: list[Run]) -> list[np.ndarray]:
-    return np.split(values, np.cumsum([run.read for run in runs], dtype=int))[:-1]
+    return np.split(values, np.cumsum([len(run.rows) for run in runs], dtype=int))[:-1]

@@ -15,16 +15,18 @@ def chunk_rows(model: Any) -> int:
     return max(1, MAX_LOGITS // model.config.get_text_config().vocab_size)
 
 
-def reduce_logits(logits: Tensor, targets: Tensor | None) -> Tensor:
-    """Return each row's log-probability of its target, or its entropy without targets."""
+def reduce_logits(logits: Tensor, targets: Tensor, entropy: bool = False) -> Tensor:
+    """Return each row's log-probability of its target, and its entropy or 0: (rows, 2)."""
     logps = logits.log_softmax(-1, dtype=torch.float32)
-    if targets is None:
-        return -logps.exp().mul_(logps).nansum(-1)
-    return logps.gather(-1, targets.to(logps.device).unsqueeze(-1)).squeeze(-1)
+    chosen = logps.gather(-1, targets.unsqueeze(-1)).squeeze(-1)
+    if not entropy:
+        return torch.stack([chosen, torch.zeros_like(chosen)], dim=-1)
+    # The floor keeps a CPU off its slow path for denormal numbers.
+    return torch.stack([chosen, -logps.clamp_(min=-60).exp().mul_(logps).sum(-1)], dim=-1)
 
 
 @contextmanager
-def reducing_head(model: Any, targets: Tensor | None) -> Iterator[list[Tensor]]:
+def reducing_head(model: Any, targets: Tensor, entropy: bool = False) -> Iterator[list[Tensor]]:
     """Make the LM head put `reduce_logits` of each chunk into the yielded list.
 
     The work happens inside the head's one call, where a sharded model has gathered its weights.
@@ -34,8 +36,8 @@ def reducing_head(model: Any, targets: Tensor | None) -> Iterator[list[Tensor]]:
     results: list[Tensor] = []
 
     def chunk(hidden: Tensor, start: int) -> Tensor:
-        part = None if targets is None else targets[start : start + rows]
-        return reduce_logits(project(hidden[0, start : start + rows]), part)
+        part = slice(start, start + rows)
+        return reduce_logits(project(hidden[0, part]), targets[part], entropy)
 
     def forward(hidden: Tensor) -> Tensor:
         for start in range(0, max(hidden.shape[1], 1), rows):

@@ -23,13 +23,21 @@ class Query(NamedTuple):
     probe: Probe
 
 
+# Among a context's results, the log-probabilities of the thinking's own `scored` tokens.
+OWN_TOKENS = Query(0, Probe((), ()))
+
+
 @dataclass(frozen=True)
 class Context:
-    """The tokens that queries branch off, and whether their entropies are wanted."""
+    """The tokens that queries branch off, and what to read while they are prefilled.
+
+    `scored` are rising indices into `thinking_ids`.
+    """
 
     prompt_ids: Sequence[int]
     thinking_ids: Sequence[int]
     entropy: bool = False
+    scored: Sequence[int] = ()
 
     def __len__(self) -> int:
         return len(self.prompt_ids) + len(self.thinking_ids)

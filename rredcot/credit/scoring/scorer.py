@@ -3,16 +3,18 @@
 import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import torch
 
 from rredcot.credit.scoring.cached import CachedPath, obstacle, under_budget
-from rredcot.credit.scoring.probes import Context, Query
+from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Query
 from rredcot.credit.scoring.uncached import UncachedPath
 from rredcot.models.modes import evaluating
 
 log = logging.getLogger(__name__)
+_warned_of: WeakSet[Any] = WeakSet()
 
 # Given a context's index and its entropies (empty unless asked for), returns what to score.
 Plan = Callable[[int, np.ndarray], Iterable[Query]]
@@ -31,7 +33,8 @@ class Scorer:
     ) -> None:
         self.model, self.token_budget, self.any_rank = model, token_budget, any_rank
         self.obstacle = obstacle(model)
-        if self.obstacle:
+        if self.obstacle and model not in _warned_of:
+            _warned_of.add(model)
             log.warning(
                 "Scoring takes a full forward pass for each probe, which is exact but slow: "
                 "this model cannot share a cache because %s.",
@@ -65,7 +68,11 @@ class Scorer:
                 if key not in known:
                     wanted.setdefault(key, (i, query))
         known.update(zip(wanted, path.score(list(wanted.values())), strict=True))
-        return [{query: known[key] for query, key in mine.items()} for mine in keys]
+        return [
+            {query: known[key] for query, key in mine.items()}
+            | ({OWN_TOKENS: own} if len(own) else {})
+            for mine, own in zip(keys, path.own_logps, strict=True)
+        ]
 
     def _prefill(self, contexts: list[Context]) -> CachedPath | UncachedPath:
         path = UncachedPath if self.obstacle else CachedPath

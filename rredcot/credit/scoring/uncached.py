@@ -15,30 +15,32 @@ class UncachedPath:
         self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
     ) -> None:
         self.model, self.contexts, self.announce = model, contexts, announce
-        self.entropies = [
-            self._read(c.prompt_ids, c.thinking_ids if c.entropy else [], entropy=True)
-            for c in contexts
-        ]
+        self.entropies, self.own_logps = [], []
+        for context in contexts:
+            wanted = context.thinking_ids if context.entropy or len(context.scored) else []
+            found = self._read(context.prompt_ids, wanted, context.entropy)
+            self.entropies.append(found[:, 1] if context.entropy else np.empty(0))
+            self.own_logps.append(found[list(context.scored), 0])
 
     def score(self, queries: Sequence[tuple[int, Query]]) -> list[np.ndarray]:
         results = []
         for index, (exit, (cue, target)) in queries:
             context = self.contexts[index]
             prefix = [*context.prompt_ids, *context.thinking_ids[:exit], *cue]
-            results.append(self._read(prefix, target, entropy=False))
+            results.append(self._read(prefix, target, entropy=False)[:, 0])
         return results
 
     def idle(self) -> None:
         self._logits([0], 1)
 
     def _read(self, prefix: Sequence[int], target: Sequence[int], entropy: bool) -> np.ndarray:
-        results, rows = [torch.empty(0)], chunk_rows(self.model)
+        results, rows = [torch.empty(0, 2, device=self.model.device)], chunk_rows(self.model)
         for start in range(0, len(target), rows):
             self.announce()
             part = target[start : start + rows]
             logits = self._logits([*prefix, *target[: start + len(part) - 1]], len(part))
-            results.append(reduce_logits(logits, None if entropy else torch.tensor(part)).cpu())
-        return torch.cat(results).numpy()
+            results.append(reduce_logits(logits, torch.tensor(part, device=logits.device), entropy))
+        return torch.cat(results).cpu().numpy()
 
     def _logits(self, ids: list[int], last: int) -> torch.Tensor:
         input_ids = torch.tensor([ids], device=self.model.device)

@@ -14,6 +14,7 @@ FALLBACKS = (
     "negligible",
     "not_finite",
     "no_answer",
+    "no_mathematics",
     "no_thinking",
     "too_long",
 )
@@ -24,6 +25,7 @@ def summarise(credit: Credit) -> dict[str, Any]:
     summary: dict[str, Any] = {
         "fallback": credit.fallback,
         "no_solution": credit.estimate.details.get("no_solution", False),
+        "tokens": credit.trace.cost,
     }
     if credit.estimate.terms:
         summary["segments"] = len(credit.delta)
@@ -32,6 +34,10 @@ def summarise(credit: Credit) -> dict[str, Any]:
         summary["sigma_max"], summary["sigma_min"] = credit.sigma.max(), credit.sigma.min()
         summary["sigma_sum"], summary["max_token_weight"] = credit.sigma.sum(), weights.max()
         summary["nonuniformity"] = np.abs(credit.sigma - credit.share).sum()
+        if credit.advantage:
+            summary["reversed"] = credit.is_reversed
+        if len(credit.delta) > 1 and credit.delta.any():
+            summary["first_segment_share"] = abs(credit.delta[0]) / np.abs(credit.delta).sum()
     return summary
 
 
@@ -40,6 +46,7 @@ def metrics(summaries: Sequence[dict[str, Any]]) -> dict[str, float]:
     found = {
         "scored": sum("segments" in summary for summary in summaries),
         "no_solution": sum(summary["no_solution"] for summary in summaries),
+        "tokens": round(sum(summary["tokens"] for summary in summaries)),
     }
     reasons = [summary["fallback"] for summary in summaries]
     for reason in {*FALLBACKS, *filter(None, reasons)}:
@@ -51,6 +58,8 @@ def metrics(summaries: Sequence[dict[str, Any]]) -> dict[str, float]:
         "sigma_sum": fmean,
         "nonuniformity": fmean,
         "max_token_weight": max,
+        "reversed": fmean,
+        "first_segment_share": fmean,
     }.items():
         if values := [summary[name] for summary in summaries if name in summary]:
             found[name] = combine(values)  # type: ignore[operator]

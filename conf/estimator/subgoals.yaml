@@ -1,0 +1,6 @@
+# Ours: where the trace left the reference's path, from one pass with the reference in the prompt.
+_target_: rredcot.credit.estimators.subgoals.Subgoals
+focus: 3.0 # How strongly δ gathers where the trace turns from the reference; 0 weighs all alike.
+peers: true # A row without a solution takes the group's shortest other right rollout for one.
+max_solution_tokens: 2048 # The hint holds only this much of a solution. All its numbers count.
+hint: "In short:\n{solution}\nThe answer is {answer}.\n\nIn detail:\n" # Goes before the thinking.

@@ -1,0 +1,101 @@
+"""Our estimator: where a trace left the reference's path, from one forward pass."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.estimators.mathematics import mathematical, numbers
+from rredcot.credit.scoring.probes import OWN_TOKENS
+from rredcot.credit.trace import Trace, tokens_at
+from rredcot.models.chat import Chat
+from rredcot.settings import Count, NonNegative, settings
+
+
+@settings
+class Subgoals(Estimator):
+    """δ_t = Σ w_i·(reached_i − strayed_i − doubt_i), over the tokens i of segment t.
+
+    The subgoals are the reference's numbers. A number that is new to the trace has either
+    `reached` one or `strayed`. `doubt` is how little the model expects a token of mathematics
+    once it has read the reference. w is highest where the trace turns from reaching to straying.
+
+    A row without a solution takes the group's shortest other right rollout for one, if `peers`.
+    """
+
+    focus: NonNegative = 3.0
+    peers: bool = True
+    max_solution_tokens: Count = 2048
+    hint: str = "In short:\n{solution}\nThe answer is {answer}.\n\nIn detail:\n"
+
+    looks_ahead: ClassVar[bool] = True
+
+    @property
+    def wants_peers(self) -> bool:
+        return self.peers
+
+    def scoring_prompt(self, trace: Trace, chat: Chat) -> Sequence[int]:
+        """The hint opens the model's own turn, which needs no knowledge of the chat template."""
+        solution = next(iter(self._solutions(trace, chat)), "")
+        if len(ids := chat.encode(solution)) > self.max_solution_tokens:
+            solution = chat.decode(ids[: self.max_solution_tokens])
+        parts = self.hint.replace("{answer}", trace.rollout.answer).split("{solution}")
+        return [*trace.rollout.prompt_ids, *chat.encode(solution.join(parts))]
+
+    def scored_tokens(self, trace: Trace) -> Sequence[int]:
+        return np.flatnonzero(mathematical(trace.pieces[: trace.thinking])).tolist()
+
+    def read(self, trace: Trace, tools: Tools) -> Estimate:
+        if OWN_TOKENS not in trace.logps:
+            return Estimate(fallback="no_mathematics")
+        rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]
+        scored, logps = self.scored_tokens(trace), trace.logps[OWN_TOKENS]
+        solutions = self._solutions(trace, tools.chat)
+        reached, strayed = _new_numbers(pieces, rollout.problem, [*solutions, rollout.answer])
+        if not solutions:  # With no path to follow, no number is off it.
+            strayed[:] = 0
+        weight = _turning(reached, strayed, self.focus if solutions else 0)
+        terms = {"reached": reached, "strayed": -strayed, "doubt": -_doubt(pieces, scored, logps)}
+        prompt = self.scoring_prompt(trace, tools.chat)
+        reread = {"hint_ids": prompt[len(rollout.prompt_ids) :], "at": scored}
+        return Estimate(
+            {name: trace.by_segment(weight * term) for name, term in terms.items()},
+            details={"reread": reread | {"logp": logps.tolist()}, "no_solution": not solutions},
+        )
+
+    def _solutions(self, trace: Trace, chat: Chat) -> Sequence[str]:
+        rollout = trace.rollout
+        if rollout.solutions or not self.peers:
+            return rollout.solutions
+        return [chat.decode(min(rollout.peers, key=len))] if rollout.peers else []
+
+
+def _new_numbers(pieces: Sequence[str], problem: str, references: Sequence[str]) -> np.ndarray:
+    """Mark the first mention of each number that the problem lacks: (reached, strayed)."""
+    subgoals = {value for text in references for _, value in numbers(text)}
+    seen = {value for _, value in numbers(problem)}
+    found = list(numbers("".join(pieces)))
+    marks = np.zeros((2, len(pieces)))
+    for token, (_, value) in zip(tokens_at(pieces, [at for at, _ in found]), found, strict=True):
+        if value not in seen:
+            marks[0 if value in subgoals else 1, token] = 1
+            seen.add(value)
+    return marks
+
+
+def _turning(reached: np.ndarray, strayed: np.ndarray, focus: float) -> np.ndarray:
+    """w_i = exp(−focus·c_i), where c_i is the share of new numbers that speak against a turn at i.
+
+    Those are the ones that strayed before it, and the ones that reached a subgoal from it on.
+    """
+    against = np.cumsum(strayed) - strayed + np.cumsum(reached[::-1])[::-1]
+    return np.exp(-focus * against / (reached.sum() + strayed.sum() + 1))
+
+
+def _doubt(pieces: Sequence[str], scored: Sequence[int], logps: np.ndarray) -> np.ndarray:
+    """log(1 + surprisal), so that no one token decides. A symbol may be style, and counts ½."""
+    doubt = np.zeros(len(pieces))
+    digits = [any(map(str.isdigit, pieces[i])) for i in scored]
+    doubt[list(scored)] = np.log1p(-logps) * np.where(digits, 1.0, 0.5)
+    return doubt

@@ -1,0 +1,60 @@
+"""Noticing when credit is an artefact of the estimator or the rule."""
+
+import logging
+from collections import deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from rredcot.credit.method import Method
+
+log = logging.getLogger(__name__)
+
+_STEPS = 10  # How far back it looks.
+_MIN_ROLLOUTS = 8
+_MAX_REVERSED = 0.25
+# The first segment's share of |δ|: at most this, or twice an even share if that is more.
+_MAX_FIRST = 0.4
+
+
+class Guard:
+    """Reads each step's statistics, and warns once."""
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.warned = method, False
+        self._recent: deque[Mapping[str, float]] = deque(maxlen=_STEPS)
+
+    def observe(self, statistics: Mapping[str, float]) -> None:
+        self._recent.append(statistics)
+        if self.warned or not (faults := self._faults()):
+            return
+        self.warned = True
+        recommended = Method.recommended()
+        parts = (self.method.estimator, self.method.sigma)
+        advice = "Use +recipe=recommended, or Method.recommended()"
+        if [*map(type, parts)] == [type(recommended.estimator), type(recommended.sigma)]:
+            advice = "Even with +recipe=recommended this can happen: read report.html"
+        log.warning(
+            "The credit looks like an artefact: %s. %s, and check your model with "
+            "task=analysis analysis=foresight.",
+            *(", and ".join(faults), advice),
+        )
+
+    def _faults(self) -> list[str]:
+        faults = []
+        # A rule that adds δ to the advantage is meant to outweigh a small one.
+        share = 0 if self.method.sigma.acts_without_advantage else self._mean("credit/reversed")
+        if share > _MAX_REVERSED:
+            faults.append(f"{share:.0%} of the rollouts are pushed against their own reward")
+        share, segments = self._mean("credit/first_segment_share"), self._mean("credit/segments")
+        if share > _MAX_FIRST and share * segments > 2:
+            faults.append(f"the first segment holds {share:.0%} of all |δ|")
+        return faults
+
+    def _mean(self, name: str) -> float:
+        """Return the mean over recent rollouts, or 0 while they are too few to tell."""
+        steps = [step for step in self._recent if name in step]
+        counts = [step["credit/scored"] for step in steps]
+        if sum(counts) < _MIN_ROLLOUTS:
+            return 0.0
+        return float(np.average([step[name] for step in steps], weights=counts))
