@@ -6,11 +6,22 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "rredcot"
 # Each may import only those before it.
 LAYERS = [
-    *("errors", "settings", "files", "models", "data", "demo", "grading", "rollout", "credit"),
+    *(
+        "errors",
+        "settings",
+        "files",
+        "internals",
+        "models",
+        "data",
+        "demo",
+        "grading",
+        "rollout",
+        "credit",
+    ),
     *("evaluation", "training", "analysis", "report", "runs", "config", "tasks", "launch", "run"),
 ]
 # Where a library may be imported.
-HOMES = {"hydra": {"run", "config"}, "omegaconf": {"run"}, "trl": {"training"}}
+HOMES = {"hydra": {"run", "config"}, "omegaconf": {"run"}, "trl": {"internals", "training"}}
 
 
 def imports(path):

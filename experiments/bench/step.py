@@ -10,7 +10,7 @@ from trl import GRPOConfig
 
 from experiments.bench.trainers import make_trainer
 from rredcot.models.model import Model
-from rredcot.training import vllm
+from rredcot.training import engine as vllm
 
 REWARDS = {
     "no groups equal": [1, 0, 0, 1, 0, 1, 1, 0],

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import time
+from collections.abc import Callable
 from statistics import fmean
 from typing import Any
 
@@ -11,6 +12,7 @@ from transformers import TrainerCallback
 from rredcot.evaluation.evaluate import evaluate
 from rredcot.evaluation.scores import Scores, as_json, as_metrics
 from rredcot.files import append_jsonl, iter_jsonl, read_jsonl, write_jsonl
+from rredcot.internals import grpo
 from rredcot.models.chat import Chat
 from rredcot.report.page import render_page
 from rredcot.runs import ranks
@@ -20,7 +22,7 @@ from rredcot.tasks import eval as eval_task
 from rredcot.tasks.inputs import Questions
 from rredcot.tasks.job import Job
 from rredcot.tasks.traces import is_correct
-from rredcot.training.managed import ManagedTrainer
+from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +43,11 @@ def rewind(folder: RunFolder, step: int) -> None:
 
 
 class Recorder(TrainerCallback):
-    def __init__(self, job: Job, trainer: ManagedTrainer, tracker: Tracker) -> None:
+    def __init__(self, job: Job, trainer: RREDCoTTrainer, tracker: Tracker) -> None:
         self.job, self.trainer, self.tracker = job, trainer, tracker
         self._began, self._seconds = (0.0, 0.0), list[tuple[float, float]]()
+        self._rewards: list[tuple[str, float]] = []
+        grpo.wrap(trainer, reward=self._keep_rewards)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._began = time.perf_counter(), time.process_time()
@@ -70,19 +74,27 @@ class Recorder(TrainerCallback):
         append_jsonl(self.job.folder / "metrics.jsonl", [line])
         self.tracker.log(line)
 
+    def _keep_rewards(self, stock: Callable[..., Any], rows: list[Any], *args: Any) -> Any:
+        """They are those of all ranks, and the main rank's come first."""
+        rewards = stock(rows, *args)
+        self._rewards = [(row["id"], rewards[i, 0].item()) for i, row in enumerate(rows)]
+        return rewards
+
     def _records(self, step: int, count: int) -> list[dict[str, Any]]:
         """Return some of the latest rollouts, those with redistributed credit first."""
         trainer, job = self.trainer, self.job
-        rollouts = zip(trainer.credits, trainer.rows, trainer.rewards, strict=True)
+        rollouts = zip(trainer.credits, self._rewards, strict=True)
         return [
             credit.record(
-                id=row["id"],
+                id=name,
                 step=step,
                 correct=is_correct(credit.trace, job.config),
                 reward=reward,
                 estimator=job.folder.choices["estimator"],
             )
-            for credit, row, reward in sorted(rollouts, key=lambda r: bool(r[0].fallback))[:count]
+            for credit, (name, reward) in sorted(rollouts, key=lambda r: bool(r[0].fallback))[
+                :count
+            ]
         ]
 
 
@@ -90,7 +102,7 @@ class Evaluator(TrainerCallback):
     """Evaluates before training, every `eval.every` steps and after, on the trainer's engine."""
 
     def __init__(
-        self, job: Job, trainer: ManagedTrainer, questions: Questions, chat: Chat, tracker: Tracker
+        self, job: Job, trainer: RREDCoTTrainer, questions: Questions, chat: Chat, tracker: Tracker
     ) -> None:
         self.job, self.trainer, self.tracker = job, trainer, tracker
         self.questions, self.chat, self.evaluation = questions, chat, job.config.eval

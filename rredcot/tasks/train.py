@@ -3,7 +3,8 @@
 import gc
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from rredcot.config.schema import Config
@@ -22,7 +23,7 @@ from rredcot.training import checks
 from rredcot.training.checkpoints import checkpoints, step_of
 
 if TYPE_CHECKING:
-    from rredcot.training.managed import ManagedTrainer
+    from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ def run(job: Job) -> None:
     from rredcot.training.arguments import prompts_needed
     from rredcot.training.callbacks import SaveOnTerm
     from rredcot.training.dataset import schedule
+    from rredcot.training.durable import Durable
 
     config, folder = job.config, job.folder
     args = _arguments(job)
@@ -65,15 +67,15 @@ def run(job: Job) -> None:
         if folder.resumed:
             rewind(folder, step_of(checkpoint) if checkpoint else 0)
         trainer = _trainer(config, args, used, chat)
-        evaluator = Evaluator(job, trainer, questions, chat, tracker)
-        with SaveOnTerm(trainer.any_rank) as term:
+        durable, evaluator = Durable(trainer), Evaluator(job, trainer, questions, chat, tracker)
+        with SaveOnTerm(trainer.ranks.any) as term:
             for callback in term, Recorder(job, trainer, tracker), evaluator:
                 trainer.add_callback(callback)
             trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))
         if term.stopped:
             say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
             sys.exit(ranks.TERMINATED)
-        trainer.save_final(config.model)
+        durable.save_final(config.model)
         summary = {"steps": trainer.state.global_step, "overlap": shared, **evaluator.conclude()}
         if ranks.is_main():
             write_report(folder.path, config.name or "Training")
@@ -85,7 +87,7 @@ def run(job: Job) -> None:
             )
         )
     say(f"Results: {folder.path} (open report.html)")
-    del trainer, evaluator, term, callback
+    del trainer, durable, evaluator, term, callback
     gc.collect()  # The next job of a sweep needs the memory.
 
 
@@ -116,16 +118,18 @@ def _arguments(job: Job) -> Any:
     return args
 
 
-def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "ManagedTrainer":
+def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RREDCoTTrainer":
     from transformers import PrinterCallback, ProgressCallback
 
+    from rredcot.internals import grpo
     from rredcot.training.callbacks import Progress
     from rredcot.training.dataset import as_dataset
-    from rredcot.training.managed import ManagedTrainer
+    from rredcot.training.engine import naming_a_dead_server
+    from rredcot.training.trainer import RREDCoTTrainer
 
     rewards = [config.reward, Verifier()] if args.reward_weights else [config.reward]
     own_reward = not type(config.reward).__module__.startswith("rredcot.")
-    trainer = ManagedTrainer(
+    trainer = RREDCoTTrainer(
         config.model.load(place=False),
         rewards,
         args,
@@ -134,11 +138,15 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "Man
         peft_config=config.model.lora.peft_config(),
         method=config.method,
         cues=config.model.cues,
+        solution_column="solutions",
         vllm_kwargs=getattr(config.rollout, "engine", None),
         supervised_weight=config.objective.supervised_weight,
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,
     )
+    grpo.wrap(trainer, reward=partial(_with_whole_texts, trainer.chat))
+    if isinstance(config.rollout, VllmServer):
+        grpo.wrap(trainer, generate=partial(naming_a_dead_server, args.vllm_server_base_url))
     if isinstance(config.rollout, Transformers):
         trainer.engine.batch_size = config.rollout.batch_size
     chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.
@@ -147,3 +155,13 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "Man
     if not config.trainer.get("disable_tqdm"):
         trainer.add_callback(Progress())
     return trainer
+
+
+def _with_whole_texts(
+    chat: Chat, stock: Callable[..., Any], rows: Any, prompts: Any, _: Any, ids: list[list[int]]
+) -> Any:
+    """Rewards read the text that evaluation reads. TRL's may have lost the think tags."""
+    texts: list[Any] = [chat.decode(each) for each in ids]
+    if not isinstance(prompts[0], str):
+        texts = [[{"role": "assistant", "content": text}] for text in texts]
+    return stock(rows, prompts, texts, ids)

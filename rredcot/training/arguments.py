@@ -10,6 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from trl import GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean
+from rredcot.internals import grpo
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +87,7 @@ def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
         raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
     if args.n_gpu > 1:  # transformers would use DataParallel, which TRL refuses.
         log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
-        args._n_gpu = 1
+        grpo.use_one_gpu(args)
     return args
 
 

@@ -40,12 +40,12 @@ def check_arguments(method: Method, args: Any, kwargs: Mapping[str, Any]) -> Non
         )
 
 
-def check_column(dataset: Any, column: str) -> None:
+def check_column(dataset: Any, column: str, role: str) -> None:
     names = getattr(dataset, "column_names", None)
     if isinstance(names, list) and column not in names:
         raise RredcotError(
             f"The dataset has no column '{column}', only {', '.join(names)}. "
-            "Name the one with the reference answer in `answer_column`."
+            f"Name the one with the reference {role} in `{role}_column`."
         )
 
 

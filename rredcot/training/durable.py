@@ -8,9 +8,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from trl import GRPOTrainer
+from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.errors import RredcotError
+from rredcot.internals import grpo
+from rredcot.models.model import Model
 from rredcot.training.checkpoints import checkpoints
 
 log = logging.getLogger(__name__)
@@ -18,10 +20,31 @@ log = logging.getLogger(__name__)
 _STAGING = ".staging"
 
 
-class Durable(GRPOTrainer):
-    """All ranks must see the same `output_dir`."""
+class Durable:
+    """Takes over a trainer's saving. All ranks must see the same `output_dir`."""
 
-    _staging = False
+    def __init__(self, trainer: Any) -> None:
+        self.trainer, self.args, self.accelerator = trainer, trainer.args, trainer.accelerator
+        self._staging = False
+        grpo.wrap(trainer, checkpoint=self._checkpoint, output_dir=self._output_dir)
+        grpo.wrap(trainer, grad_norm=self._finite_norm, epoch=self._epoch)
+        # TRL's card would describe the run as plain GRPO.
+        grpo.wrap(trainer, model_card=lambda *_, **__: None)
+
+    def save_final(self, base: Model) -> None:
+        """Write `final/`, a whole model. A LoRA adapter is merged in, and kept in `adapter/`."""
+
+        def write(folder: Path) -> None:
+            self.trainer.save_model(str(folder / "adapter" if base.lora.rank else folder))
+            if not base.lora.rank:
+                return
+            # Under ZeRO-3, loading the base anew would wait for the other ranks to shard it.
+            unset_hf_deepspeed_config()
+            if self.accelerator.is_main_process:
+                base.save_merged(folder / "adapter", folder)
+                self.trainer.processing_class.save_pretrained(folder)
+
+        self.publish("final", write)
 
     def publish(self, name: str, write: Callable[[Path], None]) -> None:
         """Have all ranks `write` a folder, which appears under `name` only once it is whole."""
@@ -47,38 +70,35 @@ class Durable(GRPOTrainer):
             ) from error
         self.accelerator.wait_for_everyone()
 
-    def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        save = super()._save_checkpoint
+    def _checkpoint(self, stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         self._staging = True
         try:
-            self.publish(f"checkpoint-{self.state.global_step}", lambda _: save(model, trial))
+            name = f"checkpoint-{self.trainer.state.global_step}"
+            self.publish(name, lambda _: stock(*args, **kwargs))
         finally:
             self._staging = False
         if self.accelerator.is_main_process and self.args.save_total_limit:
             for old in checkpoints(Path(self.args.output_dir))[: -self.args.save_total_limit]:
                 _discard(old)
 
-    def _get_output_dir(self, trial: Any) -> str:
-        folder = super()._get_output_dir(trial)
-        return str(Path(folder) / _STAGING) if self._staging else folder
+    def _output_dir(self, stock: Callable[..., str], trial: Any) -> str:
+        return str(Path(stock(trial)) / _STAGING) if self._staging else stock(trial)
 
-    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        """TRL's card would describe the run as plain GRPO."""
-
-    def _get_grad_norm(self, model: Any, grad_norm: Any = None) -> Any:
-        norm = super()._get_grad_norm(model, grad_norm)
+    def _finite_norm(self, stock: Callable[..., Any], model: Any, grad_norm: Any = None) -> Any:
+        trainer, norm = self.trainer, stock(model, grad_norm)
         # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
-        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
-        self._metrics["train"]["skipped_updates"].append(float(skip))
+        skip = norm is not None and not trainer.is_deepspeed_enabled and not math.isfinite(norm)
+        grpo.note(trainer, {"skipped_updates": float(skip)})
         if skip:
-            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
+            step = trainer.state.global_step + 1
+            log.warning("Step %d has a non-finite gradient. Skipped.", step)
             model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
         return norm
 
-    def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
+    def _epoch(self, stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.
-        if self.state.global_step < self.state.max_steps:
-            super()._run_epoch(*args, **kwargs)
+        if self.trainer.state.global_step < self.trainer.state.max_steps:
+            stock(*args, **kwargs)
 
 
 def _flush(folder: Path) -> None:

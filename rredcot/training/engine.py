@@ -1,14 +1,19 @@
-"""The trainer's loaded generator as an `Engine`, for evaluation and Monte Carlo values."""
+"""The trainer's generator: starting it, and lending it to evaluation and Monte Carlo values."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from accelerate.utils import gather_object
+from requests import RequestException
 
+from rredcot.internals import generation
 from rredcot.rollout.engine import Completion, Engine, Request, Sampling
 from rredcot.rollout.transformers import TransformersEngine
-from rredcot.rollout.vllm import VllmEngine
+from rredcot.rollout.vllm import VllmEngine, on_cpu, start_llm
+
+# TRL sizes the engine for one training batch; evaluation and `mc` send it many more requests.
+_MIN_SEQUENCES = 128
 
 
 class TrainerEngine:
@@ -68,21 +73,41 @@ class TrainerEngine:
         if not trainer.use_vllm:
             yield TransformersEngine(trainer.model, eos_ids, self.batch_size)
             return
-        vllm = trainer.vllm_generation
-        sleeps = vllm.mode == "colocate" and vllm.enable_sleep_mode
-        if sleeps or trainer._last_loaded_step != trainer.state.global_step:
-            vllm.sync_weights()  # Sleep discards the weights; this wakes and refills them.
-            trainer._last_loaded_step = trainer.state.global_step
-        if vllm.mode == "server":
-            from rredcot.rollout.server import ServerEngine
+        with generation.awake(trainer) as vllm:
+            if vllm.mode == "server":
+                from rredcot.rollout.server import ServerEngine
 
-            trainer.accelerator.wait_for_everyone()  # Only the main rank sends the weights.
-            url = vllm.server_base_url or f"http://{vllm.server_host}:{vllm.server_port}"
-            yield ServerEngine(url, eos_ids)
-            return
-        if sleeps:
-            vllm.llm.wake_up(tags=["kv_cache"])
-        yield VllmEngine(vllm.llm, eos_ids)
-        if sleeps:
-            vllm.llm.sleep(level=2)
-            vllm._llm_weights_sleeping = True
+                trainer.accelerator.wait_for_everyone()  # Only the main rank sends the weights.
+                url = vllm.server_base_url or f"http://{vllm.server_host}:{vllm.server_port}"
+                yield ServerEngine(url, eos_ids)
+            else:
+                yield VllmEngine(vllm.llm, eos_ids)
+
+
+def adapted_vllm(args: Any, options: dict[str, Any]) -> AbstractContextManager[None]:
+    """Have a `GRPOTrainer` that is built in this context start vLLM with `options`."""
+    if args is None or not args.use_vllm or args.vllm_mode != "colocate":
+        return nullcontext()
+
+    def start(**stock: Any) -> Any:
+        stock["seed"] += args.seed  # TRL's depends on the rank alone.
+        stock["max_num_seqs"] = max(stock["max_num_seqs"], _MIN_SEQUENCES)
+        stock["max_num_batched_tokens"] = max(
+            stock["max_num_batched_tokens"], stock["max_num_seqs"]
+        )
+        return start_llm(**stock | options)
+
+    return generation.starting_with(start, on_cpu=on_cpu())
+
+
+def naming_a_dead_server(url: str, stock: Callable[..., Any], prompts: list[Any]) -> Any:
+    """Goes around the trainer's `generate` hook."""
+    from rredcot.rollout.server import ServerEngine, server_error
+
+    ServerEngine(url, [])  # Raises now, where the weight sync would wait for a dead server.
+    try:
+        return stock(prompts)
+    except Exception as error:
+        if isinstance(error, RequestException) or str(error).startswith("Request failed"):
+            raise server_error(url, error) from error
+        raise

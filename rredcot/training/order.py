@@ -4,20 +4,19 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from trl import GRPOTrainer
-from trl.trainer.utils import RepeatSampler
 
 
-class EpochOrder(GRPOTrainer):
-    def _get_train_sampler(self, dataset: Any = None) -> Any:
-        stock = super()._get_train_sampler(dataset)
-        return _EpochSampler(stock, lambda: int(self.state.epoch or 0)) if stock.shuffle else stock
+def resumable_sampler(trainer: Any, stock: Callable[..., Any], *args: Any) -> Any:
+    sampler = stock(*args)
+    if not getattr(sampler, "shuffle", False):
+        return sampler
+    return _EpochSampler(sampler, lambda: int(trainer.state.epoch or 0))
 
 
 class _EpochSampler(torch.utils.data.Sampler[int]):
     """TRL's sampler counts epochs from the start of the process, so a resume replays the first."""
 
-    def __init__(self, stock: RepeatSampler, epoch: Callable[[], int]) -> None:
+    def __init__(self, stock: Any, epoch: Callable[[], int]) -> None:
         self.stock, self.epoch = stock, epoch
 
     def __len__(self) -> int:

@@ -1,10 +1,64 @@
 """The supervised term: cross-entropy on the reference solutions, beside the policy gradient."""
 
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from rredcot.credit.estimators.probing import answer_probe
 from rredcot.credit.trace import Trace
+from rredcot.internals.grpo import Batch
 from rredcot.models.chat import Chat
+from rredcot.settings import Count, NonNegative, settings
+from rredcot.training import batches
+from rredcot.training.packing import Sample
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The key of a reference's sample: the share of a micro-batch's rows that it stands for."""
+
+    share: float
+
+
+@settings
+class Supervision:
+    """`weight` falls in a line to 0 at `decay_steps`, if there is such a step.
+
+    `tokenwise` weighs a token by p·(1 − p), as CHORD does. That leaves out what the model knows
+    already, and what is so foreign to it that learning it would disrupt the policy.
+    """
+
+    weight: NonNegative = 0.0
+    decay_steps: Count | None = None
+    tokenwise: bool = False
+
+    def weight_at(self, step: int) -> float:
+        return self.weight * max(0.0, 1 - step / self.decay_steps if self.decay_steps else 1.0)
+
+    def loss(self, logps: Tensor, mask: Tensor) -> Tensor:
+        """Return the mean of −log p over the last dimension."""
+        p = logps.detach().exp()
+        weights = mask * p * (1 - p) if self.tokenwise else mask
+        return -(weights * logps).sum(-1) / mask.sum(-1).clamp(min=1)
+
+    def samples(self, window: Sequence[Batch], step: int) -> list[Sample]:
+        """Return each reference once, though every rollout of its group has it."""
+        shares: dict[tuple[tuple[int, ...], tuple[int, ...]], float] = defaultdict(float)
+        for batch in window if self.weight_at(step) else ():
+            for prompt, ids in zip(batches.prompts(batch), batch["references"], strict=True):
+                shares[prompt, tuple(ids)] += 1 / len(batch["references"])
+        return [Sample(Reference(share), *pair) for pair, share in shares.items() if pair[1]]
+
+    def as_batch(self, batch: Batch) -> Batch:
+        """Return the batch's prompts with their references for completions."""
+        rows = [torch.tensor(ids or [-1]) for ids in batch["references"]]
+        ids = pad_sequence(rows, batch_first=True, padding_value=-1).to(batch["prompt_ids"].device)
+        completions = {"completion_ids": ids.clamp(min=0), "completion_mask": (ids >= 0).long()}
+        return {name: batch[name] for name in ("prompt_ids", "prompt_mask")} | completions
 
 
 def reference_ids(trace: Trace, chat: Chat) -> list[int]:
@@ -13,19 +67,3 @@ def reference_ids(trace: Trace, chat: Chat) -> list[int]:
         return []
     cue, answer = answer_probe(chat, trace.rollout.answer, trace.prefilled)
     return [*chat.encode(trace.rollout.solutions[0]), *cue, *answer, chat.tokenizer.eos_token_id]
-
-
-def cross_entropy(logps: Tensor, mask: Tensor, tokenwise: bool) -> Tensor:
-    """Return each row's mean of −log p: (rows, tokens) → (rows,).
-
-    `tokenwise` weighs a token by p·(1 − p), as CHORD does. That leaves out what the model knows
-    already, and what is so foreign to it that learning it would disrupt the policy.
-    """
-    p = logps.detach().exp()
-    weights = mask * p * (1 - p) if tokenwise else mask
-    return -(weights * logps).sum(-1) / mask.sum(-1).clamp(min=1)
-
-
-def decayed(weight: float, step: int, steps: int | None) -> float:
-    """Return `weight` at step 0, falling in a line to 0 at `steps` if there is such a step."""
-    return weight * max(0.0, 1 - step / steps) if steps else weight

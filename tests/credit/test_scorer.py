@@ -3,9 +3,10 @@ import random
 import numpy as np
 import pytest
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rredcot.credit.scoring import attention, head, kernels
+from rredcot.credit.scoring import branches, head, kernels
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
@@ -96,9 +97,51 @@ def test_other_architectures_take_the_slow_path_and_say_so(architecture, options
 
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
-    monkeypatch.setattr(attention, "attend", kernels.attend_plainly)
+    monkeypatch.setattr(branches, "attend", kernels.attend_plainly)
     monkeypatch.setattr(kernels, "_CPU_SCORES", 20_000)
     assert_exact(tiny.model(), 200)
+
+
+@pytest.mark.parametrize("budget", [50, 4096])
+def test_the_gpus_branch_is_exact_given_its_kernel(monkeypatch, budget):
+    monkeypatch.setattr(branches, "has_varlen", lambda q: True)
+    monkeypatch.setattr(branches, "varlen_attn", oracles.varlen_attn)
+    assert_exact(tiny.model(), budget)
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if not function.is_view and function.namespace != "prim":
+            self.names.append(function.name())
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("store", [False, True])
+def test_on_a_gpu_a_layers_kernel_calls_do_not_grow_with_the_probes(monkeypatch, store):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
+
+    def calls(probes):
+        runs = [branches.Run(0, 7 * i, [1] * 12, [], []) for i in range(probes)]
+        with FakeTensorMode():
+            q, k, held = (
+                torch.empty(1, heads, tokens, 64, dtype=torch.bfloat16, device="cuda")
+                for heads, tokens in ((4, 12 * probes), (2, 12 * probes), (2, 4000))
+            )
+            cache = branches.Cache(4000)
+            cache.layers = dict.fromkeys((0, 1), (held, held))
+            layout = branches.Branches(cache, runs, store, q.device)
+            layout.attend(0, q, k, k, 0.125, 0.0)  # The first layer also sends the indices.
+            with Calls() as counted:
+                assert layout.attend(1, q, k, k, 0.125, 0.0).shape == (12 * probes, 4, 64)
+        return counted.names
+
+    assert calls(2) == calls(300)
+    assert calls(2).count("torch_attn::_varlen_attn") == 2
+    assert len(calls(2)) <= 15
 
 
 def test_a_model_in_training_is_scored_without_dropout_and_left_as_it_was():

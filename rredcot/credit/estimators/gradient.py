@@ -27,8 +27,8 @@ class Gradient(Estimator):
 def _gradient_norms(model: Any, rollout: Rollout) -> np.ndarray:
     import torch
 
-    from rredcot.credit.scoring.cached import obstacle
     from rredcot.credit.scoring.head import reduce_logits, reducing_head
+    from rredcot.models.attention import obstacle
 
     ids = torch.tensor([[*rollout.prompt_ids, *rollout.completion_ids]], device=model.device)
     start = len(rollout.prompt_ids)

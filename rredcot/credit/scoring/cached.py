@@ -3,58 +3,39 @@
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import torch
 
-from rredcot.credit.scoring.attention import Cache, Packing, Run, branching
+from rredcot.credit.scoring.branches import Branches, Cache, Run
 from rredcot.credit.scoring.head import reducing_head
 from rredcot.credit.scoring.probes import Context, Query
-
-# Every layer is full causal attention, and nothing changes the logits after the LM head.
-_PLAIN_TRANSFORMERS = {"llama", "mistral", "olmo2", "qwen2", "qwen3", "qwen3_moe"}
-
-
-def obstacle(model: Any) -> str | None:
-    """Return why the fast path would not be exact for `model`, if there is a reason."""
-    config = model.config
-    if config.model_type not in _PLAIN_TRANSFORMERS:
-        return f"its architecture is {config.model_type}"
-    windowed = "sliding_attention" in (
-        getattr(config, "layer_types", None) or ["sliding_attention"]
-    )
-    if windowed and getattr(config, "sliding_window", None):
-        return "it has sliding-window attention"
-    if config.rope_parameters.get("rope_type") in ("dynamic", "longrope"):
-        return "its rotary embedding depends on the sequence's length"
-    if any(adapter.is_prompt_learning for adapter in getattr(model, "peft_config", {}).values()):
-        return "it has a learnt prompt"
-    return None
+from rredcot.models.attention import packed
 
 
 class CachedPath:
-    """Prefills `contexts` on construction, and holds their caches for as long as it lives."""
+    """Prefills `contexts` on construction, and holds their cache for as long as it lives."""
 
     def __init__(
         self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
     ) -> None:
         self.model, self.contexts, self.budget, self.announce = model, contexts, budget, announce
-        self.caches: list[Cache] = []
-        prompts: dict[tuple[int, ...], Cache] = {}
+        *self.slots, length = accumulate(map(len, contexts), initial=0)
+        self.cache = Cache(max(length, 1))
+        prompts: dict[tuple[int, ...], int] = {}
         runs = []
-        for context in contexts:
+        for slot, context in zip(self.slots, contexts, strict=True):
             # A group shares its prompt, but for the last token, which gives the first entropy.
             parent = prompts.get(tuple(context.prompt_ids))
-            cache = Cache(len(context), parent)
-            prompts.setdefault(tuple(context.prompt_ids), cache)
-            self.caches.append(cache)
-            start = len(context.prompt_ids) - 1 if parent else 0
+            prompts.setdefault(tuple(context.prompt_ids), slot)
+            start = 0 if parent is None else len(context.prompt_ids) - 1
             ids = [*context.prompt_ids, *context.thinking_ids][start:]
             read = range(len(context.thinking_ids)) if context.entropy else context.scored
             rows = [len(context.prompt_ids) - 1 - start + i for i in read]
             targets = [context.thinking_ids[i] for i in read]
-            runs.append(Run(cache, start, ids, rows, targets, context.entropy))
+            runs.append(Run(slot, start, ids, rows, targets, context.entropy, parent))
         pieces = [piece for run in runs for piece in _split(run, budget)]
         found = list(zip(contexts, _unpack(self._compute(pieces, store=True), runs), strict=True))
         self.entropies = [each[:, 1] if c.entropy else np.empty(0) for c, each in found]
@@ -71,12 +52,12 @@ class CachedPath:
                 start -= 1
             ids = cue + target[:-1]
             rows = range(len(ids) - len(target), len(ids))
-            runs.append(Run(self.caches[index], start, ids, rows, target))
+            runs.append(Run(self.slots[index], start, ids, rows, target))
         return _unpack(self._compute(runs, store=False)[:, 0], runs)
 
     def idle(self) -> None:
         """Make one forward call that nobody needs, as a sharded model's other ranks do."""
-        self._forward([Run(Cache(1), 0, [0], [0], [0])], store=True)
+        self._forward([Run(0, 0, [0], [0], [0])], store=True)
 
     def _compute(self, runs: list[Run], store: bool) -> np.ndarray:
         results = [torch.empty(0, 2, device=self.model.device)]
@@ -97,13 +78,13 @@ class CachedPath:
             targets += run.targets
         on_device = partial(torch.tensor, dtype=torch.long, device=self.model.device)
         entropy = any(run.entropy for run in runs)
-        with branching(self.model), reducing_head(self.model, on_device(targets), entropy) as found:
+        with packed(self.model), reducing_head(self.model, on_device(targets), entropy) as found:
             self.model(
                 input_ids=on_device([ids]),
                 position_ids=on_device([positions]),
                 logits_to_keep=on_device(rows),
                 use_cache=False,
-                packing=Packing(runs, store),
+                layout=Branches(self.cache, runs, store, self.model.device),
             )
         return found
 
@@ -130,6 +111,7 @@ def _split(run: Run, budget: int) -> Iterator[Run]:
             ids=run.ids[offset : offset + budget],
             rows=[row - offset for row in run.rows[part]],
             targets=run.targets[part],
+            parent=None if offset else run.parent,
         )
 
 

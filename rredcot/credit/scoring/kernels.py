@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rredcot.internals.attention import cpu_flash_attention
+
 # Elements of the score matrix that the plain kernel holds at once. A CPU's stay in its cache.
 _MAX_SCORES, _CPU_SCORES = 2**25, 2**22
 
@@ -22,13 +24,10 @@ def attend(
     q: Tensor, k: Tensor, v: Tensor, scale: float, causal: bool = False, mask: Tensor | None = None
 ) -> Attended:
     """`mask` is additive and (Q, K). `causal` needs Q = K."""
-    # These are the kernels behind scaled_dot_product_attention, which hides the log-sum-exp.
     if q.is_cpu and not (q.dtype == torch.bfloat16 and _cpu_prefers_products()):
-        flash = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
-        return Attended(*flash(q, k, v, is_causal=causal, attn_mask=mask, scale=scale))
-    if mask is None and _has_cuda_flash(q):
-        flash = torch.ops.aten._scaled_dot_product_flash_attention
-        return Attended(*flash(q, k, v, is_causal=causal, scale=scale)[:2])
+        return Attended(
+            *cpu_flash_attention(q, k, v, is_causal=causal, attn_mask=mask, scale=scale)
+        )
     return attend_plainly(q, k, v, scale, causal, mask)
 
 
@@ -81,13 +80,3 @@ def _cpu_prefers_products() -> bool:
     """Without AMX, torch's fused kernel leaves the CPU's bfloat16 instructions unused."""
     features = torch.cpu.get_capabilities()
     return bool(features.get("avx512_bf16") and not features.get("amx_bf16"))
-
-
-def _has_cuda_flash(q: Tensor) -> bool:
-    return (
-        q.is_cuda
-        and torch.version.hip is None
-        and q.dtype in (torch.bfloat16, torch.float16)
-        and q.shape[-1] in range(8, 257, 8)
-        and torch.cuda.get_device_capability(q.device) >= (8, 0)
-    )

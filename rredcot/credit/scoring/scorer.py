@@ -8,9 +8,10 @@ from weakref import WeakSet
 import numpy as np
 import torch
 
-from rredcot.credit.scoring.cached import CachedPath, obstacle, under_budget
+from rredcot.credit.scoring.cached import CachedPath, under_budget
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Query
 from rredcot.credit.scoring.uncached import UncachedPath
+from rredcot.models.attention import obstacle
 from rredcot.models.modes import evaluating
 
 log = logging.getLogger(__name__)

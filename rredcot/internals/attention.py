@@ -1,0 +1,21 @@
+"""Private names of transformers and torch, for attention of our own."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+# The kernel behind scaled_dot_product_attention on a CPU, which also returns the log-sum-exp.
+cpu_flash_attention = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
+
+
+@contextmanager
+def using_attention(model: Any, name: str) -> Iterator[None]:
+    """Unlike `set_attn_implementation`, this checks and loads nothing, so it can run every call."""
+    original = model.config._attn_implementation
+    model.config._attn_implementation = name
+    try:
+        yield
+    finally:
+        model.config._attn_implementation = original

@@ -1,0 +1,50 @@
+"""Private names and patches of TRL's vLLM generation, and of the engine below it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+
+from trl.generation import vllm_generation
+from trl.trainer import grpo_trainer
+
+
+class _CpuGeneration(vllm_generation.VLLMGeneration):
+    def sync_weights(self) -> None:
+        """The CPU back end repacks its weights, so they cannot be loaded one at a time."""
+        runner = self.llm.llm_engine.model_executor.driver_worker.model_runner
+        dtype = runner.model_config.dtype
+        runner.reload_weights(((name, w.to(dtype)) for name, w in self._iter_named_params()))
+        if self.model.config.tie_word_embeddings:
+            # A tied head is not among the weights, and would keep its old packed copy.
+            head = runner.get_model().lm_head
+            head.quant_method.process_weights_after_loading(head)
+        self.llm.reset_prefix_cache()
+
+
+@contextmanager
+def starting_with(start: Callable[..., Any], *, on_cpu: bool) -> Iterator[None]:
+    """Have a `GRPOTrainer` that is built in this context call `start` in place of `vllm.LLM`."""
+    generation = _CpuGeneration if on_cpu else grpo_trainer.VLLMGeneration
+    # TRL builds both inside its constructor, and offers no argument for either.
+    with (
+        patch.object(vllm_generation, "LLM", start, create=True),
+        patch.object(grpo_trainer, "VLLMGeneration", generation),
+    ):
+        yield
+
+
+@contextmanager
+def awake(trainer: Any) -> Iterator[Any]:
+    """Yield the trainer's generation with the current weights, and let it sleep again after."""
+    vllm = trainer.vllm_generation
+    sleeps = vllm.mode == "colocate" and vllm.enable_sleep_mode
+    if sleeps or trainer._last_loaded_step != trainer.state.global_step:
+        vllm.sync_weights()  # Sleep discards the weights; this wakes and refills them.
+        trainer._last_loaded_step = trainer.state.global_step
+    if sleeps:
+        vllm.llm.wake_up(tags=["kv_cache"])
+    yield vllm
+    if sleeps:
+        vllm.llm.sleep(level=2)
+        vllm._llm_weights_sleeping = True

@@ -1,0 +1,71 @@
+"""Running a model on several sequences in one row, with no padding and no mask between them."""
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+from transformers import AttentionInterface
+
+from rredcot.internals.attention import using_attention
+
+_NAME = "rredcot_packed"
+# Every layer is full causal attention, and nothing changes the logits after the LM head.
+_PLAIN_TRANSFORMERS = {"llama", "mistral", "olmo2", "qwen2", "qwen3", "qwen3_moe"}
+
+
+class Layout(Protocol):
+    """Which tokens of the row see which."""
+
+    def attend(
+        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float, dropout: float
+    ) -> Tensor:
+        """Take (1, heads, tokens, d), with fewer heads in k and v. Return (tokens, heads, d)."""
+
+
+def packed(model: Any) -> AbstractContextManager[None]:
+    """Let `model(..., layout=…)` attend by that `Layout`, whatever it is trained with."""
+    return using_attention(model, _NAME)
+
+
+def obstacle(model: Any) -> str | None:
+    """Return why packing would not be exact for `model`, if there is a reason."""
+    config = model.config
+    if config.model_type not in _PLAIN_TRANSFORMERS:
+        return f"its architecture is {config.model_type}"
+    windowed = "sliding_attention" in (
+        getattr(config, "layer_types", None) or ["sliding_attention"]
+    )
+    if windowed and getattr(config, "sliding_window", None):
+        return "it has sliding-window attention"
+    if config.rope_parameters.get("rope_type") in ("dynamic", "longrope"):
+        return "its rotary embedding depends on the sequence's length"
+    return "it has a learnt prompt" if has_learnt_prompt(model) else None
+
+
+def has_learnt_prompt(model: Any) -> bool:
+    return any(each.is_prompt_learning for each in getattr(model, "peft_config", {}).values())
+
+
+def has_varlen(q: Tensor) -> bool:
+    """Whether torch's variable-length attention, which is FlashAttention, takes these queries."""
+    return (
+        q.is_cuda
+        and torch.version.hip is None
+        and q.dtype in (torch.bfloat16, torch.float16)
+        and q.shape[-1] in range(8, 257, 8)
+        and torch.cuda.get_device_capability(q.device) >= (8, 0)
+    )
+
+
+def _attention(
+    module: Any, q: Tensor, k: Tensor, v: Tensor, mask: None, *, layout: Layout, **kwargs: Any
+) -> tuple[Tensor, None]:
+    scale, dropout = kwargs["scaling"], kwargs.get("dropout", 0.0)
+    # Under autocast the rotary embedding leaves q and k in float32.
+    with torch.autocast(q.device.type, enabled=False):
+        q, k = q.to(v.dtype), k.to(v.dtype)
+        return layout.attend(module.layer_idx, q, k, v, scale, dropout)[None], None
+
+
+AttentionInterface.register(_NAME, _attention)

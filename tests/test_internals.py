@@ -1,0 +1,94 @@
+"""What `rredcot.internals` relies on. A failure here names what a new release has changed."""
+
+import ast
+import inspect
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+import torch
+from trl import GRPOTrainer
+from trl.generation import vllm_generation
+from trl.trainer import grpo_trainer
+
+from rredcot.internals import attention, grpo
+from tests.training.rigs import ROLLOUTS, build, encode
+
+PACKAGE = Path(__file__).parents[1] / "rredcot"
+# The arguments with which each method begins.
+METHODS = {
+    "_generate_and_score_completions": "inputs",
+    "_generate": "prompts",
+    "_get_per_token_logps_and_entropies": "model input_ids attention_mask logits_to_keep "
+    "batch_size compute_entropy compute_aux_loss",
+    "_calculate_rewards": "inputs prompts completions completion_ids_list",
+    "_get_train_sampler": "dataset",
+    "_run_epoch": "model",
+    "_get_grad_norm": "model grad_norm",
+    "_save_checkpoint": "model trial",
+    "_get_output_dir": "trial",
+    "create_model_card": "",
+    "_prepare_inputs": "generation_batch",
+    "_compute_loss": "model inputs",
+}
+ATTRIBUTES = [
+    *("_tokenizer", "_is_vlm", "_dist.is_fsdp", "_dist.is_zero3", "_entropy_bonus_enabled"),
+    *("_metrics", "_step", "args._n_gpu", "model.config._attn_implementation"),
+]
+# Names that exist only with a running engine are looked for in the source.
+SOURCES = [
+    (GRPOTrainer, "self._last_loaded_step"),
+    (vllm_generation.VLLMGeneration, "self._llm_weights_sleeping"),
+    (vllm_generation.VLLMGeneration, "def _iter_named_params(self)"),
+    (vllm_generation, "self.llm = LLM("),
+    (grpo_trainer, "= VLLMGeneration("),
+]
+
+
+@pytest.fixture(scope="module")
+def stock(tmp_path_factory):
+    return build(tmp_path_factory.mktemp("stock"), GRPOTrainer)
+
+
+@pytest.mark.parametrize("name", sorted({*METHODS, *grpo.HOOKS.values()}))
+def test_a_method_takes_what_it_took(name):
+    wanted = ["self", *METHODS[name].split()]
+    assert list(inspect.signature(getattr(GRPOTrainer, name)).parameters)[: len(wanted)] == wanted
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_an_attribute_is_there(stock, name):
+    assert attrgetter(name)(stock) is not None
+
+
+@pytest.mark.parametrize(("where", "text"), SOURCES, ids=[text for _, text in SOURCES])
+def test_the_source_still_has(where, text):
+    assert text in inspect.getsource(where)
+
+
+def test_generate_returns_the_prompts_ids_and_the_new_columns(stock):
+    prompts = [prompt for prompt in ROLLOUTS for _ in range(4)]
+    generated = stock._generate(prompts)
+    assert generated[grpo.PROMPT_IDS] == list(map(encode, prompts))
+    assert list(generated[grpo.NEW_COLUMNS]) == ["given"]
+
+
+def test_the_cpus_flash_kernel_returns_the_log_sum_exp():
+    q = torch.randn(1, 2, 5, 8)
+    _, found = attention.cpu_flash_attention(q, q, q, is_causal=False, attn_mask=None, scale=1.0)
+    torch.testing.assert_close(found, (q @ q.mT).logsumexp(-1))
+
+
+def test_no_other_file_uses_a_private_name_or_a_patch():
+    files = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "internals"]
+    for path in files:
+        nodes = list(ast.walk(ast.parse(text := path.read_text(encoding="utf-8"))))
+        used = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {
+            n.attr for n in used if isinstance(n.ctx, ast.Store) and ast.unparse(n.value) == "self"
+        }
+        private = {n.attr for n in used if n.attr[0] == "_" and n.attr[1] != "_"}
+        assert private - own <= {"_replace", "_exit"}, path  # These two are documented.
+        assert path.parent.name != "training" or not own & METHODS.keys(), path
+        assert "unittest.mock" not in text, path
