@@ -51,7 +51,7 @@ def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, r
     with (tmp_path / "log").open("w") as log, start(*command, stdout=log) as process:
         parent, engines = psutil.Process(process.pid), []
         while process.poll() is None:
-            engines.append(_large_processes(parent))
+            engines.append(_large_jobs(parent))
             time.sleep(0.2)
     assert process.returncode == 0, (tmp_path / "log").read_text()[-4000:]
     assert max(map(len, engines)) == 1
@@ -62,12 +62,19 @@ def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, r
         assert {s["completion"] for s in before} != {s["completion"] for s in after}
 
 
-def _large_processes(parent):
+def _large_jobs(sweep):
+    """Return the jobs that hold much memory, and the sweep itself if it does.
+
+    A job's own children count as that job: between fork and exec each shows all of its memory, and
+    the compiler that vLLM starts is large too.
+    """
     try:
-        family = [parent, *parent.children(recursive=True)]
-        return {process.pid for process in family if process.memory_info().rss > 2**29}
+        families = {job.pid: [job, *job.children(recursive=True)] for job in sweep.children()}
+        families[sweep.pid] = [sweep]
+        sizes = {pid: max(p.memory_info().rss for p in each) for pid, each in families.items()}
     except psutil.NoSuchProcess:
         return set()
+    return {pid for pid, size in sizes.items() if size > 2**29}
 
 
 def test_the_papers_r1_experiment_with_filtered_sampling(rows_file, tmp_path):
