@@ -23,7 +23,7 @@ resume: false # Go on with the run in output_dir. Without it, a used folder is r
 max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
 
 scorer:
-  token_budget: 4096 # Tokens in one forward call. It changes memory and speed, not results.
+  token_budget: 4096 # Tokens in one forward call, of the update too. It changes memory and speed, not results.
 
 traces:
   every: 10 # Training steps between saved samples of credit; 0 saves none.
@@ -44,8 +44,8 @@ trainer: # Any field of TRL's GRPOConfig, under its own name, listed here or not
   learning_rate: 1.0e-6 # The peak rate.
   lr_scheduler_type: constant # With this, a finished run can be extended exactly.
   num_generations: 4 # Rollouts for each prompt: the group.
-  per_device_train_batch_size: 8 # Rollouts in a forward pass.
-  gradient_accumulation_steps: 1 # Forward passes in an update.
+  per_device_train_batch_size: 8 # Rollouts in a micro-batch; scorer.token_budget splits it.
+  gradient_accumulation_steps: 1 # Micro-batches in an update.
   max_completion_length: 512 # Also the limit for evaluation and analysis, unless they set one.
   temperature: 1.0 # For rollouts. Probes are always scored at 1.
   beta: 0.0 # The weight of the KL term.
@@ -73,7 +73,7 @@ hydra:
       RREDCoT: segment-level reward redistribution for RL fine-tuning of reasoning models.
 
       Usage: rredcot [task=TASK] [+experiment=NAME] [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
-      With no arguments it runs the offline demo.
+      With no arguments it runs the offline demo. For a real model, add +recipe=recommended.
 
       Tasks:
         train     GRPO with redistributed credit (the default)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import column, dots, where
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import auc, spearman
-from rredcot.analysis.study import Study, Table
+from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.prm import ProcessReward
 from rredcot.settings import settings
 
@@ -19,11 +19,13 @@ Deltas = dict[str, list[np.ndarray]]
 class Agreement(Study):
     """δ and its terms against Monte Carlo's, and their totals against the outcome."""
 
-    def measure(self, lab: Lab) -> Table:
-        ours = _our_deltas(lab)
-        return _correlations(ours, {"MC": lab.deltas(lab.monte_carlo())}) + _aucs(lab, ours, np.sum)
+    def measure(self, corpus: Corpus) -> Results:
+        ours = _our_deltas(corpus)
+        return _correlations(ours, {"MC": corpus.deltas(corpus.monte_carlo())}) + _aucs(
+            corpus, ours, np.sum
+        )
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         left, right = figure.subplots(1, 2)
         for axes, measure, chance in (left, "spearman", 0), (right, "auc", 0.5):
             rows = where(table, measure=measure)
@@ -42,23 +44,29 @@ class RewardModel(Agreement):
     def check(self) -> None:
         self.prm.check()
 
-    def measure(self, lab: Lab) -> Table:
-        ours = _our_deltas(lab)
+    def measure(self, corpus: Corpus) -> Results:
+        ours = _our_deltas(corpus)
         theirs = {
-            name: lab.deltas(lab.estimate(name, replace(self.prm, with_answer=given)))
+            name: corpus.deltas(corpus.estimate(name, replace(self.prm, with_answer=given)))
             for name, given in {"PRM": False, "PRM with answer": True}.items()
         }
         # A step's score is no change in value, so those of a trace are averaged.
-        return _correlations(ours, theirs) + _aucs(lab, ours, np.sum) + _aucs(lab, theirs, np.mean)
+        return (
+            _correlations(ours, theirs)
+            + _aucs(corpus, ours, np.sum)
+            + _aucs(corpus, theirs, np.mean)
+        )
 
 
-def _our_deltas(lab: Lab) -> Deltas:
-    estimates = lab.estimate("rredcot", lab.method.estimator)
+def _our_deltas(corpus: Corpus) -> Deltas:
+    estimates = corpus.estimate("rredcot", corpus.method.estimator)
     terms = dict.fromkeys(term for estimate in estimates for term in estimate.terms)
-    return {"δ": lab.deltas(estimates)} | {f"{t} term": lab.deltas(estimates, t) for t in terms}
+    return {"δ": corpus.deltas(estimates)} | {
+        f"{t} term": corpus.deltas(estimates, t) for t in terms
+    }
 
 
-def _correlations(ours: Deltas, theirs: Deltas) -> Table:
+def _correlations(ours: Deltas, theirs: Deltas) -> Results:
     return [
         {"measure": "spearman", "of": f"{a} and {b}", **spearman(ours[a], theirs[b])}
         for b in theirs
@@ -66,8 +74,8 @@ def _correlations(ours: Deltas, theirs: Deltas) -> Table:
     ]
 
 
-def _aucs(lab: Lab, deltas: Deltas, total: Any) -> Table:
+def _aucs(corpus: Corpus, deltas: Deltas, total: Any) -> Results:
     return [
-        {"measure": "auc", "of": name, **auc(np.array([total(d) for d in each]), lab.correct)}
+        {"measure": "auc", "of": name, **auc(np.array([total(d) for d in each]), corpus.correct)}
         for name, each in deltas.items()
     ]

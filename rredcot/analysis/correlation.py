@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import COLOURS, band, column, distinct, where
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import spearman
-from rredcot.analysis.study import Study, Table
+from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.gradient import Gradient
 from rredcot.credit.estimators.loo import LeaveOneOut
 from rredcot.settings import Share, settings
@@ -21,12 +21,12 @@ class Correlation(Study):
 
     shares: tuple[Share, ...] = (0.2, 0.4, 0.6, 0.8, 1.0)
 
-    def measure(self, lab: Lab) -> Table:
+    def measure(self, corpus: Corpus) -> Results:
         deltas = {
-            "RREDCoT": lab.deltas(lab.estimate("rredcot", lab.method.estimator)),
-            "MC": lab.deltas(lab.monte_carlo()),
-            "LOO": lab.deltas(lab.estimate("loo", LeaveOneOut())),
-            "gradient": lab.deltas(lab.estimate("gradient", Gradient())),
+            "RREDCoT": corpus.deltas(corpus.estimate("rredcot", corpus.method.estimator)),
+            "MC": corpus.deltas(corpus.monte_carlo()),
+            "LOO": corpus.deltas(corpus.estimate("loo", LeaveOneOut())),
+            "gradient": corpus.deltas(corpus.estimate("gradient", Gradient())),
         }
         return [
             {"pair": f"{a} and {b}", "share": share}
@@ -35,7 +35,7 @@ class Correlation(Study):
             for share in self.shares
         ]
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         figure.set_figheight(5)
         grid = figure.subplots(2, 3, sharex=True, sharey=True)
         log_p = {id(row): np.log10(max(row["p_value"], 1e-300)) for row in table}

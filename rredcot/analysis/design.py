@@ -5,10 +5,10 @@ from copy import copy
 from dataclasses import field, replace
 from typing import Any
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import column, dots
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import spearman
-from rredcot.analysis.study import Study, Table
+from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.segmenters import Segmenter
 from rredcot.models.chat import Cues
@@ -27,19 +27,19 @@ class Design(Study):
         for changes in self.cues.values():
             Cues(**changes)
 
-    def measure(self, lab: Lab) -> Table:
+    def measure(self, corpus: Corpus) -> Results:
         variants: dict[str, dict[str, Any]] = {"as configured": {}}
         variants |= {f"segmenter: {name}": {"segmenter": s} for name, s in self.segmenters.items()}
         for name, changes in self.cues.items():
-            chat = copy(lab.tools.chat)
+            chat = copy(corpus.tools.chat)
             chat.cues = replace(chat.cues, **changes)
-            variants[f"cues: {name}"] = {"tools": replace(lab.tools, chat=chat)}
+            variants[f"cues: {name}"] = {"tools": replace(corpus.tools, chat=chat)}
         variants |= {f"terms: {name}": {"estimator": e} for name, e in self.estimators.items()}
-        shared = lab.deltas(lab.monte_carlo())
+        shared = corpus.deltas(corpus.monte_carlo())
         table = []
         for name, change in variants.items():
             start = time.perf_counter()
-            variant = lab.with_other(**change)
+            variant = corpus.with_other(**change)
             ours = variant.deltas(variant.estimate(name, variant.method.estimator))
             seconds = time.perf_counter() - start
             tokens = sum(query.probe.length for trace in variant.traces for query in trace.logps)
@@ -49,7 +49,7 @@ class Design(Study):
             table.append({"variant": name, **spearman(ours, mc), **cost})
         return table
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         figure.set_figheight(1.2 + 0.28 * len(table))
         left, middle, right = figure.subplots(1, 3, sharey=True, width_ratios=[2, 1, 1])
         dots(left, table, column(table, "variant"))

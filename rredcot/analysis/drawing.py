@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from rredcot.analysis.study import Table
+from rredcot.analysis.study import Results
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -32,26 +32,26 @@ def save_figure(path: Path, draw: Callable[[Any], None]) -> None:
         figure.savefig(path, dpi=140)
 
 
-def where(table: Table, **wanted: Any) -> Table:
+def where(table: Results, **wanted: Any) -> Results:
     return [row for row in table if all(row.get(key) == value for key, value in wanted.items())]
 
 
-def column(table: Table, name: str) -> list[Any]:
+def column(table: Results, name: str) -> list[Any]:
     return [row[name] for row in table]
 
 
-def distinct(table: Table, name: str) -> list[Any]:
+def distinct(table: Results, name: str) -> list[Any]:
     return list(dict.fromkeys(column(table, name)))
 
 
-def band(axes: Any, rows: Table, x: str, **style: Any) -> None:
+def band(axes: Any, rows: Results, x: str, **style: Any) -> None:
     """Draw `value` against `x`, with its interval."""
     (line,) = axes.plot(column(rows, x), column(rows, "value"), **style)
     low, high = column(rows, "low"), column(rows, "high")
     axes.fill_between(column(rows, x), low, high, color=line.get_color(), alpha=0.15, linewidth=0)
 
 
-def dots(axes: Any, rows: Table, labels: Sequence[str]) -> None:
+def dots(axes: Any, rows: Results, labels: Sequence[str]) -> None:
     """Draw each row's `value` and interval on a line of its own."""
     places = range(len(rows))
     axes.hlines(places, column(rows, "low"), column(rows, "high"), color=COLOURS[0])

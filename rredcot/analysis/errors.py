@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import column, distinct, dots, where
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import mean_over_groups
-from rredcot.analysis.study import Table
+from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Yardstick, controls, deltas
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.method import Method
@@ -50,15 +50,15 @@ class Errors(Yardstick):
             if not all(map(str.strip, steps_of(row) or ())):
                 raise RredcotError(f"Row {row.id} has an empty step. Remove it, and recount.")
 
-    def measure(self, lab: Lab) -> Table:
-        methods = self.methods(lab)
-        records = {name: lab.records(name, method) for name, method in methods.items()}
-        records["surprisal"] = self.surprisal(lab)
+    def measure(self, corpus: Corpus) -> Results:
+        methods = self.methods(corpus)
+        records = {name: corpus.records(name, method) for name, method in methods.items()}
+        records["surprisal"] = self.surprisal(corpus)
         against = controls(records["surprisal"])
         signals = {name: deltas(name, records[name]) for name in methods}
         every = {name: each for part in (*signals.values(), against) for name, each in part.items()}
-        errors, groups = [label["first_error"] for label in lab.labels], lab.groups
-        table: Table = []
+        errors, groups = [label["first_error"] for label in corpus.labels], corpus.groups
+        table: Results = []
 
         def add(estimator: str, measure: str, values: Any, **more: str) -> None:
             names = {"estimator": estimator, "measure": measure, "minus": "", "rule": ""}
@@ -76,7 +76,7 @@ class Errors(Yardstick):
         for name, method in methods.items():
             for label, rule in {"": method.sigma, **self.rules}.items():
                 for signal in signals[name] if label else [name]:
-                    effects = _effects(lab, signals[name][signal], replace(method, sigma=rule))
+                    effects = _effects(corpus, signals[name][signal], replace(method, sigma=rule))
                     for effect, values in effects.items():
                         add(signal, effect, values, rule=label)
         for name, each in records.items():
@@ -84,7 +84,7 @@ class Errors(Yardstick):
                 add(name, cost, column(each, cost))
         return table
 
-    def shown(self, table: Table) -> Table:
+    def shown(self, table: Results) -> Results:
         """Leave out the terms, the further rules, and all but the run's own differences."""
         own, lines = table[0]["estimator"], dict[str, dict[str, Any]]()
         interval = "{value:.2f} [{low:.2f}, {high:.2f}]"
@@ -97,7 +97,7 @@ class Errors(Yardstick):
                 line[row["measure"]] = forms[row["measure"]].format(**row)
         return list(lines.values())
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         plain = where(table, minus="", rule="")
         names = distinct(plain, "estimator")
         figure.set_figheight(1.2 + 0.28 * len(names))
@@ -116,10 +116,12 @@ class Errors(Yardstick):
         figure.suptitle("Credit against labelled first errors, with 95% intervals", fontsize=10)
 
 
-def _effects(lab: Lab, signal: Sequence[np.ndarray], method: Method) -> dict[str, np.ndarray]:
+def _effects(corpus: Corpus, signal: Sequence[np.ndarray], method: Method) -> dict[str, np.ndarray]:
     """What the rule makes of δ, where a sound trace has A = 1 and a flawed one A = −1."""
     effects = np.full((3, len(signal)), np.nan)
-    for i, (trace, label, delta) in enumerate(zip(lab.traces, lab.labels, signal, strict=True)):
+    for i, (trace, label, delta) in enumerate(
+        zip(corpus.traces, corpus.labels, signal, strict=True)
+    ):
         error = label["first_error"]
         credit = method.assign(trace, Estimate({"δ": delta}), 1.0 if error < 0 else -1.0)
         if error < 0:

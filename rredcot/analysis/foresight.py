@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import band, distinct, where
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import area, mean_over_groups
-from rredcot.analysis.study import Table
+from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Deltas, Yardstick, controls, deltas
 from rredcot.credit.method import Method
 from rredcot.credit.trace import Trace
@@ -29,24 +29,32 @@ class Foresight(Yardstick):
     def samples(self) -> int:
         return self.rollouts
 
-    def measure(self, lab: Lab) -> Table:
-        mixed = [i for group in lab.groups if len(set(lab.correct[group])) == 2 for i in group]
+    def measure(self, corpus: Corpus) -> Results:
+        mixed = [
+            i for group in corpus.groups if len(set(corpus.correct[group])) == 2 for i in group
+        ]
         if not mixed:
             raise RredcotError(
                 "No problem has both a right and a wrong trace, so there is no outcome to foresee. "
                 "Use more rows, or problems that the model solves only sometimes."
             )
-        lab, methods = lab.only(mixed), self.methods(lab)
-        whole = {name: deltas(name, lab.records(name, method)) for name, method in methods.items()}
-        against = controls(self.surprisal(lab))
-        table: Table = []
+        corpus, methods = corpus.only(mixed), self.methods(corpus)
+        whole = {
+            name: deltas(name, corpus.records(name, method)) for name, method in methods.items()
+        }
+        against = controls(self.surprisal(corpus))
+        table: Results = []
         for share in self.shares:
-            counts = [bisect_right(t.boundaries, share * t.thinking) - 1 for t in lab.traces]
+            counts = [bisect_right(t.boundaries, share * t.thinking) - 1 for t in corpus.traces]
             signals: Deltas = {}
             for name, method in methods.items():
                 blind = method.estimator.looks_ahead and share < 1
-                signals |= _of_prefixes(lab, name, method, counts, share) if blind else whole[name]
-            areas = {name: _areas(lab, each, counts) for name, each in (signals | against).items()}
+                signals |= (
+                    _of_prefixes(corpus, name, method, counts, share) if blind else whole[name]
+                )
+            areas = {
+                name: _areas(corpus, each, counts) for name, each in (signals | against).items()
+            }
             pairs = [(name, "") for name in areas] + [(a, b) for a in methods for b in against]
             table += [
                 {"estimator": name, "minus": other, "share": share}
@@ -55,7 +63,7 @@ class Foresight(Yardstick):
             ]
         return table
 
-    def shown(self, table: Table) -> Table:
+    def shown(self, table: Results) -> Results:
         return [
             {"AUC within a group": name}
             | {
@@ -65,7 +73,7 @@ class Foresight(Yardstick):
             for name in distinct(table, "estimator")
         ]
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         figure.set_figwidth(6.5)
         axes = figure.subplots()
         for name in distinct(table, "estimator"):
@@ -76,11 +84,13 @@ class Foresight(Yardstick):
         figure.legend(loc="outside right center")
 
 
-def _of_prefixes(lab: Lab, name: str, method: Method, counts: list[int], share: float) -> Deltas:
+def _of_prefixes(
+    corpus: Corpus, name: str, method: Method, counts: list[int], share: float
+) -> Deltas:
     """Score the first segments alone, for an estimator that would otherwise see the ending."""
     begun = [i for i, count in enumerate(counts) if count]
-    part = replace(lab.only(begun), series=[])
-    part.traces = [_prefix(lab.traces[i], counts[i]) for i in begun]
+    part = replace(corpus.only(begun), series=[])
+    part.traces = [_prefix(corpus.traces[i], counts[i]) for i in begun]
     found = deltas(name, part.records(name, method, f"first_{share}.jsonl"))
     places = {i: place for place, i in enumerate(begun)}
     return {
@@ -96,7 +106,7 @@ def _prefix(trace: Trace, count: int) -> Trace:
     return Trace(rollout, trace.pieces[:end], end, trace.prefilled, boundaries, segmented=True)
 
 
-def _areas(lab: Lab, signal: list[np.ndarray], counts: list[int]) -> np.ndarray:
+def _areas(corpus: Corpus, signal: list[np.ndarray], counts: list[int]) -> np.ndarray:
     values = np.array([delta[:count].sum() for delta, count in zip(signal, counts, strict=True)])
-    correct = lab.correct
-    return np.array([area(values[group], correct[group]) for group in lab.groups])
+    correct = corpus.correct
+    return np.array([area(values[group], correct[group]) for group in corpus.groups])

@@ -8,9 +8,9 @@ from rredcot.data.rows import Row
 from rredcot.settings import Count, settings
 
 if TYPE_CHECKING:
-    from rredcot.analysis.lab import Lab
+    from rredcot.analysis.corpus import Corpus
 
-Table = list[dict[str, Any]]
+Results = list[dict[str, Any]]
 
 
 @settings
@@ -38,13 +38,13 @@ class Study(ABC):
     def check_rows(self, rows: Sequence[Row]) -> None:  # noqa: B027 (optional)
         """Likewise, for what the rows lack."""
 
-    def shown(self, table: Table) -> Table:
+    def shown(self, table: Results) -> Results:
         """Return what the terminal shows of the table."""
         return table if len(table) <= 40 else []
 
     @abstractmethod
-    def measure(self, lab: "Lab") -> Table: ...
+    def measure(self, corpus: "Corpus") -> Results: ...
 
     @abstractmethod
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         """Draw the table on a matplotlib figure."""

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import band, where
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import ratio
-from rredcot.analysis.study import Study, Table
+from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.settings import Count, settings
 
@@ -18,8 +18,8 @@ class Truncation(Study):
 
     points: Count = 32
 
-    def measure(self, lab: Lab) -> Table:
-        estimates = lab.estimate("mc", MonteCarlo(samples=self.continuations))
+    def measure(self, corpus: Corpus) -> Results:
+        estimates = corpus.estimate("mc", MonteCarlo(samples=self.continuations))
         rollouts = [e.details["continuations"] for e in estimates if not e.fallback]
         # One that met the horizon is lost at any limit.
         lengths = [np.where(r["truncated"], np.inf, r["lengths"]) for r in rollouts]
@@ -32,7 +32,7 @@ class Truncation(Study):
             for limit in np.unique(np.linspace(0, longest, self.points + 1).round())
         ]
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         figure.set_figwidth(5.5)
         axes = figure.subplots()
         band(axes, where(table, rollouts="all"), "limit", label="of all rollouts")

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import band, distinct, where
-from rredcot.analysis.lab import Lab
 from rredcot.analysis.statistics import ratio
-from rredcot.analysis.study import Study, Table
+from rredcot.analysis.study import Results, Study
 from rredcot.settings import Count, settings
 
 
@@ -15,13 +15,13 @@ from rredcot.settings import Count, settings
 class Variance(Study):
     resamples: Count = 100
 
-    def measure(self, lab: Lab) -> Table:
-        values = [estimate.values.get("mc", np.empty(0)) for estimate in lab.monte_carlo()]
+    def measure(self, corpus: Corpus) -> Results:
+        values = [estimate.values.get("mc", np.empty(0)) for estimate in corpus.monte_carlo()]
         padded = np.full((len(values), max(map(len, values))), np.nan)
         for row, each in zip(padded, values, strict=True):
             row[: len(each)] = each
         known, rng = np.isfinite(padded), np.random.default_rng(0)
-        table: Table = []
+        table: Results = []
         for samples in range(1, self.continuations + 1):
             # Resampling verdicts of 0 and 1 is drawing from a binomial.
             size = (self.resamples, *padded.shape)
@@ -34,7 +34,7 @@ class Variance(Study):
             ]
         return table
 
-    def draw(self, table: Table, figure: Any) -> None:
+    def draw(self, table: Results, figure: Any) -> None:
         left, right = figure.subplots(1, 2)
         samples = distinct(table, "samples")
         grid = [[row["value"] for row in where(table, samples=n)[1:]] for n in samples]

@@ -7,7 +7,7 @@ from dataclasses import field
 
 import numpy as np
 
-from rredcot.analysis.lab import Lab, Record
+from rredcot.analysis.corpus import Corpus, Record
 from rredcot.analysis.study import Study
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mathematics import mathematical
@@ -51,15 +51,15 @@ class Yardstick(Study):
         for method in self.others.values():
             method.estimator.check()
 
-    def methods(self, lab: Lab) -> dict[str, Method]:
-        own = f"{lab.name} (this run's)" if lab.name in self.others else lab.name
-        return {own: lab.method, **self.others}
+    def methods(self, corpus: Corpus) -> dict[str, Method]:
+        own = f"{corpus.name} (this run's)" if corpus.name in self.others else corpus.name
+        return {own: corpus.method, **self.others}
 
-    def surprisal(self, lab: Lab) -> list[Record]:
+    def surprisal(self, corpus: Corpus) -> list[Record]:
         control = Method(
-            estimator=Surprisal(), sigma=Bounded(), token_budget=lab.method.token_budget
+            estimator=Surprisal(), sigma=Bounded(), token_budget=corpus.method.token_budget
         )
-        return lab.records("surprisal", control)
+        return corpus.records("surprisal", control)
 
 
 def deltas(name: str, records: Sequence[Record]) -> Deltas:

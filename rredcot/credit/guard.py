@@ -11,8 +11,8 @@ from rredcot.credit.method import Method
 log = logging.getLogger(__name__)
 
 _STEPS = 10  # How far back it looks.
-_MIN_ROLLOUTS = 8
-_MAX_REVERSED = 0.25
+_MIN_ROLLOUTS = 4
+_MAX_REVERSED = 0.5  # Of the rollouts with an advantage above 0, or of those with one below.
 # The first segment's share of |δ|: at most this, or twice an even share if that is more.
 _MAX_FIRST = 0.4
 
@@ -43,18 +43,18 @@ class Guard:
     def _faults(self) -> list[str]:
         faults = []
         # A rule that adds δ to the advantage is meant to outweigh a small one.
-        share = 0 if self.method.sigma.acts_without_advantage else self._mean("credit/reversed")
-        if share > _MAX_REVERSED:
-            faults.append(f"{share:.0%} of the rollouts are pushed against their own reward")
-        share, segments = self._mean("credit/first_segment_share"), self._mean("credit/segments")
+        for kind in () if self.method.sigma.acts_without_advantage else ("rewarded", "punished"):
+            if (share := self._mean(f"reversed_{kind}", kind)) > _MAX_REVERSED:
+                faults.append(f"{share:.0%} of the {kind} rollouts are reversed on their thinking")
+        share, segments = self._mean("first_segment_share"), self._mean("segments")
         if share > _MAX_FIRST and share * segments > 2:
             faults.append(f"the first segment holds {share:.0%} of all |δ|")
         return faults
 
-    def _mean(self, name: str) -> float:
+    def _mean(self, name: str, among: str = "scored") -> float:
         """Return the mean over recent rollouts, or 0 while they are too few to tell."""
-        steps = [step for step in self._recent if name in step]
-        counts = [step["credit/scored"] for step in steps]
+        steps = [step for step in self._recent if f"credit/{name}" in step]
+        counts = [step[f"credit/{among}"] for step in steps]
         if sum(counts) < _MIN_ROLLOUTS:
             return 0.0
-        return float(np.average([step[name] for step in steps], weights=counts))
+        return float(np.average([step[f"credit/{name}"] for step in steps], weights=counts))

@@ -10,9 +10,9 @@ from pydantic import Field
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.none import NoEstimator
-from rredcot.credit.estimators.probing import answer_probe
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
+from rredcot.credit.estimators.targets import answer_probe
 from rredcot.credit.result import Credit
 from rredcot.credit.scoring.probes import Context, Query
 from rredcot.credit.segmenters import Hybrid, Segmenter
@@ -35,7 +35,7 @@ class Method:
     """A segmenter, an estimator and a σ rule. The defaults are the paper's.
 
     `max_token_weight` caps a token's advantage at that multiple of |A|, and keeps the sum.
-    `token_budget` is the number of tokens in one forward call of the scorer.
+    `token_budget` is the number of tokens in one forward call, of the scorer or the update.
     """
 
     segmenter: Segmenter = field(default_factory=Hybrid)
@@ -121,7 +121,7 @@ class Method:
 
     def assign(self, trace: Trace, estimate: Estimate, advantage: float = 1.0) -> Credit:
         """Turn δ and the rollout's advantage into σ and the advantages of its tokens."""
-        share = np.diff(trace.boundaries) / max(trace.thinking, 1)
+        share = trace.share
         delta = sum(estimate.terms.values(), start=np.zeros(len(share)))
         fallback = estimate.fallback or self._unusable(delta, share)
         if fallback:

@@ -32,7 +32,7 @@ class Credit:
 
     @property
     def share(self) -> np.ndarray:
-        return np.diff(self.boundaries) / max(self.trace.thinking, 1)
+        return self.trace.share
 
     @property
     def is_reversed(self) -> bool:

@@ -35,7 +35,8 @@ def summarise(credit: Credit) -> dict[str, Any]:
         summary["sigma_sum"], summary["max_token_weight"] = credit.sigma.sum(), weights.max()
         summary["nonuniformity"] = np.abs(credit.sigma - credit.share).sum()
         if credit.advantage:
-            summary["reversed"] = credit.is_reversed
+            kind = "rewarded" if credit.advantage > 0 else "punished"
+            summary["reversed"] = summary[f"reversed_{kind}"] = credit.is_reversed
         if len(credit.delta) > 1 and credit.delta.any():
             summary["first_segment_share"] = abs(credit.delta[0]) / np.abs(credit.delta).sum()
     return summary
@@ -46,6 +47,8 @@ def metrics(summaries: Sequence[dict[str, Any]]) -> dict[str, float]:
     found = {
         "scored": sum("segments" in summary for summary in summaries),
         "no_solution": sum(summary["no_solution"] for summary in summaries),
+        "rewarded": sum("reversed_rewarded" in summary for summary in summaries),
+        "punished": sum("reversed_punished" in summary for summary in summaries),
         "tokens": round(sum(summary["tokens"] for summary in summaries)),
     }
     reasons = [summary["fallback"] for summary in summaries]
@@ -59,6 +62,8 @@ def metrics(summaries: Sequence[dict[str, Any]]) -> dict[str, float]:
         "nonuniformity": fmean,
         "max_token_weight": max,
         "reversed": fmean,
+        "reversed_rewarded": fmean,
+        "reversed_punished": fmean,
         "first_segment_share": fmean,
     }.items():
         if values := [summary[name] for summary in summaries if name in summary]:

@@ -72,6 +72,11 @@ class Trace:
     def segments(self) -> list[str]:
         return ["".join(self.pieces[start:end]) for start, end in pairwise(self.boundaries)]
 
+    @property
+    def share(self) -> np.ndarray:
+        """u_t, each segment's share of the thinking tokens."""
+        return np.diff(self.boundaries) / max(self.thinking, 1)
+
     def by_segment(self, values: np.ndarray) -> np.ndarray:
         """Sum a value for each thinking token to one for each segment."""
         return np.add.reduceat(values, self.boundaries[:-1])
@@ -89,7 +94,8 @@ class Trace:
 def thinking_length(pieces: Sequence[str]) -> int:
     """Count the tokens before `</think>`, or else before the line of the last `\\boxed{`.
 
-    `["a", "\\n", "so ", "\\\\boxed{", "1}"]` gives 2.
+    `["a", "\\n", "so ", "\\\\boxed{", "1}"]` gives 2. Unlike an answer's box, this one may
+    be cut off or empty: the thinking has ended all the same.
     """
     text = "".join(pieces)
     if (end := text.find(THINK_CLOSE)) < 0:

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from rich.table import Table
 from rich.text import Text
 
-from rredcot.evaluation.judged import Judged
 from rredcot.evaluation.scores import Scores
+from rredcot.evaluation.votes import Judged
 
 
 def terminal_table(

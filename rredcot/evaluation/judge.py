@@ -14,11 +14,11 @@ from pydantic import Field
 from tqdm import tqdm
 
 from rredcot.errors import RredcotError, did_you_mean
-from rredcot.evaluation.ballots import Ballot, restore
 from rredcot.evaluation.endpoint import CallFailed, Endpoint
 from rredcot.evaluation.judge_prompts import PROMPTS, after_thinking, read_vote
-from rredcot.evaluation.judged import Judged, tally
 from rredcot.evaluation.samples import stable_seed
+from rredcot.evaluation.votes import Ballot, Judged, restore, tally
+from rredcot.models.chat import THINK_OPEN
 from rredcot.settings import Count, NonNegative, Positive, settings
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ class Judge:
         A record has `id`, `problem`, `answer`, `completion` and math-verify's `correct`. It may
         have `benchmark` (else "all") and `sample`. `thinking_open`: the prompt ended in `<think>`.
         """
-        opening = "<think>" if thinking_open else ""
+        opening = THINK_OPEN if thinking_open else ""
         responses = [after_thinking(opening + record["completion"]) for record in records]
         if clipped := sum(len(response) > self.max_chars for response in responses):
             log.warning("%d responses exceed judge.max_chars; only their ends are judged.", clipped)

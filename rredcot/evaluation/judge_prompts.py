@@ -2,6 +2,8 @@
 
 import re
 
+from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
+
 PROMPTS = {
     "equivalence": """\
 You are checking the final answer to a problem against a reference answer.
@@ -46,7 +48,7 @@ _VERDICT = re.compile(r"(?:.*\bverdict\W*:)?\W*(yes|no)\W*", re.IGNORECASE)
 
 def after_thinking(text: str) -> str:
     """Return what follows the reasoning; nothing if the reasoning never closes."""
-    return text.rpartition("</think>")[2].partition("<think>")[0].strip()
+    return text.rpartition(THINK_CLOSE)[2].partition(THINK_OPEN)[0].strip()
 
 
 def read_vote(reply: str) -> bool | None:

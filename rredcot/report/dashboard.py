@@ -24,7 +24,7 @@ _SECTIONS = {
         "Completions cut off": ["completions/clipped_ratio"],
     },
     "Credit": {
-        "Rollouts reversed": ["credit/reversed"],
+        "Rollouts reversed": ["credit/reversed", "credit/reversed_rewarded"],
         "First segment's share of |δ|": ["credit/first_segment_share"],
         "Non-uniformity": ["credit/nonuniformity"],
         "Largest and smallest σ": ["credit/sigma_max", "credit/sigma_min"],

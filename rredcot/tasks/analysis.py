@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rich.table import Column
-from rich.table import Table as RichTable
+from rich.table import Column, Table
 
+from rredcot.analysis.corpus import Corpus, check_given
 from rredcot.analysis.drawing import save_figure
-from rredcot.analysis.lab import Lab, check_given
 from rredcot.analysis.saved import SavedEngine
-from rredcot.analysis.study import Table
+from rredcot.analysis.study import Results
 from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
@@ -44,7 +43,7 @@ def run(job: Job) -> None:
     read = [(row, trace) for row, trace in whole if trace.thinking]
     if len(read) < 2:
         raise RredcotError(f"Only {len(read)} traces hold any thinking. A study needs more rows.")
-    lab = Lab(
+    corpus = Corpus(
         labels=traces.label(read, config, chat),
         traces=[trace for _, trace in read],
         name=folder.choices["estimator"],
@@ -54,9 +53,9 @@ def run(job: Job) -> None:
         continuations=study.continuations,
         given=[row.extra[study.values_column or ""] for row, _ in read] if ready_made else None,
     )
-    table = study.measure(lab)
+    table = study.measure(corpus)
     write_csv(folder / "results.csv", table)
-    write_csv(folder / "segments.csv", lab.series)
+    write_csv(folder / "segments.csv", corpus.series)
     save_figure(folder / "figure.png", lambda figure: study.draw(table, figure))
     if (folder / "credit.jsonl").exists():
         write_report(folder.path, config.name or "Analysis")
@@ -64,7 +63,7 @@ def run(job: Job) -> None:
     folder.finish(
         {
             "traces": len(read),
-            "correct": int(lab.correct.sum()),
+            "correct": int(corpus.correct.sum()),
             "dropped": {
                 "too_long": len(loaded) - len(fitting),
                 "no_thinking": len(whole) - len(read),
@@ -91,12 +90,12 @@ def _has_values(rows: Sequence[Row], column: str | None) -> bool:
     return bool(given)
 
 
-def _as_terminal_table(table: Table) -> RichTable:
+def _as_terminal_table(table: Results) -> Table:
     def cell(value: Any) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
     names = list(dict.fromkeys(name for row in table for name in row))
-    shown = RichTable(*(Column(name, overflow="fold") for name in names), box=None)
+    shown = Table(*(Column(name, overflow="fold") for name in names), box=None)
     for row in table:
         shown.add_row(*(cell(row.get(name, "")) for name in names))
     return shown

@@ -7,8 +7,8 @@ from rredcot.config.schema import Config
 from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table, terminal_table
 from rredcot.evaluation.evaluate import evaluate
-from rredcot.evaluation.judged import Judged, judged_json, judged_metrics
 from rredcot.evaluation.scores import Scores, as_json, as_metrics
+from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
 from rredcot.files import read_jsonl, write_text
 from rredcot.models.chat import Chat
 from rredcot.runs.console import say

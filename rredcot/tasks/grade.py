@@ -9,7 +9,7 @@ from tqdm import tqdm
 from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
-from rredcot.evaluation.judged import judged_json
+from rredcot.evaluation.votes import judged_json
 from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.grader import Verdict, shared_grader
 from rredcot.runs.console import say

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from rredcot.credit.estimators.probing import answer_probe
+from rredcot.credit.estimators.targets import answer_probe
 from rredcot.credit.trace import Trace
 from rredcot.internals.grpo import Batch
 from rredcot.models.chat import Chat

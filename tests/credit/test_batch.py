@@ -69,12 +69,12 @@ def warnings_after(steps, caplog, method):
 
 def test_the_guard_waits_for_evidence_then_warns_once_and_names_the_recipe(caplog):
     falling = Method(estimator=Given(-8, 1, 1))
-    assert warnings_after(2, caplog, falling)[1] == []
+    assert warnings_after(1, caplog, falling)[1] == []
     found, [warning] = warnings_after(6, caplog, falling)
     assert (found["credit/reversed"], found["credit/first_segment_share"]) == pytest.approx(
         (2 / 3, 0.8)
     )
-    for part in "67% of the rollouts", "first segment holds 80%", "+recipe=recommended":
+    for part in "100% of the rewarded", "first segment holds 80%", "+recipe=recommended":
         assert part in warning
 
 

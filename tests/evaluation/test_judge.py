@@ -10,7 +10,7 @@ from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table
 from rredcot.evaluation.judge import Judge
 from rredcot.evaluation.judge_prompts import read_vote
-from rredcot.evaluation.judged import Agreement, judged_json, judged_metrics
+from rredcot.evaluation.votes import Agreement, judged_json, judged_metrics
 from rredcot.files import read_jsonl
 from tests.conftest import ROOT
 from tests.evaluation.chat_server import chat_server

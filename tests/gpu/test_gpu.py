@@ -6,12 +6,15 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import torch
+from trl.trainer.utils import add_fused_lm_head
 
 from rredcot.credit.scoring.scorer import Scorer
+from rredcot.training.packing import Pack, Sample
 from tests.cli.commands import ROOT, finish, lines, weights
 from tests.cli.test_vllm import GAP, served
 from tests.credit.test_scorer import workload
 from tests.tiny import model as tiny_model
+from tests.training.rigs import flat_gradient
 from tests.vllm_server import free_port, vllm_server
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
@@ -50,11 +53,26 @@ def test_the_scorer_equals_the_cpus(dtype, tolerance):
             np.testing.assert_allclose(a[query], b[query], atol=tolerance)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.bfloat16, 0.05)])
+def test_a_packed_pass_gives_the_cpus_gradient(dtype, tolerance):
+    samples = [Sample(i, tuple(range(5, 25 + i % 2)), range(30, 40 + 50 * i)) for i in range(4)]
+    gradients = []
+    for device, kind in ("cpu", torch.float32), ("cuda", dtype):
+        model = tiny_model(initializer_range=0.05).to(device, kind)
+        add_fused_lm_head(model)
+        pack = Pack(samples, model.device)
+        with pack.attention(model):
+            sum(logps.mean() for logps, _ in pack.forward(model)).backward()
+        gradients.append(flat_gradient(model).float().cpu())
+    assert (gradients[1] - gradients[0]).norm() < tolerance * gradients[0].norm()
+
+
 @needs("vllm")
 @pytest.mark.parametrize(
     "extra",
     [
         "estimator=reference",
+        "+recipe=recommended",
         "estimator=mc sigma=centered",
         "model.lora.rank=8",
         pytest.param("model.attention=flash_attention_2", marks=needs("flash_attn")),

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.probing import answer_probe, describe, log_value
+from rredcot.credit.estimators.targets import answer_probe, describe, log_value
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.credit.trace import Trace
 from rredcot.grading.extract import extract_answer

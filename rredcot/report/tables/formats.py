@@ -1,12 +1,11 @@
 """One table in Markdown, LaTeX and CSV, each with its own escapes."""
 
-import csv
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from rredcot.evaluation.display import escape_markdown, markdown_grid, one_line
+from rredcot.files import csv_text
 
 Emphasis = Literal["none", "bold", "underline"]
 CsvRow = Sequence[str | float | None]
@@ -39,7 +38,7 @@ class Number:
 
 
 @dataclass(frozen=True)
-class Table:
+class Grid:
     """The first row of each is the header. CSV has its own rows, with one number a cell."""
 
     rows: Sequence[Sequence[str | Number]]
@@ -47,7 +46,7 @@ class Table:
     notes: Sequence[str]
 
 
-def to_markdown(table: Table) -> str:
+def to_markdown(table: Grid) -> str:
     def cell(entry: str | Number) -> str:
         if isinstance(entry, str):
             return escape_markdown(entry)
@@ -57,7 +56,7 @@ def to_markdown(table: Table) -> str:
     return grid + "".join(f"\n{escape_markdown(note)}\n" for note in table.notes)
 
 
-def to_latex(table: Table) -> str:
+def to_latex(table: Grid) -> str:
     """Return a `table*` that needs only the booktabs package."""
 
     def cell(entry: str | Number) -> str:
@@ -83,14 +82,6 @@ def to_latex(table: Table) -> str:
     return "\n".join(lines) + "\n"
 
 
-def to_csv(table: Table) -> str:
-    def cell(entry: str | float | None) -> str | float | None:
-        if not isinstance(entry, str):
-            return entry
-        # A spreadsheet would run such text as a formula.
-        text = one_line(entry)
-        return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in table.csv_rows)
-    return text.getvalue()
+def to_csv(table: Grid) -> str:
+    rows = table.csv_rows
+    return csv_text([one_line(x) if isinstance(x, str) else x for x in row] for row in rows)

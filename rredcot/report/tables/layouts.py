@@ -5,7 +5,7 @@ from dataclasses import astuple
 
 from rredcot.evaluation.intervals import Estimate
 from rredcot.report.tables.cells import Columns, Comparison, ranks, why_unranked
-from rredcot.report.tables.formats import CsvRow, Emphasis, Number, Table
+from rredcot.report.tables.formats import CsvRow, Emphasis, Grid, Number
 from rredcot.report.tables.methods import Method
 
 ABSENT = "–"
@@ -13,7 +13,7 @@ ABSENT = "–"
 
 def score_table(
     methods: Sequence[Method], columns: Columns, *, marks: Mapping[int, Emphasis], caption: str
-) -> Table:
+) -> Grid:
     """Return methods as rows and benchmarks as columns. `marks` gives each rank's emphasis."""
     places = {benchmark: ranks(column) for benchmark, column in columns.items()}
     parts = ("", " low", " high", " seed SD", " rank")
@@ -44,10 +44,10 @@ def score_table(
         ),
         f"Seeds: {_all_seeds(methods)}. Hardware: {_hardware(methods)}.",
     ]
-    return Table(rows, csv_rows, notes)
+    return Grid(rows, csv_rows, notes)
 
 
-def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Table:
+def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Grid:
     rows: list[list[str | Number]] = [
         ["Model", "Benchmark", "Difference", "p (questions)", "p (seeds)"]
     ]
@@ -74,7 +74,7 @@ def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Table:
         "choice of questions, and needs two seeds on each side.",
         "Both are two-sided, and Holm-adjusted over their column.",
     ]
-    return Table(rows, csv_rows, notes)
+    return Grid(rows, csv_rows, notes)
 
 
 def _number(score: Estimate, emphasis: Emphasis = "none") -> Number:

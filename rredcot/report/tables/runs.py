@@ -12,9 +12,8 @@ from typing import Any, Literal
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.ballots import read_votes
-from rredcot.evaluation.judged import credit
 from rredcot.evaluation.samples import read_samples
+from rredcot.evaluation.votes import credit, read_votes
 from rredcot.files import read_json
 from rredcot.settings import dotted
 

@@ -9,7 +9,7 @@ from typing import Any
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.files import write_text
 from rredcot.report.tables.cells import Cell, Columns, compare, pool, why_unranked
-from rredcot.report.tables.formats import Table, to_csv, to_latex, to_markdown
+from rredcot.report.tables.formats import Grid, to_csv, to_latex, to_markdown
 from rredcot.report.tables.layouts import comparison_table, score_table
 from rredcot.report.tables.methods import Method, group_methods
 from rredcot.report.tables.runs import Grading, find_runs
@@ -111,7 +111,7 @@ def _describe(method: Method, columns: Columns) -> dict[str, Any]:
     }
 
 
-def _write(table: Table, folder: Path, name: str) -> list[str]:
+def _write(table: Grid, folder: Path, name: str) -> list[str]:
     texts = {
         f"{name}.md": to_markdown(table),
         f"{name}.tex": to_latex(table),

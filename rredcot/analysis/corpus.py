@@ -31,7 +31,7 @@ class _Boundaries(Estimator):
 
 
 @dataclass
-class Lab:
+class Corpus:
     """The first estimator to run cuts the traces, and all later ones see the same segments.
 
     `labels` hold each trace's `id` and what else is known of it. `given` holds ready-made values,
@@ -60,12 +60,12 @@ class Lab:
             groups[trace.rollout.problem].append(i)
         return list(groups.values())
 
-    def only(self, chosen: Sequence[int]) -> "Lab":
+    def only(self, chosen: Sequence[int]) -> "Corpus":
         labels, traces = [self.labels[i] for i in chosen], [self.traces[i] for i in chosen]
         return replace(self, labels=labels, traces=traces, given=None)
 
-    def with_other(self, tools: Tools | None = None, **parts: Any) -> "Lab":
-        """Return a lab on the same traces, which are cut anew if `parts` has a segmenter."""
+    def with_other(self, tools: Tools | None = None, **parts: Any) -> "Corpus":
+        """Return a corpus on the same traces, which are cut anew if `parts` has a segmenter."""
         kept = "segmenter" not in parts
         traces = [replace(trace, segmented=trace.segmented and kept) for trace in self.traces]
         method = replace(self.method, **{"sigma": L1(), **parts})

@@ -1,4 +1,4 @@
-"""What the estimators that teacher-force an answer or a solution have in common."""
+"""An answer or a solution as the target of a probe, and the value that its score gives."""
 
 from collections.abc import Sequence
 from functools import lru_cache

@@ -1,0 +1,33 @@
+import json
+import runpy
+
+import torch
+from transformers import GenerationMixin
+
+from rredcot import Method
+from tests import tiny
+from tests.cli.commands import ROOT
+from tests.training.rigs import END, TOKENIZER, assert_same, encode, flat_gradient, trained
+
+GROUP = [
+    ("Add 2 and 3.\nThat gives 5.\n\\boxed{5}" + END, 1.0),
+    ("Add 2 and 4.\nThat gives 6.\nSo.\n\\boxed{6}" + END, 0.0),
+    ("x = 7\nx = 8\n\\boxed{8}" + END, 0.0),
+    ("1 + 4\nis 5\n\\boxed{5}" + END, 1.0),
+]
+
+
+def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch):
+    folder, rows, texts = tiny.save(tmp_path / "model"), tmp_path / "rows.jsonl", iter(GROUP)
+    rows.write_text(json.dumps({"problem": "2+3?", "answer": "5", "solution": "It is 5."}))
+
+    def replay(model, prompt, **sampling):
+        return torch.cat([prompt, torch.tensor([encode(next(texts)[0])])], dim=1)
+
+    monkeypatch.setattr(GenerationMixin, "generate", replay)
+    monkeypatch.setattr("sys.argv", ["plain_loop.py", str(folder), str(rows)])
+    example = runpy.run_path(str(ROOT / "experiments" / "plain_loop.py"))
+    rollouts = {TOKENIZER.decode(example["prompt"]): GROUP}
+    trainer = trained(tmp_path, rollouts=rollouts, method=Method.recommended())
+    assert example["found"].statistics["credit/nonuniformity"] > 0.05
+    assert_same(flat_gradient(example["model"]), trainer.gradients[0])
