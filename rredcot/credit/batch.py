@@ -13,7 +13,7 @@ from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
-from rredcot.credit.trace import Rollout, Sibling, Trace
+from rredcot.credit.trace import Rollout, Sibling, Trace, as_solutions
 from rredcot.errors import RredcotError
 from rredcot.grading.grader import shared_grader
 from rredcot.models.chat import Chat, Cues
@@ -56,13 +56,14 @@ def redistribute(
     if not isinstance(chat, Chat):
         chat = Chat(tokenizer, cues=cues, eos_ids=model.generation_config.eos_token_id)
     tools = Tools(model, chat, **options)
-    traces = [r if isinstance(r, Trace) else Trace.read(r, chat) for r in rollouts]
+    traces = [r if isinstance(r, Trace) else _read(r, chat) for r in rollouts]
+    pending = method.redistributes and tools.ranks.any(any(t.estimate is None for t in traces))
 
     unused = Estimate(fallback="zero_advantage" if method.redistributes else "no_estimator")
     for trace, advantage in zip(traces, given, strict=True):
         if not method.can_use(advantage) and not (trace.estimate and trace.estimate.fallback):
             trace.estimate = unused
-    if method.redistributes:
+    if pending:
         estimate(traces, method, tools)
     credits = [
         method.assign(t, t.estimate or unused, a) for t, a in zip(traces, given, strict=True)
@@ -96,14 +97,29 @@ def add_siblings(traces: Sequence[Trace], ranks: Ranks) -> None:
     mine = [(_group(t.rollout), (ranks.index, i), _as_sibling(t)) for i, t in enumerate(traces)]
     groups = defaultdict(list)
     for group, place, sibling in ranks.gather(mine):
-        groups[group].append((place, sibling))
+        thinking = sibling.completion_ids[: sibling.thinking] if sibling.correct else ()
+        groups[group].append((place, sibling, thinking))
     for trace, (group, own, me) in zip(traces, mine, strict=True):
         rollout = trace.rollout
-        others = rollout.siblings or tuple(s for place, s in groups[group] if place != own)
-        peers = tuple(s.completion_ids[: s.thinking] for s in others if s.correct and s.thinking)
+        if rollout.siblings:
+            continue
+        others = tuple(sibling for place, sibling, _ in groups[group] if place != own)
+        peers = tuple(ids for place, _, ids in groups[group] if ids and place != own)
         trace.rollout = replace(
             rollout, correct=me.correct, siblings=others, peers=rollout.peers or peers
         )
+
+
+def _read(rollout: Rollout, chat: Chat) -> Trace:
+    """Ids may come as arrays or tensors, an answer as a number, and one solution as a text."""
+    plain = replace(
+        rollout,
+        prompt_ids=list(map(int, rollout.prompt_ids)),
+        completion_ids=list(map(int, rollout.completion_ids)),
+        answer=str(rollout.answer),
+        solutions=as_solutions(rollout.solutions),
+    )
+    return Trace.read(plain, chat)
 
 
 def _group(rollout: Rollout) -> Hashable:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator
@@ -40,6 +41,13 @@ def test_a_batch_gives_what_each_rollout_gets_alone(method):
         )
         assert tokens == pytest.approx(alone.per_token(), abs=1e-3)
     assert (found.statistics["credit/scored"], found.credits[2].fallback) == (2, "zero_advantage")
+
+
+def test_tensors_a_number_and_a_lone_solution_are_taken_as_meant():
+    [plain], method = rollouts()[:1], Method.recommended()
+    loose = Rollout(torch.tensor(plain.prompt_ids), np.array(plain.completion_ids), 5, "It is 5.")
+    found, wanted = (redistribute(MODEL, TOKENIZER, [r], method=method) for r in (loose, plain))
+    assert found.advantages[0] == pytest.approx(wanted.advantages[0])
 
 
 @pytest.mark.parametrize("advantages", [[1.0], [1.0, np.nan, 0.0]])

@@ -52,7 +52,8 @@ class Subgoals(Estimator):
         rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]
         scored, logps = self.scored_tokens(trace), trace.logps[OWN_TOKENS]
         solutions = self._solutions(trace, tools.chat)
-        reached, strayed = _new_numbers(pieces, rollout.problem, [*solutions, rollout.answer])
+        problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
+        reached, strayed = _new_numbers(pieces, problem, [*solutions, rollout.answer])
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         weight = _turning(reached, strayed, self.focus if solutions else 0)
