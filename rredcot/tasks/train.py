@@ -68,7 +68,7 @@ def run(job: Job) -> None:
             rewind(folder, step_of(checkpoint) if checkpoint else 0)
         trainer = _trainer(config, args, used, chat)
         durable, evaluator = Durable(trainer), Evaluator(job, trainer, questions, chat, tracker)
-        with SaveOnTerm(trainer.ranks.any) as term:
+        with SaveOnTerm(trainer.any_rank) as term:
             for callback in term, Recorder(job, trainer, tracker), evaluator:
                 trainer.add_callback(callback)
             trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))

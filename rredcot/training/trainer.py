@@ -169,6 +169,9 @@ class RREDCoTTrainer(GRPOTrainer):
             return super().compute_loss(model, inputs, return_outputs)  # It refuses.
         return self._update.padded_loss(model, inputs)
 
+    def any_rank(self, flag: bool) -> bool:
+        return self.ranks.any(flag)
+
     def _read(self, row: Row, completion_ids: list[int], group: int) -> Trace:
         answer = str(row.get(self.answer_column, ""))
         solutions = as_solutions(row.get(self.solution_column))
