@@ -10,7 +10,7 @@ import numpy as np
 from rredcot.analysis.corpus import Corpus, Record
 from rredcot.analysis.study import Study
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.mathematics import mathematical
+from rredcot.credit.estimators.mathematics import mathematical_indices, with_digits
 from rredcot.credit.method import Method
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.sigma import Bounded
@@ -27,12 +27,12 @@ class Surprisal(Estimator):
     """A control with no reference: log p of a segment's digits, and of its other mathematics."""
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
-        return np.flatnonzero(mathematical(trace.pieces[: trace.thinking])).tolist()
+        return mathematical_indices(trace.pieces[: trace.thinking])
 
     def read(self, trace: Trace, tools: Tools) -> Estimate:
         logps = np.zeros(trace.thinking)
         logps[list(self.scored_tokens(trace))] = trace.logps.get(OWN_TOKENS, 0)
-        digits = np.array([any(map(str.isdigit, text)) for text in trace.pieces[: trace.thinking]])
+        digits = with_digits(trace.pieces[: trace.thinking])
         terms = {"digits": logps * digits, "symbols": logps * ~digits}
         return Estimate({name: trace.by_segment(term) for name, term in terms.items()})
 

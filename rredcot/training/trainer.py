@@ -143,7 +143,7 @@ class RREDCoTTrainer(GRPOTrainer):
                 tokens = (torch.tensor(each, dtype=torch.float32) for each in found.advantages)
                 padded = batches.placed(dict(enumerate(tokens)), mask.cpu())
                 batch["advantages"] = padded.to(mask.device) * mask
-        if self._update.supervision.weight:
+        if self._update.supervision.weight_at(self.state.global_step):
             batch["references"] = [reference_ids(trace, self.chat) for trace in traces]
         self.credits = found.credits
         if self.accelerator.is_main_process:

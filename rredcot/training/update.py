@@ -60,7 +60,9 @@ class Update:
                     trainer, model, partial(self._part, model, pack, window, seen)
                 )
 
-        self._log(window, gather_object(seen))
+        if accelerator.num_processes > 1:  # Only now: a copy to the CPU makes it wait for the GPU.
+            seen = gather_object([(key, *map(_on_cpu, values)) for key, *values in seen])
+        self._log(window, seen)
         count = sum(len(batch["advantages"]) for batch in window)
         passed = sum(tokens(samples) for each in passes for samples in each)
         seconds = time.perf_counter() - self._began
@@ -143,10 +145,10 @@ class Update:
                 parts.append(
                     self.supervision.weight_at(self.trainer.state.global_step) * supervised
                 )
-                seen.append((sample.key, supervised.detach().cpu(), None))
+                seen.append((sample.key, supervised.detach(), None))
             else:
                 found[sample.key[0]][sample.key[1]] = logps, entropies
-                seen.append((sample.key, logps.detach().cpu(), entropies.detach().cpu()))
+                seen.append((sample.key, logps.detach(), entropies.detach()))
         for index, rows in found.items():
             batch = batches.silenced(window[index], but=list(rows))
             parts.append(
@@ -211,6 +213,10 @@ def _of_all_ranks(mine: list[Batch], accelerator: Any) -> list[Batch]:
         return mine
     everyones = gather_object([batches.moved(batch, "cpu") for batch in mine])
     return [batches.moved(batch, accelerator.device) for batch in everyones]
+
+
+def _on_cpu(values: Tensor | None) -> Tensor | None:
+    return None if values is None else values.cpu()
 
 
 def _placed(rows: dict[int, tuple[Tensor, Tensor]], batch: Batch) -> Outputs:

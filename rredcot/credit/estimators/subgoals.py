@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.mathematics import mathematical, numbers
+from rredcot.credit.estimators.mathematics import mathematical_indices, numbers, with_digits
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.trace import Trace, tokens_at
 from rredcot.models.chat import Chat
@@ -44,7 +44,7 @@ class Subgoals(Estimator):
         return [*trace.rollout.prompt_ids, *chat.encode(solution.join(parts))]
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
-        return np.flatnonzero(mathematical(trace.pieces[: trace.thinking])).tolist()
+        return mathematical_indices(trace.pieces[: trace.thinking])
 
     def read(self, trace: Trace, tools: Tools) -> Estimate:
         if OWN_TOKENS not in trace.logps:
@@ -97,6 +97,6 @@ def _turning(reached: np.ndarray, strayed: np.ndarray, focus: float) -> np.ndarr
 def _doubt(pieces: Sequence[str], scored: Sequence[int], logps: np.ndarray) -> np.ndarray:
     """log(1 + surprisal), so that no one token decides. A symbol may be style, and counts ½."""
     doubt = np.zeros(len(pieces))
-    digits = [any(map(str.isdigit, pieces[i])) for i in scored]
+    digits = with_digits([pieces[i] for i in scored])
     doubt[list(scored)] = np.log1p(-logps) * np.where(digits, 1.0, 0.5)
     return doubt
