@@ -1,4 +1,4 @@
-"""Print the figures of docs/data.md: `python experiments/grading.py DATA_FOLDER`."""
+"""Print the figures of docs/grading.md: `python experiments/grading.py DATA_FOLDER`."""
 
 import argparse
 import random
