@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SMOLLM2 := .cache/SmolLM2-135M-Instruct.Q4_1.gguf
-OFFLINE := HF_HUB_OFFLINE=1 VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
+LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 
 .PHONY: demo setup setup-full lint test test-full test-gpu bench study
 
@@ -31,10 +31,10 @@ test-gpu: setup
 	$(BIN)/pytest -q -m gpu
 
 bench: .venv/.vllm $(SMOLLM2)
-	$(OFFLINE) THP_MEM_ALLOC_ENABLE=1 $(BIN)/python -m experiments.bench $(SMOLLM2)
+	$(LOCAL) THP_MEM_ALLOC_ENABLE=1 $(BIN)/python -m experiments.bench $(SMOLLM2) $(ARGS)
 
 study: setup
-	$(OFFLINE) $(BIN)/python -m experiments.study
+	HF_HUB_OFFLINE=1 $(LOCAL) $(BIN)/python -m experiments.study
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -9,7 +9,7 @@ import pytest
 import torch
 from trl import GRPOTrainer
 from trl.generation import vllm_generation
-from trl.trainer import grpo_trainer
+from trl.trainer import grpo_trainer, utils
 
 from rredcot.internals import attention, grpo
 from tests.training.rigs import ROLLOUTS, build, encode
@@ -42,6 +42,7 @@ SOURCES = [
     (vllm_generation.VLLMGeneration, "def _iter_named_params(self)"),
     (vllm_generation, "self.llm = LLM("),
     (grpo_trainer, "= VLLMGeneration("),
+    (utils.add_fused_lm_head, "_ChunkedLogProbFunction.apply("),
 ]
 
 
@@ -64,6 +65,14 @@ def test_an_attribute_is_there(stock, name):
 @pytest.mark.parametrize(("where", "text"), SOURCES, ids=[text for _, text in SOURCES])
 def test_the_source_still_has(where, text):
     assert text in inspect.getsource(where)
+
+
+def test_the_fused_head_takes_what_it_took():
+    wanted = "ctx hidden weight bias targets temperature chunk_size final_logit_softcapping "
+    wanted += "logit_scale outputs support_ids score_ids"
+    assert (
+        list(inspect.signature(utils._ChunkedLogProbFunction.forward).parameters) == wanted.split()
+    )
 
 
 def test_generate_returns_the_prompts_ids_and_the_new_columns(stock):

@@ -1,4 +1,4 @@
-"""Baselines and ours in one run: `python -m experiments.bench MODEL`. Keep the machine idle."""
+"""Baselines and ours in one run: `python -m experiments.bench SMOLLM2`. Keep the machine idle."""
 
 import argparse
 import json
@@ -19,7 +19,10 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", help="SmolLM2-135M-Instruct, as a folder or .gguf file")
+    parser.add_argument("small_model", help="SmolLM2-135M-Instruct, as a folder or .gguf file")
+    parser.add_argument("--model", default="Qwen/Qwen2.5-Coder-0.5B-Instruct", help="for the step")
+    parser.add_argument("--gsm8k", help="a local copy of GSM8K's training set")
+    parser.add_argument("--micro-batches", nargs="+", type=int, default=[1, 2, 4, 8])
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("outputs/bench.json"))
@@ -28,10 +31,14 @@ def main() -> None:
     console.hide_loading_bars()
     results = read_json(options.output) if options.output.exists() else {}
     for name in options.only:
-        measured = PARTS[name](options.model, options.repeats)
-        results[name] = {"hardware": hardware(), "repeats": options.repeats, "results": measured}
+        for measured in PARTS[name](options):
+            results[name] = {
+                "hardware": hardware(),
+                "repeats": options.repeats,
+                "results": measured,
+            }
+            write_json(options.output, results)
         print(json.dumps({name: results[name]}, indent=2), flush=True)
-        write_json(options.output, results)
 
 
 if __name__ == "__main__":

@@ -1,71 +1,65 @@
-"""The peak memory of a step on given rollouts, with each trainer in a process of its own."""
+"""The peak of tensor memory in a step on given rollouts, beyond the weights."""
 
-import multiprocessing
 import os
-import resource
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator, Sequence
 from typing import Any
-from unittest.mock import patch
 
-import torch
+from datasets import Dataset
 from transformers import AutoModelForCausalLM, Qwen3Config
 
-from experiments.bench.common import DEVICE, random_ids
-from experiments.bench.trainers import make_trainer
+from experiments.bench.common import peak_megabytes, random_ids
+from experiments.bench.trainers import one_step
 from rredcot.models.model import Model
 
-# The tokens of each rollout, the segments, and the rollouts in a forward pass.
-CASES = {
-    "SmolLM2, 8 × 512 tokens": ([512] * 8, 8, 8),
-    "narrow Qwen3, 25,000 tokens": ([25_000, 64], 40, 1),
-}
+UNEVEN = [384, 96, 160, 224, 128, 320, 64, 192]
+# So narrow that its memory is that of its activations.
 NARROW = Qwen3Config(
-    vocab_size=151_936,
+    vocab_size=1024,
     hidden_size=64,
     intermediate_size=192,
-    num_hidden_layers=4,
-    num_attention_heads=2,
+    num_hidden_layers=2,
+    num_attention_heads=1,
     num_key_value_heads=1,
-    head_dim=32,
+    head_dim=16,
 )
-# Have glibc give freed tensors back at once, so that resident memory is memory in use.
-ENVIRONMENT = {"MALLOC_MMAP_THRESHOLD_": str(2**20), "TRL_EXPERIMENTAL_SILENCE": "1"}
 
 
-def _peak_megabytes(arm: str, case: str, path: str) -> float:
-    lengths, segments, batch = CASES[case]
+def _peak(arm: str, spec: Model, model: Any, lengths: Sequence[int], micro_batch: int) -> float:
+    vocabulary, groups = min(model.config.vocab_size, 40_000), len(lengths) // 4
     rollouts = {
-        "prompt_ids": [random_ids(40, 0)] * len(lengths),
-        "completion_ids": [random_ids(length, i) for i, length in enumerate(lengths)],
+        "prompt_ids": [random_ids(40, i // 4, vocabulary) for i in range(len(lengths))],
+        "completion_ids": [random_ids(n, i, vocabulary) for i, n in enumerate(lengths)],
         "logprobs": None,
     }
-    spec = Model(path=path, dtype="bfloat16")
-    if "Qwen3" in case:
-        model = AutoModelForCausalLM.from_config(NARROW, dtype=torch.bfloat16)
-    else:
-        model = spec.load(place=False)
-    trainer = make_trainer(
-        *(arm, model, spec.locate(), segments, lambda **_: [1, 0] * (len(lengths) // 2)),
-        num_generations=2,
-        per_device_train_batch_size=batch,
-        gradient_accumulation_steps=len(lengths) // batch,
-        max_completion_length=max(lengths),
+    args = {"bf16": model.config is not NARROW, "max_completion_length": max(lengths)}
+    trainer = one_step(
+        *(arm, len(lengths), micro_batch, args),
+        model=model,
+        reward_funcs=lambda **_: [1, 0] * (len(lengths) // 2),
+        train_dataset=Dataset.from_list([{"prompt": "?", "answer": "42"}] * groups),
+        processing_class=spec.chat().tokenizer,
         rollout_func=lambda *_: rollouts,
     )
-    trainer.train()
-    assert arm == "stock" or trainer.state.log_history[0]["credit/segments"] == segments
-    if DEVICE == "cuda":
-        return torch.cuda.max_memory_allocated() / 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    return peak_megabytes(trainer.train)
 
 
-def run(path: str, repeats: int) -> dict[str, Any]:
+def run(options: Any) -> Iterator[dict[str, Any]]:
     """One run each: unlike time, this does not drift."""
-    results: dict[str, Any] = {case: {} for case in CASES}
-    for case, peaks in results.items():
-        for arm in "stock", "rredcot":
-            spawn = multiprocessing.get_context("spawn")
-            with patch.dict(os.environ, ENVIRONMENT), ProcessPoolExecutor(1, spawn) as process:
-                peaks[arm] = process.submit(_peak_megabytes, arm, case, path).result()
-        peaks["rredcot / stock"] = peaks["rredcot"] / peaks["stock"]
-    return results
+    os.environ["TRL_EXPERIMENTAL_SILENCE"] = "1"
+    spec = Model(path=options.small_model, dtype="bfloat16")
+
+    def narrow(arm: str, long: int, micro_batch: int) -> float:
+        lengths = [25_000] * long + [8] * (4 - long)
+        return _peak(arm, spec, AutoModelForCausalLM.from_config(NARROW), lengths, micro_batch)
+
+    yield {
+        "SmolLM2, 8 uneven rollouts in a micro-batch": {
+            arm: _peak(arm, spec, spec.load(place=False), UNEVEN, 8)
+            for arm in ("stock", "none", "recommended")
+        },
+        "narrow Qwen3, rollouts of 25,000 tokens": {
+            "stock, four, one a micro-batch": narrow("stock", 4, 1),
+            "none, four in a micro-batch": narrow("none", 4, 4),
+            "none, one": narrow("none", 1, 4),
+        },
+    }

@@ -1,5 +1,6 @@
 """The scorer against the two obvious ways to score exits with stock transformers."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,6 @@ def measure(model: Any, tokens: int, count: int, length: int, repeats: int) -> d
     }
 
 
-def run(path: str, repeats: int) -> list[dict[str, Any]]:
-    model = Model(path=path, dtype="bfloat16").load()
-    return [measure(model, *case, repeats) for case in CASES]
+def run(options: Any) -> Iterator[list[dict[str, Any]]]:
+    model = Model(path=options.small_model, dtype="bfloat16").load()
+    yield [measure(model, *case, options.repeats) for case in CASES]

@@ -17,8 +17,10 @@ from torch import Tensor
 
 from rredcot.internals import grpo
 from rredcot.internals.grpo import Batch, Outputs
+from rredcot.internals.head import frozen_head_on_cpu
 from rredcot.models.attention import has_learnt_prompt, obstacle
 from rredcot.training import batches
+from rredcot.training.head import FrozenHead
 from rredcot.training.mismatch import Mismatch
 from rredcot.training.packing import IDLE, Pack, Sample, plan, tokens
 from rredcot.training.supervision import Reference, Supervision
@@ -127,7 +129,9 @@ class Update:
         return 0 if obstacle(self.trainer.model) else min(self.budget, stock)
 
     def _forward(self, model: Any, pack: Pack) -> list[tuple[Tensor, Tensor]]:
-        with self.trainer.accelerator.autocast():
+        bonus = grpo.has_entropy_bonus(self.trainer)
+        head = nullcontext() if bonus else frozen_head_on_cpu(FrozenHead.apply)
+        with self.trainer.accelerator.autocast(), head:
             return pack.forward(model)
 
     def _part(self, model: Any, pack: Pack, window: Sequence[Batch], seen: list[Any]) -> Tensor:

@@ -97,7 +97,7 @@ def watched(trainer):
 
     class Keep(TrainerCallback):
         def on_pre_optimizer_step(self, *args, model, **kwargs):
-            if all(p.grad is not None for p in model.parameters()):
+            if all(p.grad is not None for p in model.parameters() if p.requires_grad):
                 trainer.gradients.append(flat_gradient(model))
 
     trainer.add_callback(Keep())
@@ -106,7 +106,7 @@ def watched(trainer):
 
 
 def flat_gradient(model):
-    return torch.cat([parameter.grad.flatten() for parameter in model.parameters()])
+    return torch.cat([p.grad.flatten() for p in model.parameters() if p.requires_grad])
 
 
 def trained(*args, **kwargs):

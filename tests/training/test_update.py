@@ -8,7 +8,7 @@ from trl import GRPOTrainer
 
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
-from rredcot.training import packing
+from rredcot.training import head, packing
 from rredcot.training.packing import IDLE, Pack, Sample, plan, tokens
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, assert_same, build, encode, trained
@@ -113,6 +113,32 @@ def test_a_model_that_cannot_pack_takes_one_rollout_at_a_time(tmp_path, architec
     stock = trained(tmp_path, GRPOTrainer, model=tiny.model(architecture, **options))
     assert len(passed(ours)) == 8
     assert_same(ours.gradients[0], stock.gradients[0])
+
+
+@pytest.mark.parametrize("extra", [{"temperature": 0.7}, {"entropy_coef": 0.1}, {"bf16": True}])
+def test_lora_with_its_frozen_head_gets_stock_trls_gradient(tmp_path, monkeypatch, extra):
+    from peft import LoraConfig
+
+    monkeypatch.setattr(head, "_PRODUCT", 352 * 50)
+    monkeypatch.setattr(head, "_SOFTMAX", 352 * 7)
+    stock, ours = (
+        trained(tmp_path, args=extra, peft_config=LoraConfig(init_lora_weights=False), **kwargs)
+        for kwargs in ({"cls": GRPOTrainer}, {"method": grpo()})
+    )
+    rough = 0.05 if "bf16" in extra else 1e-4
+    assert (ours.gradients[0] - stock.gradients[0]).norm() < rough * stock.gradients[0].norm()
+
+
+def test_the_frozen_head_is_a_log_softmax_even_where_the_target_is_certain():
+    torch.manual_seed(0)
+    weight, targets = torch.randn(50, 8), torch.arange(6)
+    hidden = torch.cat([torch.randn(5, 8), 9 * weight[5:6]]).requires_grad_()
+    exact = (hidden.double() @ weight.double().T / 0.7).log_softmax(-1)
+    logps, entropies = head.FrozenHead.apply(hidden, weight, targets, 0.7)
+    torch.testing.assert_close(logps, exact.diag().float())
+    torch.testing.assert_close(entropies, -(exact.exp() * exact).sum(-1).float())
+    found, wanted = (torch.autograd.grad(x.sum(), hidden)[0] for x in (logps, exact.diag()))
+    assert ((found - wanted).norm(dim=1) <= 1e-3 * wanted.norm(dim=1) + 1e-12).all()
 
 
 class Doubled(RREDCoTTrainer):
