@@ -42,12 +42,6 @@ def find_boxes(text: str) -> list[Box]:
     return found
 
 
-def last_box(text: str) -> str | None:
-    r"""Return what the last box holds: `\boxed{1}, no, \boxed{\frac{1}{2}}` gives `\frac{1}{2}`."""
-    found = find_boxes(text)
-    return found[-1].content if found else None
-
-
 def final_parts(text: str, boxes: list[Box]) -> list[str]:
     r"""Return the distinct contents of the last run of `boxes` that only "and" or commas part.
 

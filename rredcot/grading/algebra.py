@@ -1,110 +1,163 @@
-"""Comparing answers with math-verify.
+"""Questions about formulas, put to sympy. They can hang, so only the worker process asks them.
 
-This can hang, and `install` changes sympy and math-verify, so only the worker process imports it.
+Expressions are built from trees, node by node: no text of a model's reaches `sympify` or `eval`.
 """
 
-import re
-from functools import lru_cache
-from itertools import product
+from decimal import Decimal
 from typing import Any
 
 import sympy
-import sympy.physics.units  # `simplify` needs it, and it cannot load once `install` has run.
-from latex2sympy2_extended import NormalizationConfig, normalize_latex
-from math_verify import grader as math_verify
-from math_verify.parser import parse_latex_cached
-from sympy.parsing import sympy_parser
 
-from rredcot.grading.arithmetic import parse_constant
-from rredcot.grading.notation import option_value, squeeze, unwrap
+from rredcot.grading.grammar import Tree, walk
 
 # A decimal may be rounded, if it is right to six places and to about four significant digits.
 _ABSOLUTE, _RELATIVE = sympy.Rational(1, 2 * 10**6), sympy.Rational(1, 10**4)
 _DIGITS = 50
-
-# Units are left to `notation`: the library's rule takes `2 c` for 2, and cuts lists short.
-_LATEX = NormalizationConfig(units=False, malformed_operators=True, nits=True, boxed="none")
-_SCIENTIFIC = re.compile(r"(?<![\w.])(\d+\.?\d*)[eE]\+?(-?\d+)(?![\w.])")
-# The parser's build for antlr 4.9 fails on every percent sign, so it never sees one.
-_PERCENT = re.compile(r" ?(?:\\?%|\\text\{ ?(?:percent|\\?%) ?\}|\bpercent\b)")
-_stock_numeric_eq = math_verify.sympy_numeric_eq
-_stock_solve_and_compare = math_verify.sympy_solve_and_compare
+_CONSTANTS = {"e": sympy.E, "i": sympy.I, r"\pi": sympy.pi, r"\infty": sympy.oo}
+_ANGULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
+_RENAMED = {"ln": "log", "abs": "Abs", "ceil": "ceiling", "max": "Max", "min": "Min"}
 
 
-def install() -> None:
-    """Replace the parts of the libraries that give false matches or run text as Python."""
-    # math-verify calls these for each element of a set, tuple, interval, matrix or equation.
-    math_verify.sympy_numeric_eq = _same_value
-    math_verify.sympy_solve_and_compare = _same_solutions
-    # The LaTeX parser hands tokens to `sympify`, which would pass them to `eval` through here.
-    sympy_parser.parse_expr = parse_constant
+class _NoValueError(Exception):
+    """The tree is not a number or formula, as a tuple inside a sum is not."""
 
 
-def equal(gold: str, given: str) -> bool:
-    """Say whether two normalised answers have the same value."""
-    if not re.search("[a-zA-Z]", gold):
-        given = re.sub(r"(?<=\d) [mgshL]$", "", given)  # Here the letter can only be a unit.
-    if _PERCENT.search(gold) and _PERCENT.search(given):
-        gold, given = _PERCENT.sub("", gold), _PERCENT.sub("", given)
-    return any(_match(a, b) for a, b in product(_readings(gold), _readings(given)))
+def holds(question: str, gold: Tree, given: Tree) -> bool:
+    """Say whether `given` is `equal` to `gold`, or a `multiple` or `positive multiple` of it.
 
-
-def _readings(answer: str) -> list[str]:
-    """Return what `answer` can mean, where notation is ambiguous."""
-    answer = option_value(answer) or answer
-    if _PERCENT.search(answer):  # Asked for a percentage, people write both 25 and 25%.
-        return [_PERCENT.sub("", answer), _PERCENT.sub("/100", answer)]
-    readings = [_SCIENTIFIC.sub(r"(\1\\times10^{\2})", answer)]
-    if re.fullmatch(r"\d+e[-+]\d", answer):  # 2e-1 is 0.2, or one less than twice e.
-        readings.append(answer.replace("e", r"\cdot e "))
-    if re.fullmatch(r"\d{1,3}(?:,[1-9]\d\d)+", answer):  # 125,216 is one number, or two.
-        readings.append(answer.replace(",", ", "))
-    return readings
-
-
-def _match(gold: str, given: str) -> bool:
-    gold, given = normalize_latex(gold, _LATEX), normalize_latex(given, _LATEX)
-    a, b = _parse(gold), _parse(given)
-    if a is None or b is None:
-        return bool(gold) and squeeze(unwrap(gold)) == squeeze(unwrap(given))
-    return math_verify.verify(a, b, allow_set_relation_comp=True, timeout_seconds=None)
-
-
-@lru_cache(maxsize=4096)
-def _parse(latex: str) -> Any:
-    """Parse all of `latex` or nothing. `math_verify.parse` would settle for a piece of it."""
+    Also whether `gold` `rounds to` it, and whether the two are the same `region` of the reals.
+    """
     try:
-        return parse_latex_cached(latex)
-    except Exception:  # The parser raises nothing narrower.
-        return None
-
-
-def _same_value(a: Any, b: Any, *precision: int) -> bool:
-    """Compare by relative size; math-verify takes all numbers below 5e-7 for the same."""
-    if a.is_Matrix or b.is_Matrix:
-        return _stock_numeric_eq(a, b, *precision)
-    if not isinstance(a, sympy.Expr) or not isinstance(b, sympy.Expr):
+        if question == "region":
+            return _same_region(_region(gold), _region(given))
+        a, b = _value(gold), _value(given)
+    except _NoValueError:
         return False
-    rounded = a.has(sympy.Float) or b.has(sympy.Float)
-    a, b = _exact(a).doit(), _exact(b).doit()
-    gap = a - b
-    if gap == 0 or not gap.is_number or not gap.is_finite or not b.is_number:
-        return bool(gap == 0)
-    if gap.is_Rational and not rounded:
+    if question == "equal":
+        return _equal(a, b, max(_slack(gold), _slack(given)))
+    if question == "rounds to":
+        near = a.is_number and b.is_real and abs(a - b) <= abs(a) / 10
+        return bool(near and abs(a - b) < _last_place(given))
+    if not a.free_symbols or a.free_symbols != b.free_symbols:
         return False
-    gap, size = abs(gap.evalf(_DIGITS)), abs(a.evalf(_DIGITS))
-    return bool(gap <= (min(_ABSOLUTE, _RELATIVE * size) if rounded else size / 10**100))
+    ratio = sympy.simplify(a / b)
+    return bool(ratio.is_number and (ratio.is_nonzero if question == "multiple" else ratio > 0))
 
 
-def _exact(value: Any) -> Any:
-    decimals = {number: sympy.Rational(str(number)) for number in value.atoms(sympy.Float)}
-    return value.xreplace(decimals)
+def _value(tree: Tree, degree: Any = 1) -> Any:
+    """`degree` is what one degree counts for: 1 in `90° - 30°`, and π/180 under a sine."""
+    match tree:
+        case ("number", digits):
+            return sympy.Rational(*Decimal(digits).as_integer_ratio())
+        case ("symbol", name):
+            return _CONSTANTS[name] if name in _CONSTANTS else sympy.Symbol(name, real=True)
+        case ("unit", (("degree", 1),), inner):
+            return _value(inner) * degree
+        case ("base", inner, "10"):
+            return _value(inner)
+        case ("ratio", top, bottom) if not _is_clock(top, bottom):
+            return _value(("div", top, bottom))
+        case ("call", name, *arguments):
+            return sympy.Function(name)(*map(_value, arguments))
+        case ("function", name, *arguments):
+            degree = sympy.pi / 180 if name in _ANGULAR else degree
+            return _apply(name, [_value(argument, degree) for argument in arguments])
+        case ("add" | "mul" | "div" | "pow" | "neg" | "percent" as kind, *parts):
+            first, *rest = (_value(part, degree) for part in parts)
+            if kind in ("add", "mul"):
+                return (sympy.Add if kind == "add" else sympy.Mul)(first, *rest)
+            if kind == "div" and rest[0] == 0:
+                raise _NoValueError
+            if kind in ("div", "pow"):
+                return first / rest[0] if kind == "div" else first ** rest[0]
+            return -first if kind == "neg" else first / 100
+    raise _NoValueError
 
 
-def _same_solutions(gold: Any, given: Any, *precision: int) -> bool:
-    """math-verify takes any two equations for the same when it can solve neither."""
-    return (
-        gold.free_symbols == given.free_symbols
-        and _stock_solve_and_compare(gold, given, *precision)
-        and bool(sympy.solve(gold, gold.free_symbols))
-    )
+def _is_clock(hours: Tree, minutes: Tree) -> bool:
+    numbers = hours[0] == minutes[0] == "number"
+    return numbers and Decimal(hours[1]) < 24 and len(minutes[1]) == 2 and minutes[1] < "60"
+
+
+def _apply(name: str, arguments: list[Any]) -> Any:
+    if name == "root" and arguments[0].is_negative and arguments[1].is_odd:
+        return -sympy.root(-arguments[0], arguments[1])
+    if name in ("gcd", "lcm") and not all(argument.is_Integer for argument in arguments):
+        return sympy.Function(name)(*arguments)  # sympy would take them for polynomials.
+    name = f"i{name}" if name in ("gcd", "lcm") else _RENAMED.get(name, name.replace("arc", "a"))
+    try:
+        return sympy.sympify(getattr(sympy, name)(*arguments), strict=True)
+    except (TypeError, ValueError) as error:
+        raise _NoValueError from error
+
+
+def _last_place(tree: Tree) -> Any:
+    """Return what the last digit of a plain number is worth; of a formula, no limit."""
+    number = tree[1] if tree[0] == "neg" else tree
+    if number[0] != "number":
+        return sympy.oo
+    return sympy.Integer(10) ** int(Decimal(number[1]).as_tuple().exponent)
+
+
+def _slack(tree: Tree) -> Any:
+    """Return how far rounding can have moved `tree`. 0.5 is exact, and 5.0000001 is not 5."""
+    decimals = [Decimal(node[1]) for node in walk(tree) if node[0] == "number" and "." in node[1]]
+    long = any(len(decimal.normalize().as_tuple().digits) >= 4 for decimal in decimals)
+    place = _last_place(tree)
+    return place if long and (place is sympy.oo or place < 3 * _ABSOLUTE) else sympy.S.Zero
+
+
+def _equal(a: Any, b: Any, slack: Any = 0) -> bool:
+    if a.has(sympy.nan, sympy.zoo) or b.has(sympy.nan, sympy.zoo):
+        return False
+    if a == b or (gap := a - b) == 0:
+        return True
+    if a.is_infinite or b.is_infinite:
+        return False
+    if a.is_number and b.is_number:
+        near, size = abs(gap.evalf(_DIGITS)), abs(a.evalf(_DIGITS))
+        if near.is_comparable and near != 0:  # Some digit of the gap is certain.
+            return bool(near <= min(_ABSOLUTE, _RELATIVE * size) and near < slack * 0.999)
+        if near.is_Number and near <= size / 10**100:
+            return True
+    elif _differ_somewhere(gap):
+        return False
+    return bool(sympy.expand(gap) == 0 or sympy.simplify(gap) == 0)
+
+
+def _differ_somewhere(gap: Any) -> bool:
+    """Try one point, which settles most wrong answers far sooner than `simplify` does."""
+    names = sorted(gap.free_symbols, key=str)
+    point = {name: sympy.Rational(17 + 6 * n, 13) for n, name in enumerate(names)}
+    near = abs(gap.xreplace(point).evalf(_DIGITS))
+    return bool(near.is_comparable and near > 1e-30)
+
+
+def _region(tree: Tree) -> Any:
+    match tree:
+        case ("brackets", ends, low, high):
+            start, end = _value(low), _value(high)
+            if start.is_extended_real is False or end.is_extended_real is False:
+                raise _NoValueError
+            interval = sympy.Interval(start, end, ends[0] == "(", ends[1] == ")")
+            if interval.is_empty:  # (3, 1) is a point in the plane, or nonsense.
+                raise _NoValueError
+            return interval
+        case ("set", *members):
+            return sympy.FiniteSet(*map(_value, members))
+        case ("without", whole, part):
+            return _region(whole) - _region(part)
+        case ("list", *parts):  # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
+            regions = list(map(_region, parts))
+            common = sympy.Intersection(*regions)
+            return sympy.Union(*regions) if common.is_empty else common
+    return (sympy.Intersection if tree[0] == "both" else sympy.Union)(*map(_region, tree[1:]))
+
+
+def _same_region(a: Any, b: Any) -> bool:
+    if isinstance(a, sympy.Interval) and isinstance(b, sympy.Interval):
+        return a.args[2:] == b.args[2:] and _equal(a.start, b.start) and _equal(a.end, b.end)
+    if isinstance(a, sympy.Union | sympy.FiniteSet) and type(a) is type(b):
+        match = _same_region if isinstance(a, sympy.Union) else _equal
+        return len(a.args) == len(b.args) and all(any(match(x, y) for y in b.args) for x in a.args)
+    return bool(a == b)

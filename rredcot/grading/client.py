@@ -33,7 +33,7 @@ class Worker:
             self.stop()
             raise RredcotError(
                 "The grading process did not start; its error, if any, is above. "
-                f"Check that `{sys.executable} -c 'import math_verify'` works."
+                f"Check that `{sys.executable} -c 'import sympy'` works."
             )
 
     def ask(self, gold: str, given: str) -> str | None:

@@ -1,58 +1,147 @@
-"""Finding the final answer in a completion. Text only: nothing is parsed here."""
+"""Finding the answer that a completion commits to."""
 
 import re
+from typing import Literal
 
-from rredcot.data.boxes import final_parts, find_boxes
+from rredcot.data.boxes import Box, find_boxes
+from rredcot.errors import RredcotError
+from rredcot.grading import prose, words
+from rredcot.grading.grammar import read
+from rredcot.grading.prose import Claim
 from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
 
-_UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\})")
+Extraction = Literal["strict", "lenient"]
+
+_UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\}|\\phantom)")
+_ANSWER = "answer|respuesta|réponse|antwort|resposta|risposta|ответ|jawaban|đáp án"
 _MARKER = re.compile(
-    r"\banswer\**(?: is\b[ *]*:?| ?:)|^[#* ]*final answer[* ]*$|^#### (?=[-$\d., /]+$)|<answer>",
+    rf"\b(?:{_ANSWER}|(?<=correct )(?:option|choice))(?: final[e]?| correcta)?"
+    r"(?: to (?:the|this|your) (?:question|problem))?\*{0,2}"
+    r"(?: (?:is|(?:must|should|will|would) be|es|est|ist|lautet|é|è)\b| ?[:=])"
+    rf"|^[#* ]{{0,9}}(?:final )?(?:{_ANSWER})[* ]{{0,9}}$|<answer>"
+    r"|(?<!#)####(?= ?[-\\$]{0,3}\.?\d)(?! ?\d{1,9}[.)] \w)"
+    r"|答案(?:[是为為选]|应该?[是为]| ?:)|答 ?:|故选|答え(?:は| ?:)|정?답(?:은| ?:)",
     re.I | re.M,
 )
-_MATH = re.compile(r"\$\$(.+?)\$\$|\$(?! )([^$\n]+)\$(?!\d)|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.S)
-_NUMBER = re.compile(r"(?<![\w.])[-−]?\d+(?:,\d{3})*(?:\.\d+)?(?:/\d+|e[-+]?\d+)?%?")
-_WORD = re.compile(r"(?<![\\a-zA-Z])(?!and\b|sqrt|sin|cos|tan|log)[a-zA-Z]{3,}")
-_SENTENCE_END = re.compile(r"\.\s|\n|</answer>")
-_LONGEST_STATEMENT = 1000
+# The words before "answer" that make it the reply's own, and not a wrong or a possible one.
+_OWN = re.compile(
+    r"(?:^|[^\w ]|\b(?:the|my|our|your|so|thus|hence|therefore|la|die|a)\b|\d|[^\x00-\x7f]) ?"
+    r"(?:(?:final|correct|right|exact|best|true|real|actual|required|desired|numerical|simplified"
+    r"|short|only|richtige|bonne) ){0,3}$",
+    re.I,
+)
+_HEARSAY = re.compile(r"\b(?:of|claims?|says?|said|thought|naive(?:ly)?|(?<!I )thinks?)\b", re.I)
+# `The answer is consistent with the table` is about an answer, and gives none.
+_REMARK = re.compile(
+    r" ?(?:\w{1,12}ly |also |indeed )?(?:consistent|correct|right|valid|reasonable|unique|verified"
+    r"|confirmed|checked|rounded|expressed|written|based|obtained|found|independent|in|an integer"
+    r"|the same|boxed)\b"
+)
+_MOVES_ON = re.compile(
+    rf"\b(?:{words.DENIAL}|wait|actually|instead|sorry|correction|so|therefore|thus|hence)\b", re.I
+)
+_OFFERS = re.compile(rf"\b(?:{words.OR}|alternative(?:ly)?|also|otherwise|another)\b", re.I)
+_NUMBER = re.compile(r"(?:(?<![\w)])-)?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+)(?:/\d+)?")
+_MOST_STATEMENTS = 8
 
 
-def extract_answer(completion: str, *, thinking_open: bool = False) -> str | None:
-    r"""Return the answer that `completion` commits to after its thinking, or None.
+def extract_answer(
+    completion: str, *, thinking_open: bool = False, extraction: Extraction = "strict"
+) -> str | None:
+    """Return the answer that `completion` commits to after its thinking, or None.
 
     That is the last box; failing that, what follows the last "Answer:" or "the answer is"; failing
-    that, a reply that is one bare expression. A number that merely comes last is not an answer.
+    that, a reply that is one bare expression. An answer that the reply denies or doubts is none.
+    `lenient` then settles for the last box or number anywhere, which a policy can exploit.
     `thinking_open` says that the prompt ended inside `<think>`.
     """
+    claim = find_claim(completion, thinking_open, extraction)
+    return claim.answer if claim else None
+
+
+def find_claim(completion: str, thinking_open: bool, extraction: Extraction) -> Claim | None:
+    """Like `extract_answer`, with the unit that the reply writes after its answer."""
+    if extraction not in ("strict", "lenient"):
+        raise RredcotError(f"The extraction is {extraction!r}. Give 'strict' or 'lenient'.")
+    reply, finished = _after_thinking(completion, thinking_open)
+    boxes = [box for box in find_boxes(reply) if not box.content.startswith(r"\phantom")]
+    claim = None
+    if finished and not _UNCLOSED_BOX.search(reply, boxes[-1].end if boxes else 0):
+        claim = _boxed(reply, boxes) if boxes else _stated(prose.unmarked(reply))
+    if claim or extraction == "strict":
+        return claim
+    found = [box.content for box in boxes] or _NUMBER.findall(prose.unmarked(reply))
+    return Claim((found[-1],)) if found else None
+
+
+def _after_thinking(completion: str, thinking_open: bool) -> tuple[str, bool]:
+    """Return the text after the last thinking that was closed, and whether all thinking was."""
     _, closed, reply = completion.rpartition(THINK_CLOSE)
-    if THINK_OPEN in reply or (thinking_open and not closed):
-        return None
-    boxes = find_boxes(reply)
-    if _UNCLOSED_BOX.search(reply, boxes[-1].end if boxes else 0):
-        return None
-    if boxes:
-        return ", ".join(final_parts(reply, boxes))
-    if markers := list(_MARKER.finditer(reply)):
-        return _stated(reply[markers[-1].end() :][:_LONGEST_STATEMENT])
-    reply = reply.strip().removesuffix(".")
-    bare = len(reply) <= _LONGEST_STATEMENT and (
-        _NUMBER.fullmatch(reply) or ((math := _MATH.match(reply)) and math.end() == len(reply))
-    )
-    return _stated(reply) if bare else None
+    return reply, THINK_OPEN not in reply and bool(closed or not thinking_open)
 
 
-def _stated(text: str) -> str | None:
-    """Return the answer in the first sentence of `text`: `**61** apples. Done.` gives `61`."""
-    text = re.sub(r"(?<![\w)])\*\*|\*\*(?![\w(])|`", "", text).lstrip(": \t\r\n")
-    # Displayed maths spans lines, which must not end the sentence.
-    text = _MATH.sub(lambda math: f"${' '.join(math[math.lastindex or 0].split())}$", text)
-    sentence = _SENTENCE_END.split(text, maxsplit=1)[0].strip().rstrip(".")
-    if re.match(r"not\b", sentence):
+def _boxed(reply: str, boxes: list[Box]) -> Claim | None:
+    first = len(boxes) - 1
+    while first and _are_offered_together(reply[boxes[first - 1].end : boxes[first].start]):
+        first -= 1
+    after = reply[boxes[-1].end :]
+    parts = [box.content for box in boxes[first:]]
+    claim = prose.boxed(reply[: boxes[first].start], parts, after)
+    if not claim:
         return None
-    if spans := [math[math.lastindex or 0] for math in _MATH.finditer(sentence)]:
-        if not _NUMBER.search(_MATH.sub("", sentence)):
-            return ", ".join(spans)
-    elif _WORD.search(sentence) and len(numbers := _NUMBER.findall(sentence)) == 1:
-        scaled = re.search(r"\b(?:hundred|thousand|[mb]illion)\b", sentence)
-        return sentence if scaled or "\\" in sentence else numbers[0]
-    return sentence or None
+    if first < len(boxes) - 1:  # The last box has words of its own before it.
+        gap = prose.spoken(reply[boxes[-2].end : boxes[-1].start])
+        if not prose.boxed(f" {gap} ".rstrip("-* "), parts[-1:], ""):
+            return None
+    # A later "the answer is" must repeat the box.
+    after = prose.unmarked(after)
+    markers = _markers(after)
+    if len(markers) > _MOST_STATEMENTS:
+        return None
+    for marker in markers:
+        rest = after[marker.end() :][: prose.LONGEST_SENTENCE]
+        sentence = prose.SENTENCE_END.split(rest.lstrip(": \n"))[0]
+        if re.search(r"\d|\b[A-J]\b", sentence) and not re.match("approx|about", sentence):
+            if not (again := prose.stated(rest)):
+                return None
+            claim = Claim(claim.parts + again.parts, claim.unit)
+    return claim
+
+
+def _are_offered_together(gap: str) -> bool:
+    """Say whether the boxes on either side of `gap` are one list, and not two attempts."""
+    sentences = prose.SENTENCE_END.split(prose.spoken(gap).rstrip())
+    if _OFFERS.search(sentences[-1]):
+        return True
+    text = " ".join(sentences)
+    silent = not re.search(r"[^\W\d]{2}", re.sub(r"\band\b", "", text))
+    return silent or (len(sentences) == 1 and not _MOVES_ON.search(text))
+
+
+def _markers(text: str) -> list[re.Match[str]]:
+    return [marker for marker in _MARKER.finditer(text) if not _REMARK.match(text, marker.end())]
+
+
+def _stated(reply: str) -> Claim | None:
+    if not (markers := _markers(reply)):
+        return _bare(reply.strip().removesuffix("."))
+    marker = markers[-1]
+    line = reply[max(0, marker.start() - prose.LONGEST_SENTENCE) : marker.start()]
+    lead = prose.SENTENCE_END.split(line)[-1]
+    if marker[0] not in ("####", "<answer>"):
+        clause = re.split(r"[,;:] (?!or\b)|\bthen\b", lead)[-1]
+        doubted = words.charged(re.sub(r"(?i)\b(?:but|however)\b", "", clause))
+        offered = re.match(rf"(?i) ?(?:{words.OR}|{words.GUESS}|alternatively)\b", lead)
+        if doubted or offered or _HEARSAY.search(clause[-30:]) or not _OWN.search(lead[-80:]):
+            return None
+    return prose.stated(reply[marker.end() :])
+
+
+def _bare(reply: str) -> Claim | None:
+    """A reply that is all mathematics is its own answer."""
+    formula = re.search(r"[\d\\=+^]|^\(?[A-J]\)?$", reply) and not re.match(r"[^\W\d]{2,} [^\W\d]|[^\W\d]{4}(?!\()", reply)
+    if len(reply) > prose.LONGEST_SENTENCE or "\n" in reply:
+        return None
+    if reply.lower() in ("yes", "no", "true", "false") or (formula and read(reply)[0] != "unread"):
+        return Claim((reply,))
+    return None

@@ -5,14 +5,15 @@ import math
 import os
 import threading
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
 from rredcot.errors import RredcotError
 from rredcot.grading.client import Worker
-from rredcot.grading.extract import extract_answer
-from rredcot.grading.notation import decide, normalise
+from rredcot.grading.compare import NeedsAlgebraError, fits, same
+from rredcot.grading.extract import Extraction, find_claim
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +46,21 @@ class Grader:
         self._lock = threading.Lock()
         self._compare = lru_cache(maxsize=16384)(self._compare_afresh)
 
-    def grade(self, completion: str, answer: str, *, thinking_open: bool = False) -> Verdict:
-        """Grade against the gold `answer`. `thinking_open`: the prompt ended inside `<think>`."""
-        extracted = extract_answer(completion, thinking_open=thinking_open)
+    def grade(
+        self,
+        completion: str,
+        answer: str,
+        *,
+        thinking_open: bool = False,
+        extraction: Extraction = "strict",
+    ) -> Verdict:
+        """Grade against the gold `answer`. The keywords are those of `extract_answer`."""
+        claim, gold = find_claim(completion, thinking_open, extraction), str(answer)
+        extracted = claim.answer if claim else None
         with self._lock:
-            status = "no_answer" if extracted is None else self._compare(str(answer), extracted)
+            status = "no_answer" if extracted is None else self._compare(gold, extracted)
+            if claim and status == "correct" and not fits(gold[:_LONGEST_ANSWER], claim.unit):
+                status = "wrong"
             self.counts[status] += 1
         return Verdict(status == "correct", extracted, status)
 
@@ -72,9 +83,8 @@ class Grader:
     def _compare_afresh(self, gold: str, given: str) -> str:
         if max(len(gold), len(given)) > _LONGEST_ANSWER:
             return "correct" if gold == given else "wrong"
-        gold, given = normalise(gold), normalise(given)
-        if (same := decide(gold, given)) is not None:
-            return "correct" if same else "wrong"
+        with suppress(NeedsAlgebraError):
+            return "correct" if same(gold, given) else "wrong"
         # A worker that something else killed says nothing about this answer, so ask once more.
         status = self._ask(gold, given) or self._ask(gold, given) or "error"
         if status in ("timeout", "error"):

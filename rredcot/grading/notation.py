@@ -1,116 +1,165 @@
-"""One spelling for the many ways to write an answer, and the verdicts that need no algebra."""
+"""From text to tokens: one spelling for each symbol, and only typography is dropped."""
 
 import re
-from decimal import Decimal
+import unicodedata
+from typing import Literal, NamedTuple
 
-_SYMBOLS = str.maketrans(
-    {
-        "−": "-",
-        "–": "-",
-        "×": r"\times ",
-        "·": r"\cdot ",
-        "÷": "/",
-        "±": r"\pm ",
-        "π": r"\pi ",
-        "∞": r"\infty ",
-        "≤": r"\le ",
-        "≥": r"\ge ",
-        "≈": r"\approx ",
-        "\N{UNION}": r"\cup ",
-        "°": r"^{\circ}",
-        "²": "^{2}",
-        "³": "^{3}",
-        "€": "",
-        "£": "",
-        "~": " ",
-    }
-)
-_TEXT = r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf|it)|mbox)\s*"
-# Words that change a value or join two, and so are never a unit.
-_NO_UNIT = (
-    r"(?![^{},]{0,40}\b(?:and|or|not|to|than|hundred|thousand|[mb]illion|trillion|percent|pi"
-    r"|factorial|squared|cubed|[ap]\.?m)\b)"
-)
-_TYPESET_UNIT = rf"{_TEXT}\{{{_NO_UNIT}[a-zA-Z ./]+(?:\^\d)?\}}(?:\^\{{?-?\d\}}?)?"
-_PLAIN_UNIT = rf"{_NO_UNIT}(?!abc|xyz)(?:[a-z]{{4,}}|[cmk]m|kg|ml|ft|lbs?|mph|day|sec|hrs?)"
-_REWRITES = [
-    (re.compile(pattern), replacement)
-    for pattern, replacement in [
-        # Thousands: `10{,}000`, `10,\!000`, `10\,000`.
-        (r"(?<=\d)(?:\{,\}|,\\!\s*|\\,|[\u00a0\u2009\u202f])(?=\d{3}(?!\d))", ""),
-        # Delimiters, currency, sizes and spacing.
-        (r"\\?\$|(?<!\\)\\[][()!]|\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-zA-Z])", ""),
-        (r"(?<!\\)\\[,;: ]|\\q?quad", " "),
-        (r"\s+", " "),
-        (r"^ | ?\.? ?$", ""),
-        (r"\\[dtc]frac", r"\\frac"),
-        (r"\\([lg]e)qslant", r"\\\1"),
-        (r"√ ?(?:\(([^()]*)\)|(\d+|[a-z]))", r"\\sqrt{\1\2}"),
-        (r"√", r"\\sqrt"),
-        (rf"{_TEXT}\{{ ?([ei]|[-\d.,/]+) ?\}}", r"\1"),
-        # Maths typed as a program: `np.arcsin(1./3)`, `2**10`.
-        (r"\b(?:np|math)\.", ""),
-        (r"(?<![\\a-zA-Z{])((?:arc)?(?:sin|cos|tan)(?=\()|(?:ln|log|exp)(?=\()|pi\b)", r"\\\1"),
-        (r"(?<=\d)\.(?=/)", ""),
-        (r"\*\*(\d+)", r"^{\1}"),
-        # A rounded value after the exact one, or in place of it.
-        (r"^([a-zA-Z]? ?)\\approx ?", ""),
-        (r" ?\\approx ?[-\d.]+", ""),
-        # Units. A bare letter stays, because `2 m` is as often twice m.
-        (rf"(?:(?<=[\d}})])|(?<=pi)) ?(?:{_TYPESET_UNIT}[ /]*)+(?=,|$)", ""),
-        (rf"(?<=[\d}}]) {_PLAIN_UNIT}(?: [a-z]{{2,}})*(?:\^\{{?\d\}}?)?$", ""),
-    ]
-]
-_DECIMAL = re.compile(r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d+)?|\.\d+)", re.ASCII)
-_CHOICE = re.compile(r"\(?([A-E])(?:[).:] ?(.*))?")
-_BASE = re.compile(r"\d+_\{?(\d+)\}?")
+from rredcot.grading.words import MEASURES, NUMBERS, OR, measure
 
-
-def normalise(answer: str) -> str:
-    r"""Drop what does not change the value: `$\left(1{,}000\right)\text{ cm}$.` gives `(1000)`."""
-    answer = answer.translate(_SYMBOLS)
-    for pattern, replacement in _REWRITES:
-        answer = pattern.sub(replacement, answer)
-    return answer.strip()
-
-
-def decide(gold: str, given: str) -> bool | None:
-    """Compare two normalised answers as text. None means that it takes algebra."""
-    if not gold or not given:
-        return False
-    if _DECIMAL.fullmatch(gold) and _DECIMAL.fullmatch(given):
-        same = Decimal(gold.replace(",", "")) == Decimal(given.replace(",", ""))
-        return None if not same and "." in gold + given else same
-    if squeeze(gold) == squeeze(given):
-        return True
-    a, b = unwrap(gold), unwrap(given)
-    if (x := _CHOICE.fullmatch(a)) and (y := _CHOICE.fullmatch(b)):
-        return x[1] == y[1]
-    if (x := _BASE.fullmatch(a)) and (y := _BASE.fullmatch(b)) and x[1] != y[1]:
-        return False
-    if _is_word(a) and _is_word(b):
-        return a.casefold() == b.casefold()
-    return None
-
-
-def option_value(answer: str) -> str | None:
-    r"""Return the value after an option's letter: `\textbf{(B)} 12` gives `12`."""
-    choice = _CHOICE.fullmatch(unwrap(answer))
-    return normalise(choice[2]) if choice and choice[2] else None
-
-
-def unwrap(answer: str) -> str:
-    r"""`\text{east}` gives `east`."""
-    return " ".join(re.sub(rf"{_TEXT}\{{([^{{}}]*)\}}", r"\1", answer).split())
-
-
-def squeeze(answer: str) -> str:
-    """Remove spaces, except between digits: `2 1/2` is not `21/2`."""
-    return re.sub(r"(?<!\d) | (?!\d)", "", answer)
-
-
-def _is_word(text: str) -> bool:
-    """Algebra takes `dog` for d·o·g, and so for `god`. Letters in order, `abc`, are a product."""
-    return bool(re.fullmatch(r"[a-zA-Z]{3,}(?: [a-zA-Z]{2,})*", text)) and not (
-        text.islower() and list(text) == sorted(text)
+FUNCTIONS = frozenset(
+    re.findall(
+        r"\w+",
+        "sin cos tan cot sec csc arcsin arccos arctan sinh cosh tanh ln log lg exp sqrt abs "
+        "floor ceil gcd lcm max min",
     )
+)
+_GREEK = {
+    chr(code): unicodedata.name(chr(code)).split()[-1].replace("LAMDA", "LAMBDA")
+    for code in [*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA)]
+}
+_GREEK = {char: name.lower() if char.islower() else name.title() for char, name in _GREEK.items()}
+LETTERS = frozenset(f"\\{name}" for name in [*_GREEK.values(), "hbar", "ell", "infty"])
+
+# Each symbol, then its other spellings.
+_SPELLINGS = r"""
+- − – ‐ ‑ | \cdot \times * × · ⋅ \ast | / \div ÷ \N{SLASH} | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
+\le \leq \leqslant ≤ ⩽ <= | \ge \geq \geqslant ≥ ⩾ >= | \ne \neq ≠ | < \lt | > \gt | \approx ≈
+\in ∈ | \cup \N{UNION} | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
+\frac \dfrac \tfrac \cfrac | \binom \dbinom \tbinom | \circ \degree | % \% | \{ \lbrace | , 、
+\} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀ | : \colon | . 。
+\epsilon \varepsilon | \phi \varphi | \overline \bar | ' \prime | € \euro | £ \pounds
+""".replace(r"\N{SLASH}", "\N{FRACTION SLASH}").replace(r"\N{UNION}", "\N{UNION}")
+_SYMBOLS = (
+    {other: row[0] for row in map(str.split, re.split(r"[|\n]", _SPELLINGS)) for other in row}
+    | {char: f"\\{name}" for char, name in _GREEK.items()}
+    | dict.fromkeys([r"\mid", r"\vert", r"\lvert", r"\rvert"], "|")
+)
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺ⁿ"
+# What Unicode's compatibility form would flatten, and so change: 2³ is not 23, nor 1½ 11/2.
+_SHAPED = re.compile(f"(?P<up>[{_RAISED}]+)|(?P<down>[₀-₉]+)|(?P<part>[¼-¾⅐-⅞])")
+
+UPRIGHT = r"\\(?:text(?:bf|it|rm|sf|tt|normal|up)?|mathrm|mbox|operatorname|emph)(?![a-zA-Z])"
+STYLE = r"\\(?:math(?:bf|it|sf|tt)|boldsymbol|bm|underline|boxed|fbox)(?![a-zA-Z])"
+SPACE = (
+    r"\\[,;:> ]|\\(?:q?quad|(?:display|text)style|[lL]arge|LARGE|[hH]uge|bf|rm)(?![a-zA-Z])|~"
+    r"|\\(?:text)?color\{\w{1,20}\}"
+)
+_DELIMITER = r"\$|\\[][()!]|\\(?:left|right|middle|[bB]igg?[lr]?)(?![a-zA-Z])"
+_GAP = r"(?:\{,\}|,\\! ?|\\,|\\? )"
+_NUMBER = (
+    rf"(?:[1-9]\d{{0,2}}(?:{_GAP}\d{{3}}(?![\d/]))+|\d+)(?:\.\d+|\.(?=/))?(?:[eE][-+]?\d+)?|\.\d+"
+)
+_TOKEN = re.compile(
+    rf"(?P<space>\s+|{SPACE})|(?P<skip>{_DELIMITER}|\b(?:np|math)\.)"
+    rf"|(?P<font>{UPRIGHT}|{STYLE}) ?(?P<brace>\{{)?"
+    r"|(?P<repeating>\d*\.\d*(?:\\(?:overline|bar|dot) ?(?:\{\d+\}|\d)|\(\d+\)))"
+    rf"|(?P<number>{_NUMBER})"
+    r"(?:(?:\^\{?)?(?:\\text\{ ?(?:st|nd|rd|th)\}|(?:st|nd|rd|th)\b)(?P<close>\})?)?"
+    r"|(?P<clock>\b[apAP]\.[mM]\b\.?|\b[AP]M\b)"
+    r"|(?P<run>[a-zA-ZÀ-ÖØ-öø-ž]+(?:['’][st]\b)?|[\u0400-\u04ff]+)"
+    rf"|(?P<ideograph>平方|立方|{OR}|{'|'.join(n for n in MEASURES if n[1:] and n > 'ÿ')}"
+    r"|[\u3040-\ud7a3])"
+    r"|\\(?:begin|end|mathbb) ?(?:\{\w+\}|[A-Z])|\\[a-zA-Z]+|\\.|\*\*|[<>]=|\+/-|.",
+    re.S,
+)
+_COMMAS = re.compile(r"(?<![\d.])(?<!\d,)[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?(?!,?\d)")
+# Two letters are a product, but for these.
+_SHORT_WORDS = frozenset(re.findall(r"\w+", "or is if no to of in so it cm mm km kg ml ft lb oz hr"))
+
+
+class Token(NamedTuple):
+    """An `upright` letter is one that was set as text, so it may be a unit."""
+
+    kind: Literal["number", "repeating", "word", "letter", "upright", "mark"]
+    text: str
+    spaced: bool = False
+
+
+def plain_unicode(text: str) -> str:
+    """Return `text` with full-width and styled characters as ASCII, and `x²` as `x^{2}`."""
+    if text.isascii():
+        return text
+
+    def reshape(shaped: re.Match[str]) -> str:
+        flat = unicodedata.normalize("NFKC", shaped[0])
+        if shaped["part"]:
+            return r"\frac{{{}}}{{{}}}".format(*flat.split("\N{FRACTION SLASH}"))
+        return f"{'^' if shaped['up'] else '_'}{{{flat}}}"
+
+    text = _SHAPED.sub(reshape, text).replace("\N{DOUBLE-STRUCK CAPITAL R}", r"\mathbb{R}")
+    text = unicodedata.normalize("NFKC", text.replace("\N{FULLWIDTH COMMA}", ", "))
+    return re.sub("[\u200b-\u200d\u2060\ufeff]", "", text).replace("°", r"^\circ ")
+
+
+def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
+    """Split `text`. A run of letters that are all in `variables` is their product, not a word."""
+    text = plain_unicode(text).strip()
+    text = re.sub(r"^\*\*(.+)\*\*$", r"\1", text)
+    tokens: list[Token] = []
+    groups: list[tuple[bool, bool]] = []  # For each open brace: is it text, and is it a token?
+    at, brackets, spaced = 0, 0, False
+    while match := _TOKEN.match(text, at):
+        at, kind, piece = match.end(), match.lastgroup, match[0]
+        upright = bool(groups) and groups[-1][0]
+        new: list[Token] = []
+        if kind == "space":
+            spaced = True
+        elif match["font"]:
+            if match["brace"]:
+                kept = bool(tokens) and tokens[-1].text in ("^", "_")
+                groups.append((upright or bool(re.match(UPRIGHT, piece)), kept))
+                new = [Token("mark", "{")] * kept
+        elif piece == "{":
+            groups.append((upright, True))
+            new = [Token("mark", piece)]
+        elif piece == "}":
+            new = [Token("mark", piece)] * (not groups or groups.pop()[1])
+        elif match["number"]:
+            # In brackets a comma parts the elements: (2,251,252).
+            if not brackets and (long := _COMMAS.match(text, match.start())):
+                at, piece = long.end(), long[0]
+            else:
+                at, piece = at - bool(match["close"] and "^{" not in piece), match["number"]
+            new = [Token("number", re.sub(r"[{},\\! ]|\.$", "", piece))]
+        elif kind == "repeating":
+            new = [Token("repeating", piece)]
+        elif kind == "clock":
+            new = [Token("word", piece.replace(".", "").lower())]
+        elif kind == "ideograph":
+            new = [Token("word", piece)]
+        elif kind == "run":
+            glued = bool(tokens) and not spaced and tokens[-1].text not in ("(", ",")
+            new = _letters(piece, upright, glued, variables)
+        elif kind != "skip":
+            piece = re.sub(r"\\mathbb ?\{?(\w+)\}?", r"\\mathbb{\1}", _SYMBOLS.get(piece, piece))
+            brackets += (piece in ("(", "[", r"\{")) - (piece in (")", "]", r"\}"))
+            new = [Token("letter" if piece in LETTERS else "mark", piece)]
+        if new:
+            tokens += [new[0]._replace(spaced=spaced), *new[1:]]
+            spaced = False
+    if tokens and tokens[-1].text == ".":
+        tokens.pop()
+    return tokens
+
+
+def _letters(run: str, upright: bool, glued: bool, variables: frozenset[str]) -> list[Token]:
+    """Decide whether `run` is a function, a word, or a product such as `abc` or `mgh`."""
+    if run in ("pi", "inf", "infinity"):
+        return [Token("letter", r"\pi" if run == "pi" else r"\infty")]
+    if run in FUNCTIONS and not measure(run):
+        return [Token("mark", f"\\{run}")]
+    if len(run) == 1:
+        return [Token("upright" if upright else "letter", run)]
+    low = run.lower()
+    known = low in _SHORT_WORDS or low in NUMBERS or (len(run) > 2 and measure(run))
+    spoken = (
+        len(run) > 2 + glued
+        and run[1:].islower()
+        and re.search("[aeiouy]|[^a-z]", low)
+        and not (len(run) < 5 and list(run) == sorted(set(low)))
+    )
+    if upright or low in ("or", "and", "for", "all", "mph"):
+        return [Token("word", run)]
+    if (known or spoken) and not set(run) <= variables:
+        return [Token("word", run)]
+    return [Token("letter", letter) for letter in run]

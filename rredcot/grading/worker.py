@@ -15,12 +15,12 @@ import warnings
 from contextlib import suppress
 from typing import NoReturn
 
-from rredcot.grading import algebra
-from rredcot.grading.arithmetic import EvalRefused
+from rredcot.grading.algebra import holds
+from rredcot.grading.compare import same
 
 _MEMORY_BYTES = 4 * 2**30
-# The parser builds its tables on first use. Built here, every child inherits them.
-_WARM_UP = [(r"\frac{\sqrt{2}}{2}", "0.5"), (r"(1, 2\pi)", "[0,1)"), ("x^{2}+1", "y=2x")]
+# sympy loads much on first use. Loaded here, every child inherits it.
+_WARM_UP = [(r"\frac{\sqrt{2}}{2}", "0.5"), ("x+y=1", "2x+2y=2")]
 
 
 def main(parent: int, timeout: float) -> None:
@@ -29,9 +29,8 @@ def main(parent: int, timeout: float) -> None:
     logging.disable()
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
-    algebra.install()
     for pair in _WARM_UP:
-        algebra.equal(*pair)
+        same(*pair, holds)
     with suppress(BrokenPipeError):
         os.write(replies, b"ready\n")
         while code := _supervise(parent, replies, timeout):
@@ -62,8 +61,9 @@ def _serve(replies: int, timeout: float) -> NoReturn:
         for line in sys.stdin.buffer:
             signal.setitimer(signal.ITIMER_REAL, timeout)
             try:
-                status = b"correct\n" if algebra.equal(*json.loads(line)) else b"wrong\n"
-            except (Exception, EvalRefused):
+                gold, given = json.loads(line)
+                status = b"correct\n" if same(gold, given, holds) else b"wrong\n"
+            except Exception:
                 status = b"error\n"
             signal.setitimer(signal.ITIMER_REAL, 0)
             os.write(replies, status)

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rredcot.data.boxes import last_box
+from rredcot.data.boxes import find_boxes
 
 balanced = st.recursive(
     st.sampled_from(["x", "1", r"\{", r"\}", r"\\", r"\frac"]),
@@ -10,6 +10,10 @@ balanced = st.recursive(
     max_leaves=8,
 )
 noise = st.text("{} a\n")
+
+
+def last_box(text):
+    return next((box.content for box in reversed(find_boxes(text))), None)
 
 
 @given(noise, balanced, noise)
