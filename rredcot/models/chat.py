@@ -1,25 +1,18 @@
 """How a model is spoken to: its prompt, its cues, and the text of its tokens."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any
 
+from rredcot.errors import RredcotError
+from rredcot.models.prompt import BETWEEN_PARTS, Prompt, Question, Turns
 from rredcot.settings import settings
 
+log = logging.getLogger(__name__)
+
 THINK_OPEN, THINK_CLOSE = "<think>", "</think>"
-
-
-@settings
-class Prompt:
-    """The messages around a problem. `{problem}` in `user` stands for its text."""
-
-    system: str | None = None
-    user: str = "{problem}\nPlease reason step by step, and put your final answer within \\boxed{}."
-
-    def __post_init__(self) -> None:
-        if "{problem}" not in self.user:
-            raise ValueError("`user` must hold {problem}, which stands for the problem's text")
 
 
 @settings
@@ -51,27 +44,20 @@ class Chat:
         declared = [eos_ids] if isinstance(eos_ids, int) else list(eos_ids or ())
         self.eos_ids: list[int] = sorted({tokenizer.eos_token_id, *declared} - {None})
         self._pieces: dict[int, str] = {}
+        self._repairs: dict[tuple[str, ...], bool | None] = {}
 
-    def messages(self, problem: str) -> list[dict[str, str]] | str:
+    def messages(self, problem: Question | str) -> Turns | str:
         """Return the prompt as TRL takes it: messages, or text if there is no chat template."""
-        system, user = self.prompt.system, self.prompt.user.replace("{problem}", problem)
-        if self.tokenizer.chat_template is None:
-            return f"{system}\n\n{user}" if system else user
-        first = [{"role": "system", "content": system}] if system else []
-        return [*first, {"role": "user", "content": user}]
+        return self._fitted(self.prompt.turns(problem))
 
-    def prompt_ids(self, problem: str) -> list[int]:
-        messages = self.messages(problem)
-        if isinstance(messages, str):
-            return self.tokenizer(messages)["input_ids"]
-        return self.tokenizer.apply_chat_template(
-            messages, add_generation_prompt=True, return_dict=False, **self.template_kwargs
-        )
+    def prompt_ids(self, problem: Question | str) -> list[int]:
+        return self._ids(self.messages(problem))
 
     @cached_property
     def thinking_open(self) -> bool:
         """Whether the template prefills `<think>`."""
-        return self.opens_thinking(self.prompt_ids("?"))
+        turns = Prompt(system=self.prompt.system, user="{problem}" + self.prompt.user).turns("?")
+        return self.opens_thinking(self._ids(self._fitted(turns)))
 
     def opens_thinking(self, prompt_ids: Sequence[int]) -> bool:
         return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(THINK_OPEN)
@@ -117,6 +103,57 @@ class Chat:
                 pieces += [self._pieces[token] for token in run]
         return pieces
 
+    def _ids(self, messages: Turns | str) -> list[int]:
+        if isinstance(messages, str):
+            return self.tokenizer(messages)["input_ids"]
+        return self._templated(messages, return_dict=False)
+
+    def _templated(self, turns: Turns, **options: Any) -> Any:
+        try:
+            return self.tokenizer.apply_chat_template(
+                turns, add_generation_prompt=True, **options, **self.template_kwargs
+            )
+        except Exception as error:  # A template is a program, and may raise anything.
+            roles, cause = (
+                ", ".join(turn["role"] for turn in turns[:8]),
+                " ".join(str(error).split()),
+            )
+            raise RredcotError(
+                f"The chat template refuses a prompt with the turns {roles} ({cause}). "
+                "Change the turns, or give another template in model.chat_template."
+            ) from None
+
+    def _fitted(self, turns: Turns) -> Turns | str:
+        """Join the turns that the template would refuse or drop, as Gemma's does a system turn."""
+        if self.tokenizer.chat_template is None:
+            return BETWEEN_PARTS.join(turn["content"] for turn in turns)
+        roles = tuple(turn["role"] for turn in turns)
+        if roles not in self._repairs:
+            self._repairs[roles] = self._repair(roles)
+        as_user = self._repairs[roles]
+        return turns if as_user is None else _merged(turns, system_as_user=as_user)
+
+    def _repair(self, roles: tuple[str, ...]) -> bool | None:
+        """Return None if the template shows all such turns, else `_merged`'s option that does."""
+        probe = [{"role": role, "content": f"turn-{i}-text"} for i, role in enumerate(roles)]
+        for as_user in None, False, True:
+            turns = probe if as_user is None else _merged(probe, system_as_user=as_user)
+            try:
+                text = self._templated(turns, tokenize=False)
+            except RredcotError:
+                if as_user:
+                    raise
+                continue
+            if len(roles) == 1 or all(turn["content"] in text for turn in probe):
+                if as_user is not None and as_user not in self._repairs.values():
+                    what = "a system turn" if as_user else "one speaker twice in a row"
+                    log.warning("The chat template cannot take %s, so it joins the next.", what)
+                return as_user
+        raise RredcotError(
+            f"The chat template drops some of the turns {', '.join(roles[:8])}. Change the turns, "
+            "or give another template in model.chat_template."
+        )
+
     def _text(self, ids: list[int]) -> str:
         # Decoded after another token, because some tokenizers drop a leading space.
         anchor, length = self._anchor
@@ -126,3 +163,13 @@ class Chat:
     def _anchor(self) -> tuple[list[int], int]:
         ids = self.encode("a")
         return ids, len(self.tokenizer.decode(ids))
+
+
+def _merged(turns: Turns, *, system_as_user: bool) -> Turns:
+    def role(turn: dict[str, str]) -> str:
+        return "user" if system_as_user and turn["role"] == "system" else turn["role"]
+
+    return [
+        {"role": name, "content": BETWEEN_PARTS.join(turn["content"] for turn in run)}
+        for name, run in groupby(turns, key=role)
+    ]
