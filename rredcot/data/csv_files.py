@@ -1,7 +1,7 @@
 """Reading CSV and TSV as spreadsheets save them."""
 
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
@@ -11,23 +11,29 @@ from rredcot.data.text import read_lines
 from rredcot.errors import RredcotError
 
 _DELIMITERS = ",\t;|"
-_TITLE_LINES = 50
+TITLE_LINES = 50
 
 
 def read_csv(path: Path, encoding: str | None, columns: Columns) -> Table:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARS))
     source = read_lines(path, encoding)
-    head = list(islice(source, _TITLE_LINES))
+    head = list(islice(source, TITLE_LINES))
     start, delimiter = _find_header(head, columns)
     rows = _rows(path, chain(head[start:], source), delimiter, start)
-    header = [name.strip() for name in next(rows, (0, []))[1]]
+    return table_of(str(path), rows, columns, delimiter)
+
+
+def table_of(
+    source: str, rows: Iterator[tuple[int, Sequence[str]]], columns: Columns, delimiter: str | None
+) -> Table:
+    """Make a table of numbered rows of cells, the first of which is the header."""
+    line, cells = next(rows, (0, []))
+    header = [name.strip() for name in cells]
     names = [name for name in header if name]
     if twice := next((name for name in names if names.count(name) > 1), None):
-        raise RredcotError(
-            f"{path}, line {start + 1}: two columns are named '{twice}'. Rename one."
-        )
+        raise RredcotError(f"{source}, line {line}: two columns are named '{twice}'. Rename one.")
     if not columns.known(names):  # The caller says which column is missing, before rows can fail.
-        return Table(str(path), names, [])
+        return Table(source, names, [])
     width = max(i for i, name in enumerate(header) if name) + 1
     records: list[Record] = []
     lines = []
@@ -35,13 +41,17 @@ def read_csv(path: Path, encoding: str | None, columns: Columns) -> Table:
         if [cell.strip() for cell in cells] == header:  # Repeated where files were joined.
             continue
         if len(cells) < width or any(cell.strip() for cell in cells[width:]):
+            fix = f"a cell, and quote any cell that holds {delimiter!r} or a line break"
             raise RredcotError(
-                f"{path}, line {line}: {len(cells)} cells under a header of {width}. Give each "
-                f"column a cell, and quote any cell that holds {delimiter!r} or a line break."
+                f"{source}, line {line}: {len(cells)} cells under a header of {width}. Give each "
+                f"column {fix if delimiter else 'a name'}."
             )
-        records.append({n: Cell(cell) for n, cell in zip(header, cells, strict=False) if n})
+        pairs = zip(header, cells, strict=False)
+        records.append(
+            {n: cell if isinstance(cell, Cell) else Cell(cell) for n, cell in pairs if n}
+        )
         lines.append(line)
-    return Table(str(path), names, records, lines, delimiter=delimiter)
+    return Table(source, names, records, lines, delimiter=delimiter)
 
 
 def _find_header(head: list[str], columns: Columns) -> tuple[int, str]:

@@ -20,6 +20,16 @@ _ASK = re.compile(
 _LOST_BACKSLASH = re.compile(r"[\x08\x0c]|\t(?:imes|ext|heta|an|frac)|\r(?:ight|ho)")
 # What a spreadsheet makes of `1/2`.
 _DATE = re.compile(r"\d\d?-(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)")
+_CLOSING = re.compile(
+    r"(?:\b(?:the (?:final |correct )?answer is:?|(?:final|correct) answer:)|^\W*answer ?:)"
+    r"[* ]*(.{1,200}?)[.* ]*$",
+    re.I,
+)
+_COMMAND = re.compile(r"\\text\w*\{[^{}]*\}|\\(?:begin|end)\{\w+\}|\\[a-zA-Z]+")
+_WORD = re.compile(r"[^\W\d_]{2,}")
+_ARITHMETIC = re.compile(r"^[\d\s.$()]*\d\s*(?:[-+*/×÷]|\\times|\\cdot|x )[^=a-wyz]*=")
+_UNIT = re.compile(r"(-?[\d.,/]*\d) \(([a-zA-Z][a-zA-Z ]{2,}|[ckm]?[mg]|m[lL]|ft|in|lb|oz|[hsL])\)")
+_NOT_A_UNIT = re.compile(r"\b(?:hundred|thousand|\w+illion|dozen|percent|mod|or|not|approx)", re.I)
 
 
 def gold(stated: str | None, solutions: list[str]) -> tuple[str, list[str], str | None]:
@@ -29,15 +39,15 @@ def gold(stated: str | None, solutions: list[str]) -> tuple[str, list[str], str 
     it is None, and the answer comes from the first solution that marks one.
     """
     if stated is None:
-        marked = next(filter(None, map(_marked, solutions)), [])
+        found = next(filter(None, map(marked, solutions)), [])
     elif _LOST_BACKSLASH.search(stated):
         return stated, solutions, "broken_text"
-    elif (marked := _marked(stated.strip())) and not solutions and _is_worked(stated):
+    elif (found := marked(stated.strip())) and not solutions and _is_worked(stated):
         solutions = [stated.strip()]
     solutions = [text for text in map(_without_gsm8k_marks, solutions) if text]
-    if len(marked) > 1:
+    if len(found) > 1:
         return "", solutions, "several_boxes"
-    answer = marked[0] if marked else stated or ""
+    answer = found[0] if found else stated or ""
     if len(_DOLLAR.findall(answer)) > 1:  # The answer goes inside a box, where `$` is wrong.
         answer = _DOLLAR.sub("", answer)
     answer = answer.strip()
@@ -51,7 +61,30 @@ def is_proof(problem: str, answer: str) -> bool:
     return bool(_PROVE.search(problem)) and not _ASK.search(problem)
 
 
-def _marked(text: str) -> list[str]:
+def closing_answer(text: str) -> str | None:
+    """`Add them.\\nThe answer is: 12` gives `12`."""
+    last = text.rstrip().rpartition("\n")[2][-300:]
+    match = _CLOSING.search(last) if "answer" in last.lower() else None
+    return match[1] if match and is_bare(match[1]) else None
+
+
+def is_bare(text: str) -> bool:
+    """Say whether `text` is an answer alone, with no sentence or working."""
+    if not text or len(text) > 300 or "\n" in text or _ARITHMETIC.search(text):
+        return False
+    if not text.isascii() and re.search("[\u3002\uff0c]", text):  # A Chinese full stop or comma.
+        return False
+    words = _WORD.findall(re.sub(r"\$[^$]*\$", "", _COMMAND.sub("", text)))
+    return len(words) < 2 or (len(words) < 4 and not re.search(r"[\d$]|\.$", text))
+
+
+def without_unit(answer: str) -> str:
+    """ASDiv's `9 (apples)` is `9`."""
+    match = _UNIT.fullmatch(answer)
+    return match[1] if match and not _NOT_A_UNIT.search(match[2]) else answer
+
+
+def marked(text: str) -> list[str]:
     """Return the answers that `text` marks. Boxes that stand side by side make one answer."""
     if "####" in text and (end := _GSM8K_END.search(text)) and "\\boxed" not in text:
         return [end[1]]

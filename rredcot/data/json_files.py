@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from rredcot.data.cells import MAX_DEPTH, too_deep
 from rredcot.data.columns import Columns
+from rredcot.data.conversations import messages_in
 from rredcot.data.table import MAX_ROW_CHARS, Cell, Record, Table, too_large
 from rredcot.data.text import read_lines
 from rredcot.errors import RredcotError
@@ -15,7 +17,7 @@ _BETWEEN_ROWS = re.compile(r"[\s,]*")
 
 
 def read_json(path: Path, encoding: str | None, columns: Columns) -> Table:
-    """Read an object a line, an array of objects, or one object that wraps such an array."""
+    """Read an object a line, an array of objects, or one object that holds the table."""
     if _is_document(path, encoding):
         rows = list(_document(path, "".join(read_lines(path, encoding, bounded=False)), columns))
     else:
@@ -67,11 +69,27 @@ def _document(path: Path, text: str, columns: Columns) -> Iterator[tuple[int, An
 
 
 def _wrapped(value: Any, columns: Columns) -> list[Record] | None:
-    """Return the rows of `{"data": [...]}`."""
-    if not isinstance(value, dict) or columns.known(value) > 1:
+    """Return the rows of `{"data": [...]}`, and of the layouts of pandas' `to_json`."""
+    if not isinstance(value, dict) or not value:
         return None
-    arrays = [v for v in value.values() if v and isinstance(v, list) and isinstance(v[0], dict)]
-    return arrays[0] if len(arrays) == 1 else None
+    names, data = value.get("columns"), value.get("data")
+    if isinstance(names, list) and isinstance(data, list) and all(type(r) is list for r in data):
+        fit = all(len(row) == len(names) for row in data)
+        return [dict(zip(map(str, names), row, strict=True)) for row in data] if fit else None
+    cells = list(value.values())
+    if all(isinstance(cell, dict) for cell in cells):
+        if not columns.known(value):
+            return cells if all(columns.known(cell) for cell in cells[:10]) else None
+        if all(cell.keys() == cells[0].keys() for cell in cells):
+            return [{name: cell[index] for name, cell in value.items()} for index in cells[0]]
+    if columns.known(value) > 1:
+        lists = all(isinstance(cell, list) and not messages_in(cell) for cell in cells)
+        if lists and len(set(map(len, cells))) == 1:
+            return [dict(zip(value, row, strict=True)) for row in zip(*cells, strict=True)]
+        return None
+    arrays = [v for v in cells if v and isinstance(v, list) and isinstance(v[0], dict)]
+    is_row = len(arrays) != 1 or (columns.known(value) and not columns.known(arrays[0][0]))
+    return None if is_row else arrays[0]
 
 
 def _skip(text: str, at: int) -> int:
@@ -92,11 +110,18 @@ _DECODER = json.JSONDecoder(parse_float=Cell, object_pairs_hook=_object, strict=
 
 def _decode(path: Path, text: str, at: int, line: int) -> tuple[Any, int]:
     try:
-        return _DECODER.raw_decode(text, at)
+        value, end = _DECODER.raw_decode(text, at)
+        if text.count("[", at, end) + text.count("{", at, end) >= MAX_DEPTH and too_deep(value):
+            raise RecursionError
+        return value, end
+    except RecursionError:
+        raise RredcotError(
+            f"{path}, line {line}: a value is nested over {MAX_DEPTH} deep. Flatten or remove it."
+        ) from None
     except json.JSONDecodeError as error:
         line += text.count("\n", at, error.pos)
         cause = f"{error.msg.removesuffix(' at')} at column {error.colno}"
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         cause = str(error)
     fix = "Double each backslash of LaTeX" if "escape" in cause else "Repair or remove that row"
     raise RredcotError(f"{path}, line {line}: not valid JSON ({cause}). {fix}.")

@@ -1,26 +1,35 @@
 """Choosing rows: a cheap pass finds the usable ones, and a run builds only those it takes."""
 
 import hashlib
+import json
 import logging
 import random
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from filelock import FileLock
 
 from rredcot.data.prepare import Preparer
-from rredcot.data.rows import Row, RowFilter, Rows
+from rredcot.data.rows import Row, RowFilter, Rows, content, identity
 from rredcot.errors import RredcotError
-from rredcot.files import cache_folder, read_json, write_json
+from rredcot.files import cache_folder, read_json, write_text
 
 log = logging.getLogger(__name__)
 
 _CACHE_FROM_ROWS = 10_000
 
-# Each record's id, and the reason to drop it or None.
-Survey = list[tuple[str, str | None]]
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass finds: each record's id and reason to be dropped, and facts of the usable."""
+
+    ids: list[str]
+    reasons: list[str | None]
+    fingerprint: str
+    repeats: int
+    # What was left out of prompts, with the number of rows and the index of the first.
+    unused: dict[str, list[int]]
 
 
 def select(
@@ -29,11 +38,13 @@ def select(
     """Return the first `limit` usable rows less those rejected, or a random `need` of them."""
     preparer.require(problem=True)
     table = preparer.table
-    survey = _survey(preparer, limit) if limit else _cached_survey(preparer)
-    ids = unique_ids([name for name, _ in survey], table.name)
-    dropped = Counter(reason for _, reason in survey if reason)
-    first = {reason: i for i, (_, reason) in reversed(list(enumerate(survey))) if reason}
-    usable = [index for index, (_, reason) in enumerate(survey) if not reason]
+    built: dict[int, Row] = {}
+    cached = _cached_survey(preparer) if limit is None else None
+    survey = cached or _survey(preparer, limit, built if need is None else None)
+    ids = unique_ids(survey.ids, table.name)
+    dropped = Counter(filter(None, survey.reasons))
+    first = {reason: survey.reasons.index(reason) for reason in dropped}
+    usable = [index for index, reason in enumerate(survey.reasons) if not reason]
     if need is not None:
         random.Random(seed).shuffle(usable)
 
@@ -41,7 +52,8 @@ def select(
     for index in usable:
         if len(kept) == need:
             break
-        row = replace(preparer.row(index, table.records[index])[0], id=ids[index])
+        row = built.get(index) or preparer.row(index, table.records[index])[0]
+        row = row if row.id == ids[index] else replace(row, id=ids[index])
         if reject and (reason := reject(row)):
             dropped[reason] += 1
             first.setdefault(reason, index)
@@ -52,20 +64,37 @@ def select(
         f"{n} {why} (first: {table.place(first[why])})" for why, n in dropped.items()
     )
     if not kept and need != 0:
-        unmapped = "no_answer" in dropped and not preparer.roles["answer"]
+        unmapped = "no_answer" in dropped and not preparer.layout.roles["answer"]
         fix = (
             "Name the answers with dataset.columns.answer=NAME" if unmapped else "Check these rows"
         )
+        if "answer_not_an_option" in dropped:
+            fix = "Check dataset.answer_form, or omit the options: dataset.columns.problem=[NAME]"
         if "prompt_too_long" in dropped:
             fix = "Raise max_prompt_tokens"
         raise RredcotError(f"{table.name} has no usable row. Dropped: {causes}. {fix}.")
     if dropped:
         log.warning("Dropped rows: %s.", causes)
-    return Rows(kept, dropped)
+    for what, (count, index) in survey.unused.items():
+        log.warning(
+            "%s looks like part of the prompt, but is left out of %d problems (first: %s). To use "
+            "a column, list it in dataset.columns.problem=[A,B] or name it in model.prompt.user.",
+            *(what, count, table.place(index)),
+        )
+    about = {
+        "columns": preparer.layout.taken(),
+        "left_out": preparer.layout.left_out(table.columns),
+        "commit": table.commit,
+        "repeats": survey.repeats,
+        "fingerprint": survey.fingerprint,
+    }
+    return Rows(kept, dropped, about)
 
 
 def unique_ids(ids: list[str], source: str) -> list[str]:
     """Number the repeats: `a, a, a` becomes `a, a#2, a#3`."""
+    if len(set(ids)) == len(ids):
+        return ids
     seen: Counter[str] = Counter()
     unique = []
     for name in ids:
@@ -80,25 +109,38 @@ def unique_ids(ids: list[str], source: str) -> list[str]:
     return unique
 
 
-def _survey(rows: Iterable[tuple[Row, str | None]], limit: int | None = None) -> Survey:
-    survey: Survey = []
-    usable = 0
-    for row, reason in rows:
-        survey.append((row.id, reason))
-        usable += reason is None
+def _survey(
+    preparer: Preparer, limit: int | None = None, built: dict[int, Row] | None = None
+) -> Survey:
+    """The usable rows go into `built`, if given, which saves making them twice."""
+    ids, reasons, unused = [], [], dict[str, list[int]]()
+    digest, questions, usable = hashlib.sha256(), set(), 0
+    for index, record in enumerate(preparer.table.records):
+        row, reason = preparer.row(index, record)
+        ids.append(row.id)
+        reasons.append(reason)
+        if reason:
+            continue
+        digest.update(content(row))
+        questions.add(hash(identity(row)))
+        for what in preparer.unused(record, row):
+            unused.setdefault(what, [0, index])[0] += 1
+        if built is not None:
+            built[index] = row
+        usable += 1
         if usable == limit:
             break
-    return survey
+    return Survey(ids, reasons, digest.hexdigest(), usable - len(questions), unused)
 
 
-def _cached_survey(preparer: Preparer) -> Survey:
+def _cached_survey(preparer: Preparer) -> Survey | None:
     table = preparer.table
-    if not table.fingerprint or len(table.records) < _CACHE_FROM_ROWS:
-        return _survey(preparer)
+    if not table.stamp or len(table.records) < _CACHE_FROM_ROWS:
+        return None
     # The rules are part of the key, so that a change to them needs no version number.
     rules = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    options = preparer.roles, preparer.decimal_comma, preparer.solution_chars
-    key = hashlib.sha256(repr((table.fingerprint, options, rules)).encode()).hexdigest()
+    options = [value for name, value in vars(preparer).items() if name != "table"]
+    key = hashlib.sha256(repr((table.stamp, options, rules)).encode()).hexdigest()
     folder = cache_folder() / "data"
     path = folder / f"{key[:32]}.json"
     try:
@@ -106,8 +148,8 @@ def _cached_survey(preparer: Preparer) -> Survey:
         with FileLock(path.with_suffix(".lock")):  # One rank does the pass; the others wait.
             if not path.exists():
                 log.info("Checking the %d rows of %s, once.", len(table.records), table.name)
-                write_json(path, _survey(preparer))
-        return [(name, reason) for name, reason in read_json(path)]
+                write_text(path, json.dumps(vars(_survey(preparer))))
+        return Survey(**read_json(path))
     except OSError as error:
         log.warning("Cannot cache in %s (%s). Set RREDCOT_CACHE to another folder.", folder, error)
-        return _survey(preparer)
+        return None

@@ -4,9 +4,12 @@ import io
 from dataclasses import field, replace
 from itertools import islice
 
+from rredcot.data.choices import Form
 from rredcot.data.columns import Columns
+from rredcot.data.layout import find_layout
 from rredcot.data.prepare import Preparer
-from rredcot.data.readers import hub_trouble, locate, read_hub, read_local
+from rredcot.data.published import ask_hub, read_hub
+from rredcot.data.readers import locate, read_local
 from rredcot.data.rows import Row, RowFilter, Rows
 from rredcot.data.select import select, unique_ids
 from rredcot.errors import RredcotError
@@ -17,34 +20,41 @@ from rredcot.settings import Count, settings
 class _Tabular:
     limit: Count | None = None
     columns: Columns = field(default_factory=Columns)
+    answer_form: Form | None = None
 
     def load(
-        self, *, need: int | None = None, seed: int = 0, reject: RowFilter | None = None
+        self,
+        *,
+        need: int | None = None,
+        seed: int = 0,
+        reject: RowFilter | None = None,
+        answers: bool = True,
     ) -> Rows:
         """Return usable rows in order, or a random `need` of them, which grows as a prefix.
 
-        `limit` applies first. `reject` sees only the rows that would be returned.
+        `limit` applies first. `reject` sees only the rows that would be returned. Without
+        `answers`, a row needs none, and none is dropped for being unfit for the maths grader.
         """
-        return select(self._open(), self.limit, need, seed, reject)
+        return select(self._open(answers=answers), self.limit, need, seed, reject)
 
     def every_row(self) -> list[tuple[Row, str | None]]:
         """Return each input row in order, beside the reason why `load` would drop it, if any.
 
         No problem column is needed. Here `limit` counts all rows, usable or not.
         """
-        preparer = self._open()
+        preparer = self._open(grading=True)
         preparer.require(problem=False)
         rows = list(islice(preparer, self.limit))
         ids = unique_ids([row.id for row, _ in rows], preparer.table.name)
         return [(replace(row, id=name), why) for name, (row, why) in zip(ids, rows, strict=True)]
 
-    def _open(self) -> Preparer:
+    def _open(self, *, answers: bool = True, grading: bool = False) -> Preparer:
         raise NotImplementedError
 
 
 @settings
 class File(_Tabular):
-    """A JSONL, JSON, CSV, TSV or Parquet file, or a `datasets` folder."""
+    """A JSONL, JSON, CSV, TSV, Parquet, Arrow or Excel file, or a folder of them."""
 
     path: str
     split: str | None = None
@@ -61,11 +71,11 @@ class File(_Tabular):
                 f"'{self.encoding}' is not a text encoding. Use a name such as utf-8 or cp1252."
             ) from None
 
-    def _open(self) -> Preparer:
+    def _open(self, *, answers: bool = True, grading: bool = False) -> Preparer:
         self.check()
         table = read_local(locate(self.path), self.columns, self.encoding, self.split)
-        roles = self.columns.resolve(table.columns, table.name)
-        return Preparer(table, roles, decimal_comma=self.decimal_comma)
+        layout = find_layout(table, self.columns, answers=answers, grading=grading)
+        return Preparer(table, layout, answers, self.answer_form, self.decimal_comma)
 
 
 @settings
@@ -78,6 +88,7 @@ class Preset(_Tabular):
     repo: str
     split: str
     subset: str | None = None
+    revision: str | None = None
     path: str | None = None
     solution_chars: tuple[Count, Count] | None = None
 
@@ -87,17 +98,18 @@ class Preset(_Tabular):
             raise RredcotError("solution_chars is [shortest, longest]. Swap the two.")
         if self.path is not None:
             locate(self.path)
-        elif hub_trouble(self.repo):
-            read_hub(self.repo, self.split, self.subset)
+        elif ask_hub(self.repo, self.revision)[1]:
+            read_hub(self.repo, self.split, self.subset, self.revision)
 
-    def _open(self) -> Preparer:
+    def _open(self, *, answers: bool = True, grading: bool = False) -> Preparer:
         if self.path is None:
-            table = read_hub(self.repo, self.split, self.subset)
+            table = read_hub(self.repo, self.split, self.subset, self.revision)
         else:
             table = read_local(locate(self.path), self.columns, None, self.split, self.subset)
+        layout = find_layout(table, self.columns, answers=answers, grading=grading)
         # Numina repeats each row as `messages`, which would double what a run holds.
-        roles = self.columns.resolve(table.columns, table.name)
-        table = replace(table, columns=[name for name in table.columns if name != "messages"])
+        layout.extras = [name for name in layout.extras if name != "messages"]
         # In a published set `answer` is the answer, whatever stands beside it.
-        roles = {role: names[:1] for role, names in roles.items()}
-        return Preparer(table, roles, decimal_comma=False, solution_chars=self.solution_chars)
+        for role in "id", "problem", "answer", "solution", "completion":
+            layout.roles[role] = layout.roles[role][:1]
+        return Preparer(table, layout, answers, self.answer_form, False, self.solution_chars)

@@ -1,8 +1,10 @@
 """What every reader yields: records under the file's own column names."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import accumulate, chain
+from typing import Any, Protocol, Self
 
 from rredcot.errors import RredcotError
 
@@ -16,37 +18,74 @@ class Cell(str):
     """A value as it was typed. An answer keeps the text (`1.50`); an extra column is parsed."""
 
 
+class Spoiled(Cell):
+    """A cell that a spreadsheet made something else of. As an answer, it drops its row."""
+
+    reason: str
+
+    def __new__(cls, text: str, reason: str) -> Self:
+        cell = super().__new__(cls, text)
+        cell.reason = reason
+        return cell
+
+
+class Records(Protocol):
+    def __len__(self) -> int: ...
+    def __getitem__(self, index: int, /) -> Record: ...
+    def __iter__(self) -> Iterator[Record]: ...
+
+
 @dataclass(frozen=True)
 class Table:
-    """`lines` has each record's line in a text file. `fingerprint` changes with the content."""
+    """`lines` has each record's line in its file. `stamp` changes when the files do."""
 
     name: str
     columns: Sequence[str]
-    records: "Sequence[Record] | ArrowRecords"
+    records: Records
     lines: Sequence[int] | None = None
-    fingerprint: str | None = None
+    stamp: str | None = None
     delimiter: str | None = None
+    commit: str | None = None
 
     def place(self, index: int) -> str:
+        if isinstance(self.records, _Shards):
+            shard, index = self.records.find(index)
+            return shard.place(index)
         where = f"line {self.lines[index]}" if self.lines else f"row {index + 1}"
         return f"{self.name}, {where}"
 
 
-class ArrowRecords:
-    """The rows of an Arrow table, turned into Python objects only when looked at."""
+class _Shards:
+    def __init__(self, tables: Sequence[Table]) -> None:
+        self._tables = tables
+        self._starts = [0, *accumulate(len(table.records) for table in tables)]
 
-    def __init__(self, table: Any) -> None:
-        self._table = table
+    def find(self, index: int) -> tuple[Table, int]:
+        number = bisect_right(self._starts, index) - 1
+        return self._tables[number], index - self._starts[number]
 
     def __len__(self) -> int:
-        return len(self._table)
+        return self._starts[-1]
 
     def __getitem__(self, index: int) -> Record:
-        return self._table.slice(index, 1).to_pylist()[0]
+        shard, index = self.find(index)
+        return shard.records[index]
 
     def __iter__(self) -> Iterator[Record]:
-        for batch in self._table.to_batches(max_chunksize=1000):
-            yield from batch.to_pylist()
+        return chain.from_iterable(table.records for table in self._tables)
+
+
+def joined(name: str, tables: Sequence[Table]) -> Table:
+    """Return the tables end to end. Each row keeps its own file and line."""
+    columns = list(dict.fromkeys(column for table in tables for column in table.columns))
+    stamps = [table.stamp or "" for table in tables]
+    return Table(
+        name,
+        columns,
+        _Shards(tables),
+        stamp=" ".join(stamps) if all(stamps) else None,
+        delimiter=";" if any(table.delimiter == ";" for table in tables) else None,
+    )
 
 
 def too_large(place: str) -> RredcotError:

@@ -1,12 +1,15 @@
-"""Decoding text files. What a file marks is detected; a code page is never guessed."""
+"""Unpacking and decoding files. What a file marks is detected; a code page is never guessed."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from rredcot.data.table import MAX_ROW_CHARS, too_large
 from rredcot.errors import RredcotError
@@ -20,15 +23,42 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8"),
 ]
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_COMPRESSED = re.compile(
+    rb"(?P<gzip>\x1f\x8b)|(?P<bz2>BZh\d(?:1AY|\x17))|(?P<xz>\xfd7zXZ)"
+    rb"|(?P<zstd>\x28\xb5\x2f\xfd|.\x2a\x4d\x18)"
+)
+_UNREADABLE = (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError)
+
+
+def is_compressed(path: Path) -> bool:
+    return _compression(path) is not None
+
+
+def open_bytes(path: Path) -> Any:
+    """Open a file for reading, through whichever compression its first bytes show."""
+    kind = _compression(path)
+    if kind == "zstd":
+        import pyarrow
+
+        return io.BufferedReader(pyarrow.input_stream(str(path), compression="zstd"))
+    openers: dict[str, Any] = {"gzip": gzip.open, "bz2": bz2.open, "xz": lzma.open}
+    return openers[kind](path) if kind else path.open("rb")
+
+
+def first_bytes(path: Path) -> bytes:
+    try:
+        with open_bytes(path) as file:
+            return file.read(512)
+    except _UNREADABLE as error:
+        raise RredcotError(f"{path} cannot be read ({error}). Save or download it again.") from None
 
 
 def read_lines(path: Path, encoding: str | None, *, bounded: bool = True) -> Iterator[str]:
     """Yield lines that end in `\\n`. If `bounded`, stop at one that is too long to be a row."""
     number = 0
     try:
-        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as raw:
-            encoding = _encoding(raw.read(256), encoding)
-            raw.seek(0)
+        encoding = _encoding(first_bytes(path)[:256], encoding)
+        with open_bytes(path) as raw:
             text = io.TextIOWrapper(raw, encoding, errors="surrogateescape")
             while line := text.readline(MAX_ROW_CHARS + 1 if bounded else -1):
                 number += 1
@@ -38,10 +68,16 @@ def read_lines(path: Path, encoding: str | None, *, bounded: bool = True) -> Ite
                     raise _undecodable(f"{path}, line {number}", encoding, bad)
                 # Files joined end to end have marks inside; DOS tools end with Ctrl-Z.
                 yield line.lstrip("\ufeff").rstrip("\x1a\0")
-    except (OSError, EOFError, UnicodeError, zlib.error) as error:
+    except _UNREADABLE as error:
         raise RredcotError(
             f"{path} cannot be read at line {number + 1} ({error}). Save or download it again."
         ) from None
+
+
+def _compression(path: Path) -> str | None:
+    with path.open("rb") as file:
+        match = _COMPRESSED.match(file.read(8))
+    return match.lastgroup if match else None
 
 
 def _encoding(head: bytes, stated: str | None) -> str:

@@ -10,6 +10,7 @@ With two chains of two steps, a problem and a trace without slips read:
 Only the last chain is asked for, and the reference solution holds only its lines: b and d.
 """
 
+import hashlib
 import random
 import zlib
 from collections import Counter
@@ -97,9 +98,14 @@ class Sums:
         self, *, need: int | None = None, seed: int = 0, reject: RowFilter | None = None
     ) -> Rows:
         pool = list(enumerate(islice(problems(self.chains, self.steps, self.split), self.limit)))
+        drawn_from = repr((self.split, [problem.text for _, problem in pool]))
+        about = {
+            "fingerprint": hashlib.sha256(drawn_from.encode()).hexdigest(),
+            "repeats": len(pool) - len({problem for _, problem in pool}),
+        }
         if need is not None:
             random.Random(seed).shuffle(pool)
-        rows = Rows([], Counter())
+        rows = Rows([], Counter(), about)
         for index, problem in pool:
             if len(rows.kept) == need:
                 break

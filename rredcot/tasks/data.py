@@ -16,8 +16,11 @@ def run(job: Job) -> None:
     config = job.config
     # Lengths in the demo model's tokens mean nothing for anyone's real data.
     chat = inputs.open_chat(config) if config.model.path != "demo" else None
-    rows = inputs.load_rows(config, chat)
-    questions = inputs.load_questions(config.eval) if config.eval else {}
+    answers = not inputs.has_own_reward(config)
+    rows = inputs.load_rows(config, chat, answers=answers)
+    questions: inputs.Questions = {}
+    if config.eval:
+        questions = inputs.load_questions(config.eval, answers=answers, prompt=config.model.prompt)
     shared = inputs.warn_of_overlap(rows.kept, questions)
     job.folder.begin()
     write_jsonl(job.folder / "data.jsonl", map(as_record, rows.kept))
@@ -25,9 +28,11 @@ def run(job: Job) -> None:
         {
             "kept": len(rows.kept),
             "dropped": dict(rows.dropped),
+            "without_answer": sum(not row.answer for row in rows.kept),
             "without_solution": sum(not row.solutions for row in rows.kept),
             "prompt_lengths_checked": chat is not None,
             "overlap": shared,
+            "data": rows.about,
         }
     )
     say(f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.")

@@ -1,23 +1,30 @@
 """Loading a task's rows, and making sure that they fit the model."""
 
+import inspect
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 from rredcot.config.schema import Config
+from rredcot.credit.estimators.reference import Reference
+from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.method import final_answer_query, tokens_needed
 from rredcot.credit.reward import Probability
 from rredcot.credit.trace import Rollout, Trace
 from rredcot.data.overlap import overlap
-from rredcot.data.rows import Row, Rows
+from rredcot.data.rows import Row, Rows, Source, identity
 from rredcot.errors import RredcotError
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.models.chat import Chat
+from rredcot.models.prompt import Prompt
 from rredcot.runs import console
 
 log = logging.getLogger(__name__)
 
 Questions = Mapping[str, Sequence[Row]]
+
+_SHOWN_CHARS = 2000
 
 
 def check_sources(*sources: object) -> None:
@@ -31,23 +38,105 @@ def open_chat(config: Config) -> Chat:
     return config.model.chat()
 
 
-def load_rows(config: Config, chat: Chat | None, need: int | None = None) -> Rows:
-    """Return the dataset's usable rows. With a `chat`, overlong prompts are dropped too."""
+def has_own_reward(config: Config) -> bool:
+    return not type(config.reward).__module__.startswith("rredcot.")
+
+
+def load_rows(
+    config: Config, chat: Chat | None, need: int | None = None, *, answers: bool = True
+) -> Rows:
+    """Return the dataset's usable rows, and log what the model will see of them.
+
+    With a `chat`, overlong prompts are dropped too. Without `answers`, rows need none.
+    """
 
     def overlong(row: Row) -> str | None:
         assert chat is not None
-        too_long = len(chat.prompt_ids(row.problem)) > config.max_prompt_tokens
+        too_long = len(chat.prompt_ids(row)) > config.max_prompt_tokens
         return "prompt_too_long" if too_long else None
 
-    rows = config.dataset.load(need=need, seed=config.seed, reject=overlong if chat else None)
+    reject = overlong if chat else None
+    rows = _load(config.dataset, answers, need=need, seed=config.seed, reject=reject)
     if not rows.kept:
         raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
+    prompt = chat.prompt if chat else config.model.prompt
+    prompt.check(rows.kept, "the dataset")
+    if "columns" in rows.about:
+        log.info(
+            "Columns: %s. Left out: %s.", _taken(rows), ", ".join(rows.about["left_out"]) or "none"
+        )
+    _show(rows.kept[0], prompt, chat)
+    repeats = rows.about.get("repeats")
+    if repeats is None or (repeats and need is None):  # The template may tell some apart.
+        repeats = len(rows.kept) - len({identity(row, prompt) for row in rows.kept})
+    if repeats:
+        log.info("%d rows repeat an earlier question. They are kept.", repeats)
+    if not answers and (count := sum(not row.answer for row in rows.kept)):
+        log.info("%d of %d rows have no answer.", count, len(rows.kept))
+    if _wants_solutions(config) and not any(row.solutions for row in rows.kept):
+        log.warning(
+            "No row has a reference solution, so credit has only the answers and the rollouts to "
+            "go by. If a column holds solutions, name it with dataset.columns.solution=NAME."
+        )
     return rows
 
 
-def load_questions(evaluation: Evaluation) -> Questions:
-    sources = evaluation.benchmarks.items()
-    return {name: source.load().kept[: evaluation.limit] for name, source in sources}
+def load_questions(
+    evaluation: Evaluation, *, answers: bool = True, prompt: Prompt | None = None
+) -> Questions:
+    """Return each benchmark's first `limit` distinct questions.
+
+    Copies are not independent, and would narrow every interval. `prompt` tells apart the rows
+    that differ only in a column that its template names.
+    """
+    questions = {}
+    for name, source in evaluation.benchmarks.items():
+        rows = _load(source, answers)
+        if "columns" in rows.about:
+            log.info("Columns of %s: %s.", name, _taken(rows))
+        if prompt:
+            prompt.check(rows.kept, name)
+        distinct: dict[Hashable, Row] = {}
+        for row in rows.kept:
+            distinct.setdefault(identity(row, prompt), row)
+        if copies := len(rows.kept) - len(distinct):
+            log.warning(
+                "%s has %d copies of its %d questions. Each is asked as one; eval.samples says "
+                "how often.",
+                *(name, copies, len(distinct)),
+            )
+        questions[name] = list(distinct.values())[: evaluation.limit]
+    return questions
+
+
+def _load(source: Source, answers: bool, **options: Any) -> Rows:
+    """A user's source need not know of `answers`."""
+    if not answers and "answers" in inspect.signature(source.load).parameters:
+        options["answers"] = False
+    return source.load(**options)
+
+
+def _taken(rows: Rows) -> str:
+    roles = rows.about["columns"].items()
+    return "; ".join(f"{role} from {', '.join(names)}" for role, names in roles)
+
+
+def _show(row: Row, prompt: Prompt, chat: Chat | None) -> None:
+    if chat:
+        text = "".join(chat.pieces(chat.prompt_ids(row)))
+    else:
+        text = "\n".join(f"[{turn['role']}] {turn['content']}" for turn in prompt.turns(row))
+    if (cut := len(text) - _SHOWN_CHARS) > 0:
+        half = _SHOWN_CHARS // 2
+        text = f"{text[:half]} [… {cut} characters …] {text[-half:]}"
+    answer = f"the answer {row.answer!r:.100}" if row.answer else "no answer"
+    log.info("The prompt of row %s, which has %s:\n%s", row.id, answer, text)
+
+
+def _wants_solutions(config: Config) -> bool:
+    estimator = config.estimator
+    weighted = isinstance(estimator, Reference) and estimator.solution_weight > 0
+    return weighted or isinstance(estimator, Subgoals)
 
 
 def warn_of_overlap(rows: Sequence[Row], questions: Questions) -> dict[str, list[str]]:
@@ -70,7 +159,7 @@ def evaluation_length(config: Config, questions: Questions, chat: Chat) -> int:
     if config.eval is None:
         return 0
     rows = [row for benchmark in questions.values() for row in benchmark]
-    prompt = max((len(chat.prompt_ids(row.problem)) for row in rows), default=0)
+    prompt = max((len(chat.prompt_ids(row)) for row in rows), default=0)
     context, completion = config.model.context_length(), config.eval.max_tokens
     if context and prompt + completion > context:
         raise RredcotError(
@@ -101,7 +190,7 @@ def training_length(config: Config, rows: Sequence[Row], chat: Chat, completion:
 def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:
     """Measure the probes on a completion that is just the right answer."""
     ids = chat.encode(f"{chat.cues.close_thinking}{chat.cues.answer}{row.answer}}}")
-    trace = Trace.read(Rollout(chat.prompt_ids(row.problem), ids, row.answer, row.solutions), chat)
+    trace = Trace.read(Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions), chat)
     trace.thinking, trace.boundaries = 0, [0]
     more = [final_answer_query(trace, chat)] if isinstance(config.reward, Probability) else []
     prompt = len(trace.rollout.prompt_ids)
@@ -112,5 +201,5 @@ def require_completions(rows: Sequence[Row]) -> None:
     if all(row.completion is None and "completion_ids" not in row.extra for row in rows):
         raise RredcotError(
             "No row has a completion. Use dataset=file with a `completion` column, or name "
-            "yours in dataset.columns.completion."
+            "yours in dataset.columns.completion. The rows also need an answer or a solution."
         )

@@ -34,9 +34,7 @@ def read_trace(row: Row, chat: Chat) -> Trace:
         if ids is not None:
             log.warning("The completion_ids of row %s are another tokenizer's; ignored.", row.id)
         ids = chat.encode(text or "")
-    rollout = Rollout(
-        chat.prompt_ids(row.problem), ids or [], row.answer, row.solutions, row.problem
-    )
+    rollout = Rollout(chat.prompt_ids(row), ids or [], row.answer, row.solutions, row.problem)
     return Trace.read(rollout, chat)
 
 

@@ -24,10 +24,11 @@ def as_dataset(rows: Sequence[Row], chat: Chat, *, extra: bool) -> Dataset:
     """With `extra`, the source's other columns come along, for a user's reward to read."""
     names = dict.fromkeys(name for row in rows for name in row.extra) if extra else {}
     columns = {name: [row.extra.get(name) for row in rows] for name in names}
-    columns["prompt"] = [chat.messages(row.problem) for row in rows]
+    columns["prompt"] = [chat.messages(row) for row in rows]
     columns["id"] = [row.id for row in rows]
     columns["problem"] = [row.problem for row in rows]
-    columns["answer"] = [row.answer for row in rows]
+    columns["answer"] = [row.answer or None for row in rows]
+    columns["other_answers"] = [list(row.other_answers) for row in rows]
     columns["solution"] = [next(iter(row.solutions), None) for row in rows]
     columns["solutions"] = [list(row.solutions) for row in rows]
     return Dataset.from_dict(columns, on_mixed_types="use_json")

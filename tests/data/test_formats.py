@@ -1,16 +1,19 @@
 """Every ordinary way to save a table gives the same rows, or a message that names the cause."""
 
+import bz2
 import csv
+import datetime
 import gzip
 import io
 import json
+import lzma
 
 import pyarrow
 import pytest
 from pyarrow import parquet
 
 from rredcot.data.rows import Row
-from rredcot.data.sources import File
+from rredcot.data.sources import File, Preset
 from rredcot.data.table import MAX_ROW_CHARS
 from rredcot.errors import RredcotError
 
@@ -67,6 +70,16 @@ def test_encodings_and_line_ends(load, name, text, newline, encoding):
         ("a.jsonl", JSONL.replace('"1.50"', "1.50")),
         ("a.jsonl", JSONL.replace('"answer"', '"Answer"', 1)),
         ("a.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0)),
+        ("a.jsonl.bz2", bz2.compress(JSONL.encode())),
+        ("a.csv.xz", lzma.compress(delimited().encode("utf-16"))),
+        ("a.csv.zst", pyarrow.compress(delimited().encode(), "zstd", True)),
+        ("a.jsonl", gzip.compress(JSONL.encode(), mtime=0)),
+        ("a.json", json.dumps(dict(enumerate(RECORDS)))),
+        ("a.json", json.dumps({name: [r[name] for r in RECORDS] for name in RECORDS[0]})),
+        (
+            "a.json",
+            json.dumps({"columns": [*RECORDS[0]], "data": [[*r.values()] for r in RECORDS]}),
+        ),
     ],
     ids=lambda value: value if value[:2] == "a." else "",
 )
@@ -100,7 +113,7 @@ def test_a_decimal_comma_is_asked_about(load):
         ("a.csv", "problem,answer\nfirst\nsecond,3\n", "line 2: 1 cells"),
         ("a.csv", 'problem,answer\n"p,1\nq,2\n', "line 2: a quoted cell"),
         ("a.csv", "problem,answer,gold\np,1,1\nq,2,3\n", "line 3: the columns 'answer' and 'gold'"),
-        ("a.csv", "problem,solution\np,4\n", "no usable row.*columns.answer="),
+        ("a.csv", "problem,solution\np,It must be four.\n", "no usable row.*columns.answer="),
         ("a.jsonl", JSONL + '{"problem": "p', "line 3: not valid JSON"),
         ("a.jsonl", r'{"problem": "\sqrt 4"}', "line 1: .*Double each backslash"),
         ("a.jsonl", JSONL + "7\n", "line 3: 7 is not a JSON object"),
@@ -108,10 +121,15 @@ def test_a_decimal_comma_is_asked_about(load):
         ("a.jsonl", '{"problem": "p", "answer": {"v": 1}}', "line 1: .*COLUMN.FIELD"),
         ("a.json", '[\n{"problem": "p", "answer": 1},\n{"problem" 1}]', "line 3: not valid"),
         ("a.json", json.dumps(RECORDS)[:-1], "cut short"),
-        ("a.jsonl.gz", "text", "cannot be read"),
+        ("a.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0)[:-9], "cannot be read"),
+        ("a.jsonl.xz", lzma.compress(JSONL.encode())[:-30], "cannot be read"),
+        ("a.jsonl.zst", pyarrow.compress(JSONL.encode(), "zstd", True)[:-9], "cannot be read"),
+        ("a.arrow", "text", "not a whole Arrow"),
+        ("a.jsonl", '{"problem": "p", "m": ' + "[" * 5000 + "]" * 5000 + "}", "line 1: .*nested"),
         ("a.parquet", "text", "not a whole Parquet"),
         ("a.xlsx", "PK\x03\x04", "Excel"),
     ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
 def test_messages(load, name, content, message):
     with pytest.raises(RredcotError, match=f"{name}.*{message}"):
@@ -149,3 +167,86 @@ def test_saved_datasets_folder(tmp_path):
     assert [row.answer for row in File(path=str(tmp_path / "train")).load().kept] == ["1.50"]
     with pytest.raises(RredcotError, match="splits train, test"):
         File(path=str(tmp_path)).load()
+
+
+def save_files(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text, encoding="utf-8")
+    return str(folder)
+
+
+def test_a_folder_is_read_file_by_file_and_says_what_it_skips(tmp_path, caplog):
+    files = {"a.csv": delimited(), "a.jsonl": JSONL, "b.csv": "problem,answer\nq,\nr,007\n"}
+    rows = File(path=save_files(tmp_path, files | {"notes.json": '{"by": "me"}'})).load()
+    assert rows.kept == [*ROWS, Row("3", "r", "007")]
+    for said in "a.csv for a copy of a.jsonl", "notes.json has no known column", "b.csv, line 2":
+        assert said in caplog.text
+
+
+def test_the_splits_of_a_folder(tmp_path, caplog):
+    files = {"train.jsonl": JSONL, "test.csv": "problem,answer\nq,1\n", "more.jsonl": JSONL}
+    path = save_files(tmp_path, files)
+    assert File(path=path, split="train").load().kept == ROWS
+    assert "more.jsonl, are in no split" in caplog.text
+    with pytest.raises(RredcotError, match="splits train, test"):
+        File(path=path).load()
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(RredcotError, match="holds no file"):
+        File(path=str(tmp_path / "empty")).load()
+
+
+def test_the_subsets_of_a_repository(tmp_path):
+    configs = [
+        {"config_name": name, "data_files": [{"split": "train", "path": f"{name}/*"}]}
+        for name in "xy"
+    ]
+    readme = f"---\nconfigs: {json.dumps(configs)}\n---\n"
+    path = save_files(tmp_path, {"README.md": readme, "x/0.jsonl": JSONL * 2, "y/0.jsonl": JSONL})
+    assert Preset(repo="a/b", split="train", subset="y", path=path).load().kept == ROWS
+    with pytest.raises(RredcotError, match="subsets x, y"):
+        File(path=path).load()
+
+
+def test_float32_inside_a_field_keeps_its_digits(tmp_path):
+    kind = pyarrow.struct({"ground_truth": pyarrow.list_(pyarrow.float32())})
+    truths = pyarrow.array([{"ground_truth": [0.1, 3]}], kind)
+    parquet.write_table(pyarrow.table({"prompt": ["p"], "reward_model": truths}), tmp_path / "a")
+    assert File(path=str(tmp_path / "a")).load().kept[0].answer == "0.1, 3.0"
+
+
+def test_a_workbook_gives_what_was_typed(tmp_path):
+    import openpyxl
+
+    typed = [
+        (25, "000", "025"),
+        (1.5, "0.00", "1.50"),
+        (1.255, "0.00", "1.255"),
+        (0.1 + 0.2, "General", "0.3"),
+        (0.07, "0%", "7%"),
+        (1 / 3, "# ?/?", "1/3"),
+        (True, "General", "True"),
+        (datetime.date(2024, 1, 2), "d-mmm", None),
+        (2.0**70, "General", None),
+        ("=1+1", "General", None),
+    ]
+    book, path = openpyxl.Workbook(), str(tmp_path / "a.xlsx")
+    book.active.append(["Read me first"])
+    page = book.create_sheet("Week 1")
+    page.append(["Problems"])
+    page.append(["Passage", "Question", "Answer"])
+    for value, form, _ in typed:
+        page.append([None, "q", value])
+        page.cell(page.max_row, 3).number_format = form
+    page["A3"] = "Shared."
+    page.merge_cells("A3:A4")
+    book.save(path)
+    rows = File(path=path).load()
+    assert [row.answer for row in rows.kept] == [text for *_, text in typed if text]
+    assert [row.problem for row in rows.kept[:3]] == ["Shared.\n\nq", "Shared.\n\nq", "q"]
+    assert rows.dropped == {"answer_became_a_date": 1, "answer_lost_digits": 1, "no_answer": 1}
+    book.copy_worksheet(page).title = "Week 2"
+    book.save(path)
+    with pytest.raises(RredcotError, match=r"sheets Week 1, Week 2.*dataset.split"):
+        File(path=path).load()
+    assert File(path=path, split="Week 2").load().kept == rows.kept

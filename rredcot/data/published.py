@@ -1,0 +1,70 @@
+"""Reading a set from the Hugging Face Hub, or from its cache."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from rredcot.data.arrow_files import ArrowRecords, stamp_of
+from rredcot.data.table import Table
+from rredcot.errors import RredcotError
+from rredcot.models.hub import HubError, resolve_commit
+
+log = logging.getLogger(__name__)
+
+_LOCAL_COPY = "Give a local copy: dataset.path=FILE, or eval.benchmarks.NAME.path=FILE."
+
+
+def read_hub(repo: str, split: str, subset: str | None, revision: str | None) -> Table:
+    """Load through `datasets`; without the Hub, from its cache."""
+    commit, trouble = ask_hub(repo, revision)
+    import datasets
+
+    try:
+        with _offline(trouble is not None):
+            dataset = datasets.load_dataset(repo, subset, split=split, revision=commit)
+    except Exception as error:  # The library's errors share no narrower base.
+        raise RredcotError(
+            f"Cannot load {repo} from the Hugging Face Hub or its cache ({trouble or error}). "
+            + _LOCAL_COPY
+        ) from None
+    files = [Path(file["filename"]) for file in dataset.cache_files]
+    if trouble:
+        # `datasets` takes its newest copy whatever the revision, from a folder named by commit.
+        commit = next(
+            (f.parent.name for f in files if re.fullmatch(r"\w{40}", f.parent.name)), None
+        )
+        if revision and not (commit or "").startswith(revision):
+            raise RredcotError(
+                f"The cached copy of {repo} is at {commit or 'an unknown commit'}, and revision "
+                f"{revision} cannot be looked up ({trouble}). Set `revision` to that commit. Or: "
+                + _LOCAL_COPY
+            )
+        log.warning("Using the cached copy of %s (%s).", repo, trouble)
+    records, stamp = ArrowRecords(dataset.data.table), " ".join(map(stamp_of, files))
+    return Table(repo, dataset.column_names, records, stamp=stamp or None, commit=commit)
+
+
+@cache
+def ask_hub(repo: str, revision: str | None) -> tuple[str | None, str | None]:
+    """Return the commit, or else why there is none. Asked once, since a silent Hub is slow."""
+    try:
+        return resolve_commit(repo, revision, kind="dataset"), None
+    except HubError as error:
+        return None, error.cause
+
+
+@contextmanager
+def _offline(offline: bool) -> Iterator[None]:
+    from datasets import config
+    from huggingface_hub import constants
+
+    before = config.HF_HUB_OFFLINE, constants.HF_HUB_OFFLINE
+    if offline:
+        config.HF_HUB_OFFLINE = constants.HF_HUB_OFFLINE = True
+    try:
+        yield
+    finally:
+        config.HF_HUB_OFFLINE, constants.HF_HUB_OFFLINE = before
