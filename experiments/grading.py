@@ -56,6 +56,7 @@ def labelled(folder: Path, name: str) -> list[Row]:
 def agreement(folder: Path, grader: Grader) -> None:
     for name, thinking_open in [
         ("grading/cases.jsonl", False),
+        ("grading/faults.jsonl", False),
         ("grading/qwen_math_800.jsonl", False),
         ("traces/r1_distill_math.jsonl", True),
     ]:
@@ -78,11 +79,11 @@ def speed(folder: Path) -> None:
         verify(parse(f"${row.answer}$"), parse(row.completion or ""))
     print(f"plain math-verify: {time.perf_counter() - start:.2f} s for {len(rows)}")
     with Grader() as grader:
-        grader.equivalent(r"\frac{1}{2}", "0.5")
+        grader.equivalent(r"\sqrt{4}", "2")
         for label, batch in [
             (f"{len(rows)} responses", [(row.completion or "", row.answer) for row in rows]),
             (f"a hang, deadline {grader.timeout} s", [(boxed("9^{9^{9^{9^{9}}}}-1"), "1")]),
-            ("the answer after it", [(boxed(r"\frac{3}{4}"), "0.75")]),
+            ("the answer after it", [(boxed(r"\sqrt{9}"), "3")]),
         ]:
             start = time.perf_counter()
             for completion, answer in batch:

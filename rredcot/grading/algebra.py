@@ -147,11 +147,13 @@ def _region(tree: Tree) -> Any:
             return sympy.FiniteSet(*map(_value, members))
         case ("without", whole, part):
             return _region(whole) - _region(part)
-        case ("list", *parts):  # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
-            regions = list(map(_region, parts))
-            common = sympy.Intersection(*regions)
-            return sympy.Union(*regions) if common.is_empty else common
-    return (sympy.Intersection if tree[0] == "both" else sympy.Union)(*map(_region, tree[1:]))
+    parts = list(map(_region, tree[1:]))
+    # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
+    both = tree[0] == "both" or (tree[0] == "list" and not sympy.Intersection(*parts).is_empty)
+    whole = (sympy.Intersection if both else sympy.Union)(*parts)
+    if len(set(parts)) > 1 and whole in parts:  # `x > 2 or x > 3` is two guesses.
+        raise _NoValueError
+    return whole
 
 
 def _same_region(a: Any, b: Any) -> bool:

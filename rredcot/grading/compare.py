@@ -8,7 +8,7 @@ from fractions import Fraction
 from itertools import product
 
 from rredcot.grading.grammar import Tree, read, spelling, symbols, walk
-from rredcot.grading.words import Unit, same_unit
+from rredcot.grading.words import SCALES, Unit, charged, same_unit
 
 _CONSTANTS = {"e", "i", r"\pi", r"\infty"}
 _FLIPPED = {">": "<", r"\ge": r"\le"}
@@ -35,7 +35,7 @@ def same(gold: str, given: str, holds: Callable[[str, Tree, Tree], bool] = ratio
     written = spelling(gold), spelling(given)
     if written[0] == written[1] or not all(written):
         return all(written)
-    for x, y in product(_variants(gold), _variants(given)):
+    for x, y in product(_variants(_labelled(gold)), _variants(given)):
         a, b = read(x), read(y)
         if a[0] == "words" and b[0] != "words":
             return a[1] == written[1].casefold()
@@ -54,7 +54,16 @@ def same(gold: str, given: str, holds: Callable[[str, Tree, Tree], bool] = ratio
 
 def fits(gold: str, unit: Unit) -> bool:
     """Say whether a unit that stands outside the box agrees with the gold answer's."""
-    return not unit or same_unit(_unit(read(gold))[0], unit)
+    return not unit or same_unit(_unit(read(_labelled(gold)))[0], unit)
+
+
+def _labelled(gold: str) -> str:
+    """In a gold answer such as `3 (t-shirts)` the bracket says what is counted, known or not."""
+    match = re.fullmatch(r"(-?[\d.,/]+) \(([a-zA-Z$][a-zA-Z$ ./'-]*)\)", gold.strip())
+    if not match or charged(match[2]) or SCALES.keys() & set(match[2].split()):
+        return gold
+    typeset = rf"{match[1]}\text{{ {match[2]}}}"
+    return typeset if read(typeset)[0] == "unit" else match[1]
 
 
 def _variants(answer: str) -> list[str]:
@@ -79,9 +88,9 @@ class _Comparison:
         a, b = (tree[1] if tree[0] == "scoped" else tree for tree in (a, b))
         if "choice" in (a[0], b[0]):
             return self.choices(a, b)
-        if any(node[0] in ("union", "without", "builder") or _is_range(node) for node in (a, b)) or (
-            any(tree[0] in ("or", "list") and any(map(_is_range, tree[1:])) for tree in (a, b))
-        ):
+        if any(
+            node[0] in ("union", "without", "builder") or _is_range(node) for node in (a, b)
+        ) or (any(tree[0] in ("or", "list") and any(map(_is_range, tree[1:])) for tree in (a, b))):
             x, y = _region(a), _region(b)
             if x and y:
                 return len(x[0] | y[0]) <= 1 and self.holds("region", x[1], y[1])
@@ -97,6 +106,8 @@ class _Comparison:
         xs, ys = _members(a), _members(b)
         if len(xs) == 1 and ys and all(self.items(xs[0], y) for y in ys):
             return True  # The one value, perhaps said twice.
+        if len(xs) == len(ys) == 1:
+            return False
         point, other = _point(a), _point(b)
         if point and other and not (point[0] and other[0]):
             return self.in_order(point[1], other[1])
@@ -123,6 +134,8 @@ class _Comparison:
         if a[0] != "relation" and b[0] != "relation":
             return self.values(a, b)
         (name, xs), (other, ys) = self.chain(a), self.chain(b)
+        if name and name[0] == "add" and not other:  # The line x + y = 1 is not 1.
+            return False
         if xs and ys and (name == other or not name or not other):
             return any(self.values(x, y) for x in xs for y in ys)
         # 2x = 4 does not answer x = 2.
@@ -130,7 +143,9 @@ class _Comparison:
         if solved or not a[0] == b[0] == "relation" or len(a) != 4 or len(b) != 4:
             return False
         (sign, x), (given, y) = _difference(a), _difference(b)
-        question = {"=": "multiple", "<": "positive multiple", r"\le": "positive multiple"}.get(sign)
+        question = {"=": "multiple", "<": "positive multiple", r"\le": "positive multiple"}.get(
+            sign
+        )
         return sign == given and question is not None and self.holds(question, x, y)
 
     def chain(self, tree: Tree) -> tuple[Tree | None, list[Tree]]:
@@ -220,6 +235,10 @@ def _is_name(tree: Tree) -> bool:
     """`x`, `f(2)`, `AB`, `m+n` and `(x, y)` are names. `2x` and `x^2` are left to be solved."""
     if tree[0] in ("add", "mul", "div", "brackets"):
         return all(_is_name(part) for part in tree[1:] if isinstance(part, tuple))
+    if tree[0] == "function" and tree[1] in ("max", "min", "gcd", "lcm"):
+        return all(map(_is_name, tree[2:]))
+    if tree[:2] == ("function", "abs"):  # The length |AB|; but |x| = 6 has two solutions.
+        return _is_name(tree[2]) and "".join(symbols(tree)).isupper()
     return tree[0] == "call" or (tree[0] == "symbol" and tree[1] not in (r"\pi", r"\infty"))
 
 
@@ -241,7 +260,9 @@ def _point(tree: Tree) -> tuple[bool, Sequence[Tree]] | None:
 
 
 def _as_tuple(tree: Tree, other: Tree) -> Tree:
-    """A column vector may be written as a tuple."""
+    """A column vector may be written as a tuple, and so may the point `P(1, 2)`."""
+    if tree[0] == "call" and tree[1].isupper() and other[0] == "brackets":
+        return ("brackets", "()", *tree[2:])
     if tree[0] == "matrix" and other[0] == "brackets" and all(len(row) == 2 for row in tree[1:]):
         return ("brackets", "()", *(row[1] for row in tree[1:]))
     return tree
@@ -251,7 +272,7 @@ def _members(tree: Tree) -> list[Tree]:
     r"""Return the members of a list or set, with `\pm` written out."""
     if tree[0] == "relation" and tree[1] == (r"\in",) and tree[3][0] == "set":
         return [("relation", ("=",), tree[2], member) for member in _members(tree[3])]
-    members = []
+    members: list[Tree] = []
     for part in tree[1:] if tree[0] in _COLLECTIONS else [tree]:
         members += dict.fromkeys([_with_sign(part, "pm"), _with_sign(part, "mp")])
     return members
@@ -309,7 +330,8 @@ def _bounds(signs: Sequence[str], sides: list[Tree]) -> tuple[frozenset[str], Tr
         at = 1
     if at is None or len(sides) > 3 or (len(sides) == 3 and at != 1):
         return None
-    name, limits = sides[at][1], []
+    name = sides[at][1]
+    limits: list[Tree] = []
     for n, sign in enumerate(signs):
         bound, below = (sides[n], True) if n < at else (sides[n + 1], False)
         bound = _unit(bound)[1]

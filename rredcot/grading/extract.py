@@ -18,7 +18,7 @@ _MARKER = re.compile(
     rf"\b(?:{_ANSWER}|(?<=correct )(?:option|choice))(?: final[e]?| correcta)?"
     r"(?: to (?:the|this|your) (?:question|problem))?\*{0,2}"
     r"(?: (?:is|(?:must|should|will|would) be|es|est|ist|lautet|é|è)\b| ?[:=])"
-    rf"|^[#* ]{{0,9}}(?:final )?(?:{_ANSWER})[* ]{{0,9}}$|<answer>"
+    rf"|^[#* ]{{0,9}}(?:final )?(?:{_ANSWER})[* ]{{0,9}}$|<(?:final_)?answer>"
     r"|(?<!#)####(?= ?[-\\$]{0,3}\.?\d)(?! ?\d{1,9}[.)] \w)"
     r"|答案(?:[是为為选]|应该?[是为]| ?:)|答 ?:|故选|答え(?:は| ?:)|정?답(?:은| ?:)",
     re.I | re.M,
@@ -37,6 +37,7 @@ _REMARK = re.compile(
     r"|confirmed|checked|rounded|expressed|written|based|obtained|found|independent|in|an integer"
     r"|the same|boxed)\b"
 )
+_PROPERTY = re.compile(r" (?:indeed )?(?:even|odd|positive|prime|real|finite)\b")
 _MOVES_ON = re.compile(
     rf"\b(?:{words.DENIAL}|wait|actually|instead|sorry|correction|so|therefore|thus|hence)\b", re.I
 )
@@ -91,7 +92,7 @@ def _boxed(reply: str, boxes: list[Box]) -> Claim | None:
         return None
     if first < len(boxes) - 1:  # The last box has words of its own before it.
         gap = prose.spoken(reply[boxes[-2].end : boxes[-1].start])
-        if not prose.boxed(f" {gap} ".rstrip("-* "), parts[-1:], ""):
+        if not prose.boxed(gap.rstrip("-*/\n 0123456789"), parts[-1:], ""):
             return None
     # A later "the answer is" must repeat the box.
     after = prose.unmarked(after)
@@ -125,21 +126,32 @@ def _markers(text: str) -> list[re.Match[str]]:
 def _stated(reply: str) -> Claim | None:
     if not (markers := _markers(reply)):
         return _bare(reply.strip().removesuffix("."))
+    if markers[1:] and _PROPERTY.match(reply, markers[-1].end()):
+        markers.pop()
     marker = markers[-1]
     line = reply[max(0, marker.start() - prose.LONGEST_SENTENCE) : marker.start()]
     lead = prose.SENTENCE_END.split(line)[-1]
-    if marker[0] not in ("####", "<answer>"):
+    if marker[0][0] not in "#<":
         clause = re.split(r"[,;:] (?!or\b)|\bthen\b", lead)[-1]
         doubted = words.charged(re.sub(r"(?i)\b(?:but|however)\b", "", clause))
         offered = re.match(rf"(?i) ?(?:{words.OR}|{words.GUESS}|alternatively)\b", lead)
         if doubted or offered or _HEARSAY.search(clause[-30:]) or not _OWN.search(lead[-80:]):
             return None
-    return prose.stated(reply[marker.end() :])
+    claim = prose.stated(reply[marker.end() :])
+    if claim and markers[1:]:  # Statements with nothing between them are a list, as boxes are.
+        gap = re.sub(
+            r"(?i)</\w+>|\b(?:the|final)\b", "\n", reply[markers[-2].end() : marker.start()]
+        )
+        if not re.search(r"[^\W\d]{2}", gap) and (earlier := prose.stated(gap)):
+            return Claim(earlier.parts + claim.parts, claim.unit)
+    return claim
 
 
 def _bare(reply: str) -> Claim | None:
     """A reply that is all mathematics is its own answer."""
-    formula = re.search(r"[\d\\=+^]|^\(?[A-J]\)?$", reply) and not re.match(r"[^\W\d]{2,} [^\W\d]|[^\W\d]{4}(?!\()", reply)
+    formula = re.search(r"[\d\\=+^]|^\(?[A-J]\)?$", reply) and not re.match(
+        r"[^\W\d]{2,} [^\W\d]|[^\W\d]{4}(?!\()", reply
+    )
     if len(reply) > prose.LONGEST_SENTENCE or "\n" in reply:
         return None
     if reply.lower() in ("yes", "no", "true", "false") or (formula and read(reply)[0] != "unread"):

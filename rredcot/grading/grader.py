@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 # Text rules run outside the deadline, so their input is bounded.
 _LONGEST_ANSWER = 5000
+_QUICK = 200**2  # Matching two lists costs the product of their lengths.
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,9 @@ class Grader:
     def _compare_afresh(self, gold: str, given: str) -> str:
         if max(len(gold), len(given)) > _LONGEST_ANSWER:
             return "correct" if gold == given else "wrong"
-        with suppress(NeedsAlgebraError):
-            return "correct" if same(gold, given) else "wrong"
+        if gold == given or len(gold) * len(given) <= _QUICK:
+            with suppress(NeedsAlgebraError):
+                return "correct" if same(gold, given) else "wrong"
         # A worker that something else killed says nothing about this answer, so ask once more.
         status = self._ask(gold, given) or self._ask(gold, given) or "error"
         if status in ("timeout", "error"):

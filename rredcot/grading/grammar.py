@@ -8,6 +8,7 @@ The parser never backtracks, so it takes linear time.
 import re
 from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from rredcot.grading import words
@@ -22,6 +23,7 @@ _CURRENCIES = {r"\$": "dollar", "€": "euro", "£": "pound", "¥": "yuan", "₹
 _ACCENTS = (r"\vec", r"\hat", r"\dot", r"\ddot", r"\tilde", r"\overline", r"\angle", r"\triangle")
 _FENCES = {"|": ("|", "abs"), r"\lfloor": (r"\rfloor", "floor"), r"\lceil": (r"\rceil", "ceil")}
 _OPENERS = ("(", "{", r"\frac", r"\binom", r"\lfloor", r"\lceil", *_ACCENTS)
+_OPERATORS = tuple(rf"\{name}" for name in ("lim", "sum", "int", "det", "sup", "inf", "deg", "dim"))
 _MATRICES = {rf"\begin{{{name}}}": rf"\end{{{name}}}" for name in ("pmatrix", "bmatrix")}
 _LEAD = re.compile(
     rf"(?:(?P<subject>.+ )(?:{words.LINK}|:|=|是|为) (?:: )?)?(?:(?:{words.FILLER}) (?:[,:] )?)*",
@@ -76,7 +78,7 @@ def _with_units(tokens: list[Token]) -> list[Token]:
         apart = token.spaced and (before.kind == "number" or before.text in ("}", r"\circ"))
         if token.kind == "letter" and token.text in "mgshLNJWVKCF" and apart:
             rest = tokens[at:]
-            if not any(a.kind == b.kind == "letter" for a, b in zip(rest, rest[1:], strict=False)):
+            if not any(a.kind == b.kind == "letter" for a, b in pairwise(rest)):
                 upright = [t._replace(kind="upright") if t.kind == "letter" else t for t in rest]
                 return tokens[:at] + upright
             break
@@ -89,7 +91,9 @@ def _without_lead(tokens: list[Token]) -> list[Token]:
         return tokens
     lead = ""
     for token in tokens[:-1][:24]:
-        if token.kind in ("number", "repeating") or not re.fullmatch(r"[\w'’:=,]+", token.text):
+        if token.kind == "number" or token.text.lower() in words.NUMBERS:
+            break
+        if not re.fullmatch(r"[\w'’:=,]+", token.text):
             break
         lead += f"{token.text} "
     match = _LEAD.match(lead)
@@ -115,13 +119,12 @@ def _option(tokens: list[Token]) -> Tree | None:
     if not tokens:
         return None
     text = " ".join(token.text for token in tokens)
-    hedge = rf"\b(?:[A-J]|(?i:{words.OR}|{words.GUESS}|wrong|incorrect|answer|option|others?))\b"
+    doubt = rf"{words.OR}|{words.GUESS}|wrong|incorrect|answer|option|be (?:right|correct|it)"
+    hedge = rf"\b(?:[A-J]|(?i:{doubt}))\b|(?:^|\W )(?:\( )?[a-j] \)"
     if re.search(hedge, text) or re.match(r"(?:is|and|but|if|unless|not|never|\w+n't)\b", text):
         raise _UnreadError
-    return ("words", text.replace(" ", "").casefold()) if _is_phrase(tokens) else _whole(tokens)
-
-
-def _whole(tokens: list[Token]) -> Tree:
+    if _is_phrase(tokens):
+        return ("words", text.replace(" ", "").casefold())
     return _Parser(tokens).whole()
 
 
@@ -130,7 +133,9 @@ def _is_phrase(tokens: list[Token]) -> bool:
     return (
         any(not re.fullmatch(f"and|{words.OR}", word) for word in said)
         and not any(word in words.NUMBERS for word in said[:2])
-        and all(token.kind != "number" and re.fullmatch(r"[\w'’,-]+", token.text) for token in tokens)
+        and all(
+            token.kind != "number" and re.fullmatch(r"[\w'’,-]+", token.text) for token in tokens
+        )
     )
 
 
@@ -151,6 +156,7 @@ class _Parser:
 
     def __init__(self, tokens: list[Token]) -> None:
         self.tokens, self.at, self.depth = list(tokens), 0, 0
+        self.bars = 0  # Inside |x|, a bar after a factor closes it.
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[self.at + ahead] if self.at + ahead < len(self.tokens) else _END
@@ -207,6 +213,8 @@ class _Parser:
                 raise _UnreadError
         if not ranges or self.peek() != _END or not (said or ranges[0][0] == "relation"):
             raise _UnreadError
+        if "some" in said and not {"integer", "constant"}.intersection(said):
+            raise _UnreadError
         kinds = sorted({"positive", "nonnegative", "integer", "natural"}.intersection(said))
         return ("scoped", tree, " ".join(kinds), *ranges)
 
@@ -260,7 +268,7 @@ class _Parser:
             if said and power:
                 said.append(f"^{power[1] or power[2]}")
                 ahead += len(power[0]) - 1
-            elif token.kind in ("word", "upright") or token.text in ("/", r"\cdot", *"¢€£"):
+            elif token.kind in ("word", "upright") or token.text in (r"\cdot", *"/.¢€£"):
                 said.append(token.text)
             elif token.text == r"\$":
                 said.append("dollar")
@@ -270,14 +278,15 @@ class _Parser:
                 break
             ahead += 1
             ends.append(ahead)
-        unit, used = words.read_unit(said, singular or bracket)
+        unit, used = words.read_unit(said, singular)
         self.at += ends[used]
         if used and bracket:
             self.expect(")")
         return unit
 
     def exponent_text(self, ahead: int) -> str:
-        braced, negative = (self.peek(ahead + 1).text == "{"), 0
+        """Return the text of a short exponent, if one starts there: `^2`, `^{-1}`."""
+        braced = self.peek(ahead + 1).text == "{"
         negative = self.peek(ahead + 1 + braced).text == "-"
         return "".join(self.peek(ahead + n).text for n in range(2 + 2 * braced + negative))
 
@@ -337,9 +346,8 @@ class _Parser:
             return token.text in "eid"
         if token.kind == "letter":  # Not the variable that begins a range: `2k \quad k \in Z`.
             return not (token.spaced and after.text == r"\in")
-        if token.text == "|":  # Only the first of a pair opens.
-            rest = self.tokens[self.at : self.at + 40]
-            return sum(other.text == "|" for other in rest) % 2 == 0
+        if token.text == "|":
+            return not self.bars
         return token.text in (*_OPENERS, *_MATRICES) or self.at_function()
 
     def at_function(self) -> bool:
@@ -414,9 +422,22 @@ class _Parser:
     def atom(self, calls: bool = True) -> Tree:
         depth = self.depth
         self.deeper()
-        tree = self.function() if self.at_function() else self.primary(self.next(), calls)
+        extreme = self.peek().text in (r"\max", r"\min") and self.peek(1).text not in ("(", "{")
+        if extreme or self.peek().text in _OPERATORS:
+            tree = self.quantity_asked()
+        else:
+            tree = self.function() if self.at_function() else self.primary(self.next(), calls)
         self.depth = depth
         return tree
+
+    def quantity_asked(self) -> Tree:
+        r"""`\lim f(x) = 6` names what was asked for. It is not worked out for the model."""
+        name = ""
+        while self.peek().text != "=":
+            if self.peek().kind == "word" or self.peek().text in (",", *_RELATIONS):
+                raise _UnreadError
+            name += self.opaque() if self.peek().text in ("(", "{") else self.next().text
+        return ("symbol", name)
 
     def primary(self, token: Token, calls: bool) -> Tree:
         text = token.text
@@ -454,7 +475,9 @@ class _Parser:
             return ("set",)
         if text in _FENCES:
             closer, name = _FENCES[text]
+            self.bars += text == "|"
             inner = self.sum()
+            self.bars -= text == "|"
             self.expect(closer)
             return ("function", name, inner)
         if text in _MATRICES:
@@ -503,8 +526,13 @@ class _Parser:
     def symbol(self, name: str, calls: bool) -> Tree:
         while calls and self.peek().text in ("_", "'"):
             name += self.take("'") or f"_{self.script()}"
+        star = self.exponent_text(0) in (r"^\cdot", r"^{\cdot}")
+        if calls and (star or (name in "fgh" and self.exponent_text(0) == "^{-1}")):
+            name += self.next().text + (
+                self.opaque() if self.peek().text == "{" else self.next().text
+            )
         statistic = name in ("E", "P", r"\mathbb{E}", r"\mathbb{P}", "Var", "Cov", "Pr", r"\Pr")
-        if calls and statistic and self.peek().text in ("(", "["):
+        if calls and statistic and self.peek().text in ("(", "[") and self.peek(2).text != ",":
             return ("symbol", name + self.opaque())
         # f(x) and f(1, 2) are values of a function; n(n+1) is a product.
         simple = self.peek(1).kind in ("letter", "number") and self.peek(2).text in (")", ",")

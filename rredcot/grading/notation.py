@@ -22,10 +22,11 @@ LETTERS = frozenset(f"\\{name}" for name in [*_GREEK.values(), "hbar", "ell", "i
 
 # Each symbol, then its other spellings.
 _SPELLINGS = r"""
-- − – ‐ ‑ | \cdot \times * × · ⋅ \ast | / \div ÷ \N{SLASH} | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
+- − – | \cdot \times * × · ⋅ \ast | / \div ÷ \N{SLASH} | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
 \le \leq \leqslant ≤ ⩽ <= | \ge \geq \geqslant ≥ ⩾ >= | \ne \neq ≠ | < \lt | > \gt | \approx ≈
 \in ∈ | \cup \N{UNION} | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
-\frac \dfrac \tfrac \cfrac | \binom \dbinom \tbinom | \circ \degree | % \% | \{ \lbrace | , 、
+\frac \dfrac \tfrac \cfrac \nicefrac
+\binom \dbinom \tbinom | \circ \degree | % \% | \{ \lbrace | , 、
 \} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀ | : \colon | . 。
 \epsilon \varepsilon | \phi \varphi | \overline \bar | ' \prime | € \euro | £ \pounds
 """.replace(r"\N{SLASH}", "\N{FRACTION SLASH}").replace(r"\N{UNION}", "\N{UNION}")
@@ -45,7 +46,7 @@ SPACE = (
     r"|\\(?:text)?color\{\w{1,20}\}"
 )
 _DELIMITER = r"\$|\\[][()!]|\\(?:left|right|middle|[bB]igg?[lr]?)(?![a-zA-Z])"
-_GAP = r"(?:\{,\}|,\\! ?|\\,|\\? )"
+_GAP = r"(?:\{,\}|,\\! ?|\\,|\\? |~)"
 _NUMBER = (
     rf"(?:[1-9]\d{{0,2}}(?:{_GAP}\d{{3}}(?![\d/]))+|\d+)(?:\.\d+|\.(?=/))?(?:[eE][-+]?\d+)?|\.\d+"
 )
@@ -63,8 +64,23 @@ _TOKEN = re.compile(
     re.S,
 )
 _COMMAS = re.compile(r"(?<![\d.])(?<!\d,)[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?(?!,?\d)")
+# Spellings that span several tokens.
+_RESPELT = [
+    (re.compile(pattern), spelling)
+    for pattern, spelling in [
+        (r"^\*\*(.+)\*\*$", r"\1"),
+        (r"(\.\d{0,6}?)(\d{1,6}?)\2{2,9}(?:\.\.\.|\\[lc]?dots)", r"\1\\overline{\2}"),
+        (r"\\dot\{(\d)\}(\d{0,20})\\dot\{(\d)\}", r"\\overline{\1\2\3}"),
+        (r"\^(?:\{\\prime\}|\\prime)", "'"),
+        (r"(?:\\mu ?\\(?:text|mathrm)\{ ?m\}|μm)", r"\\text{ micron}"),
+        (r"(?<=\d)(?:\\[,; ]| \\,) ?(?:\\Omega|Ω)$", r"\\text{ ohm}"),
+        (r"^(?:\\text\{)?[aA]ll real numbers\}?$", r"\\mathbb{R}"),
+    ]
+]
 # Two letters are a product, but for these.
-_SHORT_WORDS = frozenset(re.findall(r"\w+", "or is if no to of in so it cm mm km kg ml ft lb oz hr"))
+_SHORT_WORDS = frozenset(
+    re.findall(r"\w+", "or is if no to of in so it cm mm km kg ml ft lb oz hr")
+)
 
 
 class Token(NamedTuple):
@@ -87,14 +103,17 @@ def plain_unicode(text: str) -> str:
         return f"{'^' if shaped['up'] else '_'}{{{flat}}}"
 
     text = _SHAPED.sub(reshape, text).replace("\N{DOUBLE-STRUCK CAPITAL R}", r"\mathbb{R}")
-    text = unicodedata.normalize("NFKC", text.replace("\N{FULLWIDTH COMMA}", ", "))
+    # By character, because sorting a run of accents takes quadratic time.
+    flat = {ord(char): unicodedata.normalize("NFKC", char) for char in set(text)}
+    text = text.translate(flat | {ord("\N{FULLWIDTH COMMA}"): ", ", 0x2010: "-", 0x2011: "-"})
     return re.sub("[\u200b-\u200d\u2060\ufeff]", "", text).replace("°", r"^\circ ")
 
 
 def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     """Split `text`. A run of letters that are all in `variables` is their product, not a word."""
     text = plain_unicode(text).strip()
-    text = re.sub(r"^\*\*(.+)\*\*$", r"\1", text)
+    for pattern, spelling in _RESPELT:
+        text = pattern.sub(spelling, text)
     tokens: list[Token] = []
     groups: list[tuple[bool, bool]] = []  # For each open brace: is it text, and is it a token?
     at, brackets, spaced = 0, 0, False
@@ -120,7 +139,7 @@ def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
                 at, piece = long.end(), long[0]
             else:
                 at, piece = at - bool(match["close"] and "^{" not in piece), match["number"]
-            new = [Token("number", re.sub(r"[{},\\! ]|\.$", "", piece))]
+            new = [Token("number", re.sub(r"[{},\\! ~]|\.$", "", piece))]
         elif kind == "repeating":
             new = [Token("repeating", piece)]
         elif kind == "clock":

@@ -14,10 +14,13 @@ LONGEST_SENTENCE = 1000
 _LONGEST_LEAD = 200
 _MOST_RIVALS = 8
 
-SENTENCE_END = re.compile(r"(?<![ap]\.m)(?<!approx)\.(?=\s|$)|[\n。]|[!?](?= [A-Z])|</answer>")
+SENTENCE_END = re.compile(
+    r"(?<![ap]\.m)(?<!approx)\.(?=\s|$)|[\n。]|[!?](?= [A-Z])|</(?:final_)?answer>|<\|"
+)
 _DISPLAY = re.compile(r"\\\[(?:(?!\\\[).){0,1000}?\\\]|\$\$.{0,1000}?\$\$", re.S)
 _MARKUP = re.compile(
     r"(?<!\\)(?:\$|\\[][()])|`|(?<![\w)}])\*\*|\*\*(?![\w({])|</?(?:b|strong|em)>"
+    r"|(?<!\w)__|__(?!\w)|[\"“”✅✓✔∎□]|\\(?:blacksquare|square|qed|checkmark)\b"
     r"|\\(?:begin|end)\{(?:equation|align(?:ed)?)\*?\}"
 )
 _FONT = re.compile(rf"(?:{UPRIGHT}|{STYLE}) ?\{{([^{{}}]{{0,200}})\}}")
@@ -33,7 +36,9 @@ _WORD = re.compile(
     r"|(?P<word>[a-zA-ZÀ-ÖØ-öø-ž]{3,}|[\u0400-\ud7a3](?<=[^\W\d])"
     r"|\b(?:or|is|if|as|so|to|of|in|on|at|by|no|it|we|he|be|my|up|a(?= [a-z]{3})|I(?=[ '’]))\b)"
 )
-_VALUE = r"(?=[-−+(\[.]{0,2}\d|\\(?!text)[a-zA-Z{$]|\(?[A-J]\b(?! [a-z]{2}|')|[a-z] ?[=<>])"
+_VALUE = (
+    r"(?=[-−+(\[.]{0,2}\d|\\(?!text|approx|circ)[a-zA-Z{$]|\(?[A-J]\b(?! [a-z]{2}|')|[a-z] ?[=<>])"
+)
 _SPELT = rf"(?=(?:{'|'.join(words.NUMBERS)})\b(?! (?:of|can|could)))"
 _SOFT = rf"(?:(?i:{GUESS}|{FILLER}|even|else|also|equivalently|it|it['’]s|is|could|be)[ ,:]{{1,3}})"
 _ALTERNATIVE = re.compile(
@@ -42,11 +47,13 @@ _ALTERNATIVE = re.compile(
 )
 _SECOND_THOUGHT = re.compile(
     r"(?:^|(?<=[.!?;,(\n])) ?(?:"
-    rf"(?i:{OR}|{GUESS}|alternatively|actually|no|wait|sorry|oops|correction|rather|I mean|make that)"
+    rf"(?i:{OR}|{GUESS}|alternatively|actually|no|wait|sorry|oops|correction|rather"
+    rf"|I mean|make that)"
     rf"[ ,:!]{{1,3}}{_SOFT}{{0,5}}"
     r"|(?i:(?:(?:but|so|no|wait|however|actually|really|though|although|and|then),? ){0,3}"
     r"(?:it|the (?:\w{1,9} )?(?:answer|result|value)) (?:could|might|may|must|should|can) "
     r"(?:\w{1,9} )?be |(?:(?:but|no|wait|however|actually|really),? ){1,3}it(?: is|['’]s) "
+    r"|(?:\w{1,9},? )?the (?:correct|real|true|actual) (?:value|result|number|one) is "
     r"|another (?:\w{1,12} )?(?:answer|possibility|option|candidate) is )"
     rf"{_SOFT}{{0,3}}){_VALUE}"
 )
@@ -63,36 +70,56 @@ _RETRACTION = re.compile(
     re.I,
 )
 _BAD_LEAD = re.compile(
-    rf"(?:(?<![a-z])(?:{DENIAL}|{GUESS}|{OPERATION}|than|exceeds?|(?:anything|all|everything) but"
+    rf"(?:(?<![a-z])(?!no(?:pe)?:)(?:{DENIAL}|{GUESS}|{OPERATION}|than|exceeds?"
+    rf"|(?:anything|all|everything) but"
     r"|instead of|apart from|could|times|(?:multiplied|divided) by|from"
     rf"|(?:^|is|be|['’]s|:) ?(?:at |strictly |just )?(?:{BOUND})"
     r"|than or equal to|between \S+ and)"
-    rf"(?: (?:{FILLER}|be|equal|is|it|it['’]s|the answer|really|also|even))*"
-    rf"|(?:^|[,;:] |\b(?:but|so|and) )(?:{CONDITION}) (?:[^,;:](?!then))*"
-    r"|(?:(?:not|n['’]t) (?:think|believe|say|true|sure|certain|the case)|doubt|false that)\b[^,;:]*"
-    r"|\b(?:wrong|incorrect|tempting|possible|false) (?:answer|value|result|guess)(?: is| would be)?"
+    rf"(?: (?:{FILLER}|be|of|equal|is|it|it['’]s|the answer|really|also|even))*"
+    rf"|(?:^|[,;:] |\b(?:but|so|and) )(?:{CONDITION}) (?:[a-z]+ ){{0,4}}(?:is|were|was|be|=)"
+    r"|(?:(?:not|n['’]t) (?:think|believe|say|true|sure|certain|the case)|doubt"
+    r"|false that)\b[^,;:]*"
+    r"|\b(?:wrong|incorrect|tempting|possible|false) (?:answer|value|result"
+    r"|guess)(?: is| would be)?"
     r")[ :]*(?:[a-z] ?= ?)?$",
     re.I,
 )
 _SIGN = r"[-−+×÷*/^±√<>≤≥≠]|\\(?:times|cdot|div|pm|mp|[lgn]eq?|[lg]eqslant|[lg]t)(?![a-zA-Z])"
 _BAD_SIGN = re.compile(
-    rf"(?:\S ?(?:{_SIGN})|^[-−](?! )|\\(?:{'|'.join(FUNCTIONS)}|neg|not)\b ?[({{]?|!=|\\not ?="
+    rf"(?:\S(?<!nswer) ?(?:{_SIGN})|^ ?[-−](?! )|\\(?:{'|'.join(FUNCTIONS)}|neg"
+    rf"|not)\b ?[({{]?|!=|\\not ?="
     r"|(?:\\[a-zA-Z]+|[\^_}\]])\{)(?<![-=]>)(?<![a-z]>)(?<!\*\*) ?$"
 )
 _BAD_TAIL = re.compile(
-    rf"(?:{_SIGN}) ?[\d(\\{{a-z](?![a-z])|(?:{_SIGN}) ?\\[a-z]|[a-z]\b(?!['’ ])|\\(?:pi|sqrt|frac)"
+    rf"(?!\^\{{?\\circ)(?:{_SIGN}) ?(?:[\d({{]|[a-zA-Z](?![a-z])|\\[a-z])|\\(?:pi|sqrt|frac)"
+    r"|[a-z]\b(?!['’ ])|(?:negative|half|double|triple)(?![ -]\w+[ s])"
     r"|(?:times|over|to|through|out of|point) (?:\d|the power|two|three|ten|itself)"
-    rf"|and (?:a|one) (?:half|third|quarter)|(?:{OPERATION}|\w+illions?|\w+(?:fold|ish))\b"
+    rf"|and (?:a|one) (?:half|third|quarter)|\w+(?:illions?|fold)\b|-?ish\b"
+    rf"|(?!negative|half|double|triple)(?:{OPERATION})\b|(?:tripled|doubled"
+    rf"|in \w+(?:and|ion|red)s)\b"
     r"|(?:more|less|fewer) than (?:\d|that|the answer)|at (?:least|most|best)|以上|以下|不"
     r"|(?:below|under) zero|[,(]? ?(?:not|maybe|perhaps|possibly|probably|wrong|incorrect)\W*$"
     r"|(?:is|was|would be|seems) (?:not|never|too)\b|(?:is|ca|does|wo)(?:n['’]t|nnot| not)\b"
-    rf"|.*?(?:\b(?:is|are|was|be|seems) (?:\w+ly )?{_FAULTY}|contradiction|give or take|\?"
+)
+_DENIED = re.compile(
+    rf"(?:\b(?:is|are|was|be|seems) (?:\w+ly )?{_FAULTY}|contradiction|give or take|\?"
+    r"|\d (?:is|could|would|may|might) (?:also|be too)|\d also works|\d (?:is possible|works) too"
     rf"|\b(?:{OR}|and) (?:so|more|less|fewer|not|above|below|higher|lower|greater|up|thereabouts"
-    r"|something|anything|any other|some other|another|its|the (?:opposite|negative))\b(?! \w+ \w))",
+    r"|something|anything|any other|some other|another|its|the (?:opposite"
+    r"|negative))\b(?! \w+ \w))",
 )
 _REASON = re.compile(
     r"[,;:]? ?(?:[-–—] )?\b(?:since|because|as|which|so|where|when|given|i\.e|that is)\b|,? ?因为"
-    r"| \((?=[^()]*[a-z]{2})"
+    r"| \((?=[^()]*[a-z]{2})|(?:;| ?—| [-–] )(?=[ \d]*[a-z]{2})|, not (?=\d)"
+    r"|(?<=^[yY]es),|(?<=^[nN]o),"
+)
+_SCALE = re.compile(
+    rf"(?:{'|'.join(words.SCALES)})s?(?![a-z米克])|(?:{'|'.join(words.PARTS)})\b(?:(?<=s)|(?![ -]\w))"
+)
+# A value just before a box: `6 or`, `3, 4,`.
+_OFFERED = re.compile(
+    rf"(?<!\S)((?=\S*\d)\S+|\(?[A-J]\)?)(?: (\w+))?,? \(?(?:{OR}) ?{_SOFT}*$"
+    r"|(?:^|is |are |: )((?:(?:(?=[^\s=]*\d)[^\s=]+|\(?[A-J]\)?) ?(?:, and|,| and) )+)$"
 )
 _PREPOSITION = r"(?:in|on|at|for|after|during|with|from|by|to|per|each|every|a|an|of)\b"
 
@@ -130,24 +157,25 @@ def boxed(before: str, parts: list[str], after: str) -> Claim | None:
     glued = re.search(r"(?<![\d.])([\d.]*\d) ?$", before[-50:])
     if (glued and glued[1] != parts[0]) or re.match(r"\.?\d|!\s?(?:\$|\\[)\]])|\}\{", after):
         return None
-    before = spoken(before[-50 * _LONGEST_LEAD :].rstrip(" ")[-4 * _LONGEST_LEAD :])
+    before = spoken(before)
     lead = last_sentence(before)
     if _BAD_LEAD.search(lead) or _BAD_SIGN.search(before[-50:].rpartition("\n")[2]):
         return None
     after = spoken(after).lstrip(" }")
-    scale = re.match(rf"(?:{'|'.join(words.SCALES | words.PARTS)})(?![a-z米克])", after)
-    if scale:
+    if scale := _SCALE.match(after):
         parts, after = [*parts[:-1], f"{parts[-1]} {scale[0]}"], after[scale.end() :]
     claim = _followed_by(parts, after)
-    other = re.search(rf"(\S*\d\S*|\b[A-J]\)?)(?: (\w+))?,? \(?(?:{OR}) ?{_SOFT}*$", f"{lead} ")
+    other = _OFFERED.search(f"{lead} ")
     if claim and other and not _is_conversion(claim.unit, other[2] or ""):
-        return Claim((other[1].rstrip(","), *claim.parts), claim.unit)
+        return Claim(
+            (re.sub(r"[, ]*(?:and )?$", "", other[1] or other[3]), *claim.parts), claim.unit
+        )
     return claim
 
 
 def stated(text: str) -> Claim | None:
     """Read `text`, the rest of a reply after `Answer:`, as an introduction, a value and a tail."""
-    text = text.lstrip(": \n")
+    text = re.sub(r"^[: ]*\n[-*•] ", "", text).lstrip(": \n")
     sentence = _first_sentence(text)
     if len(sentence) > LONGEST_SENTENCE:
         return None
@@ -160,7 +188,10 @@ def stated(text: str) -> Claim | None:
         return _followed_by([phrase], spoken(text[len(clause) :]))
     value = _value(clause[start:])
     tail = spoken(clause[start + len(value) :]).strip()
-    if not value or not _is_idle(tail, value):
+    aside = re.match(r" \((?!or )([^()]*)", sentence[len(clause) :])
+    if aside and words.charged(re.sub(r"not \d", "", aside[1])):
+        return None
+    if not _is_idle(tail, value, told=bool(re.search(rf"\b(?:{LINK})\b", clause[:start]))):
         return None
     return _followed_by([value.strip(" *")], spoken(text[start + len(value) :]))
 
@@ -191,7 +222,8 @@ def _value(text: str) -> str:
             break
     if aside := re.match(r"-?[\d.,]+(?= \()", text[:end]):  # 42 (6 × 7) is not their product.
         end = aside.end()
-    value = text[:end].rstrip(" ,;:(—–-*")
+    value = re.sub(r"(?<!\\)\\$", "", text[:end].rstrip(" ,;:(—–-*"))
+    value = value.removesuffix("}") if "{" not in value else value  # The end of a JSON object.
     return value if re.search(r"\w", value) else ""
 
 
@@ -199,23 +231,35 @@ def _starts_with_word(text: str) -> bool:
     return bool((word := _WORD.match(text)) and word["word"])
 
 
-def _is_idle(tail: str, value: str) -> bool:
-    """Say whether `tail` only tells what is counted: `apples left after the party`."""
+def _is_idle(tail: str, value: str, told: bool) -> bool:
+    """Say whether `tail` only tells what is counted: `apples left after the party`.
+
+    Free words may follow a unit, or a value `told` of a subject. `5 in reverse` has neither.
+    """
     if read(value)[0] == "choice" and tail[:1].isalnum():
         return read(f"{value} \\text{{{tail}}}")[0] == "choice"
     said = _split(tail)
     used = words.read_unit(said, singular=value == "1")[1]
     rest = " ".join(said[used:])
-    if re.fullmatch(r"\( [^a-z]* \)|[ !*]*|です|で す|입 니 다", rest):
+    if re.fullmatch(
+        r"\( [^a-z]* \)|[ !*}]*|で す|입 니 다|in (?:this case|\w+est (?:form|terms))", rest
+    ):
         return True
-    opener = rf"{_PREPOSITION}|(?:and|are|were|than|more|that)\b" if used else _PREPOSITION
-    numbers = re.search(r"\d", re.sub(r"\b(?:in|on|for|after|the|all) \d+ (?=[a-z])", "", rest))
+    if not (used or told or rest.startswith("is the ")):
+        return False
+    opener = rf"{_PREPOSITION}|is the |(?:and|are|were|more|that)\b"
+    numbers = re.search(
+        rf"\d|\b(?:{'|'.join(words.NUMBERS | words.PARTS)}|sign|reverse)\b",
+        re.sub(r"\b(?:in|on|for|after|the|all) \w+ (?=[a-z])(?!sign)", "", rest),
+    )
     return bool(re.match(opener, rest)) and not words.charged(rest) and not numbers
 
 
 def _split(text: str) -> list[str]:
     text = re.sub(r"\^\{(-?\d)\}", r"^\1", text[:_LONGEST_LEAD])
-    return re.findall(r"[a-zA-ZÀ-ž'’]+|\^-?\d|\d+|平方|立方|[厘毫千]米|公里|千克|分钟|小时|\S", text)
+    return re.findall(
+        r"[a-zA-ZÀ-ž'’]+|\^-?\d|\d+|平方|立方|[厘毫千]米|公里|千克|分钟|小时|\S", text
+    )
 
 
 def _is_conversion(unit: words.Unit, after_value: str) -> bool:
@@ -235,19 +279,28 @@ def _followed_by(parts: list[str], after: str) -> Claim | None:
     said = _split(tail)
     unit, used = words.read_unit(said, singular=parts == ["1"])
     own = _REASON.split(tail, maxsplit=1)[0] if not tail.startswith("(") else tail
-    if _BAD_TAIL.match(own) or _RETRACTION.search(after) or re.search(r"\?\W{0,3}$", tail):
+    symbol = used and len(said[0]) == 1  # `5 g`, where `5x` would be a product.
+    if (not symbol and _BAD_TAIL.match(own.lstrip(",( "))) or _DENIED.search(own):
         return None
-    if used and re.match(r"(?:plus|minus|times|divided) \w|at (?:least|most)$", " ".join(said[used:])):
+    if _RETRACTION.search(after) or re.search(r"\?\W{0,3}$", tail):
         return None
+    if used and re.match(
+        r"(?:plus|minus|times|divided) \w|at (?:least|most)$", " ".join(said[used:])
+    ):
+        return None
+    tail = re.split(r"(?:when|attained at|achieved at) [a-z] ?=", tail)[0]
     offers = [*_ALTERNATIVE.finditer(tail), *islice(_SECOND_THOUGHT.finditer(after), _MOST_RIVALS)]
     starts = {offer.end() for offer in offers}
     if beside := re.match(rf"(?:[,;=&]|,? ?and|\((?=[^a-z]*\))) ?{_VALUE}", tail):
         starts.add(beside.end())
-    if len(after) < _LONGEST_LEAD and not any(word["word"] for word in _WORD.finditer(after)):
+    silent = all(word["word"] in (None, "and") for word in _WORD.finditer(after))
+    if len(after) < LONGEST_SENTENCE and silent:
         option = parts[0].strip("()").isalpha()  # `B. 12` gives the option's value.
         alone = r"(?=\(?[A-J]\b)" if option else _VALUE
-        starts |= {line.end() for line in re.finditer(rf"(?:^|\. |\n){alone}", after)}
-    if len(starts) >= _MOST_RIVALS:
+        starts |= {
+            line.end() for line in re.finditer(rf"(?:^|\. |\n)(?:[,;/] ?|and )?{alone}", after)
+        }
+    if len(starts) >= _MOST_RIVALS or (not starts and re.match(rf"[,( ]*(?:{OR})\b", tail)):
         return None
     for start in sorted(starts):
         sentence = _first_sentence(after[start : start + LONGEST_SENTENCE])

@@ -41,11 +41,11 @@ DENIAL = (
     r"not|\w{1,8}n['’]t|cannot|never|neither|nor|no|none|nope|except|excluding|unlike|wrong|false"
     r"|incorrect|impossible|invalid|contradiction|mistaken?|untrue|nicht|kein|pas|не|não|不是?"
 )
-GUESS = r"maybe|perhaps|possibly|probably|presumably|unlikely|likely|either|might|may|guess|unsure"
+GUESS = r"maybe|perhaps|possibly|probably|presumably|unlikely|likely|either|might|(?-i:may)|guess|unsure"
 CONDITION = r"if|unless|whether|suppos(?:e|ing)|assum(?:e|ing)|pretend|imagine|otherwise"
 BOUND = (
     r"than|least|most|above|below|under|over|beyond|between|exceed(?:s|ing)?|almost|nearly"
-    r"|within|up to|close to|far from|different from|至少|至多|大于|小于|以上|以下"
+    r"|within|bound|up to|close to|far from|different from|至少|至多|大于|小于|以上|以下"
 )
 OPERATION = (
     r"negative|minus|plus|twice|thrice|half|double|triple|(?:doubl|tripl|halv|negat|invert)ed"
@@ -53,11 +53,13 @@ OPERATION = (
     r"|(?:root|square|cube|power|reciprocal|inverse|opposite|negation|log|logarithm|sine|cosine"
     r"|multiple|factor|divisor|third|quarter|successor|predecessor) of|负"
 )
-_AMOUNT = r"\w{1,12}illions?|\w{2,12}(?<!mon)(?<!leng)(?<!pa)ths|(?:ten|hundred|thousand|dozen)s"
+_AMOUNT = r"\w{1,12}illions?|\w{2,12}(?<!mon)(?<!leng)(?<!pa)ths|(?:hundred|thousand|dozen)s"
+_AMOUNT += f"|(?:{'|'.join(NUMBERS)})e?s|twenties|fifties"
 _FUNCTION_WORDS = frozenset(
     _words("""is was has does as its his hers ours yours theirs this thus us yes less unless always
     sometimes towards upwards onwards afterwards besides whereas regardless seems fails equals
-    negatives quarters lakhs crores and but so to too the a an of in on at by for with from""")
+    negatives quarters lakh lakhs crore crores gross grand differs
+    and but so to too the a an of in on at by for with from""")
 )
 _CHARGED = re.compile(
     rf"(?<![^\W\d])(?:{OR}|{DENIAL}|{GUESS}|{CONDITION}|{BOUND}|{OPERATION}|{_AMOUNT}"
@@ -89,13 +91,11 @@ year yr 年 岁 | decade | century centuries | am | pm | degree deg 度 | radian
 dollar usd buck 美元 | cent ¢ | euro eur € | yuan yen ¥ 元 | rupee ₹ | percent pct
 N newton | J joule | kJ | W watt | kW | V volt | A amp ampere | ohm | Hz hertz | kHz | MHz | Pa
 kPa | atm | eV | keV | MeV | GeV | erg | cal calorie | kcal | mol mole | K kelvin | pc parsec
-C celsius | F fahrenheit | Å angstrom | north | south | east | west | northeast | northwest
+C celsius | F fahrenheit | Å angstrom | micron | north | south | east | west | northeast | northwest
 southeast | southwest | clockwise | counterclockwise
 """
 MEASURES = {
-    spelling: names[0]
-    for names in map(str.split, re.split(r"[|\n]", _UNITS))
-    for spelling in names
+    spelling: names[0] for names in map(str.split, re.split(r"[|\n]", _UNITS)) for spelling in names
 }
 _COMPOUNDS = {"mph": ("mile", "hour"), "kph": ("km", "hour"), "kmph": ("km", "hour")}
 _PREFIXES = {"square": 2, "sq": 2, "cubic": 3, "平方": 2, "立方": 3}
@@ -103,7 +103,9 @@ _OTHER_PLURALS = frozenset(
     _words("""people children men women teeth mice geese sheep fish deer cattle dice oxen fruit
     staff candy 个 只 本 人 名 种 次 条 张 件 块 支 辆 棵 页 位 组 颗 头 台 瓶 箱 개 명 個""")
 )
-_IDLE = frozenset(_words("old long tall wide high deep left total each remaining altogether away"))
+_IDLE = frozenset(
+    _words("old long tall wide high deep left total each remaining only altogether away")
+)
 
 
 def charged(text: str) -> bool:
@@ -130,9 +132,14 @@ def read_unit(words: Sequence[str], singular: bool = False) -> tuple[Unit, int]:
     used, sign, power, last, unknown = 0, 1, 1, "", 0
     for count, word in enumerate(words, 1):
         low, whole = word.lower(), True
-        if name := measure(word):
-            if name == "inch" and word == "in" and words[count:] and words[count].isalpha():
-                break  # The preposition.
+        following = words[count] if words[count:] else ""
+        if word == "in" and following in ("total", "all"):
+            whole = False
+        elif word == "in" and (found or following.isalnum()):
+            break  # The preposition, not the inch.
+        elif word == "." and (last or power > 1):  # sq. ft.
+            whole = False
+        elif name := measure(word):
             found[name] += sign * power
             power, last = 1, name
         elif low in _COMPOUNDS:
@@ -143,14 +150,15 @@ def read_unit(words: Sequence[str], singular: bool = False) -> tuple[Unit, int]:
             power, whole = _PREFIXES[low], False
         elif low in ("per", "/", "of", r"\cdot") and (used or low in ("per", "/")):
             sign, singular, whole = (sign if low in ("of", r"\cdot") else -1), True, False
-        elif low in _IDLE:
+        elif low in _IDLE or words[count - 2 : count] == ["in", "all"]:
             whole = not unknown
         elif not _is_noun(low) or unknown == 2:
             break
-        elif low in _OTHER_PLURALS or re.search("[^su]s$", low) or (singular and low.isascii()):
+        elif low in _OTHER_PLURALS or re.search("[^su]s$", low) or (singular and low[-2:] != "ed"):
             found[re.sub("(?:ie|e)?s$|[ey]$", "", low)] += 0
             last, singular = "", False
         else:  # Perhaps an adjective, if a noun follows.
+            found[low] += 0
             unknown, whole = unknown + 1, False
         if whole:
             unit, used, unknown = tuple(sorted(found.items())), count, 0
@@ -161,8 +169,8 @@ def same_unit(a: Unit, b: Unit) -> bool:
     """A unit may be left out, but two that are given must agree. Nothing is converted."""
     if not a or not b:
         return True
-    measured = [{part for part in unit if part[1]} for unit in (a, b)]
-    return measured[0] == measured[1] and bool(measured[0] or set(a) & set(b))
+    extra = set(a) ^ set(b)  # `ripe pears` are pears, but miles per hour are not miles.
+    return (set(a) <= set(b) or set(b) <= set(a)) and not any(power for _, power in extra)
 
 
 def _is_noun(word: str) -> bool:

@@ -1,7 +1,6 @@
 """Labelled replies, by kind of fault."""
 
 import json
-import re
 from pathlib import Path
 
 import pytest
@@ -22,7 +21,7 @@ def by_kind():
         for line in lines:
             gold, *replies = line[2:].split(" ¦ ")
             for reply in replies:
-                reply = re.sub("«", r"\\boxed{", reply).replace("»", "}").replace("¶", "\n")
+                reply = reply.replace("«", r"\boxed{").replace("»", "}").replace("¶", "\n")
                 kinds.setdefault(kind, []).append((reply, gold, line[0] == "+"))
     return kinds
 

@@ -1,6 +1,8 @@
 import pytest
 
+from rredcot.errors import RredcotError
 from rredcot.grading.extract import extract_answer
+from rredcot.grading.grader import shared_grader
 
 
 @pytest.mark.parametrize(
@@ -38,3 +40,27 @@ def test_extracts(completion, answer):
 def test_prefilled_thinking_must_be_closed():
     assert extract_answer(r"It is \boxed{2}", thinking_open=True) is None
     assert extract_answer(r"Hm.</think>It is \boxed{2}", thinking_open=True) == "2"
+
+
+@pytest.mark.parametrize(
+    ("completion", "strict", "lenient"),
+    [
+        ("From 3 boxes she has 1,200 pens.", None, "1,200"),
+        ("It falls from 3 to -2.5.", None, "-2.5"),
+        ("See pages 3-4", None, "4"),
+        ("The answer is at least 5.", None, "5"),
+        (r"<think>Perhaps \boxed{2}, since 7", None, "2"),
+        (r"\boxed{2} in 3 steps", "2", "2"),
+        ("<think>1</think>No idea.", None, None),
+    ],
+)
+def test_lenient_settles_for_the_last_box_or_number(completion, strict, lenient):
+    assert extract_answer(completion) == strict
+    assert extract_answer(completion, extraction="lenient") == lenient
+
+
+def test_the_grader_is_strict_unless_told():
+    assert shared_grader().grade("She has 12.", "12").status == "no_answer"
+    assert shared_grader().grade("She has 12.", "12", extraction="lenient").correct
+    with pytest.raises(RredcotError, match="'strict' or 'lenient'"):
+        shared_grader().grade("12", "12", extraction="loose")
