@@ -151,7 +151,8 @@ def _region(tree: Tree) -> Any:
     # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
     both = tree[0] == "both" or (tree[0] == "list" and not sympy.Intersection(*parts).is_empty)
     whole = (sympy.Intersection if both else sympy.Union)(*parts)
-    if len(set(parts)) > 1 and whole in parts:  # `x > 2 or x > 3` is two guesses.
+    # `x > 2 or x > 3` is two guesses.
+    if tree[0] != "both" and len(set(parts)) > 1 and whole in parts:
         raise _NoValueError
     return whole
 

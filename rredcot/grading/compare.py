@@ -134,7 +134,7 @@ class _Comparison:
         if a[0] != "relation" and b[0] != "relation":
             return self.values(a, b)
         (name, xs), (other, ys) = self.chain(a), self.chain(b)
-        if name and name[0] == "add" and not other:  # The line x + y = 1 is not 1.
+        if name and name[0] == "add" and b[0] != "relation":  # The line x + y = 1 is not 1.
             return False
         if xs and ys and (name == other or not name or not other):
             return any(self.values(x, y) for x in xs for y in ys)
@@ -235,7 +235,7 @@ def _is_name(tree: Tree) -> bool:
     """`x`, `f(2)`, `AB`, `m+n` and `(x, y)` are names. `2x` and `x^2` are left to be solved."""
     if tree[0] in ("add", "mul", "div", "brackets"):
         return all(_is_name(part) for part in tree[1:] if isinstance(part, tuple))
-    if tree[0] == "function" and tree[1] in ("max", "min", "gcd", "lcm"):
+    if tree[0] == "function" and tree[1] in ("max", "min", "gcd", "lcm", "sin", "cos", "tan"):
         return all(map(_is_name, tree[2:]))
     if tree[:2] == ("function", "abs"):  # The length |AB|; but |x| = 6 has two solutions.
         return _is_name(tree[2]) and "".join(symbols(tree)).isupper()

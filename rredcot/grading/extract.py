@@ -17,7 +17,7 @@ _ANSWER = "answer|respuesta|réponse|antwort|resposta|risposta|ответ|jawaba
 _MARKER = re.compile(
     rf"\b(?:{_ANSWER}|(?<=correct )(?:option|choice))(?: final[e]?| correcta)?"
     r"(?: to (?:the|this|your) (?:question|problem))?\*{0,2}"
-    r"(?: (?:is|(?:must|should|will|would) be|es|est|ist|lautet|é|è)\b| ?[:=])"
+    r"(?: (?:is|(?:must|should|will|would) be|es|est|ist|lautet|é|è)\b| ?(?:[:=]|->))"
     rf"|^[#* ]{{0,9}}(?:final )?(?:{_ANSWER})[* ]{{0,9}}$|<(?:final_)?answer>"
     r"|(?<!#)####(?= ?[-\\$]{0,3}\.?\d)(?! ?\d{1,9}[.)] \w)"
     r"|答案(?:[是为為选]|应该?[是为]| ?:)|答 ?:|故选|答え(?:は| ?:)|정?답(?:은| ?:)",
@@ -35,7 +35,7 @@ _HEARSAY = re.compile(r"\b(?:of|claims?|says?|said|thought|naive(?:ly)?|(?<!I )t
 _REMARK = re.compile(
     r" ?(?:\w{1,12}ly |also |indeed )?(?:consistent|correct|right|valid|reasonable|unique|verified"
     r"|confirmed|checked|rounded|expressed|written|based|obtained|found|independent|in|an integer"
-    r"|the same|boxed)\b"
+    r"|the same|boxed|what)\b"
 )
 _PROPERTY = re.compile(r" (?:indeed )?(?:even|odd|positive|prime|real|finite)\b")
 _MOVES_ON = re.compile(

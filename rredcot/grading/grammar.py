@@ -228,6 +228,8 @@ class _Parser:
     def at_scope(self) -> bool:
         after = self.peek(1).text
         integer = [self.peek(2).text, self.peek(3).text] == [r"\in", r"\mathbb{Z}"]
+        index = any(a.text == "_" and b.text == after for a, b in pairwise(self.tokens[:3]))
+        integer |= index and self.peek(2).text in (">", r"\ge")  # a_n = n^2, n > 0
         return self.peek().text == "," and (integer or after in ("for", "where", r"\forall"))
 
     def joint(self) -> str | None:

@@ -43,7 +43,7 @@ UPRIGHT = r"\\(?:text(?:bf|it|rm|sf|tt|normal|up)?|mathrm|mbox|operatorname|emph
 STYLE = r"\\(?:math(?:bf|it|sf|tt)|boldsymbol|bm|underline|boxed|fbox)(?![a-zA-Z])"
 SPACE = (
     r"\\[,;:> ]|\\(?:q?quad|(?:display|text)style|[lL]arge|LARGE|[hH]uge|bf|rm)(?![a-zA-Z])|~"
-    r"|\\(?:text)?color\{\w{1,20}\}"
+    r"|\\(?:text)?color\{#?\w{1,20}\}|\\hspace\{[\w.]{1,9}\}"
 )
 _DELIMITER = r"\$|\\[][()!]|\\(?:left|right|middle|[bB]igg?[lr]?)(?![a-zA-Z])"
 _GAP = r"(?:\{,\}|,\\! ?|\\,|\\? |~)"
@@ -74,6 +74,7 @@ _RESPELT = [
         (r"\^(?:\{\\prime\}|\\prime)", "'"),
         (r"(?:\\mu ?\\(?:text|mathrm)\{ ?m\}|μm)", r"\\text{ micron}"),
         (r"(?<=\d)(?:\\[,; ]| \\,) ?(?:\\Omega|Ω)$", r"\\text{ ohm}"),
+        (r"\\text\{ ?is the (?:only |unique )?(?:answer|solution)\.?\}$", ""),
         (r"^(?:\\text\{)?[aA]ll real numbers\}?$", r"\\mathbb{R}"),
     ]
 ]

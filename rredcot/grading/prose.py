@@ -109,8 +109,9 @@ _DENIED = re.compile(
     r"|negative))\b(?! \w+ \w))",
 )
 _REASON = re.compile(
-    r"[,;:]? ?(?:[-–—] )?\b(?:since|because|as|which|so|where|when|given|i\.e|that is)\b|,? ?因为"
-    r"| \((?=[^()]*[a-z]{2})|(?:;| ?—| [-–] )(?=[ \d]*[a-z]{2})|, not (?=\d)"
+    r"[,;:]? ?(?:[-–—] )?\b(?:since|because|as|which|so(?!.*\d)|where|when(?!.*\b(?:when|if|else)\b)|given|i\.e|that is)\b"
+    r"|, (?:obtained|found|achieved|attained) | and (?:it|this) (?=occurs|is attained)|,? ?因为"
+    r"| \((?=[^()]*(?<![\\a-zA-Z])[a-zA-Z][a-z])|(?:;| ?—| [-–] )(?=[ \d]*[a-z]{2})|, not (?=\d)"
     r"|(?<=^[yY]es),|(?<=^[nN]o),"
 )
 _SCALE = re.compile(
@@ -289,6 +290,7 @@ def _followed_by(parts: list[str], after: str) -> Claim | None:
     ):
         return None
     tail = re.split(r"(?:when|attained at|achieved at) [a-z] ?=", tail)[0]
+    tail = re.sub(r"(?<=[a-z]{2} )\d+ or \d+ (?=[a-z])", "", tail)  # `ways to pick 2 or 3 items`
     offers = [*_ALTERNATIVE.finditer(tail), *islice(_SECOND_THOUGHT.finditer(after), _MOST_RIVALS)]
     starts = {offer.end() for offer in offers}
     if beside := re.match(rf"(?:[,;=&]|,? ?and|\((?=[^a-z]*\))) ?{_VALUE}", tail):

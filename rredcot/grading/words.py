@@ -41,7 +41,7 @@ DENIAL = (
     r"not|\w{1,8}n['’]t|cannot|never|neither|nor|no|none|nope|except|excluding|unlike|wrong|false"
     r"|incorrect|impossible|invalid|contradiction|mistaken?|untrue|nicht|kein|pas|не|não|不是?"
 )
-GUESS = r"maybe|perhaps|possibly|probably|presumably|unlikely|likely|either|might|(?-i:may)|guess|unsure"
+GUESS = r"maybe|perhaps|possibly|probably|presumably|(?:un)?likely|either|might|(?-i:may)|guess"
 CONDITION = r"if|unless|whether|suppos(?:e|ing)|assum(?:e|ing)|pretend|imagine|otherwise"
 BOUND = (
     r"than|least|most|above|below|under|over|beyond|between|exceed(?:s|ing)?|almost|nearly"
@@ -53,8 +53,10 @@ OPERATION = (
     r"|(?:root|square|cube|power|reciprocal|inverse|opposite|negation|log|logarithm|sine|cosine"
     r"|multiple|factor|divisor|third|quarter|successor|predecessor) of|负"
 )
-_AMOUNT = r"\w{1,12}illions?|\w{2,12}(?<!mon)(?<!leng)(?<!pa)ths|(?:hundred|thousand|dozen)s"
-_AMOUNT += f"|(?:{'|'.join(NUMBERS)})e?s|twenties|fifties"
+_AMOUNT = (
+    r"\w{1,12}illions?|\w{2,12}(?<!mon)(?<!leng)(?<!pa)ths|(?:hundred|thousand|dozen)s"
+    rf"|(?:{'|'.join(NUMBERS)})e?s|twenties|fifties"
+)
 _FUNCTION_WORDS = frozenset(
     _words("""is was has does as its his hers ours yours theirs this thus us yes less unless always
     sometimes towards upwards onwards afterwards besides whereas regardless seems fails equals
@@ -63,7 +65,7 @@ _FUNCTION_WORDS = frozenset(
 )
 _CHARGED = re.compile(
     rf"(?<![^\W\d])(?:{OR}|{DENIAL}|{GUESS}|{CONDITION}|{BOUND}|{OPERATION}|{_AMOUNT}"
-    r"|could|doubt|instead|rather|however|although|though|but|plausibly|allegedly)(?![^\W\d])",
+    r"|could|doubt|unsure|instead|rather|however|although|though|but|plausibly|allegedly)(?![^\W\d])",
     re.I,
 )
 # Words that say nothing about the value after them.
