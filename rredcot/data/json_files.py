@@ -80,8 +80,9 @@ def _wrapped(value: Any, columns: Columns) -> list[Record] | None:
     if all(isinstance(cell, dict) for cell in cells):
         if not columns.known(value):
             return cells if all(columns.known(cell) for cell in cells[:10]) else None
-        if all(cell.keys() == cells[0].keys() for cell in cells):
-            return [{name: cell[index] for name, cell in value.items()} for index in cells[0]]
+        if all(cell.keys() & cells[0].keys() for cell in cells):
+            indices = dict.fromkeys(index for cell in cells for index in cell)
+            return [{name: cell.get(index) for name, cell in value.items()} for index in indices]
     if columns.known(value) > 1:
         lists = all(isinstance(cell, list) and not messages_in(cell) for cell in cells)
         if lists and len(set(map(len, cells))) == 1:

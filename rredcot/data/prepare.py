@@ -46,6 +46,7 @@ class Preparer:
             missing = "problem"
         elif self.answers and not (roles["answer"] or roles["solution"] or roles["other_answers"]):
             missing = "answer"
+            next(iter(self), None)  # A chat that cannot be read hides its reply; say that first.
         if missing and table.columns:
             found = ", ".join(f"{name!r:.40}" for name in table.columns[:30])
             own = " Rows without answers need reward=custom." * (problem and missing == "answer")

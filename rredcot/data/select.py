@@ -39,8 +39,8 @@ def select(
     preparer.require(problem=True)
     table = preparer.table
     built: dict[int, Row] = {}
-    cached = _cached_survey(preparer) if limit is None else None
-    survey = cached or _survey(preparer, limit, built if need is None else None)
+    keep = built if need is None else None
+    survey = (limit is None and _cached_survey(preparer, keep)) or _survey(preparer, limit, keep)
     ids = unique_ids(survey.ids, table.name)
     dropped = Counter(filter(None, survey.reasons))
     first = {reason: survey.reasons.index(reason) for reason in dropped}
@@ -77,8 +77,8 @@ def select(
         log.warning("Dropped rows: %s.", causes)
     for what, (count, index) in survey.unused.items():
         log.warning(
-            "%s looks like part of the prompt, but is left out of %d problems (first: %s). To use "
-            "a column, list it in dataset.columns.problem=[A,B] or name it in model.prompt.user.",
+            "%s looks like part of the prompt, but is left out of %d problems (first: %s). List "
+            "such a column in dataset.columns.problem=[A,B], unless model.prompt.user names it.",
             *(what, count, table.place(index)),
         )
     about = {
@@ -133,7 +133,7 @@ def _survey(
     return Survey(ids, reasons, digest.hexdigest(), usable - len(questions), unused)
 
 
-def _cached_survey(preparer: Preparer) -> Survey | None:
+def _cached_survey(preparer: Preparer, built: dict[int, Row] | None) -> Survey | None:
     table = preparer.table
     if not table.stamp or len(table.records) < _CACHE_FROM_ROWS:
         return None
@@ -148,7 +148,7 @@ def _cached_survey(preparer: Preparer) -> Survey | None:
         with FileLock(path.with_suffix(".lock")):  # One rank does the pass; the others wait.
             if not path.exists():
                 log.info("Checking the %d rows of %s, once.", len(table.records), table.name)
-                write_text(path, json.dumps(vars(_survey(preparer))))
+                write_text(path, json.dumps(vars(_survey(preparer, None, built))))
         return Survey(**read_json(path))
     except OSError as error:
         log.warning("Cannot cache in %s (%s). Set RREDCOT_CACHE to another folder.", folder, error)

@@ -196,6 +196,11 @@ def test_where_the_answer_comes_from(load, record, answer, others):
     assert (row.answer, row.other_answers) == (answer, others)
 
 
+def test_an_unreadable_chat_is_not_taken_for_a_missing_answer(load):
+    with pytest.raises(RredcotError, match="role 'me'"):
+        load({"messages": chat("me", "q", "you", "1")})
+
+
 def test_a_completion_is_not_judged_by_itself(load, tmp_path):
     with pytest.raises(RredcotError, match="no answer column"):
         load({"prompt": "p", "completion": r"\boxed{1}", "label": False})
