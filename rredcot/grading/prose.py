@@ -109,13 +109,15 @@ _DENIED = re.compile(
     r"|negative))\b(?! \w+ \w))",
 )
 _REASON = re.compile(
-    r"[,;:]? ?(?:[-–—] )?\b(?:since|because|as|which|so(?!.*\d)|where|when(?!.*\b(?:when|if|else)\b)|given|i\.e|that is)\b"
+    r"[,;:]? ?(?:[-–—] )?\b(?:since|because|as|which|so(?!.*\d)|where"
+    r"|when(?!.*\b(?:when|if|else)\b)|given|i\.e|that is)\b"
     r"|, (?:obtained|found|achieved|attained) | and (?:it|this) (?=occurs|is attained)|,? ?因为"
     r"| \((?=[^()]*(?<![\\a-zA-Z])[a-zA-Z][a-z])|(?:;| ?—| [-–] )(?=[ \d]*[a-z]{2})|, not (?=\d)"
     r"|(?<=^[yY]es),|(?<=^[nN]o),"
 )
 _SCALE = re.compile(
-    rf"(?:{'|'.join(words.SCALES)})s?(?![a-z米克])|(?:{'|'.join(words.PARTS)})\b(?:(?<=s)|(?![ -]\w))"
+    rf"(?:{'|'.join(words.SCALES)})s?(?![a-z米克])"
+    rf"|(?:{'|'.join(words.PARTS)})\b(?:(?<=s)|(?![ -]\w))"
 )
 # A value just before a box: `6 or`, `3, 4,`.
 _OFFERED = re.compile(
