@@ -15,11 +15,13 @@ defaults:
   - analysis: agreement
   - override hydra/job_logging: none
 
-task: train # train, eval, credit, grade, data, analysis or report
+task: train # train, eval, credit, grade, data, analysis, report or plan
 name: null # A label for W&B and the tables.
 seed: 0 # Sets the order of the data, the sampling and LoRA's start.
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f} # A sweep's jobs go into 0/, 1/, … below.
-resume: false # Go on with the run in output_dir. Without it, a used folder is refused.
+resume: false # Go on with the run in output_dir; `anyway` does even if its data has changed.
+checkpoints_of: null # For task=eval: a run's folder, all of whose checkpoints are evaluated.
+prompts_per_step: null # On any number of GPUs. It sets the accumulation, and may lower the micro-batch.
 max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
 
 scorer:
@@ -32,6 +34,7 @@ traces:
 
 grade: # For given completions. Sampled ones take the first from their chat template.
   thinking_open: false # The prompt ended in <think>, so a completion must close it to count.
+  extraction: strict # lenient also takes the last number, as many published scores do.
   timeout: 5.0 # Seconds for one comparison.
 
 report:
@@ -39,8 +42,14 @@ report:
   baseline: null # The row that the others are tested against; null is the first.
   grading: verifier # verifier or judge
 
+plan: # The hardware, for task=plan. Training goes by the machine that it is on.
+  gpus: null # null is this machine's; 0 is a CPU.
+  gpu_gb: null # The memory of each. null is this machine's, or else 80.
+  sharded: false # Whether the run is started under FSDP or ZeRO-3.
+  check: true # Whether training on a GPU first makes the plan, and rehearses its worst step.
+
 trainer: # Any field of TRL's GRPOConfig, under its own name, listed here or not.
-  max_steps: 500 # -1 counts in num_train_epochs.
+  max_steps: 500 # -1 counts in num_train_epochs, as setting that on the command line does.
   learning_rate: 1.0e-6 # The peak rate.
   lr_scheduler_type: constant # With this, a finished run can be extended exactly.
   num_generations: 4 # Rollouts for each prompt: the group.
@@ -83,6 +92,7 @@ hydra:
         data      the rows as training would see them
         analysis  compare estimators, in the study that analysis= names
         report    result tables from run folders
+        plan      memory, disk and tokens of a training run; needs no GPU or weights
 
       Groups:
       $APP_CONFIG_GROUPS

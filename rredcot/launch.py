@@ -3,6 +3,7 @@
 import errno
 import logging
 import multiprocessing
+import signal
 import sys
 from dataclasses import dataclass
 from importlib import import_module
@@ -11,8 +12,9 @@ from typing import Any
 from rredcot.config.schema import Config, check
 from rredcot.errors import RredcotError
 from rredcot.rollout.backends import Vllm
-from rredcot.runs import console, ranks, resume
+from rredcot.runs import console, ranks
 from rredcot.runs.folder import RunFolder
+from rredcot.tasks.checkpoints import each_checkpoint
 from rredcot.tasks.job import Job
 
 log = logging.getLogger(__name__)
@@ -20,19 +22,20 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Request:
-    """A resolved config, the choice in each of its groups, its sweep's folder, and the command."""
+    """A resolved config, the choice in each of its groups, and its sweep's folder."""
 
     raw: dict[str, Any]
     choices: dict[str, Any]
     sweep: str | None = None
-    overrides: tuple[str, ...] = ()
 
 
 def launch(request: Request) -> None:
     console.configure()
-    resume.keep_earlier_choices(request.raw, request.choices, request.overrides)
     config = check(request.raw)
-    if request.sweep and isinstance(config.rollout, Vllm):
+    if config.checkpoints_of:
+        for raw in each_checkpoint(config, request.raw):
+            launch(Request(raw, request.choices, request.sweep or config.output_dir))
+    elif request.sweep and isinstance(config.rollout, Vllm) and config.task != "report":
         _in_own_process(request)
     else:
         _run(config, request)
@@ -43,6 +46,7 @@ def _run(config: Config, request: Request) -> None:
     task.check(config)
     if ranks.count() > 1 and config.task != "train":
         raise RredcotError(f"task={config.task} runs in one process. Start it without torchrun.")
+    log.info("Starting task=%s.", config.task)  # The libraries take seconds to load.
     # The default folder is named after the time, and ranks start seconds apart.
     mine = (config.output_dir, request.sweep)
     output_dir, sweep = ranks.agree(mine, timeout=config.trainer.get("ddp_timeout", 1800))
@@ -53,6 +57,13 @@ def _run(config: Config, request: Request) -> None:
                 console.say(f"This run is finished already. Results: {folder.path}")
             else:
                 task.run(Job(config, folder, sweep))
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError":
+            raise
+        raise RredcotError(
+            f"The GPU ran out of memory ({str(error).split('. See doc')[0]:.300}). Checkpoints are "
+            "whole. task=plan with a smaller plan.gpu_gb names overrides that save memory."
+        ) from error
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
@@ -71,10 +82,10 @@ def _in_own_process(request: Request) -> None:
         )
     process = multiprocessing.get_context("spawn").Process(target=_child, args=(request,))
     process.start()
-    with ranks.forwarding_sigterm(process):
+    with ranks.forwarding_signals(process):
         process.join()
-    if process.exitcode == ranks.TERMINATED:
-        sys.exit(ranks.TERMINATED)
+    if process.exitcode in (128 + signal.SIGTERM, 128 + signal.SIGINT):
+        sys.exit(process.exitcode)
     if process.exitcode:
         raise RredcotError(f"The job in {request.raw['output_dir']} failed; its error is above.")
 
@@ -85,3 +96,5 @@ def _child(request: Request) -> None:
         _run(check(request.raw), request)
     except RredcotError as error:
         sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

@@ -1,6 +1,7 @@
 """The command line: `python -m rredcot.run [task=…] [+experiment=…] [-m] [overrides]`."""
 
 import os
+import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rredcot.config.overrides import explain, lenient
+from rredcot.config.overrides import check_choices, explain, lenient
 from rredcot.errors import RredcotError
 
 # The wheel holds conf/ inside the package; a checkout has it at the top.
@@ -30,20 +31,28 @@ def job(cfg: DictConfig) -> None:
 
 
 def _launch(cfg: DictConfig) -> None:
+    from rredcot.config.stored import settle
     from rredcot.launch import Request, launch
+    from rredcot.runs import console
 
     if str(Path.cwd()) not in sys.path:  # For a user's own `_target_`, as `python -m` does.
         sys.path.append(str(Path.cwd()))
-    if missing := sorted(OmegaConf.missing_keys(cfg)):
-        raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
-    raw: Any = OmegaConf.to_container(cfg, resolve=True)
+    console.configure()
     state = HydraConfig.get()
     choices = {k: v for k, v in state.runtime.choices.items() if not k.startswith("hydra")}
-    sweep = None
-    if state.mode is RunMode.MULTIRUN:
-        sweep = str(state.sweep.dir)
-        raw["output_dir"] = str(Path(sweep, str(state.sweep.subdir)))
-    launch(Request(raw, choices, sweep, tuple(state.overrides.task)))
+    check_choices(state.overrides.task)
+    sweep = str(state.sweep.dir) if state.mode is RunMode.MULTIRUN else None
+    output_dir = str(Path(sweep, str(state.sweep.subdir)) if sweep else cfg.output_dir)
+    raw: Any = OmegaConf.to_container(cfg)
+    # A config file of the user's own says as much as an experiment does.
+    own = [] if state.job.config_name == "config" else ["experiment"]
+    named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()
+    raw, choices = settle(raw, dict.fromkeys(own) | choices, named, folder)
+    cfg = OmegaConf.create(raw)
+    if missing := sorted(OmegaConf.missing_keys(cfg)):
+        raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
+    raw = OmegaConf.to_container(cfg, resolve=True)
+    launch(Request(raw | {"output_dir": output_dir}, choices, sweep))
 
 
 def main() -> None:
@@ -57,6 +66,11 @@ def main() -> None:
         groups = [path.name for path in CONF.iterdir() if path.is_dir()]
         keys = [*map(str, OmegaConf.load(CONF / "config.yaml")), *groups]
         sys.exit(f"Error: {error if isinstance(error, RredcotError) else explain(error, keys)}")
+    except KeyboardInterrupt:
+        if _DEBUG:
+            raise
+        print("Stopped. What was saved is whole, and resume=true goes on from it.", file=sys.stderr)
+        sys.exit(128 + signal.SIGINT)
     finally:
         os.environ["HYDRA_FULL_ERROR"] = str(int(_DEBUG))
 

@@ -9,6 +9,7 @@ import pytest
 import torch
 from trl import GRPOTrainer
 from trl.generation import vllm_generation
+from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
 
 from rredcot.internals import attention, grpo
@@ -26,6 +27,7 @@ METHODS = {
     "_run_epoch": "model",
     "_get_grad_norm": "model grad_norm",
     "_save_checkpoint": "model trial",
+    "_load_optimizer_and_scheduler": "checkpoint",
     "_get_output_dir": "trial",
     "create_model_card": "",
     "_prepare_inputs": "generation_batch",
@@ -33,11 +35,22 @@ METHODS = {
 }
 ATTRIBUTES = [
     *("_tokenizer", "_is_vlm", "_dist.is_fsdp", "_dist.is_zero3", "_entropy_bonus_enabled"),
-    *("_metrics", "_step", "args._n_gpu", "model.config._attn_implementation"),
+    *(
+        "_metrics",
+        "_step",
+        "accelerator.ddp_handler",
+        "args._n_gpu",
+        "model.config._attn_implementation",
+    ),
 ]
 # Names that exist only with a running engine are looked for in the source.
 SOURCES = [
     (GRPOTrainer, "self._last_loaded_step"),
+    (GRPOTrainer, "self._buffered_inputs["),
+    *(
+        (chunked_logprob, f"def {name}(")
+        for name in ("_forward_tile", "_backward_tile", "_addmm_fp32")
+    ),
     (vllm_generation.VLLMGeneration, "self._llm_weights_sleeping"),
     (vllm_generation.VLLMGeneration, "def _iter_named_params(self)"),
     (vllm_generation, "self.llm = LLM("),

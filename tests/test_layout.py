@@ -18,10 +18,25 @@ LAYERS = [
         "rollout",
         "credit",
     ),
-    *("evaluation", "training", "analysis", "report", "runs", "config", "tasks", "launch", "run"),
+    *(
+        "evaluation",
+        "training",
+        "planning",
+        "analysis",
+        "report",
+        "runs",
+        "config",
+        "tasks",
+        "launch",
+        "run",
+    ),
 ]
 # Where a library may be imported.
-HOMES = {"hydra": {"run", "config"}, "omegaconf": {"run"}, "trl": {"internals", "training"}}
+HOMES = {
+    "hydra": {"run", "config"},
+    "omegaconf": {"run"},
+    "trl": {"internals", "training", "planning"},
+}
 
 
 def imports(path):

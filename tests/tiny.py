@@ -1,5 +1,6 @@
 """Real transformers and tokenizers, small enough to build in a test."""
 
+from copy import deepcopy
 from pathlib import Path
 
 import torch
@@ -69,6 +70,42 @@ def model(architecture="qwen3", *, seed=0, **overrides):
     torch.manual_seed(seed)
     config = AutoConfig.for_model(architecture, **sizes | overrides)
     return AutoModelForCausalLM.from_config(config).eval()
+
+
+WINDOWED = {"sliding_window": 8, "layer_types": ["sliding_attention", "full_attention"]}
+LINEAR = {
+    "layer_types": ["linear_attention", "full_attention"],
+    "linear_key_head_dim": 8,
+    "linear_value_head_dim": 8,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4,
+}
+EXPERTS = {"num_experts_per_tok": 2}
+LONGROPE = {"rope_type": "longrope", "rope_theta": 1e4, "original_max_position_embeddings": 128}
+# What sets each apart from a plain transformer.
+FAMILIES = {
+    "smollm3": {"no_rope_layers": [1, 0]},
+    "mistral": {"sliding_window": 8},
+    "gemma2": {"sliding_window": 8, "final_logit_softcapping": 2.0},
+    "gemma3_text": WINDOWED,
+    "gemma4_text": WINDOWED | {"vocab_size_per_layer_input": 352, "hidden_size_per_layer_input": 8},
+    "olmo3": WINDOWED,
+    "gpt_oss": WINDOWED | EXPERTS | {"num_local_experts": 4},
+    "lfm2": {"layer_types": ["conv", "full_attention"]},
+    "qwen3_5_text": LINEAR,
+    "qwen3_next": LINEAR | EXPERTS | {"num_experts": 4, "moe_intermediate_size": 16},
+    "granite": {"logits_scaling": 2.0},
+    "glm4": {},
+    "phi3": {
+        "original_max_position_embeddings": 128,
+        "rope_parameters": LONGROPE | {"short_factor": [1.0] * 4, "long_factor": [3.0] * 4},
+    },
+    "mamba2": {"num_heads": 8, "n_groups": 1, "state_size": 8, "chunk_size": 16},
+}
+
+
+def family(name, **overrides):
+    return model(name, **deepcopy(FAMILIES[name]) | overrides)
 
 
 def save(folder, architecture="qwen3", template=None, **overrides):

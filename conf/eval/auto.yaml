@@ -11,4 +11,7 @@ sampling: # The model's own, unless set here.
   top_p: ${model.sampling.top_p}
   top_k: ${model.sampling.top_k}
 every: 0 # Training steps between evaluations; 0 is only before and after.
+extraction: strict # lenient also takes the last number, as many published scores do.
+by: auto # The grader where rows have answers, else your own reward. `reward` always takes that.
+pass_reward: 1.0 # The reward from which a sample counts as right.
 grading_timeout: 5.0 # Seconds for one comparison.

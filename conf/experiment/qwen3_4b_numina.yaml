@@ -11,6 +11,7 @@ defaults:
   - override /rollout: vllm
   - override /eval: paper_4b
 
+prompts_per_step: 8 # Ours: one group for each of eight GPUs.
 segmenter:
   max_segments: 40 # Ours, from the paper's analysis runs.
 trainer:
@@ -20,6 +21,7 @@ trainer:
   num_generations: 4
   gradient_accumulation_steps: 1
   max_completion_length: 25000
-  per_device_train_batch_size: 4 # Ours: one group for each GPU.
+  per_device_train_batch_size: 4
+  optim: paged_adamw_32bit # AdamW, whose state leaves the GPU when the room is needed.
   save_total_limit: 2 # Ours.
   ddp_timeout: 14400 # Ranks wait for the slowest share of an evaluation.

@@ -1,3 +1,3 @@
 # @package _global_
-# Grade with math-verify alone.
+# Grade with the grader alone.
 judge: null

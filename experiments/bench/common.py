@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import gc
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -25,6 +26,7 @@ def median_seconds(work: Mapping[str, Callable[[], object]], repeats: int) -> di
 
 def peak_megabytes(work: Callable[[], object]) -> float:
     """Return the most that torch's allocator held during `work`, beyond what it held before."""
+    gc.collect()  # Earlier work must not be freed meanwhile.
     if DEVICE == "cuda":
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()

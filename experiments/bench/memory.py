@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
+from unittest.mock import patch
 
 from datasets import Dataset
 from transformers import AutoModelForCausalLM, Qwen3Config
@@ -50,7 +51,9 @@ def run(options: Any) -> Iterator[dict[str, Any]]:
 
     def narrow(arm: str, long: int, micro_batch: int) -> float:
         lengths = [25_000] * long + [8] * (4 - long)
-        return _peak(arm, spec, AutoModelForCausalLM.from_config(NARROW), lengths, micro_batch)
+        # The head's buffer is as wide as this, whatever the vocabulary, and would hide the rest.
+        with patch("trl.trainer.utils._CHUNKED_LOGPROB_CHUNK_SIZE", NARROW.vocab_size):
+            return _peak(arm, spec, AutoModelForCausalLM.from_config(NARROW), lengths, micro_batch)
 
     yield {
         "SmolLM2, 8 uneven rollouts in a micro-batch": {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rredcot.analysis.corpus import Corpus
-from rredcot.analysis.drawing import column, dots, where
+from rredcot.analysis.drawing import COLOURS, column, dots, where
 from rredcot.analysis.statistics import auc, spearman
 from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.prm import ProcessReward
@@ -21,7 +21,7 @@ class Agreement(Study):
 
     def measure(self, corpus: Corpus) -> Results:
         ours = _our_deltas(corpus)
-        return _correlations(ours, {"MC": corpus.deltas(corpus.monte_carlo())}) + _aucs(
+        return _correlations(corpus, ours, {"MC": corpus.deltas(corpus.monte_carlo())}) + _aucs(
             corpus, ours, np.sum
         )
 
@@ -52,10 +52,31 @@ class RewardModel(Agreement):
         }
         # A step's score is no change in value, so those of a trace are averaged.
         return (
-            _correlations(ours, theirs)
+            _correlations(corpus, ours, theirs)
             + _aucs(corpus, ours, np.sum)
             + _aucs(corpus, theirs, np.mean)
+            + [
+                {"measure": "trace", "of": label["id"], "correct": label["correct"]}
+                | {"δ": float(ours["δ"][i].sum())}
+                | {name: float(each[i].mean()) for name, each in theirs.items()}
+                for i, label in enumerate(corpus.labels)
+            ]
         )
+
+    def shown(self, table: Results) -> Results:
+        return [row for row in table if row["measure"] != "trace"]
+
+    def draw(self, table: Results, figure: Any) -> None:
+        figure.set_figheight(6.8)
+        above, below = figure.subfigures(2, 1)
+        super().draw(table, above)
+        for axes, name in zip(below.subplots(1, 2), ("PRM", "PRM with answer"), strict=True):
+            for correct, label, colour, marker in (True, "right", 2, "o"), (False, "wrong", 1, "x"):
+                rows = where(table, measure="trace", correct=correct)
+                style = {"color": COLOURS[colour], "marker": marker, "label": label, "s": 16}
+                axes.scatter(column(rows, name), column(rows, "δ"), **style)
+            axes.set(xlabel=f"{name}: the mean of p(step is right) − ½", ylabel="Σδ")
+        axes.legend()
 
 
 def _our_deltas(corpus: Corpus) -> Deltas:
@@ -66,9 +87,9 @@ def _our_deltas(corpus: Corpus) -> Deltas:
     }
 
 
-def _correlations(ours: Deltas, theirs: Deltas) -> Results:
+def _correlations(corpus: Corpus, ours: Deltas, theirs: Deltas) -> Results:
     return [
-        {"measure": "spearman", "of": f"{a} and {b}", **spearman(ours[a], theirs[b])}
+        {"measure": "spearman", "of": f"{a} and {b}", **spearman(ours[a], theirs[b], corpus.groups)}
         for b in theirs
         for a in ours
     ]
@@ -76,6 +97,10 @@ def _correlations(ours: Deltas, theirs: Deltas) -> Results:
 
 def _aucs(corpus: Corpus, deltas: Deltas, total: Any) -> Results:
     return [
-        {"measure": "auc", "of": name, **auc(np.array([total(d) for d in each]), corpus.correct)}
+        {
+            "measure": "auc",
+            "of": name,
+            **auc(np.array([total(d) for d in each]), corpus.correct, corpus.groups),
+        }
         for name, each in deltas.items()
     ]

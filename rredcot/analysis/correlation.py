@@ -30,7 +30,7 @@ class Correlation(Study):
         }
         return [
             {"pair": f"{a} and {b}", "share": share}
-            | spearman(_last(deltas[a], share), _last(deltas[b], share))
+            | spearman(_last(deltas[a], share), _last(deltas[b], share), corpus.groups)
             for a, b in combinations(deltas, 2)
             for share in self.shares
         ]

@@ -20,7 +20,7 @@ class Design(Study):
     """Each variant changes one thing of the run's own segmenter, cues and estimator."""
 
     segmenters: dict[str, Segmenter] = field(default_factory=dict)
-    cues: dict[str, dict[str, str]] = field(default_factory=dict)
+    cues: dict[str, dict[str, Any]] = field(default_factory=dict)
     estimators: dict[str, Estimator] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -46,7 +46,7 @@ class Design(Study):
             recut = "segmenter" in change
             mc = variant.deltas(variant.monte_carlo(f"mc, {name}")) if recut else shared
             cost = {"probe_tokens": tokens / len(ours), "seconds": seconds / len(ours)}
-            table.append({"variant": name, **spearman(ours, mc), **cost})
+            table.append({"variant": name, **spearman(ours, mc, corpus.groups), **cost})
         return table
 
     def draw(self, table: Results, figure: Any) -> None:

@@ -7,23 +7,30 @@ import numpy as np
 
 _RESAMPLES = 1000
 
+Groups = Sequence[Sequence[int]] | None
 
-def over_traces(statistic: Callable[[np.ndarray], float], count: int) -> dict[str, float]:
-    """`statistic` takes the indices of traces, and gives NaN where it is undefined."""
-    draws = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
+
+def over_traces(
+    statistic: Callable[[np.ndarray], float], count: int, groups: Groups = None
+) -> dict[str, float]:
+    """`statistic` takes the indices of traces, and gives NaN where it is undefined.
+
+    The traces of one question, a group, are drawn together.
+    """
+    units = [np.array(group) for group in groups] if groups else np.arange(count)[:, None]
+    picks = np.random.default_rng(0).integers(len(units), size=(_RESAMPLES, len(units)))
+    draws = (np.concatenate([units[i] for i in pick]) for pick in picks)
     with warnings.catch_warnings(action="ignore"):
         low, high = np.nanpercentile([statistic(draw) for draw in draws], [2.5, 97.5])
         return {"value": float(statistic(np.arange(count))), "low": float(low), "high": float(high)}
 
 
-def ratio(parts: np.ndarray, wholes: np.ndarray) -> dict[str, float]:
+def ratio(parts: np.ndarray, wholes: np.ndarray, groups: Groups = None) -> dict[str, float]:
     """Return Σ parts / Σ wholes, given one of each for every trace."""
-    return over_traces(lambda i: parts[i].sum() / wholes[i].sum(), len(parts))
+    return over_traces(lambda i: parts[i].sum() / wholes[i].sum(), len(parts), groups)
 
 
-def mean_over_groups(
-    values: np.ndarray, groups: Sequence[Sequence[int]] | None = None
-) -> dict[str, float]:
+def mean_over_groups(values: np.ndarray, groups: Groups = None) -> dict[str, float]:
     """Return the mean of the values that are not NaN. Those of a group are resampled together."""
     parts = [values[list(group)] for group in groups] if groups else values[:, None]
     known = [part[~np.isnan(part)] for part in parts if not np.isnan(part).all()]
@@ -33,7 +40,9 @@ def mean_over_groups(
     return ratio(np.array([part.sum() for part in known]), sizes) | {"n": int(sizes.sum())}
 
 
-def spearman(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> dict[str, float]:
+def spearman(
+    a: Sequence[np.ndarray], b: Sequence[np.ndarray], groups: Groups = None
+) -> dict[str, float]:
     """Return ρ over all segments. `p_value` takes them for independent, and so is too small."""
     from scipy import stats
 
@@ -45,7 +54,7 @@ def spearman(a: Sequence[np.ndarray], b: Sequence[np.ndarray]) -> dict[str, floa
     pooled = np.hstack(pairs)
     with warnings.catch_warnings(action="ignore"):
         p_value = float(stats.spearmanr(*pooled).pvalue)
-    return over_traces(rho, len(pairs)) | {"p_value": p_value, "n": pooled.shape[1]}
+    return over_traces(rho, len(pairs), groups) | {"p_value": p_value, "n": pooled.shape[1]}
 
 
 def area(scores: np.ndarray, correct: np.ndarray) -> float:
@@ -53,7 +62,9 @@ def area(scores: np.ndarray, correct: np.ndarray) -> float:
     return (np.sign(scores[correct, None] - scores[~correct]).mean() + 1) / 2
 
 
-def auc(scores: np.ndarray, correct: np.ndarray) -> dict[str, float]:
+def auc(scores: np.ndarray, correct: np.ndarray, groups: Groups = None) -> dict[str, float]:
     known = np.isfinite(scores)
-    found = over_traces(lambda i: area(scores[i[known[i]]], correct[i[known[i]]]), len(scores))
+    found = over_traces(
+        lambda i: area(scores[i[known[i]]], correct[i[known[i]]]), len(scores), groups
+    )
     return found | {"n": int(known.sum())}

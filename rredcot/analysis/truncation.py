@@ -21,13 +21,18 @@ class Truncation(Study):
     def measure(self, corpus: Corpus) -> Results:
         estimates = corpus.estimate("mc", MonteCarlo(samples=self.continuations))
         rollouts = [e.details["continuations"] for e in estimates if not e.fallback]
+        groups = corpus.only([i for i, e in enumerate(estimates) if not e.fallback]).groups
         # One that met the horizon is lost at any limit.
         lengths = [np.where(r["truncated"], np.inf, r["lengths"]) for r in rollouts]
         correct = [x[np.array(r["correct"], bool)] for x, r in zip(lengths, rollouts, strict=True)]
         longest = max(np.max(r["lengths"]) for r in rollouts)
         return [
             {"rollouts": name, "limit": int(limit)}
-            | ratio(np.array([(x > limit).sum() for x in group]), np.array([x.size for x in group]))
+            | ratio(
+                np.array([(x > limit).sum() for x in group]),
+                np.array([x.size for x in group]),
+                groups,
+            )
             for name, group in {"all": lengths, "correct": correct}.items()
             for limit in np.unique(np.linspace(0, longest, self.points + 1).round())
         ]

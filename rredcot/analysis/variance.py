@@ -27,9 +27,11 @@ class Variance(Study):
             size = (self.resamples, *padded.shape)
             means = rng.binomial(samples, np.nan_to_num(padded).clip(0, 1), size) / samples
             sd = means.std(axis=0, ddof=1) * known
-            table.append({"samples": samples, "exit": "all", **ratio(sd.sum(1), known.sum(1))})
+            table.append(
+                {"samples": samples, "exit": "all", **ratio(sd.sum(1), known.sum(1), corpus.groups)}
+            )
             table += [
-                {"samples": samples, "exit": t, **ratio(sd[:, t], known[:, t])}
+                {"samples": samples, "exit": t, **ratio(sd[:, t], known[:, t], corpus.groups)}
                 for t in range(padded.shape[1])
             ]
         return table

@@ -2,13 +2,20 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
 from hydra.errors import OverrideParseException
 
-from rredcot.errors import did_you_mean
+from rredcot.errors import RredcotError, did_you_mean
 
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
 _OVERRIDE = re.compile(r"~|[+\w][\w+./@]*=")
+_ONE_OF = {"model", "dataset", "segmenter", "estimator", "sigma", "objective", "reward", "rollout"}
+_BY_PATH = {
+    "model": "model=hf model.path",
+    "dataset": "dataset=file dataset.path",
+    "eval": "eval=file eval.benchmarks.file.path",
+}
 _GROUP_HINTS = {name: f"+{name}=" for name in ("experiment", "recipe", "sweep")}
 
 
@@ -20,7 +27,25 @@ def lenient(arguments: Iterable[str]) -> list[str]:
     A recipe goes after an experiment, whose groups it must override.
     """
     given = [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
+    given = [part for argument in given for part in _rewards(argument)]
     return sorted(given, key=lambda a: (not _OVERRIDE.match(a), a.startswith("+recipe=")))
+
+
+def _rewards(argument: str) -> list[str]:
+    """Hydra would merge `reward=[a,b]` into one reward, the last."""
+    if not (match := re.fullmatch(r"reward=\[([\w\s]+(?:,[\w\s]+)+)\]", argument)):
+        return [argument]
+    names = [name.strip() for name in match[1].split(",")]
+    return ["reward=sum", *(f"+reward@reward.{name}={name}" for name in names)]
+
+
+def check_choices(overrides: Iterable[str]) -> None:
+    for override in overrides:
+        if (match := re.match(r"(\w+)=\[.*,", override)) and match[1] in _ONE_OF:
+            raise RredcotError(
+                f"{override} would use the last alone. Choose one, or sweep with -m "
+                f"{match[1]}=a,b. Several rewards need a command of their own."
+            )
 
 
 def explain(error: Exception, known: Iterable[str]) -> str:
@@ -32,8 +57,14 @@ def explain(error: Exception, known: Iterable[str]) -> str:
         return f"There is no key or group '{key}'. {hint}"
     if isinstance(error, OverrideParseException):
         return f"{error.override} cannot be read. Quote an unusual value twice: 'key=\"a, b\"'."
-    options = getattr(error, "options", None)
-    if options and (missing := getattr(error, "missing_cfg_file", None)):
-        group, _, choice = missing.rpartition("/")
-        return f"There is no {group}={choice}. {did_you_mean(choice, options)}"
+    if missing := getattr(error, "missing_cfg_file", None):
+        group, _, choice = missing.partition("/")
+        options = getattr(error, "options", None)
+        if group in _BY_PATH and (
+            not options or re.search(r"[./]", choice) or Path(choice).exists()
+        ):
+            return f"{group}= names a preset. For your own, write {_BY_PATH[group]}={choice}"
+        if options:
+            group, _, choice = missing.rpartition("/")
+            return f"There is no {group}={choice}. {did_you_mean(choice, options)}"
     return message

@@ -1,6 +1,7 @@
 """The whole config, typed. `conf/config.yaml` explains each key."""
 
 from collections.abc import Callable
+from dataclasses import field
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field
@@ -21,7 +22,7 @@ from rredcot.runs.loggers import Logger
 from rredcot.settings import Count, settings
 from rredcot.training.objective import Objective
 
-Task = Literal["train", "eval", "credit", "grade", "data", "analysis", "report"]
+Task = Literal["train", "eval", "credit", "grade", "data", "analysis", "report", "plan"]
 Whole = Annotated[int, Field(ge=0)]
 
 
@@ -41,6 +42,7 @@ class Traces:
 class Grading:
     timeout: Annotated[float, Field(gt=0)]
     thinking_open: bool
+    extraction: Literal["strict", "lenient"] = "strict"
 
 
 @settings
@@ -51,12 +53,22 @@ class Tables:
 
 
 @settings
+class Hardware:
+    gpus: Whole | None = None
+    gpu_gb: Annotated[float, Field(gt=0)] | None = None
+    sharded: bool = False
+    check: bool = True
+
+
+@settings
 class Config:
     task: Task
     name: str | None
     seed: Annotated[int, Field(ge=0, lt=2**31)]
     output_dir: str
-    resume: bool
+    resume: bool | Literal["anyway"]
+    checkpoints_of: str | None = None
+    prompts_per_step: Count | None = None
     max_prompt_tokens: Count
     model: Model
     dataset: Source
@@ -74,6 +86,7 @@ class Config:
     traces: Traces
     grade: Grading
     report: Tables
+    plan: Hardware = field(default_factory=Hardware)
     trainer: dict[str, Any]
 
     @property

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rredcot.credit.batch import read
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.method import Method
 from rredcot.credit.result import Credit
 from rredcot.credit.scoring.scorer import Scorer
-from rredcot.credit.trace import Rollout, Trace, as_solutions
+from rredcot.credit.trace import Rollout
 from rredcot.errors import RredcotError
+from rredcot.grading.references import as_texts
 from rredcot.models.chat import Chat, Cues, Prompt
 from rredcot.rollout.transformers import TransformersEngine
 
@@ -33,9 +35,9 @@ def compute_credit(
     """
     method = method or Method()
     chat = Chat(tokenizer, prompt, cues, model.generation_config.eos_token_id)
-    ids = chat.encode(completion) if isinstance(completion, str) else [int(i) for i in completion]
-    rollout = Rollout(chat.prompt_ids(problem), ids, str(answer), as_solutions(solution), problem)
-    trace = Trace.read(rollout, chat)
+    ids = chat.encode(completion) if isinstance(completion, str) else completion
+    solutions = as_texts(solution)
+    trace = read(Rollout(chat.prompt_ids(problem), ids, answer, solutions, problem), chat)
     tools = Tools(model, chat, TransformersEngine(model, chat.eos_ids))
     [estimate] = method.estimate([trace], Scorer(model, method.token_budget), tools)
     if estimate.fallback == "too_long":

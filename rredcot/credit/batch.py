@@ -13,9 +13,9 @@ from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
-from rredcot.credit.trace import Rollout, Sibling, Trace, as_solutions
+from rredcot.credit.trace import Rollout, Sibling, Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import shared_grader
+from rredcot.grading.references import as_answer, as_texts
 from rredcot.models.chat import Chat, Cues
 
 
@@ -56,7 +56,7 @@ def redistribute(
     if not isinstance(chat, Chat):
         chat = Chat(tokenizer, cues=cues, eos_ids=model.generation_config.eos_token_id)
     tools = Tools(model, chat, **options)
-    traces = [r if isinstance(r, Trace) else _read(r, chat) for r in rollouts]
+    traces = [r if isinstance(r, Trace) else read(r, chat) for r in rollouts]
     pending = method.redistributes and tools.ranks.any(any(t.estimate is None for t in traces))
 
     unused = Estimate(fallback="zero_advantage" if method.redistributes else "no_estimator")
@@ -110,15 +110,19 @@ def add_siblings(traces: Sequence[Trace], ranks: Ranks) -> None:
         )
 
 
-def _read(rollout: Rollout, chat: Chat) -> Trace:
+def read(rollout: Rollout, chat: Chat) -> Trace:
     """Ids may come as arrays or tensors, an answer as a number, and one solution as a text."""
     plain = replace(
         rollout,
         prompt_ids=list(map(int, rollout.prompt_ids)),
         completion_ids=list(map(int, rollout.completion_ids)),
-        answer=str(rollout.answer),
-        solutions=as_solutions(rollout.solutions),
+        answer=as_answer(rollout.answer),
+        other_answers=as_texts(rollout.other_answers, "other answer"),
+        solutions=as_texts(rollout.solutions),
+        mask=None if rollout.mask is None else list(map(int, rollout.mask)),
     )
+    if plain.mask is not None and len(plain.mask) != len(plain.completion_ids):
+        raise RredcotError("A rollout's mask needs a 0 or 1 for each of its completion's tokens.")
     return Trace.read(plain, chat)
 
 
@@ -127,10 +131,8 @@ def _group(rollout: Rollout) -> Hashable:
 
 
 def _as_sibling(trace: Trace) -> Sibling:
-    rollout, correct = trace.rollout, trace.rollout.correct
-    if correct is None:
-        text = "".join(trace.pieces)
-        correct = shared_grader().grade(text, rollout.answer, thinking_open=trace.prefilled).correct
+    rollout = trace.rollout
+    correct = trace.is_correct() if rollout.correct is None else rollout.correct
     return Sibling(tuple(rollout.completion_ids), trace.thinking, correct)
 
 

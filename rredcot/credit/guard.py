@@ -22,10 +22,14 @@ class Guard:
 
     def __init__(self, method: Method) -> None:
         self.method, self.warned = method, False
+        self._told_of_references = False
         self._recent: deque[Mapping[str, float]] = deque(maxlen=_STEPS)
 
     def observe(self, statistics: Mapping[str, float]) -> None:
         self._recent.append(statistics)
+        if statistics.get("credit/fallback/no_reference") and not self._told_of_references:
+            self._told_of_references = True
+            log.warning("Some rows have no reference answer. Their credit is uniform, as in GRPO.")
         if self.warned or not (faults := self._faults()):
             return
         self.warned = True

@@ -1,7 +1,7 @@
 """The whole method in two steps: `estimate` needs the model, `assign` needs the advantage."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import field
+from dataclasses import field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -77,7 +77,7 @@ class Method:
     ) -> list[Estimate]:
         """Segment the traces in place, unless they are `segmented`, and estimate δ.
 
-        With `final_answer`, `final_answer_query` is scored for every trace in the same pass.
+        With `final_answer`, `final_answer_queries` are scored for every trace in the same pass.
         """
         chat, estimator = tools.chat, self.estimator
         limit = getattr(tools.model.config.get_text_config(), "max_position_embeddings", None)
@@ -97,7 +97,7 @@ class Method:
             context = own if fallbacks[i] else self._context(trace, chat, segmented)
             if not fallbacks[i] and limit and len(context) > limit:
                 fallbacks[i], context = "too_long", own
-            extra = [final_answer_query(trace, chat)] if final_answer else []
+            extra = final_answer_queries(trace, chat) if final_answer else []
             if extra and (fallbacks[i] or list(context.prompt_ids) != list(own.prompt_ids)):
                 passes.append((trace, own, _planned(extra)))  # The reward must not see a hint.
                 extra = []
@@ -113,7 +113,7 @@ class Method:
         passes.sort(key=lambda each: list(each[1].prompt_ids) != list(each[0].rollout.prompt_ids))
         logps = scorer.score([each[1] for each in passes], lambda k, h: passes[k][2](h))
         for (trace, _, _), found in zip(passes, logps, strict=True):
-            trace.logps = trace.logps | found
+            trace.logps, trace.rounding = trace.logps | found, scorer.rounding
 
         usable = [trace for i, trace in enumerate(traces) if not fallbacks[i]]
         estimates = iter(self.estimator.estimate(usable, tools))
@@ -122,13 +122,18 @@ class Method:
     def assign(self, trace: Trace, estimate: Estimate, advantage: float = 1.0) -> Credit:
         """Turn δ and the rollout's advantage into σ and the advantages of its tokens."""
         share = trace.share
+        for name, term in estimate.terms.items():
+            _check_shape(term, share, f"The term '{name}' of {type(self.estimator).__name__}")
         delta = sum(estimate.terms.values(), start=np.zeros(len(share)))
-        fallback = estimate.fallback or self._unusable(delta, share)
+        fallback = estimate.fallback or self._unusable(delta, share, estimate.noise)
         if fallback:
             uniform = np.full(len(share), advantage)
             return Credit(trace, estimate, advantage, delta, share, uniform, fallback)
         sign = -1.0 if self.estimator.signed and advantage < 0 else 1.0
         advantages = self.sigma.advantages(delta, share, sign, advantage)
+        _check_shape(advantages, share, f"The σ of {type(self.sigma).__name__}")
+        if not np.isfinite(advantages).all():
+            return self.assign(trace, replace(estimate, fallback="not_finite"), advantage)
         sigma = advantages / advantage if advantage else self.sigma.sigma(delta, share, sign)
         limit = self.max_token_weight and self.max_token_weight * self.sigma.scale(advantage)
         tokens = per_token(advantages, share, limit)
@@ -137,7 +142,9 @@ class Method:
     def _obstacle(self, trace: Trace) -> str | None:
         if not self.redistributes:
             return "no_estimator"
-        return None if trace.thinking else "no_thinking"
+        if self.estimator.needs_answer and not trace.rollout.answer:
+            return "no_reference"
+        return None if trace.own.any() else "no_thinking"
 
     def _context(self, trace: Trace, chat: Chat, segmented: bool) -> Context:
         uncut = not (segmented or trace.segmented)
@@ -153,18 +160,35 @@ class Method:
             return None
         if not np.isfinite(entropy).all():
             return "not_finite"
-        trace.boundaries = self.segmenter.boundaries(trace.pieces[: trace.thinking], entropy)
+        n, own = trace.thinking, trace.own
+        cuts = list(map(int, self.segmenter.boundaries(trace.pieces[:n], entropy)))
+        if cuts != sorted({0, n, *cuts}) or (cuts[0], cuts[-1]) != (0, n):
+            raise RredcotError(
+                f"{type(self.segmenter).__name__} gave the boundaries {cuts!r:.80}. They must rise "
+                f"from 0 to the number of tokens, here {n}."
+            )
+        # What the model did not write joins the segment that called for it.
+        first = int(own.argmax())
+        trace.boundaries = [0, *(cut for cut in cuts[1:-1] if cut > first and own[cut]), n]
         return None
 
-    def _unusable(self, delta: np.ndarray, share: np.ndarray) -> str | None:
+    def _unusable(self, delta: np.ndarray, share: np.ndarray, noise: float) -> str | None:
         if not np.isfinite(delta).all():
             return "not_finite"
-        return "negligible" if self.sigma.norm(delta, share) <= self.sigma.min_norm else None
+        floor = max(self.sigma.min_norm, noise * len(delta))
+        return "negligible" if self.sigma.norm(delta, share) <= floor else None
 
 
-def final_answer_query(trace: Trace, chat: Chat) -> Query:
+def final_answer_queries(trace: Trace, chat: Chat) -> list[Query]:
     """R_T, which the probability reward and the reference estimator both read."""
-    return Query(trace.thinking, answer_probe(chat, trace.rollout.answer, trace.in_tags))
+    answers = filter(None, trace.rollout.answers)
+    return [Query(trace.thinking, answer_probe(chat, each, trace.in_tags)) for each in answers]
+
+
+def final_answer_logps(trace: Trace, chat: Chat) -> np.ndarray | None:
+    """Return the token log-probabilities of the likeliest reference answer, if there is any."""
+    found = [trace.logps[query] for query in final_answer_queries(trace, chat)]
+    return max(found, key=np.sum, default=None)
 
 
 def tokens_needed(
@@ -179,6 +203,14 @@ def tokens_needed(
 def _length(context: Context, queries: Sequence[Query]) -> int:
     ends = (query.exit + query.probe.length for query in queries)
     return len(context.prompt_ids) + max([len(context.thinking_ids), *ends])
+
+
+def _check_shape(values: Any, share: np.ndarray, what: str) -> None:
+    if np.shape(values) != share.shape:
+        raise RredcotError(
+            f"{what} has the shape {np.shape(values)}, but needs a number for each of the "
+            f"{len(share)} segments. `Estimate.from_values` takes one for each boundary."
+        )
 
 
 def _planned(queries: list[Query]) -> Plan:

@@ -43,7 +43,8 @@ class Credit:
         """Return the advantage of every completion token. The tail gets A."""
         values = np.full(len(self.trace.rollout.completion_ids), self.advantage)
         values[: self.trace.thinking] = np.repeat(self.token_advantages, np.diff(self.boundaries))
-        return values
+        mask = self.trace.rollout.mask
+        return values if mask is None else values * mask
 
     def record(self, **labels: Any) -> dict[str, Any]:
         """Return a line of credit.jsonl, with `labels` such as `id` and `correct`."""

@@ -18,8 +18,8 @@ class Probability:
 
     form: Literal["log", "product", "mean"] = "log"
 
-    def __call__(self, answer_logps: Sequence[np.ndarray], **kwargs: Any) -> list[float]:
-        return [self._reward(logps) for logps in answer_logps]
+    def __call__(self, answer_logps: Sequence[np.ndarray | None], **kwargs: Any) -> list[Any]:
+        return [None if logps is None else self._reward(logps) for logps in answer_logps]
 
     def _reward(self, logps: np.ndarray) -> float:
         if self.form == "mean":

@@ -15,6 +15,8 @@ FALLBACKS = (
     "not_finite",
     "no_answer",
     "no_mathematics",
+    "no_reference",
+    "no_reward",
     "no_thinking",
     "too_long",
 )

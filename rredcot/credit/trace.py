@@ -4,12 +4,14 @@ from bisect import bisect_right
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rredcot.credit.scoring.probes import Probe, Query
-from rredcot.models.chat import THINK_CLOSE, THINK_OPEN, Chat
+from rredcot.grading.references import grade_any
+from rredcot.models.chat import Chat
+from rredcot.models.thinking import KNOWN, Tags, standard
 
 if TYPE_CHECKING:
     from rredcot.credit.estimators.base import Estimate
@@ -30,6 +32,9 @@ class Rollout:
     Rollouts with the same `group`, or else the same prompt, are a group. For an estimator that
     `wants_peers`, the grader fills in `correct` unless it is given. `siblings` are then the
     group's others, right and wrong, and `peers` the thinking of the right ones.
+
+    `other_answers` are as right as `answer`. `mask` has a 0 for each token of the completion that
+    the model did not write, such as an environment's reply. Those get no credit.
     """
 
     prompt_ids: Sequence[int]
@@ -41,6 +46,12 @@ class Rollout:
     group: Hashable = None
     correct: bool | None = None
     siblings: tuple[Sibling, ...] = ()
+    other_answers: tuple[str, ...] = ()
+    mask: Sequence[int] | None = None
+
+    @property
+    def answers(self) -> tuple[str, ...]:
+        return self.answer, *self.other_answers
 
 
 @dataclass
@@ -54,19 +65,26 @@ class Trace:
     boundaries: list[int]
     logps: dict[Query, np.ndarray] = field(default_factory=dict)
     segmented: bool = False  # Whether `boundaries` are final.
+    tags: Tags = field(default_factory=Tags)
     estimate: "Estimate | None" = None
+    rounding: float = 0.0  # About how far a token's log-probability in `logps` is off.
     cost: float = 0.0  # Its share of the tokens that the estimate passed through the model.
 
     @classmethod
     def read(cls, rollout: Rollout, chat: Chat) -> "Trace":
         pieces = chat.pieces(chat.without_eos(rollout.completion_ids))
-        n = thinking_length(pieces)
-        return cls(rollout, pieces, n, chat.opens_thinking(rollout.prompt_ids), sorted({0, n}))
+        n, prefilled = thinking_length(pieces, chat.tags), chat.opens_thinking(rollout.prompt_ids)
+        return cls(rollout, pieces, n, prefilled, sorted({0, n}), tags=chat.tags)
+
+    @property
+    def reply(self) -> str:
+        """The completion as graders read it."""
+        return standard("".join(self.pieces), self.tags)
 
     @property
     def in_tags(self) -> bool:
         """Whether an early exit has a `<think>` to close."""
-        return self.prefilled or "".join(self.pieces[:16]).lstrip().startswith(THINK_OPEN)
+        return self.prefilled or "".join(self.pieces[:64]).lstrip().startswith(self.tags.open)
 
     @property
     def segments(self) -> list[str]:
@@ -74,8 +92,22 @@ class Trace:
 
     @property
     def share(self) -> np.ndarray:
-        """u_t, each segment's share of the thinking tokens."""
-        return np.diff(self.boundaries) / max(self.thinking, 1)
+        """u_t, each segment's share of the model's own thinking tokens."""
+        counts = np.diff(np.cumsum(np.append(0, self.own))[self.boundaries])
+        return counts / max(counts.sum(), 1)
+
+    @property
+    def own(self) -> np.ndarray:
+        """Whether the model wrote each thinking token."""
+        mask = self.rollout.mask
+        return (
+            np.ones(self.thinking, bool) if mask is None else np.array(mask[: self.thinking], bool)
+        )
+
+    def is_correct(self, timeout: float = 5.0, **options: Any) -> bool:
+        """Ask the grader. `options` are those of `Grader.grade`."""
+        options["thinking_open"] = self.prefilled or options.get("thinking_open", False)
+        return grade_any(self.reply, self.rollout.answers, timeout, **options).correct
 
     def by_segment(self, values: np.ndarray) -> np.ndarray:
         """Sum a value for each thinking token to one for each segment."""
@@ -91,17 +123,19 @@ class Trace:
         return np.stack([self.logps[query] for query in self.queries(probe, opening)])
 
 
-def thinking_length(pieces: Sequence[str]) -> int:
+def thinking_length(pieces: Sequence[str], tags: Tags = KNOWN[0]) -> int:
     """Count the tokens before `</think>`, or else before the line of the last `\\boxed{`.
 
     `["a", "\\n", "so ", "\\\\boxed{", "1}"]` gives 2. Unlike an answer's box, this one may
     be cut off or empty: the thinking has ended all the same.
     """
     text = "".join(pieces)
-    if (end := text.find(THINK_CLOSE)) < 0:
-        if (box := text.rfind("\\boxed{")) < 0:
-            return len(pieces)
+    if (end := text.find(tags.close)) >= 0:
+        end = len(text[:end].removesuffix(tags.lead))
+    elif (box := text.rfind("\\boxed{")) >= 0:
         end = text.rfind("\n", 0, box) + 1
+    else:
+        return len(pieces)
     return tokens_at(pieces, [end])[0]
 
 
@@ -114,9 +148,3 @@ def tokens_at(pieces: Sequence[str], offsets: Sequence[int]) -> list[int]:
         while indices[i] and not pieces[indices[i] - 1] and ends[indices[i] - 1] == offset:
             indices[i] -= 1
     return indices
-
-
-def as_solutions(value: str | Sequence[str | None] | None) -> tuple[str, ...]:
-    """Return a row's solutions, given as none, one or several, without the blank ones."""
-    texts = [value] if value is None or isinstance(value, str) else value
-    return tuple(text for text in texts if text and text.strip())

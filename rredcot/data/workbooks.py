@@ -7,6 +7,7 @@ import warnings
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 from rredcot.data.columns import Columns
 from rredcot.data.csv_files import TITLE_LINES, table_of
@@ -38,7 +39,9 @@ def read_workbook(path: Path, columns: Columns, sheet: str | None) -> Table:
     page = chosen[0]
     if len(visible) > 1:
         log.info("Reading only the sheet '%s' of %s.", page.title, path)
-    if page._images:
+    with ZipFile(path) as archive:
+        pictured = any(name.startswith("xl/media/") for name in archive.namelist())
+    if pictured:
         raise RredcotError(f"{path} holds images, which the model would never see. Remove them.")
     start = _header(page, columns)[1]
     grid = [[_cell(cell) for cell in cells] for cells in page.iter_rows(min_row=start)]

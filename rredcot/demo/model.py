@@ -1,9 +1,10 @@
 """The demo's model, which is warmed up on first use and then kept in the cache."""
 
 import hashlib
+import os
 from dataclasses import field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -42,8 +43,21 @@ class DemoModel(Model):
         name = f"demo-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
         return str(cached_folder(name, self._warm_up))
 
+    def load(self, *, place: bool = True) -> Any:
+        _use_one_thread()
+        return super().load(place=place)
+
     def _warm_up(self, folder: Path) -> None:
         from rredcot.demo.warm_up import warm_up
 
+        _use_one_thread()
         size = {"chains": self.chains, "steps": self.steps}
         warm_up(folder, **size, slip_rate=self.slip_rate, updates=self.updates)
+
+
+def _use_one_thread() -> None:
+    """So small a model gains little from more, and they wait for each other on a busy machine."""
+    import torch
+
+    if "OMP_NUM_THREADS" not in os.environ:
+        torch.set_num_threads(1)

@@ -9,6 +9,8 @@ from rich.text import Text
 from rredcot.evaluation.scores import Scores
 from rredcot.evaluation.votes import Judged
 
+_GRADERS = {"strict": "strict grader", "lenient": "lenient grader", "reward": "the reward"}
+
 
 def terminal_table(
     scores: Mapping[str, Scores],
@@ -68,6 +70,7 @@ def _rows(scores: Mapping[str, Scores], judged: Mapping[str, Judged]) -> list[li
 def _score_cells(result: Scores) -> dict[str, str]:
     return {
         **{name: str(value) for name, value in result.metrics.items()},
+        "graded by": _GRADERS[result.graded_by],
         "truncated": f"{result.truncated:.1%}",
         "mean length": f"{result.mean_length:.1f}",
         "grader timeouts": str(result.timeouts),
@@ -79,7 +82,7 @@ def _judge_cells(result: Judged) -> dict[str, str]:
     agreement = result.agreement
     return {
         "judged accuracy": str(result.accuracy),
-        "agreement with math-verify": "–" if agreement.share is None else f"{agreement.share:.1%}",
+        "agreement with the grader": "–" if agreement.share is None else f"{agreement.share:.1%}",
         "Cohen's kappa": "–" if agreement.kappa is None else f"{agreement.kappa:.3f}",
         "both accept / neither": f"{agreement.both} / {agreement.neither}",
         "judge only / verifier only": f"{agreement.judge_only} / {agreement.verifier_only}",

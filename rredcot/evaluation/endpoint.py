@@ -25,6 +25,7 @@ class Endpoint:
         from openai import OpenAI
 
         self._key = None if key_env is None else _read_key(key_env)
+        self._reasoning_models: set[str] = set()
         # Given no key, the client would send OPENAI_API_KEY to whichever server this is.
         self._client = OpenAI(
             base_url=url, api_key=self._key or "none", timeout=timeout, max_retries=retries
@@ -40,15 +41,25 @@ class Endpoint:
         """Return 1 to n replies. One that ran out of tokens is empty: it has not concluded."""
         from openai import OpenAIError
 
+        named = dict(options)
+        if renamed := model in self._reasoning_models:
+            named["max_completion_tokens"] = named.pop("max_tokens")
         try:
             response = self._client.chat.completions.create(
-                model=model, messages=[{"role": "user", "content": message}], n=n, **options
+                model=model, messages=[{"role": "user", "content": message}], n=n, **named
             )
             replies = [
                 "" if choice.finish_reason == "length" else str(choice.message.content or "")
                 for choice in response.choices[:n]
             ]
         except OpenAIError as error:
+            refused = getattr(error, "status_code", None) == 400
+            if refused and "output limit was reached" in str(error):
+                return [""]
+            # OpenAI's reasoning models take only the newer name, and older servers ignore it.
+            if refused and not renamed and "max_completion_tokens" in str(error):
+                self._reasoning_models.add(model)
+                return self.ask(model, message, n=n, **options)
             cause = str(error).replace(self._key, "<key>") if self._key else str(error)
             raise CallFailed(cause[:300]) from None
         except (AttributeError, TypeError, ValueError):  # The client does not validate responses.

@@ -2,10 +2,10 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import field
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 from tqdm import tqdm
@@ -15,12 +15,16 @@ from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import Key, Sample, read_samples, stable_seed
 from rredcot.evaluation.scores import Scores, score
 from rredcot.files import append_jsonl
-from rredcot.grading.grader import shared_grader
+from rredcot.grading.grader import Verdict, shared_grader
+from rredcot.grading.references import grade_any
 from rredcot.models.chat import Chat
 from rredcot.rollout.engine import Engine, Request, Sampling
 from rredcot.settings import Count, Positive, settings
 
 log = logging.getLogger(__name__)
+
+# The user's reward for a row, given a completion's text and ids.
+Rate = Callable[[Row, str, list[int]], float | None]
 
 
 @settings
@@ -35,6 +39,9 @@ class Evaluation:
     sampling: Sampling = field(default_factory=Sampling)
     every: Annotated[int, Field(ge=0)] = 0
     grading_timeout: Positive = 5.0
+    extraction: Literal["strict", "lenient"] = "strict"
+    by: Literal["auto", "reward"] = "auto"
+    pass_reward: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.benchmarks:
@@ -44,6 +51,9 @@ class Evaluation:
                 f"pass@{k} and maj@{k} need {k} samples a question, but eval.samples is "
                 f"{self.samples}. Raise eval.samples or lower eval.k."
             )
+
+    def by_reward(self, rows: Sequence[Row]) -> bool:
+        return self.by == "reward" or not any(row.answer for row in rows)
 
     @property
     def ks(self) -> list[int]:
@@ -59,16 +69,18 @@ def evaluate(
     seed: int,
     samples_path: Path,
     progress: bool = True,
+    rate: Rate | None = None,
 ) -> dict[str, Scores]:
     """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
     plan = _plan(questions, evaluation.samples)
+    rated = {name: rate for name, rows in questions.items() if rate and evaluation.by_reward(rows)}
     done = _saved(samples_path, plan, seed)
     if done:
         log.info("Found %d of %d samples in %s.", len(done), len(plan), samples_path)
     if missing := {key: row for key, row in plan.items() if key not in done}:
         samples_path.parent.mkdir(parents=True, exist_ok=True)
         for sample in tqdm(
-            _generate(evaluation, missing, engine, chat, seed),
+            _generate(evaluation, missing, engine, chat, seed, rated),
             desc="Evaluating",
             unit="sample",
             initial=len(done),
@@ -82,7 +94,11 @@ def evaluate(
     same = shared_grader(evaluation.grading_timeout).equivalent
     indices = range(evaluation.samples)
     return {
-        name: score([[done[name, row.id, i] for i in indices] for row in rows], evaluation.ks, same)
+        name: score(
+            [[done[name, row.id, i] for i in indices] for row in rows],
+            *(evaluation.ks, same),
+            graded_by="reward" if name in rated else evaluation.extraction,
+        )
         for name, rows in questions.items()
     }
 
@@ -110,7 +126,12 @@ def _plan(questions: Mapping[str, Sequence[Row]], samples: int) -> dict[Key, Row
 def _saved(path: Path, plan: Mapping[Key, Row], seed: int) -> dict[Key, Sample]:
     """Return the samples in `path`, having checked that they belong to this evaluation."""
     saved = {sample.key: sample for sample in read_samples(path)}
-    for key, sample in saved.items():
+    asked = {(name, row.problem, row.answer) for (name, _, _), row in plan.items()}
+    ids = {key[:2] for key in plan}
+    for key, sample in list(saved.items()):
+        if key[:2] not in ids and (sample.benchmark, sample.problem, sample.answer) in asked:
+            del saved[key]  # A repeat of a question, which is asked only once.
+            continue
         if key not in plan:
             cause = "is not part of this evaluation"
         elif (sample.problem, sample.answer) != (plan[key].problem, plan[key].answer):
@@ -127,19 +148,33 @@ def _saved(path: Path, plan: Mapping[Key, Row], seed: int) -> dict[Key, Sample]:
 
 
 def _generate(
-    evaluation: Evaluation, missing: Mapping[Key, Row], engine: Engine, chat: Chat, seed: int
+    evaluation: Evaluation,
+    missing: Mapping[Key, Row],
+    engine: Engine,
+    chat: Chat,
+    seed: int,
+    rated: Mapping[str, Rate],
 ) -> Iterator[Sample]:
-    grader = shared_grader(evaluation.grading_timeout)
-    problems = {row.problem for row in missing.values()}
-    prompts = {problem: chat.prompt_ids(problem) for problem in problems}
+    rows = {key[:2]: row for key, row in missing.items()}
+    prompts = {question: chat.prompt_ids(row) for question, row in rows.items()}
     keys = list(missing)
-    requests = [
-        Request(prompts[row.problem], evaluation.max_tokens, stable_seed(seed, *key))
-        for key, row in missing.items()
-    ]
+    requests = [Request(prompts[k[:2]], evaluation.max_tokens, stable_seed(seed, *k)) for k in keys]
     for index, completion in engine.stream(requests, evaluation.sampling):
-        row, text = missing[keys[index]], chat.decode(completion.ids)
-        verdict = grader.grade(text, row.answer, thinking_open=chat.thinking_open)
+        row, text, reward = missing[keys[index]], chat.decode(completion.ids), None
+        if rate := rated.get(keys[index][0]):
+            reward = rate(row, text, completion.ids)
+            passed = reward is not None and reward >= evaluation.pass_reward
+            verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
+        else:
+            verdict = grade_any(
+                *(
+                    chat.reply(completion.ids),
+                    [row.answer, *row.other_answers],
+                    evaluation.grading_timeout,
+                ),
+                thinking_open=chat.opens_thinking(requests[index].prompt_ids),
+                extraction=evaluation.extraction,
+            )
         yield Sample(
             *keys[index],
             problem=row.problem,
@@ -151,4 +186,5 @@ def _generate(
             truncated=completion.truncated,
             length=len(completion.ids),
             seed=requests[index].seed,
+            reward=reward,
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
 from statistics import NormalDist, fmean
 
 Z = NormalDist().inv_cdf(0.975)
@@ -31,6 +31,15 @@ def estimate(scores: Sequence[float]) -> Estimate:
     centre = (mean + prior / 2) / (1 + prior)
     half = sqrt(prior * mean * (1 - mean) + prior**2 / 4) / (1 + prior)
     return Estimate(mean, centre - half if mean > 0 else 0.0, centre + half if mean < 1 else 1.0)
+
+
+def unbounded(scores: Sequence[float]) -> Estimate:
+    """Return the mean of one score of any size a question, with Student's interval."""
+    from scipy.stats import sem, t
+
+    mean = fmean(scores)
+    half = float(t.ppf(0.975, len(scores) - 1) * sem(scores)) if len(scores) > 1 else inf
+    return Estimate(mean, mean - half, mean + half)
 
 
 def _dispersion(scores: Sequence[float]) -> float:

@@ -18,7 +18,7 @@ from rredcot.evaluation.endpoint import CallFailed, Endpoint
 from rredcot.evaluation.judge_prompts import PROMPTS, after_thinking, read_vote
 from rredcot.evaluation.samples import stable_seed
 from rredcot.evaluation.votes import Ballot, Judged, restore, tally
-from rredcot.models.chat import THINK_OPEN
+from rredcot.models.thinking import THINK_OPEN
 from rredcot.settings import Count, NonNegative, Positive, settings
 
 log = logging.getLogger(__name__)
@@ -86,7 +86,7 @@ class Judge:
     ) -> dict[str, Judged]:
         """Judge each benchmark in `records`, going on from the votes in `verdicts_path`.
 
-        A record has `id`, `problem`, `answer`, `completion` and math-verify's `correct`. It may
+        A record has `id`, `problem`, `answer`, `completion` and the grader's `correct`. It may
         have `benchmark` (else "all") and `sample`. `thinking_open`: the prompt ended in `<think>`.
         """
         opening = THINK_OPEN if thinking_open else ""

@@ -2,7 +2,7 @@
 
 import re
 
-from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
+from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 
 PROMPTS = {
     "equivalence": """\
@@ -48,7 +48,7 @@ _VERDICT = re.compile(r"(?:.*\bverdict\W*:)?\W*(yes|no)\W*", re.IGNORECASE)
 
 def after_thinking(text: str) -> str:
     """Return what follows the reasoning; nothing if the reasoning never closes."""
-    return text.rpartition(THINK_CLOSE)[2].partition(THINK_OPEN)[0].strip()
+    return standard(text).rpartition(THINK_CLOSE)[2].partition(THINK_OPEN)[0].strip()
 
 
 def read_vote(reply: str) -> bool | None:

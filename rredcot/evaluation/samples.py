@@ -14,7 +14,10 @@ Key = tuple[str, str, int]
 
 @dataclass(frozen=True)
 class Sample:
-    """`length` is in tokens; `seed` is the one that this sample's request had."""
+    """`length` is in tokens; `seed` is the one that this sample's request had.
+
+    `reward` is there if the user's reward has rated it, in place of the grader.
+    """
 
     benchmark: str
     id: str
@@ -28,6 +31,7 @@ class Sample:
     truncated: bool
     length: int
     seed: int
+    reward: float | None = None
 
     @property
     def key(self) -> Key:
@@ -36,11 +40,11 @@ class Sample:
 
 def read_samples(path: Path) -> list[Sample]:
     """Return the whole lines of `path`; none if it does not exist."""
-    names = [field.name for field in fields(Sample)]
+    names = [field.name for field in fields(Sample) if field.name != "reward"]
     samples: dict[Key, Sample] = {}
     for number, record in enumerate(read_jsonl(path), start=1):
         try:
-            sample = Sample(**{name: record[name] for name in names})
+            sample = Sample(**{name: record[name] for name in names}, reward=record.get("reward"))
         except (KeyError, TypeError):
             raise RredcotError(
                 f"{path}, line {number}, is not a sample, which has {', '.join(names)}. "

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
-from rredcot.evaluation.intervals import Estimate, estimate
+from rredcot.evaluation.intervals import Estimate, estimate, unbounded
 from rredcot.evaluation.metrics import majority_at_k, pass_at_k
 from rredcot.evaluation.samples import Sample
 
@@ -14,7 +14,10 @@ Equivalent = Callable[[str, str], bool]
 
 @dataclass(frozen=True)
 class Scores:
-    """One benchmark's result. `samples` is for each question, `truncated` is a share."""
+    """One benchmark's result. `samples` is for each question, `truncated` is a share.
+
+    `graded_by` is the grader's extraction, `strict` or `lenient`, or else `reward`.
+    """
 
     questions: int
     samples: int
@@ -22,6 +25,7 @@ class Scores:
     truncated: float
     mean_length: float
     timeouts: int
+    graded_by: str = "strict"
 
     @property
     def accuracy(self) -> Estimate:
@@ -29,11 +33,21 @@ class Scores:
         return self.metrics[f"avg@{self.samples}"]
 
 
-def score(questions: Sequence[Sequence[Sample]], ks: Sequence[int], same: Equivalent) -> Scores:
+def score(
+    questions: Sequence[Sequence[Sample]],
+    ks: Sequence[int],
+    same: Equivalent,
+    graded_by: str = "strict",
+) -> Scores:
     """Score a benchmark, given equally many samples for each question."""
     n = len(questions[0])
     correct = [sum(sample.correct for sample in question) for question in questions]
-    camps = [_camps(question, same) for question in questions]
+    if graded_by == "reward":  # There is no answer to vote on.
+        rated = [[s.reward for s in question if s.reward is not None] for question in questions]
+        more = {"reward": unbounded([fmean(each) for each in rated if each])} if any(rated) else {}
+    else:
+        camps = [_camps(question, same) for question in questions]
+        more = {f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks}
     samples = [sample for question in questions for sample in question]
     return Scores(
         questions=len(questions),
@@ -41,11 +55,12 @@ def score(questions: Sequence[Sequence[Sample]], ks: Sequence[int], same: Equiva
         metrics={
             f"avg@{n}": estimate([count / n for count in correct]),
             **{f"pass@{k}": estimate([pass_at_k(n, count, k) for count in correct]) for k in ks},
-            **{f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks},
+            **more,
         },
         truncated=fmean(sample.truncated for sample in samples),
         mean_length=fmean(sample.length for sample in samples),
         timeouts=sum(sample.status == "timeout" for sample in samples),
+        graded_by=graded_by,
     )
 
 
@@ -59,6 +74,7 @@ def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:
     flat: dict[str, float] = {}
     for benchmark, result in scores.items():
         numbers = asdict(result)
+        del numbers["graded_by"]
         for name, value in numbers.pop("metrics").items():
             numbers[name] = value["mean"]
         numbers[f"avg@{result.samples}_low"] = result.accuracy.low

@@ -104,7 +104,7 @@ def tally(samples: Iterable[tuple[Mapping[str, Any], Sequence[Vote]]], *, wanted
     pairs: Counter[tuple[bool, bool]] = Counter()
     for record, votes in samples:
         yes, no = votes.count(True), votes.count(False)
-        credits[record["id"], record["problem"]].append(credit(votes))
+        credits[record["problem"] or record["id"], record["answer"]].append(credit(votes))
         count.update(samples=1, tied=int(yes == no > 0), unjudged=int(yes == no == 0))
         count.update(votes=yes + no, unparseable=votes.count(None), failed=wanted - len(votes))
         if yes != no:

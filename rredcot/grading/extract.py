@@ -8,7 +8,7 @@ from rredcot.errors import RredcotError
 from rredcot.grading import prose, words
 from rredcot.grading.grammar import read
 from rredcot.grading.prose import Claim
-from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
+from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 
 Extraction = Literal["strict", "lenient"]
 
@@ -77,7 +77,7 @@ def find_claim(completion: str, thinking_open: bool, extraction: Extraction) -> 
 
 def _after_thinking(completion: str, thinking_open: bool) -> tuple[str, bool]:
     """Return the text after the last thinking that was closed, and whether all thinking was."""
-    _, closed, reply = completion.rpartition(THINK_CLOSE)
+    _, closed, reply = standard(completion).rpartition(THINK_CLOSE)
     return reply, THINK_OPEN not in reply and bool(closed or not thinking_open)
 
 

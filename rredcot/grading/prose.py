@@ -157,7 +157,7 @@ def last_sentence(text: str) -> str:
 
 def boxed(before: str, parts: list[str], after: str) -> Claim | None:
     """Return what boxes holding `parts` claim between `before` and `after`, if anything."""
-    glued = re.search(r"(?<![\d.])([\d.]*\d) ?$", before[-50:])
+    glued = re.search(r"(?<![\d.])([\d.]*\d) ?\Z", before[-50:])
     if (glued and glued[1] != parts[0]) or re.match(r"\.?\d|!\s?(?:\$|\\[)\]])|\}\{", after):
         return None
     before = spoken(before)

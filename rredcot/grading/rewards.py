@@ -1,12 +1,15 @@
 """Reward functions, called as TRL's `GRPOTrainer` calls them."""
 
+import asyncio
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import Verdict, shared_grader
-from rredcot.models.chat import THINK_CLOSE, THINK_OPEN
+from rredcot.grading.calling import taking_anything
+from rredcot.grading.grader import Verdict
+from rredcot.grading.references import as_answer, as_texts, grade_any
+from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 from rredcot.settings import Count, NonNegative, Positive, settings
 
 Completion = str | Sequence[Mapping[str, Any]]
@@ -25,12 +28,15 @@ class Verifier:
         *,
         completions: Sequence[Completion],
         answer: Sequence[str],
+        other_answers: Sequence[Any] | None = None,
         thinking_open: Sequence[bool] | None = None,
+        whole_reply: Sequence[str | None] | None = None,
         log_metric: Callable[[str, float], None] | None = None,
         **kwargs: Any,
     ) -> list[float]:
-        replies = _replies(completions, thinking_open)
-        return [float(v.correct) for v in _grade(replies, answer, self.timeout, log_metric)]
+        replies = _replies(completions, thinking_open, whole_reply)
+        verdicts = _grade(replies, answer, other_answers, self.timeout, log_metric)
+        return [float(verdict.correct) for verdict in verdicts]
 
 
 @settings
@@ -54,12 +60,14 @@ class OpenRs:
         completions: Sequence[Completion],
         completion_ids: Sequence[Sequence[int]],
         answer: Sequence[str],
+        other_answers: Sequence[Any] | None = None,
         thinking_open: Sequence[bool] | None = None,
+        whole_reply: Sequence[str | None] | None = None,
         log_metric: Callable[[str, float], None] | None = None,
         **kwargs: Any,
     ) -> list[float]:
-        replies = _replies(completions, thinking_open)
-        verdicts = _grade(replies, answer, self.timeout, log_metric)
+        replies = _replies(completions, thinking_open, whole_reply)
+        verdicts = _grade(replies, answer, other_answers, self.timeout, log_metric)
         return [
             self.format_weight * _well_formed(reply)
             + self.cosine_weight * self._cosine(verdict.correct, len(ids))
@@ -72,12 +80,61 @@ class OpenRs:
         return long + (short - long) * (1 + math.cos(math.pi * progress)) / 2
 
 
-def _replies(completions: Sequence[Completion], thinking_open: Sequence[bool] | None) -> list[str]:
-    """Return each completion as text, with the `<think>` that its prompt prefilled put back."""
+class Sum:
+    """Several rewards by name, as `reward=[a,b]` gives them. TRL weighs and logs each."""
+
+    def __init__(self, weights: Sequence[float] | Mapping[str, float] | None = None, **parts: Any):
+        for name, part in parts.items():
+            if not callable(part):
+                raise RredcotError(f"reward.{name} is no reward. Set a key as reward.REWARD.KEY=….")
+        if isinstance(weights, Mapping):
+            weights = list((dict.fromkeys(parts, 1.0) | dict(weights)).values())
+        self.parts = list(parts.values())
+        self.weights = [1.0] * len(parts) if weights is None else list(map(float, weights))
+        if not parts or len(self.weights) != len(parts):
+            raise RredcotError(
+                f"reward.weights needs a number for each of the rewards [{', '.join(parts)}]. "
+                "Choose them with 'reward=[verifier,open_rs]'."
+            )
+
+    @classmethod
+    def of(cls, reward: Callable[..., Any]) -> "Sum":
+        return reward if isinstance(reward, Sum) else cls(only=reward)
+
+    @property
+    def is_own(self) -> list[bool]:
+        """Whether each part is the user's, which may read any column, and need no answer."""
+        return [not type(part).__module__.startswith("rredcot.") for part in self.parts]
+
+    def __call__(self, **given: Any) -> list[float | None]:
+        """As in TRL, a part may give None, and a completion that none rates has no reward."""
+        results = [taking_anything(part)(**given) for part in self.parts]
+        results = [asyncio.run(r) if asyncio.iscoroutine(r) else r for r in results]
+        terms = [
+            [weight * v for weight, v in zip(self.weights, values, strict=True) if _is_number(v)]
+            for values in zip(*results, strict=True)
+        ]
+        return [sum(each) if each else None for each in terms]
+
+
+def _is_number(value: float | None) -> bool:
+    return value is not None and not math.isnan(value)
+
+
+def _replies(
+    completions: Sequence[Completion],
+    thinking_open: Sequence[bool] | None,
+    whole: Sequence[str | None] | None,
+) -> list[str]:
+    """Return each completion as text, with the `<think>` that its prompt prefilled put back.
+
+    `whole` are the trainer's own readings, for a model with other tags, which TRL's may have lost.
+    """
     opened = [False] * len(completions) if thinking_open is None else thinking_open
     replies = []
-    for completion, prefilled in zip(completions, opened, strict=True):
+    for i, (completion, prefilled) in enumerate(zip(completions, opened, strict=True)):
         text = completion if isinstance(completion, str) else _message_text(completion)
+        text = standard((whole[i] if whole else None) or text)
         repeated = text.lstrip().startswith(THINK_OPEN)
         replies.append(THINK_OPEN + text if prefilled and not repeated else text)
     return replies
@@ -103,14 +160,17 @@ def _well_formed(reply: str) -> bool:
 
 def _grade(
     replies: Sequence[str],
-    answers: Sequence[str],
+    answers: Sequence[Any],
+    others: Sequence[Any] | None,
     timeout: float,
     log_metric: Callable[[str, float], None] | None,
 ) -> list[Verdict]:
-    if any(answer is None or not str(answer).strip() for answer in answers):
+    if not all(map(as_answer, answers)):
         raise RredcotError("A row has an empty `answer`. Drop such rows before training.")
-    grader = shared_grader(timeout)
-    verdicts = [grader.grade(*pair) for pair in zip(replies, answers, strict=True)]
+    verdicts = [
+        grade_any(reply, [as_answer(answer), *as_texts(more)], timeout)
+        for reply, answer, more in zip(replies, answers, others or [()] * len(replies), strict=True)
+    ]
     if log_metric:
         for name, status in _METRICS.items():
             log_metric(name, sum(v.status == status for v in verdicts) / max(len(verdicts), 1))

@@ -1,5 +1,6 @@
 """Private names and patches of TRL's vLLM generation, and of the engine below it."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -32,6 +33,17 @@ def starting_with(start: Callable[..., Any], *, on_cpu: bool) -> Iterator[None]:
         patch.object(grpo_trainer, "VLLMGeneration", generation),
     ):
         yield
+
+
+def name_as_served(generation: Any, prefix: str) -> None:
+    """Send a text model's weights under the names that its multimodal wrapper gives them."""
+    stock = generation._iter_named_params
+
+    def renamed() -> Iterator[tuple[str, Any]]:
+        for name, weight in stock():
+            yield re.sub(r"^model\.", prefix, name), weight
+
+    generation._iter_named_params = renamed
 
 
 @contextmanager

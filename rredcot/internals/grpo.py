@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -25,11 +26,12 @@ HOOKS = {
     "epoch": "_run_epoch",
     "grad_norm": "_get_grad_norm",
     "checkpoint": "_save_checkpoint",
+    "restore": "_load_optimizer_and_scheduler",
     "output_dir": "_get_output_dir",
     "model_card": "create_model_card",
 }
-# Where the `generate` hook's result has the prompts' ids, and the columns to add to the rows.
-PROMPT_IDS, NEW_COLUMNS = 0, 6
+# Places in the `generate` hook's result. The mask marks the model's own tokens, or is None.
+PROMPT_IDS, OWN_MASK, NEW_COLUMNS = 0, 2, 6
 
 
 class Outputs(NamedTuple):
@@ -68,6 +70,13 @@ def has_own_loss(trainer: Any, ours: type) -> bool:
     return any(getattr(type(trainer), name) is not getattr(ours, name) for name in names)
 
 
+def allow_unused_weights(trainer: Any) -> None:
+    """DDP would wait for the gradients of a vision tower, which text never reaches."""
+    if trainer.args.ddp_find_unused_parameters is None:
+        trainer.args.ddp_find_unused_parameters = True
+        trainer.accelerator.ddp_handler.find_unused_parameters = True
+
+
 def use_one_gpu(args: Any) -> None:
     args._n_gpu = 1
 
@@ -84,6 +93,43 @@ def next_batch(trainer: Any, rows: Any) -> Batch:
     batch = trainer._prepare_inputs(rows)
     trainer._step += 1
     return batch
+
+
+def buffer(trainer: Any) -> list[Batch]:
+    """Return the micro-batches of the latest generation."""
+    return trainer._buffered_inputs
+
+
+def refill(trainer: Any, batches: list[Batch]) -> None:
+    """Go on with these micro-batches, from where the restored step left off."""
+    trainer._buffered_inputs = batches
+    trainer._step = trainer.state.global_step * trainer.args.gradient_accumulation_steps
+
+
+def checkpoint_folder(trainer: Any, trial: Any) -> Path:
+    folder = Path(trainer._get_output_dir(trial), f"checkpoint-{trainer.state.global_step}")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def local_shard(weight: Any) -> Tensor:
+    """Return this rank's part of a weight, in place, under ZeRO-3, FSDP or neither."""
+    weight = getattr(weight, "ds_tensor", weight).detach()
+    return weight.to_local() if hasattr(weight, "to_local") else weight
+
+
+def keep_checkpointing_options(model: Any) -> None:
+    """TRL switches checkpointing back on with the raw dict, which transformers takes apart."""
+    enable = model.gradient_checkpointing_enable
+
+    def again(gradient_checkpointing_kwargs: dict[str, Any] | None = None, **options: Any) -> None:
+        rest = dict(gradient_checkpointing_kwargs or {})
+        options |= {name: rest.pop(name) for name in ("every_n_layers", "offload") if name in rest}
+        if not torch.accelerator.is_available():  # There is nothing to offload from.
+            options.pop("offload", None)
+        enable(rest or None, **options)
+
+    model.gradient_checkpointing_enable = again
 
 
 def forward(trainer: Any, model: Any, batch: Batch, *, aux_loss: bool = False) -> Outputs:

@@ -11,7 +11,7 @@ from rredcot.internals.attention import using_attention
 
 _NAME = "rredcot_packed"
 # Every layer is full causal attention, and nothing changes the logits after the LM head.
-_PLAIN_TRANSFORMERS = {"llama", "mistral", "olmo2", "qwen2", "qwen3", "qwen3_moe"}
+_PLAIN_TRANSFORMERS = {"llama", "mistral", "olmo2", "qwen2", "qwen3", "qwen3_moe", "smollm3"}
 
 
 class Layout(Protocol):

@@ -2,17 +2,21 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from rredcot.errors import RredcotError
 from rredcot.models.prompt import BETWEEN_PARTS, Prompt, Question, Turns
+from rredcot.models.thinking import Tags, standard, tags_in
 from rredcot.settings import settings
 
 log = logging.getLogger(__name__)
 
-THINK_OPEN, THINK_CLOSE = "<think>", "</think>"
+Text = Annotated[str, Field(min_length=1)]
 
 
 @settings
@@ -24,6 +28,8 @@ class Cues:
     solution: str = "\n\nHere is the full solution.\n\n"
     # Goes before `answer` where a `<think>` tag is open.
     close_thinking: str = "\n</think>"
+    # Those that open and close the thinking. None takes them from the chat template.
+    think_tags: tuple[Text, Text] | None = None
 
 
 class Chat:
@@ -39,7 +45,10 @@ class Chat:
     ) -> None:
         self.tokenizer = tokenizer
         self.prompt = prompt or Prompt()
-        self.cues = cues or Cues()
+        self.cues = cues = cues or Cues()
+        self.tags = Tags(*cues.think_tags) if cues.think_tags else tags_in(tokenizer.chat_template)
+        if cues.close_thinking == Cues().close_thinking:
+            self.cues = replace(cues, close_thinking=(self.tags.lead or "\n") + self.tags.close)
         self.template_kwargs = template_kwargs or {}
         declared = [eos_ids] if isinstance(eos_ids, int) else list(eos_ids or ())
         self.eos_ids: list[int] = sorted({tokenizer.eos_token_id, *declared} - {None})
@@ -60,7 +69,7 @@ class Chat:
         return self.opens_thinking(self._ids(self._fitted(turns)))
 
     def opens_thinking(self, prompt_ids: Sequence[int]) -> bool:
-        return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(THINK_OPEN)
+        return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(self.tags.open)
 
     def encode(self, text: str) -> list[int]:
         return self.tokenizer(text, add_special_tokens=False)["input_ids"]
@@ -86,6 +95,10 @@ class Chat:
     def decode(self, ids: Sequence[int]) -> str:
         """Return a completion's text without its EOS. Think tags stay, even if special."""
         return "".join(self.pieces(self.without_eos(ids)))
+
+    def reply(self, ids: Sequence[int]) -> str:
+        """Return a completion as graders read it, with its think tags as `<think>`."""
+        return standard(self.decode(ids), self.tags)
 
     def without_eos(self, ids: Sequence[int]) -> Sequence[int]:
         return ids[:-1] if ids and ids[-1] in self.eos_ids else ids

@@ -1,16 +1,26 @@
 """What the `model` group points at."""
 
-from dataclasses import field
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from rredcot.errors import RredcotError, require
+from rredcot.errors import RredcotError, did_you_mean, require
+from rredcot.files import cache_folder
+from rredcot.models.adapters import base_of, is_adapter, revision_of, stamp
+from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Chat, Cues, Prompt
-from rredcot.models.locate import check_path, locate
+from rredcot.models.locate import cached_commit, check_path, locate
 from rredcot.models.sampling import Sampling
 from rredcot.settings import Positive, settings
+
+log = logging.getLogger(__name__)
 
 
 @settings
@@ -21,21 +31,30 @@ class Lora:
     alpha: Positive = 32
     targets: str | list[str] = "all-linear"
 
-    def peft_config(self) -> Any:
+    def peft_config(self, **options: Any) -> Any:
         if not self.rank:
             return None
         from peft import LoraConfig
 
+        targets = self.targets
+        # peft reads a text as a pattern for the whole path, which a bare name never matches.
+        if isinstance(targets, str) and re.fullmatch(r"[\w, ]+", targets):
+            targets = targets.replace(",", " ").split()
         return LoraConfig(
-            task_type="CAUSAL_LM", r=self.rank, lora_alpha=self.alpha, target_modules=self.targets
+            task_type="CAUSAL_LM",
+            r=self.rank,
+            lora_alpha=self.alpha,
+            target_modules=targets,
+            **options,
         )
 
 
 @settings
 class Model:
-    """A causal language model: a Hub id, a folder or a `.gguf` file."""
+    """A causal language model: a Hub id, a folder, a LoRA adapter's folder or a `.gguf` file."""
 
     path: str
+    revision: str | None = None
     dtype: Literal["float32", "bfloat16", "float16"] = "float32"
     attention: str = "sdpa"
     trust_remote_code: bool = False
@@ -57,26 +76,82 @@ class Model:
             require("peft", extra="lora", needed_by="model.lora")
 
     def check_weights(self) -> None:
-        check_path(self.path, "model.path")
+        check_path(self.path, "model.path", self.revision)
+
+    def pinned(self) -> dict[str, str]:
+        """Return what a loader needs to take the chosen revision."""
+        return {"revision": self.revision} if self.revision else {}
+
+    def commit(self) -> str | None:
+        """Return the commit that a Hub id stands for here."""
+        return cached_commit(self.path, self.revision)
+
+    def check_lora(self) -> None:
+        """Raise unless each target is a layer of the model. It needs the config, but no weights."""
+        targets = self.lora.peft_config().target_modules if self.lora.rank else "all-linear"
+        if targets == "all-linear":
+            return
+        model = self.skeleton()
+        paths = [name for name, module in model.named_modules() if hasattr(module, "weight")]
+        paths = [
+            name for name in paths if model.get_submodule(name) is not model.get_output_embeddings()
+        ]
+        patterns = (
+            {targets: targets}
+            if isinstance(targets, str)
+            else {t: rf"(.*\.)?{re.escape(t)}" for t in targets}
+        )
+        for target, pattern in patterns.items():
+            if not any(re.fullmatch(pattern, path) for path in paths):
+                hint = did_you_mean(target, {path.rpartition(".")[2] for path in paths})
+                raise RredcotError(f"model.lora.targets: LoRA cannot go on '{target}'. {hint}")
 
     def locate(self) -> str:
+        """An adapter is merged into its base, once, so that any engine can load it."""
+        if is_adapter(adapter := Path(self.path).expanduser()):
+            return str(cached_folder(stamp(adapter), self._merge))
         return locate(self.path)
+
+    @contextmanager
+    def merged_for_now(self) -> Iterator["Model"]:
+        """Yield this model without leaving an adapter's merged copy in the cache."""
+        if not is_adapter(Path(self.path).expanduser()):
+            yield self
+            return
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix="merged-", dir=cache_folder()) as folder:
+            self._merge(Path(folder))
+            yield replace(self, path=folder)
+
+    def _merge(self, folder: Path) -> None:
+        from transformers import AutoTokenizer
+
+        adapter = Path(self.path).expanduser()
+        base = replace(self, path=base_of(adapter), revision=revision_of(adapter))
+        log.info("Merging %s into %s.", adapter, base.path)
+        base.save_merged(adapter, folder)
+        own = (adapter / "tokenizer_config.json").exists()
+        source, options = (str(adapter), {}) if own else (base.locate(), base.pinned())
+        trusted = {"trust_remote_code": self.trust_remote_code}
+        AutoTokenizer.from_pretrained(source, **options, **trusted).save_pretrained(folder)
 
     def fingerprint(self) -> str:
         """Return text that changes when the weights do."""
         folder = Path(self.locate())
         files = sorted(folder.iterdir()) if folder.is_dir() else []
         stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-        return repr((stamps or self.path, self.dtype))
+        return repr((stamps or self.path + (self.revision or ""), self.dtype))
 
-    def context_length(self) -> int | None:
+    def config(self) -> Any:
         from transformers import AutoConfig
 
-        config = self._pretrained(AutoConfig).get_text_config()
-        return getattr(config, "max_position_embeddings", None)
+        return self._pretrained(AutoConfig)
+
+    def context_length(self) -> int | None:
+        return getattr(self.config().get_text_config(), "max_position_embeddings", None)
 
     def chat(self) -> Chat:
-        from transformers import AutoConfig, AutoTokenizer, GenerationConfig
+        from transformers import AutoTokenizer, GenerationConfig
 
         tokenizer = self._pretrained(AutoTokenizer, padding_side="left")
         if len(tokenizer) <= len(tokenizer.all_special_ids):
@@ -84,9 +159,9 @@ class Model:
         if self.chat_template:
             tokenizer.chat_template = Path(self.chat_template).read_text(encoding="utf-8")
         try:
-            generation = GenerationConfig.from_pretrained(self.locate())
+            generation = GenerationConfig.from_pretrained(self.locate(), **self.pinned())
         except OSError:  # The file is optional.
-            generation = GenerationConfig.from_model_config(self._pretrained(AutoConfig))
+            generation = GenerationConfig.from_model_config(self.config())
         return Chat(
             tokenizer, self.prompt, self.cues, generation.eos_token_id, self.template_kwargs
         )
@@ -94,12 +169,34 @@ class Model:
     def load(self, *, place: bool = True) -> Any:
         """Load the weights, on the accelerator unless a trainer is to `place` them."""
         import torch
-        from transformers import AutoModelForCausalLM
 
-        model = self._pretrained(
-            AutoModelForCausalLM, dtype=self.dtype, attn_implementation=self.attention
-        )
-        return model.cuda() if place and torch.cuda.is_available() else model
+        model = self._pretrained(self._loader(), dtype=self.dtype, **self._attention())
+        if not (place and torch.cuda.is_available()):
+            return model
+        if self.dtype == "float32" and torch.cuda.is_bf16_supported():  # As a trainer would.
+            model.forward = torch.autocast("cuda", torch.bfloat16)(model.forward)
+        return model.cuda()
+
+    def skeleton(self) -> Any:
+        """Return the model's structure, with no weights."""
+        import torch
+
+        options = {"dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
+        with torch.device("meta"):
+            return self._loader().from_config(self.config(), **options)
+
+    def _loader(self) -> Any:
+        """A multimodal model with no text-only class is loaded whole, and given only text."""
+        import transformers as t
+
+        kind = type(self.config())
+        wrapped = kind in t.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
+        whole = wrapped and kind not in t.MODEL_FOR_CAUSAL_LM_MAPPING
+        return t.AutoModelForImageTextToText if whole else t.AutoModelForCausalLM
+
+    def _attention(self) -> dict[str, str]:
+        """transformers takes SDPA by itself, or else, as for gpt-oss, what the model has."""
+        return {} if self.attention == "sdpa" else {"attn_implementation": self.attention}
 
     def save_merged(self, adapter: Path, folder: Path) -> None:
         """Save this model with a LoRA adapter merged in. It is loaded anew, on the CPU."""
@@ -113,6 +210,8 @@ class Model:
 
         path = self.locate()
         try:
-            return loader.from_pretrained(path, trust_remote_code=self.trust_remote_code, **kwargs)
+            return loader.from_pretrained(
+                path, trust_remote_code=self.trust_remote_code, **self.pinned(), **kwargs
+            )
         except (OSError, ValueError, ImportError, SafetensorError) as error:
             raise RredcotError(f"The model {path} could not be loaded: {error}") from error

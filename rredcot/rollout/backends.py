@@ -68,12 +68,13 @@ class Vllm:
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
         from rredcot.rollout.vllm import VllmEngine, start_llm
 
-        arguments = {
+        arguments: dict[str, Any] = {
             "model": model.locate(),
             "max_model_len": max_length,
             "gpu_memory_utilization": self.memory_share,
             "tensor_parallel_size": self.tensor_parallel,
             "trust_remote_code": model.trust_remote_code,
+            **model.pinned(),
         }
         return VllmEngine(start_llm(**arguments | self.engine), chat.eos_ids)
 
@@ -102,6 +103,12 @@ class VllmServer:
         engine = self.connect(chat.eos_ids)
         if engine.model != model.locate():
             log.warning("The server holds '%s', but model.path is '%s'.", engine.model, model.path)
+        if engine.takes_weights():
+            log.warning(
+                "This server takes new weights. If a training run has used it, these scores are "
+                "that run's and not those of %s. Restart the server to be sure.",
+                model.path,
+            )
         return engine
 
     def connect(self, eos_ids: list[int]) -> Any:

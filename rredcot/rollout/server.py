@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
 
 import openai
+import requests as http
 
 from rredcot.errors import RredcotError
 from rredcot.rollout.engine import Completion, Request, Sampling
@@ -18,6 +19,14 @@ class ServerEngine:
         self.client = openai.OpenAI(base_url=f"{url}/v1", api_key="EMPTY", timeout=timeout)
         with self._explained():
             self.model = self.client.models.list(timeout=10).data[0].id
+
+    def takes_weights(self) -> bool:
+        """Whether it was started so that a trainer can replace its weights."""
+        try:
+            info = http.get(f"{self.url}/server_info", {"config_format": "json"}, timeout=10)
+            return bool(info.json()["vllm_config"]["weight_transfer_config"])
+        except (http.RequestException, KeyError, TypeError):  # Only then it has that page.
+            return False
 
     def stream(
         self, requests: Sequence[Request], sampling: Sampling

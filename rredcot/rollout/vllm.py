@@ -15,27 +15,27 @@ def on_cpu() -> bool:
     return current_platform.is_cpu()
 
 
-def start_llm(**kwargs: Any) -> Any:
+def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
     """Return a `vllm.LLM` that lives in this process, and so dies with it."""
     os.environ.setdefault("VLLM_ENABLE_V1_MULTIPROCESSING", "0")
+    from transformers import AutoConfig
     from vllm import LLM
 
+    source = {name: kwargs[name] for name in ("trust_remote_code", "revision") if name in kwargs}
+    config = AutoConfig.from_pretrained(kwargs["model"], **source)
     if on_cpu():
-        _check_heads(kwargs["model"], kwargs.get("trust_remote_code", False))
+        _check_heads(config.get_text_config())
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "2")  # GiB
         # Compiling for a CPU takes minutes, and a seeded request crashes if its prefill is split.
         kwargs = {"enforce_eager": True, "enable_chunked_prefill": False, **kwargs}
         batched, longest = kwargs.get("max_num_batched_tokens", 4096), kwargs.get("max_model_len")
         kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
+    if text_only and config.get_text_config() is not config:
+        kwargs = {"language_model_only": True, **kwargs}
     return LLM(**kwargs)
 
 
-def _check_heads(model: str, trust_remote_code: bool) -> None:
-    from transformers import AutoConfig
-
-    config = AutoConfig.from_pretrained(
-        model, trust_remote_code=trust_remote_code
-    ).get_text_config()
+def _check_heads(config: Any) -> None:
     size = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
     if size < 32:
         raise RredcotError(

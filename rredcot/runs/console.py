@@ -29,6 +29,7 @@ class _AboveBars(logging.Handler):
 def configure() -> None:
     for name, value in _QUIET.items():
         os.environ.setdefault(name, value)
+    logging.getLogger("vllm.triton_utils").setLevel(logging.ERROR)  # It warns on every CPU.
     logger = logging.getLogger("rredcot")
     logger.setLevel(logging.INFO if ranks.is_main() else logging.ERROR)
     if not any(isinstance(handler, _AboveBars) for handler in logger.handlers):

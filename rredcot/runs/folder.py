@@ -4,6 +4,7 @@ A folder that holds anything but a config needs `resume=true`, and then the same
 """
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -29,6 +30,7 @@ class RunFolder:
         self.path = Path(raw["output_dir"]).expanduser()
         self.resumed = False
         self._changed: dict[str, tuple[Any, Any]] = {}
+        self._data: dict[str, Any] = {}
         self._lock = FileLock(self.path / ".lock")
         self._log: logging.Handler | None = None
 
@@ -56,13 +58,37 @@ class RunFolder:
         same = self.raw["task"] == "train" and "trainer.max_steps" not in self._changed
         return ranks.agree(self.resumed and same and (self / "summary.json").exists())
 
-    def begin(self) -> None:
+    def predates_fingerprints(self) -> bool:
+        """Such a run dropped every row without an answer, and must go on in that order."""
+        return self.resumed and "data" not in read_json(self / "provenance.json")
+
+    def check_data(self, data: Mapping[str, Any]) -> None:
+        """`data` is what `Rows.about` says. It is recorded, and must be the same on a resume."""
+        self._data = dict(data)
+        if not self.resumed:
+            return
+        first = read_json(self / "provenance.json")
+        latest = [first, *first.get("resumes", [])][-1].get("data", {}).get("fingerprint")
+        if latest is None:
+            log.info("This run recorded no fingerprint, so its data is taken to be the same.")
+        elif latest != data.get("fingerprint") and self.raw["resume"] == "anyway":
+            log.warning("The data has changed since the run in %s last read it.", self.path)
+        elif latest != data.get("fingerprint"):
+            raise RredcotError(
+                f"The data has changed since the run in {self.path} last read it. Restore the "
+                "data, or go on with the new rows by resume=anyway."
+            )
+
+    def begin(self, model_commit: str | None = None) -> None:
         """Record the config and the machine. Call it once the input has been checked."""
         if not ranks.is_main():
             return
-        record = provenance()
+        record = provenance() | {"choices": self.choices, "data": self._data}
+        record["model_commit"] = model_commit
         if self.resumed and (self / "provenance.json").exists():
             first = read_json(self / "provenance.json")
+            if first.get("model_commit") not in (None, model_commit):
+                log.warning("The model on the Hub has changed since %s.", first["model_commit"])
             record = first | {"resumes": [*first.get("resumes", []), record]}
         (self / "summary.json").unlink(missing_ok=True)
         write_json(self / "provenance.json", record)
@@ -115,19 +141,16 @@ class RunFolder:
         self.resumed = True
 
     def _check_same_method(self) -> None:
-        self._changed = resume.changes(resume.stored_config(self.path), self.raw)
+        saved = resume.stored_config(self.path)
+        self._changed, refused = resume.changes(saved, self.raw), resume.refused(saved, self.raw)
         processes = read_json(self / "provenance.json")["processes"]
         if processes != ranks.count():
-            self._changed["the number of processes"] = (processes, ranks.count())
-        refused = [
-            f"{key} was {old} and is now {new}"
-            for key, (old, new) in self._changed.items()
-            if not resume.is_free(key)
-        ]
-        if refused:
+            refused["the number of processes"] = (processes, ranks.count())
+        if causes := [f"{key} was {old} and is now {new}" for key, (old, new) in refused.items()]:
             raise RredcotError(
                 f"The run in {self.path} cannot be resumed with other settings: "
-                f"{'; '.join(refused[:5])}. Change them back, or choose another output_dir."
+                f"{'; '.join(causes[:5])}. Give resume=true and output_dir alone to go on with "
+                "its own, or choose another output_dir."
             )
         steps = self._changed.get("trainer.max_steps") if self.raw["task"] == "train" else None
         if steps and (self / "final").exists() and not checkpoints(self.path):

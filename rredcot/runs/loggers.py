@@ -1,13 +1,11 @@
 """What the `logger` group points at. The run folder is written whichever is chosen."""
 
 import logging
-import netrc
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
-from urllib.parse import urlparse
 from uuid import uuid4
 
 from rredcot.files import write_text
@@ -106,11 +104,14 @@ class _WandbTracker(Tracker):
 
 
 def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
     import wandb
 
-    host = urlparse(wandb.setup().settings.base_url).netloc
-    with suppress(OSError, netrc.NetrcParseError):
-        return netrc.netrc(os.environ.get("NETRC")).authenticators(host) is not None
-    return False
+    from rredcot.internals.logins import has_stored_key
+
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    try:
+        return has_stored_key()
+    except wandb.Error as error:
+        log.warning("The W&B login cannot be used (%s).", error)
+        return False

@@ -2,15 +2,13 @@
 
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from multiprocessing.process import BaseProcess
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-TERMINATED = 128 + signal.SIGTERM  # The exit code of a run that saved and stopped.
 
 
 def started_by_slurm() -> bool:
@@ -21,6 +19,14 @@ def started_by_slurm() -> bool:
 
 def count() -> int:
     return int(os.environ.get("SLURM_NTASKS" if started_by_slurm() else "WORLD_SIZE", "1"))
+
+
+def is_sharded(trainer: Mapping[str, Any]) -> bool:
+    """Whether Accelerate's launcher, or these `trainer.*` keys, ask for FSDP or DeepSpeed."""
+    launched = (os.environ.get(f"ACCELERATE_USE_{name}", "") for name in ("FSDP", "DEEPSPEED"))
+    return bool(trainer.get("fsdp") or trainer.get("deepspeed")) or "true" in map(
+        str.lower, launched
+    )
 
 
 def is_main() -> bool:
@@ -44,9 +50,12 @@ def agree(value: T, timeout: float = 1800) -> T:
 
 
 @contextmanager
-def forwarding_sigterm(child: BaseProcess) -> Iterator[None]:
-    previous = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+def forwarding_signals(child: BaseProcess) -> Iterator[None]:
+    """Leave stopping to the child. The terminal sends Ctrl-C to it as well."""
+    term = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+    interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        signal.signal(signal.SIGTERM, term)
+        signal.signal(signal.SIGINT, interrupt)

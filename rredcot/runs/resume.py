@@ -1,7 +1,6 @@
 """Which changes of config a run may be resumed with."""
 
-import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,8 @@ from typing import Any
 import yaml
 
 from rredcot.errors import RredcotError
+from rredcot.runs import ranks
 from rredcot.settings import dotted
-
-log = logging.getLogger(__name__)
 
 # These change where and how fast a run goes and what it reports, but not what it learns.
 _FREE = (
@@ -20,6 +18,7 @@ _FREE = (
     "resume",
     "logger*",
     "judge*",
+    "plan.*",
     "report.*",
     "scorer.*",
     "traces.*",
@@ -41,13 +40,15 @@ _FREE = (
     "trainer.save_*",
 )
 # Sections whose keys come and go by the user's hand. Elsewhere a new key is a new release's.
-_OPEN = ("trainer.", "rollout.engine.", "model.template_kwargs.", "eval.benchmarks.")
+_OPEN = (
+    "prompts_per_step",
+    "trainer.",
+    "rollout.engine.",
+    "model.template_kwargs.",
+    "eval.benchmarks.",
+)
 _UNSET = "unset"
-# Choices that a shipped experiment has changed: the earlier one, and the key that tells it.
-_REVISED = {
-    ("estimator", "reference_neutral"): ("reference", "opening", ""),
-    ("sigma", "l1_conserving"): ("l1", "_target_", "rredcot.credit.sigma.L1"),
-}
+_BATCH = ("trainer.per_device_train_batch_size", "trainer.gradient_accumulation_steps")
 
 
 def stored_config(folder: Path) -> dict[str, Any]:
@@ -57,29 +58,39 @@ def stored_config(folder: Path) -> dict[str, Any]:
         raise RredcotError(f"{folder / 'config.yaml'} is damaged. Restore it to resume.") from None
 
 
-def keep_earlier_choices(
-    raw: dict[str, Any], choices: dict[str, Any], overrides: Iterable[str]
-) -> None:
-    """Let a run go on as it began where its experiment has changed since, and its command not."""
-    folder = Path(str(raw["output_dir"])).expanduser()
-    if not raw["resume"] or not (folder / "config.yaml").exists():
-        return
-    saved = stored_config(folder)
-    named = {override.lstrip("+~").split("=")[0] for override in overrides}
-    for (group, new), (old, key, value) in _REVISED.items():
-        unnamed = choices.get(group) == new and not {group, f"{group}.{key}"} & named
-        if unnamed and saved.get(group, {}).get(key, value) == value:
-            log.warning("This run began with %s=%s, and keeps it.", group, old)
-            raw[group][key], choices[group] = value, old
-
-
 def changes(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """Return (old, new) for each dotted key that differs."""
     old, new = dict(dotted(saved)), dict(dotted(given))
     keys = [*old, *(key for key in new if key not in old and key.startswith(_OPEN))]
     pairs = {key: (old.get(key, _UNSET), new.get(key, _UNSET)) for key in keys}
-    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1]}
+    return {key: pair for key, pair in pairs.items() if pair not in (pair[::-1], (_UNSET, None))}
 
 
-def is_free(key: str) -> bool:
-    return any(fnmatchcase(key, pattern) for pattern in _FREE)
+def refused(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """Return the changes that would make it another run."""
+    free = [*_FREE, *((*_BATCH, "prompts_per_step") if _same_step(saved, given) else ())]
+    changed = changes(saved, given)
+    # A run in epochs takes its rows in another order than one in steps.
+    if -1 in changed.get("trainer.max_steps", ()):
+        free.remove("trainer.max_steps")
+    return {k: pair for k, pair in changed.items() if not any(fnmatchcase(k, p) for p in free)}
+
+
+def _same_step(saved: Mapping[str, Any], given: Mapping[str, Any]) -> bool:
+    """Whether a step is the same, though its micro-batches may differ."""
+    old, new = dict(dotted(saved)), dict(dotted(given))
+    counted_in_them = ("steps_per_generation", "entropy_coef", "top_entropy_quantile")
+    if old.get("objective.loss_type") == "bnpo" or any(
+        f"trainer.{k}" in old for k in counted_in_them
+    ):
+        return False
+    return _rollouts(old) == _rollouts(new)
+
+
+def _rollouts(config: Mapping[str, Any]) -> Any:
+    size, steps = (config.get(key, 1) for key in _BATCH)
+    if config.get("prompts_per_step") and steps == 1:
+        return config["prompts_per_step"] * config["trainer.num_generations"]
+    return (
+        size * steps * ranks.count() if isinstance(size, int) and isinstance(steps, int) else None
+    )

@@ -32,12 +32,14 @@ def check(config: Config) -> None:
 
 def run(job: Job) -> None:
     config, folder, study = job.config, job.folder, job.config.analysis
-    loaded = inputs.load_rows(config, None).kept
+    rows = inputs.load_rows(config, None)
+    folder.check_data(rows.about)
+    loaded = rows.kept
     study.check_rows(loaded)
     chat = inputs.open_chat(config)
     fitting = traces.read_fitting(config, loaded, chat, by_steps=study.by_steps)
     ready_made = _has_values([row for row, _ in fitting], study.values_column)
-    folder.begin()
+    folder.begin(config.model.commit())
     tools = traces.open_tools(config, chat, fitting, store=Path(study.store).expanduser())
     whole = traces.with_completions(fitting, tools, study.samples)
     read = [(row, trace) for row, trace in whole if trace.thinking]

@@ -35,6 +35,7 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     config, folder = job.config, job.folder
     rows = inputs.load_rows(config, None)
+    folder.check_data(rows.about)
     generated = hasattr(config.dataset, "held_out")  # Such problems get their traces sampled.
     if not generated and not any(map(steps_of, rows.kept)):
         inputs.require_completions(rows.kept)

@@ -18,9 +18,7 @@ def run(job: Job) -> None:
     chat = inputs.open_chat(config) if config.model.path != "demo" else None
     answers = not inputs.has_own_reward(config)
     rows = inputs.load_rows(config, chat, answers=answers)
-    questions: inputs.Questions = {}
-    if config.eval:
-        questions = inputs.load_questions(config.eval, answers=answers, prompt=config.model.prompt)
+    questions = inputs.load_questions(config)
     shared = inputs.warn_of_overlap(rows.kept, questions)
     job.folder.begin()
     write_jsonl(job.folder / "data.jsonl", map(as_record, rows.kept))

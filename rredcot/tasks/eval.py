@@ -1,16 +1,20 @@
 """`task=eval`: sample, grade and score a model on benchmarks."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from rredcot.config.schema import Config
+from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table, terminal_table
-from rredcot.evaluation.evaluate import evaluate
+from rredcot.evaluation.evaluate import Rate, evaluate
 from rredcot.evaluation.scores import Scores, as_json, as_metrics
 from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
 from rredcot.files import read_jsonl, write_text
+from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
+from rredcot.models.thinking import Tags, standard
 from rredcot.runs.console import say
 from rredcot.runs.loggers import Tracker
 from rredcot.runs.provenance import hardware
@@ -26,14 +30,48 @@ def check(config: Config) -> None:
 
 
 def run(job: Job) -> None:
+    questions = inputs.load_questions(job.config)
+    with job.config.model.merged_for_now() as model:
+        _evaluate(replace(job, config=replace(job.config, model=model)), questions)
+
+
+def rater(config: Config, chat: Chat) -> Rate:
+    """Return what calls the reward on one sample, with the arguments that it gets in training."""
+    from transformers import TrainerState
+
+    from rredcot.training.dataset import as_dataset
+
+    reward, state = Sum.of(config.reward), TrainerState()
+
+    def rate(row: Row, text: str, ids: list[int]) -> float | None:
+        columns = as_dataset([row], chat, extra=True)[:]
+        prompts, turn = columns.pop("prompt"), [{"role": "assistant", "content": text}]
+        columns |= {"prompts": prompts, "completion_ids": [ids], "trainer_state": state}
+        columns["completions"] = [text if isinstance(prompts[0], str) else turn]
+        columns |= {"whole_reply": [chat.reply(ids)]} if chat.tags != Tags() else {}
+        columns["thinking_open"] = [chat.opens_thinking(chat.prompt_ids(row))]
+        return reward(**columns, log_metric=lambda *_: None, log_extra=lambda *_: None)[0]
+
+    return rate
+
+
+def _evaluate(job: Job, questions: inputs.Questions) -> None:
     config, folder = job.config, job.folder
     assert config.eval is not None
-    questions, chat = inputs.load_questions(config.eval), inputs.open_chat(config)
+    chat = inputs.open_chat(config)
     length = inputs.evaluation_length(config, questions, chat)
     with job.tracked() as tracker:
         engine = config.rollout.open(config.model, chat, length, config.model.load)
         path = folder / "samples.jsonl"
-        scores = evaluate(config.eval, questions, engine, chat, seed=config.seed, samples_path=path)
+        scores = evaluate(
+            config.eval,
+            questions,
+            engine,
+            chat,
+            seed=config.seed,
+            samples_path=path,
+            rate=rater(config, chat),
+        )
         tracker.log({"step": 0, **as_metrics(scores)})
         folder.finish(conclude(job, scores, chat, tracker, "samples.jsonl"))
     say(f"Results: {folder.path}")
@@ -58,7 +96,10 @@ def judge(job: Job, chat: Chat, samples: str, verdicts: str) -> dict[str, Judged
     if job.config.judge is None:
         return {}
     return job.config.judge.judge(
-        read_jsonl(job.folder / samples),
+        [
+            s | {"completion": standard(s["completion"], chat.tags)}
+            for s in read_jsonl(job.folder / samples)
+        ],
         seed=job.config.seed,
         verdicts_path=job.folder / verdicts,
         thinking_open=chat.thinking_open,

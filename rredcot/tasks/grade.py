@@ -11,7 +11,9 @@ from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.evaluation.votes import judged_json
 from rredcot.files import FORMAT_VERSION, write_jsonl
-from rredcot.grading.grader import Verdict, shared_grader
+from rredcot.grading.grader import Verdict
+from rredcot.grading.references import grade_any
+from rredcot.models.thinking import Tags, standard
 from rredcot.runs.console import say
 from rredcot.tasks import inputs
 from rredcot.tasks.job import Job
@@ -38,6 +40,7 @@ def run(job: Job) -> None:
     statuses = Counter(record["status"] for record in records)
     summary = {
         "rows": len(records),
+        "extraction": config.grade.extraction,
         "correct": statuses["correct"],
         "accuracy": statuses["correct"] / len(records),
         "timeouts": statuses["timeout"],
@@ -55,7 +58,8 @@ def run(job: Job) -> None:
         for result in judged.values():
             say(f"Judged accuracy {result.accuracy}; agreement {result.agreement.share}.")
     folder.finish(summary)
-    say(f"Graded {len(records)} rows: {inputs.counts(statuses)}.")
+    how = "" if config.grade.extraction == "strict" else " with lenient extraction"
+    say(f"Graded {len(records)} rows{how}: {inputs.counts(statuses)}.")
     say(f"Results: {folder / 'graded.jsonl'}")
 
 
@@ -63,7 +67,13 @@ def _grade(config: Config, row: Row, dropped: str | None) -> dict[str, Any]:
     completion = row.completion or ""
     verdict = Verdict(False, None, dropped or "")
     if dropped in _GRADABLE and row.answer:
-        grader = shared_grader(config.grade.timeout)
-        verdict = grader.grade(completion, row.answer, thinking_open=config.grade.thinking_open)
+        answers, grade = [row.answer, *row.other_answers], config.grade
+        options = {"thinking_open": grade.thinking_open, "extraction": grade.extraction}
+        verdict = grade_any(
+            standard(completion, Tags(*config.model.cues.think_tags or ())),
+            answers,
+            grade.timeout,
+            **options,
+        )
     texts = {"problem": row.problem, "answer": row.answer, "completion": completion}
     return {"format_version": FORMAT_VERSION, "id": row.id, **vars(verdict), **texts}

@@ -9,13 +9,13 @@ from typing import Any
 from rredcot.config.schema import Config
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
-from rredcot.credit.method import final_answer_query, tokens_needed
+from rredcot.credit.method import final_answer_queries, tokens_needed
 from rredcot.credit.reward import Probability
 from rredcot.credit.trace import Rollout, Trace
 from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Rows, Source, identity
 from rredcot.errors import RredcotError
-from rredcot.evaluation.evaluate import Evaluation
+from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
 from rredcot.runs import console
@@ -39,7 +39,8 @@ def open_chat(config: Config) -> Chat:
 
 
 def has_own_reward(config: Config) -> bool:
-    return not type(config.reward).__module__.startswith("rredcot.")
+    """Then rows need no answer."""
+    return all(Sum.of(config.reward).is_own)
 
 
 def load_rows(
@@ -81,21 +82,24 @@ def load_rows(
     return rows
 
 
-def load_questions(
-    evaluation: Evaluation, *, answers: bool = True, prompt: Prompt | None = None
-) -> Questions:
+def load_questions(config: Config) -> Questions:
     """Return each benchmark's first `limit` distinct questions.
 
-    Copies are not independent, and would narrow every interval. `prompt` tells apart the rows
-    that differ only in a column that its template names.
+    Copies are not independent, and would narrow every interval.
     """
+    evaluation, prompt = config.eval, config.model.prompt
+    if evaluation is None:
+        return {}
+    if evaluation.by == "reward" and _has_probability(config):
+        raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
     for name, source in evaluation.benchmarks.items():
-        rows = _load(source, answers)
+        rows = _load(source, answers=not has_own_reward(config))
+        if evaluation.by == "auto" and len({bool(row.answer) for row in rows.kept}) > 1:
+            rows = _load(source, answers=True)  # The grader takes those that it can.
         if "columns" in rows.about:
             log.info("Columns of %s: %s.", name, _taken(rows))
-        if prompt:
-            prompt.check(rows.kept, name)
+        prompt.check(rows.kept, name)
         distinct: dict[Hashable, Row] = {}
         for row in rows.kept:
             distinct.setdefault(identity(row, prompt), row)
@@ -131,6 +135,10 @@ def _show(row: Row, prompt: Prompt, chat: Chat | None) -> None:
         text = f"{text[:half]} [… {cut} characters …] {text[-half:]}"
     answer = f"the answer {row.answer!r:.100}" if row.answer else "no answer"
     log.info("The prompt of row %s, which has %s:\n%s", row.id, answer, text)
+
+
+def _has_probability(config: Config) -> bool:
+    return any(isinstance(part, Probability) for part in Sum.of(config.reward).parts)
 
 
 def _wants_solutions(config: Config) -> bool:
@@ -192,7 +200,7 @@ def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:
     ids = chat.encode(f"{chat.cues.close_thinking}{chat.cues.answer}{row.answer}}}")
     trace = Trace.read(Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions), chat)
     trace.thinking, trace.boundaries = 0, [0]
-    more = [final_answer_query(trace, chat)] if isinstance(config.reward, Probability) else []
+    more = final_answer_queries(trace, chat) if _has_probability(config) else []
     prompt = len(trace.rollout.prompt_ids)
     return prompt, tokens_needed(config.estimator, trace, chat, more) - prompt
 

@@ -19,7 +19,7 @@ class Job:
     @contextmanager
     def tracked(self) -> Iterator[Tracker]:
         """Begin the run, with its logger on the main rank."""
-        self.folder.begin()
+        self.folder.begin(self.config.model.commit())
         logger = self.config.logger if ranks.is_main() else Logger()
         with logger.track(self.folder, self.sweep) as tracker:
             yield tracker

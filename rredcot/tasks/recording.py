@@ -10,6 +10,7 @@ from typing import Any
 from transformers import TrainerCallback
 
 from rredcot.evaluation.evaluate import evaluate
+from rredcot.evaluation.samples import read_samples
 from rredcot.evaluation.scores import Scores, as_json, as_metrics
 from rredcot.files import append_jsonl, iter_jsonl, read_jsonl, write_jsonl
 from rredcot.internals import grpo
@@ -21,7 +22,6 @@ from rredcot.runs.loggers import Tracker
 from rredcot.tasks import eval as eval_task
 from rredcot.tasks.inputs import Questions
 from rredcot.tasks.job import Job
-from rredcot.tasks.traces import is_correct
 from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
@@ -77,18 +77,19 @@ class Recorder(TrainerCallback):
     def _keep_rewards(self, stock: Callable[..., Any], rows: list[Any], *args: Any) -> Any:
         """They are those of all ranks, and the main rank's come first."""
         rewards = stock(rows, *args)
-        self._rewards = [(row["id"], rewards[i, 0].item()) for i, row in enumerate(rows)]
+        totals = (rewards.cpu() * self.trainer.reward_weights).nansum(dim=1).tolist()
+        self._rewards = [(row["id"], totals[i]) for i, row in enumerate(rows)]
         return rewards
 
     def _records(self, step: int, count: int) -> list[dict[str, Any]]:
         """Return some of the latest rollouts, those with redistributed credit first."""
-        trainer, job = self.trainer, self.job
+        trainer, job, timeout = self.trainer, self.job, self.job.config.grade.timeout
         rollouts = zip(trainer.credits, self._rewards, strict=True)
         return [
             credit.record(
                 id=name,
                 step=step,
-                correct=is_correct(credit.trace, job.config),
+                correct=credit.trace.is_correct(timeout) if credit.trace.rollout.answer else None,
                 reward=reward,
                 estimator=job.folder.choices["estimator"],
             )
@@ -126,7 +127,7 @@ class Evaluator(TrainerCallback):
             return {}
         step = self.trainer.state.global_step
         # After a resume, the starting model's samples are read from their file.
-        before = self._evaluate(0) if self._before is None else self._before
+        before = self._evaluate(0, self._asked_at_first()) if self._before is None else self._before
         after = self._evaluate(step)
         if not ranks.is_main():
             return {}
@@ -140,7 +141,12 @@ class Evaluator(TrainerCallback):
             "benchmarks_before": as_json(before),
         }
 
-    def _evaluate(self, step: int) -> dict[str, Scores]:
+    def _asked_at_first(self) -> Questions:
+        """The weights have changed, so a question that the file lacks cannot be made up for."""
+        asked = {sample.key[:2] for sample in read_samples(self.job.folder / _samples(0))}
+        return {n: [r for r in rows if (n, r.id) in asked] for n, rows in self.questions.items()}
+
+    def _evaluate(self, step: int, questions: Questions | None = None) -> dict[str, Scores]:
         assert self.evaluation is not None
         engine, folder = self.trainer.engine, self.job.folder
         if not ranks.is_main():
@@ -148,9 +154,10 @@ class Evaluator(TrainerCallback):
             return {}
         with engine.leading():
             scores = evaluate(
-                *(self.evaluation, self.questions, engine, self.chat),
+                *(self.evaluation, questions or self.questions, engine, self.chat),
                 seed=self.job.config.seed,
                 samples_path=folder / _samples(step),
+                rate=eval_task.rater(self.job.config, self.chat),
             )
         if all(line["step"] != step for line in read_jsonl(folder / "evaluations.jsonl")):
             line = {"step": step, **as_metrics(scores)}

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,6 @@ from rredcot.data.rows import Row
 from rredcot.data.steps import SEPARATOR, first_error_of, offsets, steps_of
 from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import stable_seed
-from rredcot.grading.grader import shared_grader
 from rredcot.models.chat import Chat
 from rredcot.rollout.engine import Request
 
@@ -35,7 +34,7 @@ def read_trace(row: Row, chat: Chat) -> Trace:
             log.warning("The completion_ids of row %s are another tokenizer's; ignored.", row.id)
         ids = chat.encode(text or "")
     rollout = Rollout(chat.prompt_ids(row), ids or [], row.answer, row.solutions, row.problem)
-    return Trace.read(rollout, chat)
+    return Trace.read(replace(rollout, other_answers=row.other_answers), chat)
 
 
 def read_fitting(
@@ -96,7 +95,8 @@ def label(read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat) -> list
     """Grade the traces, show each its siblings, and return the labels for their records."""
     labels = []
     for row, trace in read:
-        trace.rollout = replace(trace.rollout, correct=is_correct(trace, config))
+        correct = trace.is_correct(**asdict(config.grade))
+        trace.rollout = replace(trace.rollout, correct=correct)
         known: dict[str, Any] = {"id": row.id, "correct": trace.rollout.correct}
         if row.completion is None and (error := first_error_of(row)) is not None:
             span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
@@ -124,12 +124,6 @@ def _step_boundaries(row: Row, trace: Trace, chat: Chat) -> list[int]:
     if sorted(set(boundaries)) != boundaries:
         raise RredcotError(f"A step of row {row.id} has no token of its own. Join it to the next.")
     return boundaries
-
-
-def is_correct(trace: Trace, config: Config) -> bool:
-    opened = trace.prefilled or config.grade.thinking_open
-    grader = shared_grader(config.grade.timeout)
-    return grader.grade("".join(trace.pieces), trace.rollout.answer, thinking_open=opened).correct
 
 
 def open_tools(config: Config, chat: Chat, read: Sequence[tuple[Row, Trace]], store: Path) -> Tools:

@@ -11,25 +11,33 @@ from rredcot.config.schema import Config
 from rredcot.credit.reward import Probability
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
-from rredcot.grading.rewards import Verifier
+from rredcot.grading.rewards import Sum, Verifier
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
 from rredcot.rollout.backends import Transformers, VllmServer
 from rredcot.runs import ranks
 from rredcot.runs.console import say
-from rredcot.tasks import inputs
+from rredcot.tasks import inputs, plan
 from rredcot.tasks.job import Job
 from rredcot.training import checks
 from rredcot.training.checkpoints import checkpoints, step_of
 
 if TYPE_CHECKING:
+    from rredcot.planning.workload import Workload
     from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
 
 
 def check(config: Config) -> None:
-    checks.check_reward(config.method, [config.reward])
+    checks.check_reward(config.method, Sum.of(config.reward).parts)
+    if config.trainer.get("sync_ref_model") and (
+        config.model.lora.rank or not config.trainer.get("beta")
+    ):
+        raise RredcotError(
+            "trainer.sync_ref_model needs a reference model, and there is none with LoRA or with "
+            "trainer.beta=0. Leave it out, or train all weights with a KL term."
+        )
     benchmarks = config.eval.benchmarks.values() if config.eval else ()
     inputs.check_sources(config.model, config.dataset, *benchmarks, config.rollout)
     inputs.check_sources(config.estimator, config.judge)
@@ -40,21 +48,28 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     from rredcot.tasks.recording import Evaluator, Recorder, rewind
     from rredcot.training.arguments import prompts_needed
-    from rredcot.training.callbacks import SaveOnTerm
+    from rredcot.training.callbacks import SaveOnSignal
     from rredcot.training.dataset import schedule
     from rredcot.training.durable import Durable
 
     config, folder = job.config, job.folder
     args = _arguments(job)
     need, shuffle = prompts_needed(args), args.shuffle_dataset
-    questions = inputs.load_questions(config.eval) if config.eval else {}
+    questions = inputs.load_questions(config)
     chat = inputs.open_chat(config)
-    rows = inputs.load_rows(config, chat, need if shuffle else None)
+    config.model.check_lora()
+    answers = folder.predates_fingerprints() or not inputs.has_own_reward(config)
+    rows = inputs.load_rows(config, chat, need if shuffle else None, answers=answers)
+    folder.check_data(rows.about)
     used = schedule(rows.kept, need, config.seed if shuffle else None) if need else rows.kept
     if len(used) * args.num_generations < args.generation_batch_size:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
     distinct = rows.kept[:need]
     length = inputs.training_length(config, distinct, chat, args.max_completion_length)
+    planned = None
+    if config.plan.check:
+        plan.check_disk(config, folder.path)
+        planned = plan.check_memory(config, prompt=length - args.max_completion_length)
     length = max(length, inputs.evaluation_length(config, questions, chat))
     args.vllm_max_model_length = args.vllm_max_model_length or length
     args.shuffle_dataset = shuffle and not need  # A schedule is in its order already.
@@ -68,13 +83,15 @@ def run(job: Job) -> None:
             rewind(folder, step_of(checkpoint) if checkpoint else 0)
         trainer = _trainer(config, args, used, chat)
         durable, evaluator = Durable(trainer), Evaluator(job, trainer, questions, chat, tracker)
-        with SaveOnTerm(trainer.any_rank) as term:
+        if planned:
+            trainer.add_callback(_rehearsal(trainer, *planned))
+        with SaveOnSignal(trainer.any_rank) as term:
             for callback in term, Recorder(job, trainer, tracker), evaluator:
                 trainer.add_callback(callback)
             trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))
         if term.stopped:
             say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
-            sys.exit(ranks.TERMINATED)
+            sys.exit(term.exit_code)
         durable.save_final(config.model)
         summary = {"steps": trainer.state.global_step, "overlap": shared, **evaluator.conclude()}
         if ranks.is_main():
@@ -94,7 +111,7 @@ def run(job: Job) -> None:
 def _arguments(job: Job) -> Any:
     import torch
 
-    from rredcot.training.arguments import grpo_config
+    from rredcot.training.arguments import grpo_config, with_global_batch
 
     config = job.config
     if isinstance(config.rollout, VllmServer) and not torch.cuda.is_available():
@@ -103,19 +120,36 @@ def _arguments(job: Job) -> Any:
             "Use rollout=vllm or rollout=transformers."
         )
     args = grpo_config(
-        config.trainer,
+        with_global_batch(config.trainer, config.prompts_per_step, ranks.count()),
+        sharded=ranks.is_sharded(config.trainer),
         output_dir=str(job.folder.path),
         seed=config.seed,
         loss_type=config.objective.loss_type,
         scale_rewards=config.objective.scale_rewards,
-        # Beside the probability reward, the verifier runs only to log the accuracy.
-        reward_weights=[1.0, 0.0] if isinstance(config.reward, Probability) else None,
+        reward_weights=_rewards(config)[1],
         chat_template_kwargs=config.model.template_kwargs,
+        model_init_kwargs=config.model.pinned() or None,  # For the reference model.
         trust_remote_code=config.model.trust_remote_code,
         **config.rollout.trainer_args(),
     )
     checks.check_arguments(config.method, args, {})
     return args
+
+
+def _rehearsal(trainer: "RREDCoTTrainer", work: "Workload", state: int) -> Any:
+    from rredcot.models.attention import obstacle
+    from rredcot.planning.simulation import worst_pass
+    from rredcot.training.rehearsal import Rehearsal
+
+    samples, _ = worst_pass(work, packs=not obstacle(trainer.model))
+    return Rehearsal(trainer, samples, state)
+
+
+def _rewards(config: Config) -> tuple[list[Any], list[float]]:
+    reward = Sum.of(config.reward)
+    if all(isinstance(part, Probability) for part in reward.parts):
+        return [*reward.parts, Verifier()], [*reward.weights, 0.0]  # It only logs the accuracy.
+    return list(reward.parts), reward.weights
 
 
 def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RREDCoTTrainer":
@@ -127,19 +161,17 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RRE
     from rredcot.training.engine import naming_a_dead_server
     from rredcot.training.trainer import RREDCoTTrainer
 
-    rewards = [config.reward, Verifier()] if args.reward_weights else [config.reward]
-    own_reward = not type(config.reward).__module__.startswith("rredcot.")
     trainer = RREDCoTTrainer(
         config.model.load(place=False),
-        rewards,
+        _rewards(config)[0],
         args,
-        as_dataset(rows, chat, extra=own_reward),
+        as_dataset(rows, chat, extra=any(Sum.of(config.reward).is_own)),
         processing_class=chat.tokenizer,
-        peft_config=config.model.lora.peft_config(),
+        peft_config=config.model.lora.peft_config(**config.model.pinned()),
         method=config.method,
-        cues=config.model.cues,
+        cues=chat.cues,
         solution_column="solutions",
-        vllm_kwargs=getattr(config.rollout, "engine", None),
+        vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
         supervised_weight=config.objective.supervised_weight,
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,

@@ -9,7 +9,7 @@ import torch
 from pydantic import TypeAdapter, ValidationError
 from trl import GRPOConfig
 
-from rredcot.errors import RredcotError, did_you_mean
+from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.internals import grpo
 
 log = logging.getLogger(__name__)
@@ -17,11 +17,11 @@ log = logging.getLogger(__name__)
 # Fields of GRPOConfig that another key sets, with that key.
 _SET_ELSEWHERE = {
     "chat_template_kwargs": "model.template_kwargs",
-    "loss_type": "objective=",
+    "loss_type": "objective= or objective.loss_type",
     "model_init_kwargs": "model.dtype and model.attention",
     "output_dir": "output_dir",
     "resume_from_checkpoint": "resume=true",
-    "reward_weights": "reward=",
+    "reward_weights": "'reward=[a,b]' and reward.weights",
     "seed": "seed",
     "trust_remote_code": "model.trust_remote_code",
     "use_vllm": "rollout=",
@@ -30,7 +30,7 @@ _SET_ELSEWHERE = {
 _UNSUPPORTED = {
     "eval_strategy": "use eval.every",
     "hub_token": "it would be saved with the config; set HF_TOKEN",
-    "load_best_model_at_end": "choose among the checkpoints with task=eval",
+    "load_best_model_at_end": "choose among the checkpoints with task=eval checkpoints_of=RUN",
     "push_to_hub": "upload the run's final/ folder",
     "save_only_model": "such a checkpoint could not be resumed",
 }
@@ -65,7 +65,34 @@ def check_keys(given: dict[str, Any]) -> None:
         raise RredcotError("trainer.max_steps=0 trains nothing. To evaluate, use task=eval.")
 
 
-def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
+def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """Return all of TRL's fields, without building a config for this machine."""
+    return {field.name: field.default for field in fields(GRPOConfig)} | given
+
+
+def with_global_batch(given: dict[str, Any], prompts: int | None, ranks: int) -> dict[str, Any]:
+    """Return the `trainer.*` keys under which a step has that many prompts on all ranks."""
+    if prompts is None:
+        return given
+    check_keys(given)
+    rollouts = prompts * given["num_generations"]
+    if (steps := given.get("gradient_accumulation_steps", 1)) != 1:
+        if (total := steps * given["per_device_train_batch_size"] * ranks) != rollouts:
+            log.warning(
+                "The accumulation overrules prompts_per_step: a step has %d rollouts.", total
+            )
+        return given
+    if rollouts % ranks:
+        raise RredcotError(
+            f"The {rollouts} rollouts of a step cannot be shared evenly by {ranks} GPUs. Use a "
+            "number of GPUs that divides them, or change prompts_per_step."
+        )
+    size = math.gcd(given["per_device_train_batch_size"], rollouts // ranks)
+    steps = rollouts // ranks // size
+    return given | {"per_device_train_batch_size": size, "gradient_accumulation_steps": steps}
+
+
+def grpo_config(given: dict[str, Any], sharded: bool = False, **ours: Any) -> GRPOConfig:
     """Return TRL's config. Of the fields in `ours`, `given` overrides those that it may."""
     check_keys(given)
     gpu = torch.cuda.is_available()
@@ -75,6 +102,12 @@ def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
         "dataloader_pin_memory": False,  # The loader yields text.
         "use_cache": True,  # Written into the saved model's config.
     }
+    if str(given.get("optim")) == "paged_adamw_32bit":
+        if not gpu or sharded:
+            log.info("Only a whole model on a GPU can be paged, so this run takes torch's AdamW.")
+            given = given | {"optim": "adamw_torch_fused"}
+        else:
+            require("bitsandbytes", extra="vllm", needed_by="trainer.optim=paged_adamw_32bit")
     try:
         args = GRPOConfig(**machine | ours | given)
     except (TypeError, ValueError) as error:
@@ -85,6 +118,12 @@ def grpo_config(given: dict[str, Any], **ours: Any) -> GRPOConfig:
                 " × processes a multiple of trainer.num_generations."
             )
         raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
+    if args.warmup_steps and args.lr_scheduler_type == "constant":
+        log.warning("A constant rate ignores warmup_steps. Set its type to constant_with_warmup.")
+    if "num_train_epochs" in given and args.max_steps > 0:
+        log.warning(
+            "trainer.max_steps overrules num_train_epochs. Set it to -1 to count in epochs."
+        )
     if args.n_gpu > 1:  # transformers would use DataParallel, which TRL refuses.
         log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
         grpo.use_one_gpu(args)

@@ -1,6 +1,7 @@
 """Callbacks that watch the process rather than the method."""
 
 import logging
+import os
 import signal
 import threading
 from collections.abc import Callable
@@ -24,26 +25,44 @@ class Progress(ProgressCallback):
             self.training_bar.set_postfix(reward=f"{logs['reward']:.3f}", refresh=False)
 
 
-class SaveOnTerm(TrainerCallback):
-    """On SIGTERM to any rank, finish the step, save a checkpoint and stop."""
+class SaveOnSignal(TrainerCallback):
+    """On SIGTERM or Ctrl-C to any rank, finish the step, save a checkpoint and stop.
+
+    Ctrl-C stops at once if it is the second, or comes before the first step.
+    """
 
     def __init__(self, any_rank: Callable[[bool], bool]) -> None:
-        self.any_rank, self.signalled, self.stopped = any_rank, False, False
-        self._previous: Any = None
+        self.any_rank, self.stopped = any_rank, False
+        self._signal: int | None = None
+        self._stepping = False
+        self._previous: dict[int, Any] = {}
 
-    def __enter__(self) -> "SaveOnTerm":
+    @property
+    def exit_code(self) -> int:
+        return 128 + (self._signal or signal.SIGTERM)
+
+    def __enter__(self) -> "SaveOnSignal":
         if threading.current_thread() is threading.main_thread():
-            self._previous = signal.signal(signal.SIGTERM, self._handle)
+            for number in signal.SIGTERM, signal.SIGINT:
+                self._previous[number] = signal.signal(number, self._handle)
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._previous is not None:
-            signal.signal(signal.SIGTERM, self._previous)
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._stepping = True
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self.any_rank(self.signalled):
-            log.warning("Got SIGTERM. Saving step %d and stopping.", state.global_step)
+        if self.any_rank(self._signal is not None):
+            log.warning("Saving step %d and stopping.", state.global_step)
             self.stopped = control.should_save = control.should_training_stop = True
 
-    def _handle(self, *details: object) -> None:
-        self.signalled = True
+    def _handle(self, number: int, frame: object) -> None:
+        if number == signal.SIGINT:
+            if self._signal or not self._stepping:
+                raise KeyboardInterrupt
+            # Unlike logging, this is safe while the interrupted code is writing.
+            os.write(2, b"\nFinishing the step to save it. Press Ctrl-C again to stop at once.\n")
+        self._signal = number

@@ -1,14 +1,17 @@
-"""Combinations that have no meaning, refused before a model loads."""
+"""What has no meaning, refused before a model loads."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rredcot.credit.estimators.own_answer import OwnAnswer
 from rredcot.credit.method import Method
 from rredcot.credit.reward import Probability
-from rredcot.errors import RredcotError
+from rredcot.errors import RredcotError, did_you_mean
 
-LOSS_TYPES = ("grpo", "bnpo", "dr_grpo", "dapo")
+log = logging.getLogger(__name__)
+
+_PLAIN = "or use estimator=none (`Method(estimator=NoEstimator())`), which is stock TRL's GRPO"
 
 
 def check_reward(method: Method, rewards: Iterable[Any]) -> None:
@@ -21,32 +24,49 @@ def check_reward(method: Method, rewards: Iterable[Any]) -> None:
 
 
 def check_arguments(method: Method, args: Any, kwargs: Mapping[str, Any]) -> None:
-    if kwargs.get("tools") or kwargs.get("environment_factory"):
-        raise RredcotError("Credit is defined for one turn. Remove `tools` and environments.")
+    if not method.redistributes:
+        return
+    for name in "tools", "environment_factory":
+        if kwargs.get(name):
+            raise RredcotError(f"Credit is defined for one turn. Remove `{name}`, {_PLAIN}.")
     if args is None:
         return
-    if args.loss_type not in LOSS_TYPES:
-        raise RredcotError(
-            f"loss_type={args.loss_type} is not supported. Use one of: {', '.join(LOSS_TYPES)}."
-        )
-    off_policy = args.gradient_accumulation_steps % (
-        args.steps_per_generation * args.num_iterations
-    )
-    by_sequence = method.redistributes and args.importance_sampling_level == "sequence"
-    if by_sequence and off_policy and args.beta and args.use_bias_correction_kl:
+    by_sequence = args.importance_sampling_level == "sequence"
+    if by_sequence and _off_policy(args) and args.beta and args.use_bias_correction_kl:
         raise RredcotError(
             "With sequence-level importance and reused rollouts, the KL term has no token ratio "
             "to be corrected by. Set use_bias_correction_kl=false, or use token-level importance."
         )
 
 
-def check_column(dataset: Any, column: str, role: str) -> None:
-    names = getattr(dataset, "column_names", None)
-    if isinstance(names, list) and column not in names:
+def check_columns(datasets: Iterable[Any], wanted: Mapping[str, str], args: Any) -> None:
+    """`wanted` has the column for each role. A streamed set is judged by its first row."""
+    if wanted and args is not None and args.remove_unused_columns:
         raise RredcotError(
-            f"The dataset has no column '{column}', only {', '.join(names)}. "
-            f"Name the one with the reference {role} in `{role}_column`."
+            f"remove_unused_columns=True would take away the {' and the '.join(wanted)}. "
+            "Set it to False."
         )
+    for dataset in datasets:
+        if isinstance(dataset, Mapping):
+            check_columns(dataset.values(), wanted, args)
+        elif wanted and dataset is not None and (first := next(iter(dataset), None)):
+            check_row(first, wanted)
+
+
+def check_row(row: Mapping[str, Any], wanted: Mapping[str, str]) -> None:
+    for role, column in wanted.items():
+        if column not in row:
+            raise RredcotError(
+                f"A dataset has no column '{column}'. Name the one with the reference {role} in "
+                f"`{role}_column`. {did_you_mean(column, row)}"
+            )
+
+
+def check_text_only(row: Mapping[str, Any]) -> None:
+    turns = row["prompt"] if isinstance(row.get("prompt"), list) else []
+    parts = [p for turn in turns if isinstance(turn.get("content"), list) for p in turn["content"]]
+    if row.get("image") is not None or row.get("images") or any(p["type"] != "text" for p in parts):
+        raise RredcotError(f"Credit reads text alone. Remove the dataset's images, {_PLAIN}.")
 
 
 def check_sharding(method: Method, sharded: bool) -> None:
@@ -55,3 +75,19 @@ def check_sharding(method: Method, sharded: bool) -> None:
             f"The {type(method.estimator).__name__} estimator cannot run under FSDP or ZeRO-3. "
             "Use DDP, or another estimator."
         )
+
+
+def warn_of_dropout(model: Any, args: Any) -> None:
+    """The reference's passes have no dropout, and the old policy's have another draw of it."""
+    rates = [module.p for module in model.modules() if type(module).__name__.startswith("Dropout")]
+    rates += [getattr(module, "attention_dropout", 0) for module in model.modules()]
+    if (args.beta or _off_policy(args)) and any(isinstance(p, float) and p for p in rates):
+        log.warning(
+            "The model has dropout, so its KL term and its ratios are off even before any update. "
+            "Set disable_dropout=true, and attention_dropout to 0 in the model's config."
+        )
+
+
+def _off_policy(args: Any) -> bool:
+    cycle = args.steps_per_generation * args.num_iterations
+    return bool(args.gradient_accumulation_steps % cycle)

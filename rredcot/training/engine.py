@@ -1,11 +1,17 @@
 """The trainer's generator: starting it, and lending it to evaluation and Monte Carlo values."""
 
+import pickle
+import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import count
 from typing import Any
 
+import torch.distributed as dist
 from accelerate.utils import gather_object
 from requests import RequestException
+from transformers import AutoConfig
 
 from rredcot.internals import generation
 from rredcot.rollout.engine import Completion, Engine, Request, Sampling
@@ -14,6 +20,27 @@ from rredcot.rollout.vllm import VllmEngine, on_cpu, start_llm
 
 # TRL sizes the engine for one training batch; evaluation and `mc` send it many more requests.
 _MIN_SEQUENCES = 128
+_ENGINES = count()
+
+_Call = tuple[list[Request], Sampling]
+
+
+class _Mail:
+    """Messages through the ranks' store. Unlike a collective, no one waits for the slowest."""
+
+    def __init__(self, name: str) -> None:
+        self.store = dist.PrefixStore(name, dist.group.WORLD.get_group_store())  # type: ignore[union-attr]
+        self.received = 0
+
+    def send(self, rank: int, message: Any) -> None:
+        self.store.set(f"{rank}/{self.store.add(str(rank), 1)}", pickle.dumps(message))  # type: ignore[arg-type]
+
+    def receive(self, rank: int) -> Iterator[Any]:
+        while self.received < self.store.add(str(rank), 0):
+            self.received += 1
+            message = pickle.loads(self.store.get(f"{rank}/{self.received}"))
+            self.store.delete_key(f"{rank}/{self.received}")
+            yield message
 
 
 class TrainerEngine:
@@ -26,6 +53,7 @@ class TrainerEngine:
     def __init__(self, trainer: Any) -> None:
         self.trainer = trainer
         self.batch_size = 128  # For transformers.
+        self._name, self._round = f"rredcot/{next(_ENGINES)}", 0
 
     def stream(
         self, requests: Sequence[Request], sampling: Sampling
@@ -34,31 +62,38 @@ class TrainerEngine:
             with self._awake() as engine:
                 yield from engine.stream(requests, sampling)
         else:
-            yield from enumerate(self._together((list(requests), sampling)) or [])
+            yield from self._together(self._calls((list(requests), sampling)))
 
     @contextmanager
     def leading(self) -> Iterator[None]:
         yield
-        self._together(None)
+        self._calls(None)
 
     def follow(self) -> None:
-        while self._together(None) is not None:
-            pass
+        while any(calls := self._calls(None)):
+            deque(self._together(calls), maxlen=0)
 
-    def _together(self, mine: tuple[list[Request], Sampling] | None) -> list[Completion] | None:
-        """Return the completions of this rank's requests, or None if no rank has come with any."""
-        calls = gather_object([mine])
-        if not any(calls):
-            return None
-        requests = [request for call in calls if call for request in call[0]]
+    def _calls(self, mine: _Call | None) -> list[_Call | None]:
+        self._round += 1
+        return gather_object([mine])
+
+    def _together(self, calls: list[_Call | None]) -> Iterator[tuple[int, Completion]]:
+        """Generate a share of all ranks' requests, and yield this rank's own as they are done."""
+        asked = [
+            (r, i, each) for r, call in enumerate(calls) if call for i, each in enumerate(call[0])
+        ]
         sampling = next(call[1] for call in calls if call)
         rank, size = self.trainer.accelerator.process_index, self._ranks_per_copy()
-        share = range(rank // size, len(requests), len(calls) // size)
+        share = asked[rank // size :: len(calls) // size]
+        mail, wanted = _Mail(f"{self._name}/{self._round}"), sum(r == rank for r, _, _ in asked)
         with self._awake() as engine:
-            done = [(share[i], c) for i, c in engine.stream([requests[i] for i in share], sampling)]
-        completions = dict(gather_object(done))
-        first = sum(len(call[0]) for call in calls[:rank] if call)
-        return [completions[first + i] for i in range(len(mine[0]) if mine else 0)]
+            for done, completion in engine.stream([request for *_, request in share], sampling):
+                if rank % size == 0:
+                    mail.send(share[done][0], (share[done][1], completion))
+                yield from mail.receive(rank)
+        while mail.received < wanted:
+            time.sleep(0.01)
+            yield from mail.receive(rank)
 
     def _ranks_per_copy(self) -> int:
         """Ranks that hold one copy of the generator between them must run the same requests."""
@@ -111,3 +146,17 @@ def naming_a_dead_server(url: str, stock: Callable[..., Any], prompts: list[Any]
         if isinstance(error, RequestException) or str(error).startswith("Request failed"):
             raise server_error(url, error) from error
         raise
+
+
+def match_served_names(trainer: Any, options: dict[str, Any]) -> None:
+    """Of some multimodal checkpoints transformers loads the text model, and vLLM the whole."""
+    config = trainer.model.config
+    if trainer.use_vllm and config.get_text_config() is config:
+        source = {
+            "trust_remote_code": trainer.args.trust_remote_code,
+            "revision": options.get("revision"),
+        }
+        with suppress(OSError, ValueError):  # A server's model need not be on this disk.
+            stored = AutoConfig.from_pretrained(trainer.model.name_or_path, **source)
+            if stored.get_text_config() is not stored:
+                generation.name_as_served(trainer.vllm_generation, "model.language_model.")

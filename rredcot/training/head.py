@@ -26,8 +26,8 @@ class FrozenHead(torch.autograd.Function):
         rows, few = (max(1, size // len(weight)) for size in (_PRODUCT, _SOFTMAX))
         for part, wanted, values, slope in _split(rows, hidden, targets, found, slopes):
             logits = part.to(weight.dtype) @ weight.T
-            for each in _split(few, logits, wanted, values):
-                _reduce(*each, temperature)
+            for some, their_targets, their_values in _split(few, logits, wanted, values):
+                _reduce(some, their_targets, their_values, temperature)
             if ctx.needs_input_grad[0]:
                 slope.copy_(logits @ weight).div_(-temperature)
         ctx.save_for_backward(slopes)

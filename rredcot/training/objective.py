@@ -6,12 +6,14 @@ from pydantic import Field
 
 from rredcot.settings import Count, NonNegative, settings
 
+LossType = Literal["grpo", "bnpo", "dr_grpo", "dapo", "cispo", "sapo", "luspo", "vespo"]
+
 
 @settings
 class Objective:
     """The normaliser on top of the per-token advantages, under TRL's names."""
 
-    loss_type: Literal["grpo", "bnpo", "dr_grpo", "dapo"] = "grpo"
+    loss_type: LossType = "grpo"
     scale_rewards: Literal["group", "batch", "none"] = "group"
     max_token_weight: Annotated[float, Field(ge=1)] | None = None
     supervised_weight: NonNegative = 0.0

@@ -62,8 +62,8 @@ class Supervision:
 
 
 def reference_ids(trace: Trace, chat: Chat) -> list[int]:
-    """Return the row's first solution and its answer as a completion; none without a solution."""
-    if not trace.rollout.solutions:
+    """Return the row's first solution and its answer as a completion; none without both."""
+    if not (trace.rollout.solutions and trace.rollout.answer):
         return []
     cue, answer = answer_probe(chat, trace.rollout.answer, trace.prefilled)
     return [*chat.encode(trace.rollout.solutions[0]), *cue, *answer, chat.tokenizer.eos_token_id]

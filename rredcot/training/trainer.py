@@ -4,30 +4,39 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from accelerate.utils import gather_object
 from torch import Tensor
+from torch.nn import Module
+from transformers import PreTrainedTokenizerBase
 from trl import GRPOTrainer
 
 from rredcot.credit.batch import estimate, redistribute
 from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.guard import Guard
-from rredcot.credit.method import Method, final_answer_query
+from rredcot.credit.method import Method, final_answer_logps
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability
-from rredcot.credit.trace import Rollout, Trace, as_solutions
+from rredcot.credit.trace import Rollout, Trace
+from rredcot.errors import RredcotError
+from rredcot.grading.calling import taking_anything
+from rredcot.grading.references import as_answer, as_texts
 from rredcot.internals import grpo
 from rredcot.internals.grpo import Batch
 from rredcot.models.chat import Chat, Cues
+from rredcot.models.thinking import Tags
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, checks
-from rredcot.training.engine import TrainerEngine, adapted_vllm
+from rredcot.training import batches, checks, ties
+from rredcot.training.carryover import Carryover
+from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.order import resumable_sampler
+from rredcot.training.packing import Sample
 from rredcot.training.supervision import Supervision, reference_ids
 from rredcot.training.update import Update
 
@@ -37,7 +46,7 @@ Row = dict[str, Any]
 Stock = Callable[..., Any]  # TRL's own version of a step.
 
 # Columns in which a row carries its rollout from one step to the next.
-_PROMPT_IDS, _TRACE = "rredcot_prompt_ids", "rredcot_trace"
+_SAMPLED, _TRACE, _TIED = "rredcot_sampled", "rredcot_trace", "rredcot_tied"
 
 
 class RREDCoTTrainer(GRPOTrainer):
@@ -77,17 +86,23 @@ class RREDCoTTrainer(GRPOTrainer):
         self._scores_reward = any(isinstance(reward, Probability) for reward in rewards)
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
-        signed = self.method.redistributes and self.method.estimator.signed
-        if signed or self._scores_reward or supervised_weight:
-            checks.check_column(train_dataset, answer_column, "answer")
-        if supervised_weight:
-            checks.check_column(train_dataset, solution_column, "solution")
-        with adapted_vllm(args, vllm_kwargs or {}):
+        self._columns = self._needed_columns(supervised_weight)
+        checks.check_columns(
+            [train_dataset, *more[:1], kwargs.get("eval_dataset")], self._columns, args
+        )
+        names = getattr(train_dataset, "column_names", None)
+        if self.method.estimator.needs_answer and names and solution_column not in names:
+            log.warning("There is no column '%s', so credit goes by the answer.", solution_column)
+        # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
+        processor = more[1] if len(more) > 1 else kwargs.get("processing_class")
+        text_only = self.method.redistributes or isinstance(processor, PreTrainedTokenizerBase)
+        with adapted_vllm(args, {"text_only": text_only, **(vllm_kwargs or {})}):
             super().__init__(model, reward_funcs, args, train_dataset, *more, **kwargs)
 
         self.chat = Chat(grpo.tokenizer(self), cues=cues, eos_ids=self.eos_token_ids)
         self.sharded = grpo.is_sharded(self)
         checks.check_sharding(self.method, self.sharded)
+        checks.warn_of_dropout(self.model, self.args)
         self.ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
         self.engine = TrainerEngine(self)
         self.credits: list[Credit] = []
@@ -97,6 +112,12 @@ class RREDCoTTrainer(GRPOTrainer):
         self._update = Update(self, self.method.token_budget, supervision, own_loss)
         if why := self._update.padded_because:
             log.warning("The update passes TRL's padded micro-batches, which is slower: %s.", why)
+        Carryover(self)
+        match_served_names(self, vllm_kwargs or {})
+        if self.model.config.get_text_config() is not self.model.config:
+            grpo.allow_unused_weights(self)
+        if {"every_n_layers", "offload"} & set(self.args.gradient_checkpointing_kwargs or ()):
+            grpo.keep_checkpointing_options(self.model)
         grpo.wrap(self, generate=self._sample, reward=self._reward, experience=self._credit)
         grpo.wrap(self, logps=self._update.frozen_logps, sampler=partial(resumable_sampler, self))
 
@@ -104,7 +125,9 @@ class RREDCoTTrainer(GRPOTrainer):
         """1. Generate, and give each row its prompt as the ids that it was sampled after."""
         with self._timed("generation"):
             generated = stock(prompts)
-        generated[grpo.NEW_COLUMNS][_PROMPT_IDS] = list(generated[grpo.PROMPT_IDS])
+        masks = generated[grpo.OWN_MASK] or [None] * len(prompts)
+        sampled = zip(generated[grpo.PROMPT_IDS], masks, strict=True)
+        generated[grpo.NEW_COLUMNS][_SAMPLED] = list(sampled)
         return generated
 
     def _reward(
@@ -115,22 +138,33 @@ class RREDCoTTrainer(GRPOTrainer):
             size = self.num_generations if self.model.training else self.num_generations_eval
             first = self.ranks.index * len(rows)
             traces = [self._read(row, ids[i], (first + i) // size) for i, row in enumerate(rows)]
-            shown: list[Row] = [{"thinking_open": t.prefilled} for t in traces]
+            shown: list[Row] = [{"thinking_open": trace.prefilled} for trace in traces]
+            for row, trace in zip(shown, traces, strict=True) if self.chat.tags != Tags() else ():
+                row["whole_reply"] = None if trace.rollout.mask else trace.reply
             if self._scores_reward:  # The reward is R_T, so everything is scored now, once.
                 estimate(traces, self.method, self._tools(), final_answer=True)
                 for row, trace in zip(shown, traces, strict=True):
-                    row["answer_logps"] = trace.logps[final_answer_query(trace, self.chat)]
-        with self._timed("reward"):
+                    row["answer_logps"] = final_answer_logps(trace, self.chat)
+        with self._timed("reward"), self._rewards_taking_anything():
             rewards = stock([a | b for a, b in zip(shown, rows, strict=True)], prompts, texts, ids)
-        for row, trace in zip(rows, traces, strict=True):
-            row[_TRACE] = trace
+        summed = self.multi_objective_aggregation == "sum_then_normalize"
+        tied = ties.tied(rewards, self.reward_weights, size, summed=summed).tolist()
+        unrewarded = ties.unrewarded(rewards).tolist()
+        for i, (row, trace) in enumerate(zip(rows, traces, strict=True), start=first):
+            row[_TRACE], row[_TIED] = trace, tied[i]
+            if self.method.redistributes and unrewarded[i]:
+                trace.estimate = Estimate(fallback="no_reward")
         return rewards
 
     def _credit(self, stock: Stock, rows: list[Row]) -> Batch:
         """3. Have TRL take those two steps and compare the rewards, then share each advantage."""
         rows = [dict(row) for row in rows]  # Those of a group may be one object.
+        for row in rows if self.method.redistributes or self._scores_reward else ():
+            checks.check_text_only(row)
+            checks.check_row(row, self._columns)
         batch = stock(rows)
-        traces, mask = [row[_TRACE] for row in rows], batch["completion_mask"]
+        batch["advantages"][[i for i, row in enumerate(rows) if row[_TIED]]] = 0
+        traces, mask = [row[_TRACE] for row in rows], batches.loss_mask(batch)
         with self._timed("credit"):
             for trace, unmasked in zip(traces, mask.any(dim=1).tolist(), strict=True):
                 if self.method.redistributes and not unmasked:
@@ -169,16 +203,35 @@ class RREDCoTTrainer(GRPOTrainer):
             return super().compute_loss(model, inputs, return_outputs)  # It refuses.
         return self._update.padded_loss(model, inputs)
 
+    def rehearse(self, samples: list[Sample]) -> None:
+        self._update.rehearse(samples)
+
     def any_rank(self, flag: bool) -> bool:
         return self.ranks.any(flag)
 
+    def _needed_columns(self, supervised_weight: float) -> dict[str, str]:
+        method, needed = self.method, {}
+        signed = method.redistributes and method.estimator.signed
+        if signed or self._scores_reward or supervised_weight:
+            needed["answer"] = self.answer_column
+        if supervised_weight or (signed and self.solution_column != "solution"):
+            needed["solution"] = self.solution_column
+        return needed
+
     def _read(self, row: Row, completion_ids: list[int], group: int) -> Trace:
-        answer = str(row.get(self.answer_column, ""))
-        solutions = as_solutions(row.get(self.solution_column))
-        prompt = row.get("problem") or row["prompt"]
-        problem = prompt if isinstance(prompt, str) else str(prompt[-1]["content"])
-        prompt_ids = row.pop(_PROMPT_IDS)
-        rollout = Rollout(prompt_ids, completion_ids, answer, solutions, problem, group=group)
+        prompt_ids, mask = row.pop(_SAMPLED)
+        rollout = Rollout(prompt_ids, completion_ids, "", group=group, mask=mask)
+        # What only labels a record must not stop a run that stock TRL would take.
+        with nullcontext() if self._columns else suppress(RredcotError):
+            rollout = replace(
+                rollout,
+                answer=as_answer(row.get(self.answer_column)),
+                other_answers=as_texts(row.get("other_answers"), "other answer"),
+                solutions=as_texts(row.get(self.solution_column)),
+            )
+        with suppress(RredcotError):
+            problem = as_texts(row.get("problem") or row.get("prompt"), speaker="user")
+            rollout = replace(rollout, problem="\n".join(problem))
         return Trace.read(rollout, self.chat)
 
     def _tools(self) -> Tools:
@@ -186,6 +239,16 @@ class RREDCoTTrainer(GRPOTrainer):
         seed = self.args.seed * 1_000_003 + self.state.global_step
         limit = self.max_completion_length
         return Tools(self.model, self.chat, self.engine, sampling, limit, seed, self.ranks)
+
+    @contextmanager
+    def _rewards_taking_anything(self) -> Iterator[None]:
+        """A function with no `**kwargs` does not know the columns that we add."""
+        given = list(self.reward_funcs)
+        self.reward_funcs[:] = [f if isinstance(f, Module) else taking_anything(f) for f in given]
+        try:
+            yield
+        finally:
+            self.reward_funcs[:] = given
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:

@@ -72,6 +72,19 @@ class Update:
         grpo.note(trainer, metrics | {"step_time": seconds})
         return loss
 
+    def rehearse(self, samples: Sequence[Sample]) -> None:
+        """Take the memory that a pass over `samples` takes after another, and change nothing."""
+        trainer, model = self.trainer, self.trainer.model_wrapped
+        trainer.current_gradient_accumulation_steps = 1
+
+        def nothing(pack: Pack) -> Tensor:
+            return torch.stack([logps.sum() for logps, _ in self._forward(model, pack)]).sum() * 0
+
+        for pack in (Pack(each, trainer.args.device) for each in ([IDLE], samples)):
+            with self._syncing(model, last=False), pack.attention(trainer.model):
+                grpo.backward(trainer, model, partial(nothing, pack))
+        model.zero_grad()
+
     def padded_loss(self, model: Any, batch: Batch) -> Tensor:
         """The loss of one micro-batch as TRL passes it, for evaluation and `padded_because`."""
         trainer, batch = self.trainer, batches.trimmed(batch)

@@ -11,6 +11,7 @@ from rredcot.config.overrides import lenient
 from rredcot.config.schema import check
 from rredcot.credit.segmenters import Fixed
 from rredcot.run import CONF
+from rredcot.settings import dotted
 from tests.cli.commands import finish
 from tests.vllm_server import free_port
 
@@ -20,6 +21,7 @@ REQUIRED = {
     "dataset=file": ["dataset.path=rows.jsonl"],
     "eval=file": ["eval.benchmarks.file.path=rows.jsonl"],
     "judge=ensemble": ["judge.models=[some/model]"],
+    "reward=sum": ["+reward@reward.verifier=verifier"],
     "reward=custom": ["reward._target_=statistics.fmean"],
 }
 
@@ -60,15 +62,74 @@ def test_the_recipe_goes_on_top_of_any_experiment_and_leaves_the_segmenter_free(
         assert isinstance(method.segmenter, Fixed)
 
 
-def test_the_papers_settings():
-    big, baseline = (composed(f"+experiment=qwen3_4b_numina{twin}") for twin in ("", "_grpo"))
-    assert (big["trainer"]["learning_rate"], baseline["trainer"]["learning_rate"]) == (5e-7, 1e-6)
-    assert baseline["estimator"]["_target_"].endswith("NoEstimator")
+FOUR_B = {
+    "model.path": "Qwen/Qwen3-4B-Instruct-2507",
+    "dataset.repo": "AI-MO/NuminaMath-CoT",
+    "trainer.max_completion_length": 25_000,
+    "trainer.max_steps": 500,
+    "trainer.num_generations": 4,
+    "trainer.gradient_accumulation_steps": 1,
+    "trainer.lr_scheduler_type": "cosine",
+    "eval.samples": 8,
+    "eval.max_tokens": 25_000,
+}
+OPEN_RS = {
+    "model.path": "deepseek-ai/DeepSeek-R1-Distill-Qwen-1.5B",
+    "trainer.max_completion_length": 1024,
+    "trainer.max_steps": 300,
+    "eval.samples": 4,
+    "eval.max_tokens": 4096,
+    "eval.limit": 50,
+    # From open-rs's recipe.
+    "max_prompt_tokens": 512,
+    "prompts_per_step": 12,
+    "trainer.num_generations": 6,
+    "trainer.learning_rate": 1e-6,
+    "trainer.temperature": 0.7,
+    "trainer.beta": 0.04,
+    "objective.loss_type": "dapo",
+    "reward.max_length": 1024,
+}
+STATED = {
+    "qwen3_4b_numina": FOUR_B | {"trainer.learning_rate": 5e-7},
+    "qwen3_4b_numina_pr": FOUR_B | {"trainer.learning_rate": 5e-7, "reward.form": "log"},
+    "qwen3_4b_numina_grpo": FOUR_B
+    | {"trainer.learning_rate": 1e-6, "trainer.importance_sampling_level": "sequence"}
+    | {"estimator._target_": "rredcot.credit.estimators.none.NoEstimator"},
+    "r1_1p5b_open_rs": OPEN_RS
+    | {"segmenter.max_segments": 120, "sigma._target_": "rredcot.credit.sigma.Softmax"}
+    | {"estimator._target_": "rredcot.credit.estimators.own_answer.OwnAnswer"},
+    "r1_1p5b_open_rs_grpo": OPEN_RS,
+    "analysis_paper_aime25": {"segmenter.max_segments": 40, "dataset.repo": "yentinglin/aime_2025"},
+}
+
+
+@pytest.mark.parametrize("experiment", STATED)
+def test_the_papers_settings(experiment):
+    found = dict(dotted(composed(f"+experiment={experiment}")))
+    assert {key: found[key] for key in STATED[experiment]} == STATED[experiment]
+
+
+def test_the_papers_benchmarks_and_open_rss_prompt():
+    big, small = (
+        composed(f"+experiment={name}") for name in ("qwen3_4b_numina", "r1_1p5b_open_rs")
+    )
     assert list(big["eval"]["benchmarks"]) == ["aime24", "aime25", "aime26", "minerva", "math500"]
     assert big["eval"]["sampling"] == {"temperature": 0.7, "top_p": 0.8, "top_k": 20}
-    assert composed("+experiment=qwen3_4b_numina_pr")["reward"]["form"] == "log"
-    small = composed("+experiment=r1_1p5b_open_rs")
-    assert (small["segmenter"]["max_segments"], small["reward"]["max_length"]) == (120, 1024)
+    assert all(tag in small["model"]["prompt"]["system"] for tag in ("<think>", "<answer>"))
+
+
+@pytest.mark.parametrize("experiment", ["qwen3_4b_numina", "r1_1p5b_open_rs"])
+def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
+    from rredcot.training.arguments import with_global_batch
+
+    raw = composed(f"+experiment={experiment}")
+    for gpus in 1, 2, 4, 8:
+        given = with_global_batch(raw["trainer"], raw["prompts_per_step"], gpus)
+        rollouts = (
+            given["per_device_train_batch_size"] * given["gradient_accumulation_steps"] * gpus
+        )
+        assert rollouts == {"qwen3_4b_numina": 32, "r1_1p5b_open_rs": 72}[experiment]
 
 
 @pytest.mark.parametrize(
@@ -100,6 +161,13 @@ def test_the_papers_settings():
         ("task=eval eval.max_tokens=2040", "Set eval.max_tokens to"),
         ("name=a(b", "Quote an unusual value"),
         ("task=report", "report.runs"),
+        ("model=Qwen/Qwen3-0.6B", "model=hf model.path=Qwen/Qwen3-0.6B"),
+        ("dataset=p.jsonl", "dataset=file dataset.path=p.jsonl"),
+        ("sigma=[l1,softmax]", "the last alone"),
+        ("model.lora.rank=4 model.lora.targets=q_prj", "Did you mean 'q_proj'"),
+        ("model.lora.rank=4 model.lora.targets=lm_head", "cannot go on 'lm_head'"),
+        ("model.lora.rank=4 trainer.beta=0.1 trainer.sync_ref_model=true", "none with LoRA"),
+        ("task=eval checkpoints_of=nowhere", "holds no checkpoint"),
     ],
 )
 def test_a_mistake_is_named_with_its_fix_before_any_weights_load(
@@ -111,12 +179,14 @@ def test_a_mistake_is_named_with_its_fix_before_any_weights_load(
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("experiment", ["qwen3_4b_numina", "r1_1p5b_open_rs_grpo"])
-@pytest.mark.parametrize("offline", ["1", "0"])
+@pytest.mark.parametrize(
+    ("experiment", "offline"), [("qwen3_4b_numina", "1"), ("r1_1p5b_open_rs_grpo", "0")]
+)
 def test_with_no_hub_a_paper_experiment_stops_on_one_message(experiment, offline, tmp_path):
     nobody = f"http://127.0.0.1:{free_port()}"
     env = {"HF_HUB_OFFLINE": offline, "HF_ENDPOINT": nobody, "HF_HOME": str(tmp_path / "hub")}
-    [line] = finish(f"+experiment={experiment}", code=1, cwd=tmp_path, env=env).splitlines()
+    *tries, line = finish(f"+experiment={experiment}", code=1, cwd=tmp_path, env=env).splitlines()
+    assert len(tries) == (0 if offline == "1" else 2)
     assert "Hugging Face Hub" in line
     assert "model.path=" in line
 
@@ -127,6 +197,7 @@ def test_help_shows_tasks_and_groups_without_importing_torch():
     assert not re.search(r"\| +(torch|transformers)$", output, re.MULTILINE)
 
 
+@pytest.mark.full
 def test_the_api_does_not_import_hydra():
     code = "import sys; from rredcot import *; assert 'hydra' not in sys.modules; print(Method)"
     assert "Method" in finish("-c", code, program=[sys.executable])

@@ -1,7 +1,9 @@
 import json
+from dataclasses import replace
 
 import pytest
 
+from rredcot.config.schema import check
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.evaluation.evaluate import Evaluation
@@ -10,6 +12,7 @@ from rredcot.models.chat import Chat, Prompt
 from rredcot.tasks.inputs import load_questions
 from rredcot.training.dataset import as_dataset
 from tests import tiny
+from tests.cli.test_config import composed
 
 
 class OwnSource:
@@ -52,10 +55,13 @@ def test_copies_are_one_question_before_the_limit(as_file, tmp_path, caplog):
     as_file(*({"problem": f"p{n // 32}", "answer": 1, "n": n % 2} for n in range(96)))
     benchmarks = {"b": File(path=str(tmp_path / "rows.jsonl")), "own": OwnSource()}
     evaluation = Evaluation(benchmarks=benchmarks, limit=2, max_tokens=8)
-    questions = load_questions(evaluation, answers=False)
+    config = replace(check(composed()), eval=evaluation, reward=len)
+    questions = load_questions(config)
     assert [[row.id for row in rows] for rows in questions.values()] == [["0", "32"], ["a"]]
     assert "b has 93 copies of its 3 questions" in caplog.text
-    questions = load_questions(evaluation, prompt=Prompt(user="{problem} {n}"))
+    questions = load_questions(
+        replace(config, model=replace(config.model, prompt=Prompt(user="{problem} {n}")))
+    )
     assert [row.id for row in questions["b"]] == ["0", "1"]
 
 

@@ -11,16 +11,16 @@ from filelock import FileLock
 from tests.cli.commands import finish, lines, start, summary, wandb_runs, weights
 
 
-def stopping_at(step, monkeypatch):
-    """Have the process send itself SIGTERM during that step."""
+def stopping_at(step, monkeypatch, *signals):
+    """Have the process send itself SIGTERM, or these signals, during that step."""
     from rredcot.tasks.recording import Recorder
 
     begin = Recorder.on_step_begin
 
     def signalling(self, args, state, control, **kwargs):
         begin(self, args, state, control, **kwargs)
-        if state.global_step + 1 == step:
-            os.kill(os.getpid(), signal.SIGTERM)
+        for number in (signals or [signal.SIGTERM]) if state.global_step + 1 == step else ():
+            signal.raise_signal(number)
 
     monkeypatch.setattr(Recorder, "on_step_begin", signalling)
 

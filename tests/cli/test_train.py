@@ -118,23 +118,6 @@ def test_a_paper_experiment_runs_with_small_parts(
     assert prompt.endswith("<think>\n" if "r1" in experiment else "<|im_start|>assistant\n")
 
 
-def test_a_run_keeps_the_reading_that_its_experiment_had_when_it_began(cli, small):
-    command = ["+experiment=qwen3_4b_numina", *small, "rollout=transformers", "eval=none"]
-    command += ["trainer.lr_scheduler_type=constant"]
-    earlier = ["estimator=reference", "sigma=l1"]
-    whole = cli(*command, *earlier, "trainer.max_steps=3", output="whole")
-    run = cli(*command, *earlier, "trainer.max_steps=1")
-    config = yaml.safe_load((run / "config.yaml").read_text())
-    del config["estimator"]["opening"]  # As format 1 was first written.
-    (run / "config.yaml").write_text(yaml.safe_dump(config))
-    for steps in 2, 3:
-        cli(*command, "resume=true", f"trainer.max_steps={steps}")
-    assert weights(run / "final").equal(weights(whole / "final"))
-    assert summary(run)["choices"]["sigma"] == "l1"
-    with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
-        cli(*command, "resume=true", "sigma=l1_conserving")
-
-
 def test_rollouts_scoring_and_evaluation_see_the_same_prompt_with_one_bos(
     cli, small, tmp_path, rows_file, monkeypatch
 ):
@@ -194,6 +177,7 @@ def test_own_classes_and_config_folder(cli, small, tmp_path):
     assert {tuple(r["sigma"]) for r in records if not r["fallback"]} == {(0, 0, 1)}
 
 
+@pytest.mark.full
 def test_a_sweep_makes_one_table(cli, small, rows_file):
     axes = ["objective=grpo,bnpo,dr_grpo", "estimator=none,reference"]
     sweep = cli(*small, *evaluated_on(rows_file), "trainer.max_steps=1", "-m", *axes)

@@ -6,7 +6,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rredcot.credit.scoring import branches, head, kernels
+from rredcot.credit.scoring import branches, forked, head, kernels
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
@@ -82,17 +82,41 @@ def test_the_other_fast_architectures(architecture, options):
     assert_exact(model, 300)
 
 
-@pytest.mark.parametrize(
-    ("architecture", "options"),
-    [
-        ("mistral", {"sliding_window": 8}),
-        ("qwen3", {"use_sliding_window": True, "sliding_window": 8, "max_window_layers": 1}),
-        ("gemma2", {"sliding_window": 8, "final_logit_softcapping": 2.0}),
-        ("lfm2", {"layer_types": ["conv", "full_attention"]}),
-    ],
-)
-def test_other_architectures_take_the_slow_path_and_say_so(architecture, options, caplog):
-    assert_exact(tiny.model(architecture, **options), 4096, longest=40)
+def counting(model):
+    tokens = []
+    model.get_input_embeddings().register_forward_hook(lambda _, i, __: tokens.append(i[0].numel()))
+    return tokens
+
+
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_any_family_is_exact_with_each_token_passed_about_once(family, caplog):
+    model, rng = tiny.family(family), random.Random(0)
+    ids = [rng.randrange(5, 300) for _ in range(330)]
+    probes = [Probe(tuple(ids[:3]), tuple(ids[3:9])), Probe((), tuple(ids[9:30]))]
+    queries = [Query(exit, probe) for exit in (0, 1, 77, 150, 151, 240, 300) for probe in probes]
+    scorer, tokens = Scorer(model, 200), counting(model)
+    for entropy in True, False:
+        tokens.clear()
+        [found] = scorer.score([Context(ids[:30], ids[30:], entropy)], lambda *_: queries)
+        assert sum(tokens) <= 1.5 * (330 + sum(query.probe.length for query in queries))
+        for exit, (cue, target) in queries[entropy::2]:
+            wanted = oracles.logp(model, [*ids[: 30 + exit], *cue], target)
+            assert found[exit, (cue, target)].sum() == pytest.approx(wanted, abs=1e-3)
+    assert "exact but slow" not in caplog.text
+
+
+@pytest.mark.parametrize("family", ["gemma3_text", "lfm2"])
+def test_forks_of_a_cache_give_entropies_and_own_tokens_too(family, monkeypatch):
+    monkeypatch.setattr(forked, "_ROWS", 20)
+    assert_exact(tiny.family(family), 50, longest=40)
+
+
+def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
+    model = tiny.model("gemma2", sliding_window=8)
+    model.model.register_forward_pre_hook(
+        lambda _, args, kwargs: (args, kwargs | {"past_key_values": None}), with_kwargs=True
+    )
+    assert_exact(model, 4096, longest=40)
     assert "exact but slow" in caplog.text
 
 

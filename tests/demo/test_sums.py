@@ -19,3 +19,17 @@ def test_no_problem_is_in_two_splits():
         for split in get_args(Split)
     ]
     assert sum(map(len, splits)) == len(set().union(*splits)) > 200
+
+
+def test_the_demo_keeps_to_one_thread_so_that_a_busy_core_cannot_stall_it(
+    monkeypatch, model_folder
+):
+    import torch
+
+    from rredcot.demo.model import DemoModel
+
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(DemoModel, "locate", lambda self: str(model_folder))
+    torch.set_num_threads(2)
+    DemoModel().load()
+    assert torch.get_num_threads() == 1

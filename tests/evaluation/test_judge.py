@@ -21,7 +21,13 @@ YES, NO = "Verdict: yes", "Verdict: no"
 
 def records(*pairs):
     return [
-        {"id": str(i), "problem": "What is {x}?", "answer": "4", "completion": text, "correct": ok}
+        {
+            "id": str(i),
+            "problem": f"What is {{x}}? ({i})",
+            "answer": "4",
+            "completion": text,
+            "correct": ok,
+        }
         for i, (text, ok) in enumerate(pairs)
     ]
 
@@ -76,7 +82,7 @@ def test_each_model_votes_8_times_under_2_prompts(run, server):
     result = run(models=["judge-a", "judge-b"])
     assert (result.votes, result.unparseable, result.failed) == (4 * 2 * 2 * 8, 0, 0)
     assert Counter(each["model"] for each in server.requests) == {"judge-a": 8, "judge-b": 8}
-    assert len({each["text"] for each in server.requests}) == 2 * 2
+    assert len({each["text"] for each in server.requests}) == 4 * 2
     assert result.accuracy.low < result.accuracy.mean == 0.5 < result.accuracy.high
     assert result.agreement == Agreement(both=1, judge_only=1, verifier_only=0, neither=2)
     assert judged_json({"b": result})["b"]["agreement"]["share"] == 0.75
@@ -236,3 +242,18 @@ def test_against_a_real_vllm_server(smollm2_gguf, tmp_path, path):
     assert [len(line["votes"]) for line in read_jsonl(path)] == [8] * 8
     # The server is gone, so this can only come from the file.
     assert judge.judge(RECORDS, seed=0, verdicts_path=path)["all"] == first
+
+
+def test_a_reasoning_model_of_openai_gets_its_own_name_for_the_limit(server, run):
+    def reasoning(request):
+        if "max_tokens" in request:
+            message = "Unsupported parameter: 'max_tokens'. Use 'max_completion_tokens' instead."
+            return 400, json.dumps({"error": {"message": message}})
+        if request["max_completion_tokens"] < 100:
+            return 400, json.dumps({"error": {"message": "The model output limit was reached."}})
+        return honest(request)
+
+    server.respond = reasoning
+    Judge(url=server.url, models=["judge-a"]).check()
+    result = run()
+    assert (result.accuracy.mean, result.failed) == (0.5, 0)

@@ -85,3 +85,20 @@ def test_a_cached_set_records_its_commit_and_must_be_the_pinned_one(tmp_path, mo
         assert rows.about["commit"] == COMMIT
     with pytest.raises(RredcotError, match=f"is at {COMMIT}, and revision v2"):
         Preset(repo="owner/name", split="train", revision="v2").load()
+
+
+def test_a_models_revision_is_asked_for_loaded_and_recorded(hub, tmp_path, monkeypatch):
+    from rredcot.models.model import Model
+    from tests import tiny
+
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    model, asked = Model(path="owner/name", revision="v1"), hub(503, 200)
+    model.check()
+    assert asked == ["/api/models/owner/name/revision/v1"] * 2
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    repo = tmp_path / "models--owner--name"
+    tiny.save(repo / "snapshots" / COMMIT, num_hidden_layers=1)
+    (repo / "refs").mkdir()
+    (repo / "refs" / "v1").write_text(COMMIT)
+    assert (model.commit(), len(model.load().model.layers)) == (COMMIT, 1)
+    assert model.chat().encode("a")

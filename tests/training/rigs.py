@@ -37,7 +37,15 @@ def encode(text):
 
 
 def build(
-    folder, cls=RREDCoTTrainer, rollouts=ROLLOUTS, model=None, reward=None, args=(), **kwargs
+    folder,
+    cls=RREDCoTTrainer,
+    rollouts=ROLLOUTS,
+    model=None,
+    reward=None,
+    args=(),
+    dataset=None,
+    env_mask=None,
+    **kwargs,
 ):
     """Return a trainer whose one step is on `rollouts`, and which keeps its gradients."""
     flat = [(prompt, *rollout) for prompt, group in rollouts.items() for rollout in group]
@@ -53,7 +61,7 @@ def build(
             "completion_ids": [encode(row[1]) for row in rows],
             "logprobs": None,
             "given": [row[2] for row in rows],
-        }
+        } | ({"env_mask": [env_mask(row[1]) for row in rows]} if env_mask else {})
 
     defaults = {
         "per_device_train_batch_size": len(flat),
@@ -69,7 +77,7 @@ def build(
         model or tiny.model(),
         reward or (lambda given, **_: given),
         config(folder, **defaults | dict(args)),
-        Dataset.from_dict(rows),
+        dataset or Dataset.from_dict(rows),
         processing_class=TOKENIZER,
         rollout_func=replay,
         **kwargs,

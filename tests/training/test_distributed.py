@@ -10,6 +10,8 @@ from tests.credit.test_scorer import workload
 from tests.training.rigs import assert_same
 from tests.training.two_ranks import CASES, REQUESTS, update
 
+pytestmark = pytest.mark.full
+
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):

@@ -10,10 +10,10 @@ from trl import GRPOTrainer
 from rredcot import Method, RredcotError
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.sigma import L1, Additive, Centered
-from rredcot.training.checks import LOSS_TYPES
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, assert_same, build, encode, flat_gradient, trained
 
+LOSS_TYPES = ("grpo", "bnpo", "dr_grpo", "dapo")
 UNIFORM = Method(sigma=Centered(strength=0))
 # Two updates on one batch, so that the second is off-policy and partly clipped.
 REUSED = {"num_iterations": 2, "max_steps": 2, "learning_rate": 0.01, "epsilon": 0.03}
@@ -158,7 +158,6 @@ def test_padding_gets_no_credit(tmp_path):
 @pytest.mark.parametrize(
     ("kwargs", "message"),
     [
-        ({"args": {"loss_type": "vespo"}}, "Use one of: grpo"),
         ({"answer_column": "gold"}, "no column 'gold'"),
         (
             {"args": REUSED | {"importance_sampling_level": "sequence", "beta": 0.1}},

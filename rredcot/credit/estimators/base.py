@@ -18,13 +18,15 @@ class Estimate:
     """δ as named `terms` of T numbers each, or the `fallback` that says why there is none.
 
     `values` (T+1 each) are what the terms are differences of, where there is such a thing.
-    `details` go into the trace's line of credit.jsonl.
+    `details` go into the trace's line of credit.jsonl. `noise` is about how much of a segment's δ
+    may be rounding; a δ that is no larger on average is not used.
     """
 
     terms: dict[str, np.ndarray] = field(default_factory=dict)
     values: dict[str, np.ndarray] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     fallback: str | None = None
+    noise: float = 0.0
 
     @classmethod
     def from_values(cls, values: dict[str, np.ndarray], **details: Any) -> "Estimate":
@@ -57,6 +59,8 @@ class Estimator:
     signed: ClassVar[bool] = True
     # Whether a segment's δ depends on what comes after it.
     looks_ahead: ClassVar[bool] = False
+    # Whether a rollout with no reference answer gets uniform credit, and is counted.
+    needs_answer: ClassVar[bool] = False
     # Whether it needs `Tools.engine`.
     generates: ClassVar[bool] = False
     # Whether it can run on a model whose weights are sharded over ranks.

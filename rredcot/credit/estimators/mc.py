@@ -9,12 +9,12 @@ import numpy as np
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import shared_grader
+from rredcot.grading.references import grade_any
 from rredcot.rollout.engine import Request
 from rredcot.settings import Count, Positive, settings
 
-# The prompt's ids, the completion's ids up to a boundary, and the reference answer.
-_State = tuple[tuple[int, ...], tuple[int, ...], str]
+# The prompt's ids, the completion's ids up to a boundary, and the reference answers.
+_State = tuple[tuple[int, ...], tuple[int, ...], tuple[str, ...]]
 
 
 @settings
@@ -26,6 +26,7 @@ class MonteCarlo(Estimator):
     grading_timeout: Positive = 5.0
 
     generates: ClassVar[bool] = True
+    needs_answer: ClassVar[bool] = True
 
     def estimate(self, traces: Sequence[Trace], tools: Tools) -> list[Estimate]:
         states = [[_state(trace, b) for b in trace.boundaries] for trace in traces]
@@ -56,11 +57,11 @@ class MonteCarlo(Estimator):
             for ids in [prompt + prefix]
             for seed in _seeds(tools.seed, ids, self.samples)
         ]
-        grader, chat = shared_grader(self.grading_timeout), tools.chat
+        timeout, chat = self.grading_timeout, tools.chat
         for index, completion in tools.engine.stream(requests, tools.sampling):
-            prompt, prefix, answer = state = live[index // self.samples]
-            text = chat.decode([*prefix, *completion.ids])
-            verdict = grader.grade(text, answer, thinking_open=chat.opens_thinking(prompt))
+            prompt, prefix, answers = state = live[index // self.samples]
+            text = chat.reply([*prefix, *completion.ids])
+            verdict = grade_any(text, answers, timeout, thinking_open=chat.opens_thinking(prompt))
             outcome = verdict.correct, len(completion.ids), completion.truncated
             results[state][:, index % self.samples] = outcome
         return results
@@ -68,7 +69,7 @@ class MonteCarlo(Estimator):
 
 def _state(trace: Trace, boundary: int) -> _State:
     rollout = trace.rollout
-    return tuple(rollout.prompt_ids), tuple(rollout.completion_ids[:boundary]), rollout.answer
+    return tuple(rollout.prompt_ids), tuple(rollout.completion_ids[:boundary]), rollout.answers
 
 
 def _seeds(seed: int, ids: tuple[int, ...], count: int) -> list[int]:

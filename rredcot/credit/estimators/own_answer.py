@@ -1,11 +1,12 @@
 """The answer term on the rollout's own final answer, which needs no reference."""
 
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.targets import answer_probe, describe, log_value
+from rredcot.credit.estimators.targets import answer_probe, describe, log_value, rounding
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.credit.trace import Trace
 from rredcot.grading.extract import extract_answer
@@ -32,9 +33,11 @@ class OwnAnswer(Estimator):
         logps = trace.token_logps(probe)
         r = log_value(logps, self.answer_mean)
         values = {"answer": r if self.space == "log" else np.exp(r)}
-        return Estimate.from_values(values, probes={"answer": describe(probe, logps)})
+        found = Estimate.from_values(values, probes={"answer": describe(probe, logps)})
+        noise = rounding(probe, trace.rounding, self.answer_mean) if self.space == "log" else 0.0
+        return replace(found, noise=noise)
 
 
 def _probe(trace: Trace, chat: Chat) -> Probe | None:
-    answer = extract_answer("".join(trace.pieces), thinking_open=trace.prefilled)
+    answer = extract_answer(trace.reply, thinking_open=trace.prefilled)
     return answer_probe(chat, answer, trace.in_tags) if answer else None

@@ -1,11 +1,19 @@
 """The paper's estimator (Algorithm 1): δ_t = (R_t − R_{t−1}) + (v_t − v_{t−1})."""
 
-from typing import Literal, NamedTuple
+import math
+from dataclasses import replace
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.targets import answer_probe, describe, log_value, solution_probe
+from rredcot.credit.estimators.targets import (
+    answer_probe,
+    describe,
+    log_value,
+    rounding,
+    solution_probe,
+)
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
@@ -22,6 +30,7 @@ class _Solution(NamedTuple):
 class Reference(Estimator):
     """R_t = log p(answer | prefix_t) and v_t = log p(solution | prefix_t).
 
+    Several answers exclude each other, so R_t is the log of their summed probability.
     With several solutions, v_t is the log of their utility-weighted mean probability. The
     dataset's have utility 1, and the group's other correct rollouts have `peer_utility`.
     `joint` scores each solution with the answer after it: p(u*|s)·p(y*|s,u*).
@@ -41,6 +50,8 @@ class Reference(Estimator):
     max_solution_tokens: Count | None = None
     opening: str = ""
 
+    needs_answer: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if not self.solution_weight and not self.answer_weight:
             raise ValueError("both weights are 0; for plain GRPO use estimator=none")
@@ -52,20 +63,23 @@ class Reference(Estimator):
         return self.peer_utility > 0
 
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
-        answer, solutions = self._probes(trace, chat)
-        probes = [solution.probe for solution in solutions] + ([answer] if answer else [])
+        answers, solutions = self._probes(trace, chat)
+        probes = [solution.probe for solution in solutions] + answers
         opening = tuple(chat.encode(self.opening))
         return [query for probe in probes for query in trace.queries(probe, opening)]
 
     def read(self, trace: Trace, tools: Tools) -> Estimate:
-        answer, solutions = self._probes(trace, tools.chat)
+        answers, solutions = self._probes(trace, tools.chat)
         opening = tuple(tools.chat.encode(self.opening))
         values, probes = {}, {}
-        if answer:
+        each = []
+        for i, answer in enumerate(answers):
             logps = trace.token_logps(answer, opening)
-            r = log_value(logps, self.answer_mean)
+            each.append(log_value(logps, self.answer_mean))
+            probes[f"answer_{i + 1}" if i else "answer"] = describe(answer, logps, opening)
+        if answers:
+            r = np.logaddexp.reduce(each)
             values["answer"] = (self.answer_weight or 1.0) * self._in_space(r)
-            probes["answer"] = describe(answer, logps, opening)
         each = []
         for i, (probe, utility, unscored) in enumerate(solutions):
             logps = np.delete(trace.token_logps(probe, opening), unscored, axis=1)
@@ -78,11 +92,22 @@ class Reference(Estimator):
             v = np.logaddexp.reduce(each) - np.log(len(each))
             values["solution"] = self.solution_weight * self._in_space(v)
         missing = bool(self.solution_weight and not solutions)
-        return Estimate.from_values(values, probes=probes, no_solution=missing)
+        found = Estimate.from_values(values, probes=probes, no_solution=missing)
+        errors = [
+            *(
+                self.answer_weight * rounding(a, trace.rounding, self.answer_mean)
+                for a in answers[:1]
+            ),
+            *(
+                self.solution_weight * rounding(s.probe, trace.rounding, self.solution_mean)
+                for s in solutions[:1]
+            ),
+        ]
+        return replace(found, noise=math.hypot(*errors) if self.space == "log" else 0.0)
 
-    def _probes(self, trace: Trace, chat: Chat) -> tuple[Probe | None, list[_Solution]]:
+    def _probes(self, trace: Trace, chat: Chat) -> tuple[list[Probe], list[_Solution]]:
         rollout = trace.rollout
-        answer = answer_probe(chat, rollout.answer, trace.in_tags)
+        answers = [answer_probe(chat, a, trace.in_tags) for a in dict.fromkeys(rollout.answers)]
         found = [(solution_probe(chat, text), 1.0) for text in rollout.solutions]
         if self.wants_peers:
             cue = tuple(chat.encode(chat.cues.solution))
@@ -90,11 +115,11 @@ class Reference(Estimator):
         solutions = []
         for (cue, target), utility in found[: self.max_solutions] if self.solution_weight else []:
             target = target[: self.max_solution_tokens]
-            bridge, ending = answer if self.joint else ((), ())
+            bridge, ending = answers[0] if self.joint else ((), ())
             unscored = slice(len(target), len(target) + len(bridge))
             solutions.append(_Solution(Probe(cue, target + bridge + ending), utility, unscored))
         # A row without a solution has only the answer to go by.
-        return answer if self.answer_weight or not solutions else None, solutions
+        return answers if self.answer_weight or not solutions else [], solutions
 
     def _in_space(self, log_values: np.ndarray) -> np.ndarray:
         if self.space == "log":

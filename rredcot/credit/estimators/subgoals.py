@@ -30,6 +30,7 @@ class Subgoals(Estimator):
     hint: str = "In short:\n{solution}\nThe answer is {answer}.\n\nIn detail:\n"
 
     looks_ahead: ClassVar[bool] = True
+    needs_answer: ClassVar[bool] = True
 
     @property
     def wants_peers(self) -> bool:
@@ -44,7 +45,8 @@ class Subgoals(Estimator):
         return [*trace.rollout.prompt_ids, *chat.encode(solution.join(parts))]
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
-        return mathematical_indices(trace.pieces[: trace.thinking])
+        own = trace.own
+        return [i for i in mathematical_indices(trace.pieces[: trace.thinking]) if own[i]]
 
     def read(self, trace: Trace, tools: Tools) -> Estimate:
         if OWN_TOKENS not in trace.logps:
@@ -53,7 +55,7 @@ class Subgoals(Estimator):
         scored, logps = self.scored_tokens(trace), trace.logps[OWN_TOKENS]
         solutions = self._solutions(trace, tools.chat)
         problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
-        reached, strayed = _new_numbers(pieces, problem, [*solutions, rollout.answer])
+        reached, strayed = _new_numbers(pieces, problem, [*solutions, *rollout.answers])
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         weight = _turning(reached, strayed, self.focus if solutions else 0)

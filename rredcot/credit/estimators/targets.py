@@ -28,6 +28,11 @@ def log_value(token_logps: np.ndarray, mean: bool) -> np.ndarray:
     return total / token_logps.shape[1] if mean else total
 
 
+def rounding(probe: Probe, per_token: float, mean: bool) -> float:
+    """Return the error of a difference of two values. Those of their tokens are independent."""
+    return per_token * len(probe.target_ids) ** (-0.5 if mean else 0.5)
+
+
 def describe(probe: Probe, token_logps: np.ndarray, opening: Sequence[int] = ()) -> dict[str, Any]:
     """Return what is needed to check a probe by hand."""
     found = {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids)}

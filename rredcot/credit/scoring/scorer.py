@@ -1,21 +1,27 @@
 """The scorer: entropies of traces, then the probes that are chosen in their light."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 
 from rredcot.credit.scoring.cached import CachedPath, under_budget
-from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Query
+from rredcot.credit.scoring.forked import ForkedPath
+from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.uncached import UncachedPath
-from rredcot.models.attention import obstacle
+from rredcot.models.attention import has_learnt_prompt, obstacle
 from rredcot.models.modes import evaluating
 
 log = logging.getLogger(__name__)
-_warned_of: WeakSet[Any] = WeakSet()
+_paths: WeakKeyDictionary[Any, type] = WeakKeyDictionary()
+# The tests hold these to a full forward pass. Any other architecture is tried out first.
+_FORKS = {"gemma3", "gemma3_text", "gpt_oss", "lfm2", "olmo3", "qwen3_5_text"}
+# The error of a token's log-probability, in units of the arithmetic's precision.
+_NATS_PER_STEP = 4
 
 # Given a context's index and its entropies (empty unless asked for), returns what to score.
 Plan = Callable[[int, np.ndarray], Iterable[Query]]
@@ -33,25 +39,21 @@ class Scorer:
         self, model: Any, token_budget: int = 4096, any_rank: Callable[[bool], bool] = bool
     ) -> None:
         self.model, self.token_budget, self.any_rank = model, token_budget, any_rank
+        self.rounding = 0.0  # About how far the latest log-probabilities of a token are off.
         self.obstacle = obstacle(model)
-        if self.obstacle and model not in _warned_of:
-            _warned_of.add(model)
-            log.warning(
-                "Scoring takes a full forward pass for each probe, which is exact but slow: "
-                "this model cannot share a cache because %s.",
-                self.obstacle,
-            )
+        self.path = _path_of(model) if self.obstacle else CachedPath
 
     @torch.no_grad()
     def score(self, contexts: Sequence[Context], plan: Plan) -> list[dict[Query, np.ndarray]]:
         """Return, for each context, the log-probability of each target token of each query."""
         results: list[dict[Query, np.ndarray]] = []
         known: dict[Any, np.ndarray] = {}
-        with evaluating(self.model):
+        with evaluating(self.model), _watching_precision(self.model) as steps:
             for batch in under_budget(contexts, len, self.token_budget):
                 results += self._score(batch, plan, len(results), known)
             while self.any_rank(False):
                 self._prefill([]).idle()
+        self.rounding = _NATS_PER_STEP * max(steps)
         return results
 
     def _score(
@@ -75,6 +77,49 @@ class Scorer:
             for mine, own in zip(keys, path.own_logps, strict=True)
         ]
 
-    def _prefill(self, contexts: list[Context]) -> CachedPath | UncachedPath:
-        path = UncachedPath if self.obstacle else CachedPath
-        return path(self.model, contexts, self.token_budget, lambda: self.any_rank(True))
+    def _prefill(self, contexts: list[Context]) -> Any:
+        return self.path(self.model, contexts, self.token_budget, lambda: self.any_rank(True))
+
+
+@contextmanager
+def _watching_precision(model: Any) -> Iterator[list[float]]:
+    """Yield a list with the machine epsilon of each pass in half precision, and a 0."""
+    steps = [0.0]
+
+    def watch(module: Any, inputs: Any) -> None:
+        kind, dtype = inputs[0].device.type, inputs[0].dtype
+        dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else dtype
+        steps.append(torch.finfo(dtype).eps if dtype.itemsize < 4 else 0.0)
+
+    with model.get_output_embeddings().register_forward_pre_hook(watch):
+        yield steps
+
+
+def _path_of(model: Any) -> type:
+    if model not in _paths:
+        fault = "it has a learnt prompt" if has_learnt_prompt(model) else None
+        if not fault and model.config.model_type not in _FORKS:
+            fault = _fault_in_forking(model)
+        if fault:
+            log.warning(
+                "Scoring takes a full forward pass for each probe, which is exact but slow: "
+                "this model cannot share a cache because %s.",
+                fault,
+            )
+        _paths[model] = UncachedPath if fault else ForkedPath
+    return _paths[model]
+
+
+@torch.no_grad()
+def _fault_in_forking(model: Any) -> str | None:
+    """Some models forget their cache when it is followed by several tokens at once."""
+    contexts = [Context([5, 6], range(7, 13), entropy=True)]
+    queries = [(0, Query(3, Probe((13,), (14, 15, 16))))]
+    with evaluating(model), _watching_precision(model) as steps:
+        [wanted] = UncachedPath(model, [Context([5, 6], range(7, 13))], 64, bool).score(queries)
+        try:
+            [found] = ForkedPath(model, contexts, 64, bool).score(queries)
+        except Exception as error:  # Each architecture fails in its own way.
+            return f"trying it gave {error!r:.100}"
+    gap, rounding = float(np.abs(found - wanted).mean()), max(1e-3, 32 * max(steps))
+    return f"it is off by {gap:.2g} nats with one" if gap > rounding else None

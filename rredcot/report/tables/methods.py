@@ -12,7 +12,7 @@ from rredcot.report.tables.runs import Grading, Run
 log = logging.getLogger(__name__)
 
 # Each name stands for a config key and all the keys under it.
-_NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra")
+_NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra", "plan")
 _NOT_THE_SCORE = ("eval.every", "eval.k")
 _JUDGE = tuple(
     f"judge.{key}" for key in ("models", "samples", "temperature", "max_tokens", "max_chars")
@@ -86,7 +86,9 @@ def _group(runs: Iterable[Run]) -> list[list[Run]]:
     # A seed repeats its samples, so counting it twice would only feign certainty.
     groups: dict[str, dict[int, Run]] = defaultdict(dict)
     for run in runs:
-        groups[json.dumps(run.config, sort_keys=True, default=str)][run.seed] = run
+        # A key that a later release adds is null by default, and sets no run apart.
+        config = {key: value for key, value in run.config.items() if value is not None}
+        groups[json.dumps(config, sort_keys=True, default=str)][run.seed] = run
     return [[by_seed[seed] for seed in sorted(by_seed)] for by_seed in groups.values()]
 
 

@@ -24,6 +24,13 @@ Grading = Literal["verifier", "judge"]
 Question = tuple[str, str, str]
 # benchmark -> question -> mean score of its samples
 Results = dict[str, dict[Question, float]]
+# What a run that was stored without these keys did.
+_ADDED = {
+    "eval.extraction": "strict",
+    "eval.by": "auto",
+    "eval.pass_reward": 1.0,
+    "grade.extraction": "strict",
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,7 @@ class Run:
     hardware: str
     results: Results
     before: Results
+    graded_by: frozenset[str] = frozenset()
 
 
 def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Run], Counter[str]]:
@@ -76,18 +84,22 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
         if not summary.get(samples) or (grading == "judge" and not summary.get(verdicts)):
             return {}
         votes = folder / summary[verdicts] if grading == "judge" else None
-        return _read_results(folder / summary[samples], votes)
+        # A run that does not name its grader may have asked a question several times.
+        return _read_results(folder / summary[samples], votes, pooled=not graded_by)
 
     try:
+        benchmarks = summary.get("benchmarks", {}).values()
+        graded_by = frozenset(each["graded_by"] for each in benchmarks if "graded_by" in each)
         return Run(
             folder=folder,
             seed=summary["seed"],
             name=summary["name"],
             choices=dict(summary["choices"]),
-            config=dict(dotted(yaml.safe_load((folder / "config.yaml").read_bytes()))),
+            config=_ADDED | dict(dotted(yaml.safe_load((folder / "config.yaml").read_bytes()))),
             hardware=read_json(folder / "provenance.json")["hardware"],
             results=results("samples", "verdicts"),
             before=results("samples_before", "verdicts_before"),
+            graded_by=graded_by,
         )
     except (AttributeError, KeyError, OSError, TypeError, yaml.YAMLError) as error:
         raise RredcotError(
@@ -96,7 +108,7 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
         ) from None
 
 
-def _read_results(samples_path: Path, verdicts_path: Path | None) -> Results:
+def _read_results(samples_path: Path, verdicts_path: Path | None, pooled: bool) -> Results:
     for path in filter(None, [samples_path, verdicts_path]):
         if not path.is_file() or not path.stat().st_size:
             raise RredcotError(f"{path} is missing or empty. Restore it, or leave its run out.")
@@ -110,6 +122,11 @@ def _read_results(samples_path: Path, verdicts_path: Path | None) -> Results:
         scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score)
     if len({len(each) for questions in scores.values() for each in questions.values()}) != 1:
         raise RredcotError(f"{samples_path} lacks some samples. Restore it, or leave its run out.")
+    for questions in scores.values() if pooled else ():
+        firsts: dict[tuple[str, str], Question] = {}
+        for question in sorted(questions):
+            if (first := firsts.setdefault(question[1:], question)) != question:
+                questions[first] += questions.pop(question)
     return {
         benchmark: {question: fmean(each) for question, each in sorted(questions.items())}
         for benchmark, questions in scores.items()

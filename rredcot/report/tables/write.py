@@ -16,7 +16,12 @@ from rredcot.report.tables.runs import Grading, find_runs
 
 log = logging.getLogger(__name__)
 
-_GRADERS = {"verifier": "math-verify", "judge": "the judge ensemble"}
+_GRADERS = {"verifier": "the grader", "judge": "the judge ensemble"}
+_KINDS = {
+    "strict": "the grader",
+    "lenient": "the grader with lenient extraction",
+    "reward": "the run's own reward",
+}
 
 
 def write_tables(
@@ -46,8 +51,10 @@ def write_tables(
     columns = _columns(methods, grading)
     baseline = _choose(baseline, [method.title for method in methods])
     comparisons = compare(columns, baseline)
+    kinds = {kind for run in found for kind in run.graded_by or ["strict"]}
+    graders = [_GRADERS[grading]] if grading == "judge" else [_KINDS[k] for k in sorted(kinds)]
     caption = (
-        f"Accuracy by {_GRADERS[grading]}, averaged over samples and seeds, "
+        f"Accuracy by {' or '.join(graders)}, averaged over samples and seeds, "
         "with 95% intervals over questions. The best is in bold"
     )
     tables = {

@@ -1,0 +1,114 @@
+"""Starting from the config that a run has stored, and not from today's presets."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from rredcot.errors import RredcotError
+from rredcot.files import read_json
+from rredcot.runs.resume import stored_config
+
+log = logging.getLogger(__name__)
+
+Raw = dict[str, Any]
+
+# What shipped experiments have changed since the runs that recorded no choices.
+_REVISED = {
+    "qwen3_4b_numina*": (
+        *("estimator", "sigma", "prompts_per_step", "trainer.optim"),
+        "trainer.gradient_checkpointing_kwargs",
+    ),
+    "r1_1p5b_open_rs*": (
+        *("model.prompt.system", "model.prompt.user", "objective", "reward", "max_prompt_tokens"),
+        *("prompts_per_step", "trainer.beta", "trainer.gradient_accumulation_steps"),
+        *("trainer.save_total_limit", "trainer.use_bias_correction_kl"),
+    ),
+}
+_MISSING: Any = object()
+
+
+def settle(raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path) -> tuple[Raw, Raw]:
+    """Return the config to run and its choices. `raw` is composed, with its `${…}` unresolved."""
+    named = [re.split("[=@]", override.lstrip("+~"))[0] for override in overrides]
+    groups = set(named) & choices.keys()
+    epochs = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
+    if raw["checkpoints_of"] and not groups & {"model", "experiment"}:
+        source = Path(str(raw["checkpoints_of"])).expanduser()
+        if not (source / "config.yaml").exists():
+            raise RredcotError(f"checkpoints_of={source} is no run's folder. Correct the path.")
+        return _on_top_of(source, raw, choices, [*named, "task", "name", "output_dir", "resume"])
+    if not (raw["resume"] and (folder / "config.yaml").exists()):
+        return _with(raw, "trainer.max_steps", -1) if epochs else raw, choices
+    if groups <= {"logger", "judge"}:
+        log.info("Going on with the config in %s.", folder)
+        return _on_top_of(folder, raw, choices, [*named, "output_dir"])
+    kept = ["trainer.max_steps"] if epochs else []
+    if "choices" not in _record(folder, "provenance.json"):
+        experiment = str(choices.get("experiment"))
+        kept += [
+            key for name in _REVISED if fnmatchcase(experiment, name) for key in _REVISED[name]
+        ]
+    for key in kept:
+        raw, choices = _keeping(key, folder, raw, choices, named)
+    return raw, choices
+
+
+def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
+    """Return the folder's config, with the `named` keys and groups as they are in `raw`."""
+    stored = _literal(stored_config(folder))
+    for key in named:
+        stored = _with(stored, key, _get(raw, key))
+    return stored, _choices(folder) | {key: choices[key] for key in named if key in choices}
+
+
+def _keeping(key: str, folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
+    """Give `key` its stored value, unless the command sets it or chooses its group."""
+    group, old = key.split(".")[0], _get(_literal(stored_config(folder)), key)
+    chosen = group in named or (group in ("estimator", "sigma") and "recipe" in named)
+    if chosen or key in named or old == _get(raw, key):
+        return raw, choices
+    log.info("This run keeps the %s that it began with.", key)
+    kept = _with(raw, key, old)
+    for inner in (name for name in named if name.startswith(f"{key}.")):
+        kept = _with(kept, inner, _get(raw, inner))
+    return kept, choices | {group: name for group, name in _choices(folder).items() if group == key}
+
+
+def _choices(folder: Path) -> Raw:
+    """A run that recorded none, and did not finish, has them named after their classes."""
+    recorded = _record(folder, "provenance.json") | _record(folder, "summary.json")
+    return recorded.get("choices") or {
+        group: re.sub(r"(?<=.)([A-Z])", r"_\1", node["_target_"].split(".")[-1]).lower()
+        for group, node in stored_config(folder).items()
+        if isinstance(node, dict) and "_target_" in node
+    }
+
+
+def _record(folder: Path, name: str) -> Raw:
+    return read_json(folder / name) if (folder / name).exists() else {}
+
+
+def _get(config: Any, key: str) -> Any:
+    for name in key.split("."):
+        config = config.get(name, _MISSING) if isinstance(config, Mapping) else _MISSING
+    return config
+
+
+def _with(config: Any, key: str, value: Any) -> Raw:
+    """Return a copy in which the dotted `key` has `value`, or is gone if that is `_MISSING`."""
+    name, _, rest = key.partition(".")
+    config = dict(config) if isinstance(config, Mapping) else {}
+    config[name] = _with(config.get(name), rest, value) if rest else value
+    return {name: value for name, value in config.items() if value is not _MISSING}
+
+
+def _literal(node: Any) -> Any:
+    """A stored `${`, as in a prompt's LaTeX, is text."""
+    if isinstance(node, dict):
+        return {key: _literal(value) for key, value in node.items()}
+    if isinstance(node, list):
+        return list(map(_literal, node))
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", node) if isinstance(node, str) else node

@@ -1,0 +1,173 @@
+"""The path for any model with a cache: walk along the trace, and fork the cache for each probe."""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rredcot.credit.scoring import states
+from rredcot.credit.scoring.head import chunk_rows, reduce_logits
+from rredcot.credit.scoring.probes import Context, Query
+
+_ROWS = 512  # Of logits in one call. The model may change them after its head, so it holds them.
+# A recurrent state is kept this often, so that little is walked again from there to an exit.
+_STATES, _STATE_BYTES, _LEAST_STRIDE = 128, 2**32, 16
+
+
+class ForkedPath:
+    """Prefills at once only the contexts that something is read from."""
+
+    def __init__(
+        self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
+    ) -> None:
+        self.model, self.contexts, self.budget, self.announce = model, contexts, budget, announce
+        base = model.get_base_model() if hasattr(model, "peft_config") else model
+        self._takes = inspect.signature(type(base).forward).parameters
+        self._name = "cache_params" if "cache_params" in self._takes else "past_key_values"
+        self._whole: dict[int, Any] = {}
+        self._kept: dict[int, dict[int, Any]] = defaultdict(dict)
+        self.entropies, self.own_logps = [], []
+        for index, context in enumerate(contexts):
+            read = range(len(context.thinking_ids)) if context.entropy else context.scored
+            with _rotary(model, len(context)):
+                found = self._prefill(index, read) if len(read) else np.empty((0, 2), np.float32)
+            self.entropies.append(found[:, 1] if context.entropy else np.empty(0))
+            self.own_logps.append(
+                found[list(context.scored), 0] if context.entropy else found[:, 0]
+            )
+
+    def score(self, queries: Sequence[tuple[int, Query]]) -> list[np.ndarray]:
+        def place(pair: tuple[int, Query]) -> tuple[int, int]:
+            return pair[0], pair[1].exit - (not pair[1].probe.cue_ids)
+
+        results = {}
+        walks: dict[tuple[int, bool], tuple[int, Any]] = {}
+        for index, query in sorted(queries, key=place):
+            exit, (cue, target) = query
+            context = self.contexts[index]
+            trace = [*context.prompt_ids, *context.thinking_ids[:exit]]
+            length = len(trace) + len(cue) + len(target)
+            start = len(trace) - (not cue)  # With no cue, the prefix's last token predicts.
+            walk = index, _is_long(self.model, length)
+            at, cache = walks.get(walk, (0, None))
+            if walk[1] == _is_long(self.model, len(context)):
+                at, cache = self._skip(index, at, cache, start)
+            ids = [*trace[start:], *cue, *target[:-1]]
+            with _rotary(self.model, length):
+                cache, _ = self._pass(cache, at, trace[at:start], {})
+                rows = dict(enumerate(target, start=len(ids) - len(target)))
+                results[index, query] = self._pass(states.fork(cache), start, ids, rows)[1][:, 0]
+            walks = {key: each for key, each in walks.items() if key[0] == index}
+            walks[walk] = start, cache
+        return [results[pair].cpu().numpy() for pair in queries]
+
+    def idle(self) -> None:
+        """Make one forward call that nobody needs, as a sharded model's other ranks do."""
+        self._call(None, 0, [0], [0])
+
+    def _prefill(self, index: int, read: Sequence[int]) -> np.ndarray:
+        context = self.contexts[index]
+        ids, first = [*context.prompt_ids, *context.thinking_ids], len(context.prompt_ids) - 1
+        targets = {first + i: context.thinking_ids[i] for i in read}
+        # The model makes its own kind of cache, which can then be told to keep all keys.
+        cache, found = self._pass(None, 0, ids[:1], targets, context.entropy)
+        states.keep_all_keys(cache)
+        results, stride = [found], len(ids)
+        if recurrent := states.is_recurrent(cache):
+            count = max(8, min(_STATES, _STATE_BYTES // max(states.state_bytes(cache), 1)))
+            stride = max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
+        for start in range(1, len(ids), stride if context.entropy else len(ids)):
+            if recurrent and context.entropy:
+                self._kept[index][start] = states.fork(cache, keys=False)
+            part = ids[start : start + stride if context.entropy else None]
+            rows = {i: targets[start + i] for i in range(len(part)) if start + i in targets}
+            cache, found = self._pass(cache, start, part, rows, context.entropy)
+            results.append(found)
+        self._whole[index] = cache
+        return torch.cat(results).cpu().numpy()
+
+    def _skip(self, index: int, at: int, cache: Any, start: int) -> tuple[int, Any]:
+        """Jump as near to `start` as the prefill allows."""
+        if (whole := self._whole.get(index)) is None:
+            return at, cache
+        kept = self._kept[index] if states.is_recurrent(whole) else {start: whole}
+        nearest = max((place for place in kept if place <= start), default=0)
+        return (
+            (nearest, states.rewound(whole, kept[nearest], nearest))
+            if nearest > at
+            else (at, cache)
+        )
+
+    def _pass(
+        self,
+        cache: Any,
+        start: int,
+        ids: Sequence[int],
+        targets: dict[int, int],
+        entropy: bool = False,
+    ) -> tuple[Any, Tensor]:
+        """Add `ids` at position `start`. `targets` has what each row that is read predicts."""
+        results, first = [torch.empty(0, 2, device=self.model.device)], 0
+        while first < len(ids):
+            end = min(first + self.budget, len(ids))
+            rows = [row for row in range(first, end) if row in targets]
+            if len(rows) > _ROWS:
+                rows, end = rows[:_ROWS], rows[_ROWS]
+            self.announce()
+            cache, logits = self._call(
+                cache, start + first, ids[first:end], [r - first for r in rows]
+            )
+            wanted = torch.tensor([targets[row] for row in rows], device=logits.device).long()
+            few = chunk_rows(self.model)
+            for pair in zip(logits.split(few), wanted.split(few), strict=True):
+                results.append(reduce_logits(*pair, entropy=entropy))
+            first = end
+        return cache, torch.cat(results)
+
+    def _call(
+        self, cache: Any, start: int, ids: Sequence[int], rows: list[int]
+    ) -> tuple[Any, Tensor]:
+        device = self.model.device
+        kept = torch.tensor(rows or [0], device=device)
+        optional = {
+            "position_ids": torch.arange(start, start + len(ids), device=device)[None],
+            "logits_to_keep": kept,
+        }
+        output = self.model(
+            input_ids=torch.tensor([ids], device=device),
+            use_cache=True,
+            **{self._name: cache},
+            **{name: value for name, value in optional.items() if name in self._takes},
+        )
+        logits = output.logits[0] if "logits_to_keep" in self._takes else output.logits[0, kept]
+        return output[self._name], logits[: len(rows)]
+
+
+def _is_long(model: Any, length: int) -> bool:
+    """Whether LongRoPE gives a sequence of this length its second set of frequencies."""
+    rope = getattr(model.config.get_text_config(), "rope_parameters", None) or {}
+    return rope.get("rope_type") == "longrope" and length > rope["original_max_position_embeddings"]
+
+
+@contextmanager
+def _rotary(model: Any, length: int) -> Iterator[None]:
+    """LongRoPE goes by a call's last position, so a part of a long sequence is shown its end."""
+
+    def longer(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        positions = kwargs.pop("position_ids") if "position_ids" in kwargs else args[1]
+        return (args[0], torch.nn.functional.pad(positions, (0, 1), value=length - 1)), kwargs
+
+    def as_asked(module: Any, args: Any, output: tuple[Tensor, ...]) -> Any:
+        return tuple(each[:, :-1] for each in output)
+
+    with ExitStack() as hooks:
+        for module in model.modules() if _is_long(model, length) else ():
+            if getattr(module, "rope_type", None) == "longrope":
+                hooks.enter_context(module.register_forward_pre_hook(longer, with_kwargs=True))
+                hooks.enter_context(module.register_forward_hook(as_asked))
+        yield

@@ -1,0 +1,55 @@
+"""Copying and rewinding transformers' caches.
+
+Keys and values only grow, so copies share them, and a slice rewinds them. The state of a
+convolution or of linear attention is overwritten, so it must be kept from the time.
+"""
+
+from copy import deepcopy
+from typing import Any
+
+from transformers.cache_utils import (
+    DynamicLayer,
+    DynamicSlidingWindowLayer,
+    LinearAttentionAndFullAttentionLayer,
+)
+
+_ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
+_WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
+
+
+def fork(cache: Any, *, keys: bool = True) -> Any:
+    """Return a copy that can go on by itself. Without `keys`, only `rewound` can use it."""
+    held = [each for layer in _layers(cache, _WITH_KEYS) for each in (layer.keys, layer.values)]
+    return deepcopy(cache, {id(each): each if keys else None for each in held})
+
+
+def is_recurrent(cache: Any) -> bool:
+    return len(_layers(cache, _ATTENTION)) < len(cache.layers)
+
+
+def state_bytes(cache: Any) -> int:
+    kinds = ("conv_states", "recurrent_states")
+    states = [s for layer in cache.layers for k in kinds for s in getattr(layer, k, {}).values()]
+    return sum(state.nbytes for state in states if state is not None)
+
+
+def keep_all_keys(cache: Any) -> None:
+    for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
+        layer.activate_past_recording()
+
+
+def rewound(whole: Any, then: Any, length: int) -> Any:
+    """Return the cache after `length` tokens, from the `whole` trace's and a fork of that time."""
+    cache = fork(then, keys=False)
+    for layer, full in zip(_layers(cache, _WITH_KEYS), _layers(whole, _WITH_KEYS), strict=True):
+        start = 0
+        if type(layer) is DynamicSlidingWindowLayer:
+            start = max(length - layer.sliding_window + 1, 0)
+            layer.cumulative_length, layer.record_past = length, False
+        if full.keys is not None:
+            layer.keys, layer.values = (x[..., start:length, :] for x in (full.keys, full.values))
+    return cache
+
+
+def _layers(cache: Any, kinds: tuple[type, ...]) -> list[Any]:
+    return [layer for layer in getattr(cache, "layers", ()) if type(layer) in kinds]

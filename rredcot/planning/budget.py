@@ -1,0 +1,147 @@
+"""Memory by phase, and the overrides that would make a run fit."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rredcot.credit.scoring.head import MAX_LOGITS
+from rredcot.models.model import Lora
+from rredcot.planning.simulation import Sizes, measure
+from rredcot.planning.workload import Workload
+
+GB = 2**30
+USABLE = 0.95  # The rest is CUDA's own, and what the allocator wastes.
+_SAME_PASSES = {"vllm_share", "vllm_sleeps", "sharded", "optimiser", "eval_batch"}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """GB a device. `host` is what is offloaded, and `vllm` the least that the engine needs."""
+
+    work: Workload
+    sizes: Sizes
+    phases: dict[str, float]
+    host: float
+    vllm: float
+    state: int  # The bytes of the optimiser on a device.
+
+    @property
+    def peak(self) -> float:
+        return max(self.phases.values())
+
+    @property
+    def starves_vllm(self) -> bool:
+        return bool(self.vllm) and self.vllm > self.work.vllm_share * (self.work.gpu_gb or 0)
+
+    @property
+    def excess(self) -> float:
+        room = USABLE * (self.work.gpu_gb or float("inf"))
+        return sum(max(each - room, 0) for each in self.phases.values())
+
+    @property
+    def fits(self) -> bool:
+        return not (self.excess or self.starves_vllm)
+
+
+@dataclass(frozen=True)
+class Remedy:
+    override: str
+    changes_maths: bool = False
+
+
+def state_bytes(work: Workload, sizes: Sizes) -> int:
+    """Return the size of the optimiser's state. An unknown optimiser counts as Adam."""
+    name = work.optimiser
+    moments = 0 if name in ("sgd", "adafactor") or "lomo" in name else 1 if "lion" in name else 2
+    if "8bit" in name or "4bit" in name:
+        return moments * sizes.trained_count
+    return moments * (4 * sizes.trained_count if "32bit" in name else sizes.trained)
+
+
+def budget(work: Workload, sizes: Sizes | None = None) -> Budget:
+    sizes, config = sizes or measure(work), work.model.config().get_text_config()
+    shards = max(work.gpus, 1) if work.sharded else 1
+    state, host = state_bytes(work, sizes) / shards, 0.0
+    if work.optimiser.startswith("paged") and work.gpus and not work.sharded:
+        state, host = 0, state
+    held = sizes.weights * (1 + work.reference) / shards + state
+    if work.sharded:
+        held += 2 * sizes.largest_layer
+    elif work.gpus > 1:
+        held += sizes.trained  # DDP's buckets
+
+    engine = least = 0.0
+    if work.generator == "vllm" and work.gpus:
+        engine = work.vllm_share * (work.gpu_gb or 0) * GB
+        longest = max(work.length, work.eval_length) * _half(work, sizes.cache_per_token)
+        least = (2 * sizes.base_count + longest) / work.tensor_parallel + GB
+    awake = 0 if work.vllm_sleeps else engine
+
+    def sampling(rows: int, length: int) -> float:
+        cache = rows * (length * sizes.cache_per_token + sizes.recurrent_state)
+        casts = sizes.trained / 2 if work.autocast and work.model.dtype == "float32" else 0
+        return cache + casts + 3 * 4 * rows * config.vocab_size
+
+    phases = {"generation": held + engine}
+    if work.generator == "transformers":
+        phases["generation"] = held + max(sizes.prefill, sampling(work.rollouts, work.length))
+        if work.eval_batch:
+            phases["evaluation"] = held + sampling(work.eval_batch, work.eval_length)
+    if work.scores:
+        beyond = max(work.length - work.budget, 0) * sizes.cache_per_token
+        logits = 3 * 4 * min(MAX_LOGITS, work.budget * config.vocab_size)
+        kept = min(128 * sizes.recurrent_state, 4 * GB)
+        phases["credit"] = held + awake + sizes.inference + beyond + logits + kept
+
+    update = sizes.update - sizes.trained * (1 - 1 / shards)
+    if work.offload and work.checkpointing and work.gpus:
+        width = config.hidden_size * (4 if work.model.dtype == "float32" else 2)
+        moved = (config.num_hidden_layers - 1) * work.length * width
+        update, host = update - moved, host + moved
+    phases["update"] = held + awake + update
+    return Budget(
+        work, sizes, {k: v / GB for k, v in phases.items()}, host / GB, least / GB, int(state)
+    )
+
+
+def _half(work: Workload, size: int) -> float:
+    """vLLM runs in half precision, whatever the trainer does."""
+    return size / 2 if work.model.dtype == "float32" else size
+
+
+def remedies(best: Budget) -> tuple[list[Remedy], Budget]:
+    """Apply each override that helps, the harmless first, until the run fits or none is left."""
+    used: dict[str, Remedy] = {}
+    for remedy, changes in _candidates(best):
+        if best.fits:
+            break
+        if (work := replace(best.work, **changes)) == best.work:
+            continue
+        tried = budget(work, best.sizes if changes.keys() <= _SAME_PASSES else None)
+        if (tried.starves_vllm, tried.excess) < (best.starves_vllm, 0.98 * best.excess):
+            best, used[remedy.override.split("=")[0]] = tried, remedy
+    return list(used.values()), best
+
+
+def _candidates(first: Budget) -> Iterator[tuple[Remedy, dict[str, Any]]]:
+    work, key = first.work, "trainer.gradient_checkpointing"
+    if first.vllm and (share := math.ceil(25 * first.vllm / (work.gpu_gb or 1)) / 20) < USABLE:
+        yield Remedy(f"rollout.memory_share={share}"), {"vllm_share": share}
+    yield Remedy("rollout.sleep=true"), {"vllm_sleeps": True}
+    yield Remedy(f"{key}=true"), {"checkpointing": True}
+    if work.gpus > 1:
+        yield Remedy("plan.sharded=true"), {"sharded": True}
+    elif work.optimiser.startswith("adamw_torch") and "bit" not in work.optimiser:
+        yield Remedy("trainer.optim=paged_adamw_32bit"), {"optimiser": "paged_adamw_32bit"}
+    yield Remedy(f"{key}_kwargs.offload=true"), {"offload": True}
+    yield Remedy("scorer.token_budget=1024"), {"budget": min(work.budget, 1024)}
+    yield Remedy("rollout.batch_size=4"), {"eval_batch": min(work.eval_batch, 4)}
+    if not work.model.lora.rank or work.model.dtype == "float32":
+        lora = work.model.lora if work.model.lora.rank else Lora(rank=16)
+        model = replace(work.model, lora=lora, dtype="bfloat16")
+        override = f"model.lora.rank={lora.rank} model.dtype=bfloat16"
+        yield Remedy(override, changes_maths=True), {"model": model, "reference": False}
+    for length in work.completion // 2, work.completion // 4:
+        override = f"trainer.max_completion_length={max(length, 1)}"
+        yield Remedy(override, changes_maths=True), {"completion": max(length, 1)}

@@ -1,0 +1,207 @@
+"""A model's memory, from running the real passes on tensors without data."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from transformers import AttentionInterface, DynamicCache
+from trl.trainer.utils import add_fused_lm_head
+
+from rredcot.credit.scoring import states
+from rredcot.errors import RredcotError
+from rredcot.internals.attention import using_attention
+from rredcot.internals.head import frozen_head_on_cpu
+from rredcot.internals.memory import Meter, pretending
+from rredcot.models.attention import obstacle
+from rredcot.models.model import Model
+from rredcot.planning.workload import Workload
+from rredcot.training.head import FrozenHead
+from rredcot.training.packing import Pack, Sample, plan
+
+_MASKLESS = "rredcot_maskless"
+# Recurrent layers loop over the tokens, which is slow to pretend. Their memory is linear in them.
+_SHORT = 256
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """In bytes, on a rank that holds the model whole. The last three are peaks beyond it."""
+
+    weights: int
+    trained: int
+    largest_layer: int
+    trained_count: int
+    base_count: int
+    cache_per_token: int
+    recurrent_state: int
+    inference: int  # A pass of `budget` tokens with no gradient.
+    prefill: int  # That of all a rank's prompts.
+    update: int  # With the gradients.
+
+
+def worst_pass(work: Workload, packs: bool) -> tuple[list[Sample], bool]:
+    """Return the fullest pass of a step, and whether another may come before it."""
+    samples = [
+        Sample(i, (i // work.group % 9,) * work.prompt, [0] * work.completion)
+        for i in range(work.rollouts)
+    ]
+    [passes] = plan(samples, min(work.budget, work.micro_batch * work.length) if packs else 0)
+    return passes[0], len(passes) > 1
+
+
+class Unplannable(RredcotError):
+    pass
+
+
+def measure(work: Workload) -> Sizes:
+    try:
+        return _measure(work)
+    except RredcotError:
+        raise
+    except Exception as error:  # A model's code may need its data in any number of ways.
+        raise Unplannable(
+            f"This model cannot run without data ({error!r:.200}), so its memory is not known. "
+            "Training on a GPU rehearses its worst step first, which will tell."
+        ) from error
+
+
+def _measure(work: Workload) -> Sizes:
+    model = structure(work.model)
+    recurrent = states.is_recurrent(DynamicCache(config=model.config))
+    if not recurrent or work.length <= 2 * _SHORT:
+        return _run(model, work)
+    short, longer = (
+        _run(structure(work.model), replace(work, prompt=2, completion=n - 2, budget=n))
+        for n in (_SHORT, 2 * _SHORT)
+    )
+
+    def at(name: str, tokens: int) -> int:
+        low, high = getattr(short, name), getattr(longer, name)
+        return high + (high - low) * max(tokens - 2 * _SHORT, 0) // _SHORT
+
+    return replace(
+        longer,
+        inference=at("inference", min(work.budget, work.length)),
+        prefill=at("inference", work.prompt * work.rollouts),
+        update=at("update", work.length),
+    )
+
+
+def structure(spec: Model) -> Any:
+    """Return the model as a trainer holds it, with no weights."""
+    model = spec.skeleton()
+    add_fused_lm_head(model, outputs=("log_probs", "entropy"))
+    if not spec.lora.rank:
+        return model
+    from peft import get_peft_model
+
+    with torch.device("meta"):
+        return get_peft_model(model, spec.lora.peft_config())
+
+
+def _run(model: Any, work: Workload) -> Sizes:
+    if work.checkpointing:
+        model.gradient_checkpointing_enable()
+    with pretending(gpu=work.gpus > 0) as meter:
+        _without_data(model)
+        trained = [weight for weight in model.parameters() if weight.requires_grad]
+        parts = [
+            layer
+            for each in model.modules()
+            if isinstance(each, torch.nn.ModuleList)
+            for layer in each
+        ]
+        tokens = min(work.budget, work.length * work.rollouts)
+        cache, inference = _inference(model, work, meter, 1, tokens)
+        keys = sum(
+            layer.keys.nbytes + layer.values.nbytes
+            for layer in cache.layers
+            if getattr(layer, "keys", None) is not None
+        )
+        prefill = 0
+        if work.generator == "transformers":
+            prefill = _inference(model, work, meter, work.rollouts, work.prompt)[1]
+        return Sizes(
+            weights=_bytes(model),
+            trained=sum(weight.nbytes for weight in trained),
+            largest_layer=max(map(_bytes, parts), default=0) + _bytes(model.get_input_embeddings()),
+            trained_count=sum(weight.numel() for weight in trained),
+            base_count=sum(weight.numel() for weight in model.parameters()),
+            cache_per_token=keys // tokens,
+            recurrent_state=states.state_bytes(cache),
+            inference=inference,
+            prefill=prefill,
+            update=_peak(meter, lambda: _update(model, work)),
+        )
+
+
+def _inference(model: Any, work: Workload, meter: Meter, rows: int, tokens: int) -> tuple[Any, int]:
+    """Return the cache of a pass, and its peak with that cache."""
+    cache, ids = DynamicCache(config=model.config), torch.zeros(rows, tokens, dtype=torch.long)
+    states.keep_all_keys(cache)
+
+    def forward() -> None:
+        with torch.no_grad(), _precision(work), _attention(model, work):
+            model.eval()(input_ids=ids, past_key_values=cache, use_cache=True, logits_to_keep=1)
+
+    return cache, _peak(meter, forward)
+
+
+def _update(model: Any, work: Workload) -> None:
+    samples, accumulates = worst_pass(work, packs=not obstacle(model))
+    for weight in model.parameters() if accumulates or work.offload else ():
+        weight.grad = torch.zeros_like(weight) if weight.requires_grad else None
+    pack = Pack(samples, torch.device("cpu"))
+    with _attention(model, work), pack.attention(model.train()):
+        with _precision(work), nullcontext() if work.gpus else frozen_head_on_cpu(FrozenHead.apply):
+            found = pack.forward(model)
+        torch.stack([logps.sum() for logps, _ in found]).sum().backward()
+
+
+def _peak(meter: Meter, work: Callable[[], None]) -> int:
+    before = meter.peak = meter.held
+    work()
+    return meter.peak - before
+
+
+def _without_data(model: Any) -> None:
+    made: dict[int, Any] = {}  # Tied weights stay one.
+    originals = list(model.parameters())
+    for weight in originals:
+        made[id(weight)] = torch.nn.Parameter(
+            torch.empty_like(weight, device="cpu"), weight.requires_grad
+        )
+    for module in model.modules():
+        for name, weight in list(module.named_parameters(recurse=False)):
+            setattr(module, name, made.get(id(weight), weight))
+        for name, buffer in list(module.named_buffers(recurse=False)):
+            setattr(module, name, torch.empty(buffer.shape, dtype=buffer.dtype))
+
+
+def _bytes(module: Any) -> int:
+    return sum(weight.nbytes for weight in module.parameters())
+
+
+def _precision(work: Workload) -> Any:
+    return torch.autocast("cpu", torch.bfloat16, enabled=work.autocast)
+
+
+@contextmanager
+def _attention(model: Any, work: Workload) -> Iterator[None]:
+    """Without data, transformers builds a mask even where a real pass needs none."""
+    config = model.config.get_text_config()
+    windowed = (getattr(config, "sliding_window", None) or work.length) < work.length
+    masked = work.model.attention == "eager" or (work.model.attention == "sdpa" and windowed)
+    with nullcontext() if masked else using_attention(model, _MASKLESS):
+        yield
+
+
+def _maskless(module: Any, q: Any, k: Any, v: Any, mask: None, **kwargs: Any) -> tuple[Any, None]:
+    output = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=True)
+    return output.transpose(1, 2).contiguous(), None
+
+
+AttentionInterface.register(_MASKLESS, _maskless)

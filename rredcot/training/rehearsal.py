@@ -1,0 +1,38 @@
+"""The worst step, tried once before anything long."""
+
+import logging
+from typing import Any
+
+import torch
+from transformers import TrainerCallback
+
+from rredcot.credit.scoring.probes import Context, Probe, Query
+from rredcot.credit.scoring.scorer import Scorer
+from rredcot.training.packing import Sample
+
+log = logging.getLogger(__name__)
+
+
+class Rehearsal(TrainerCallback):
+    """`samples` are the fullest pass. `state` is the bytes that the optimiser is yet to take."""
+
+    def __init__(self, trainer: Any, samples: list[Sample], state: int) -> None:
+        self.trainer, self.samples, self.state = trainer, samples, state
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        trainer, (first, *_) = self.trainer, self.samples
+        log.info("Rehearsing a step with rollouts of %d tokens.", len(first.completion))
+        size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.state
+        placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
+        with torch.random.fork_rng([args.device] if args.device.type == "cuda" else []):
+            if trainer.method.redistributes:
+                context = Context(first.prompt, first.completion[:-2], entropy=True)
+                query = Query(len(context.thinking_ids), Probe((0,), (0,)))
+                Scorer(trainer.model, trainer.method.token_budget).score(
+                    [context], lambda *_: [query]
+                )
+            trainer.rehearse(self.samples)
+        del placeholder
+        if args.device.type == "cuda":
+            log.info("It took %.1f GB at most.", torch.cuda.max_memory_allocated() / 2**30)
+            torch.cuda.empty_cache()  # vLLM has an allocator of its own.

@@ -1,0 +1,84 @@
+"""Rewards of one's own, rows with no answer, and evaluating what a run has saved."""
+
+import json
+
+import pytest
+
+from tests.cli.commands import lines, summary
+
+MINE = """
+def passes(completion_ids, tests):
+    return [float(ids[0] % 2 == each[0]) for ids, each in zip(completion_ids, tests)]
+"""
+OWN = ["reward._target_=own_rewards.passes"]
+
+
+@pytest.fixture
+def tasks(tmp_path):
+    (tmp_path / "own_rewards.py").write_text(MINE)
+    rows = [{"prompt": f"Write function {i}.", "tests": [i % 2]} for i in range(6)]
+    (tmp_path / "tasks.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return ["dataset.path=tasks.jsonl", "eval=file", "eval.benchmarks.file.path=tasks.jsonl"]
+
+
+def test_rows_with_no_answer_train_and_are_evaluated_by_the_users_reward(cli, small, tasks, capsys):
+    run = cli(*small, *tasks, "reward=custom", *OWN)
+    output = capsys.readouterr()
+    assert "the reward" in output.out
+    assert "no reference answer" in output.err
+    assert any(line["grad_norm"] > 0 for line in lines(run / "metrics.jsonl"))
+    samples, found = lines(run / summary(run)["samples"]), summary(run)["benchmarks"]["file"]
+    mean = sum(sample["reward"] for sample in samples) / len(samples)
+    assert 0 < mean < 1
+    assert (
+        found["metrics"]["reward"]["mean"] == pytest.approx(mean) == summary(run)["accuracy_after"]
+    )
+    table = cli("task=report", "report.runs=run", output="table") / "table_best.md"
+    assert "own reward" in table.read_text()
+
+
+def test_several_rewards_are_weighed_and_each_logged(cli, small):
+    rewards = [
+        "reward=[open_rs,probability]",
+        "reward.weights=[2,0.5]",
+        "reward.open_rs.wrong=[3,3]",
+    ]
+    run = cli(
+        *(word for word in small if word != "reward=probability"), *rewards, "trainer.max_steps=1"
+    )
+    [line] = lines(run / "metrics.jsonl")
+    assert line["rewards/OpenRs/mean"] == 6
+    assert line["reward"] == pytest.approx(12 + 0.5 * line["rewards/Probability/mean"])
+    recorded = [record["reward"] for record in lines(run / "credit.jsonl")]
+    assert sum(recorded) / 4 == pytest.approx(line["reward"])
+
+
+def test_one_command_evaluates_each_checkpoint_of_a_lora_run(cli, small, rows_file):
+    lora = ["model.lora.rank=4", "model.lora.targets=q_proj", "trainer.learning_rate=0.3"]
+    benchmark = ["eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]
+    run = cli(*small, *lora, "trainer.save_steps=1")
+    each = cli("task=eval", "checkpoints_of=run", *benchmark, output="each")
+    assert list(summary(each / "table")["methods"]) == ["step-1", "step-2"]
+
+    def completions(folder):
+        return [sample["completion"] for sample in lines(folder / "samples.jsonl")]
+
+    for name in "final", "final/adapter":
+        one = cli(
+            *small, *benchmark, "task=eval", f"model.path={run / name}", output=name + "-eval"
+        )
+        assert completions(one) == completions(each / "step-2") != completions(each / "step-1")
+
+
+def test_epochs_on_the_command_line_are_what_counts(cli, small):
+    command = [word for word in small if "max_steps" not in word]
+    assert summary(cli(*command, "trainer.num_train_epochs=1"))["steps"] == 3
+
+
+def test_lenient_extraction_is_asked_for_and_named(cli, tmp_path, capsys):
+    (tmp_path / "a.jsonl").write_text('{"answer": "7", "completion": "We get 3, and then 7."}\n')
+    command = ["task=grade", "dataset=file", "dataset.path=a.jsonl"]
+    assert summary(cli(*command))["correct"] == 0
+    found = summary(cli(*command, "grade.extraction=lenient", output="lenient"))
+    assert (found["correct"], found["extraction"]) == (1, "lenient")
+    assert "lenient extraction" in capsys.readouterr().out

@@ -1,0 +1,89 @@
+"""A resume gives the run that was begun: the same config, data and weights."""
+
+import json
+import shutil
+import signal
+
+import pytest
+import yaml
+
+from tests.cli.commands import lines, summary, weights
+from tests.cli.test_survival import history, stopping_at
+
+
+def rewrite(path, change):
+    record = yaml.safe_load(path.read_text())
+    change(record)
+    path.write_text(json.dumps(record) if path.suffix == ".json" else yaml.safe_dump(record))
+
+
+def test_ctrl_c_saves_and_the_folder_alone_goes_on(cli, small, monkeypatch, capfd):
+    """It stops in mid-cycle, with a reference model that has moved, and comes back in halves."""
+    command = [*small, "trainer.max_steps=5", "trainer.num_iterations=2", "trainer.beta=0.5"]
+    command += ["trainer.sync_ref_model=true", "trainer.ref_model_sync_steps=1", "traces.every=0"]
+    command += ["model.prompt.system='It costs \\${x}.'"]
+    whole = cli(*command, output="whole")
+    stopping_at(3, monkeypatch, signal.SIGINT)
+    with pytest.raises(SystemExit, match="130"):
+        cli(*command)
+    assert "Ctrl-C again" in capfd.readouterr().err
+    resumed = cli("resume=true")
+    assert weights(resumed / "final").equal(weights(whole / "final"))
+    for name in "kl", "loss":
+        found, wanted = (
+            [line[name] for line in lines(r / "metrics.jsonl")] for r in (resumed, whole)
+        )
+        assert found == wanted
+    assert summary(resumed)["choices"] == summary(whole)["choices"]
+
+
+def test_a_second_ctrl_c_stops_at_once(cli, small, monkeypatch, capsys, tmp_path):
+    stopping_at(1, monkeypatch, signal.SIGINT, signal.SIGINT)
+    with pytest.raises(SystemExit, match="130"):
+        cli(*small)
+    assert "resume=true goes on" in capsys.readouterr().err
+    assert not list(tmp_path.glob("run/checkpoint-*"))
+
+
+def test_micro_batches_may_change_but_not_the_step(cli, small):
+    command = [*small, "traces.every=1", "trainer.optim=sgd", "trainer.learning_rate=0.1"]
+    whole = cli(*command, "trainer.max_steps=3", output="whole")
+    cli(*command)
+    halved = ["resume=true", "trainer.max_steps=3", "trainer.per_device_train_batch_size=2"]
+    with pytest.raises(SystemExit, match="batch_size was 4 and is now 2"):
+        cli(*halved)
+    with pytest.raises(SystemExit, match="max_steps was 2 and is now -1"):
+        cli("resume=true", "trainer.max_steps=-1")
+    resumed = cli(*halved, "trainer.gradient_accumulation_steps=2")
+    assert history(resumed) == history(whole)
+    assert weights(resumed / "final").allclose(weights(whole / "final"), atol=1e-6)
+
+
+def test_changed_data_is_refused_unless_the_user_insists(cli, small, rows_file, tmp_path, capsys):
+    path = shutil.copy(rows_file, tmp_path / "rows.jsonl")
+    cli(*small, f"dataset.path={path}", "trainer.max_steps=1")
+    path.write_text(path.read_text().replace('"answer": "3"', '"answer": "30"'))
+    with pytest.raises(SystemExit, match=r"data has changed.*resume=anyway"):
+        cli("resume=true", "trainer.max_steps=2")
+    cli("resume=anyway", "trainer.max_steps=2")
+    assert "data has changed" in capsys.readouterr().err
+    assert summary(cli("resume=true", "trainer.max_steps=3"))["steps"] == 3
+
+
+@pytest.mark.full
+def test_a_released_command_keeps_the_experiment_that_it_began_with(cli, small):
+    command = ["+experiment=qwen3_4b_numina", *small, "rollout=transformers", "eval=none"]
+    command += ["trainer.lr_scheduler_type=constant"]
+    earlier = ["estimator=reference", "sigma=l1", "prompts_per_step=null", "~trainer.optim"]
+    whole = cli(*command, *earlier, "trainer.max_steps=3", output="whole")
+    run = cli(*command, *earlier, "trainer.max_steps=1")
+    rewrite(
+        run / "config.yaml", lambda c: (c["estimator"].pop("opening"), c.pop("prompts_per_step"))
+    )
+    rewrite(run / "provenance.json", lambda record: (record.pop("choices"), record.pop("data")))
+    for steps in 2, 3:
+        cli(*command, "resume=true", f"trainer.max_steps={steps}")
+    assert weights(run / "final").equal(weights(whole / "final"))
+    assert summary(run)["choices"]["sigma"] == "l1"
+    with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
+        cli(*command, "resume=true", "sigma=l1_conserving")
