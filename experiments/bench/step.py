@@ -146,7 +146,13 @@ def _summary(rounds: list[dict[str, Times]]) -> dict[str, Any]:
 def run(options: Any) -> Iterator[dict[str, Any]]:
     """Yield the results after each round, until no ratio's noise is above `NOISE`."""
     work, first, start = _Workload(options.model, options.gsm8k), {}, engine.start_llm
-    llm = cache(lambda: start(**first))
+
+    @cache
+    def llm() -> Any:
+        started = start(**first)
+        started.generate("Its first call is slow.", use_tqdm=False)
+        return started
+
     # All share one engine. Stock TRL gets our weight sync too, since its own fails on a CPU.
     with (
         patch.object(engine, "start_llm", lambda **given: first.update(given) or llm()),
@@ -159,6 +165,7 @@ def run(options: Any) -> Iterator[dict[str, Any]]:
         }
         best = min(tried, key=lambda size: tried[size]["update"])
         about = {"stock's update by micro-batch": {k: v["update"] for k, v in tried.items()}}
+        about["threads"] = torch.get_num_threads()
         rounds = [{"stock": tried[best], TRLS_HEAD: work.step(TRLS_HEAD, CASES[1], best)}]
         while True:
             for arm in METHODS:

@@ -6,6 +6,7 @@ from typing import Any
 from uuid import uuid4
 
 from rredcot.errors import RredcotError
+from rredcot.internals.serving import leaving_classes_alone
 from rredcot.rollout.engine import Completion, Request, Sampling
 
 
@@ -28,11 +29,15 @@ def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
         os.environ.setdefault("VLLM_CPU_KVCACHE_SPACE", "2")  # GiB
         # Compiling for a CPU takes minutes, and a seeded request crashes if its prefill is split.
         kwargs = {"enforce_eager": True, "enable_chunked_prefill": False, **kwargs}
+        kinds = getattr(config.get_text_config(), "layer_types", None) or ()
+        if {"conv", "linear_attention"} & set(kinds):  # To cache their states, it would split.
+            kwargs.setdefault("enable_prefix_caching", False)
         batched, longest = kwargs.get("max_num_batched_tokens", 4096), kwargs.get("max_model_len")
         kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
     if text_only and config.get_text_config() is not config:
         kwargs = {"language_model_only": True, **kwargs}
-    return LLM(**kwargs)
+    with leaving_classes_alone():
+        return LLM(**kwargs)
 
 
 def _check_heads(config: Any) -> None:

@@ -13,6 +13,7 @@ from accelerate.utils import gather_object
 from requests import RequestException
 from transformers import AutoConfig
 
+from rredcot.errors import RredcotError
 from rredcot.internals import generation
 from rredcot.rollout.engine import Completion, Engine, Request, Sampling
 from rredcot.rollout.transformers import TransformersEngine
@@ -151,6 +152,10 @@ def naming_a_dead_server(url: str, stock: Callable[..., Any], prompts: list[Any]
 def match_served_names(trainer: Any, options: dict[str, Any]) -> None:
     """Of some multimodal checkpoints transformers loads the text model, and vLLM the whole."""
     config = trainer.model.config
+    if trainer.use_vllm and config.model_type == "gpt_oss" and trainer.args.device.type == "cpu":
+        raise RredcotError(
+            "vLLM on a CPU cannot take new weights for gpt-oss. Use rollout=transformers."
+        )
     if trainer.use_vllm and config.get_text_config() is config:
         source = {
             "trust_remote_code": trainer.args.trust_remote_code,

@@ -9,11 +9,12 @@ import torch
 from trl.trainer.utils import add_fused_lm_head
 
 from rredcot.credit.scoring.scorer import Scorer
+from rredcot.models.model import Model
 from rredcot.training.packing import Pack, Sample
+from tests import tiny
 from tests.cli.commands import ROOT, finish, lines, weights
 from tests.cli.test_vllm import GAP, served
 from tests.credit.test_scorer import workload
-from tests.tiny import model as tiny_model
 from tests.training.rigs import flat_gradient
 from tests.vllm_server import free_port, vllm_server
 
@@ -45,7 +46,7 @@ def assert_followed(run):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.bfloat16, 0.05)])
 def test_the_scorer_equals_the_cpus(dtype, tolerance):
-    model, (contexts, queries) = tiny_model(initializer_range=0.05), workload()
+    model, (contexts, queries) = tiny.model(initializer_range=0.05), workload()
     wanted = Scorer(model).score(contexts, lambda i, _: queries[i])
     found = Scorer(model.to("cuda", dtype), 200).score(contexts, lambda i, _: queries[i])
     for a, b in zip(found, wanted, strict=True):
@@ -58,7 +59,7 @@ def test_a_packed_pass_gives_the_cpus_gradient(dtype, tolerance):
     samples = [Sample(i, tuple(range(5, 25 + i % 2)), range(30, 40 + 50 * i)) for i in range(4)]
     gradients = []
     for device, kind in ("cpu", torch.float32), ("cuda", dtype):
-        model = tiny_model(initializer_range=0.05).to(device, kind)
+        model = tiny.model(initializer_range=0.05).to(device, kind)
         add_fused_lm_head(model)
         pack = Pack(samples, model.device)
         with pack.attention(model):
@@ -75,12 +76,45 @@ def test_a_packed_pass_gives_the_cpus_gradient(dtype, tolerance):
         "+recipe=recommended",
         "estimator=mc sigma=centered",
         "model.lora.rank=8",
+        "trainer.gradient_checkpointing_kwargs.offload=true",
         pytest.param("model.attention=flash_attention_2", marks=needs("flash_attn")),
     ],
 )
 def test_colocated_vllm_with_sleep(command, extra, tmp_path):
     finish(*command, "rollout=vllm", *extra.split())
     assert_followed(tmp_path / "run")
+
+
+@needs("bitsandbytes")
+def test_a_paged_optimiser_is_adamw_also_across_a_resume(command, tmp_path):
+    wide = tiny.save(tmp_path / "wide", intermediate_size=4096)  # Small weights are never paged.
+    command += [f"model.path={wide}", "trainer.learning_rate=1e-4", "resume=true"]
+    assert "Rehearsing" in finish(*command, f"output_dir={tmp_path / 'plain'}")
+    for steps in 2, 3:
+        finish(*command, "trainer.optim=paged_adamw_32bit", f"trainer.max_steps={steps}")
+    start, plain, paged = (
+        weights(tmp_path / name) for name in ("wide", "plain/final", "run/final")
+    )
+    assert (paged - plain).norm() < 0.1 * (plain - start).norm()
+
+
+@pytest.mark.parametrize("family", ["gemma3_text", "lfm2", "qwen3_5_text"])
+def test_the_forked_scorer_equals_the_cpus(family):
+    model, (contexts, queries) = tiny.family(family, initializer_range=0.05), workload()
+    wanted = Scorer(model).score(contexts, lambda i, _: queries[i])
+    for a, b in zip(
+        Scorer(model.cuda()).score(contexts, lambda i, _: queries[i]), wanted, strict=True
+    ):
+        for query in b:
+            np.testing.assert_allclose(a[query], b[query], atol=5e-3)
+
+
+def test_outside_training_a_float32_model_computes_in_bfloat16(model_folder):
+    model = Model(path=str(model_folder)).load()
+    assert (model.dtype, model(torch.tensor([[5]]).cuda()).logits.dtype) == (
+        torch.float32,
+        torch.bfloat16,
+    )
 
 
 @two_gpus
