@@ -4,7 +4,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 SMOLLM2 := .cache/SmolLM2-135M-Instruct.Q4_1.gguf
 LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 
-.PHONY: demo setup setup-full lint test test-full test-gpu bench study
+.PHONY: demo setup setup-full lint test test-full test-gpu test-slurm bench study
 
 demo: setup
 	HF_HUB_OFFLINE=1 $(BIN)/python -m rredcot.run
@@ -29,6 +29,9 @@ test-full: setup-full
 
 test-gpu: setup
 	$(BIN)/pytest -q -m gpu
+
+test-slurm: setup
+	$(BIN)/pytest -q -m slurm
 
 bench: .venv/.vllm $(SMOLLM2)
 	$(LOCAL) THP_MEM_ALLOC_ENABLE=1 $(BIN)/python -m experiments.bench $(SMOLLM2) $(ARGS)

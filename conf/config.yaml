@@ -23,6 +23,7 @@ resume: false # Go on with the run in output_dir; `anyway` does even if its data
 checkpoints_of: null # For task=eval: a run's folder, all of whose checkpoints are evaluated.
 prompts_per_step: null # On any number of GPUs. It sets the accumulation, and may lower the micro-batch.
 max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
+needs_answers: null # Whether rows with no answer are dropped. null keeps them for your own reward, if most are such.
 
 scorer:
   token_budget: 4096 # Tokens in one forward call, of the update too. It changes memory and speed, not results.

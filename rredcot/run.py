@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rredcot.config.overrides import check_choices, explain, lenient
 from rredcot.errors import RredcotError
+from rredcot.runs import ranks
 
 # The wheel holds conf/ inside the package; a checkout has it at the top.
 CONF = next(p / "conf" for p in Path(__file__).resolve().parents if (p / "conf").is_dir())
@@ -23,7 +24,8 @@ _DEBUG = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 def job(cfg: DictConfig) -> None:
     try:
-        _launch(cfg)
+        with ranks.failing_together():
+            _launch(cfg)
     except RredcotError as error:
         if _DEBUG or HydraConfig.get().mode is RunMode.MULTIRUN:
             raise  # Hydra says which job it was, and lets the others run.
@@ -44,6 +46,8 @@ def _launch(cfg: DictConfig) -> None:
     sweep = str(state.sweep.dir) if state.mode is RunMode.MULTIRUN else None
     output_dir = str(Path(sweep, str(state.sweep.subdir)) if sweep else cfg.output_dir)
     raw: Any = OmegaConf.to_container(cfg)
+    if os.environ.get("SLURM_RESTART_COUNT"):  # Slurm has requeued this very job.
+        raw["resume"] = raw["resume"] or True
     # A config file of the user's own says as much as an experiment does.
     own = [] if state.job.config_name == "config" else ["experiment"]
     named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()

@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from experiments.bench import memory, scoring, segmentation, step
+from experiments.bench import memory, plan, scoring, segmentation, step
 from rredcot.files import read_json, write_json
 from rredcot.runs import console
 from rredcot.runs.provenance import hardware
@@ -14,6 +14,7 @@ PARTS = {
     "scoring": scoring.run,
     "step": step.run,
     "memory": memory.run,
+    "plan": plan.run,
 }
 
 

@@ -68,6 +68,7 @@ class Config:
     output_dir: str
     resume: bool | Literal["anyway"]
     checkpoints_of: str | None = None
+    needs_answers: bool | None = None
     prompts_per_step: Count | None = None
     max_prompt_tokens: Count
     model: Model

@@ -44,7 +44,7 @@ def settle(raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path) -> tu
         return _with(raw, "trainer.max_steps", -1) if epochs else raw, choices
     if groups <= {"logger", "judge"}:
         log.info("Going on with the config in %s.", folder)
-        return _on_top_of(folder, raw, choices, [*named, "output_dir"])
+        return _on_top_of(folder, raw, choices, [*named, "output_dir", "resume"])
     kept = ["trainer.max_steps"] if epochs else []
     if "choices" not in _record(folder, "provenance.json"):
         experiment = str(choices.get("experiment"))
@@ -79,7 +79,8 @@ def _keeping(key: str, folder: Path, raw: Raw, choices: Raw, named: list[str]) -
 
 def _choices(folder: Path) -> Raw:
     """A run that recorded none, and did not finish, has them named after their classes."""
-    recorded = _record(folder, "provenance.json") | _record(folder, "summary.json")
+    first = _record(folder, "provenance.json")
+    recorded = [first, *first.get("resumes", [])][-1] | _record(folder, "summary.json")
     return recorded.get("choices") or {
         group: re.sub(r"(?<=.)([A-Z])", r"_\1", node["_target_"].split(".")[-1]).lower()
         for group, node in stored_config(folder).items()

@@ -53,7 +53,7 @@ class Evaluation:
             )
 
     def by_reward(self, rows: Sequence[Row]) -> bool:
-        return self.by == "reward" or not any(row.answer for row in rows)
+        return self.by == "reward" or not all(row.answer for row in rows)
 
     @property
     def ks(self) -> list[int]:

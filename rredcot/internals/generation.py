@@ -18,8 +18,9 @@ class _CpuGeneration(vllm_generation.VLLMGeneration):
         runner.reload_weights(((name, w.to(dtype)) for name, w in self._iter_named_params()))
         if self.model.config.tie_word_embeddings:
             # A tied head is not among the weights, and would keep its old packed copy.
-            head = runner.get_model().lm_head
-            head.quant_method.process_weights_after_loading(head)
+            for name, head in runner.get_model().named_modules():
+                if name.endswith("lm_head"):
+                    head.quant_method.process_weights_after_loading(head)
         self.llm.reset_prefix_cache()
 
 

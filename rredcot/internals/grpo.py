@@ -70,9 +70,10 @@ def has_own_loss(trainer: Any, ours: type) -> bool:
     return any(getattr(type(trainer), name) is not getattr(ours, name) for name in names)
 
 
-def allow_unused_weights(trainer: Any) -> None:
+def allow_unused_towers(trainer: Any) -> None:
     """DDP would wait for the gradients of a vision tower, which text never reaches."""
-    if trainer.args.ddp_find_unused_parameters is None:
+    config = trainer.model.config
+    if config.get_text_config() is not config and trainer.args.ddp_find_unused_parameters is None:
         trainer.args.ddp_find_unused_parameters = True
         trainer.accelerator.ddp_handler.find_unused_parameters = True
 
@@ -118,8 +119,11 @@ def local_shard(weight: Any) -> Tensor:
     return weight.to_local() if hasattr(weight, "to_local") else weight
 
 
-def keep_checkpointing_options(model: Any) -> None:
+def keep_checkpointing_options(trainer: Any) -> None:
     """TRL switches checkpointing back on with the raw dict, which transformers takes apart."""
+    if not {"every_n_layers", "offload"} & set(trainer.args.gradient_checkpointing_kwargs or ()):
+        return
+    model = trainer.model
     enable = model.gradient_checkpointing_enable
 
     def again(gradient_checkpointing_kwargs: dict[str, Any] | None = None, **options: Any) -> None:

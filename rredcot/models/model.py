@@ -13,6 +13,7 @@ from pydantic import Field
 
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.files import cache_folder
+from rredcot.internals.building import unsharded
 from rredcot.models.adapters import base_of, is_adapter, revision_of, stamp
 from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Chat, Cues, Prompt
@@ -171,6 +172,8 @@ class Model:
         import torch
 
         model = self._pretrained(self._loader(), dtype=self.dtype, **self._attention())
+        if not torch.cuda.is_available():
+            model.get_output_embeddings().register_forward_pre_hook(_contiguous)
         if not (place and torch.cuda.is_available()):
             return model
         if self.dtype == "float32" and torch.cuda.is_bf16_supported():  # As a trainer would.
@@ -182,7 +185,7 @@ class Model:
         import torch
 
         options = {"dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
-        with torch.device("meta"):
+        with torch.device("meta"), unsharded():
             return self._loader().from_config(self.config(), **options)
 
     def _loader(self) -> Any:
@@ -215,3 +218,8 @@ class Model:
             )
         except (OSError, ValueError, ImportError, SafetensorError) as error:
             raise RredcotError(f"The model {path} could not be loaded: {error}") from error
+
+
+def _contiguous(head: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Given each row's last position as a slice, a CPU copies a frozen head for every row."""
+    return inputs[0].contiguous(), *inputs[1:]

@@ -2,11 +2,15 @@
 
 import os
 import signal
+import sys
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
+
+from rredcot.errors import RredcotError
 
 T = TypeVar("T")
 
@@ -47,6 +51,19 @@ def agree(value: T, timeout: float = 1800) -> T:
         TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
     PartialState(cpu=not torch.cuda.is_available(), timeout=timedelta(seconds=timeout))
     return broadcast_object_list([value])[0]
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """Hydra keeps a job's error as its result. The rank would exit with 0, and the others wait."""
+    try:
+        yield
+    except Exception as error:
+        if not started_by_slurm():
+            raise
+        text = f"Error: {error}" if isinstance(error, RredcotError) else traceback.format_exc()
+        print(text, file=sys.stderr, flush=True)
+        os._exit(1)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ def run(job: Job) -> None:
     config = job.config
     # Lengths in the demo model's tokens mean nothing for anyone's real data.
     chat = inputs.open_chat(config) if config.model.path != "demo" else None
-    answers = not inputs.has_own_reward(config)
+    answers = inputs.needs_answers(config, config.dataset)
     rows = inputs.load_rows(config, chat, answers=answers)
     questions = inputs.load_questions(config)
     shared = inputs.warn_of_overlap(rows.kept, questions)

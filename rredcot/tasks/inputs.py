@@ -38,9 +38,16 @@ def open_chat(config: Config) -> Chat:
     return config.model.chat()
 
 
-def has_own_reward(config: Config) -> bool:
-    """Then rows need no answer."""
-    return all(Sum.of(config.reward).is_own)
+def needs_answers(config: Config, source: Source) -> bool:
+    """A user's reward may read `answer` too, so a set that mostly has one loses the other rows."""
+    if not all(Sum.of(config.reward).is_own):
+        if config.needs_answers is False:
+            raise RredcotError("needs_answers=false takes a reward of your own. Add reward=custom.")
+        return True
+    if config.needs_answers is not None:
+        return config.needs_answers
+    some = _load(source, answers=False, need=200, seed=0).kept
+    return 2 * sum(bool(row.answer) for row in some) > len(some)
 
 
 def load_rows(
@@ -94,9 +101,7 @@ def load_questions(config: Config) -> Questions:
         raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
     for name, source in evaluation.benchmarks.items():
-        rows = _load(source, answers=not has_own_reward(config))
-        if evaluation.by == "auto" and len({bool(row.answer) for row in rows.kept}) > 1:
-            rows = _load(source, answers=True)  # The grader takes those that it can.
+        rows = _load(source, needs_answers(config, source))
         if "columns" in rows.about:
             log.info("Columns of %s: %s.", name, _taken(rows))
         prompt.check(rows.kept, name)

@@ -58,7 +58,7 @@ def run(job: Job) -> None:
     questions = inputs.load_questions(config)
     chat = inputs.open_chat(config)
     config.model.check_lora()
-    answers = folder.predates_fingerprints() or not inputs.has_own_reward(config)
+    answers = folder.predates_fingerprints() or inputs.needs_answers(config, config.dataset)
     rows = inputs.load_rows(config, chat, need if shuffle else None, answers=answers)
     folder.check_data(rows.about)
     used = schedule(rows.kept, need, config.seed if shuffle else None) if need else rows.kept

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rredcot.internals import grpo
+from rredcot.training.batches import moved
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +35,17 @@ class Carryover:
             return
         _page_again(getattr(self.trainer.optimizer, "optimizer", None))
         if self.args.sync_ref_model:
-            saved = self._read(checkpoint, self._reference_file, "cpu", "the reference starts anew")
+            saved = self._read(checkpoint, self._reference_file, "the reference starts anew")
             for weight, value in zip(self._reference(), saved, strict=True) if saved else ():
                 weight.copy_(value)
         if self._mid_cycle and not self.args.ignore_data_skip:
             loss = "the rollouts in use are sampled anew"
-            if saved := self._read(checkpoint, self._rollouts_file, self.args.device, loss):
-                grpo.refill(self.trainer, saved)
+            if saved := self._read(checkpoint, self._rollouts_file, loss):
+                grpo.refill(self.trainer, [moved(batch, self.args.device) for batch in saved])
 
-    def _read(self, checkpoint: str, name: str, device: Any, consequence: str) -> Any:
+    def _read(self, checkpoint: str, name: str, consequence: str) -> Any:
         if (path := Path(checkpoint, name)).exists():
-            return torch.load(path, map_location=device)
+            return torch.load(path, map_location="cpu")
         log.warning(
             "%s has no %s, so %s, and the resume is not exact.", checkpoint, name, consequence
         )

@@ -39,6 +39,18 @@ def check_arguments(method: Method, args: Any, kwargs: Mapping[str, Any]) -> Non
         )
 
 
+def needed_columns(
+    method: Method, columns: dict[str, str], scores_reward: bool, supervision: Any
+) -> dict[str, str]:
+    """Of the column for each role, return those that must exist. One that was named always must."""
+    signed = method.redistributes and method.estimator.signed
+    needs = {
+        "answer": signed or scores_reward or supervision.weight,
+        "solution": supervision.weight or (signed and columns["solution"] != "solution"),
+    }
+    return {role: name for role, name in columns.items() if needs[role]}
+
+
 def check_columns(datasets: Iterable[Any], wanted: Mapping[str, str], args: Any) -> None:
     """`wanted` has the column for each role. A streamed set is judged by its first row."""
     if wanted and args is not None and args.remove_unused_columns:
@@ -75,6 +87,12 @@ def check_sharding(method: Method, sharded: bool) -> None:
             f"The {type(method.estimator).__name__} estimator cannot run under FSDP or ZeRO-3. "
             "Use DDP, or another estimator."
         )
+
+
+def warn_of_no_solutions(method: Method, dataset: Any, column: str) -> None:
+    names = getattr(dataset, "column_names", None)
+    if method.estimator.needs_answer and names and column not in names:
+        log.warning("There is no column '%s', so credit goes by the answer.", column)
 
 
 def warn_of_dropout(model: Any, args: Any) -> None:

@@ -86,13 +86,13 @@ class RREDCoTTrainer(GRPOTrainer):
         self._scores_reward = any(isinstance(reward, Probability) for reward in rewards)
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
-        self._columns = self._needed_columns(supervised_weight)
-        checks.check_columns(
-            [train_dataset, *more[:1], kwargs.get("eval_dataset")], self._columns, args
+        columns = {"answer": answer_column, "solution": solution_column}
+        self._columns = checks.needed_columns(
+            self.method, columns, self._scores_reward, supervision
         )
-        names = getattr(train_dataset, "column_names", None)
-        if self.method.estimator.needs_answer and names and solution_column not in names:
-            log.warning("There is no column '%s', so credit goes by the answer.", solution_column)
+        datasets = [train_dataset, *more[:1], kwargs.get("eval_dataset")]
+        checks.check_columns(datasets, self._columns, args)
+        checks.warn_of_no_solutions(self.method, train_dataset, solution_column)
         # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
         processor = more[1] if len(more) > 1 else kwargs.get("processing_class")
         text_only = self.method.redistributes or isinstance(processor, PreTrainedTokenizerBase)
@@ -114,10 +114,8 @@ class RREDCoTTrainer(GRPOTrainer):
             log.warning("The update passes TRL's padded micro-batches, which is slower: %s.", why)
         Carryover(self)
         match_served_names(self, vllm_kwargs or {})
-        if self.model.config.get_text_config() is not self.model.config:
-            grpo.allow_unused_weights(self)
-        if {"every_n_layers", "offload"} & set(self.args.gradient_checkpointing_kwargs or ()):
-            grpo.keep_checkpointing_options(self.model)
+        grpo.allow_unused_towers(self)
+        grpo.keep_checkpointing_options(self)
         grpo.wrap(self, generate=self._sample, reward=self._reward, experience=self._credit)
         grpo.wrap(self, logps=self._update.frozen_logps, sampler=partial(resumable_sampler, self))
 
@@ -138,13 +136,7 @@ class RREDCoTTrainer(GRPOTrainer):
             size = self.num_generations if self.model.training else self.num_generations_eval
             first = self.ranks.index * len(rows)
             traces = [self._read(row, ids[i], (first + i) // size) for i, row in enumerate(rows)]
-            shown: list[Row] = [{"thinking_open": trace.prefilled} for trace in traces]
-            for row, trace in zip(shown, traces, strict=True) if self.chat.tags != Tags() else ():
-                row["whole_reply"] = None if trace.rollout.mask else trace.reply
-            if self._scores_reward:  # The reward is R_T, so everything is scored now, once.
-                estimate(traces, self.method, self._tools(), final_answer=True)
-                for row, trace in zip(shown, traces, strict=True):
-                    row["answer_logps"] = final_answer_logps(trace, self.chat)
+            shown = self._for_rewards(traces)
         with self._timed("reward"), self._rewards_taking_anything():
             rewards = stock([a | b for a, b in zip(shown, rows, strict=True)], prompts, texts, ids)
         summed = self.multi_objective_aggregation == "sum_then_normalize"
@@ -209,15 +201,6 @@ class RREDCoTTrainer(GRPOTrainer):
     def any_rank(self, flag: bool) -> bool:
         return self.ranks.any(flag)
 
-    def _needed_columns(self, supervised_weight: float) -> dict[str, str]:
-        method, needed = self.method, {}
-        signed = method.redistributes and method.estimator.signed
-        if signed or self._scores_reward or supervised_weight:
-            needed["answer"] = self.answer_column
-        if supervised_weight or (signed and self.solution_column != "solution"):
-            needed["solution"] = self.solution_column
-        return needed
-
     def _read(self, row: Row, completion_ids: list[int], group: int) -> Trace:
         prompt_ids, mask = row.pop(_SAMPLED)
         rollout = Rollout(prompt_ids, completion_ids, "", group=group, mask=mask)
@@ -233,6 +216,18 @@ class RREDCoTTrainer(GRPOTrainer):
             problem = as_texts(row.get("problem") or row.get("prompt"), speaker="user")
             rollout = replace(rollout, problem="\n".join(problem))
         return Trace.read(rollout, self.chat)
+
+    def _for_rewards(self, traces: list[Trace]) -> list[Row]:
+        """Return the columns that we add for the reward functions."""
+        if self._scores_reward:  # The reward is R_T, so everything is scored now, once.
+            estimate(traces, self.method, self._tools(), final_answer=True)
+        rows: list[Row] = [{"thinking_open": trace.prefilled} for trace in traces]
+        for row, trace in zip(rows, traces, strict=True):
+            if trace.tags != Tags():
+                row["whole_reply"] = None if trace.rollout.mask else trace.reply
+            if self._scores_reward:
+                row["answer_logps"] = final_answer_logps(trace, self.chat)
+        return rows
 
     def _tools(self) -> Tools:
         sampling = Sampling(temperature=self.temperature, top_p=self.top_p, top_k=self.top_k or 0)

@@ -24,7 +24,11 @@ ROWS = [
 
 
 def start(*arguments, program=RREDCOT, env=(), **options):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | dict(env)
+    environment = (
+        os.environ
+        | {"PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))}
+        | dict(env)
+    )
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     command = [*program, *map(str, arguments)]
     return subprocess.Popen(command, env=environment, text=True, **pipes | options)

@@ -82,3 +82,11 @@ def test_lenient_extraction_is_asked_for_and_named(cli, tmp_path, capsys):
     found = summary(cli(*command, "grade.extraction=lenient", output="lenient"))
     assert (found["correct"], found["extraction"]) == (1, "lenient")
     assert "lenient extraction" in capsys.readouterr().out
+
+
+def test_a_set_that_mostly_has_answers_loses_its_other_rows_unless_asked(cli, tmp_path, tasks):
+    rows = [{"problem": f"p{i}", "answer": str(i) if i else None} for i in range(3)]
+    (tmp_path / "mixed.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    command = ["task=data", "dataset=file", "dataset.path=mixed.jsonl", "reward=custom", *OWN]
+    assert summary(cli(*command))["dropped"] == {"no_answer": 1}
+    assert summary(cli(*command, "needs_answers=false", output="all"))["kept"] == 3

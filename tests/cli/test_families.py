@@ -18,7 +18,7 @@ pytestmark = pytest.mark.full
 
 SERVED = {"hidden_size": 128, "head_dim": 32, "initializer_range": 0.05}
 FOR_VLLM = {
-    "qwen3_5_text": {"linear_key_head_dim": 32, "linear_value_head_dim": 32},
+    "qwen3_5_text": {"linear_key_head_dim": 128, "linear_value_head_dim": 128},
     "lfm2": {"conv_dim": 128, "block_dim": 128},
 }
 VISION = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1}
@@ -74,15 +74,14 @@ VISUAL = pytest.mark.skipif(not find_spec("torchvision"), reason="vLLM's class i
     ],
 )
 def test_vllm_follows_the_weights(small, tmp_path, name):
+    dtype, gap = (
+        ("bfloat16", 0.03) if name == "qwen3_5" else ("float32", 1e-3)
+    )  # As its kernel needs.
     command = [*small, f"model.path={saved(tmp_path / 'model', name)}", "rollout=vllm"]
-    finish(
-        *command,
-        "rollout.engine.dtype=float32",
-        "trainer.learning_rate=0.02",
-        f"output_dir={tmp_path / 'run'}",
-    )
+    command += [f"rollout.engine.dtype={dtype}", "trainer.learning_rate=0.02"]
+    finish(*command, f"output_dir={tmp_path / 'run'}")
     assert all(
-        line[GAP] < 1e-3 < line["grad_norm"] for line in lines(tmp_path / "run/metrics.jsonl")
+        line[GAP] < gap < line["grad_norm"] for line in lines(tmp_path / "run/metrics.jsonl")
     )
 
 

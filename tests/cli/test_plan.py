@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.bench.common import peak_megabytes
+from experiments.bench.plan import measured_gb
 from tests import real_configs, tiny
 from tests.cli.commands import summary, weights
 
@@ -29,11 +29,12 @@ def test_the_1p5b_run_gets_onto_24_gb_as_the_docs_say(cli, tmp_path):
     assert fixed["peak_gb"] == pytest.approx(found["peak_gb_with_overrides"])
 
 
+@pytest.mark.full
 def test_a_plan_is_near_the_allocators_own_peak(cli, small, tmp_path):
     model = tiny.save(tmp_path / "model", hidden_size=256, intermediate_size=4096, eos_token_id=351)
     command = [*small, f"model.path={model}", "trainer.max_completion_length=32"]
     planned = summary(cli(*command, "task=plan", "plan.gpus=0", output="plan"))["peak_gb"]
-    measured = peak_megabytes(lambda: cli(*command)) / 1024
+    measured = measured_gb(lambda: cli(*command))
     assert planned == pytest.approx(measured, rel=0.15)
 
 

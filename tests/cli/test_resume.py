@@ -45,6 +45,7 @@ def test_a_second_ctrl_c_stops_at_once(cli, small, monkeypatch, capsys, tmp_path
     assert not list(tmp_path.glob("run/checkpoint-*"))
 
 
+@pytest.mark.full
 def test_micro_batches_may_change_but_not_the_step(cli, small):
     command = [*small, "traces.every=1", "trainer.optim=sgd", "trainer.learning_rate=0.1"]
     whole = cli(*command, "trainer.max_steps=3", output="whole")

@@ -97,6 +97,7 @@ def test_a_non_finite_gradient_never_reaches_the_weights(cli, small, monkeypatch
     assert not third.equal(second)
 
 
+@pytest.mark.full
 def test_a_checkpoint_that_cannot_be_written_leaves_the_earlier_ones_whole(cli, small):
     command = [*small, "trainer.save_steps=1", "trainer.save_total_limit=1"]
     whole = cli(*command, "trainer.max_steps=3", output="whole")

@@ -98,6 +98,7 @@ def test_a_study_with_ready_made_values_equals_scipy(cli, local, tmp_path):
     assert result["rollouts"]["sampled"] == 0
 
 
+@pytest.mark.full
 def test_the_studies_share_their_rollouts(cli, local, tmp_path):
     save_prm(tmp_path / "rm", own_code=False)
     command = ["task=analysis", *local, "analysis.continuations=2", "dataset.limit=3"]

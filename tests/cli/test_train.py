@@ -92,6 +92,7 @@ def test_lora_leaves_a_whole_model_with_the_adapter_merged(cli, small, model_fol
     assert (found - base).abs().max() > 0.01
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("experiment", "architecture", "template"),
     [

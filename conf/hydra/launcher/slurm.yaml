@@ -9,5 +9,7 @@ tasks_per_node: ${hydra.launcher.gpus_per_node}
 cpus_per_task: 8 # For each rank.
 mem_gb: 256 # For each node.
 timeout_min: 2880 # After this, run the same command with resume=true.
+setup:
+  - export SLURM_KILL_BAD_EXIT=1 # A rank that fails ends the job.
 additional_parameters:
   signal: TERM@900 # Time to finish the step and save it.

@@ -1,0 +1,84 @@
+"""Real engines on two CPU ranks."""
+
+import json
+from importlib.util import find_spec
+
+import pytest
+import yaml
+
+from rredcot.run import CONF
+from tests import tiny
+from tests.cli.commands import ROOT, finish, lines, summary, two_ranks, weights
+from tests.cli.test_families import saved
+
+pytestmark = pytest.mark.full
+
+_PRESET = yaml.safe_load((CONF / "hydra" / "launcher" / "slurm_fsdp.yaml").read_text())
+FSDP2 = dict(word.split("=") for line in _PRESET["setup"] for word in line.split()[1:])
+
+
+def test_fsdp2_trains_evaluates_and_resumes_as_ddp_does(small, rows_file, tmp_path):
+    model = tiny.save(tmp_path / "model", tie_word_embeddings=True)
+    command = [*small, f"model.path={model}", "eval=file", f"eval.benchmarks.file.path={rows_file}"]
+    command += ["eval.samples=1", "plan.gpu_gb=8"]
+    command += ["scorer.token_budget=24", "trainer.num_iterations=2", "resume=true"]
+    sharded, launch = tmp_path / "sharded", two_ranks("-m", "tests.cli.fsdp_on_cpu")
+    for steps in 1, 3:
+        finish(
+            *command,
+            f"trainer.max_steps={steps}",
+            f"output_dir={sharded}",
+            program=launch,
+            env=FSDP2,
+        )
+    assert (sharded / "checkpoint-3" / "pytorch_model_fsdp.bin").exists()
+    finish(
+        *command,
+        "trainer.max_steps=3",
+        f"output_dir={tmp_path / 'ddp'}",
+        program=two_ranks("-m", "rredcot.run"),
+    )
+    assert not weights(sharded / "final").equal(weights(model))
+    found, wanted = (
+        [line["grad_norm"] for line in lines(run / "metrics.jsonl")]
+        for run in (sharded, tmp_path / "ddp")
+    )
+    assert found == pytest.approx(wanted, rel=1e-3)
+    assert len(lines(sharded / summary(sharded)["samples"])) == 6
+
+
+def test_ddp_does_not_wait_for_a_vision_tower(small, tmp_path):
+    command = [
+        *small,
+        f"model.path={saved(tmp_path / 'model', 'gemma3')}",
+        f"output_dir={tmp_path / 'run'}",
+    ]
+    finish(*command, program=two_ranks("-m", "rredcot.run"))
+    assert summary(tmp_path / "run")["steps"] == 2
+
+
+@pytest.mark.skipif(not find_spec("deepspeed"), reason="needs deepspeed")
+def test_zero3_trains_evaluates_and_resumes(small, rows_file, model_folder, tmp_path):
+    settings = json.loads((ROOT / "experiments" / "accelerate" / "zero3.json").read_text())
+    (tmp_path / "zero3.json").write_text(json.dumps(settings | {"bf16": {"enabled": False}}))
+    command = [*small, "eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]
+    command += [f"trainer.deepspeed={tmp_path / 'zero3.json'}", "trainer.optim=adamw_torch"]
+    command += [
+        "scorer.token_budget=24",
+        "plan.gpu_gb=8",
+        "resume=true",
+        f"output_dir={tmp_path / 'run'}",
+    ]
+    for steps in 1, 2:
+        finish(
+            *command,
+            f"trainer.max_steps={steps}",
+            program=two_ranks("-m", "tests.cli.zero3_on_cpu"),
+            env={"DS_ACCELERATOR": "cpu"},
+        )
+    assert [line["grad_norm"] > 0 for line in lines(tmp_path / "run" / "metrics.jsonl")] == [
+        True,
+        True,
+    ]
+    assert list(tmp_path.glob("run/checkpoint-2/global_step2/zero_pp_rank_1_*"))
+    assert not weights(tmp_path / "run" / "final").equal(weights(model_folder))
