@@ -78,3 +78,10 @@ def exit_code(words, monkeypatch):
     except SystemExit as stop:
         return stop.code
     return None
+
+
+def test_the_documented_server_has_room_for_the_papers_rollouts():
+    text = (ROOT / "docs" / "scaling.md").read_text(encoding="utf-8")
+    raw = composed("+experiment=qwen3_4b_numina")
+    needed = raw["max_prompt_tokens"] + raw["trainer"]["max_completion_length"]
+    assert needed <= int(re.search(r"--max-model-len (\d+)", text)[1]) < 2 * needed

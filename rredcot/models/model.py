@@ -88,24 +88,28 @@ class Model:
         return cached_commit(self.path, self.revision)
 
     def check_lora(self) -> None:
-        """Raise unless each target is a layer of the model. It needs the config, but no weights."""
+        """Raise if LoRA would find no layer. That needs the model's config, but no weights."""
         targets = self.lora.peft_config().target_modules if self.lora.rank else "all-linear"
         if targets == "all-linear":
             return
         model = self.skeleton()
-        paths = [name for name, module in model.named_modules() if hasattr(module, "weight")]
+        head = model.get_output_embeddings()
         paths = [
-            name for name in paths if model.get_submodule(name) is not model.get_output_embeddings()
+            n for n, part in model.named_modules() if hasattr(part, "weight") and part is not head
         ]
-        patterns = (
-            {targets: targets}
-            if isinstance(targets, str)
-            else {t: rf"(.*\.)?{re.escape(t)}" for t in targets}
-        )
-        for target, pattern in patterns.items():
-            if not any(re.fullmatch(pattern, path) for path in paths):
-                hint = did_you_mean(target, {path.rpartition(".")[2] for path in paths})
-                raise RredcotError(f"model.lora.targets: LoRA cannot go on '{target}'. {hint}")
+
+        def found(target: str) -> bool:
+            pattern = target if isinstance(targets, str) else rf"(.*\.)?{re.escape(target)}"
+            return any(re.fullmatch(pattern, path) for path in paths)
+
+        wanted = [targets] if isinstance(targets, str) else sorted(targets)
+        missing = [target for target in wanted if not found(target)]
+        for target in missing:
+            hint = did_you_mean(target, {path.rpartition(".")[2] for path in paths})
+            message = f"model.lora.targets: LoRA cannot go on '{target}'. {hint}"
+            if missing == wanted or target == "lm_head":
+                raise RredcotError(message)
+            log.warning(message)
 
     def locate(self) -> str:
         """An adapter is merged into its base, once, so that any engine can load it."""

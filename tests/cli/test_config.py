@@ -12,7 +12,7 @@ from rredcot.config.schema import check
 from rredcot.credit.segmenters import Fixed
 from rredcot.run import CONF
 from rredcot.settings import dotted
-from tests.cli.commands import finish
+from tests.cli.commands import finish, start
 from tests.vllm_server import free_port
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml"))
@@ -80,6 +80,7 @@ OPEN_RS = {
     "eval.samples": 4,
     "eval.max_tokens": 4096,
     "eval.limit": 50,
+    "trainer.save_total_limit": 2,
     # From open-rs's recipe.
     "max_prompt_tokens": 512,
     "prompts_per_step": 12,
@@ -189,6 +190,13 @@ def test_with_no_hub_a_paper_experiment_stops_on_one_message(experiment, offline
     assert len(tries) == (0 if offline == "1" else 2)
     assert "Hugging Face Hub" in line
     assert "model.path=" in line
+
+
+def test_a_first_line_comes_before_torch_is_imported(small, tmp_path):
+    with start(*small, cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": "1"}) as process:
+        first = next(line for line in process.stdout if re.search(r"^Starting|\| +torch\b", line))
+        process.kill()
+    assert first.startswith("Starting task=train")
 
 
 def test_help_shows_tasks_and_groups_without_importing_torch():
