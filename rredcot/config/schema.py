@@ -16,6 +16,7 @@ from rredcot.data.rows import Source
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.evaluation.judge import Judge
+from rredcot.grading.extract import Extraction
 from rredcot.models.model import Model
 from rredcot.rollout.backends import Backend
 from rredcot.runs.loggers import Logger
@@ -42,7 +43,7 @@ class Traces:
 class Grading:
     timeout: Annotated[float, Field(gt=0)]
     thinking_open: bool
-    extraction: Literal["strict", "lenient"] = "strict"
+    extraction: Extraction = "strict"
 
 
 @settings

@@ -15,6 +15,7 @@ from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import Key, Sample, read_samples, stable_seed
 from rredcot.evaluation.scores import Scores, score
 from rredcot.files import append_jsonl
+from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Verdict, shared_grader
 from rredcot.grading.references import grade_any
 from rredcot.models.chat import Chat
@@ -39,7 +40,7 @@ class Evaluation:
     sampling: Sampling = field(default_factory=Sampling)
     every: Annotated[int, Field(ge=0)] = 0
     grading_timeout: Positive = 5.0
-    extraction: Literal["strict", "lenient"] = "strict"
+    extraction: Extraction = "strict"
     by: Literal["auto", "reward"] = "auto"
     pass_reward: float = 1.0
 
@@ -167,11 +168,9 @@ def _generate(
             verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
         else:
             verdict = grade_any(
-                *(
-                    chat.reply(completion.ids),
-                    [row.answer, *row.other_answers],
-                    evaluation.grading_timeout,
-                ),
+                chat.reply(completion.ids),
+                [row.answer, *row.other_answers],
+                evaluation.grading_timeout,
                 thinking_open=chat.opens_thinking(requests[index].prompt_ids),
                 extraction=evaluation.extraction,
             )

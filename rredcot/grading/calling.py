@@ -10,8 +10,12 @@ from rredcot.errors import RredcotError
 Reward = Callable[..., Any]
 
 
-def name_of(reward: Reward) -> str:
-    function = reward.func if isinstance(reward, partial) else reward
+def _unwrapped(reward: Reward) -> Reward:
+    return reward.func if isinstance(reward, partial) else reward
+
+
+def _name_of(reward: Reward) -> str:
+    function = _unwrapped(reward)
     return getattr(function, "__name__", type(function).__name__)
 
 
@@ -24,7 +28,7 @@ def taking_anything(reward: Reward) -> Reward:
     def call(given: dict[str, Any]) -> Any:
         if missing := [n for n, p in named.items() if p.default is p.empty and n not in given]:
             raise RredcotError(
-                f"The reward {name_of(reward)} wants `{missing[0]}`, but gets only "
+                f"The reward {_name_of(reward)} wants `{missing[0]}`, but gets only "
                 f"{', '.join(given)}. Rename that argument, or add such a column."
             )
         return reward(**{name: v for name, v in given.items() if takes_all or name in named})
@@ -35,7 +39,7 @@ def taking_anything(reward: Reward) -> Reward:
     async def awaited(**given: Any) -> Any:
         return _checked(await call(given), len(given["completions"]), reward)
 
-    function = reward.func if isinstance(reward, partial) else reward
+    function = _unwrapped(reward)
     waits = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
     return awaited if waits else plain
 
@@ -47,7 +51,7 @@ def _checked(values: Any, count: int, reward: Reward) -> list[float | None]:
         numbers = []
     if len(numbers) != count:
         raise RredcotError(
-            f"The reward {name_of(reward)} returned {values!r:.80} for {count} completions. "
+            f"The reward {_name_of(reward)} returned {values!r:.80} for {count} completions. "
             "Return a list with a number, or None, for each."
         )
     return numbers

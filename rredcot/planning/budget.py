@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rredcot.credit.scoring.forked import MAX_STATE_BYTES, MAX_STATES
 from rredcot.credit.scoring.head import MAX_LOGITS
 from rredcot.models.model import Lora
 from rredcot.planning.simulation import Sizes, measure
@@ -91,7 +92,7 @@ def budget(work: Workload, sizes: Sizes | None = None) -> Budget:
     if work.scores:
         beyond = max(work.length - work.budget, 0) * sizes.cache_per_token
         logits = 3 * 4 * min(MAX_LOGITS, work.budget * config.vocab_size)
-        kept = min(128 * sizes.recurrent_state, 4 * GB)
+        kept = min(MAX_STATES * sizes.recurrent_state, MAX_STATE_BYTES)
         phases["credit"] = held + awake + sizes.inference + beyond + logits + kept
 
     update = sizes.update - sizes.trained * (1 - 1 / shards)

@@ -16,7 +16,7 @@ from rredcot.credit.scoring.probes import Context, Query
 
 _ROWS = 512  # Of logits in one call. The model may change them after its head, so it holds them.
 # A recurrent state is kept this often, so that little is walked again from there to an exit.
-_STATES, _STATE_BYTES, _LEAST_STRIDE = 128, 2**32, 16
+MAX_STATES, MAX_STATE_BYTES, _LEAST_STRIDE = 128, 2**32, 16
 
 
 class ForkedPath:
@@ -79,7 +79,7 @@ class ForkedPath:
         states.keep_all_keys(cache)
         results, stride = [found], len(ids)
         if recurrent := states.is_recurrent(cache):
-            count = max(8, min(_STATES, _STATE_BYTES // max(states.state_bytes(cache), 1)))
+            count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(states.state_bytes(cache), 1)))
             stride = max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
         for start in range(1, len(ids), stride if context.entropy else len(ids)):
             if recurrent and context.entropy:
