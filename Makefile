@@ -3,6 +3,8 @@ BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SMOLLM2 := .cache/SmolLM2-135M-Instruct.Q4_1.gguf
 LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
+# Page faults would otherwise take a third of a CPU's time in stock TRL's update.
+KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
 
 .PHONY: demo setup setup-full lint test test-full test-gpu test-slurm bench study
 
@@ -34,7 +36,7 @@ test-slurm: setup
 	$(BIN)/pytest -q -m slurm
 
 bench: .venv/.vllm $(SMOLLM2)
-	$(LOCAL) THP_MEM_ALLOC_ENABLE=1 $(BIN)/python -m experiments.bench $(SMOLLM2) $(ARGS)
+	$(LOCAL) $(KEEP_PAGES) $(BIN)/python -m experiments.bench $(SMOLLM2) $(ARGS)
 
 study: setup
 	HF_HUB_OFFLINE=1 $(LOCAL) $(BIN)/python -m experiments.study
