@@ -1,5 +1,6 @@
 """The trainer's generator: starting it, and lending it to evaluation and Monte Carlo values."""
 
+import os
 import pickle
 import time
 from collections import deque
@@ -124,8 +125,11 @@ def adapted_vllm(args: Any, options: dict[str, Any]) -> AbstractContextManager[N
     """Have a `GRPOTrainer` that is built in this context start vLLM with `options`."""
     if args is None or not args.use_vllm or args.vllm_mode != "colocate":
         return nullcontext()
+    alone = args.world_size == 1 and "MASTER_PORT" not in os.environ
 
     def start(**stock: Any) -> Any:
+        if alone:  # Jobs that start together all find TRL's port free. This one takes any.
+            os.environ["MASTER_PORT"] = "0"
         stock["seed"] += args.seed  # TRL's depends on the rank alone.
         stock["max_num_seqs"] = max(stock["max_num_seqs"], _MIN_SEQUENCES)
         stock["max_num_batched_tokens"] = max(
