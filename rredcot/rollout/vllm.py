@@ -32,6 +32,8 @@ def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
         kinds = getattr(config.get_text_config(), "layer_types", None) or ()
         if {"conv", "linear_attention"} & set(kinds):  # To cache their states, it would split.
             kwargs.setdefault("enable_prefix_caching", False)
+        elif set(kinds) <= {"full_attention"}:
+            kwargs.setdefault("block_size", 32)  # Only whole blocks of a prompt are shared.
         batched, longest = kwargs.get("max_num_batched_tokens", 4096), kwargs.get("max_model_len")
         kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
     if text_only and config.get_text_config() is not config:
