@@ -4,3 +4,4 @@ focus: 3.0 # How strongly δ gathers where the trace turns from the reference; 0
 peers: true # A row without a solution takes the group's shortest other right rollout for one.
 max_solution_tokens: 2048 # The hint holds only this much of a solution. All its numbers count.
 hint: "In short:\n{solution}\nThe answer is {answer}.\n\nIn detail:\n" # Goes before the thinking.
+withheld: false # A control that sees no reference: δ is the model's own doubt alone.

@@ -132,3 +132,16 @@ def test_a_hint_is_capped_and_one_beyond_the_context_is_counted():
         method = Method.recommended(estimator=Subgoals(max_solution_tokens=cap))
         found = redistribute(MODEL, TOKENIZER, rollouts, method=method)
         assert found.statistics["credit/fallback/too_long"] == too_long
+
+
+def test_with_its_reference_withheld_delta_is_the_models_own_doubt():
+    withheld = Subgoals(withheld=True)
+    credit = credit_of(estimator=withheld)
+    ids = encode("".join(LINES))
+    logps = oracles.token_logps(MODEL, credit.trace.rollout.prompt_ids, ids)
+    digits = np.array([TOKENIZER.decode(token).strip().isdigit() for token in ids])
+    wanted = credit.trace.by_segment(-np.log(1 - np.array(logps)) * digits)
+    assert credit.delta == pytest.approx(wanted, abs=1e-3)
+    method = Method.recommended(estimator=withheld)
+    other = compute_credit(MODEL, TOKENIZER, PROBLEM, WRONG, "10", "It is 8.", method=method)
+    assert other.delta.tolist() == credit.delta.tolist()

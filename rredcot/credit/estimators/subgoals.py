@@ -22,22 +22,26 @@ class Subgoals(Estimator):
     once it has read the reference. w is highest where the trace turns from reaching to straying.
 
     A row without a solution takes the group's shortest other right rollout for one, if `peers`.
+    `withheld` makes it a control that sees no reference: δ is the model's own doubt alone.
     """
 
     focus: NonNegative = 3.0
     peers: bool = True
     max_solution_tokens: Count = 2048
     hint: str = "In short:\n{solution}\nThe answer is {answer}.\n\nIn detail:\n"
+    withheld: bool = False
 
     looks_ahead: ClassVar[bool] = True
     needs_answer: ClassVar[bool] = True
 
     @property
     def wants_peers(self) -> bool:
-        return self.peers
+        return self.peers and not self.withheld
 
     def scoring_prompt(self, trace: Trace, chat: Chat) -> Sequence[int]:
         """The hint opens the model's own turn, which needs no knowledge of the chat template."""
+        if self.withheld:
+            return trace.rollout.prompt_ids
         solution = next(iter(self._solutions(trace, chat)), "")
         if len(ids := chat.encode(solution)) > self.max_solution_tokens:
             solution = chat.decode(ids[: self.max_solution_tokens])
@@ -55,7 +59,8 @@ class Subgoals(Estimator):
         scored, logps = self.scored_tokens(trace), trace.logps[OWN_TOKENS]
         solutions = self._solutions(trace, tools.chat)
         problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
-        reached, strayed = _new_numbers(pieces, problem, [*solutions, *rollout.answers])
+        references = [] if self.withheld else [*solutions, *rollout.answers]
+        reached, strayed = _new_numbers(pieces, problem, references)
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         weight = _turning(reached, strayed, self.focus if solutions else 0)
@@ -69,6 +74,8 @@ class Subgoals(Estimator):
 
     def _solutions(self, trace: Trace, chat: Chat) -> Sequence[str]:
         rollout = trace.rollout
+        if self.withheld:
+            return []
         if rollout.solutions or not self.peers:
             return rollout.solutions
         return [chat.decode(min(rollout.peers, key=len))] if rollout.peers else []
