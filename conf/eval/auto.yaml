@@ -10,6 +10,8 @@ sampling: # The model's own, unless set here.
   temperature: ${model.sampling.temperature}
   top_p: ${model.sampling.top_p}
   top_k: ${model.sampling.top_k}
+greedy: false # Also score one greedy completion for each question; in training, before and after.
+before: true # Whether training evaluates the model that it starts from.
 every: 0 # Training steps between evaluations; 0 is only before and after.
 extraction: strict # lenient also takes the last number, as many published scores do.
 by: auto # The grader where rows have answers, else your own reward. `reward` always takes that.

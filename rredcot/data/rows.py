@@ -26,6 +26,10 @@ class Row:
     # That turn's text by the column that it came from, so that a template can place each.
     parts: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
 
+    @property
+    def answers(self) -> tuple[str, ...]:
+        return self.answer, *self.other_answers
+
 
 @dataclass(frozen=True)
 class Rows:

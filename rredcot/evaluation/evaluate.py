@@ -3,7 +3,8 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import field
+from dataclasses import field, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -24,6 +25,8 @@ from rredcot.settings import Count, Positive, settings
 
 log = logging.getLogger(__name__)
 
+GREEDY_SAMPLES = "greedy.jsonl"
+
 # The user's reward for a row, given a completion's text and ids.
 Rate = Callable[[Row, str, list[int]], float | None]
 
@@ -38,6 +41,8 @@ class Evaluation:
     k: list[Count] | None = None
     max_tokens: Count
     sampling: Sampling = field(default_factory=Sampling)
+    greedy: bool = False
+    before: bool = True
     every: Annotated[int, Field(ge=0)] = 0
     grading_timeout: Positive = 5.0
     extraction: Extraction = "strict"
@@ -73,6 +78,25 @@ def evaluate(
     rate: Rate | None = None,
 ) -> dict[str, Scores]:
     """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
+    scored = partial(_scored, questions, engine, chat, seed, progress, rate)
+    scores = scored(evaluation, samples_path)
+    if evaluation.greedy:
+        once = replace(evaluation, samples=1, k=None, sampling=Sampling(temperature=0))
+        for name, greedy in scored(once, samples_path.with_name(GREEDY_SAMPLES)).items():
+            scores[name].metrics["greedy"] = greedy.accuracy
+    return scores
+
+
+def _scored(
+    questions: Mapping[str, Sequence[Row]],
+    engine: Engine,
+    chat: Chat,
+    seed: int,
+    progress: bool,
+    rate: Rate | None,
+    evaluation: Evaluation,
+    samples_path: Path,
+) -> dict[str, Scores]:
     plan = _plan(questions, evaluation.samples)
     rated = {name: rate for name, rows in questions.items() if rate and evaluation.by_reward(rows)}
     done = _saved(samples_path, plan, seed)
@@ -169,7 +193,7 @@ def _generate(
         else:
             verdict = grade_any(
                 chat.reply(completion.ids),
-                [row.answer, *row.other_answers],
+                row.answers,
                 evaluation.grading_timeout,
                 thinking_open=chat.opens_thinking(requests[index].prompt_ids),
                 extraction=evaluation.extraction,

@@ -67,11 +67,11 @@ def _grade(config: Config, row: Row, dropped: str | None) -> dict[str, Any]:
     completion = row.completion or ""
     verdict = Verdict(False, None, dropped or "")
     if dropped in _GRADABLE and row.answer:
-        answers, grade = [row.answer, *row.other_answers], config.grade
+        grade = config.grade
         options = {"thinking_open": grade.thinking_open, "extraction": grade.extraction}
         verdict = grade_any(
             standard(completion, Tags(*config.model.cues.think_tags or ())),
-            answers,
+            row.answers,
             grade.timeout,
             **options,
         )

@@ -4,12 +4,13 @@ import logging
 import shutil
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from transformers import TrainerCallback
 
-from rredcot.evaluation.evaluate import evaluate
+from rredcot.evaluation.evaluate import GREEDY_SAMPLES, evaluate
 from rredcot.evaluation.samples import read_samples
 from rredcot.evaluation.scores import Scores, as_json, as_metrics
 from rredcot.files import append_jsonl, iter_jsonl, read_jsonl, write_jsonl
@@ -70,7 +71,9 @@ class Recorder(TrainerCallback):
         self._seconds = []
         update = max(seconds - sum(logs.get(phase) or 0 for phase in _PHASES), 0)
         times = {"time/update": update, "time/step": seconds, "time/cpu": cpu}
-        line = {"step": state.global_step, **logs, **times}
+        batch = args.train_batch_size * args.gradient_accumulation_steps * args.world_size
+        rollouts = state.global_step * batch // args.num_iterations
+        line = {"step": state.global_step, "rollouts": rollouts, **logs, **times}
         append_jsonl(self.job.folder / "metrics.jsonl", [line])
         self.tracker.log(line)
 
@@ -110,8 +113,9 @@ class Evaluator(TrainerCallback):
         self._before: dict[str, Scores] | None = None
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self.evaluation and state.global_step == 0:
-            self._before = self._evaluate(0)
+        if state.global_step == 0:
+            if self.evaluation and self.evaluation.before:
+                self._before = self._evaluate(0)
         elif state.global_step < state.max_steps:
             self.on_step_end(args, state, control)  # A SIGTERM may have skipped it.
 
@@ -119,42 +123,50 @@ class Evaluator(TrainerCallback):
         every, step = self.evaluation.every if self.evaluation else 0, state.global_step
         # The last evaluation waits until the last checkpoint is safe.
         if every and step % every == 0 and not control.should_training_stop:
-            self._evaluate(step)
+            self._evaluate(step, greedy=False)
 
     def conclude(self) -> dict[str, Any]:
         """Evaluate the final weights, and return the summary's part."""
         if not self.evaluation:
             return {}
         step = self.trainer.state.global_step
-        # After a resume, the starting model's samples are read from their file.
-        before = self._evaluate(0, self._asked_at_first()) if self._before is None else self._before
+        before = self._at_first() if self.evaluation.before else None
         after = self._evaluate(step)
         if not ranks.is_main():
             return {}
         summary = eval_task.conclude(self.job, after, self.chat, self.tracker, _samples(step))
+        summary["accuracy_after"] = eval_task.mean_accuracy(after)
+        if before is None:
+            return summary
         if eval_task.judge(self.job, self.chat, _samples(0), "verdicts_before.jsonl"):
             summary["verdicts_before"] = "verdicts_before.jsonl"
         return summary | {
             "accuracy_before": eval_task.mean_accuracy(before),
-            "accuracy_after": eval_task.mean_accuracy(after),
             "samples_before": _samples(0),
             "benchmarks_before": as_json(before),
         }
 
-    def _asked_at_first(self) -> Questions:
-        """The weights have changed, so a question that the file lacks cannot be made up for."""
-        asked = {sample.key[:2] for sample in read_samples(self.job.folder / _samples(0))}
-        return {n: [r for r in rows if (n, r.id) in asked] for n, rows in self.questions.items()}
+    def _at_first(self) -> dict[str, Scores]:
+        """After a resume the weights have changed, so only what the files hold can be scored."""
+        if self._before is not None:
+            return self._before
+        path = self.job.folder / _samples(0)
+        asked = {sample.key[:2] for sample in read_samples(path)}
+        held = {n: [r for r in rows if (n, r.id) in asked] for n, rows in self.questions.items()}
+        return self._evaluate(0, held, greedy=path.with_name(GREEDY_SAMPLES).exists())
 
-    def _evaluate(self, step: int, questions: Questions | None = None) -> dict[str, Scores]:
+    def _evaluate(
+        self, step: int, questions: Questions | None = None, greedy: bool = True
+    ) -> dict[str, Scores]:
         assert self.evaluation is not None
+        evaluation = replace(self.evaluation, greedy=self.evaluation.greedy and greedy)
         engine, folder = self.trainer.engine, self.job.folder
         if not ranks.is_main():
             engine.follow()
             return {}
         with engine.leading():
             scores = evaluate(
-                *(self.evaluation, questions or self.questions, engine, self.chat),
+                *(evaluation, questions or self.questions, engine, self.chat),
                 seed=self.job.config.seed,
                 samples_path=folder / _samples(step),
                 rate=eval_task.rater(self.job.config, self.chat),

@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from rredcot.config.schema import Config
@@ -97,15 +98,18 @@ def run(job: Job) -> None:
         if ranks.is_main():
             write_report(folder.path, config.name or "Training")
         folder.finish(summary | {"kept": len(rows.kept), "dropped": dict(rows.dropped)})
-    if "accuracy_after" in summary:
-        say(
-            "Accuracy before: {accuracy_before:.3f}\nAccuracy after:  {accuracy_after:.3f}".format(
-                **summary
-            )
-        )
+    for when, benchmarks in ("before", "benchmarks_before"), ("after", "benchmarks"):
+        if benchmarks in summary:
+            accuracy = summary[f"accuracy_{when}"]
+            say(f"Accuracy {when + ':':7} {accuracy:.3f}{_greedy(summary[benchmarks])}")
     say(f"Results: {folder.path} (open report.html)")
     del trainer, durable, evaluator, term, callback
     gc.collect()  # The next job of a sweep needs the memory.
+
+
+def _greedy(benchmarks: dict[str, Any]) -> str:
+    found = [each["metrics"].get("greedy") for each in benchmarks.values()]
+    return f" (greedy: {fmean(each['mean'] for each in found):.3f})" if all(found) else ""
 
 
 def _arguments(job: Job) -> Any:

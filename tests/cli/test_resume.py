@@ -88,3 +88,13 @@ def test_a_released_command_keeps_the_experiment_that_it_began_with(cli, small):
     assert summary(run)["choices"]["sigma"] == "l1"
     with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
         cli(*command, "resume=true", "sigma=l1_conserving")
+
+
+@pytest.mark.full
+def test_the_start_is_never_scored_with_trained_weights(cli, small, rows_file):
+    """A run from before `eval.greedy` may be given it on a resume."""
+    run = cli(*small, "eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.limit=2")
+    rewrite(run / "config.yaml", lambda config: config["eval"].pop("greedy"))
+    cli("resume=true", "trainer.max_steps=3", "eval.greedy=true")
+    assert "greedy" in summary(run)["benchmarks"]["file"]["metrics"]
+    assert "greedy" not in summary(run)["benchmarks_before"]["file"]["metrics"]

@@ -177,6 +177,23 @@ def test_a_killed_evaluation_loses_and_repeats_nothing(chat, path, tmp_path, one
     assert go(path, samples=4)[1] == len(ROWS)
 
 
+def test_greedy_is_one_more_completion_for_each_question(chat, path, one_thread):
+    model = tiny.model()
+    engine, evaluation = Watched(model, chat.eos_ids), settings(samples=2, greedy=True, by="reward")
+    ids = [torch.tensor([chat.prompt_ids(row)]) for row in ROWS]
+    options = {"do_sample": False, "max_new_tokens": 12, "eos_token_id": chat.eos_ids}
+    greedy = [model.generate(each, **options)[0, each.shape[1] :].tolist() for each in ids]
+
+    def rate(row, text, completion):
+        return float(row in ROWS[:2] and completion == greedy[ROWS.index(row)])
+
+    for _ in range(2):
+        options = {"seed": 0, "samples_path": path, "rate": rate}
+        flat = as_metrics(evaluate(evaluation, {"b": ROWS}, engine, chat, **options))
+        assert (flat["eval/b/greedy"], flat["eval/b/avg@2"]) == (2 / 6, 0)
+        assert (engine.requested, len(read_samples(path))) == (18, 12)
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 # Each name stands for a config key and all the keys under it.
 _NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra", "plan")
-_NOT_THE_SCORE = ("eval.every", "eval.k")
+_NOT_THE_SCORE = ("eval.before", "eval.every", "eval.greedy", "eval.k")
 _JUDGE = tuple(
     f"judge.{key}" for key in ("models", "samples", "temperature", "max_tokens", "max_chars")
 )

@@ -27,6 +27,8 @@ Results = dict[str, dict[Question, float]]
 # What a run that was stored without these keys did.
 _ADDED = {
     "eval.extraction": "strict",
+    "eval.before": True,
+    "eval.greedy": False,
     "eval.by": "auto",
     "eval.pass_reward": 1.0,
     "grade.extraction": "strict",
