@@ -95,6 +95,8 @@ hydra:
         report    result tables from run folders
         plan      memory, disk and tokens of a training run; needs no GPU or weights
 
+      To compare methods with GRPO over several seeds: python -m rredcot.compare --help
+
       Groups:
       $APP_CONFIG_GROUPS
       Keys: add --cfg job to any command to see them all. trainer.* takes any field of TRL's

@@ -3,6 +3,8 @@
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,13 @@ def job(cfg: DictConfig) -> None:
         sys.exit(f"Error: {error}")
 
 
+def _by_arm(values: dict[Any, Any]) -> Any:
+    """`${by_arm:{grpo: 1e-6, paper: 5e-7}}` lets the arms of one sweep differ in a value."""
+    return {str(arm): value for arm, value in values.items()}[
+        HydraConfig.get().runtime.choices["arm"]
+    ]
+
+
 def _launch(cfg: DictConfig) -> None:
     from rredcot.config.stored import settle
     from rredcot.launch import Request, launch
@@ -40,6 +49,7 @@ def _launch(cfg: DictConfig) -> None:
     if str(Path.cwd()) not in sys.path:  # For a user's own `_target_`, as `python -m` does.
         sys.path.append(str(Path.cwd()))
     console.configure()
+    OmegaConf.register_new_resolver("by_arm", _by_arm, replace=True)
     state = HydraConfig.get()
     choices = {k: v for k, v in state.runtime.choices.items() if not k.startswith("hydra")}
     check_choices(state.overrides.task)
@@ -52,18 +62,29 @@ def _launch(cfg: DictConfig) -> None:
     own = [] if state.job.config_name == "config" else ["experiment"]
     named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()
     raw, choices = settle(raw, dict.fromkeys(own) | choices, named, folder)
-    cfg = OmegaConf.create(raw)
+    raw = resolved(OmegaConf.create(raw))
+    launch(Request(raw | {"output_dir": output_dir}, choices, sweep))
+
+
+def resolved(cfg: DictConfig) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
-    raw = OmegaConf.to_container(cfg, resolve=True)
-    launch(Request(raw | {"output_dir": output_dir}, choices, sweep))
+    raw: Any = OmegaConf.to_container(cfg, resolve=True)
+    return raw
 
 
 def main() -> None:
     sys.argv[1:] = lenient(sys.argv[1:])
+    with plain_errors():
+        hydra.main(str(CONF), "config", version_base="1.3")(job)()
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End the process with one message, and no traceback, for what a user can mend."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Have Hydra hand its errors on, not print them.
     try:
-        hydra.main(str(CONF), "config", version_base="1.3")(job)()
+        yield
     except (RredcotError, HydraException, OmegaConfBaseException) as error:
         if _DEBUG:
             raise

@@ -29,11 +29,12 @@ LAYERS = [
         "tasks",
         "launch",
         "run",
+        "compare",
     ),
 ]
 # Where a library may be imported.
 HOMES = {
-    "hydra": {"run", "config"},
+    "hydra": {"run", "config", "compare"},
     "omegaconf": {"run"},
     "trl": {"internals", "training", "planning"},
 }

@@ -5,7 +5,7 @@ revision: null # On the Hub: a branch, tag or commit. The commit that was used i
 dtype: float32 # Of the weights. In bfloat16, small updates round away; GPUs autocast either way.
 attention: sdpa # Or flash_attention_2, eager, …
 trust_remote_code: false # Whether the model's own Python code may run.
-chat_template: null # A Jinja file to use in place of the tokenizer's template.
+chat_template: null # A Jinja file, or its text, to use in place of the tokenizer's template.
 template_kwargs: {} # For the template, such as {enable_thinking: false}.
 prompt:
   system: null # A system message.

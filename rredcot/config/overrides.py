@@ -11,12 +11,13 @@ from rredcot.errors import RredcotError, did_you_mean
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
 _OVERRIDE = re.compile(r"~|[+\w][\w+./@]*=")
 _ONE_OF = {"model", "dataset", "segmenter", "estimator", "sigma", "objective", "reward", "rollout"}
+_ON_TOP = ("+recipe=", "+arm=")
 _BY_PATH = {
     "model": "model=hf model.path",
     "dataset": "dataset=file dataset.path",
     "eval": "eval=file eval.benchmarks.file.path",
 }
-_GROUP_HINTS = {name: f"+{name}=" for name in ("experiment", "recipe", "sweep")}
+_GROUP_HINTS = {name: f"+{name}=" for name in ("experiment", "recipe", "arm", "sweep")}
 
 
 def lenient(arguments: Iterable[str]) -> list[str]:
@@ -24,11 +25,11 @@ def lenient(arguments: Iterable[str]) -> list[str]:
 
     The typed config then refuses a misspelt one, and knows better than Hydra what was meant.
     Flags such as `-m` go to the end, since Hydra cannot read them between overrides.
-    A recipe goes after an experiment, whose groups it must override.
+    A recipe or an arm goes after an experiment, whose groups it must override.
     """
     given = [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
     given = [part for argument in given for part in _rewards(argument)]
-    return sorted(given, key=lambda a: (not _OVERRIDE.match(a), a.startswith("+recipe=")))
+    return sorted(given, key=lambda a: (not _OVERRIDE.match(a), a.startswith(_ON_TOP)))
 
 
 def _rewards(argument: str) -> list[str]:

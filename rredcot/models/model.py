@@ -69,12 +69,17 @@ class Model:
     def check(self) -> None:
         """Raise for what is missing, without loading or downloading anything."""
         self.check_weights()
-        if self.chat_template and not Path(self.chat_template).is_file():
+        if self._template_file and not self._template_file.is_file():
             raise RredcotError(
                 f"model.chat_template={self.chat_template} does not exist. Give a Jinja file."
             )
         if self.lora.rank:
             require("peft", extra="lora", needed_by="model.lora")
+
+    @property
+    def _template_file(self) -> Path | None:
+        given = self.chat_template
+        return Path(given) if given and "{{" not in given else None
 
     def check_weights(self) -> None:
         check_path(self.path, "model.path", self.revision)
@@ -162,7 +167,8 @@ class Model:
         if len(tokenizer) <= len(tokenizer.all_special_ids):
             raise RredcotError(f"{self.locate()} holds no tokenizer. Save one beside the weights.")
         if self.chat_template:
-            tokenizer.chat_template = Path(self.chat_template).read_text(encoding="utf-8")
+            file = self._template_file
+            tokenizer.chat_template = file.read_text("utf-8") if file else self.chat_template
         try:
             generation = GenerationConfig.from_pretrained(self.locate(), **self.pinned())
         except OSError:  # The file is optional.

@@ -1,5 +1,6 @@
 import re
 import sys
+from dataclasses import replace
 from itertools import permutations
 
 import pytest
@@ -37,12 +38,14 @@ def composed(*overrides):
 def test_every_shipped_config_builds(choice):
     from rredcot.training.arguments import grpo_config
 
-    raw = composed(re.sub("^(experiment|recipe)", r"+\1", choice), *REQUIRED.get(choice, []))
+    raw = composed(re.sub("^(experiment|recipe|arm)", r"+\1", choice), *REQUIRED.get(choice, []))
     config = check(raw)
     assert grpo_config(config.trainer).max_steps == raw["trainer"]["max_steps"]
 
 
-@pytest.mark.parametrize("experiment", ["qwen3_4b_numina", "r1_1p5b_open_rs", "smollm2_gsm8k"])
+@pytest.mark.parametrize(
+    "experiment", ["qwen3_4b_numina", "r1_1p5b_open_rs", "smollm2_gsm8k", "qwen_0p5b_gsm8k"]
+)
 def test_an_experiments_groups_can_be_swapped(experiment):
     swaps = [
         "rollout=transformers",
@@ -60,6 +63,28 @@ def test_the_recipe_goes_on_top_of_any_experiment_and_leaves_the_segmenter_free(
         method = check(composed(*lenient([*words, "segmenter=fixed"]))).method
         assert method == Method.recommended(segmenter=method.segmenter)
         assert isinstance(method.segmenter, Fixed)
+
+
+def test_each_arm_goes_on_top_of_an_experiment():
+    def config(*words):
+        return check(composed(*lenient([*words, "+experiment=qwen3_4b_numina"])))
+
+    paper, recommended = config().method, config("+recipe=recommended").method
+    assert config("+arm=paper").method == paper
+    assert config("+arm=recommended").method == recommended
+    withheld = replace(recommended, estimator=replace(recommended.estimator, withheld=True))
+    assert config("+arm=withheld").method == withheld
+    for arm, supervised in ("grpo", False), ("supervised", True):
+        assert not config(f"+arm={arm}").method.redistributes
+        assert bool(config(f"+arm={arm}").objective.supervised_weight) == supervised
+
+
+def test_a_chat_template_may_stand_in_the_config(model_folder):
+    model = check(composed("+experiment=qwen_0p5b_gsm8k", f"model.path={model_folder}")).model
+    model.check()
+    chat = model.chat()
+    text = chat.tokenizer.decode(chat.prompt_ids("What is {2} + 3?"))
+    assert text.endswith("\\boxed{21}\n\nQ: What is {2} + 3?\nA:\n")
 
 
 FOUR_B = {

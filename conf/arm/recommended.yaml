@@ -1,0 +1,6 @@
+# @package _global_
+# As +recipe=recommended.
+defaults:
+  - /recipe/recommended
+
+name: recommended

@@ -1,0 +1,8 @@
+# @package _global_
+# GRPO that learns from the same reference solutions directly.
+defaults:
+  - override /estimator: none
+
+name: supervised
+objective:
+  supervised_weight: 0.1

@@ -1,0 +1,28 @@
+# @package _global_
+# A real model that learns on a CPU.
+defaults:
+  - override /model: qwen_0p5b_brief
+  - override /dataset: gsm8k_short
+  - override /estimator: subgoals
+  - override /sigma: bounded
+  - override /rollout: vllm
+  - override /eval: gsm8k_short
+
+model:
+  dtype: bfloat16
+  lora: {rank: 16}
+prompts_per_step: 8
+segmenter:
+  max_segments: 8
+scorer:
+  token_budget: 1024
+trainer:
+  max_steps: 24
+  learning_rate: 2.0e-4
+  lr_scheduler_type: constant_with_warmup
+  warmup_steps: 2
+  max_completion_length: 96
+  gradient_checkpointing: false
+  bf16: true # On a CPU without bfloat16 instructions, false is faster.
+  save_steps: 4
+  save_total_limit: 1

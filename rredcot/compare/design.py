@@ -1,0 +1,126 @@
+"""What a comparison will run, read from its command and checked before anything does."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.override_parser.overrides_parser import OverridesParser
+
+from rredcot.config.overrides import check_choices, lenient
+from rredcot.config.schema import Config, check
+from rredcot.errors import RredcotError
+from rredcot.run import CONF, resolved
+from rredcot.runs import ranks
+from rredcot.tasks import train
+
+RATE = "trainer.learning_rate"
+_LISTS = {"arm": ["grpo", "paper", "recommended", "supervised"], "seed": [1, 2, 3, 4], RATE: []}
+# On the command line these would overrule every arm.
+_THE_ARMS_OWN = ("estimator", "sigma", "recipe", "name")
+
+
+@dataclass(frozen=True)
+class Design:
+    """`arms` begin with the baseline. With no `rates`, nothing is tuned."""
+
+    arms: dict[str, Config]
+    seeds: list[int]
+    rates: list[float]
+    tuning_seeds: list[int]
+    overrides: list[str]
+    config_dir: Path | None
+
+    @classmethod
+    def read(cls, words: Sequence[str], tuning_seeds: str, config_dir: Path | None) -> "Design":
+        if ranks.count() > 1:
+            raise RredcotError(
+                "A comparison cannot run inside torchrun. For several GPUs a job, add "
+                "hydra/launcher=slurm."
+            )
+        check_choices(words)
+        lists, overrides = _split(lenient(words))
+        seeds, tuning = lists["seed"], _split([f"seed={tuning_seeds}"])[0]["seed"]
+        if len(lists["arm"]) < 2 or len(seeds) < 2:
+            raise RredcotError(
+                "A comparison needs two arms and two seeds, as in +arm=grpo,recommended seed=1,2."
+            )
+        if lists[RATE] and (both := set(seeds) & set(tuning)):
+            raise RredcotError(
+                f"Seed {min(both)} would be tuned on and then reported. Change --tuning-seeds."
+            )
+        arms = _configs(list(map(str, lists["arm"])), overrides, config_dir)
+        for seed in [*seeds, *tuning]:
+            if type(seed) is not int or not 0 <= seed < 2**31:
+                raise RredcotError(f"The seed {seed!r} is no whole number from 0. Correct it.")
+        for rate in lists[RATE]:
+            if not isinstance(rate, int | float) or rate <= 0:
+                raise RredcotError(f"{RATE}={rate!r} is no number above 0. Correct it.")
+        return cls(arms, seeds, lists[RATE], tuning, overrides, config_dir)
+
+    @property
+    def baseline(self) -> Config:
+        return next(iter(self.arms.values()))
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.baseline.output_dir).expanduser()
+
+    def shares_start(self, arm: str) -> bool:
+        """Whether the baseline's first evaluation is this arm's too, and need not be repeated."""
+        mine, theirs = self.arms[arm], self.baseline
+        parts = ("model", "eval", "rollout")
+        return mine is not theirs and all(getattr(mine, p) == getattr(theirs, p) for p in parts)
+
+
+def _split(words: Sequence[str]) -> tuple[dict[str, list[Any]], list[str]]:
+    """Return the values of the keys that may be lists, and the overrides that all jobs share."""
+    lists: dict[str, Any] = dict(_LISTS)
+    shared = []
+    for word, override in zip(
+        words, OverridesParser.create().parse_overrides(list(words)), strict=True
+    ):
+        key, swept = override.key_or_group, override.is_sweep_override()
+        if key in _THE_ARMS_OWN:
+            raise RredcotError(
+                f"{word} would apply to every arm. Leave it out, and choose arms with +arm=a,b."
+            )
+        if key in lists and (swept or key != RATE):
+            values = override.sweep_iterator() if swept else [override.value()]
+            lists[key] = list(dict.fromkeys(values))
+        elif swept:
+            raise RredcotError(
+                f"{word.lstrip('+')} is a list, which only +arm, seed and {RATE} may be. Write an "
+                "arm for each value, or quote a text twice: 'key=\"a, b\"'."
+            )
+        else:
+            shared.append(word)
+    return lists, shared
+
+
+def _configs(arms: list[str], overrides: list[str], config_dir: Path | None) -> dict[str, Config]:
+    if config_dir and not config_dir.is_dir():
+        raise RredcotError(f"--config-dir {config_dir} is not a folder. Correct the path.")
+    search = [f"hydra.searchpath=['file://{config_dir.resolve()}']"] if config_dir else []
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        raws = {a: resolved(compose("config", [*search, *overrides, f"+arm={a}"])) for a in arms}
+    unnamed = {"name": None, "output_dir": None}
+    for a, b in combinations(arms, 2):
+        if raws[a] | unnamed == raws[b] | unnamed:
+            raise RredcotError(
+                f"The arms {a} and {b} have the same settings. Leave out the override that sets "
+                "what they differ in, or one of them."
+            )
+    configs = {arm: check(raw) for arm, raw in raws.items()}
+    for config in configs.values():
+        if config.task != "train":
+            raise RredcotError(f"A comparison trains. Leave out task={config.task}.")
+        if not config.eval:
+            raise RredcotError(
+                "A comparison needs held-out problems. Add eval=math500, or your own with "
+                "eval=file eval.benchmarks.file.path=FILE."
+            )
+        train.check(config)
+    return configs

@@ -1,0 +1,103 @@
+"""A comparison's two Hydra sweeps: tune each arm's rate, then train it on other seeds."""
+
+import logging
+import shlex
+import sys
+from collections.abc import Iterable, Mapping
+from itertools import product
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from rredcot.compare import curves
+from rredcot.compare.design import RATE, Design
+from rredcot.files import read_json, write_csv
+from rredcot.run import main
+
+log = logging.getLogger(__name__)
+
+_ARM = "${hydra.runtime.choices.arm}"
+
+
+def run_all(design: Design) -> Path:
+    """Run what is not finished yet, and return the folder that holds `curves.csv`."""
+    tuning = len(design.rates) * len(design.tuning_seeds)
+    log.info(
+        "Comparing %s, with %d runs to tune and %d to report for each. To go on after a stop, "
+        "repeat the command with output_dir=%s",
+        *(", ".join(design.arms), tuning, len(design.seeds), design.folder),
+    )
+    rates = {arm: config.trainer["learning_rate"] for arm, config in design.arms.items()}
+    rates = _tune(design) if design.rates else rates
+    runs, evaluation = design.folder / "runs", design.baseline.eval
+    assert evaluation is not None
+    halfway = max(design.baseline.trainer["max_steps"] // 2, 0)
+    _sweep(
+        design,
+        runs / f"{_ARM}_${{seed}}",
+        "eval.greedy=true",
+        *design.overrides,
+        f"seed={_listed(design.seeds)}",
+        f"{RATE}={_by_arm(rates)}",
+        f"eval.before={_by_arm({arm: not design.shares_start(arm) for arm in design.arms})}",
+        f"eval.every={evaluation.every or halfway}",
+    )
+    rows, baseline = [], next(iter(design.arms))
+    for arm, seed in product(design.arms, design.seeds):
+        start = runs / f"{baseline if design.shares_start(arm) else arm}_{seed}"
+        about = {"arm": arm, "rate": rates[arm], "seed": seed}
+        rows += [about | row for row in curves.of_run(runs / f"{arm}_{seed}", start)]
+    write_csv(design.folder / "curves.csv", rows)
+    return design.folder
+
+
+def _tune(design: Design) -> dict[str, float]:
+    """Choose by the accuracy of the second half's rollouts, whose prompts are new to the model."""
+    runs = design.folder / "tuning"
+    _sweep(
+        design,
+        runs / f"{_ARM}_${{{RATE}}}_${{seed}}",
+        *(word for word in design.overrides if not word.lstrip("+").startswith("judge")),
+        *("~eval.benchmarks", "eval.every=0"),
+        f"seed={_listed(design.tuning_seeds)}",
+        f"{RATE}={_listed(design.rates)}",
+    )
+    rows: curves.Rows = []
+    scores: dict[tuple[str, float], float] = dict.fromkeys(product(design.arms, design.rates), 0)
+    for (arm, rate), seed in product(scores, design.tuning_seeds):
+        run = runs / f"{arm}_{rate}_{seed}"
+        steps = [row for row in curves.of_run(run, run) if "training" in row]
+        scores[arm, rate] += fmean(row["training"] for row in steps[len(steps) // 2 :])
+        rows += [{"arm": arm, "rate": rate, "seed": seed} | row for row in steps]
+    write_csv(design.folder / "tuning.csv", rows)
+    prompts = rows[-1]["rollouts"] // design.baseline.trainer["num_generations"]
+    if read_json(run / "summary.json")["kept"] < prompts:
+        log.warning("Tuning has seen prompts twice, so it favours rates that memorise them.")
+    best = {arm: max(design.rates, key=lambda rate: scores[arm, rate]) for arm in design.arms}
+    for arm, rate in best.items():
+        edge = len(design.rates) > 2 and rate in (min(design.rates), max(design.rates))
+        log.info("%s takes the rate %g%s.", arm, rate, ", at the edge of those tried" * edge)
+    return best
+
+
+def _sweep(design: Design, folder: Path, *overrides: str) -> None:
+    """The arms come last, so that they take turns and a drift in speed hits all alike."""
+    words = [*overrides, f"+arm={_listed(design.arms)}", "trainer.logging_steps=1", "resume=true"]
+    words += [f"output_dir={_quoted(folder.parent)}", f"hydra.sweep.subdir={_quoted(folder.name)}"]
+    words += ["-m", *([f"--config-dir={design.config_dir}"] if design.config_dir else [])]
+    log.info("python -m rredcot.run %s", shlex.join(words))
+    sys.argv[1:] = words
+    main()
+
+
+def _listed(values: Iterable[Any]) -> str:
+    return ",".join(map(str, values))
+
+
+def _by_arm(values: Mapping[str, Any]) -> str:
+    pairs = _listed(f"{arm}:{value}" for arm, value in values.items())
+    return _quoted(f"${{by_arm:{{{pairs}}}}}")
+
+
+def _quoted(text: object) -> str:
+    return '"' + str(text).replace('"', '\\"') + '"'
