@@ -80,7 +80,9 @@ def _in_own_process(request: Request) -> None:
             "A vLLM sweep cannot run inside torchrun or accelerate launch. Launch each job by "
             "itself, or sweep with hydra/launcher=slurm."
         )
-    process = multiprocessing.get_context("spawn").Process(target=_child, args=(request,))
+    # Set for good, since a child cannot start under the name that joblib's workers have set.
+    multiprocessing.set_start_method("spawn", force=True)
+    process = multiprocessing.Process(target=_child, args=(request,))
     process.start()
     with ranks.forwarding_signals(process):
         process.join()

@@ -36,9 +36,8 @@ def job(cfg: DictConfig) -> None:
 
 def _by_arm(values: dict[Any, Any]) -> Any:
     """`${by_arm:{grpo: 1e-6, paper: 5e-7}}` lets the arms of one sweep differ in a value."""
-    return {str(arm): value for arm, value in values.items()}[
-        HydraConfig.get().runtime.choices["arm"]
-    ]
+    chosen = HydraConfig.get().runtime.choices["arm"]
+    return next(value for arm, value in values.items() if str(arm) == chosen)
 
 
 def _launch(cfg: DictConfig) -> None:

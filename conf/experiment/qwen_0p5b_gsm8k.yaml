@@ -1,5 +1,5 @@
 # @package _global_
-# A real model that learns on a CPU.
+# A real model that a CPU can train.
 defaults:
   - override /model: qwen_0p5b_brief
   - override /dataset: gsm8k_short

@@ -62,6 +62,14 @@ def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, r
         assert {s["completion"] for s in before} != {s["completion"] for s in after}
 
 
+def test_two_jobs_train_side_by_side(small, tmp_path):
+    finish(
+        *("-m", *small, f"model.path={served(tmp_path / 'model')}", "rollout=vllm", "seed=1,2"),
+        *("hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"output_dir={tmp_path / 'sweep'}"),
+    )
+    assert [summary(tmp_path / "sweep" / job)["seed"] for job in "01"] == [1, 2]
+
+
 def _large_jobs(sweep):
     """Return the jobs that hold much memory, and the sweep itself if it does.
 
