@@ -61,7 +61,8 @@ def test_an_experiments_groups_can_be_swapped(experiment):
 def test_the_recipe_goes_on_top_of_any_experiment_and_leaves_the_segmenter_free(experiment):
     for words in permutations(["+recipe=recommended", f"+{experiment}"]):
         method = check(composed(*lenient([*words, "segmenter=fixed"]))).method
-        assert method == Method.recommended(segmenter=method.segmenter)
+        free = {"segmenter": method.segmenter, "token_budget": method.token_budget}
+        assert method == Method.recommended(**free)
         assert isinstance(method.segmenter, Fixed)
 
 
