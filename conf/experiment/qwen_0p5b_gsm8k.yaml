@@ -5,6 +5,7 @@ defaults:
   - override /dataset: gsm8k_short
   - override /estimator: subgoals
   - override /sigma: bounded
+  - override /objective: dr_grpo
   - override /rollout: vllm
   - override /eval: gsm8k_short
 
@@ -18,10 +19,10 @@ scorer:
   token_budget: 1024
 trainer:
   max_steps: 24
-  learning_rate: 2.0e-4
-  lr_scheduler_type: constant_with_warmup
-  warmup_steps: 2
-  max_completion_length: 96
+  learning_rate: 1.5e-4
+  lr_scheduler_type: linear
+  adam_beta1: 0.0 # In so short a run, momentum follows the noise of the first batches.
+  max_completion_length: 128
   gradient_checkpointing: false
   bf16: true # On a CPU without bfloat16 instructions, false is faster.
   save_steps: 4
