@@ -6,12 +6,14 @@ LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 # Page faults would otherwise take a third of a CPU's time in stock TRL's update.
 KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
 
-.PHONY: demo setup setup-full lint test test-full test-gpu test-slurm bench study
+.PHONY: demo setup setup-vllm setup-full lint test test-full test-gpu test-slurm bench study
 
 demo: setup
 	HF_HUB_OFFLINE=1 $(BIN)/python -m rredcot.run
 
 setup: .venv/.installed
+
+setup-vllm: .venv/.vllm
 
 setup-full: .venv/.vllm $(SMOLLM2)
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null \
