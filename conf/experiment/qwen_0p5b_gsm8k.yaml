@@ -18,10 +18,10 @@ segmenter:
 scorer:
   token_budget: 1024
 trainer:
-  max_steps: 24
+  max_steps: 40
   learning_rate: 1.5e-4
   lr_scheduler_type: linear
-  adam_beta1: 0.0 # In so short a run, momentum follows the noise of the first batches.
+  adam_beta1: 0.0 # The run is only four times as long as the default momentum's memory.
   max_completion_length: 128
   gradient_checkpointing: false
   bf16: true # On a CPU without bfloat16 instructions, false is faster.
