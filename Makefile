@@ -40,8 +40,9 @@ test-slurm: setup
 bench: .venv/.vllm $(SMOLLM2)
 	$(LOCAL) $(KEEP_PAGES) $(BIN)/python -m experiments.bench $(SMOLLM2) $(ARGS)
 
-study: setup
-	HF_HUB_OFFLINE=1 $(LOCAL) $(BIN)/python -m experiments.study
+study: setup-vllm
+	$(LOCAL) $(BIN)/python -m rredcot.compare +experiment=qwen_0p5b_gsm8k trainer.max_steps=24 \
+		trainer.learning_rate=7.5e-5,1.5e-4 output_dir=outputs/compare_0p5b $(ARGS)
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""An estimator that only a control needs."""
+"""An estimator that only a control needs. Stored runs name it by this path."""
 
 from dataclasses import replace
 

@@ -1,6 +1,0 @@
-# @package _global_
-# The baseline.
-defaults:
-  - override /estimator: none
-
-name: grpo
