@@ -1,0 +1,25 @@
+"""The training figures in the docs follow from the committed per-seed numbers."""
+
+from itertools import groupby
+
+from rredcot.compare import curves
+from tests.cli.commands import ROOT
+
+NUMBERS = ROOT / "experiments" / "results" / "qwen_0p5b_gsm8k"
+PAGE = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+
+
+def test_the_experiments_table_has_every_seed_that_was_run():
+    rows = []
+    for seed, run in groupby(curves.read(NUMBERS / "experiment.csv"), lambda row: row["seed"]):
+        start, *_, end = run
+        cells = [
+            f"{seed:.0f}",
+            f"{start['sampled']:.3f} → {end['sampled']:.3f}",
+            f"{end['sampled'] - start['sampled']:+.3f}",
+            f"{start['greedy']:.3f} → {end['greedy']:.3f}",
+            f"{start['truncated']:.0%} → {end['truncated']:.0%}",
+            f"{end['seconds'] / 60:.0f}",
+        ]
+        rows.append(f"| {' | '.join(cells)} |\n")
+    assert f"---|\n{''.join(rows)}\n" in PAGE
