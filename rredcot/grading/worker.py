@@ -33,8 +33,9 @@ def main(parent: int, timeout: float) -> None:
         same(*pair, holds)
     with suppress(BrokenPipeError):
         os.write(replies, b"ready\n")
-        while code := _supervise(parent, replies, timeout):
-            os.write(replies, b"timeout\n" if code == -signal.SIGALRM else b"error\n")
+        # Any other end may have come between questions, where a reply would answer the next one.
+        while _supervise(parent, replies, timeout) == -signal.SIGALRM:
+            os.write(replies, b"timeout\n")
 
 
 def _supervise(parent: int, replies: int, timeout: float) -> int:

@@ -163,6 +163,16 @@ def test_a_hang_or_a_killed_worker_costs_no_other_answer():
     assert not new_children(before)
 
 
+def test_verdicts_stay_in_step_when_only_the_idle_child_is_killed():
+    before = new_children(set())
+    with Grader() as grader:
+        assert grader.grade(boxed("2^2"), "4").correct
+        (child,) = [process for process in new_children(before) if not process.children()]
+        child.kill()
+        statuses = [grader.grade(boxed("3^2"), gold).status for gold in ["9", "8"]]
+        assert statuses == ["correct", "wrong"]
+
+
 def test_unguarded_script_works_and_its_hanging_worker_dies_with_it(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
