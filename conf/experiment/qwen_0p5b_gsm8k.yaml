@@ -10,7 +10,7 @@ defaults:
   - override /eval: gsm8k_short
 
 model:
-  dtype: bfloat16
+  dtype: fastest
   lora: {rank: 16}
 prompts_per_step: 8
 segmenter:
@@ -24,6 +24,6 @@ trainer:
   adam_beta1: 0.0 # The run is only four times as long as the default momentum's memory.
   max_completion_length: 128
   gradient_checkpointing: false
-  bf16: true # On a CPU without bfloat16 instructions, false is faster.
+  bf16: true
   save_steps: 4
   save_total_limit: 1

@@ -19,4 +19,4 @@ trainer:
   gradient_accumulation_steps: 2
   max_completion_length: 96
   gradient_checkpointing: false
-  bf16: true # On a CPU without bfloat16 instructions, false is faster.
+  bf16: true

@@ -18,6 +18,7 @@ from rredcot.models.adapters import base_of, is_adapter, revision_of, stamp
 from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Chat, Cues, Prompt
 from rredcot.models.locate import cached_commit, check_path, locate
+from rredcot.models.precision import fastest_dtype
 from rredcot.models.sampling import Sampling
 from rredcot.settings import Positive, settings
 
@@ -56,7 +57,7 @@ class Model:
 
     path: str
     revision: str | None = None
-    dtype: Literal["float32", "bfloat16", "float16"] = "float32"
+    dtype: Literal["float32", "bfloat16", "float16", "fastest"] = "float32"
     attention: str = "sdpa"
     trust_remote_code: bool = False
     chat_template: str | None = None
@@ -80,6 +81,10 @@ class Model:
     def _template_file(self) -> Path | None:
         given = self.chat_template
         return Path(given) if given and "{{" not in given else None
+
+    @property
+    def _dtype(self) -> str:
+        return fastest_dtype() if self.dtype == "fastest" else self.dtype
 
     def check_weights(self) -> None:
         check_path(self.path, "model.path", self.revision)
@@ -150,7 +155,7 @@ class Model:
         folder = Path(self.locate())
         files = sorted(folder.iterdir()) if folder.is_dir() else []
         stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-        return repr((stamps or self.path + (self.revision or ""), self.dtype))
+        return repr((stamps or self.path + (self.revision or ""), self._dtype))
 
     def config(self) -> Any:
         from transformers import AutoConfig
@@ -181,12 +186,14 @@ class Model:
         """Load the weights, on the accelerator unless a trainer is to `place` them."""
         import torch
 
-        model = self._pretrained(self._loader(), dtype=self.dtype, **self._attention())
+        if self.dtype == "fastest":
+            log.info("On this machine, model.dtype=fastest is %s.", self._dtype)
+        model = self._pretrained(self._loader(), dtype=self._dtype, **self._attention())
         if not torch.cuda.is_available():
             model.get_output_embeddings().register_forward_pre_hook(_contiguous)
         if not (place and torch.cuda.is_available()):
             return model
-        if self.dtype == "float32" and torch.cuda.is_bf16_supported():  # As a trainer would.
+        if self._dtype == "float32" and torch.cuda.is_bf16_supported():  # As a trainer would.
             model.forward = torch.autocast("cuda", torch.bfloat16)(model.forward)
         return model.cuda()
 
@@ -194,7 +201,7 @@ class Model:
         """Return the model's structure, with no weights."""
         import torch
 
-        options = {"dtype": self.dtype, "trust_remote_code": self.trust_remote_code}
+        options = {"dtype": self._dtype, "trust_remote_code": self.trust_remote_code}
         with torch.device("meta"), unsharded():
             return self._loader().from_config(self.config(), **options)
 

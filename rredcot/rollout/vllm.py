@@ -1,5 +1,6 @@
 """Generation by a vLLM engine in this process."""
 
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,7 +8,10 @@ from uuid import uuid4
 
 from rredcot.errors import RredcotError
 from rredcot.internals.serving import leaving_classes_alone
+from rredcot.models.precision import cpu_has_bfloat16
 from rredcot.rollout.engine import Completion, Request, Sampling
+
+log = logging.getLogger(__name__)
 
 
 def on_cpu() -> bool:
@@ -34,6 +38,10 @@ def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
             kwargs.setdefault("enable_prefix_caching", False)
         elif set(kinds) <= {"full_attention"}:
             kwargs.setdefault("block_size", 32)  # Only whole blocks of a prompt are shared.
+        halves_only = "linear_attention" in kinds or hasattr(config, "quantization_config")
+        if not ("dtype" in kwargs or halves_only or cpu_has_bfloat16()):
+            log.info("This CPU has no bfloat16 instructions, so vLLM takes float32.")
+            kwargs["dtype"] = "float32"
         batched, longest = kwargs.get("max_num_batched_tokens", 4096), kwargs.get("max_model_len")
         kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
     if text_only and config.get_text_config() is not config:

@@ -4,6 +4,7 @@ import logging
 import math
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from rredcot.credit.trace import Rollout, Trace
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
+from rredcot.models.precision import cpu_has_bfloat16
 from rredcot.rollout.backends import Transformers, Vllm
 from rredcot.runs import ranks
 from rredcot.runs.console import say
@@ -125,8 +127,11 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
         engine = {"generator": "vllm", "vllm_share": rollout.memory_share}
         engine |= {"vllm_sleeps": rollout.sleep, "tensor_parallel": rollout.tensor_parallel}
     size = args["per_device_train_batch_size"]
+    model, autocast = config.model, given.get("bf16", gpus) and (gpus or cpu_has_bfloat16())
+    if model.dtype == "fastest":  # The GPUs that are planned for need not be in this machine.
+        model = replace(model, dtype="bfloat16" if gpus or cpu_has_bfloat16() else "float32")
     return Workload(
-        model=config.model,
+        model=model,
         gpus=gpus,
         gpu_gb=gpu_gb,
         sharded=sharded,
@@ -137,7 +142,7 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
         group=args["num_generations"],
         budget=config.scorer.token_budget,
         scores=config.method.redistributes,
-        autocast=bool(given.get("bf16", gpus) or given.get("fp16")),
+        autocast=bool(autocast or given.get("fp16")),
         checkpointing=args["gradient_checkpointing"] is not False,
         offload=bool((args["gradient_checkpointing_kwargs"] or {}).get("offload")),
         optimiser=args["optim"],

@@ -11,6 +11,7 @@ from trl import GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.internals import grpo
+from rredcot.models.precision import cpu_has_bfloat16
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +109,9 @@ def grpo_config(given: dict[str, Any], sharded: bool = False, **ours: Any) -> GR
             given = given | {"optim": "adamw_torch_fused"}
         else:
             require("bitsandbytes", extra="vllm", needed_by="trainer.optim=paged_adamw_32bit")
+    if given.get("bf16") and not gpu and not cpu_has_bfloat16():
+        log.info("This CPU has no bfloat16 instructions, so this run takes trainer.bf16=false.")
+        given = given | {"bf16": False}
     try:
         args = GRPOConfig(**machine | ours | given)
     except (TypeError, ValueError) as error:
