@@ -96,10 +96,12 @@ def warn_of_no_solutions(method: Method, dataset: Any, column: str) -> None:
 
 
 def warn_of_dropout(model: Any, args: Any) -> None:
-    """The reference's passes have no dropout, and the old policy's have another draw of it."""
+    """The reference and vLLM have no dropout, and the old policy has another draw of it."""
     rates = [module.p for module in model.modules() if type(module).__name__.startswith("Dropout")]
     rates += [getattr(module, "attention_dropout", 0) for module in model.modules()]
-    if (args.beta or _off_policy(args)) and any(isinstance(p, float) and p for p in rates):
+    corrected = args.use_vllm and args.vllm_importance_sampling_correction
+    compared = args.beta or corrected or _off_policy(args)
+    if compared and any(isinstance(p, float) and p for p in rates):
         log.warning(
             "The model has dropout, so its KL term and its ratios are off even before any update. "
             "Set disable_dropout=true, and attention_dropout to 0 in the model's config."
