@@ -34,8 +34,8 @@ def public_data():
 
 
 @pytest.fixture(scope="session")
-def smollm2_gguf():
-    path = ROOT / ".cache" / "SmolLM2-135M-Instruct.Q4_1.gguf"
+def smollm2():
+    path = ROOT / ".cache" / "SmolLM2-135M-Instruct"
     assert path.exists(), "run `make setup-full` first"
     return path
 

@@ -1,4 +1,4 @@
-"""Baselines and ours in one run: `python -m experiments.bench SMOLLM2`. Keep the machine idle."""
+"""Baselines and ours in one run: `python -m experiments.bench`. Keep the machine idle."""
 
 import argparse
 import json
@@ -20,7 +20,12 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("small_model", help="SmolLM2-135M-Instruct, as a folder or .gguf file")
+    parser.add_argument(
+        "small_model",
+        nargs="?",
+        default="HuggingFaceTB/SmolLM2-135M-Instruct",
+        help="or a local copy of it",
+    )
     parser.add_argument("--model", default="Qwen/Qwen2.5-Coder-0.5B-Instruct", help="for the step")
     parser.add_argument("--gsm8k", help="a local copy of GSM8K's training set")
     parser.add_argument("--micro-batches", nargs="+", type=int, default=[1, 2, 4, 8])

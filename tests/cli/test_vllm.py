@@ -26,9 +26,9 @@ def served(folder, *args, **overrides):
     )
 
 
-def test_the_main_job_on_a_pretrained_model(smollm2_gguf, rows_file, tmp_path):
+def test_the_main_job_on_a_pretrained_model(smollm2, rows_file, tmp_path):
     finish(
-        *("+experiment=smollm2_gsm8k", f"model.path={smollm2_gguf}", f"output_dir={tmp_path}"),
+        *("+experiment=smollm2_gsm8k", f"model.path={smollm2}", f"output_dir={tmp_path}"),
         *("dataset=file", f"dataset.path={rows_file}", "trainer.max_steps=2"),
         *("trainer.gradient_accumulation_steps=1", "trainer.max_completion_length=32"),
         *("trainer.save_strategy='no'", "trainer.temperature=0.6"),

@@ -226,11 +226,9 @@ def test_the_shipped_config_states_every_default():
 
 
 @pytest.mark.full
-def test_against_a_real_vllm_server(smollm2_gguf, tmp_path, path):
-    from rredcot.models.gguf import as_folder
-
+def test_against_a_real_vllm_server(smollm2, tmp_path, path):
     options = ["--served-model-name", "smollm2", "--max-model-len", "1024"]
-    with vllm_server(as_folder(smollm2_gguf), *options, log=tmp_path / "vllm.log") as url:
+    with vllm_server(smollm2, *options, log=tmp_path / "vllm.log") as url:
         with pytest.raises(RredcotError, match="Did you mean 'smollm2'"):
             Judge(url=f"{url}/v1", models=["smollm"]).check()
         judge = Judge(url=f"{url}/v1", models=["smollm2"], max_tokens=48)
