@@ -6,3 +6,4 @@ defaults:
 name: supervised
 objective:
   supervised_weight: 0.1
+  supervised_tokenwise: true # Without it, the solutions' foreign style outweighs the reward.

@@ -2,7 +2,9 @@
 _target_: rredcot.models.model.Model
 path: ??? # A Hub id, a folder, a LoRA checkpoint or a .gguf file.
 revision: null # On the Hub: a branch, tag or commit. The commit that was used is recorded.
-dtype: float32 # Of the weights. In bfloat16, small updates round away; GPUs autocast either way.
+# Of the weights. In bfloat16, small updates round away; GPUs autocast either way. `fastest` is
+# bfloat16 where the hardware has it, and suits LoRA.
+dtype: float32
 attention: sdpa # Or flash_attention_2, eager, …
 trust_remote_code: false # Whether the model's own Python code may run.
 chat_template: null # A Jinja file, or its text, to use in place of the tokenizer's template.
