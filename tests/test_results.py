@@ -1,6 +1,9 @@
 """The training figures in the docs follow from the committed per-seed numbers."""
 
+import csv
+from collections import defaultdict
 from itertools import groupby
+from statistics import fmean
 
 from rredcot.compare import curves
 from tests.cli.commands import ROOT
@@ -22,4 +25,18 @@ def test_the_experiments_table_has_every_seed_that_was_run():
             f"{end['seconds'] / 60:.0f}",
         ]
         rows.append(f"| {' | '.join(cells)} |\n")
+    assert f"---|\n{''.join(rows)}\n" in PAGE
+
+
+def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
+    late = defaultdict(lambda: defaultdict(list))
+    with (NUMBERS / "tuning.csv").open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file):
+            if int(row["step"]) > 12:
+                late[row["arm"]][float(row["rate"])].append(float(row["training"]))
+    rates = sorted({rate for runs in late.values() for rate in runs})
+    rows = []
+    for arm, runs in late.items():
+        cells = [f"{fmean(runs[rate]):.2f}" if rate in runs else "not run" for rate in rates]
+        rows.append(f"| `{arm}` | {' | '.join(cells)} |\n")
     assert f"---|\n{''.join(rows)}\n" in PAGE
