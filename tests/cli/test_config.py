@@ -171,7 +171,7 @@ def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
         ("objective=grop", "no objective=grop. Did you mean 'grpo'"),
         ("task=evaluate", "no task=evaluate. Did you mean 'eval'"),
         ("segmenter.max_segments=0", "segmenter.max_segments=0: Input should be greater"),
-        ("model.dtype=half", "'float32', 'bfloat16' or 'float16'"),
+        ("model.dtype=half", "'float32', 'bfloat16', 'float16' or 'fastest'"),
         ("trainer.max_steps=many", "trainer.max_steps='many'"),
         ("trainer.loss_type=dapo", "Use objective="),
         ("trainer.num_generations=3", "a multiple of trainer.num_generations"),
