@@ -228,6 +228,7 @@ def test_the_shipped_config_states_every_default():
 @pytest.mark.full
 def test_against_a_real_vllm_server(smollm2, tmp_path, path):
     options = ["--served-model-name", "smollm2", "--max-model-len", "1024"]
+    options += ["--dtype", "float32"]  # Many CPUs only emulate the model's bfloat16.
     with vllm_server(smollm2, *options, log=tmp_path / "vllm.log") as url:
         with pytest.raises(RredcotError, match="Did you mean 'smollm2'"):
             Judge(url=f"{url}/v1", models=["smollm"]).check()
