@@ -8,6 +8,7 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
+import torch
 from transformers import TrainerCallback
 
 from rredcot.evaluation.evaluate import GREEDY_SAMPLES, evaluate
@@ -160,17 +161,19 @@ class Evaluator(TrainerCallback):
     ) -> dict[str, Scores]:
         assert self.evaluation is not None
         evaluation = replace(self.evaluation, greedy=self.evaluation.greedy and greedy)
-        engine, folder = self.trainer.engine, self.job.folder
-        if not ranks.is_main():
-            engine.follow()
-            return {}
-        with engine.leading():
-            scores = evaluate(
-                *(evaluation, questions or self.questions, engine, self.chat),
-                seed=self.job.config.seed,
-                samples_path=folder / _samples(step),
-                rate=eval_task.rater(self.job.config, self.chat),
-            )
+        engine, folder, device = self.trainer.engine, self.job.folder, self.trainer.args.device
+        # Even seeded requests advance the generator from which vLLM draws training's rollouts.
+        with torch.random.fork_rng([device] if device.type == "cuda" else []):
+            if not ranks.is_main():
+                engine.follow()
+                return {}
+            with engine.leading():
+                scores = evaluate(
+                    *(evaluation, questions or self.questions, engine, self.chat),
+                    seed=self.job.config.seed,
+                    samples_path=folder / _samples(step),
+                    rate=eval_task.rater(self.job.config, self.chat),
+                )
         if all(line["step"] != step for line in read_jsonl(folder / "evaluations.jsonl")):
             line = {"step": step, **as_metrics(scores)}
             append_jsonl(folder / "evaluations.jsonl", [line])

@@ -62,12 +62,17 @@ def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, r
         assert {s["completion"] for s in before} != {s["completion"] for s in after}
 
 
-def test_two_jobs_train_side_by_side(small, tmp_path):
+def test_two_jobs_side_by_side_train_alike_though_one_evaluates_first(small, rows_file, tmp_path):
     finish(
-        *("-m", *small, f"model.path={served(tmp_path / 'model')}", "rollout=vllm", "seed=1,2"),
+        *("-m", *small, f"model.path={served(tmp_path / 'model')}", "rollout=vllm"),
+        *("eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.before=true,false"),
         *("hydra/launcher=joblib", "hydra.launcher.n_jobs=2", f"output_dir={tmp_path / 'sweep'}"),
     )
-    assert [summary(tmp_path / "sweep" / job)["seed"] for job in "01"] == [1, 2]
+    jobs = [tmp_path / "sweep" / job for job in "01"]
+    assert ["accuracy_before" in summary(job) for job in jobs] == [True, False]
+    first, second = ([r["completion_ids"] for r in lines(job / "credit.jsonl")] for job in jobs)
+    assert first
+    assert first == second
 
 
 def _large_jobs(sweep):
