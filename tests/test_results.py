@@ -40,3 +40,18 @@ def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
         cells = [f"{fmean(runs[rate]):.2f}" if rate in runs else "not run" for rate in rates]
         rows.append(f"| `{arm}` | {' | '.join(cells)} |\n")
     assert f"---|\n{''.join(rows)}\n" in PAGE
+
+
+def test_the_comparisons_table_has_every_reported_run():
+    numbers, rows = curves.read(NUMBERS / "curves.csv"), []
+    for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
+        start, *_, end = run
+        cells = [
+            f"`{arm}`",
+            f"{seed:.0f}",
+            *(f"{start[name]:.3f} → {end[name]:.3f}" for name in ("sampled", "greedy")),
+            f"{start['sampled_length']:.0f} → {end['sampled_length']:.0f}",
+            f"{end['seconds'] / 60:.0f}",
+        ]
+        rows.append(f"| {' | '.join(cells)} |\n")
+    assert f"---|\n{''.join(rows)}\n" in PAGE
