@@ -5,7 +5,7 @@ from collections import defaultdict
 from itertools import groupby
 from statistics import fmean
 
-from rredcot.compare import curves
+from rredcot.compare import curves, paired
 from tests.cli.commands import ROOT
 
 NUMBERS = ROOT / "experiments" / "results" / "qwen_0p5b_gsm8k"
@@ -55,3 +55,12 @@ def test_the_comparisons_table_has_every_reported_run():
         ]
         rows.append(f"| {' | '.join(cells)} |\n")
     assert f"---|\n{''.join(rows)}\n" in PAGE
+
+
+def test_the_paired_figures_are_those_of_the_per_seed_numbers(tmp_path):
+    table = paired.write(curves.by_arm(curves.read(NUMBERS / "curves.csv")), tmp_path)
+    assert table == (NUMBERS / "table.md").read_text(encoding="utf-8")
+    cells = {row.split(" | ")[0]: row.strip(" |").split(" | ")[-1] for row in table.splitlines()}
+    assert cells["| sampled, minus grpo"].replace("-", "−") in PAGE
+    least = float(cells["| sampled, least difference from grpo that would show"])
+    assert f"would show is {least:.2f}" in PAGE
