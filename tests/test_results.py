@@ -43,7 +43,8 @@ def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
 
 
 def test_the_comparisons_table_has_every_reported_run():
-    numbers, rows = curves.read(NUMBERS / "curves.csv"), []
+    numbers = curves.read(NUMBERS / "curves.csv") + curves.read(NUMBERS / "unpaired.csv")
+    rows = []
     for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
         start, *_, end = run
         cells = [
