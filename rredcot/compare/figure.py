@@ -58,6 +58,7 @@ def _differences(axes: Any, arms: Sequence[Arm], colours: dict[str, str]) -> Non
             axes.plot(values, [place] * len(values), "|", color=colour, markersize=5)
             axes.plot(mean, place, "o", color=colour, markersize=4)
     axes.axvline(0, color="black", linewidth=0.8)
+    axes.locator_params(axis="x", nbins=5)  # More signed labels would run together.
     axes.set_yticks(range(len(DIFFERENCES)), list(DIFFERENCES))
     axes.set(title=f"Accuracy minus {one_line(baseline.name)}'s", xlabel="each seed is a tick")
     axes.invert_yaxis()
