@@ -43,7 +43,9 @@ def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
 
 
 def test_the_comparisons_table_has_every_reported_run():
-    numbers = curves.read(NUMBERS / "curves.csv") + curves.read(NUMBERS / "unpaired.csv")
+    numbers = curves.read(NUMBERS / "curves.csv")
+    if (unpaired := NUMBERS / "unpaired.csv").exists():  # Runs whose seed other arms lack.
+        numbers += curves.read(unpaired)
     rows = []
     for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
         start, *_, end = run
@@ -61,7 +63,8 @@ def test_the_comparisons_table_has_every_reported_run():
 def test_the_paired_figures_are_those_of_the_per_seed_numbers(tmp_path):
     table = paired.write(curves.by_arm(curves.read(NUMBERS / "curves.csv")), tmp_path)
     assert table == (NUMBERS / "table.md").read_text(encoding="utf-8")
-    cells = {row.split(" | ")[0]: row.strip(" |").split(" | ")[-1] for row in table.splitlines()}
-    assert cells["| sampled, minus grpo"].replace("-", "−") in PAGE
-    least = float(cells["| sampled, least difference from grpo that would show"])
+    head, *rows = (row[2:-2].split(" | ") for row in table.splitlines() if row.startswith("|"))
+    cells = {row[0]: row[head.index("recommended")] for row in rows}
+    assert cells["sampled, minus grpo"].replace("-", "−") in PAGE
+    least = float(cells["sampled, least difference from grpo that would show"])
     assert f"would show is {least:.2f}" in PAGE
