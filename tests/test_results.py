@@ -12,6 +12,11 @@ NUMBERS = ROOT / "experiments" / "results" / "qwen_0p5b_gsm8k"
 PAGE = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
 
 
+def cell(table, measure, arm):
+    head, *rows = (row[2:-2].split(" | ") for row in table.splitlines() if row.startswith("|"))
+    return {row[0]: row[head.index(arm)] for row in rows}[measure].replace("-", "−")
+
+
 def test_the_experiments_table_has_every_seed_that_was_run():
     rows = []
     for seed, run in groupby(curves.read(NUMBERS / "experiment.csv"), lambda row: row["seed"]):
@@ -44,8 +49,6 @@ def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
 
 def test_the_comparisons_table_has_every_reported_run():
     numbers = curves.read(NUMBERS / "curves.csv")
-    if (unpaired := NUMBERS / "unpaired.csv").exists():  # Runs whose seed other arms lack.
-        numbers += curves.read(unpaired)
     rows = []
     for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
         start, *_, end = run
@@ -63,8 +66,13 @@ def test_the_comparisons_table_has_every_reported_run():
 def test_the_paired_figures_are_those_of_the_per_seed_numbers(tmp_path):
     table = paired.write(curves.by_arm(curves.read(NUMBERS / "curves.csv")), tmp_path)
     assert table == (NUMBERS / "table.md").read_text(encoding="utf-8")
-    head, *rows = (row[2:-2].split(" | ") for row in table.splitlines() if row.startswith("|"))
-    cells = {row[0]: row[head.index("recommended")] for row in rows}
-    assert cells["sampled, minus grpo"].replace("-", "−") in PAGE
-    least = float(cells["sampled, least difference from grpo that would show"])
+    assert cell(table, "sampled, minus grpo", "recommended") in PAGE
+    assert f"{cell(table, 'sampled, minus grpo', 'supervised')} over GRPO" in PAGE
+    least = float(cell(table, "sampled, least difference from grpo that would show", "recommended"))
     assert f"would show is {least:.2f}" in PAGE
+
+
+def test_the_supervised_terms_lead_over_the_recipe_is_that_of_the_per_seed_numbers(tmp_path):
+    numbers = [row for row in curves.read(NUMBERS / "curves.csv") if row["arm"] != "grpo"]
+    table = paired.write(curves.by_arm(numbers), tmp_path)
+    assert cell(table, "sampled, minus recommended", "supervised") in PAGE
