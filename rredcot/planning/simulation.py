@@ -142,10 +142,11 @@ def _inference(model: Any, work: Workload, meter: Meter, rows: int, tokens: int)
     """Return the cache of a pass, and its peak with that cache."""
     cache, ids = DynamicCache(config=model.config), torch.zeros(rows, tokens, dtype=torch.long)
     states.keep_all_keys(cache)
+    given = {states.argument(model): cache}
 
     def forward() -> None:
         with torch.no_grad(), _precision(work), _attention(model, work):
-            model.eval()(input_ids=ids, past_key_values=cache, use_cache=True, logits_to_keep=1)
+            model.eval()(input_ids=ids, use_cache=True, logits_to_keep=1, **given)
 
     return cache, _peak(meter, forward)
 

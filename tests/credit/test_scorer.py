@@ -6,7 +6,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rredcot.credit.scoring import branches, forked, head, kernels
+from rredcot.credit.scoring import branches, forked, head, kernels, states
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
@@ -114,7 +114,7 @@ def test_forks_of_a_cache_give_entropies_and_own_tokens_too(family, monkeypatch)
 def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
     model = tiny.model("gemma2", sliding_window=8)
     model.model.register_forward_pre_hook(
-        lambda _, args, kwargs: (args, kwargs | {"past_key_values": None}), with_kwargs=True
+        lambda _, args, kwargs: (args, kwargs | {states.argument(model): None}), with_kwargs=True
     )
     assert_exact(model, 4096, longest=40)
     assert "exact but slow" in caplog.text

@@ -28,7 +28,7 @@ class ForkedPath:
         self.model, self.contexts, self.budget, self.announce = model, contexts, budget, announce
         base = model.get_base_model() if hasattr(model, "peft_config") else model
         self._takes = inspect.signature(type(base).forward).parameters
-        self._name = "cache_params" if "cache_params" in self._takes else "past_key_values"
+        self._name = states.argument(model)
         self._whole: dict[int, Any] = {}
         self._kept: dict[int, dict[int, Any]] = defaultdict(dict)
         self.entropies, self.own_logps = [], []

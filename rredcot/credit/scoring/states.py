@@ -4,6 +4,7 @@ Keys and values only grow, so copies share them, and a slice rewinds them. The s
 convolution or of linear attention is overwritten, so it must be kept from the time.
 """
 
+import inspect
 from copy import deepcopy
 from typing import Any
 
@@ -15,6 +16,14 @@ from transformers.cache_utils import (
 
 _ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
 _WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
+
+
+def argument(model: Any) -> str:
+    """Return the name under which a model takes and returns its cache, by family and release."""
+    base = model.get_base_model() if hasattr(model, "peft_config") else model
+    takes = inspect.signature(type(base).forward).parameters
+    names = "past_key_values", "cache_params", "cache"
+    return next((name for name in names if name in takes), names[0])
 
 
 def fork(cache: Any, *, keys: bool = True) -> Any:
