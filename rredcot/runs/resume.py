@@ -31,6 +31,7 @@ _FREE = (
     "rollout.memory_share",
     "rollout.sleep",
     "rollout.url",
+    "trainer.activation_checkpointing*",
     "trainer.dataloader_*",
     "trainer.ddp_timeout",
     "trainer.disable_tqdm",

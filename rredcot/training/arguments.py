@@ -35,6 +35,10 @@ _UNSUPPORTED = {
     "push_to_hub": "upload the run's final/ folder",
     "save_only_model": "such a checkpoint could not be resumed",
 }
+_RENAMED = {
+    "gradient_checkpointing": "activation_checkpointing",
+    "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
+}
 _POSITIVE = (
     "gradient_accumulation_steps",
     "max_completion_length",
@@ -68,7 +72,17 @@ def check_keys(given: dict[str, Any]) -> None:
 
 def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
     """Return all of TRL's fields, without building a config for this machine."""
-    return {field.name: field.default for field in fields(GRPOConfig)} | given
+    return {field.name: field.default for field in fields(GRPOConfig)} | _with_aliases(given)
+
+
+def _with_aliases(given: dict[str, Any]) -> dict[str, Any]:
+    """transformers 5.23 renamed two fields. Give both names one value: the new name's, if set."""
+    both = dict(given)
+    for old, new in _RENAMED.items():
+        value = given.get(old) if given.get(new) is None else given[new]
+        if value is not None and any(field.name == new for field in fields(GRPOConfig)):
+            both[old] = both[new] = value
+    return both
 
 
 def with_global_batch(given: dict[str, Any], prompts: int | None, ranks: int) -> dict[str, Any]:
@@ -113,7 +127,7 @@ def grpo_config(given: dict[str, Any], sharded: bool = False, **ours: Any) -> GR
         log.info("This CPU has no bfloat16 instructions, so this run takes trainer.bf16=false.")
         given = given | {"bf16": False}
     try:
-        args = GRPOConfig(**machine | ours | given)
+        args = GRPOConfig(**machine | ours | _with_aliases(given))
     except (TypeError, ValueError) as error:
         hint = ""
         if "divisible" in str(error):

@@ -1,4 +1,7 @@
+from dataclasses import fields
+
 import pytest
+from trl import GRPOConfig
 
 from experiments.bench.plan import measured_gb
 from tests import real_configs, tiny
@@ -54,3 +57,15 @@ def test_a_disk_without_room_for_a_checkpoint_is_refused(cli, small, monkeypatch
     monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
     with pytest.raises(SystemExit, match="Make room"):
         cli(*small)
+
+
+@pytest.mark.parametrize(
+    "name", [field.name for field in fields(GRPOConfig) if field.name.endswith("_checkpointing")]
+)
+def test_the_plan_follows_checkpointing_by_any_name_that_transformers_has(cli, small, name):
+    command = ["task=plan", *small, "plan.gpus=1", "trainer.max_completion_length=200"]
+    on, off = (
+        summary(cli(*command, f"trainer.{name}={value}", output=f"is_{value}"))["peak_gb"]
+        for value in ("true", "false")
+    )
+    assert on < off
