@@ -142,7 +142,7 @@ def _inference(model: Any, work: Workload, meter: Meter, rows: int, tokens: int)
     """Return the cache of a pass, and its peak with that cache."""
     cache, ids = DynamicCache(config=model.config), torch.zeros(rows, tokens, dtype=torch.long)
     states.keep_all_keys(cache)
-    given = {states.argument(model): cache}
+    given = {states.cache_argument(states.forward_arguments(model)): cache}
 
     def forward() -> None:
         with torch.no_grad(), _precision(work), _attention(model, work):

@@ -1,6 +1,5 @@
 """The path for any model with a cache: walk along the trace, and fork the cache for each probe."""
 
-import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -26,9 +25,8 @@ class ForkedPath:
         self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
     ) -> None:
         self.model, self.contexts, self.budget, self.announce = model, contexts, budget, announce
-        base = model.get_base_model() if hasattr(model, "peft_config") else model
-        self._takes = inspect.signature(type(base).forward).parameters
-        self._name = states.argument(model)
+        self._takes = states.forward_arguments(model)
+        self._name = states.cache_argument(self._takes)
         self._whole: dict[int, Any] = {}
         self._kept: dict[int, dict[int, Any]] = defaultdict(dict)
         self.entropies, self.own_logps = [], []

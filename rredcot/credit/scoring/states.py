@@ -18,10 +18,14 @@ _ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
 _WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
 
 
-def argument(model: Any) -> str:
-    """Return the name under which a model takes and returns its cache, by family and release."""
+def forward_arguments(model: Any) -> set[str]:
+    """Return the names that a model's own `forward` takes, under any adapter."""
     base = model.get_base_model() if hasattr(model, "peft_config") else model
-    takes = inspect.signature(type(base).forward).parameters
+    return set(inspect.signature(type(base).forward).parameters)
+
+
+def cache_argument(takes: set[str]) -> str:
+    """Return the name under which a model takes and returns its cache, by family and release."""
     names = "past_key_values", "cache_params", "cache"
     return next((name for name in names if name in takes), names[0])
 
