@@ -1,5 +1,6 @@
 import json
 import re
+from importlib import metadata
 
 import pytest
 import torch
@@ -35,7 +36,7 @@ def test_a_run_writes_its_files_and_logs_what_the_dashboard_shows(
     assert summary(run).keys() >= {"format_version", "accuracy_before", "accuracy_after"}
     assert yaml.safe_load((run / "config.yaml").read_text())["trainer"]["max_steps"] == 2
     made_with = json.loads((run / "provenance.json").read_text())
-    assert torch.__version__.split("+")[0] == made_with["versions"]["torch"].split("+")[0]
+    assert made_with["versions"]["torch"] == metadata.version("torch")
     assert "What is" in (run / "report.html").read_text()
     AutoModelForCausalLM.from_pretrained(run / "final")
     assert weights(run / "final").equal(weights(run / "checkpoint-2"))
