@@ -49,6 +49,8 @@ def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
 
 def test_the_comparisons_table_has_every_reported_run():
     numbers = curves.read(NUMBERS / "curves.csv")
+    if (unpaired := NUMBERS / "unpaired.csv").exists():  # Runs whose seed other arms lack.
+        numbers += curves.read(unpaired)
     rows = []
     for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
         start, *_, end = run
