@@ -1,6 +1,8 @@
 """Building the objects that `_target_` keys name, with errors in the user's own keys."""
 
 import inspect
+import re
+from collections.abc import Callable
 from dataclasses import is_dataclass
 from functools import partial
 from pkgutil import resolve_name
@@ -9,6 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from rredcot.errors import RredcotError, did_you_mean
+from rredcot.grading.rewards import Sum
 
 
 def build(node: Any, key: str) -> Any:
@@ -29,7 +32,25 @@ def build(node: Any, key: str) -> Any:
     return construct(target, values, key)
 
 
-def construct(target: type, values: dict[str, Any], key: str) -> Any:
+def build_reward(node: Any, key: str) -> Any:
+    """As `build`, but a function that makes a reward, as TRL's `get_…` do, is called."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        return build(node, key)
+    if _find(node["_target_"], key) is Sum:
+        node = {name: build_reward(part, _join(key, name)) for name, part in node.items()}
+    reward = build(node, key)
+    if isinstance(reward, partial) and _returns_callable(reward.func):
+        return construct(reward.func, reward.keywords, key)
+    return reward
+
+
+def _returns_callable(function: Any) -> bool:
+    returned = getattr(function, "__annotations__", {}).get("return")
+    text = returned if isinstance(returned, str) else inspect.formatannotation(returned)
+    return bool(re.match(r"(\w+\.)*Callable\b", text))
+
+
+def construct(target: Callable[..., Any], values: dict[str, Any], key: str) -> Any:
     _check_names(target, values, key)
     try:
         return target(**values)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field
 
 from rredcot.analysis.study import Study
-from rredcot.config.build import build, construct
+from rredcot.config.build import build, build_reward, construct
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.method import Method
 from rredcot.credit.segmenters import Segmenter
@@ -110,7 +110,8 @@ def check(raw: dict[str, Any]) -> Config:
     for group, choice in ("eval", "auto"), ("judge", "ensemble"):
         if raw[group] is not None and "_target_" not in raw[group]:
             raise RredcotError(f"{group}.* is set, but {group}=none. Add {group}={choice}.")
-    values = {key: build(value, key) for key, value in raw.items() if key != "eval"}
+    values = {key: build(value, key) for key, value in raw.items() if key not in ("eval", "reward")}
+    values["reward"] = build_reward(raw["reward"], "reward")
     values["eval"] = build(_with_benchmarks(raw, values["dataset"]), "eval")
     config: Config = construct(Config, values, "")
     config.method  # noqa: B018 (it checks the combination)

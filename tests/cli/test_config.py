@@ -11,6 +11,8 @@ from rredcot import Method
 from rredcot.config.overrides import lenient
 from rredcot.config.schema import check
 from rredcot.credit.segmenters import Fixed
+from rredcot.errors import RredcotError
+from rredcot.grading.rewards import Sum
 from rredcot.run import CONF
 from rredcot.settings import dotted
 from tests.cli.commands import finish, start
@@ -86,6 +88,45 @@ def test_a_chat_template_may_stand_in_the_config(model_folder):
     chat = model.chat()
     text = chat.tokenizer.decode(chat.prompt_ids("What is {2} + 3?"))
     assert text.endswith("\\boxed{21}\n\nQ: What is {2} + 3?\nA:\n")
+
+
+OVERLONG = "_target_=trl.rewards.get_soft_overlong_punishment", "max_completion_len=10"
+
+
+@pytest.mark.parametrize(
+    ("choice", "key"), [("custom", "reward"), ("[custom,verifier]", "reward.custom")]
+)
+def test_one_of_trls_reward_factories_is_called_with_its_keys(choice, key):
+    def reward(*keys):
+        words = lenient([f"reward={choice}", *(f"{key}.{each}" for each in keys)])
+        return Sum.of(check(composed(*words)).reward).parts[0]
+
+    penalty = reward(*OVERLONG, "soft_punish_cache=4")
+    assert penalty(completion_ids=[[0] * n for n in (6, 7, 10)]) == [0, -0.25, -1]
+    with pytest.raises(RredcotError, match=f"{key}: .*missing.*soft_punish_cache"):
+        reward(*OVERLONG)
+    with pytest.raises(RredcotError, match=f"no key {key}.soft_punish_cach"):
+        reward(*OVERLONG, "soft_punish_cach=4")
+
+
+@pytest.mark.parametrize(
+    ("returns", "called"),
+    [
+        ("typing.Callable[..., list]", True),
+        ("abc.Callable[..., list]", True),
+        ("'Callable'", True),
+        ("list[float]", False),
+        ("'CallableScores'", False),
+    ],
+)
+def test_only_a_function_that_returns_a_callable_is_a_factory(
+    returns, called, tmp_path, monkeypatch
+):
+    source = f"import typing\nfrom collections import abc\ndef make() -> {returns}: return len\n"
+    (tmp_path / f"{tmp_path.name}.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    config = check(composed("reward=custom", f"reward._target_={tmp_path.name}.make"))
+    assert (config.reward is len) == called
 
 
 FOUR_B = {
