@@ -2,11 +2,11 @@
 # The recipe with DAPO's penalty on the last fifth of qwen_0p5b_gsm8k's 128 tokens.
 defaults:
   - /recipe/recommended
+  - /reward@reward.verifier: verifier
   - override /reward: sum
 
 name: penalised
 reward:
-  verifier: {_target_: rredcot.grading.rewards.Verifier}
   overlong:
     _target_: trl.rewards.get_soft_overlong_punishment
     max_completion_len: ${trainer.max_completion_length}
