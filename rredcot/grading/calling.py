@@ -1,7 +1,7 @@
 """Calling a user's reward function with the arguments that it names."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -19,18 +19,27 @@ def _name_of(reward: Reward) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
+def _named(reward: Reward) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(reward).parameters.values()
+    return {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+
+def check_arguments(reward: Reward, given: Collection[str], source: str = "this batch") -> None:
+    for name, parameter in _named(reward).items():
+        if parameter.default is parameter.empty and name not in given:
+            raise RredcotError(
+                f"The reward {_name_of(reward)} wants `{name}`, but for {source} it gets only "
+                f"{', '.join(given)}. Rename that argument, give it a value, or add such a column."
+            )
+
+
 def taking_anything(reward: Reward) -> Reward:
     """Return a function that leaves out the keywords that `reward` lacks, and checks its result."""
-    parameters = inspect.signature(reward).parameters.values()
-    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    named = _named(reward)
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in inspect.signature(reward).parameters.values())
 
     def call(given: dict[str, Any]) -> Any:
-        if missing := [n for n, p in named.items() if p.default is p.empty and n not in given]:
-            raise RredcotError(
-                f"The reward {_name_of(reward)} wants `{missing[0]}`, but gets only "
-                f"{', '.join(given)}. Rename that argument, or add such a column."
-            )
+        check_arguments(reward, given)
         return reward(**{name: v for name, v in given.items() if takes_all or name in named})
 
     def plain(**given: Any) -> Any:
@@ -50,8 +59,9 @@ def _checked(values: Any, count: int, reward: Reward) -> list[float | None]:
     except (TypeError, ValueError):
         numbers = []
     if len(numbers) != count:
+        factory = " If it makes the reward, annotate it `-> Callable`." if callable(values) else ""
         raise RredcotError(
             f"The reward {_name_of(reward)} returned {values!r:.80} for {count} completions. "
-            "Return a list with a number, or None, for each."
+            f"Return a list with a number, or None, for each.{factory}"
         )
     return numbers

@@ -59,6 +59,7 @@ def _evaluate(job: Job, questions: inputs.Questions) -> None:
     config, folder = job.config, job.folder
     assert config.eval is not None
     chat = inputs.open_chat(config)
+    inputs.check_rewards(config, [], questions, chat)
     length = inputs.evaluation_length(config, questions, chat)
     with job.tracked() as tracker:
         engine = config.rollout.open(config.model, chat, length, config.model.load)

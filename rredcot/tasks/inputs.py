@@ -3,7 +3,7 @@
 import inspect
 import logging
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from rredcot.config.schema import Config
@@ -15,9 +15,11 @@ from rredcot.credit.trace import Rollout, Trace
 from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Rows, Source, identity
 from rredcot.errors import RredcotError
+from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
+from rredcot.models.thinking import Tags
 from rredcot.runs import console
 
 log = logging.getLogger(__name__)
@@ -25,6 +27,7 @@ log = logging.getLogger(__name__)
 Questions = Mapping[str, Sequence[Row]]
 
 _SHOWN_CHARS = 2000
+_TRLS = "prompts", "completions", "completion_ids", "trainer_state", "log_metric", "log_extra"
 
 
 def check_sources(*sources: object) -> None:
@@ -116,6 +119,26 @@ def load_questions(config: Config) -> Questions:
             )
         questions[name] = list(distinct.values())[: evaluation.limit]
     return questions
+
+
+def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, chat: Chat) -> None:
+    """Find an argument that a reward will not get, before any rollout is made for it."""
+    from rredcot.training.dataset import as_dataset
+
+    def check(row: Row, more: Iterable[str], source: str) -> None:
+        columns = [n for n in as_dataset([row], chat, extra=False).column_names if n != "prompt"]
+        whole = ["whole_reply"] if chat.tags != Tags() else []
+        given = dict.fromkeys([*_TRLS, *columns, "thinking_open", *whole, *more])
+        for part in Sum.of(config.reward).parts:
+            check_arguments(part, given, source)
+
+    if rows:
+        scored = ["answer_logps"] if _has_probability(config) else []
+        check(rows[0], [*scored, *(name for row in rows for name in row.extra)], "the dataset")
+    for name, asked in questions.items():
+        if config.eval and config.eval.by_reward(asked):
+            for extra, row in {tuple(row.extra): row for row in asked}.items():
+                check(row, extra, f"row {row.id} of the benchmark {name}")
 
 
 def _load(source: Source, answers: bool, **options: Any) -> Rows:

@@ -66,6 +66,7 @@ def run(job: Job) -> None:
     if len(used) * args.num_generations < args.generation_batch_size:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
     distinct = rows.kept[:need]
+    inputs.check_rewards(config, distinct, questions, chat)
     length = inputs.training_length(config, distinct, chat, args.max_completion_length)
     planned = None
     if config.plan.check:

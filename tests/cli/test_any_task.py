@@ -9,6 +9,18 @@ from tests.cli.commands import lines, summary
 MINE = """
 def passes(completion_ids, tests):
     return [float(ids[0] % 2 == each[0]) for ids, each in zip(completion_ids, tests)]
+
+def misspelt(completions, test):
+    return test
+
+def documented(
+    prompts, completions, completion_ids, trainer_state, log_metric, log_extra, id, problem,
+    answer, other_answers, solution, solutions, thinking_open, tests, bound, optional=None,
+):
+    return [bound] * len(completions)
+
+def factory():
+    return passes
 """
 OWN = ["reward._target_=own_rewards.passes"]
 
@@ -35,6 +47,37 @@ def test_rows_with_no_answer_train_and_are_evaluated_by_the_users_reward(cli, sm
     )
     table = cli("task=report", "report.runs=run", output="table") / "table_best.md"
     assert "own reward" in table.read_text()
+
+
+@pytest.mark.parametrize(
+    ("reward", "words", "message"),
+    [
+        ("misspelt", [], "`test`, but for the dataset it gets only .*tests"),
+        ("misspelt", ["task=eval"], "`test`, but for row .* of the benchmark file"),
+        ("documented", [], "`bound`.*give it a value"),
+        ("passes", ["eval.benchmarks.file.path=bare.jsonl"], "`tests`, but for row b of the"),
+    ],
+)
+def test_an_argument_that_a_reward_will_not_get_is_named_before_weights_load(
+    cli, small, tasks, tmp_path, monkeypatch, reward, words, message
+):
+    monkeypatch.setattr("rredcot.models.model.Model.load", lambda *_, **__: pytest.fail("loaded"))
+    rows = [{"id": "a", "prompt": "Write it.", "tests": [0]}, {"id": "b", "prompt": "Again."}]
+    (tmp_path / "bare.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    with pytest.raises(SystemExit, match=message):
+        cli(*small, *tasks, "reward=custom", f"reward._target_=own_rewards.{reward}", *words)
+
+
+def test_a_reward_gets_every_argument_that_the_docs_name(cli, small, tasks):
+    reward = ["reward=custom", "reward._target_=own_rewards.documented", "reward.bound=0.25"]
+    run = cli(*small, *tasks, *reward, "trainer.max_steps=1")
+    assert [line["reward"] for line in lines(run / "metrics.jsonl") if "reward" in line] == [0.25]
+    assert summary(run)["benchmarks"]["file"]["metrics"]["reward"]["mean"] == 0.25
+
+
+def test_a_factory_with_no_annotation_is_told_to_get_one(cli, small, tasks):
+    with pytest.raises(SystemExit, match="annotate it `-> Callable`"):
+        cli(*small, *tasks, "reward=custom", "reward._target_=own_rewards.factory")
 
 
 def test_several_rewards_are_weighed_and_each_logged(cli, small):
