@@ -49,8 +49,6 @@ def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
 
 def test_the_comparisons_table_has_every_reported_run():
     numbers = curves.read(NUMBERS / "curves.csv")
-    if (unpaired := NUMBERS / "unpaired.csv").exists():  # Runs whose seed other arms lack.
-        numbers += curves.read(unpaired)
     rows = []
     for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
         start, *_, end = run
@@ -70,6 +68,7 @@ def test_the_paired_figures_are_those_of_the_per_seed_numbers(tmp_path):
     assert table == (NUMBERS / "table.md").read_text(encoding="utf-8")
     assert cell(table, "sampled, minus grpo", "recommended") in PAGE
     assert f"{cell(table, 'sampled, minus grpo', 'supervised')} over GRPO" in PAGE
+    assert f"{cell(table, 'sampled, minus grpo', 'paper')} when sampled" in PAGE
     least = float(cell(table, "sampled, least difference from grpo that would show", "recommended"))
     assert f"would show is {least:.2f}" in PAGE
 
