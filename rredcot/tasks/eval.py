@@ -14,7 +14,7 @@ from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
 from rredcot.files import read_jsonl, write_text
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
-from rredcot.models.thinking import Tags, standard
+from rredcot.models.thinking import standard
 from rredcot.runs.console import say
 from rredcot.runs.loggers import Tracker
 from rredcot.runs.provenance import hardware
@@ -37,20 +37,12 @@ def run(job: Job) -> None:
 
 def rater(config: Config, chat: Chat) -> Rate:
     """Return what calls the reward on one sample, with the arguments that it gets in training."""
-    from transformers import TrainerState
+    from rredcot.training.dataset import as_arguments
 
-    from rredcot.training.dataset import as_dataset
-
-    reward, state = Sum.of(config.reward), TrainerState()
+    reward = Sum.of(config.reward)
 
     def rate(row: Row, text: str, ids: list[int]) -> float | None:
-        columns = as_dataset([row], chat, extra=True)[:]
-        prompts, turn = columns.pop("prompt"), [{"role": "assistant", "content": text}]
-        columns |= {"prompts": prompts, "completion_ids": [ids], "trainer_state": state}
-        columns["completions"] = [text if isinstance(prompts[0], str) else turn]
-        columns |= {"whole_reply": [chat.reply(ids)]} if chat.tags != Tags() else {}
-        columns["thinking_open"] = [chat.opens_thinking(chat.prompt_ids(row))]
-        return reward(**columns, log_metric=lambda *_: None, log_extra=lambda *_: None)[0]
+        return reward(**as_arguments(row, chat, text, ids, extra=True))[0]
 
     return rate
 

@@ -19,7 +19,6 @@ from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
-from rredcot.models.thinking import Tags
 from rredcot.runs import console
 
 log = logging.getLogger(__name__)
@@ -27,7 +26,6 @@ log = logging.getLogger(__name__)
 Questions = Mapping[str, Sequence[Row]]
 
 _SHOWN_CHARS = 2000
-_TRLS = "prompts", "completions", "completion_ids", "trainer_state", "log_metric", "log_extra"
 
 
 def check_sources(*sources: object) -> None:
@@ -123,12 +121,10 @@ def load_questions(config: Config) -> Questions:
 
 def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, chat: Chat) -> None:
     """Find an argument that a reward will not get, before any rollout is made for it."""
-    from rredcot.training.dataset import as_dataset
+    from rredcot.training.dataset import as_arguments
 
     def check(row: Row, more: Iterable[str], source: str) -> None:
-        columns = [n for n in as_dataset([row], chat, extra=False).column_names if n != "prompt"]
-        whole = ["whole_reply"] if chat.tags != Tags() else []
-        given = dict.fromkeys([*_TRLS, *columns, "thinking_open", *whole, *more])
+        given = dict.fromkeys([*as_arguments(row, chat, "", [], extra=False), *more])
         for part in Sum.of(config.reward).parts:
             check_arguments(part, given, source)
 
