@@ -1,6 +1,7 @@
 """Finding the answer that a completion commits to."""
 
 import re
+from functools import lru_cache
 from typing import Literal
 
 from rredcot.data.boxes import Box, find_boxes
@@ -56,26 +57,38 @@ def extract_answer(
     `lenient` then settles for the last box or number anywhere, which a policy can exploit.
     `thinking_open` says that the prompt ended inside `<think>`.
     """
-    claim = find_claim(completion, thinking_open, extraction)
-    return claim.answer if claim else None
+    check_extraction(extraction)
+    reply, finished = after_thinking(completion, thinking_open)
+    claim = find_claim(reply) if finished else None
+    if claim:
+        return claim.answer
+    return last_box_or_number(reply) if extraction == "lenient" else None
 
 
-def find_claim(completion: str, thinking_open: bool, extraction: Extraction) -> Claim | None:
-    """Like `extract_answer`, with the unit that the reply writes after its answer."""
+def check_extraction(extraction: str) -> None:
     if extraction not in ("strict", "lenient"):
         raise RredcotError(f"The extraction is {extraction!r}. Give 'strict' or 'lenient'.")
-    reply, finished = _after_thinking(completion, thinking_open)
-    boxes = [box for box in find_boxes(reply) if not box.content.startswith(r"\phantom")]
-    claim = None
-    if finished and not _UNCLOSED_BOX.search(reply, boxes[-1].end if boxes else 0):
-        claim = _boxed(reply, boxes) if boxes else _stated(prose.unmarked(reply))
-    if claim or extraction == "strict":
-        return claim
-    found = [box.content for box in boxes] or _NUMBER.findall(prose.unmarked(reply))
-    return Claim((found[-1],)) if found else None
 
 
-def _after_thinking(completion: str, thinking_open: bool) -> tuple[str, bool]:
+@lru_cache(maxsize=8)  # One reply is graded against each of its golds in turn.
+def find_claim(reply: str) -> Claim | None:
+    """Return what `reply`, the text after the thinking, commits to."""
+    boxes = _boxes(reply)
+    if _UNCLOSED_BOX.search(reply, boxes[-1].end if boxes else 0):
+        return None
+    return _boxed(reply, boxes) if boxes else _stated(prose.unmarked(reply))
+
+
+def last_box_or_number(reply: str) -> str | None:
+    found = [box.content for box in _boxes(reply)] or _NUMBER.findall(prose.unmarked(reply))
+    return found[-1] if found else None
+
+
+def _boxes(reply: str) -> list[Box]:
+    return [box for box in find_boxes(reply) if not box.content.startswith(r"\phantom")]
+
+
+def after_thinking(completion: str, thinking_open: bool) -> tuple[str, bool]:
     """Return the text after the last thinking that was closed, and whether all thinking was."""
     _, closed, reply = standard(completion).rpartition(THINK_CLOSE)
     return reply, THINK_OPEN not in reply and bool(closed or not thinking_open)

@@ -1,0 +1,186 @@
+"""What every verifier is: the judge of whether a completion gives the gold answer."""
+
+import logging
+import math
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from rredcot.errors import RredcotError
+from rredcot.grading.client import Client, WorkerStartError
+from rredcot.grading.extract import (
+    Extraction,
+    after_thinking,
+    check_extraction,
+    find_claim,
+    last_box_or_number,
+)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`status` is `correct`, `wrong`, `no_answer`, `no_reference`, `timeout` or `error`."""
+
+    correct: bool
+    extracted: str | None
+    status: str
+
+
+class BaseVerifier:
+    """A subclass overrides `matches`, and `extract` if its answers are marked in another way.
+
+    Both run in the calling thread. An exception in either gives the status `error`, and a
+    `TimeoutError` gives `timeout`; both are logged and count as wrong.
+
+    Attributes:
+        name: What results call this verifier. It is the class's name unless the class sets it.
+        timeout: Seconds for one comparison. The built-in verifiers stop at it.
+        counts: How many verdicts have had each status.
+    """
+
+    name: str = "BaseVerifier"
+    timeout: float = 5.0
+    counts: Counter[str]
+    _counts_lock: threading.Lock
+    _client: Client
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Not in `__init__`, which copies skip and a subclass may forget to call.
+        self = super().__new__(cls)
+        self.counts = Counter()
+        self._counts_lock = threading.Lock()
+        self._client = Client()
+        return self
+
+    def __init__(self, timeout: float = 5.0) -> None:
+        if not 0 < timeout < math.inf:
+            raise RredcotError(f"The grading timeout is {timeout}. Give it in seconds, above 0.")
+        self.timeout = timeout
+
+    def matches(self, gold: str, given: str) -> bool:
+        """Say whether the extracted answer `given` is right, where `gold` is the row's answer."""
+        raise NotImplementedError(f"{type(self).__name__} must define matches(gold, given).")
+
+    def extract(self, reply: str) -> str | None:
+        """Return the answer in `reply`, the text after the thinking, or None if it has none."""
+        claim = find_claim(reply)
+        return claim.answer if claim else None
+
+    def can_read(self, gold: str) -> bool:
+        """Return False if nothing but the exact text of `gold` could ever match it."""
+        return True
+
+    def grade(
+        self,
+        completion: str,
+        answer: str,
+        *,
+        thinking_open: bool = False,
+        extraction: Extraction = "strict",
+    ) -> Verdict:
+        """Grade against the gold `answer`. The keywords are those of `extract_answer`."""
+        return self._grade(completion, [str(answer)], thinking_open, extraction)
+
+    def grade_any(
+        self,
+        completion: str,
+        answers: Sequence[str],
+        *,
+        thinking_open: bool = False,
+        extraction: Extraction = "strict",
+    ) -> Verdict:
+        """Return the best verdict against `answers`, which are equally right."""
+        verdicts = [
+            self.grade(completion, answer, thinking_open=thinking_open, extraction=extraction)
+            for answer in answers
+            if answer
+        ]
+        return max(verdicts, key=lambda v: v.correct, default=Verdict(False, None, "no_reference"))
+
+    def equivalent(self, a: str, b: str) -> bool:
+        """Say whether two extracted answers have the same value, with `a` taken as the gold."""
+        verdict = self._guarded(lambda: _verdict(self.matches(a, b), b), a, b)
+        if verdict.status in ("timeout", "error"):
+            self._count(verdict)
+        return verdict.correct
+
+    def close(self) -> None:
+        """Stop the worker process, if there is one. A later comparison starts another."""
+        self._client.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy gets a worker, a lock and a cache of its own from `__new__`."""
+        return {k: v for k, v in vars(self).items() if k not in ("_client", "_counts_lock")}
+
+    def _grade(
+        self, completion: str, golds: list[str], thinking_open: bool, extraction: Extraction
+    ) -> Verdict:
+        check_extraction(extraction)
+        reply, finished = after_thinking(completion, thinking_open)
+        verdict = Verdict(False, None, "no_answer")
+        if finished or extraction == "lenient":
+            verdict = self._guarded(
+                lambda: self._judge(reply, golds, finished, extraction), golds[0], None
+            )
+        self._count(verdict)
+        return verdict
+
+    def _judge(
+        self, reply: str, golds: list[str], finished: bool, extraction: Extraction
+    ) -> Verdict:
+        given = self.extract(reply) if finished else None
+        if given is None and extraction == "lenient":
+            given = last_box_or_number(reply)
+        if given is None:
+            return Verdict(False, None, "no_answer")
+        text = str(given)
+        return self._guarded(
+            lambda: _verdict(self._is_right(golds, text, reply), text), golds[0], text
+        )
+
+    def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
+        return any(self.matches(gold, given) for gold in golds)
+
+    def _can_read_in_worker(self, question: str, gold: str) -> bool:
+        def ask() -> Verdict:
+            return _verdict(self._client.ask(question, gold, timeout=self.timeout), gold)
+
+        return self._guarded(ask, gold, gold).correct
+
+    def _guarded(self, judge: Callable[[], Verdict], gold: str, given: str | None) -> Verdict:
+        """Return the verdict of `judge`, or one that says how it failed."""
+        try:
+            return judge()
+        except WorkerStartError:
+            raise  # No answer could be graded, so training must not go on.
+        except Exception as error:
+            status = "timeout" if isinstance(error, TimeoutError) else "error"
+            answer = "a reply" if given is None else f"{given!r:.80}"
+            log.warning(
+                "Grading %s against %.80r with %s: %s, counted as wrong. %.200r",
+                *(answer, gold, self.name, status, error),
+            )
+            return Verdict(False, given, status)
+
+    def _count(self, verdict: Verdict) -> None:
+        with self._counts_lock:
+            self.counts[verdict.status] += 1
+
+
+def _verdict(right: bool, given: str) -> Verdict:
+    return Verdict(bool(right), given, "correct" if right else "wrong")
