@@ -7,6 +7,7 @@ defaults:
   - estimator: reference
   - sigma: l1
   - objective: grpo
+  - verifier: strict
   - reward: verifier
   - rollout: transformers
   - eval: auto
@@ -41,7 +42,7 @@ grade: # For given completions. Sampled ones take the first from their chat temp
 report:
   runs: [] # Folders of runs or sweeps, for task=report.
   baseline: null # The row that the others are tested against; null is the first.
-  grading: verifier # verifier or judge
+  grading: verifier # Whose verdicts: each run's own verifier, the judge, strict or math_verify.
 
 plan: # The hardware, for task=plan. Training goes by the machine that it is on.
   gpus: null # null is this machine's; 0 is a CPU.

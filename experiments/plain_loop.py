@@ -13,6 +13,7 @@ from rredcot.grading.rewards import Verifier
 path, rows = sys.argv[1:]
 model, tokenizer = AutoModelForCausalLM.from_pretrained(path), AutoTokenizer.from_pretrained(path)
 optimizer = torch.optim.AdamW(model.parameters(), lr=1e-6)
+reward = Verifier()
 sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "max_new_tokens": 64}
 
 for row in map(json.loads, Path(rows).read_text(encoding="utf-8").splitlines()[:4]):
@@ -22,7 +23,7 @@ for row in map(json.loads, Path(rows).read_text(encoding="utf-8").splitlines()[:
     sampled = [model.generate(torch.tensor([prompt]), **sampling) for _ in range(4)]
     group = [ids[0, len(prompt) :].tolist() for ids in sampled]
     texts = tokenizer.batch_decode(group, skip_special_tokens=True)
-    rewards = torch.tensor(Verifier()(completions=texts, answer=[answer] * 4), dtype=torch.float)
+    rewards = torch.tensor(reward(completions=texts, answer=[answer] * 4), dtype=torch.float)
     advantages = (rewards - rewards.mean()) / (rewards.std() + 1e-4)
 
     # One advantage for each rollout goes in, and one for each token comes out.

@@ -10,6 +10,7 @@ LAYERS = [
         "errors",
         "settings",
         "files",
+        "migrate",
         "internals",
         "models",
         "data",

@@ -9,3 +9,4 @@ defaults:
   - _self_
 samples: 4 # The paper gives this for validation only.
 max_tokens: 4096 # The paper's.
+verifiers: [strict, math_verify] # The paper grades with math-verify.

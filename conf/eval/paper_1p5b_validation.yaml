@@ -10,3 +10,4 @@ samples: 4 # avg@4
 max_tokens: 4096 # The paper's.
 every: 50 # Ours.
 limit: 50 # All of AIME, and the first 50 of the others.
+verifiers: [strict, math_verify] # The paper grades with math-verify.

@@ -9,3 +9,4 @@ defaults:
   - _self_
 samples: 8 # avg@8
 max_tokens: 25000 # As in training.
+verifiers: [strict, math_verify] # The paper grades with math-verify.

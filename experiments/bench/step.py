@@ -94,7 +94,7 @@ class _Workload:
             *("none" if arm == TRLS_HEAD else arm, 4 * GROUPS, micro_batch, ARGS),
             model=self.spec.load(place=False),
             reward_funcs=partial(_reward, case),
-            train_dataset=as_dataset(self.rows, self.chat, extra=False),
+            train_dataset=as_dataset(self.rows, self.chat),
             processing_class=self.chat.tokenizer,
             peft_config=self.spec.lora.peft_config(),
         )

@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.grading.rewards import Sum
+from rredcot.grading.verifier import BaseVerifier
 
 
 def build(node: Any, key: str) -> Any:
@@ -32,16 +33,28 @@ def build(node: Any, key: str) -> Any:
     return construct(target, values, key)
 
 
-def build_reward(node: Any, key: str) -> Any:
-    """As `build`, but a function that makes a reward, as TRL's `get_…` do, is called."""
+def build_reward(node: Any, key: str, verifier: BaseVerifier) -> Any:
+    """As `build`, but a function that makes a reward, as TRL's `get_…` do, is called.
+
+    A reward that takes `verifier: BaseVerifier` is given the run's.
+    """
     if not isinstance(node, dict) or "_target_" not in node:
         return build(node, key)
-    if _find(node["_target_"], key) is Sum:
-        node = {name: build_reward(part, _join(key, name)) for name, part in node.items()}
+    target = _find(node["_target_"], key)
+    if target is Sum:
+        node = {name: build_reward(part, _join(key, name), verifier) for name, part in node.items()}
+    elif _takes_verifier(target):
+        node = {"verifier": verifier} | node
     reward = build(node, key)
     if isinstance(reward, partial) and _returns_callable(reward.func):
         return construct(reward.func, reward.keywords, key)
     return reward
+
+
+def _takes_verifier(target: Any) -> bool:
+    """The name alone is not enough: a reward may read a column that is called `verifier`."""
+    parameter = inspect.signature(target).parameters.get("verifier") if callable(target) else None
+    return parameter is not None and BaseVerifier.__name__ in str(parameter.annotation)
 
 
 def _returns_callable(function: Any) -> bool:

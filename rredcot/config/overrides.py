@@ -10,7 +10,10 @@ from rredcot.errors import RredcotError, did_you_mean
 
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
 _OVERRIDE = re.compile(r"~|[+\w][\w+./@]*=")
-_ONE_OF = {"model", "dataset", "segmenter", "estimator", "sigma", "objective", "reward", "rollout"}
+_ONE_OF = {
+    *("model", "dataset", "segmenter", "estimator", "sigma", "objective"),
+    *("verifier", "reward", "rollout"),
+}
 _ON_TOP = ("+recipe=", "+arm=")
 _BY_PATH = {
     "model": "model=hf model.path",

@@ -17,6 +17,8 @@ from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.evaluation.judge import Judge
 from rredcot.grading.extract import Extraction
+from rredcot.grading.verifier import BaseVerifier
+from rredcot.migrate import migrate
 from rredcot.models.model import Model
 from rredcot.rollout.backends import Backend
 from rredcot.runs.loggers import Logger
@@ -41,7 +43,6 @@ class Traces:
 
 @settings
 class Grading:
-    timeout: Annotated[float, Field(gt=0)]
     thinking_open: bool
     extraction: Extraction = "strict"
 
@@ -50,7 +51,7 @@ class Grading:
 class Tables:
     runs: list[str] | str
     baseline: str | None
-    grading: Literal["verifier", "judge"]
+    grading: Literal["verifier", "judge", "strict", "math_verify"]
 
 
 @settings
@@ -78,6 +79,7 @@ class Config:
     estimator: Estimator
     sigma: Rule
     objective: Objective
+    verifier: BaseVerifier
     reward: Callable[..., Any]
     rollout: Backend
     eval: Evaluation | None
@@ -104,6 +106,7 @@ class Config:
 
 def check(raw: dict[str, Any]) -> Config:
     """Build and check a resolved config. Nothing here imports torch, so errors come at once."""
+    raw = migrate(raw)
     if raw["task"] not in get_args(Task):
         hint = did_you_mean(str(raw["task"]), get_args(Task))
         raise RredcotError(f"There is no task={raw['task']}. {hint}")
@@ -111,7 +114,12 @@ def check(raw: dict[str, Any]) -> Config:
         if raw[group] is not None and "_target_" not in raw[group]:
             raise RredcotError(f"{group}.* is set, but {group}=none. Add {group}={choice}.")
     values = {key: build(value, key) for key, value in raw.items() if key not in ("eval", "reward")}
-    values["reward"] = build_reward(raw["reward"], "reward")
+    if not isinstance(values["verifier"], BaseVerifier):
+        raise RredcotError(
+            f"verifier._target_={raw['verifier']['_target_']} is no verifier. Name a subclass of "
+            "rredcot.grading.verifier.BaseVerifier."
+        )
+    values["reward"] = build_reward(raw["reward"], "reward", values["verifier"])
     values["eval"] = build(_with_benchmarks(raw, values["dataset"]), "eval")
     config: Config = construct(Config, values, "")
     config.method  # noqa: B018 (it checks the combination)

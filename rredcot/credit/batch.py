@@ -15,7 +15,9 @@ from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
 from rredcot.credit.trace import Rollout, Sibling, Trace
 from rredcot.errors import RredcotError
+from rredcot.grading.grader import Grader
 from rredcot.grading.references import as_answer, as_texts
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat, Cues
 
 
@@ -81,7 +83,7 @@ def estimate(
     from rredcot.credit.scoring.scorer import Scorer
 
     if method.estimator.wants_peers:
-        add_siblings(traces, tools.ranks)
+        add_siblings(traces, tools.ranks, tools.verifier or Grader())
     todo = [trace for trace in traces if trace.estimate is None]
     scorer = Scorer(
         tools.model, method.token_budget, tools.ranks.any if tools.ranks.sharded else bool
@@ -92,9 +94,12 @@ def estimate(
         trace.estimate, trace.cost = found, sum(counts) / len(todo)
 
 
-def add_siblings(traces: Sequence[Trace], ranks: Ranks) -> None:
+def add_siblings(traces: Sequence[Trace], ranks: Ranks, verifier: BaseVerifier) -> None:
     """Show each rollout the others of its group, from all ranks, unless it has been shown some."""
-    mine = [(_group(t.rollout), (ranks.index, i), _as_sibling(t)) for i, t in enumerate(traces)]
+    mine = [
+        (_group(t.rollout), (ranks.index, i), _as_sibling(t, verifier))
+        for i, t in enumerate(traces)
+    ]
     groups = defaultdict(list)
     for group, place, sibling in ranks.gather(mine):
         thinking = sibling.completion_ids[: sibling.thinking] if sibling.correct else ()
@@ -130,9 +135,9 @@ def _group(rollout: Rollout) -> Hashable:
     return tuple(rollout.prompt_ids) if rollout.group is None else rollout.group
 
 
-def _as_sibling(trace: Trace) -> Sibling:
+def _as_sibling(trace: Trace, verifier: BaseVerifier) -> Sibling:
     rollout = trace.rollout
-    correct = trace.is_correct() if rollout.correct is None else rollout.correct
+    correct = trace.is_correct(verifier=verifier) if rollout.correct is None else rollout.correct
     return Sibling(tuple(rollout.completion_ids), trace.thinking, correct)
 
 

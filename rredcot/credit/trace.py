@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rredcot.credit.scoring.probes import Probe, Query
-from rredcot.grading.references import grade_any
+from rredcot.grading.grader import Grader
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import KNOWN, Tags, standard
 
@@ -104,10 +105,13 @@ class Trace:
             np.ones(self.thinking, bool) if mask is None else np.array(mask[: self.thinking], bool)
         )
 
-    def is_correct(self, timeout: float = 5.0, **options: Any) -> bool:
-        """Ask the grader. `options` are those of `Grader.grade`."""
+    def is_correct(
+        self, timeout: float = 5.0, *, verifier: BaseVerifier | None = None, **options: Any
+    ) -> bool:
+        """Ask `verifier`, or else the strict one with `timeout`. `options` are those of `grade`."""
+        verifier = verifier or Grader(timeout)
         options["thinking_open"] = self.prefilled or options.get("thinking_open", False)
-        return grade_any(self.reply, self.rollout.answers, timeout, **options).correct
+        return verifier.grade_any(self.reply, self.rollout.answers, **options).correct
 
     def by_segment(self, values: np.ndarray) -> np.ndarray:
         """Sum a value for each thinking token to one for each segment."""

@@ -9,8 +9,6 @@ from rich.text import Text
 from rredcot.evaluation.scores import Scores
 from rredcot.evaluation.votes import Judged
 
-_GRADERS = {"strict": "strict grader", "lenient": "lenient grader", "reward": "the reward"}
-
 
 def terminal_table(
     scores: Mapping[str, Scores],
@@ -53,6 +51,12 @@ def escape_markdown(text: str) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
+def describe_grading(verifier: str, graded_by: str) -> str:
+    if graded_by == "reward":
+        return "the reward"
+    return f"verifier={verifier}" + (" with lenient extraction" if graded_by == "lenient" else "")
+
+
 def one_line(text: str) -> str:
     """Turn line breaks, terminal escapes and other control characters into spaces."""
     return "".join(char if char.isprintable() else " " for char in text)
@@ -70,7 +74,7 @@ def _rows(scores: Mapping[str, Scores], judged: Mapping[str, Judged]) -> list[li
 def _score_cells(result: Scores) -> dict[str, str]:
     return {
         **{name: str(value) for name, value in result.metrics.items()},
-        "graded by": _GRADERS[result.graded_by],
+        "graded by": describe_grading(result.verifier, result.graded_by),
         "truncated": f"{result.truncated:.1%}",
         "mean length": f"{result.mean_length:.1f}",
         "grader timeouts": str(result.timeouts),

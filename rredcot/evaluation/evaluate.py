@@ -2,9 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import field, replace
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -15,17 +14,20 @@ from rredcot.data.rows import Row, Source
 from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import Key, Sample, read_samples, stable_seed
 from rredcot.evaluation.scores import Scores, score
-from rredcot.files import append_jsonl
+from rredcot.files import append_jsonl, write_jsonl
 from rredcot.grading.extract import Extraction
-from rredcot.grading.grader import Verdict, shared_grader
-from rredcot.grading.references import grade_any
+from rredcot.grading.grader import Grader
+from rredcot.grading.math_verify import MathVerify
+from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.chat import Chat
+from rredcot.models.thinking import standard
 from rredcot.rollout.engine import Engine, Request, Sampling
 from rredcot.settings import Count, Positive, settings
 
 log = logging.getLogger(__name__)
 
 GREEDY_SAMPLES = "greedy.jsonl"
+_VERIFIERS = {"strict": Grader, "math_verify": MathVerify}
 
 # The user's reward for a row, given a completion's text and ids.
 Rate = Callable[[Row, str, list[int]], float | None]
@@ -33,7 +35,11 @@ Rate = Callable[[Row, str, list[int]], float | None]
 
 @settings
 class Evaluation:
-    """What the `eval` group points at. `every` is in training steps; 0 is only before and after."""
+    """What the `eval` group points at. `every` is in training steps; 0 is only before and after.
+
+    `verifiers` are reported beside the run's own. `grading_timeout` is for the strict verifier,
+    where `evaluate` is given none.
+    """
 
     benchmarks: dict[str, Source]
     limit: Count | None = None
@@ -48,6 +54,7 @@ class Evaluation:
     extraction: Extraction = "strict"
     by: Literal["auto", "reward"] = "auto"
     pass_reward: float = 1.0
+    verifiers: tuple[Literal["strict", "math_verify"], ...] = ()
 
     def __post_init__(self) -> None:
         if not self.benchmarks:
@@ -76,56 +83,134 @@ def evaluate(
     samples_path: Path,
     progress: bool = True,
     rate: Rate | None = None,
+    verifier: BaseVerifier | None = None,
 ) -> dict[str, Scores]:
     """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
-    scored = partial(_scored, questions, engine, chat, seed, progress, rate)
-    scores = scored(evaluation, samples_path)
+    verifier = verifier or Grader(evaluation.grading_timeout)
+    sampler = _Sampler(engine, chat, seed, verifier, rate, progress)
+    scores = sampler.scores(evaluation, questions, samples_path)
     if evaluation.greedy:
-        once = replace(evaluation, samples=1, k=None, sampling=Sampling(temperature=0))
-        for name, greedy in scored(once, samples_path.with_name(GREEDY_SAMPLES)).items():
-            scores[name].metrics["greedy"] = greedy.accuracy
+        greedy = Sampling(temperature=0)
+        once = replace(evaluation, samples=1, k=None, sampling=greedy, verifiers=())
+        path = samples_path.with_name(GREEDY_SAMPLES)
+        for name, result in sampler.scores(once, questions, path).items():
+            scores[name].metrics["greedy"] = result.accuracy
     return scores
 
 
-def _scored(
-    questions: Mapping[str, Sequence[Row]],
-    engine: Engine,
-    chat: Chat,
-    seed: int,
-    progress: bool,
-    rate: Rate | None,
-    evaluation: Evaluation,
-    samples_path: Path,
-) -> dict[str, Scores]:
-    plan = _plan(questions, evaluation.samples)
-    rated = {name: rate for name, rows in questions.items() if rate and evaluation.by_reward(rows)}
-    done = _saved(samples_path, plan, seed)
-    if done:
-        log.info("Found %d of %d samples in %s.", len(done), len(plan), samples_path)
-    if missing := {key: row for key, row in plan.items() if key not in done}:
-        samples_path.parent.mkdir(parents=True, exist_ok=True)
-        for sample in tqdm(
-            _generate(evaluation, missing, engine, chat, seed, rated),
-            desc="Evaluating",
-            unit="sample",
-            initial=len(done),
-            total=len(plan),
-            leave=False,
-            disable=None if progress else True,
-        ):
-            append_jsonl(samples_path, [vars(sample)])
-            done[sample.key] = sample
+@dataclass(frozen=True)
+class _Sampler:
+    engine: Engine
+    chat: Chat
+    seed: int
+    verifier: BaseVerifier
+    rate: Rate | None
+    progress: bool
 
-    same = shared_grader(evaluation.grading_timeout).equivalent
-    indices = range(evaluation.samples)
-    return {
-        name: score(
-            [[done[name, row.id, i] for i in indices] for row in rows],
-            *(evaluation.ks, same),
-            graded_by="reward" if name in rated else evaluation.extraction,
+    def scores(
+        self, evaluation: Evaluation, questions: Mapping[str, Sequence[Row]], path: Path
+    ) -> dict[str, Scores]:
+        plan = _plan(questions, evaluation.samples)
+        rated = {n for n, rows in questions.items() if self.rate and evaluation.by_reward(rows)}
+        others = [
+            _VERIFIERS[name](self.verifier.timeout)
+            for name in evaluation.verifiers
+            if name != self.verifier.name
+        ]
+        saved = _saved(path, plan, self.seed)
+        done = {
+            key: self._with_verdicts_of(others, sample, plan[key], evaluation.extraction)
+            for key, sample in saved.items()
+        }
+        if done != saved:
+            write_jsonl(path, [vars(done.get(each.key, each)) for each in read_samples(path)])
+        if done:
+            log.info("Found %d of %d samples in %s.", len(done), len(plan), path)
+        missing = {key: row for key, row in plan.items() if key not in done}
+        if missing:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            for sample in tqdm(
+                self._generate(evaluation, missing, rated),
+                desc="Evaluating",
+                unit="sample",
+                initial=len(done),
+                total=len(plan),
+                leave=False,
+                disable=None if self.progress else True,
+            ):
+                row = plan[sample.key]
+                done[sample.key] = self._with_verdicts_of(
+                    others, sample, row, evaluation.extraction
+                )
+                append_jsonl(path, [vars(done[sample.key])])
+        for other in others:
+            other.close()
+        return {
+            name: score(
+                [[done[name, row.id, i] for i in range(evaluation.samples)] for row in rows],
+                evaluation.ks,
+                self.verifier.equivalent,
+                graded_by="reward" if name in rated else evaluation.extraction,
+                verifier=self.verifier.name,
+            )
+            for name, rows in questions.items()
+        }
+
+    def _generate(
+        self, evaluation: Evaluation, missing: Mapping[Key, Row], rated: Collection[str]
+    ) -> Iterator[Sample]:
+        """The benchmarks in `rated` go by the user's reward."""
+        rows = {key[:2]: row for key, row in missing.items()}
+        prompts = {question: self.chat.prompt_ids(row) for question, row in rows.items()}
+        keys = list(missing)
+        requests = [
+            Request(prompts[key[:2]], evaluation.max_tokens, stable_seed(self.seed, *key))
+            for key in keys
+        ]
+        for index, completion in self.engine.stream(requests, evaluation.sampling):
+            key, text, reward = keys[index], self.chat.decode(completion.ids), None
+            row = missing[key]
+            if self.rate and key[0] in rated:
+                reward = self.rate(row, text, completion.ids)
+                passed = reward is not None and reward >= evaluation.pass_reward
+                verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
+            else:
+                verdict = self._grade(self.verifier, text, row, evaluation.extraction)
+            yield Sample(
+                *key,
+                problem=row.problem,
+                answer=row.answer,
+                completion=text,
+                extracted=verdict.extracted,
+                correct=verdict.correct,
+                status=verdict.status,
+                truncated=completion.truncated,
+                length=len(completion.ids),
+                seed=requests[index].seed,
+                reward=reward,
+            )
+
+    def _with_verdicts_of(
+        self, others: Sequence[BaseVerifier], sample: Sample, row: Row, extraction: Extraction
+    ) -> Sample:
+        """A sample that was saved without one of these verdicts gets it now."""
+        if sample.status in ("rewarded", "no_reward"):  # The benchmark goes by the user's reward.
+            return sample
+        statuses = dict(sample.other_verifiers)
+        for other in others:
+            if other.name not in statuses:
+                statuses[other.name] = self._grade(other, sample.completion, row, extraction).status
+        return replace(sample, other_verifiers=statuses)
+
+    def _grade(
+        self, verifier: BaseVerifier, text: str, row: Row, extraction: Extraction
+    ) -> Verdict:
+        return verifier.grade_any(
+            standard(text, self.chat.tags),
+            row.answers,
+            thinking_open=self.chat.opens_thinking(self.chat.prompt_ids(row)),
+            extraction=extraction,
         )
-        for name, rows in questions.items()
-    }
 
 
 def _plan(questions: Mapping[str, Sequence[Row]], samples: int) -> dict[Key, Row]:
@@ -170,44 +255,3 @@ def _saved(path: Path, plan: Mapping[Key, Row], seed: int) -> dict[Key, Sample]:
             f"{cause}. Resume with the first run's settings and data, or use a new output_dir."
         )
     return saved
-
-
-def _generate(
-    evaluation: Evaluation,
-    missing: Mapping[Key, Row],
-    engine: Engine,
-    chat: Chat,
-    seed: int,
-    rated: Mapping[str, Rate],
-) -> Iterator[Sample]:
-    rows = {key[:2]: row for key, row in missing.items()}
-    prompts = {question: chat.prompt_ids(row) for question, row in rows.items()}
-    keys = list(missing)
-    requests = [Request(prompts[k[:2]], evaluation.max_tokens, stable_seed(seed, *k)) for k in keys]
-    for index, completion in engine.stream(requests, evaluation.sampling):
-        row, text, reward = missing[keys[index]], chat.decode(completion.ids), None
-        if rate := rated.get(keys[index][0]):
-            reward = rate(row, text, completion.ids)
-            passed = reward is not None and reward >= evaluation.pass_reward
-            verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
-        else:
-            verdict = grade_any(
-                chat.reply(completion.ids),
-                row.answers,
-                evaluation.grading_timeout,
-                thinking_open=chat.opens_thinking(requests[index].prompt_ids),
-                extraction=evaluation.extraction,
-            )
-        yield Sample(
-            *keys[index],
-            problem=row.problem,
-            answer=row.answer,
-            completion=text,
-            extracted=verdict.extracted,
-            correct=verdict.correct,
-            status=verdict.status,
-            truncated=completion.truncated,
-            length=len(completion.ids),
-            seed=requests[index].seed,
-            reward=reward,
-        )

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from rredcot.errors import RredcotError
@@ -16,7 +16,8 @@ Key = tuple[str, str, int]
 class Sample:
     """`length` is in tokens; `seed` is the one that this sample's request had.
 
-    `reward` is there if the user's reward has rated it, in place of the grader.
+    `reward` is there if the user's reward has rated it, in place of the verifier.
+    `other_verifiers` has the status by each further verifier that `eval.verifiers` names.
     """
 
     benchmark: str
@@ -32,19 +33,25 @@ class Sample:
     length: int
     seed: int
     reward: float | None = None
+    other_verifiers: dict[str, str] = field(default_factory=dict, hash=False)
 
     @property
     def key(self) -> Key:
         return self.benchmark, self.id, self.sample
 
+    def is_correct_by(self, other_verifier: str) -> bool:
+        return self.other_verifiers[other_verifier] == "correct"
+
 
 def read_samples(path: Path) -> list[Sample]:
     """Return the whole lines of `path`; none if it does not exist."""
-    names = [field.name for field in fields(Sample) if field.name != "reward"]
+    optional = ("reward", "other_verifiers")
+    names = [each.name for each in fields(Sample) if each.name not in optional]
     samples: dict[Key, Sample] = {}
     for number, record in enumerate(read_jsonl(path), start=1):
         try:
-            sample = Sample(**{name: record[name] for name in names}, reward=record.get("reward"))
+            present = [*names, *(name for name in optional if name in record)]
+            sample = Sample(**{name: record[name] for name in present})
         except (KeyError, TypeError):
             raise RredcotError(
                 f"{path}, line {number}, is not a sample, which has {', '.join(names)}. "

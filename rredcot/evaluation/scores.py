@@ -16,7 +16,8 @@ Equivalent = Callable[[str, str], bool]
 class Scores:
     """One benchmark's result. `samples` is for each question, `truncated` is a share.
 
-    `graded_by` is the grader's extraction, `strict` or `lenient`, or else `reward`.
+    `graded_by` is the `verifier`'s extraction, `strict` or `lenient`, or else `reward`. A further
+    verifier's accuracy is among the `metrics`, under a name such as `avg@8_by_math_verify`.
     """
 
     questions: int
@@ -26,6 +27,7 @@ class Scores:
     mean_length: float
     timeouts: int
     graded_by: str = "strict"
+    verifier: str = "strict"
 
     @property
     def accuracy(self) -> Estimate:
@@ -38,6 +40,7 @@ def score(
     ks: Sequence[int],
     same: Equivalent,
     graded_by: str = "strict",
+    verifier: str = "strict",
 ) -> Scores:
     """Score a benchmark, given equally many samples for each question."""
     n = len(questions[0])
@@ -49,19 +52,26 @@ def score(
         camps = [_camps(question, same) for question in questions]
         more = {f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks}
     samples = [sample for question in questions for sample in question]
+    other_verifiers = sorted(set.intersection(*(set(s.other_verifiers) for s in samples)))
     return Scores(
         questions=len(questions),
         samples=n,
         metrics={
             f"avg@{n}": estimate([count / n for count in correct]),
+            **{f"avg@{n}_by_{name}": _accuracy_by(name, questions) for name in other_verifiers},
             **{f"pass@{k}": estimate([pass_at_k(n, count, k) for count in correct]) for k in ks},
             **more,
         },
         truncated=fmean(sample.truncated for sample in samples),
         mean_length=fmean(sample.length for sample in samples),
-        timeouts=sum(sample.status == "timeout" for sample in samples),
+        timeouts=sum("timeout" in (s.status, *s.other_verifiers.values()) for s in samples),
         graded_by=graded_by,
+        verifier=verifier,
     )
+
+
+def _accuracy_by(verifier: str, questions: Sequence[Sequence[Sample]]) -> Estimate:
+    return estimate([fmean(s.is_correct_by(verifier) for s in question) for question in questions])
 
 
 def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:
@@ -74,7 +84,7 @@ def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:
     flat: dict[str, float] = {}
     for benchmark, result in scores.items():
         numbers = asdict(result)
-        del numbers["graded_by"]
+        del numbers["graded_by"], numbers["verifier"]
         for name, value in numbers.pop("metrics").items():
             numbers[name] = value["mean"]
         numbers[f"avg@{result.samples}_low"] = result.accuracy.low

@@ -1,10 +1,9 @@
-"""A row's references: as text, from whatever its cells hold, and as what a reply must match."""
+"""A row's references as text, from whatever its cells hold."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import Verdict, shared_grader
 
 
 def as_answer(value: Any) -> str:
@@ -27,10 +26,3 @@ def as_texts(value: Any, role: str = "solution", speaker: str = "assistant") -> 
         said = [turn.get("content") for turn in value if turn["role"] == speaker]
         return as_texts("".join(as_texts(said[-1:], role)))
     return tuple(text for item in value for text in as_texts(item, role, speaker))
-
-
-def grade_any(completion: str, answers: Sequence[str], timeout: float, **options: Any) -> Verdict:
-    """Return the best verdict against `answers`, which are equally right."""
-    grader = shared_grader(timeout)
-    verdicts = [grader.grade(completion, answer, **options) for answer in answers if answer]
-    return max(verdicts, key=lambda v: v.correct, default=Verdict(False, None, "no_reference"))

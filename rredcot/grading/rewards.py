@@ -3,12 +3,14 @@
 import asyncio
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import taking_anything
-from rredcot.grading.grader import Verdict
-from rredcot.grading.references import as_answer, as_texts, grade_any
+from rredcot.grading.calling import checked
+from rredcot.grading.grader import Grader
+from rredcot.grading.references import as_answer, as_texts
+from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 from rredcot.settings import Count, NonNegative, Positive, settings
 
@@ -18,10 +20,20 @@ _METRICS = {"accuracy": "correct", "grading/timeouts": "timeout", "grading/no_an
 
 
 @settings
-class Verifier:
-    """1 for a correct final answer, else 0."""
+class VerifiedReward:
+    """A reward that goes by `verifier`. By default that is the strict one, with `timeout`."""
 
+    verifier: BaseVerifier | None = None
     timeout: Positive = 5.0
+
+    @cached_property
+    def active_verifier(self) -> BaseVerifier:
+        return self.verifier or Grader(self.timeout)
+
+
+@settings
+class Verifier(VerifiedReward):
+    """1 for a correct final answer, else 0."""
 
     def __call__(
         self,
@@ -35,12 +47,12 @@ class Verifier:
         **kwargs: Any,
     ) -> list[float]:
         replies = _replies(completions, thinking_open, whole_reply)
-        verdicts = _grade(replies, answer, other_answers, self.timeout, log_metric)
+        verdicts = _grade(replies, answer, other_answers, self.active_verifier, log_metric)
         return [float(verdict.correct) for verdict in verdicts]
 
 
 @settings
-class OpenRs:
+class OpenRs(VerifiedReward):
     """The reward of open-rs (Dang and Ngo, 2025): format ×1 plus a cosine length reward ×2.
 
     The cosine moves from the first to the second value of `correct` or `wrong` as the completion
@@ -52,7 +64,6 @@ class OpenRs:
     cosine_weight: NonNegative = 2.0
     correct: tuple[float, float] = (1.0, 0.5)
     wrong: tuple[float, float] = (-0.5, 0.0)
-    timeout: Positive = 5.0
 
     def __call__(
         self,
@@ -67,7 +78,7 @@ class OpenRs:
         **kwargs: Any,
     ) -> list[float]:
         replies = _replies(completions, thinking_open, whole_reply)
-        verdicts = _grade(replies, answer, other_answers, self.timeout, log_metric)
+        verdicts = _grade(replies, answer, other_answers, self.active_verifier, log_metric)
         return [
             self.format_weight * _well_formed(reply)
             + self.cosine_weight * self._cosine(verdict.correct, len(ids))
@@ -108,7 +119,7 @@ class Sum:
 
     def __call__(self, **given: Any) -> list[float | None]:
         """As in TRL, a part may give None, and a completion that none rates has no reward."""
-        results = [taking_anything(part)(**given) for part in self.parts]
+        results = [checked(part)(**given) for part in self.parts]
         results = [asyncio.run(r) if asyncio.iscoroutine(r) else r for r in results]
         terms = [
             [weight * v for weight, v in zip(self.weights, values, strict=True) if _is_number(v)]
@@ -162,13 +173,13 @@ def _grade(
     replies: Sequence[str],
     answers: Sequence[Any],
     others: Sequence[Any] | None,
-    timeout: float,
+    verifier: BaseVerifier,
     log_metric: Callable[[str, float], None] | None,
 ) -> list[Verdict]:
     if not all(map(as_answer, answers)):
         raise RredcotError("A row has an empty `answer`. Drop such rows before training.")
     verdicts = [
-        grade_any(reply, [as_answer(answer), *as_texts(more)], timeout)
+        verifier.grade_any(reply, [as_answer(answer), *as_texts(more)])
         for reply, answer, more in zip(replies, answers, others or [()] * len(replies), strict=True)
     ]
     if log_metric:

@@ -64,6 +64,7 @@ def _evaluate(job: Job, questions: inputs.Questions) -> None:
             seed=config.seed,
             samples_path=path,
             rate=rater(config, chat),
+            verifier=config.verifier,
         )
         tracker.log({"step": 0, **as_metrics(scores)})
         folder.finish(conclude(job, scores, chat, tracker, "samples.jsonl"))

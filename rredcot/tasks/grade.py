@@ -9,10 +9,10 @@ from tqdm import tqdm
 from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
+from rredcot.evaluation.display import describe_grading
 from rredcot.evaluation.votes import judged_json
 from rredcot.files import FORMAT_VERSION, write_jsonl
-from rredcot.grading.grader import Verdict
-from rredcot.grading.references import grade_any
+from rredcot.grading.verifier import Verdict
 from rredcot.models.thinking import Tags, standard
 from rredcot.runs.console import say
 from rredcot.tasks import inputs
@@ -40,6 +40,7 @@ def run(job: Job) -> None:
     statuses = Counter(record["status"] for record in records)
     summary = {
         "rows": len(records),
+        "verifier": config.verifier.name,
         "extraction": config.grade.extraction,
         "correct": statuses["correct"],
         "accuracy": statuses["correct"] / len(records),
@@ -58,8 +59,8 @@ def run(job: Job) -> None:
         for result in judged.values():
             say(f"Judged accuracy {result.accuracy}; agreement {result.agreement.share}.")
     folder.finish(summary)
-    how = "" if config.grade.extraction == "strict" else " with lenient extraction"
-    say(f"Graded {len(records)} rows{how}: {inputs.counts(statuses)}.")
+    how = describe_grading(config.verifier.name, config.grade.extraction)
+    say(f"Graded {len(records)} rows by {how}: {inputs.counts(statuses)}.")
     say(f"Results: {folder / 'graded.jsonl'}")
 
 
@@ -67,13 +68,11 @@ def _grade(config: Config, row: Row, dropped: str | None) -> dict[str, Any]:
     completion = row.completion or ""
     verdict = Verdict(False, None, dropped or "")
     if dropped in _GRADABLE and row.answer:
-        grade = config.grade
-        options = {"thinking_open": grade.thinking_open, "extraction": grade.extraction}
-        verdict = grade_any(
+        verdict = config.verifier.grade_any(
             standard(completion, Tags(*config.model.cues.think_tags or ())),
             row.answers,
-            grade.timeout,
-            **options,
+            thinking_open=config.grade.thinking_open,
+            extraction=config.grade.extraction,
         )
     texts = {"problem": row.problem, "answer": row.answer, "completion": completion}
     return {"format_version": FORMAT_VERSION, "id": row.id, **vars(verdict), **texts}

@@ -87,13 +87,15 @@ class Recorder(TrainerCallback):
 
     def _records(self, step: int, count: int) -> list[dict[str, Any]]:
         """Return some of the latest rollouts, those with redistributed credit first."""
-        trainer, job, timeout = self.trainer, self.job, self.job.config.grade.timeout
+        trainer, job, verifier = self.trainer, self.job, self.job.config.verifier
         rollouts = zip(trainer.credits, self._rewards, strict=True)
         return [
             credit.record(
                 id=name,
                 step=step,
-                correct=credit.trace.is_correct(timeout) if credit.trace.rollout.answer else None,
+                correct=credit.trace.is_correct(verifier=verifier)
+                if credit.trace.rollout.answer
+                else None,
                 reward=reward,
                 estimator=job.folder.choices["estimator"],
             )
@@ -173,6 +175,7 @@ class Evaluator(TrainerCallback):
                     seed=self.job.config.seed,
                     samples_path=folder / _samples(step),
                     rate=eval_task.rater(self.job.config, self.chat),
+                    verifier=self.job.config.verifier,
                 )
         if all(line["step"] != step for line in read_jsonl(folder / "evaluations.jsonl")):
             line = {"step": step, **as_metrics(scores)}

@@ -95,14 +95,14 @@ def label(read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat) -> list
     """Grade the traces, show each its siblings, and return the labels for their records."""
     labels = []
     for row, trace in read:
-        correct = trace.is_correct(**asdict(config.grade))
+        correct = trace.is_correct(verifier=config.verifier, **asdict(config.grade))
         trace.rollout = replace(trace.rollout, correct=correct)
         known: dict[str, Any] = {"id": row.id, "correct": trace.rollout.correct}
         if row.completion is None and (error := first_error_of(row)) is not None:
             span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
             known |= {"first_error": error, "error_span": span}
         labels.append(known)
-    add_siblings([trace for _, trace in read], Ranks())
+    add_siblings([trace for _, trace in read], Ranks(), config.verifier)
     return labels
 
 
@@ -143,7 +143,9 @@ def open_tools(config: Config, chat: Chat, read: Sequence[tuple[Row, Trace]], st
         store,
         config.model.fingerprint(),
     )
-    return Tools(model, chat, engine, config.model.sampling, horizon, config.seed)
+    return Tools(
+        model, chat, engine, config.model.sampling, horizon, config.seed, verifier=config.verifier
+    )
 
 
 def has_completion(row: Row) -> bool:

@@ -153,7 +153,8 @@ def _rehearsal(trainer: "RREDCoTTrainer", work: "Workload", state: int) -> Any:
 def _rewards(config: Config) -> tuple[list[Any], list[float]]:
     reward = Sum.of(config.reward)
     if all(isinstance(part, Probability) for part in reward.parts):
-        return [*reward.parts, Verifier()], [*reward.weights, 0.0]  # It only logs the accuracy.
+        accuracy = Verifier(verifier=config.verifier)  # With a weight of 0 it only logs.
+        return [*reward.parts, accuracy], [*reward.weights, 0.0]
     return list(reward.parts), reward.weights
 
 
@@ -162,7 +163,7 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RRE
 
     from rredcot.internals import grpo
     from rredcot.training.callbacks import Progress
-    from rredcot.training.dataset import as_dataset
+    from rredcot.training.dataset import OwnColumns, as_dataset
     from rredcot.training.engine import naming_a_dead_server
     from rredcot.training.trainer import RREDCoTTrainer
 
@@ -170,18 +171,20 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RRE
         config.model.load(place=False),
         _rewards(config)[0],
         args,
-        as_dataset(rows, chat, extra=any(Sum.of(config.reward).is_own)),
+        as_dataset(rows, chat),
         processing_class=chat.tokenizer,
         peft_config=config.model.lora.peft_config(**config.model.pinned()),
         method=config.method,
         cues=chat.cues,
+        verifier=config.verifier,
         solution_column="solutions",
         vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
         supervised_weight=config.objective.supervised_weight,
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,
     )
-    grpo.wrap(trainer, reward=partial(_with_whole_texts, trainer.chat))
+    own_columns = OwnColumns(rows if any(Sum.of(config.reward).is_own) else [])
+    grpo.wrap(trainer, reward=partial(_with_whole_texts, trainer.chat, own_columns))
     if isinstance(config.rollout, VllmServer):
         grpo.wrap(trainer, generate=partial(naming_a_dead_server, args.vllm_server_base_url))
     if isinstance(config.rollout, Transformers):
@@ -195,9 +198,18 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RRE
 
 
 def _with_whole_texts(
-    chat: Chat, stock: Callable[..., Any], rows: Any, prompts: Any, _: Any, ids: list[list[int]]
+    chat: Chat,
+    own_columns: Any,
+    stock: Callable[..., Any],
+    rows: Any,
+    prompts: Any,
+    _: Any,
+    ids: list[list[int]],
 ) -> Any:
     """Rewards read the text that evaluation reads. TRL's may have lost the think tags."""
+    for row in rows:
+        row.update(own_columns.added_to(row))
+        del row["rredcot_row"]
     texts: list[Any] = [chat.decode(each) for each in ids]
     if not isinstance(prompts[0], str):
         texts = [[{"role": "assistant", "content": text}] for text in texts]

@@ -1,7 +1,8 @@
 """Rows as the dataset that TRL walks through, and as a reward gets them."""
 
+import logging
 import random
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from datasets import Dataset
@@ -9,7 +10,17 @@ from transformers import TrainerState
 
 from rredcot.data.rows import Row
 from rredcot.models.chat import Chat
+from rredcot.models.prompt import Turns
 from rredcot.models.thinking import Tags
+
+log = logging.getLogger(__name__)
+
+ROW_INDEX = "rredcot_row"
+# What a reward gets from the trainer, whatever the source's columns are called.
+_NOT_COLUMNS = {
+    *("prompts", "completions", "completion_ids", "thinking_open", "whole_reply"),
+    *("answer_logps", "trainer_state", "log_metric", "log_extra"),
+}
 
 
 def schedule(rows: Sequence[Row], count: int, seed: int | None) -> list[Row]:
@@ -23,26 +34,65 @@ def schedule(rows: Sequence[Row], count: int, seed: int | None) -> list[Row]:
     return order[:count]
 
 
-def as_dataset(rows: Sequence[Row], chat: Chat, *, extra: bool) -> Dataset:
-    """With `extra`, the source's other columns come along, for a user's reward to read."""
-    names = dict.fromkeys(name for row in rows for name in row.extra) if extra else {}
-    columns = {name: [row.extra.get(name) for row in rows] for name in names}
-    columns["prompt"] = [chat.messages(row) for row in rows]
-    columns["id"] = [row.id for row in rows]
-    columns["problem"] = [row.problem for row in rows]
-    columns["answer"] = [row.answer or None for row in rows]
-    columns["other_answers"] = [list(row.other_answers) for row in rows]
-    columns["solution"] = [next(iter(row.solutions), None) for row in rows]
-    columns["solutions"] = [list(row.solutions) for row in rows]
-    return Dataset.from_dict(columns, on_mixed_types="use_json")
+def as_dataset(rows: Sequence[Row], chat: Chat, *, extra: bool = False) -> Dataset:
+    """Return the columns that every reward gets. `OwnColumns` finds the others by `ROW_INDEX`."""
+    records = [_common_columns(row, chat) | {ROW_INDEX: i} for i, row in enumerate(rows)]
+    return Dataset.from_list(records, on_mixed_types="use_json")
+
+
+class OwnColumns:
+    """A source's further columns, for a user's reward to read.
+
+    They stay out of the `Dataset`. Arrow would turn `"007"` into 7 and refuse a 64-bit hash, and
+    TRL would take a column `image` for a picture.
+    """
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self._rows = rows
+        names = dict.fromkeys(name for row in rows for name in row.extra)
+        self._names = [name for name in names if name not in _NOT_COLUMNS]
+        for name in names.keys() & _NOT_COLUMNS:
+            log.warning(
+                "A reward's argument `%s` is the trainer's, so it cannot read the column of that "
+                "name. Rename the column if it is needed.",
+                name,
+            )
+
+    def added_to(self, record: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a record of `as_dataset` with the further columns in place of its index."""
+        own = {name: self._rows[record[ROW_INDEX]].extra.get(name) for name in self._names}
+        return own | {name: value for name, value in record.items() if name != ROW_INDEX}
 
 
 def as_arguments(row: Row, chat: Chat, text: str, ids: list[int], *, extra: bool) -> dict[str, Any]:
     """Return what a reward gets in training, for a batch of one sample."""
-    columns = as_dataset([row], chat, extra=extra)[:]
-    prompts, turn = columns.pop("prompt"), [{"role": "assistant", "content": text}]
-    columns |= {"prompts": prompts, "completion_ids": [ids], "trainer_state": TrainerState()}
-    columns["completions"] = [text if isinstance(prompts[0], str) else turn]
-    columns |= {"whole_reply": [chat.reply(ids)]} if chat.tags != Tags() else {}
-    columns["thinking_open"] = [chat.opens_thinking(chat.prompt_ids(row))]
-    return dict(**columns, log_metric=lambda *_: None, log_extra=lambda *_: None)
+    columns = {**(row.extra if extra else {}), **_common_columns(row, chat)}
+    prompt = columns.pop("prompt")
+    columns["prompts"], columns["completion_ids"] = prompt, ids
+    columns["completions"] = as_completion(text, prompt)
+    columns["thinking_open"] = chat.opens_thinking(chat.prompt_ids(row))
+    if chat.tags != Tags():
+        columns["whole_reply"] = chat.reply(ids)
+    batch = {name: [value] for name, value in columns.items()}
+    return batch | {"trainer_state": TrainerState(), "log_metric": _ignore, "log_extra": _ignore}
+
+
+def as_completion(text: str, prompt: Turns | str) -> Turns | str:
+    """TRL hands a reward text after a prompt of text, and a turn after a chat."""
+    return text if isinstance(prompt, str) else [{"role": "assistant", "content": text}]
+
+
+def _common_columns(row: Row, chat: Chat) -> dict[str, Any]:
+    return {
+        "prompt": chat.messages(row),
+        "id": row.id,
+        "problem": row.problem,
+        "answer": row.answer or None,
+        "other_answers": list(row.other_answers),
+        "solution": next(iter(row.solutions), None),
+        "solutions": list(row.solutions),
+    }
+
+
+def _ignore(name: str, value: object) -> None:
+    """Evaluation has no step to log a reward's own metrics at."""

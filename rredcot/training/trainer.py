@@ -25,8 +25,11 @@ from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability
 from rredcot.credit.trace import Rollout, Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import taking_anything
+from rredcot.grading.calling import checked
+from rredcot.grading.grader import Grader
 from rredcot.grading.references import as_answer, as_texts
+from rredcot.grading.rewards import VerifiedReward
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
 from rredcot.internals.grpo import Batch
 from rredcot.models.chat import Chat, Cues
@@ -67,6 +70,7 @@ class RREDCoTTrainer(GRPOTrainer):
         *more: Any,
         method: Method | None = None,
         cues: Cues | None = None,
+        verifier: BaseVerifier | None = None,
         answer_column: str = "answer",
         solution_column: str = "solution",
         vllm_kwargs: dict[str, Any] | None = None,
@@ -83,6 +87,8 @@ class RREDCoTTrainer(GRPOTrainer):
             tokenwise=supervised_tokenwise,
         )
         rewards = reward_funcs if isinstance(reward_funcs, list) else [reward_funcs]
+        verifiers = (each.active_verifier for each in rewards if isinstance(each, VerifiedReward))
+        self.verifier = verifier or next(verifiers, Grader())
         self._scores_reward = any(isinstance(reward, Probability) for reward in rewards)
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
@@ -233,13 +239,15 @@ class RREDCoTTrainer(GRPOTrainer):
         sampling = Sampling(temperature=self.temperature, top_p=self.top_p, top_k=self.top_k or 0)
         seed = self.args.seed * 1_000_003 + self.state.global_step
         limit = self.max_completion_length
-        return Tools(self.model, self.chat, self.engine, sampling, limit, seed, self.ranks)
+        return Tools(
+            self.model, self.chat, self.engine, sampling, limit, seed, self.ranks, self.verifier
+        )
 
     @contextmanager
     def _rewards_taking_anything(self) -> Iterator[None]:
         """A function with no `**kwargs` does not know the columns that we add."""
         given = list(self.reward_funcs)
-        self.reward_funcs[:] = [f if isinstance(f, Module) else taking_anything(f) for f in given]
+        self.reward_funcs[:] = [f if isinstance(f, Module) else checked(f) for f in given]
         try:
             yield
         finally:

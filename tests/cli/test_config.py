@@ -20,6 +20,7 @@ from tests.vllm_server import free_port
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml"))
 REQUIRED = {
+    "verifier=custom": ["verifier._target_=tests.cli.test_verifiers.EvenLength"],
     "model=hf": ["model.path=some/model"],
     "dataset=file": ["dataset.path=rows.jsonl"],
     "eval=file": ["eval.benchmarks.file.path=rows.jsonl"],

@@ -9,6 +9,7 @@ import numpy as np
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.scoring.probes import Query
 from rredcot.credit.trace import Trace
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.rollout.engine import Engine, Sampling
 
@@ -45,6 +46,7 @@ class Tools:
     max_tokens: int | None = None
     seed: int = 0
     ranks: Ranks = field(default_factory=Ranks)
+    verifier: BaseVerifier | None = None
 
     @property
     def options(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.references import grade_any
+from rredcot.grading.grader import Grader
 from rredcot.rollout.engine import Request
 from rredcot.settings import Count, Positive, settings
 
@@ -57,11 +57,11 @@ class MonteCarlo(Estimator):
             for ids in [prompt + prefix]
             for seed in _seeds(tools.seed, ids, self.samples)
         ]
-        timeout, chat = self.grading_timeout, tools.chat
+        verifier, chat = tools.verifier or Grader(self.grading_timeout), tools.chat
         for index, completion in tools.engine.stream(requests, tools.sampling):
             prompt, prefix, answers = state = live[index // self.samples]
             text = chat.reply([*prefix, *completion.ids])
-            verdict = grade_any(text, answers, timeout, thinking_open=chat.opens_thinking(prompt))
+            verdict = verifier.grade_any(text, answers, thinking_open=chat.opens_thinking(prompt))
             outcome = verdict.correct, len(completion.ids), completion.truncated
             results[state][:, index % self.samples] = outcome
         return results

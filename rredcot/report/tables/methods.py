@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 # Each name stands for a config key and all the keys under it.
 _NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra", "plan")
-_NOT_THE_SCORE = ("eval.before", "eval.every", "eval.greedy", "eval.k")
+_NOT_THE_SCORE = ("eval.before", "eval.every", "eval.greedy", "eval.k", "eval.verifiers")
 _JUDGE = tuple(
     f"judge.{key}" for key in ("models", "samples", "temperature", "max_tokens", "max_chars")
 )
@@ -33,8 +33,11 @@ class Method:
 
     def evaluation(self, grading: Grading) -> dict[str, Any]:
         """Return the settings that two methods must share for their scores to be comparable."""
-        keys = ("eval", *_JUDGE) if grading == "judge" else ("eval",)
-        return _without(_within(self.runs[0].config, keys), ("eval.benchmarks", *_NOT_THE_SCORE))
+        run = self.runs[0]
+        shared = _without(_within(run.config, ("eval",)), ("eval.benchmarks", *_NOT_THE_SCORE))
+        if grading == "judge":
+            return shared | _within(run.config, _JUDGE)
+        return shared | {"verifier": run.verifier}
 
 
 def group_methods(runs: Sequence[Run]) -> list[Method]:
@@ -72,7 +75,8 @@ def _starting_points(runs: Sequence[Run]) -> list[Method]:
         replace(
             run,
             results=run.before,
-            config=_without(_within(run.config, ("model", "eval", *_JUDGE)), _NOT_THE_SCORE),
+            config=_without(_within(run.config, ("model", "eval", *_JUDGE)), _NOT_THE_SCORE)
+            | {"verifier": run.verifier},
         )
         for run in runs
         if run.before

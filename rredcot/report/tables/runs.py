@@ -12,14 +12,15 @@ from typing import Any, Literal
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import read_samples
+from rredcot.evaluation.samples import Sample, read_samples
 from rredcot.evaluation.votes import credit, read_votes
 from rredcot.files import read_json
+from rredcot.migrate import migrate
 from rredcot.settings import dotted
 
 log = logging.getLogger(__name__)
 
-Grading = Literal["verifier", "judge"]
+Grading = Literal["verifier", "judge", "strict", "math_verify"]
 # (id, problem, answer): an id alone does not show that two runs saw the same question.
 Question = tuple[str, str, str]
 # benchmark -> question -> mean score of its samples
@@ -31,6 +32,7 @@ _ADDED = {
     "eval.greedy": False,
     "eval.by": "auto",
     "eval.pass_reward": 1.0,
+    "eval.verifiers": [],
     "grade.extraction": "strict",
 }
 
@@ -48,6 +50,8 @@ class Run:
     results: Results
     before: Results
     graded_by: frozenset[str] = frozenset()
+    verifier: str = "strict"
+    other_verifiers: tuple[str, ...] = ()
 
 
 def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Run], Counter[str]]:
@@ -65,9 +69,18 @@ def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Run], Count
             skipped["not evaluated"] += 1
         elif grading == "judge" and not summary.get("verdicts"):
             skipped["not judged"] += 1
+        elif grading not in ("verifier", "judge", *_verifiers(summary)):
+            skipped[f"not graded by {grading}"] += 1
         else:
             runs.append(_read_run(folder, summary, grading))
     return runs, skipped
+
+
+def _verifiers(summary: Mapping[str, Any]) -> list[str]:
+    """Return the run's own verifier, and then the others that have graded all its samples."""
+    scores = [*summary.get("benchmarks", {}).values()] or [{}]
+    others = [{name.partition("_by_")[2] for name in each.get("metrics", ())} for each in scores]
+    return [scores[0].get("verifier", "strict"), *sorted(set.intersection(*others) - {""})]
 
 
 def _run_folders(root: Path) -> Iterator[Path]:
@@ -87,21 +100,27 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
             return {}
         votes = folder / summary[verdicts] if grading == "judge" else None
         # A run that does not name its grader may have asked a question several times.
-        return _read_results(folder / summary[samples], votes, pooled=not graded_by)
+        return _read_results(folder / summary[samples], votes, other, pooled=not graded_by)
 
     try:
+        own, *others = _verifiers(summary)
+        other = grading if grading in others else None
+        config = migrate(yaml.safe_load((folder / "config.yaml").read_bytes()))
         benchmarks = summary.get("benchmarks", {}).values()
         graded_by = frozenset(each["graded_by"] for each in benchmarks if "graded_by" in each)
         return Run(
             folder=folder,
             seed=summary["seed"],
             name=summary["name"],
-            choices=dict(summary["choices"]),
-            config=_ADDED | dict(dotted(yaml.safe_load((folder / "config.yaml").read_bytes()))),
+            choices=dict(summary["choices"])
+            | {"verifier": summary["choices"].get("verifier", own)},
+            config=_ADDED | dict(dotted(config)),
             hardware=read_json(folder / "provenance.json")["hardware"],
             results=results("samples", "verdicts"),
             before=results("samples_before", "verdicts_before"),
             graded_by=graded_by,
+            verifier=other or own,
+            other_verifiers=tuple(others),
         )
     except (AttributeError, KeyError, OSError, TypeError, yaml.YAMLError) as error:
         raise RredcotError(
@@ -110,7 +129,9 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
         ) from None
 
 
-def _read_results(samples_path: Path, verdicts_path: Path | None, pooled: bool) -> Results:
+def _read_results(
+    samples_path: Path, verdicts_path: Path | None, other_verifier: str | None, pooled: bool
+) -> Results:
     for path in filter(None, [samples_path, verdicts_path]):
         if not path.is_file() or not path.stat().st_size:
             raise RredcotError(f"{path} is missing or empty. Restore it, or leave its run out.")
@@ -118,10 +139,17 @@ def _read_results(samples_path: Path, verdicts_path: Path | None, pooled: bool) 
     votes = None if verdicts_path is None else read_votes(verdicts_path)
     if votes is not None and (unjudged := sum(not votes.get(each.key) for each in samples)):
         log.warning("%s has no vote on %d samples, which count as wrong.", verdicts_path, unjudged)
+    if other_verifier and any(other_verifier not in each.other_verifiers for each in samples):
+        raise RredcotError(f"{samples_path} lacks some verdicts. Restore it, or leave its run out.")
+
+    def score(sample: Sample) -> float:
+        if votes is not None:
+            return credit(votes.get(sample.key, []))
+        return sample.is_correct_by(other_verifier) if other_verifier else sample.correct
+
     scores: dict[str, dict[Question, list[float]]] = defaultdict(lambda: defaultdict(list))
     for sample in samples:
-        score = sample.correct if votes is None else credit(votes.get(sample.key, []))
-        scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score)
+        scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score(sample))
     if len({len(each) for questions in scores.values() for each in questions.values()}) != 1:
         raise RredcotError(f"{samples_path} lacks some samples. Restore it, or leave its run out.")
     for questions in scores.values() if pooled else ():

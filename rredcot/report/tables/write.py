@@ -4,24 +4,18 @@ import logging
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from rredcot.errors import RredcotError, did_you_mean
+from rredcot.evaluation.display import describe_grading
 from rredcot.files import write_text
 from rredcot.report.tables.cells import Cell, Columns, compare, pool, why_unranked
 from rredcot.report.tables.formats import Grid, to_csv, to_latex, to_markdown
 from rredcot.report.tables.layouts import comparison_table, score_table
 from rredcot.report.tables.methods import Method, group_methods
-from rredcot.report.tables.runs import Grading, find_runs
+from rredcot.report.tables.runs import Grading, Run, find_runs
 
 log = logging.getLogger(__name__)
-
-_GRADERS = {"verifier": "the grader", "judge": "the judge ensemble"}
-_KINDS = {
-    "strict": "the grader",
-    "lenient": "the grader with lenient extraction",
-    "reward": "the run's own reward",
-}
 
 
 def write_tables(
@@ -34,8 +28,9 @@ def write_tables(
 
     `baseline` is a row's label, or a part that only one label has. It defaults to the first row.
     """
-    if grading not in _GRADERS:
-        raise RredcotError(f"report.grading is '{grading}'. {did_you_mean(grading, _GRADERS)}")
+    if grading not in get_args(Grading):
+        hint = did_you_mean(grading, get_args(Grading))
+        raise RredcotError(f"report.grading is '{grading}'. {hint}")
     found, skipped = find_runs(runs, grading)
     others = ", ".join(f"{count} {reason}" for reason, count in skipped.items()) or "none"
     if not found:
@@ -51,12 +46,7 @@ def write_tables(
     columns = _columns(methods, grading)
     baseline = _choose(baseline, [method.title for method in methods])
     comparisons = compare(columns, baseline)
-    kinds = {kind for run in found for kind in run.graded_by or ["strict"]}
-    graders = [_GRADERS[grading]] if grading == "judge" else [_KINDS[k] for k in sorted(kinds)]
-    caption = (
-        f"Accuracy by {' or '.join(graders)}, averaged over samples and seeds, "
-        "with 95% intervals over questions. The best is in bold"
-    )
+    caption = _caption(found, grading)
     tables = {
         "table_best": score_table(methods, columns, marks={1: "bold"}, caption=f"{caption}."),
         "table_ranked": score_table(
@@ -67,6 +57,9 @@ def write_tables(
         ),
         "comparisons": comparison_table(comparisons, baseline),
     }
+    for other in "strict", "math_verify":
+        if grading == "verifier" and all(other in run.other_verifiers for run in found):
+            tables[f"table_by_{other}"] = _table_by(other, runs)
     return {
         "grading": grading,
         "baseline": baseline,
@@ -77,6 +70,23 @@ def write_tables(
             file for name, table in tables.items() for file in _write(table, output_dir, name)
         ],
     }
+
+
+def _table_by(verifier: Grading, runs: Sequence[Path]) -> Grid:
+    found, _ = find_runs(runs, verifier)
+    methods, caption = group_methods(found), _caption(found, verifier)
+    return score_table(
+        methods, _columns(methods, verifier), marks={1: "bold"}, caption=f"{caption}."
+    )
+
+
+def _caption(runs: Sequence[Run], grading: Grading) -> str:
+    used = {describe_grading(r.verifier, kind) for r in runs for kind in r.graded_by or ["strict"]}
+    graders = ["the judge ensemble"] if grading == "judge" else sorted(used)
+    return (
+        f"Accuracy by {' or '.join(graders)}, averaged over samples and seeds, "
+        "with 95% intervals over questions. The best is in bold"
+    )
 
 
 def _columns(methods: Sequence[Method], grading: Grading) -> Columns:
