@@ -1,8 +1,12 @@
 """The one error that users are meant to see."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib.util import find_spec
+
+# What a terminal would obey or hide, such as ESC and the marks that reverse text. Not \t or \n.
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class RredcotError(Exception):
@@ -10,6 +14,14 @@ class RredcotError(Exception):
 
     The command line prints it without a traceback.
     """
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # A message may quote a user's row.
+
+
+def printable(text: str) -> str:
+    r"""Spell out control characters: ESC becomes the four characters `\x1b`."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def did_you_mean(word: str, options: Iterable[str]) -> str:
