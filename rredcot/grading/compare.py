@@ -8,12 +8,23 @@ from fractions import Fraction
 from itertools import product
 
 from rredcot.grading.grammar import Tree, read, spelling, symbols, walk
-from rredcot.grading.words import SCALES, Unit, charged, same_unit
+from rredcot.grading.options import same_selection
+from rredcot.grading.units import Unit, same_unit
+from rredcot.grading.words import SCALES, has_qualifier
 
 _CONSTANTS = {"e", "i", r"\pi", r"\infty"}
 _FLIPPED = {">": "<", r"\ge": r"\le"}
 _INFINITY: Tree = ("symbol", r"\infty")
 _COLLECTIONS = ("list", "or", "set")
+_IN_BRACKETS = re.compile(r"(-?[\d.,/]+) \(([a-zA-Z$][a-zA-Z$ ./'-]*)\)")
+_IN_TEXT = re.compile(r"(-?[\d.,/]+)[\\, ]*\\(?:text|mathrm|mbox)\{[ ~]?([a-zA-Z][a-zA-Z/]+)\}")
+_THEREFORE = re.compile(
+    r"\\(?:Rightarrow|Longrightarrow|implies|therefore)\b|[⇒∴]|\b(?:so|thus|hence|therefore)\b ?\}?"
+)
+# Signs that a question defines for itself: `4 \star 3`.
+_OWN_OPERATOR = re.compile(
+    r"\\(?:(?:big)?star|oplus|otimes|odot|[dD]iamond|bullet|triangle|\w+suit|#)(?![a-zA-Z])|[@★※⊕⊗]"
+)
 
 
 class NeedsAlgebraError(Exception):
@@ -27,6 +38,9 @@ def rational(question: str, a: Tree, b: Tree) -> bool:
         decimal = any("." in n[1] for n in (*walk(a), *walk(b)) if n[0] == "number")
         if x == y or not decimal or abs(x - y) > Fraction(1, 10**6):
             return x == y
+    kinds = {a[0], b[0]}
+    if question == "equal" and kinds <= {"symbol", "number"} and (_variables(a) or _variables(b)):
+        return a == b  # An option's letter is no number and no other letter.
     raise NeedsAlgebraError
 
 
@@ -35,7 +49,10 @@ def same(gold: str, given: str, holds: Callable[[str, Tree, Tree], bool] = ratio
     written = spelling(gold), spelling(given)
     if written[0] == written[1] or not all(written):
         return all(written)
-    for x, y in product(_variants(_labelled(gold)), _variants(given)):
+    selected = same_selection(gold, given)
+    if selected is not None:
+        return selected
+    for x, y in product(_variants(_labelled(gold)), _variants(given) + _results(gold, given)):
         a, b = read(x), read(y)
         if a[0] == "words" and b[0] != "words":
             return a[1] == written[1].casefold()
@@ -52,15 +69,22 @@ def same(gold: str, given: str, holds: Callable[[str, Tree, Tree], bool] = ratio
     return False
 
 
+def is_read(answer: str) -> bool:
+    """Say whether the grammar gives `answer` a meaning."""
+    return read(_labelled(answer))[0] != "unread"
+
+
 def fits(gold: str, unit: Unit) -> bool:
     """Say whether a unit that stands outside the box agrees with the gold answer's."""
     return not unit or same_unit(_unit(read(_labelled(gold)))[0], unit)
 
 
 def _labelled(gold: str) -> str:
-    """In a gold answer such as `3 (t-shirts)` the bracket says what is counted, known or not."""
-    match = re.fullmatch(r"(-?[\d.,/]+) \(([a-zA-Z$][a-zA-Z$ ./'-]*)\)", gold.strip())
-    if not match or charged(match[2]) or SCALES.keys() & set(match[2].split()):
+    r"""In a gold such as `3 (t-shirts)` or `3\text{ kWh}` the words are a unit, known or not."""
+    match = _IN_BRACKETS.fullmatch(gold.strip())
+    if not match and read(gold)[0] == "unread":
+        match = _IN_TEXT.fullmatch(gold.strip(" $"))
+    if not match or has_qualifier(match[2]) or SCALES.keys() & set(match[2].split()):
         return gold
     typeset = rf"{match[1]}\text{{ {match[2]}}}"
     return typeset if read(typeset)[0] == "unit" else match[1]
@@ -72,6 +96,33 @@ def _variants(answer: str) -> list[str]:
     if re.fullmatch(r"\d{1,3}(?:,[1-9]\d\d)+", answer):  # 125,216 is one number, or two.
         return [answer, answer.replace(",", ", ")]
     return [answer]
+
+
+def _results(gold: str, given: str) -> list[str]:
+    r"""Return what is left of `given` without its working.
+
+    `x + 1 = 4 \Rightarrow x = 3` gives `x = 3`, and `2m + 3n = 11` gives `11`.
+    """
+    if "=" not in given or has_qualifier(given) or _THEREFORE.search(gold):
+        return []
+    last_step = _THEREFORE.split(given)[-1]
+    sides = re.split(r"(?<![<>!])=", last_step)
+    if not any(node[0] == "relation" for node in walk(read(gold))):
+        while len(sides) > 1 and _is_quantity(sides[0], is_worked_out=len(sides) > 2):
+            del sides[0]
+    result = "=".join(sides)
+    return [result] if result != given else []
+
+
+def _is_quantity(side: str, is_worked_out: bool) -> bool:
+    """Say whether `side` names what was asked for. In `2x = 6` it is still to be solved."""
+    tree = read(_OWN_OPERATOR.sub("+", side))
+    if tree[0] in ("unread", "words", "relation", "scoped", *_COLLECTIONS):
+        return False
+    letters = symbols(tree)
+    if _OWN_OPERATOR.search(side):
+        return True
+    return bool(_variables(tree)) and (len(letters) > 1 or is_worked_out)
 
 
 @dataclass(frozen=True)
@@ -86,8 +137,6 @@ class _Comparison:
         if a[0] == b[0] == "scoped" and _limits(a) and _limits(b) and _limits(a) != _limits(b):
             return False
         a, b = (tree[1] if tree[0] == "scoped" else tree for tree in (a, b))
-        if "choice" in (a[0], b[0]):
-            return self.choices(a, b)
         if any(
             node[0] in ("union", "without", "builder") or _is_range(node) for node in (a, b)
         ) or (any(tree[0] in ("or", "list") and any(map(_is_range, tree[1:])) for tree in (a, b))):
@@ -95,12 +144,6 @@ class _Comparison:
             if x and y:
                 return len(x[0] | y[0]) <= 1 and self.holds("region", x[1], y[1])
         return self.collections(a, b)
-
-    def choices(self, a: Tree, b: Tree) -> bool:
-        (letter, value), (other, given) = _choice(a), _choice(b)
-        if letter and other:
-            return letter == other and not (value and given and not self.answers(value, given))
-        return bool(value and given and self.answers(value, given))
 
     def collections(self, a: Tree, b: Tree) -> bool:
         xs, ys = _members(a), _members(b)
@@ -186,7 +229,8 @@ class _Comparison:
             return self.values(a[1], b[1])
         if "percent" in (a[0], b[0]):  # Asked for a percentage, people write both 25 and 25%.
             x, y = (tree[1] if tree[0] == "percent" else tree for tree in (a, b))
-            return self.values(x, y) or self.holds("equal", a, b)
+            is_share = a[0] == "div" and 0 < (_fraction(a) or 0) < 1  # But 1/6 is not 1/6 %.
+            return (not is_share and self.values(x, y)) or self.holds("equal", a, b)
         if a[0] == "base":  # The question names the base, so the reply need not.
             return b == a[1]
         a, b = _as_tuple(a, b), _as_tuple(b, a)
@@ -219,12 +263,6 @@ def _unit(tree: Tree) -> tuple[Unit, Tree]:
     if tree[0] == "neg" and tree[1][0] == "unit":
         return tree[1][1], ("neg", tree[1][2])
     return (tree[1], tree[2]) if tree[0] == "unit" else ((), tree)
-
-
-def _choice(tree: Tree) -> tuple[str | None, Tree | None]:
-    if tree[0] == "choice":
-        return tree[1], tree[2]
-    return (tree[1], None) if tree[0] == "symbol" and tree[1].isupper() else (None, tree)
 
 
 def _limits(scoped: Tree) -> list[Tree]:

@@ -6,45 +6,56 @@ from typing import Literal
 
 from rredcot.data.boxes import Box, find_boxes
 from rredcot.errors import RredcotError
-from rredcot.grading import prose, words
-from rredcot.grading.grammar import read
-from rredcot.grading.prose import Claim
+from rredcot.grading import options, prose, words
+from rredcot.grading.prose import LETTER, VALUE, Claim
+from rredcot.grading.sentences import (
+    LONGEST_SENTENCE,
+    SENTENCE_END,
+    first_sentence,
+    last_sentence,
+    leading_math,
+    spoken,
+    unmarked,
+)
+from rredcot.grading.statements import find_markers, stated_claim
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 
 Extraction = Literal["strict", "lenient"]
 
-_UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\}|\\phantom)")
-_ANSWER = "answer|respuesta|réponse|antwort|resposta|risposta|ответ|jawaban|đáp án"
-_MARKER = re.compile(
-    rf"\b(?:{_ANSWER}|(?<=correct )(?:option|choice))(?: final[e]?| correcta)?"
-    r"(?: to (?:the|this|your) (?:question|problem))?\*{0,2}"
-    r"(?: (?:is|(?:must|should|will|would) be|es|est|ist|lautet|é|è)\b| ?(?:[:=]|->))"
-    rf"|^[#* ]{{0,9}}(?:final )?(?:{_ANSWER})[* ]{{0,9}}$|<(?:final_)?answer>"
-    r"|(?<!#)####(?= ?[-\\$]{0,3}\.?\d)(?! ?\d{1,9}[.)] \w)"
-    r"|答案(?:[是为為选]|应该?[是为]| ?:)|答 ?:|故选|答え(?:は| ?:)|정?답(?:은| ?:)",
-    re.I | re.M,
-)
-# The words before "answer" that make it the reply's own, and not a wrong or a possible one.
-_OWN = re.compile(
-    r"(?:^|[^\w ]|\b(?:the|my|our|your|so|thus|hence|therefore|la|die|a)\b|\d|[^\x00-\x7f]) ?"
-    r"(?:(?:final|correct|right|exact|best|true|real|actual|required|desired|numerical|simplified"
-    r"|short|only|richtige|bonne) ){0,3}$",
-    re.I,
-)
-_HEARSAY = re.compile(r"\b(?:of|claims?|says?|said|thought|naive(?:ly)?|(?<!I )thinks?)\b", re.I)
-# `The answer is consistent with the table` is about an answer, and gives none.
-_REMARK = re.compile(
-    r" ?(?:\w{1,12}ly |also |indeed )?(?:consistent|correct|right|valid|reasonable|unique|verified"
-    r"|confirmed|checked|rounded|expressed|written|based|obtained|found|independent|in|an integer"
-    r"|the same|boxed|what)\b"
-)
-_PROPERTY = re.compile(r" (?:indeed )?(?:even|odd|positive|prime|real|finite)\b")
-_MOVES_ON = re.compile(
-    rf"\b(?:{words.DENIAL}|wait|actually|instead|sorry|correction|so|therefore|thus|hence)\b", re.I
-)
-_OFFERS = re.compile(rf"\b(?:{words.OR}|alternative(?:ly)?|also|otherwise|another)\b", re.I)
-_NUMBER = re.compile(r"(?:(?<![\w)])-)?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+)(?:/\d+)?")
 _MOST_STATEMENTS = 8
+_LONGEST_WAY_TO_LETTER = 300  # Characters between a boxed value and its boxed option.
+_UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\}|\\phantom)")
+_NUMBER = re.compile(r"(?:(?<![\w)])-)?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+)(?:/\d+)?")
+# A box that is a piece of a number or a fraction: `2\boxed{5}`, `\boxed{5}0`, `$\boxed{5}!$`.
+_DIGITS_BEFORE = re.compile(r"(?<![\d.])([\d.]*\d) ?\Z")
+_GLUED_AFTER = re.compile(r"\.?\d|!\s?(?:\$|\\[)\]])|\}\{")
+
+# Words between two boxes.
+_OFFERS = re.compile(rf"\b(?:{words.OR}|alternative(?:ly)?|also|otherwise|another)\b", re.I)
+_CORRECTS = re.compile(r"\b(?:no|wait|actually|instead|sorry|correction|mistake|wrong)\b", re.I)
+_CONCLUDES = re.compile(rf"\b(?:{words.NOT}|{words.WRONG}|so|therefore|thus|hence)\b", re.I)
+_JOINS = re.compile(r"\b(?:and|part|[ivx]{1,4})\b", re.I)
+
+# An option's letter beside a boxed value, and its value beside a boxed letter.
+_LETTER_BEFORE = re.compile(  # `(B) 12`, `option B, which is 12`
+    r"(?:\n|\A|\bis:? |(?i:option|choice) )\(? ?(?P<letter>[A-J]) ?(?:[).:,]|,? which is)[ :]*\Z"
+)
+_LETTER_STATED = re.compile(  # `The correct option is B. So it is 12`
+    r"(?i:answer|correct option|correct choice) is:? (?i:option )?\(?(?P<letter>[A-J])\)?[.,\n]"
+    r"(?P<gap>.{0,80})\Z",
+    re.S,
+)
+_LETTER_AFTER = re.compile(  # `12 (B)`, `12, which is option B`, `12. So B is correct`
+    r"(?:^ ?\(|^, which is |\b(?i:is|matches|to|choose|select|i\.e\.,?) (?i:option|choice|answer) "
+    r"|^[,( ]{1,3}(?i:option|choice) |\b(?i:choose|select) "
+    r"|(?:[.,]|\b(?i:so|thus|hence|therefore|option|choice)) (?=\(?[A-J]\)? is (?:the )?correct))"
+    r"\(? ?(?P<letter>[A-J])\b(?!')"
+)
+_VALUE_AFTER = re.compile(rf"[ ,:]*(?:(?:which is|that is|i\.e\.|namely)[,:]? )?(?={VALUE})")
+# What follows a later "the answer is", up to its value.
+_RESTATED = re.compile(
+    rf"[:\s]*(?:(?i:{words.FILLER}|{words.GUESS})[,:]? ?){{0,4}}(?={VALUE}|{LETTER})"
+)
 
 
 def extract_answer(
@@ -76,11 +87,11 @@ def find_claim(reply: str) -> Claim | None:
     boxes = _boxes(reply)
     if _UNCLOSED_BOX.search(reply, boxes[-1].end if boxes else 0):
         return None
-    return _boxed(reply, boxes) if boxes else _stated(prose.unmarked(reply))
+    return _boxed(reply, boxes) if boxes else stated_claim(unmarked(reply))
 
 
 def last_box_or_number(reply: str) -> str | None:
-    found = [box.content for box in _boxes(reply)] or _NUMBER.findall(prose.unmarked(reply))
+    found = [box.content for box in _boxes(reply)] or _NUMBER.findall(unmarked(reply))
     return found[-1] if found else None
 
 
@@ -95,78 +106,82 @@ def after_thinking(completion: str, thinking_open: bool) -> tuple[str, bool]:
 
 
 def _boxed(reply: str, boxes: list[Box]) -> Claim | None:
-    first = len(boxes) - 1
-    while first and _are_offered_together(reply[boxes[first - 1].end : boxes[first].start]):
-        first -= 1
-    after = reply[boxes[-1].end :]
-    parts = [box.content for box in boxes[first:]]
-    claim = prose.boxed(reply[: boxes[first].start], parts, after)
-    if not claim:
-        return None
-    if first < len(boxes) - 1:  # The last box has words of its own before it.
-        gap = prose.spoken(reply[boxes[-2].end : boxes[-1].start])
-        if not prose.boxed(gap.rstrip("-*/\n 0123456789"), parts[-1:], ""):
+    """The last box is the answer, together with those that are listed with it."""
+    first, is_either = len(boxes) - 1, False
+    while first > 0:
+        gap = spoken(reply[boxes[first - 1].end : boxes[first].start])
+        if not _are_listed_together(gap):
+            break
+        if prose.is_governed(gap):
             return None
-    # A later "the answer is" must repeat the box.
-    after = prose.unmarked(after)
-    markers = _markers(after)
-    if len(markers) > _MOST_STATEMENTS:
+        is_either = is_either or bool(_OFFERS.search(last_sentence(gap)))
+        first -= 1
+    parts = [box.content for box in boxes[first:]]
+    if is_either and len(set(parts)) > 1 and all(options.split(p).value is None for p in parts):
+        parts = [" or ".join(parts)]  # Not the selection of them all.
+    before, after = reply[: boxes[first].start], reply[boxes[-1].end :]
+    digits = _DIGITS_BEFORE.search(before[-50:])
+    if (digits and digits[1] != parts[0]) or _GLUED_AFTER.match(after):
         return None
-    for marker in markers:
-        rest = after[marker.end() :][: prose.LONGEST_SENTENCE]
-        sentence = prose.SENTENCE_END.split(rest.lstrip(": \n"))[0]
-        if re.search(r"\d|\b[A-J]\b", sentence) and not re.match("approx|about", sentence):
-            if not (again := prose.stated(rest)):
-                return None
-            claim = Claim(claim.parts + again.parts, claim.unit)
+
+    before, after = spoken(before), spoken(after)
+    claim = prose.weigh(before, parts, after)
+    restated = _restatements(after)
+    if claim is None or restated is None:
+        return None
+    claim = claim.offering(*restated, *_other_half_in_words(claim.answer, before, after))
+    if first > 0 and _is_other_half(boxes[first - 1].content, claim.answer, gap):
+        claim = claim.offering(boxes[first - 1].content)
     return claim
 
 
-def _are_offered_together(gap: str) -> bool:
+def _are_listed_together(gap: str) -> bool:
     """Say whether the boxes on either side of `gap` are one list, and not two attempts."""
-    sentences = prose.SENTENCE_END.split(prose.spoken(gap).rstrip())
+    sentences = SENTENCE_END.split(gap.rstrip())
     if _OFFERS.search(sentences[-1]):
         return True
-    text = " ".join(sentences)
-    silent = not re.search(r"[^\W\d]{2}", re.sub(r"\band\b", "", text))
-    return silent or (len(sentences) == 1 and not _MOVES_ON.search(text))
+    if not re.search(r"[^\W\d]{2}", _JOINS.sub("", gap)):  # No words, but for `and` or `(ii)`.
+        return True
+    return len(sentences) == 1 and not _CORRECTS.search(gap) and not _CONCLUDES.search(gap)
 
 
-def _markers(text: str) -> list[re.Match[str]]:
-    return [marker for marker in _MARKER.finditer(text) if not _REMARK.match(text, marker.end())]
-
-
-def _stated(reply: str) -> Claim | None:
-    if not (markers := _markers(reply)):
-        return _bare(reply.strip().removesuffix("."))
-    if markers[1:] and _PROPERTY.match(reply, markers[-1].end()):
-        markers.pop()
-    marker = markers[-1]
-    line = reply[max(0, marker.start() - prose.LONGEST_SENTENCE) : marker.start()]
-    lead = prose.SENTENCE_END.split(line)[-1]
-    if marker[0][0] not in "#<":
-        clause = re.split(r"[,;:] (?!or\b)|\bthen\b", lead)[-1]
-        doubted = words.charged(re.sub(r"(?i)\b(?:but|however)\b", "", clause))
-        offered = re.match(rf"(?i) ?(?:{words.OR}|{words.GUESS}|alternatively)\b", lead)
-        if doubted or offered or _HEARSAY.search(clause[-30:]) or not _OWN.search(lead[-80:]):
-            return None
-    claim = prose.stated(reply[marker.end() :])
-    if claim and markers[1:]:  # Statements with nothing between them are a list, as boxes are.
-        gap = re.sub(
-            r"(?i)</\w+>|\b(?:the|final)\b", "\n", reply[markers[-2].end() : marker.start()]
-        )
-        if not re.search(r"[^\W\d]{2}", gap) and (earlier := prose.stated(gap)):
-            return Claim(earlier.parts + claim.parts, claim.unit)
-    return claim
-
-
-def _bare(reply: str) -> Claim | None:
-    """A reply that is all mathematics is its own answer."""
-    formula = re.search(r"[\d\\=+^]|^\(?[A-J]\)?$", reply) and not re.match(
-        r"[^\W\d]{2,} [^\W\d]|[^\W\d]{4}(?!\()", reply
-    )
-    if len(reply) > prose.LONGEST_SENTENCE or "\n" in reply:
+def _restatements(after: str) -> list[str] | None:
+    """Return the values that "the answer is" gives after a box, or None if one is denied."""
+    markers = find_markers(after)
+    if len(markers) > _MOST_STATEMENTS:
         return None
-    if reply.lower() in ("yes", "no", "true", "false") or (formula and read(reply)[0] != "unread"):
-        return Claim((reply,))
-    return None
+    values = []
+    for marker in markers:
+        if re.search(r"(?i)\b(?:check|verif|test)", last_sentence(after[: marker.start()])):
+            continue  # `We check our answer: 17 × 44 = 748`
+        rest = after[marker.end() :][:LONGEST_SENTENCE]
+        if re.match(rf" (?:{words.NOT}) (?:{VALUE})", rest):
+            return None
+        intro = _RESTATED.match(rest)
+        if intro and not re.search("approx|about|roughly", intro[0]):
+            values.append(leading_math(rest[intro.end() :]))
+    return values
+
+
+def _other_half_in_words(answer: str, before: str, after: str) -> list[str]:
+    """Return the letter that is given for a boxed value, or the value for a boxed letter."""
+    option = options.split(answer)
+    if option.letter is None:
+        before, after = before[-_LONGEST_WAY_TO_LETTER:], after[:_LONGEST_WAY_TO_LETTER]
+        found = [_LETTER_BEFORE.search(before), _LETTER_AFTER.search(after)]
+        stated = _LETTER_STATED.search(before)
+        if stated and not _CORRECTS.search(stated["gap"]):
+            found.append(stated)
+        return [match["letter"] for match in found if match]
+    sentence = first_sentence(after).strip()
+    intro = _VALUE_AFTER.match(sentence)
+    value = sentence[intro.end() :] if intro else ""
+    return [value] if value == leading_math(value) else []
+
+
+def _is_other_half(earlier: str, answer: str, gap: str) -> bool:
+    """Say whether an `earlier` box and the answer are an option's value and its letter."""
+    if len(gap) > _LONGEST_WAY_TO_LETTER or _CORRECTS.search(gap):
+        return False
+    a, b = options.split(earlier), options.split(answer)
+    return (a.letter is None and b.value is None) or (a.value is None and b.letter is None)

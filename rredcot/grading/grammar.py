@@ -13,6 +13,7 @@ from typing import Any
 
 from rredcot.grading import words
 from rredcot.grading.notation import FUNCTIONS, Token, tokenise
+from rredcot.grading.units import Unit, read_unit
 
 Tree = tuple[Any, ...]
 
@@ -56,7 +57,12 @@ def read(text: str, variables: frozenset[str] = frozenset(), bare_units: bool = 
 
 def spelling(text: str) -> str:
     """Return `text` without its typography. Two numbers stay apart: `2 1/2` is not `21/2`."""
-    pieces = (f"({t.text})" if t.kind == "number" else t.text for t in tokenise(text))
+    pieces = []
+    for kind, piece, _ in tokenise(text):
+        is_capitalised = kind == "word" and len(piece) > 2 and piece.istitle()
+        pieces.append(
+            f"({piece})" if kind == "number" else piece.lower() if is_capitalised else piece
+        )
     return "".join(pieces)
 
 
@@ -98,33 +104,12 @@ def _without_lead(tokens: list[Token]) -> list[Token]:
         lead += f"{token.text} "
     match = _LEAD.match(lead)
     assert match  # All of the pattern is optional.
-    return tokens if words.charged(match["subject"] or "") else tokens[match[0].count(" ") :]
+    return tokens if words.has_qualifier(match["subject"] or "") else tokens[match[0].count(" ") :]
 
 
 def _answer(tokens: list[Token]) -> Tree:
-    shape = "".join(token.text if len(token.text) == 1 else "_" for token in tokens[:4])
-    if re.fullmatch(r"\([a-j]\)", shape):
-        return ("choice", shape[1].upper(), None)
-    if label := re.match(r"\(([A-J])\)(?:[.:]|(?![-+^_/=,]))|([A-J])(?:\)|[.:](?![A-Z]))", shape):
-        return ("choice", label[1] or label[2], _option(tokens[label.end() :]))
-    if re.match(r"\([A-J]\)[_-]", shape) and tokens[3].text not in (r"\cdot", "_"):
-        return ("choice", shape[1], _option(tokens[3:]))
     if _is_phrase(tokens):
         return ("words", "".join(token.text for token in tokens).casefold())
-    return _Parser(tokens).whole()
-
-
-def _option(tokens: list[Token]) -> Tree | None:
-    """Read what follows an option's letter, which may not name or hint at another option."""
-    if not tokens:
-        return None
-    text = " ".join(token.text for token in tokens)
-    doubt = rf"{words.OR}|{words.GUESS}|wrong|incorrect|answer|option|be (?:right|correct|it)"
-    hedge = rf"\b(?:[A-J]|(?i:{doubt}))\b|(?:^|\W )(?:\( )?[a-j] \)"
-    if re.search(hedge, text) or re.match(r"(?:is|and|but|if|unless|not|never|\w+n't)\b", text):
-        raise _UnreadError
-    if _is_phrase(tokens):
-        return ("words", text.replace(" ", "").casefold())
     return _Parser(tokens).whole()
 
 
@@ -260,7 +245,7 @@ class _Parser:
             unit, value = unit | dict(value[1]), value[2]
         return ("unit", tuple(sorted(unit.items())), value) if unit else value
 
-    def unit(self, singular: bool) -> words.Unit:
+    def unit(self, singular: bool) -> Unit:
         bracket = self.peek().text == "(" and self.peek(1).kind == "word"
         said: list[str] = []
         ends, ahead = [0], int(bracket)
@@ -280,7 +265,7 @@ class _Parser:
                 break
             ahead += 1
             ends.append(ahead)
-        unit, used = words.read_unit(said, singular)
+        unit, used = read_unit(said, singular)
         self.at += ends[used]
         if used and bracket:
             self.expect(")")
@@ -320,6 +305,8 @@ class _Parser:
                     self.deeper()
                 else:
                     factors.append(factor)
+            elif factors[-1][0] == "percent" and self.take("of"):
+                factors.append(self.power())
             elif self.at_factor():
                 if divided and not self.peek().spaced:  # 1/2x is written for x/2 and for 1/(2x).
                     raise _UnreadError
@@ -451,13 +438,7 @@ class _Parser:
             start = ("div", _number(f"0{whole}{fixed}"), _number("1" + "0" * len(fixed)))
             return ("add", start, ("div", _number(cycle), period))
         if text.lower() in words.NUMBERS:
-            value = words.NUMBERS[text.lower()]
-            hyphen = self.peek().text == "-"
-            if value >= 20 and 0 < (ones := words.NUMBERS.get(self.peek(hyphen).text, 0)) < 10:
-                self.at, value = self.at + 1 + hyphen, value + ones
-            elif hyphen and self.peek(1).text in words.PARTS:
-                self.at += 1
-            return _number(value)
+            return _number(self.spelt_number(words.NUMBERS[text.lower()]))
         if token.kind in ("letter", "upright") or text.startswith(r"\mathbb"):
             return self.symbol(text, calls)
         if text in ("Var", "Cov", "Pr", r"\Pr"):
@@ -494,6 +475,23 @@ class _Parser:
             ends = "()" if text[1:] else ends
             return parts[0] if len(parts) == 1 else ("brackets", ends, *parts)
         raise _UnreadError
+
+    def spelt_number(self, value: int) -> int:
+        """Read on from the first word of `forty-two`, `three hundred eighty` or `one-sixth`."""
+        if self.peek().text == "hundred":
+            rest = 2 if self.peek(1).text == "and" else 1
+            if self.peek(rest).text in words.NUMBERS:
+                self.at += rest
+                self.deeper()
+                return 100 * value + self.spelt_number(words.NUMBERS[self.next().text])
+        hyphen = self.peek().text == "-"
+        ones = words.NUMBERS.get(self.peek(hyphen).text, 0)
+        if value >= 20 and 0 < ones < 10:
+            self.at += 1 + hyphen
+            return value + ones
+        if hyphen and self.peek(1).text in words.PARTS:
+            self.at += 1
+        return value
 
     def braces(self, opener: str) -> Tree:
         closer = opener.replace("{", "}")
@@ -557,7 +555,7 @@ class _Parser:
             texts.append(text.lstrip("\\"))
             if not level:
                 break
-        if words.charged(" ".join(texts)):
+        if words.has_qualifier(" ".join(texts)):
             raise _UnreadError
         return "".join(texts[1:-1])
 

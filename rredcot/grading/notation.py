@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from rredcot.grading.words import MEASURES, NUMBERS, OR, measure
+from rredcot.grading.units import MEASURES, measure
+from rredcot.grading.words import NUMBERS, OR
 
 FUNCTIONS = frozenset(
     re.findall(
@@ -29,6 +31,7 @@ _SPELLINGS = r"""
 \binom \dbinom \tbinom | \circ \degree | % \% | \{ \lbrace | , 、
 \} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀ | : \colon | . 。
 \epsilon \varepsilon | \phi \varphi | \overline \bar | ' \prime | € \euro | £ \pounds
+\vec \overrightarrow | _ \_
 """.replace(r"\N{SLASH}", "\N{FRACTION SLASH}").replace(r"\N{UNION}", "\N{UNION}")
 _SYMBOLS = (
     {other: row[0] for row in map(str.split, re.split(r"[|\n]", _SPELLINGS)) for other in row}
@@ -55,7 +58,7 @@ _TOKEN = re.compile(
     rf"|(?P<font>{UPRIGHT}|{STYLE}) ?(?P<brace>\{{)?"
     r"|(?P<repeating>\d*\.\d*(?:\\(?:overline|bar|dot) ?(?:\{\d+\}|\d)|\(\d+\)))"
     rf"|(?P<number>{_NUMBER})"
-    r"(?:(?:\^\{?)?(?:\\text\{ ?(?:st|nd|rd|th)\}|(?:st|nd|rd|th)\b)(?P<close>\})?)?"
+    r"(?:(?:\^\{?)?(?:\\(?:text|mathrm)\{ ?(?:st|nd|rd|th)\}|(?:st|nd|rd|th)\b)(?P<close>\})?)?"
     r"|(?P<clock>\b[apAP]\.[mM]\b\.?|\b[AP]M\b)"
     r"|(?P<run>[a-zA-ZÀ-ÖØ-öø-ž]+(?:['’][st]\b)?|[\u0400-\u04ff]+)"
     rf"|(?P<ideograph>平方|立方|{OR}|{'|'.join(n for n in MEASURES if n[1:] and n > 'ÿ')}"
@@ -69,6 +72,12 @@ _RESPELT = [
     (re.compile(pattern), spelling)
     for pattern, spelling in [
         (r"^\*\*(.+)\*\*$", r"\1"),
+        (r"(?<![a-zA-Z}^_])\{([a-zA-Z])\}(?=\\?_)", r"\1"),  # {a}_{n}
+        (r"(?:(?<=\\\})|(?<=\\mathbb\{R\})) ?- ?(?=\\\{|\\left\\\{)", r"\\setminus"),
+        (r"^\]([^][]+)([][])$", r"(\1\2"),  # The French interval ]1, 2[
+        (r"^([(\[][^][]+)\[$", r"\1)"),
+        (r"(?<=[a-z]{4}) condition(?=\.?\}?$)", ""),  # A sufficient (condition)
+        (r"^(?:\\text\{ ?)?Rs\.? ?\}?(?=[\\ ]{0,3}\d)", "₹"),
         (r"(\.\d{0,6}?)(\d{1,6}?)\2{2,9}(?:\.\.\.|\\[lc]?dots)", r"\1\\overline{\2}"),
         (r"\\dot\{(\d)\}(\d{0,20})\\dot\{(\d)\}", r"\\overline{\1\2\3}"),
         (r"\^(?:\{\\prime\}|\\prime)", "'"),
@@ -78,6 +87,13 @@ _RESPELT = [
         (r"^(?:\\text\{)?[aA]ll real numbers\}?$", r"\\mathbb{R}"),
     ]
 ]
+# Equations behind a brace. With `&` it is a function in pieces, which matches as text.
+_SYSTEM = re.compile(
+    r"(?:\\left ?\\\{ ?)?\\begin\{(?:cases|array\} ?\{[lcr]|aligned)\}(?P<rows>.{0,1000}?)"
+    r"(?:\\\\ ?)?\\end\{(?:cases|array|aligned)\}(?: ?\\right ?\.)?",
+    re.S,
+)
+_SPACED_BOLD = re.compile(r"\\mathbf\{(?:- )?\d(?: \d){1,20}\}")  # As OCR writes a bold number.
 # Two letters are a product, but for these.
 _SHORT_WORDS = frozenset(
     re.findall(r"\w+", "or is if no to of in so it cm mm km kg ml ft lb oz hr")
@@ -103,6 +119,7 @@ def plain_unicode(text: str) -> str:
             return r"\frac{{{}}}{{{}}}".format(*flat.split("\N{FRACTION SLASH}"))
         return f"{'^' if shaped['up'] else '_'}{{{flat}}}"
 
+    text = re.sub("(?<=[①-⑨]) ?(?=[①-⑨])", ", ", text)  # ①② is not 12.
     text = _SHAPED.sub(reshape, text).replace("\N{DOUBLE-STRUCK CAPITAL R}", r"\mathbb{R}")
     # By character, because sorting a run of accents takes quadratic time.
     flat = {ord(char): unicodedata.normalize("NFKC", char) for char in set(text)}
@@ -110,11 +127,10 @@ def plain_unicode(text: str) -> str:
     return re.sub("[\u200b-\u200d\u2060\ufeff]", "", text).replace("°", r"^\circ ")
 
 
+@lru_cache(maxsize=64)  # Several rules look at one answer. None changes the list.
 def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     """Split `text`. A run of letters that are all in `variables` is their product, not a word."""
-    text = plain_unicode(text).strip()
-    for pattern, spelling in _RESPELT:
-        text = pattern.sub(spelling, text)
+    text = _respelt(text)
     tokens: list[Token] = []
     groups: list[tuple[bool, bool]] = []  # For each open brace: is it text, and is it a token?
     at, brackets, spaced = 0, 0, False
@@ -160,6 +176,27 @@ def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     if tokens and tokens[-1].text == ".":
         tokens.pop()
     return tokens
+
+
+def _respelt(text: str) -> str:
+    if not re.search(r"(?<!\\)\\(?!\\)", text):  # A file escaped each backslash once too often.
+        text = text.replace("\\\\", "\\")
+    text = re.sub(r"^\\\\\((.*)\\\\\)$", r"\1", plain_unicode(text).strip())  # Or only these two.
+    text = _SPACED_BOLD.sub(lambda bold: bold[0].replace(" ", ""), text)
+    text = _SYSTEM.sub(_as_list, text)
+    for pattern, spelling in _RESPELT:
+        text = pattern.sub(spelling, text)
+    return text
+
+
+def _as_list(system: re.Match[str]) -> str:
+    """A system of equations is the list of them. A column of numbers is left as it is."""
+    rows = [row.strip(" \n,;.") for row in system["rows"].split("\\\\")]
+    if "&" in system["rows"]:
+        pieces = (re.sub(r",? ?& ?(?:\\text\{ ?(?:if|for) ?\})?", "&", row) for row in rows)
+        return r"\begin{cases}" + r" \\ ".join(pieces) + r"\end{cases}"
+    relations = all(re.search(r"[=<>≤≥]|\\[lgn][et]", row) for row in rows)
+    return ", ".join(rows) if relations else system[0]
 
 
 def _letters(run: str, upright: bool, glued: bool, variables: frozenset[str]) -> list[Token]:

@@ -25,6 +25,8 @@ QUESTIONS: dict[str, Callable[..., object]] = {
     "same": lambda gold, given: same(gold, given, holds),
     "library_verify": library.verify,
     "library_parses": library.parses,
+    "library_same": library.same_in_full,
+    "library_reads": library.reads_in_full,
 }
 _MEMORY_BYTES = 4 * 2**30
 # sympy loads much on first use. Loaded here, every child inherits it.

@@ -5,35 +5,44 @@ from pathlib import Path
 
 import pytest
 
-from rredcot.grading.grader import shared_grader
-
 HERE = Path(__file__).parent
 
 
-def by_kind():
-    kinds = {}
-    for line in (HERE / "faults.jsonl").read_text(encoding="utf-8").splitlines():
-        row = json.loads(line)
-        case = row["completion"], row["answer"], row["is_correct"]
-        kinds.setdefault(row["kind"], []).append(case)
+def read_cases():
+    """Return the cases of each kind, and those that are known to be misjudged."""
+    kinds, known = {}, []
+    for name in ("faults.jsonl", "false_rejects.jsonl"):
+        for line in (HERE / name).read_text(encoding="utf-8").splitlines():
+            row = json.loads(line)
+            case = row["completion"], [row["answer"]], row["is_correct"]
+            kinds.setdefault(row["kind"], []).append(case)
     for section in (HERE / "cases.txt").read_text(encoding="utf-8").split("\n## ")[1:]:
         kind, *lines = section.strip().split("\n")
         for line in lines:
-            gold, *replies = line[2:].split(" ¦ ")
+            label, _, rest = line.partition(" ")
+            golds, *replies = rest.split(" ¦ ")
+            cases = known if label.startswith("?") else kinds.setdefault(kind, [])
             for reply in replies:
                 reply = reply.replace("«", r"\boxed{").replace("»", "}").replace("¶", "\n")
-                kinds.setdefault(kind, []).append((reply, gold, line[0] == "+"))
-    return kinds
+                cases.append((reply, golds.split(" ‖ "), label.endswith("+")))
+    return kinds, known
 
 
-KINDS = by_kind()
+KINDS, KNOWN = read_cases()
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_verdicts_are_as_labelled(kind):
+def test_verdicts_are_as_labelled(grader, kind):
     differ = []
-    for reply, gold, right in KINDS[kind]:
-        verdict = shared_grader().grade(reply, gold)
-        if verdict.correct != right or verdict.status in ("error", "timeout"):
-            differ.append((gold, reply, verdict))
+    for reply, golds, right in KINDS[kind]:
+        for order in (golds, golds[::-1]):
+            verdict = grader.grade_any(reply, order)
+            if verdict.correct != right or verdict.status in ("error", "timeout"):
+                differ.append((order, reply, verdict))
     assert differ == []
+
+
+@pytest.mark.xfail(strict=True, reason="a known limit, which docs/grading.md gives")
+@pytest.mark.parametrize(("reply", "golds", "right"), KNOWN)
+def test_known_limits(grader, reply, golds, right):
+    assert grader.grade_any(reply, golds).correct == right

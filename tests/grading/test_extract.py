@@ -2,7 +2,6 @@ import pytest
 
 from rredcot.errors import RredcotError
 from rredcot.grading.extract import extract_answer
-from rredcot.grading.grader import shared_grader
 
 
 @pytest.mark.parametrize(
@@ -59,8 +58,8 @@ def test_lenient_settles_for_the_last_box_or_number(completion, strict, lenient)
     assert extract_answer(completion, extraction="lenient") == lenient
 
 
-def test_the_grader_is_strict_unless_told():
-    assert shared_grader().grade("She has 12.", "12").status == "no_answer"
-    assert shared_grader().grade("She has 12.", "12", extraction="lenient").correct
+def test_the_grader_is_strict_unless_told(grader):
+    assert grader.grade("She has 12.", "12").status == "no_answer"
+    assert grader.grade("She has 12.", "12", extraction="lenient").correct
     with pytest.raises(RredcotError, match="'strict' or 'lenient'"):
-        shared_grader().grade("12", "12", extraction="loose")
+        grader.grade("12", "12", extraction="loose")

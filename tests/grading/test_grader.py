@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import pytest
 
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import Grader, Verdict, shared_grader
+from rredcot.grading.grader import Grader, Verdict
 
 TOWER = "9^{9^{9^{9^{9}}}}-1"
 
@@ -97,11 +98,6 @@ DIFFERENT = [
     ("(B) 12", "(C) 12"),
     ("x^2+1=0", "x^2+2=0"),
 ]
-
-
-@pytest.fixture(scope="module")
-def grader():
-    return shared_grader()
 
 
 def boxed(answer):
@@ -236,5 +232,8 @@ def test_gold_answers_match_themselves_and_not_their_neighbours(grader, public_d
     for path in paths:
         answers = [row.answer for row in File(path=str(path)).load().kept]
         assert all(grader.grade(boxed(answer), answer).correct for answer in answers), path
-        pairs = [(a, b) for a, b in zip(answers, answers[7:], strict=False) if a != b]
+        # `\text{B}` and `B: 12` are the option B.
+        plain = {a: re.sub(r"^(?:\\text\{)?([A-D])(?:\}|:.*)$", r"\1", a) for a in answers}
+        pairs = zip(answers, answers[7:], strict=False)
+        pairs = [(a, b) for a, b in pairs if plain[a] != plain[b]]
         assert sum(grader.grade(boxed(b), a).correct for a, b in pairs) <= 0.002 * len(pairs), path

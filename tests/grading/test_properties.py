@@ -6,7 +6,6 @@ from fractions import Fraction
 import pytest
 
 from rredcot.grading.extract import extract_answer
-from rredcot.grading.grader import shared_grader
 
 DRAWS = 300
 WIDE = {ord(digit): ord(digit) + 0xFEE0 for digit in "0123456789"}
@@ -44,17 +43,17 @@ def within(frame, text):
     return frame.replace("@", text)
 
 
-def test_no_harmless_notation_is_rejected():
+def test_no_harmless_notation_is_rejected(grader):
     draw = random.Random(0)
     for _ in range(DRAWS):
         gold, right, _ = values(draw)
         text = within(draw.choice(DRESS), within(draw.choice(STYLES), right))
         reply = within(draw.choice(BOXES + STATEMENTS), text)
-        assert shared_grader().grade(reply, gold).correct, reply
+        assert grader.grade(reply, gold).correct, reply
 
 
 @pytest.mark.parametrize("place", ["in the box", "around the box", "in a statement"])
-def test_no_hedge_negation_or_change_of_value_is_accepted(place):
+def test_no_hedge_negation_or_change_of_value_is_accepted(grader, place):
     draw = random.Random(place)
     for spoiler in SPOILERS * 3:
         gold, right, other = values(draw)
@@ -64,10 +63,10 @@ def test_no_hedge_negation_or_change_of_value_is_accepted(place):
         else:
             right = rf"$\boxed{{{right}}}$" if place == "around the box" else f"${right}$"
             reply = f"The answer is {within(spoiler.replace('#', f'${other}$'), right)}."
-        assert not shared_grader().grade(reply, gold).correct, reply
+        assert not grader.grade(reply, gold).correct, reply
 
 
-def test_no_list_of_options_is_accepted():
+def test_no_list_of_options_is_accepted(grader):
     draw = random.Random(0)
     for _ in range(DRAWS):
         letters = draw.sample("ABCDE", draw.randint(2, 5))
@@ -75,7 +74,7 @@ def test_no_list_of_options_is_accepted():
         joint = draw.choice([", ", " ", " or ", " and ", "/", "; ", r"\quad "])
         text = joint.join(within(shape, letter) for letter in letters)
         reply = within(draw.choice(BOXES + STATEMENTS), text)
-        assert not any(shared_grader().grade(reply, gold).correct for gold in letters), reply
+        assert not any(grader.grade(reply, gold).correct for gold in letters), reply
 
 
 def formula(draw, depth):
@@ -89,12 +88,12 @@ def formula(draw, depth):
     return draw.choice([*ways, (rf"\frac{{{a}}}{{{b}}}", x / y)] if y else ways)
 
 
-def test_formulas_have_the_value_that_python_gives_them():
+def test_formulas_have_the_value_that_python_gives_them(grader):
     draw = random.Random(0)
     for _ in range(100):
         latex, value = formula(draw, 3)
-        assert shared_grader().equivalent(str(value), latex), latex
-        assert not shared_grader().equivalent(str(value + Fraction(1, 10**9)), latex), latex
+        assert grader.equivalent(str(value), latex), latex
+        assert not grader.equivalent(str(value + Fraction(1, 10**9)), latex), latex
 
 
 @pytest.mark.full
@@ -108,6 +107,9 @@ def test_formulas_have_the_value_that_python_gives_them():
         "$",
         "1",
         "1,",
+        "111, ",
+        "A ",
+        "it is ",
         "a",
         "*",
         "#",
