@@ -13,6 +13,7 @@ prompt:
   system: null # A system message.
   # Any column of the row can be named, as in {choices}.
   user: "{problem}\nPlease reason step by step, and put your final answer within \\boxed{}."
+  allow_solution: null # true lets {solution} show the reference in a benchmark's prompts too.
 cues: # The paper does not give its cues; these are ours.
   answer: "\n\nFinal answer:\n\\boxed{" # Leads from a cut-off trace to the answer.
   answer_end: "}" # Scored with the answer.

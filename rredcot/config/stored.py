@@ -7,9 +7,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from rredcot.data.history import FIRST_READING
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
-from rredcot.runs.resume import stored_config
+from rredcot.runs.resume import reading_of, stored_config
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,9 @@ def settle(raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path) -> tu
         source = Path(str(raw["checkpoints_of"])).expanduser()
         if not (source / "config.yaml").exists():
             raise RredcotError(f"checkpoints_of={source} is no run's folder. Correct the path.")
-        return _on_top_of(source, raw, choices, [*named, "task", "name", "output_dir", "resume"])
+        named += ["task", "name", "output_dir", "resume"]
+        raw, choices = _on_top_of(source, raw, choices, named)
+        return _with_template_as_trained(source, raw, named), choices
     if not (raw["resume"] and (folder / "config.yaml").exists()):
         return _with(raw, "trainer.max_steps", -1) if epochs else raw, choices
     if groups <= {"logger", "judge"}:
@@ -62,6 +65,14 @@ def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[
     for key in named:
         stored = _with(stored, key, _get(raw, key))
     return stored, _choices(folder) | {key: choices[key] for key in named if key in choices}
+
+
+def _with_template_as_trained(folder: Path, raw: Raw, named: list[str]) -> Raw:
+    """The first release left braces as typed, so its checkpoints are prompted that way."""
+    own_template = any(key.startswith("model.prompt") for key in named)
+    if own_template or _get(raw, "model.prompt") is _MISSING or reading_of(folder) != FIRST_READING:
+        return raw
+    return _with(raw, "model.prompt.fill_columns", False)
 
 
 def _keeping(key: str, folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:

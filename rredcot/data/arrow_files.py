@@ -12,11 +12,12 @@ from rredcot.errors import RredcotError
 class ArrowRecords:
     """The rows of an Arrow table, turned into Python objects only when looked at."""
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Any, *, short_floats: bool = True) -> None:
         import pyarrow
 
+        self.as_stored = table
         # Widened through its shortest text, a float32 of 0.1 stays 0.1.
-        for index, column in enumerate(table.schema):
+        for index, column in enumerate(table.schema if short_floats else ()):
             if (text := _retyped(column.type, pyarrow.string())) != column.type:
                 wide = table[index].cast(text).cast(_retyped(column.type, pyarrow.float64()))
                 table = table.set_column(index, column.name, wide)

@@ -1,8 +1,9 @@
 """Finding a row's gold answer, and saying when there is none to train on."""
 
 import re
+from functools import lru_cache
 
-from rredcot.data.boxes import final_parts, find_boxes
+from rredcot.data.boxes import Box, final_parts, find_boxes
 
 _LONGEST_ANSWER = 1000
 _GSM8K_END = re.compile(r"(?:^|\s)#### *([^\n#]{1,40})\Z")
@@ -84,11 +85,17 @@ def without_unit(answer: str) -> str:
     return match[1] if match and not _NOT_A_UNIT.search(match[2]) else answer
 
 
+@lru_cache(maxsize=4)
+def boxes_in(text: str) -> list[Box]:
+    """`find_boxes`, which a row's gold and then its review both need. Do not change the list."""
+    return find_boxes(text)
+
+
 def marked(text: str) -> list[str]:
     """Return the answers that `text` marks. Boxes that stand side by side make one answer."""
     if "####" in text and (end := _GSM8K_END.search(text)) and "\\boxed" not in text:
         return [end[1]]
-    boxes = find_boxes(text)
+    boxes = boxes_in(text)
     distinct = list({"".join(box.content.split()): box.content for box in boxes}.values())
     if len(distinct) > 1 and len(parts := final_parts(text, boxes)) >= len(distinct):
         return [", ".join(parts)]

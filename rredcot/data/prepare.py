@@ -11,8 +11,10 @@ from rredcot.data.cells import CellError, get, is_blank, is_missing, parsed, unp
 from rredcot.data.choices import Form, Options, find_forms, read_options, shuffled
 from rredcot.data.columns import key
 from rredcot.data.conversations import Turn, messages_in, prompt_turns, reply
+from rredcot.data.doubts import DOUBTS
 from rredcot.data.gold import closing_answer, gold, is_bare, is_proof, marked, without_unit
 from rredcot.data.layout import Layout, is_tag
+from rredcot.data.review import WARNINGS, reviewed
 from rredcot.data.rows import Row
 from rredcot.data.table import MAX_ROW_CHARS, Cell, Record, Spoiled, Table, too_large
 from rredcot.errors import RredcotError
@@ -25,11 +27,18 @@ _SPACED_NUMBER = re.compile(rf"-?{_SPACED}")
 _MEDIA_TEXT = re.compile(
     r"\.(?:png|jpe?g|gif|webp|svg|bmp|tiff?|wav|mp[34])\b|^(?:data|https?):", re.I
 )
+# The label of a spreadsheet's row of sums.
+_TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|合计|总计) ?:?", re.I)
+# What a draft has in place of a reason while its gold awaits review, by where the gold is from.
+_STATED, _BOXED = _UNREVIEWED = ("unreviewed_stated", "unreviewed_boxed")
 
 
 @dataclass(frozen=True)
 class Preparer:
-    """Without `answers`, a row needs none. The sources describe the other fields."""
+    """Without `answers`, a row needs none. The sources describe the fields up to `solution_chars`.
+
+    The last three are all false for the runs of earlier releases.
+    """
 
     table: Table
     layout: Layout
@@ -37,6 +46,17 @@ class Preparer:
     answer_form: Form | None = None
     decimal_comma: bool | None = None
     solution_chars: tuple[int, int] | None = None
+    # Whether total rows and a workbook's decimal commas are noticed.
+    checks_sheets: bool = False
+    # Whether a gold is `reviewed`, and whether a doubt about it drops the row.
+    reviews_golds: bool = False
+    drops_doubtful: bool = False
+
+    def drops(self, reason: str | None) -> bool:
+        """Say whether `reason` drops a row. Any other is only warned of."""
+        if reason in WARNINGS:
+            return self.drops_doubtful and reason in DOUBTS
+        return reason is not None and reason not in _UNREVIEWED
 
     def require(self, *, problem: bool) -> None:
         """Stop unless the table has rows, and the columns that they need."""
@@ -61,6 +81,15 @@ class Preparer:
         return (self.row(index, record) for index, record in enumerate(self.table.records))
 
     def row(self, index: int, record: Record) -> tuple[Row, str | None]:
+        return self.review(*self.draft(index, record))
+
+    def review(self, draft: Row, reason: str | None) -> tuple[Row, str | None]:
+        if reason not in _UNREVIEWED:
+            return draft, reason
+        return reviewed(draft, stated=reason == _STATED)
+
+    def draft(self, index: int, record: Record) -> tuple[Row, str | None]:
+        """Return the row before its `review`, which takes longer than all the rest."""
         try:
             return self._row(index, record)
         except CellError as error:
@@ -119,16 +148,11 @@ class Preparer:
         answer, *others = (self._with_decimal_point(text) for text in (answer, *others))
 
         problem = BETWEEN_PARTS.join([*_spoken(earlier), question]) if earlier else question
-        if any(_HALF_CHARACTER.search(t) for t in (problem, answer, *solutions) if not t.isascii()):
+        if has_broken_text(problem, answer, *solutions):
             reason = "broken_text"
         if not question and layout.roles["problem"]:
             reason = reason or "no_problem"
-        if self.solution_chars:
-            shortest, longest = self.solution_chars
-            worked = [text for text in solutions if len(text) >= shortest]
-            solutions = [text for text in worked if len(text) <= longest]
-            if not solutions:
-                reason = reason or ("solution_too_long" if worked else "no_worked_solution")
+        solutions, unfit = self._of_fitting_length(solutions)
         row = Row(
             (self._one(record, "id") or "").strip() or str(index),
             problem,
@@ -140,7 +164,33 @@ class Preparer:
             turns=(*earlier, {"role": "user", "content": question}) if earlier else (),
             parts=parts,
         )
-        return row, reason
+        if self.checks_sheets and self._is_total(row):
+            return row, "total_row"
+        # A column of options has settled the gold, and so has `task=data` in a finished file.
+        settled = options or layout.finished or not self.answers
+        if self.reviews_golds and not settled and not unfit:
+            in_several_boxes = reason == "several_boxes" and stated is None and question
+            if reason is None or in_several_boxes:
+                return row, _BOXED if stated is None else _STATED
+        return row, reason or unfit
+
+    def _of_fitting_length(self, solutions: list[str]) -> tuple[list[str], str | None]:
+        """Return the solutions within `solution_chars`, and the reason if there are none."""
+        if not self.solution_chars:
+            return solutions, None
+        shortest, longest = self.solution_chars
+        worked = [text for text in solutions if len(text) >= shortest]
+        fitting = [text for text in worked if len(text) <= longest]
+        if fitting:
+            return fitting, None
+        return [], "solution_too_long" if worked else "no_worked_solution"
+
+    def _is_total(self, row: Row) -> bool:
+        if not self.table.is_workbook and not self.table.delimiter:
+            return False
+        # An id such as `sum` may name a real problem, which has words.
+        labelled = _TOTAL.fullmatch(row.id) and not any(map(str.isalpha, row.problem))
+        return bool(labelled or _TOTAL.fullmatch(row.problem))
 
     def _problem(self, record: Record) -> tuple[list[Turn], dict[str, str]]:
         """Return the turns before the user's last, and that turn's text by column."""
@@ -304,14 +354,18 @@ class Preparer:
             _COMMA_NUMBER.fullmatch(answer) or _SPACED_NUMBER.fullmatch(answer)
         ):
             return re.sub(r"[^-\d,]", "", answer).replace(",", ".")
-        # Spreadsheets use semicolons where the comma is taken.
-        unsure = self.decimal_comma is None and self.table.delimiter == ";"
-        if unsure and _COMMA_NUMBER.fullmatch(answer):
+        # Spreadsheets use semicolons where the comma is taken. A workbook gives no such sign.
+        unsure = self.table.delimiter == ";" or (self.table.is_workbook and self.checks_sheets)
+        if unsure and self.decimal_comma is None and _COMMA_NUMBER.fullmatch(answer):
             raise CellError(
                 f"the comma in the answer '{answer}' may be a decimal comma. Say whether it is "
                 "with dataset.decimal_comma=true or false."
             )
         return answer
+
+
+def has_broken_text(*texts: str) -> bool:
+    return any(_HALF_CHARACTER.search(text) for text in texts if not text.isascii())
 
 
 def _spoken(turns: list[Turn]) -> list[str]:

@@ -23,7 +23,7 @@ def read_hub(repo: str, split: str, subset: str | None, revision: str | None) ->
     import datasets
 
     try:
-        with _offline(trouble is not None):
+        with offline(trouble is not None):
             dataset = datasets.load_dataset(repo, subset, split=split, revision=commit)
     except Exception as error:  # The library's errors share no narrower base.
         raise RredcotError(
@@ -57,12 +57,12 @@ def ask_hub(repo: str, revision: str | None) -> tuple[str | None, str | None]:
 
 
 @contextmanager
-def _offline(offline: bool) -> Iterator[None]:
+def offline(wanted: bool) -> Iterator[None]:
     from datasets import config
     from huggingface_hub import constants
 
     before = config.HF_HUB_OFFLINE, constants.HF_HUB_OFFLINE
-    if offline:
+    if wanted:
         config.HF_HUB_OFFLINE = constants.HF_HUB_OFFLINE = True
     try:
         yield

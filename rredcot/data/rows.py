@@ -35,8 +35,8 @@ class Row:
 class Rows:
     """The usable rows of a source, and how many others were dropped for each reason.
 
-    `about` is JSON: `columns` by role, `left_out`, `commit`, `repeats` and `fingerprint`. The last
-    two are of all the rows that a run could draw from.
+    `about` is JSON: `columns` by role, `left_out`, `commit`, `doubtful`, `repeats` and
+    `fingerprint`. The last two are of all the rows that a run could draw from.
     """
 
     kept: list[Row]
@@ -52,7 +52,8 @@ RowFilter = Callable[[Row], str | None]
 class Source(Protocol):
     """What the `dataset` group points at.
 
-    `load` may also take `answers: bool`, and is then told False where rows need no answer.
+    `load` may also take `answers: bool`, and is then told False where rows need no answer, and
+    `reading: int`, the version of the rules that a resumed run began with.
     """
 
     def load(

@@ -11,6 +11,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from rredcot.data.prepare import Preparer
+from rredcot.data.review import WARNINGS
 from rredcot.data.rows import Row, RowFilter, Rows, content, identity
 from rredcot.errors import RredcotError
 from rredcot.files import cache_folder, read_json, write_text
@@ -22,7 +23,7 @@ _CACHE_FROM_ROWS = 10_000
 
 @dataclass(frozen=True)
 class Survey:
-    """What one pass finds: each record's id and reason to be dropped, and facts of the usable."""
+    """What one pass finds: each record's id and fault, and facts of the usable."""
 
     ids: list[str]
     reasons: list[str | None]
@@ -40,11 +41,14 @@ def select(
     table = preparer.table
     built: dict[int, Row] = {}
     keep = built if need is None else None
-    survey = (limit is None and _cached_survey(preparer, keep)) or _survey(preparer, limit, keep)
+    # Of a large set, only the rows that are taken have their golds reviewed.
+    large = limit is None and len(table.records) >= _CACHE_FROM_ROWS
+    survey = _cached_survey(preparer, keep) if large else None
+    survey = survey or _survey(preparer, limit, keep, drafts=large)
     ids = unique_ids(survey.ids, table.name)
-    dropped = Counter(filter(None, survey.reasons))
-    first = {reason: survey.reasons.index(reason) for reason in dropped}
-    usable = [index for index, reason in enumerate(survey.reasons) if not reason]
+    faults = Counter(why for why in survey.reasons if preparer.drops(why) or why in WARNINGS)
+    first = {reason: survey.reasons.index(reason) for reason in faults}
+    usable = [index for index, why in enumerate(survey.reasons) if not preparer.drops(why)]
     if need is not None:
         random.Random(seed).shuffle(usable)
 
@@ -52,14 +56,22 @@ def select(
     for index in usable:
         if len(kept) == need:
             break
-        row = built.get(index) or preparer.row(index, table.records[index])[0]
-        row = row if row.id == ids[index] else replace(row, id=ids[index])
-        if reject and (reason := reject(row)):
-            dropped[reason] += 1
-            first.setdefault(reason, index)
+        noted = survey.reasons[index]
+        if index in built:
+            row, reason = preparer.review(built.pop(index), noted)
         else:
+            row, reason = preparer.row(index, table.records[index])
+        row = row if row.id == ids[index] else replace(row, id=ids[index])
+        if reject and not preparer.drops(reason):
+            reason = reject(row) or reason
+        if reason and reason != noted:
+            faults[reason] += 1
+            first.setdefault(reason, index)
+        if not preparer.drops(reason):
             kept.append(row)
 
+    dropped = Counter({why: n for why, n in faults.items() if why and preparer.drops(why)})
+    doubtful = {why: n for why, n in faults.items() if why and why not in dropped}
     causes = "; ".join(
         f"{n} {why} (first: {table.place(first[why])})" for why, n in dropped.items()
     )
@@ -73,8 +85,15 @@ def select(
         if "prompt_too_long" in dropped:
             fix = "Raise max_prompt_tokens"
         raise RredcotError(f"{table.name} has no usable row. Dropped: {causes}. {fix}.")
+    if large and need is not None and preparer.reviews_golds:
+        log.info("Only the rows drawn have their golds reviewed. task=data reviews them all.")
     if dropped:
         log.warning("Dropped rows: %s.", causes)
+    for reason, count in doubtful.items():
+        log.warning(
+            "%d rows are kept, though %s (%s; first: %s). Right replies to them may score 0.",
+            *(count, WARNINGS[reason], reason, table.place(first[reason])),
+        )
     for what, (count, index) in survey.unused.items():
         log.warning(
             "%s looks like part of the prompt, but is left out of %d problems (first: %s). List "
@@ -86,6 +105,7 @@ def select(
         "left_out": preparer.layout.left_out(table.columns),
         "commit": table.commit,
         "repeats": survey.repeats,
+        "doubtful": doubtful,
         "fingerprint": survey.fingerprint,
     }
     return Rows(kept, dropped, about)
@@ -110,16 +130,17 @@ def unique_ids(ids: list[str], source: str) -> list[str]:
 
 
 def _survey(
-    preparer: Preparer, limit: int | None = None, built: dict[int, Row] | None = None
+    preparer: Preparer, limit: int | None, built: dict[int, Row] | None, *, drafts: bool
 ) -> Survey:
     """The usable rows go into `built`, if given, which saves making them twice."""
     ids, reasons, unused = [], [], dict[str, list[int]]()
     digest, questions, usable = hashlib.sha256(), set(), 0
+    make = preparer.draft if drafts else preparer.row
     for index, record in enumerate(preparer.table.records):
-        row, reason = preparer.row(index, record)
+        row, reason = make(index, record)
         ids.append(row.id)
         reasons.append(reason)
-        if reason:
+        if preparer.drops(reason):
             continue
         digest.update(content(row))
         questions.add(hash(identity(row)))
@@ -135,12 +156,12 @@ def _survey(
 
 def _cached_survey(preparer: Preparer, built: dict[int, Row] | None) -> Survey | None:
     table = preparer.table
-    if not table.stamp or len(table.records) < _CACHE_FROM_ROWS:
+    if not table.stamp:
         return None
-    # The rules are part of the key, so that a change to them needs no version number.
+    # The code is part of the key, so that no change to it can meet a stale pass.
     rules = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     options = [value for name, value in vars(preparer).items() if name != "table"]
-    key = hashlib.sha256(repr((table.stamp, options, rules)).encode()).hexdigest()
+    key = hashlib.sha256(repr((table.stamp, type(preparer), options, rules)).encode()).hexdigest()
     folder = cache_folder() / "data"
     path = folder / f"{key[:32]}.json"
     try:
@@ -148,7 +169,8 @@ def _cached_survey(preparer: Preparer, built: dict[int, Row] | None) -> Survey |
         with FileLock(path.with_suffix(".lock")):  # One rank does the pass; the others wait.
             if not path.exists():
                 log.info("Checking the %d rows of %s, once.", len(table.records), table.name)
-                write_text(path, json.dumps(vars(_survey(preparer, None, built))))
+                survey = _survey(preparer, None, built, drafts=True)
+                write_text(path, json.dumps(vars(survey)))
         return Survey(**read_json(path))
     except OSError as error:
         log.warning("Cannot cache in %s (%s). Set RREDCOT_CACHE to another folder.", folder, error)

@@ -6,14 +6,34 @@ from itertools import islice
 
 from rredcot.data.choices import Form
 from rredcot.data.columns import Columns
+from rredcot.data.history import (
+    CURRENT_READING,
+    FIRST_READING,
+    SECOND_READING,
+    first_preparer,
+    read_folder_as_first,
+)
 from rredcot.data.layout import find_layout
 from rredcot.data.prepare import Preparer
 from rredcot.data.published import ask_hub, read_hub
 from rredcot.data.readers import locate, read_local
 from rredcot.data.rows import Row, RowFilter, Rows
 from rredcot.data.select import select, unique_ids
+from rredcot.data.table import Table
 from rredcot.errors import RredcotError
 from rredcot.settings import Count, settings
+
+# A score on these is compared with published ones, so they keep every row and just their own golds.
+_BENCHMARKS = {
+    "HuggingFaceH4/MATH-500",
+    "HuggingFaceH4/aime_2024",
+    "knoveleng/AMC-23",
+    "knoveleng/Minerva-Math",
+    "knoveleng/OlympiadBench",
+    "math-ai/aime26",
+    "openai/gsm8k",
+    "yentinglin/aime_2025",
+}
 
 
 @settings
@@ -29,27 +49,54 @@ class _Tabular:
         seed: int = 0,
         reject: RowFilter | None = None,
         answers: bool = True,
+        reading: int = CURRENT_READING,
     ) -> Rows:
         """Return usable rows in order, or a random `need` of them, which grows as a prefix.
 
         `limit` applies first. `reject` sees only the rows that would be returned. Without
         `answers`, a row needs none, and none is dropped for being unfit for the maths grader.
+        `reading` is a version of the rules, as `rredcot.data.history` lists them.
         """
-        return select(self._open(answers=answers), self.limit, need, seed, reject)
+        return select(self._open(reading, answers=answers), self.limit, need, seed, reject)
 
     def every_row(self) -> list[tuple[Row, str | None]]:
         """Return each input row in order, beside the reason why `load` would drop it, if any.
 
         No problem column is needed. Here `limit` counts all rows, usable or not.
         """
-        preparer = self._open(grading=True)
+        preparer = self._open(CURRENT_READING, grading=True)
         preparer.require(problem=False)
         rows = list(islice(preparer, self.limit))
         ids = unique_ids([row.id for row, _ in rows], preparer.table.name)
-        return [(replace(row, id=name), why) for name, (row, why) in zip(ids, rows, strict=True)]
+        return [
+            (replace(row, id=name), why if preparer.drops(why) else None)
+            for name, (row, why) in zip(ids, rows, strict=True)
+        ]
 
-    def _open(self, *, answers: bool = True, grading: bool = False) -> Preparer:
+    def _open(self, reading: int, *, answers: bool = True, grading: bool = False) -> Preparer:
         raise NotImplementedError
+
+    def _local_table(
+        self,
+        name: str,
+        reading: int,
+        encoding: str | None,
+        split: str | None,
+        subset: str | None = None,
+    ) -> Table:
+        path = locate(name)
+        if reading == FIRST_READING and path.is_dir():
+            return read_folder_as_first(path, split, subset)
+        return read_local(path, self.columns, encoding, split, subset)
+
+    def _preparer(self, table: Table, reading: int, *, answers: bool, grading: bool) -> Preparer:
+        if reading == FIRST_READING:
+            return first_preparer(table, self.columns)
+        layout = find_layout(table, self.columns, answers=answers, grading=grading)
+        checks = reading > SECOND_READING
+        return Preparer(
+            table, layout, answers, self.answer_form, checks_sheets=checks, reviews_golds=checks
+        )
 
 
 @settings
@@ -71,11 +118,11 @@ class File(_Tabular):
                 f"'{self.encoding}' is not a text encoding. Use a name such as utf-8 or cp1252."
             ) from None
 
-    def _open(self, *, answers: bool = True, grading: bool = False) -> Preparer:
+    def _open(self, reading: int, *, answers: bool = True, grading: bool = False) -> Preparer:
         self.check()
-        table = read_local(locate(self.path), self.columns, self.encoding, self.split)
-        layout = find_layout(table, self.columns, answers=answers, grading=grading)
-        return Preparer(table, layout, answers, self.answer_form, self.decimal_comma)
+        table = self._local_table(self.path, reading, self.encoding, self.split)
+        preparer = self._preparer(table, reading, answers=answers, grading=grading)
+        return replace(preparer, decimal_comma=self.decimal_comma)
 
 
 @settings
@@ -101,15 +148,23 @@ class Preset(_Tabular):
         elif ask_hub(self.repo, self.revision)[1]:
             read_hub(self.repo, self.split, self.subset, self.revision)
 
-    def _open(self, *, answers: bool = True, grading: bool = False) -> Preparer:
+    def _open(self, reading: int, *, answers: bool = True, grading: bool = False) -> Preparer:
         if self.path is None:
             table = read_hub(self.repo, self.split, self.subset, self.revision)
         else:
-            table = read_local(locate(self.path), self.columns, None, self.split, self.subset)
-        layout = find_layout(table, self.columns, answers=answers, grading=grading)
+            table = self._local_table(self.path, reading, None, self.split, self.subset)
+        preparer = self._preparer(table, reading, answers=answers, grading=grading)
+        layout = preparer.layout
         # Numina repeats each row as `messages`, which would double what a run holds.
         layout.extras = [name for name in layout.extras if name != "messages"]
         # In a published set `answer` is the answer, whatever stands beside it.
         for role in "id", "problem", "answer", "solution", "completion":
             layout.roles[role] = layout.roles[role][:1]
-        return Preparer(table, layout, answers, self.answer_form, False, self.solution_chars)
+        reviews = preparer.reviews_golds and self.repo not in _BENCHMARKS
+        return replace(
+            preparer,
+            decimal_comma=False,
+            solution_chars=self.solution_chars,
+            reviews_golds=reviews,
+            drops_doubtful=reviews,
+        )

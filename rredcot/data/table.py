@@ -46,6 +46,7 @@ class Table:
     stamp: str | None = None
     delimiter: str | None = None
     commit: str | None = None
+    is_workbook: bool = False
 
     def place(self, index: int) -> str:
         if isinstance(self.records, _Shards):
@@ -79,12 +80,14 @@ def joined(name: str, tables: Sequence[Table]) -> Table:
     """Return the tables end to end. Each row keeps its own file and line."""
     columns = list(dict.fromkeys(column for table in tables for column in table.columns))
     stamps = [table.stamp or "" for table in tables]
+    delimiters = [table.delimiter for table in tables]
     return Table(
         name,
         columns,
         _Shards(tables),
         stamp=" ".join(stamps) if all(stamps) else None,
-        delimiter=";" if any(table.delimiter == ";" for table in tables) else None,
+        delimiter=";" if ";" in delimiters else next(filter(None, delimiters), None),
+        is_workbook=any(table.is_workbook for table in tables),
     )
 
 

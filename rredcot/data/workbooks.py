@@ -4,6 +4,7 @@ import datetime
 import logging
 import re
 import warnings
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -51,7 +52,8 @@ def read_workbook(path: Path, columns: Columns, sheet: str | None) -> Table:
             for cells in rest:
                 cells[merged.min_col - 1] = first[merged.min_col - 1]
     rows = ((n, cells) for n, cells in enumerate(grid, start) if any(map(str.strip, cells)))
-    return table_of(f"{path}, sheet '{page.title}'", rows, columns, None)
+    table = table_of(f"{path}, sheet '{page.title}'", rows, columns, None)
+    return replace(table, is_workbook=True)
 
 
 def _header(page: Any, columns: Columns) -> tuple[int, int]:

@@ -55,10 +55,16 @@ def as_text(value: Any) -> str:
 
 @settings
 class Prompt:
-    """The messages around a problem. `{problem}` stands for its text, `{name}` for a column."""
+    """The messages around a problem. `{problem}` stands for its text, `{name}` for a column.
+
+    `allow_solution` lets a benchmark's prompts hold its references. Without `fill_columns`, only
+    `{problem}` in `user` is filled, and all else stays as typed.
+    """
 
     system: str | None = None
     user: str = "{problem}\nPlease reason step by step, and put your final answer within \\boxed{}."
+    allow_solution: bool | None = None
+    fill_columns: bool = True
 
     def __post_init__(self) -> None:
         if not _names(self.user):
@@ -78,11 +84,14 @@ class Prompt:
                 values["problem"] = BETWEEN_PARTS.join(rest)
         if isinstance(row, str) and "{problem}" not in self.user:
             raise RredcotError("A problem given as text has no columns. Put {problem} in `user`.")
-        if system := _fill(self.system or "", values):
+        system, user = self.system or "", self.user.replace("{problem}", values["problem"])
+        if self.fill_columns:
+            system, user = _fill(system, values), _fill(self.user, values)
+        if system:
             if earlier and earlier[0]["role"] == "system":
                 system = BETWEEN_PARTS.join(dict.fromkeys([system, earlier.pop(0)["content"]]))
             earlier.insert(0, {"role": "system", "content": system})
-        return [*earlier, {"role": "user", "content": _fill(self.user, values)}]
+        return [*earlier, {"role": "user", "content": user}]
 
     def check(self, rows: Sequence[Question], source: str) -> None:
         """Raise or warn where a name in braces is not a column of every row."""
@@ -108,8 +117,18 @@ class Prompt:
         if lost:
             log.warning("model.prompt.user leaves %s out of the problem.", " and ".join(lost))
 
+    def references_shown(self, rows: Sequence[Question], answers: Sequence[str]) -> list[str]:
+        """Return the names in braces that stand for a solution, or for a column in `answers`."""
+        return [
+            name
+            for name in self._names
+            if _key(name) == "solution" or any(_is_reference(row, name, answers) for row in rows)
+        ]
+
     @property
     def _names(self) -> list[str]:
+        if not self.fill_columns:
+            return ["problem"]
         return _names(f"{self.user}\n{self.system or ''}")
 
 
@@ -142,6 +161,15 @@ def _column(row: Question, name: str) -> str | None:
             return None
         value = value[field]
     return as_text(value)
+
+
+def _is_reference(row: Question, name: str, answers: Sequence[str]) -> bool:
+    text = _column(row, name)
+    if not text:
+        return False
+    # `{reward_model}` holds `reward_model.ground_truth`.
+    holds_answer = any(f"{_key(column)}.".startswith(f"{_key(name)}.") for column in answers)
+    return holds_answer or (name != "problem" and text.strip() in row.solutions)
 
 
 def _unknown(name: str, columns: set[str], source: str) -> None:

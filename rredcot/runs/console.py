@@ -8,6 +8,7 @@ from typing import Any
 from rich.console import Console
 from tqdm import tqdm
 
+from rredcot.errors import printable
 from rredcot.runs import ranks
 
 # Defaults, so that setting any of these brings that library's output back.
@@ -20,10 +21,17 @@ _QUIET = {
 }
 
 
+class Printable(logging.Formatter):
+    """Messages quote a user's rows, whose escapes a terminal would obey."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
 class _AboveBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+        tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
 
 
 def configure() -> None:
@@ -47,5 +55,7 @@ def hide_loading_bars() -> None:
 
 def say(result: Any) -> None:
     """Print a result, once however many ranks there are. Text is never read as markup."""
+    if isinstance(result, str):
+        result = printable(result)
     if ranks.is_main():
         Console(markup=False, highlight=False).print(result, soft_wrap=isinstance(result, str))

@@ -11,9 +11,10 @@ from typing import Any, Self
 import yaml
 from filelock import FileLock, Timeout
 
+from rredcot.data.history import CURRENT_READING
 from rredcot.errors import RredcotError
 from rredcot.files import FORMAT_VERSION, read_json, write_json, write_text
-from rredcot.runs import ranks, resume
+from rredcot.runs import console, ranks, resume
 from rredcot.runs.provenance import provenance
 from rredcot.training.checkpoints import checkpoints
 
@@ -68,7 +69,11 @@ class RunFolder:
         if not self.resumed:
             return
         first = read_json(self / "provenance.json")
-        latest = [first, *first.get("resumes", [])][-1].get("data", {}).get("fingerprint")
+        # A release that resumed the run by other rules saw other rows.
+        reading = resume.recorded_reading(first)
+        records = [first, *first.get("resumes", [])]
+        alike = [record for record in records if resume.recorded_reading(record) == reading]
+        latest = alike[-1].get("data", {}).get("fingerprint")
         if latest is None:
             log.info("This run recorded no fingerprint, so its data is taken to be the same.")
         elif latest != data.get("fingerprint") and self.raw["resume"] == "anyway":
@@ -85,18 +90,23 @@ class RunFolder:
             return
         record = provenance() | {"choices": self.choices, "data": self._data}
         record["model_commit"] = model_commit
+        reading = resume.reading_of(self.path, resume=bool(self.raw["resume"]))
+        record["reading"] = reading
+        stored = record
         if self.resumed and (self / "provenance.json").exists():
             first = read_json(self / "provenance.json")
             if first.get("model_commit") not in (None, model_commit):
                 log.warning("The model on the Hub has changed since %s.", first["model_commit"])
-            record = first | {"resumes": [*first.get("resumes", []), record]}
+            stored = first | {"resumes": [*first.get("resumes", []), record]}
         (self / "summary.json").unlink(missing_ok=True)
-        write_json(self / "provenance.json", record)
+        write_json(self / "provenance.json", stored)
         text = yaml.safe_dump(self.raw, sort_keys=False, allow_unicode=True)
         write_text(self / "config.yaml", text)
         self._log = logging.FileHandler(self / "run.log", "a", "utf-8", errors="backslashreplace")
-        self._log.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self._log.setFormatter(console.Printable("%(asctime)s %(levelname)s %(message)s"))
         logging.getLogger("rredcot").addHandler(self._log)
+        if reading < CURRENT_READING:
+            log.info("This run reads its rows and templates by the rules that it began with.")
 
     def finish(self, results: dict[str, Any]) -> None:
         """Write summary.json, which marks the run as finished."""

@@ -7,7 +7,9 @@ from typing import Any
 
 import yaml
 
+from rredcot.data.history import CURRENT_READING, FIRST_READING, SECOND_READING
 from rredcot.errors import RredcotError
+from rredcot.files import read_json
 from rredcot.runs import ranks
 from rredcot.settings import dotted
 
@@ -25,6 +27,7 @@ _FREE = (
     "eval.every",
     "eval.k",
     "model.attention",
+    "model.prompt.allow_solution",
     "rollout.batch_size",
     "rollout.concurrency",
     "rollout.group_port",
@@ -57,6 +60,22 @@ def stored_config(folder: Path) -> dict[str, Any]:
         return dict(yaml.safe_load((folder / "config.yaml").read_bytes()))
     except (OSError, TypeError, ValueError, yaml.YAMLError):
         raise RredcotError(f"{folder / 'config.yaml'} is damaged. Restore it to resume.") from None
+
+
+def reading_of(folder: Path, *, resume: bool = True) -> int:
+    """Return the version of the rules by which the run in `folder` reads its rows and templates."""
+    path = folder / "provenance.json"
+    if not resume or not path.exists():
+        return CURRENT_READING
+    reading = recorded_reading(read_json(path))
+    if reading > CURRENT_READING:
+        raise RredcotError(f"A later release of rredcot began the run in {folder}. Upgrade.")
+    return reading
+
+
+def recorded_reading(record: Mapping[str, Any]) -> int:
+    """`record` is a start or a resume in provenance.json. The first two releases named none."""
+    return record.get("reading", SECOND_READING if "data" in record else FIRST_READING)
 
 
 def changes(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

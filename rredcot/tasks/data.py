@@ -4,7 +4,7 @@ from rredcot.config.schema import Config
 from rredcot.data.rows import as_record
 from rredcot.files import write_jsonl
 from rredcot.runs.console import say
-from rredcot.tasks import inputs
+from rredcot.tasks import golds, inputs
 from rredcot.tasks.job import Job
 
 
@@ -21,6 +21,7 @@ def run(job: Job) -> None:
     questions = inputs.load_questions(config)
     shared = inputs.warn_of_overlap(rows.kept, questions)
     job.folder.begin()
+    audit = golds.audit(rows.kept, config.verifier)
     write_jsonl(job.folder / "data.jsonl", map(as_record, rows.kept))
     job.folder.finish(
         {
@@ -28,10 +29,13 @@ def run(job: Job) -> None:
             "dropped": dict(rows.dropped),
             "without_answer": sum(not row.answer for row in rows.kept),
             "without_solution": sum(not row.solutions for row in rows.kept),
+            "golds": audit,
             "prompt_lengths_checked": chat is not None,
             "overlap": shared,
             "data": rows.about,
         }
     )
     say(f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.")
+    if audit["rows"]:
+        say(golds.describe(audit))
     say(f"Results: {job.folder / 'data.jsonl'}")

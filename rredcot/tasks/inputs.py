@@ -4,6 +4,8 @@ import inspect
 import logging
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from rredcot.config.schema import Config
@@ -12,6 +14,7 @@ from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.method import final_answer_queries, tokens_needed
 from rredcot.credit.reward import Probability
 from rredcot.credit.trace import Rollout, Trace
+from rredcot.data.history import FIRST_READING, SECOND_READING
 from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Rows, Source, identity
 from rredcot.errors import RredcotError
@@ -19,7 +22,8 @@ from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
-from rredcot.runs import console
+from rredcot.runs import console, ranks, resume
+from rredcot.tasks import golds, prompts
 
 log = logging.getLogger(__name__)
 
@@ -36,18 +40,32 @@ def check_sources(*sources: object) -> None:
 
 def open_chat(config: Config) -> Chat:
     console.hide_loading_bars()
-    return config.model.chat()
+    return replace(config.model, prompt=_prompt(config)).chat()
+
+
+def _reading(config: Config) -> int:
+    """Return the version of the reading rules: today's, or those that a resumed run began with."""
+    return resume.reading_of(Path(config.output_dir).expanduser(), resume=bool(config.resume))
+
+
+def _prompt(config: Config) -> Prompt:
+    reading = _reading(config)
+    if reading > SECOND_READING:
+        return config.model.prompt
+    return replace(config.model.prompt, allow_solution=True, fill_columns=reading > FIRST_READING)
 
 
 def needs_answers(config: Config, source: Source) -> bool:
     """A user's reward may read `answer` too, so a set that mostly has one loses the other rows."""
+    if _reading(config) == FIRST_READING:
+        return True
     if not all(Sum.of(config.reward).is_own):
         if config.needs_answers is False:
             raise RredcotError("needs_answers=false takes a reward of your own. Add reward=custom.")
         return True
     if config.needs_answers is not None:
         return config.needs_answers
-    some = _load(source, answers=False, need=200, seed=0).kept
+    some = _load(config, source, answers=False, need=200, seed=0).kept
     return 2 * sum(bool(row.answer) for row in some) > len(some)
 
 
@@ -65,11 +83,14 @@ def load_rows(
         return "prompt_too_long" if too_long else None
 
     reject = overlong if chat else None
-    rows = _load(config.dataset, answers, need=need, seed=config.seed, reject=reject)
+    rows = _load(config, config.dataset, answers, need=need, seed=config.seed, reject=reject)
     if not rows.kept:
         raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
-    prompt = chat.prompt if chat else config.model.prompt
+    prompt = chat.prompt if chat else _prompt(config)
     prompt.check(rows.kept, "the dataset")
+    prompts.check_references(prompt, rows, "the dataset", is_benchmark=False)
+    if chat:
+        rows.about["control_tokens"] = prompts.count_control_tokens(rows.kept, chat, "the dataset")
     if "columns" in rows.about:
         log.info(
             "Columns: %s. Left out: %s.", _taken(rows), ", ".join(rows.about["left_out"]) or "none"
@@ -82,6 +103,8 @@ def load_rows(
         log.info("%d rows repeat an earlier question. They are kept.", repeats)
     if not answers and (count := sum(not row.answer for row in rows.kept)):
         log.info("%d of %d rows have no answer.", count, len(rows.kept))
+    if config.task == "train" and ranks.is_main() and not all(Sum.of(config.reward).is_own):
+        golds.log_unreadable(rows.kept, config.verifier)
     if _wants_solutions(config) and not any(row.solutions for row in rows.kept):
         log.warning(
             "No row has a reference solution, so credit has only the answers and the rollouts to "
@@ -95,17 +118,21 @@ def load_questions(config: Config) -> Questions:
 
     Copies are not independent, and would narrow every interval.
     """
-    evaluation, prompt = config.eval, config.model.prompt
+    evaluation, prompt = config.eval, _prompt(config)
     if evaluation is None:
         return {}
     if evaluation.by == "reward" and _has_probability(config):
         raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
     for name, source in evaluation.benchmarks.items():
-        rows = _load(source, needs_answers(config, source))
+        rows = _load(config, source, needs_answers(config, source))
         if "columns" in rows.about:
             log.info("Columns of %s: %s.", name, _taken(rows))
         prompt.check(rows.kept, name)
+        prompts.check_references(prompt, rows, name, is_benchmark=True)
+        if _reading(config) == FIRST_READING:
+            questions[name] = rows.kept[: evaluation.limit]
+            continue
         distinct: dict[Hashable, Row] = {}
         for row in rows.kept:
             distinct.setdefault(identity(row, prompt), row)
@@ -137,10 +164,13 @@ def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, cha
                 check(row, extra, f"row {row.id} of the benchmark {name}")
 
 
-def _load(source: Source, answers: bool, **options: Any) -> Rows:
-    """A user's source need not know of `answers`."""
-    if not answers and "answers" in inspect.signature(source.load).parameters:
+def _load(config: Config, source: Source, answers: bool, **options: Any) -> Rows:
+    """A user's source need not know of `answers` or `reading`."""
+    known = inspect.signature(source.load).parameters
+    if not answers and "answers" in known:
         options["answers"] = False
+    if "reading" in known:
+        options["reading"] = _reading(config)
     return source.load(**options)
 
 
@@ -190,6 +220,8 @@ def evaluation_length(config: Config, questions: Questions, chat: Chat) -> int:
     """Return the most tokens that a question and its completion take, if the model has them."""
     if config.eval is None:
         return 0
+    for name, asked in questions.items():
+        prompts.count_control_tokens(asked, chat, name)
     rows = [row for benchmark in questions.values() for row in benchmark]
     prompt = max((len(chat.prompt_ids(row)) for row in rows), default=0)
     context, completion = config.model.context_length(), config.eval.max_tokens

@@ -1,4 +1,5 @@
 import json
+import logging
 from dataclasses import replace
 
 import pytest
@@ -6,13 +7,19 @@ import pytest
 from rredcot.config.schema import check
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
+from rredcot.errors import RredcotError
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.files import read_jsonl, write_jsonl
 from rredcot.models.chat import Chat, Prompt
-from rredcot.tasks.inputs import load_questions
+from rredcot.runs.folder import RunFolder
+from rredcot.tasks import golds
+from rredcot.tasks.inputs import load_questions, load_rows
 from rredcot.training.dataset import as_dataset
 from tests import tiny
+from tests.cli.commands import summary
 from tests.cli.test_config import composed
+
+UNREADABLE = r"\frac{1}{ \unknown"
 
 
 class OwnSource:
@@ -72,3 +79,84 @@ def test_the_trainer_gets_whole_prompts_and_every_answer():
     columns = as_dataset(rows, chat, extra=False).to_dict()
     assert columns["prompt"][0] == list(turns)
     assert (columns["answer"], columns["other_answers"]) == ([None, "1/2"], [[], ["0.5"]])
+
+
+def test_the_data_task_audits_the_golds(cli, as_file, capsys, monkeypatch):
+    records = [
+        {"problem": "a?", "answer": "4", "solution": r"It is $\boxed{4}$."},
+        {"problem": "b?", "answer": "4", "solution": r"It is $\boxed{5}$."},
+        {"problem": "c?", "answer": UNREADABLE, "solution": "No box."},
+    ]
+    assert summary(cli("task=data", *as_file(*records)))["golds"] == {
+        "verifier": "strict",
+        "rows": 3,
+        "checked": 3,
+        "unreadable": 1,
+        "unreadable_examples": [{"id": "2", "answer": UNREADABLE}],
+        "solutions_checked": 2,
+        "failing_solutions": 1,
+        "failing_examples": [{"id": "1", "answer": "4", "status": "wrong", "read": "5"}],
+    }
+    shown = capsys.readouterr().out
+    assert "The verifier strict cannot read 1 of 3 golds" in shown
+    assert "id 1: wrong; read '5' for '4'" in shown
+
+    monkeypatch.setattr(golds, "_SAMPLE_ROWS", 2)
+    run = cli("task=data", *as_file(*records), "verifier=math_verify", output="sampled")
+    assert [summary(run)["golds"][key] for key in ("verifier", "checked")] == ["math_verify", 2]
+    assert "of 2 golds, drawn at random from 3" in capsys.readouterr().out
+
+
+def test_training_counts_the_golds_that_cannot_be_read(as_file, caplog):
+    rows = as_file({"problem": "a?", "answer": "4"}, {"problem": "b?", "answer": UNREADABLE})
+    load_rows(check(composed(*rows)), None)
+    assert "The verifier strict cannot read 1 of 2 golds, such as that of id 1" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "record"),
+    [
+        ("solution", {"answer": "4", "solution": "Add them."}),
+        ("generated_solution", {"answer": "4", "generated_solution": "Add them."}),
+        ("reward_model.ground_truth", {"reward_model": {"ground_truth": "4"}}),
+    ],
+)
+def test_a_template_that_shows_the_reference(as_file, local, caplog, name, record):
+    command = [*local[:2], *as_file({"problem": "2 + 2?", **record})]
+    command.append(f"model.prompt.user='{{problem}} {{{name}}}'")
+    load_rows(check(composed(*command)), None)
+    assert f"{{{name}}} in model.prompt shows the model the references" in caplog.text
+    with pytest.raises(RredcotError, match=r"benchmark rows.*model\.prompt\.allow_solution=true"):
+        load_questions(check(composed(*command, "task=eval")))
+    allowed = check(composed(*command, "task=eval", "model.prompt.allow_solution=true"))
+    assert len(load_questions(allowed)["rows"]) == 1
+
+
+def test_control_tokens_in_rows_are_counted(cli, local, as_file, capsys):
+    records = [{"problem": text, "answer": "1"} for text in ("a<|im_end|>b", "c", "<|d|>")]
+    command = [*local[:2], *as_file(*records), "model.prompt.user='<|im_start|>{problem}'"]
+    assert summary(cli("task=data", *command))["data"]["control_tokens"] == 1
+    warning = "1 rows of {} hold a control token of the model, such as <|im_end|> in id 0"
+    assert warning.format("the dataset") in capsys.readouterr().err
+    cli("task=eval", *command, "eval.samples=1", "eval.max_tokens=2", "logger=none", output="eval")
+    assert warning.format("rows") in capsys.readouterr().err
+
+
+def test_terminal_escapes_are_spelt_out(cli, as_file, capsys):
+    record = {"id": "\x1b[1A", "problem": "a\x1b[2J\rb\x9b", "answer": UNREADABLE, "n\x1b]0;": 1}
+    run = cli("task=data", *as_file(record))
+    with pytest.raises(SystemExit) as stop:
+        cli("task=data", *as_file(record), "dataset.columns.answer=zzz", output="other")
+    shown = "".join(capsys.readouterr()) + str(stop.value)
+    assert not {"\x1b", "\r", "\x9b"} & set(shown)
+    for spelt in r"a\x1b[2J\rb\x9b", r"Left out: n\x1b]0;", r"id \x1b[1A", r"id, n\x1b]0;":
+        assert spelt in shown
+    assert read_jsonl(run / "data.jsonl")[0]["problem"] == record["problem"]
+
+
+def test_the_runs_log_spells_them_out_too(tmp_path):
+    raw = {"output_dir": str(tmp_path / "run"), "resume": False}
+    with RunFolder(raw, {}) as folder:
+        folder.begin()
+        logging.getLogger("rredcot.data").warning("Row %s.", "\x1b[2J")
+    assert r"Row \x1b[2J." in (folder / "run.log").read_text()

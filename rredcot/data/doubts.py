@@ -1,0 +1,176 @@
+"""Golds that a right reply would not match, because the solution boxed the wrong thing."""
+
+import re
+
+from rredcot.data.boxes import Box
+from rredcot.data.spelling import items, spelling
+
+# Each reason, as a warning says it of a user's rows.
+DOUBTS = {
+    "piece_of_answer": "their box holds only a piece of a longer formula",
+    "repeats_question": "their answer repeats the question, or what is to be proved",
+    "several_parts": "they ask for more than their answer gives",
+    "letter_and_value_disagree": "their answer has one option's letter and another value",
+}
+
+# What ties a box to the formula around it: `-\boxed{2}`, `\frac{\boxed{2}}{3}`, `(1, \boxed{2})`.
+_TIED_BEFORE = re.compile(
+    r"(?:\d(?! )|[\w})] ?[+/^]|[\d=$(\[<>}] ?-|\b[a-z] ?-|\\(?:pm|cup|times|cdot)"
+    r"|\\(?:[dt]?frac|sqrt) ?\{|[\^}]\{|[(\[][^()\[\]$=]{1,30},) ?\Z"
+)
+# `\boxed{2}+x`, `\boxed{2}\pi`, `\boxed{(0, 1)} \cup …` or `(\boxed{1}, 2)`.
+_TIED_AFTER = re.compile(
+    r"[xyzi]\b"
+    r"| ?(?:[+-] ?[\w\\(]|/ ?\d|\\(?:cup|sqrt|pi)\b|,[^()\[\]$=\n]{0,30}[^()\[\]$=\n\\][)\]])"
+)
+# The left side of `x - y + 1 = \boxed{0}`, where that equation is what was asked for.
+_LEFT_SIDE = re.compile(r"x[^$=]*[+-][^$=]*y[^$=]*= ?\Z")
+_ASKS_FOR_AN_EQUATION = re.compile(
+    r"(?:[Ff]ind|[Dd]etermine|[Ww]hat is|then) the (?:\w+ )?equation"
+)
+_INEQUALITY = r"(?:[<>≤≥]|\\(?:[lg]t|[lg]eq?(?:slant)?)(?![a-z]))"
+_BOUND_BEFORE = re.compile(rf"{_INEQUALITY} ?\Z")
+_BOUND_AFTER = re.compile(rf" ?{_INEQUALITY}")
+# The rest of a formula that goes on to a result, as in the check `\boxed{3} + 2 = 5`.
+_GOES_ON = re.compile(r"[^$\n]{0,80}=")
+_ASKS_FOR_A_RANGE = re.compile(r"\brange\b|solution set|\b[Ss]olve\b|\bdomain\b|\bintervals?\b")
+_ASKS_FOR_A_BOUND = re.compile(r"(?:max|min)im|(?:larg|small|great)est|least|most|\bbound")
+# Such a question is answered by a piece of a formula.
+_ASKS_FOR_A_PIECE = re.compile(
+    r"coefficient|constant term|remainder|exponent|numerator|denominator|[xyz]\$?-coordinate"
+    r"|missing|\\square|\\Box|□|in the form"
+)
+
+_PROVE = re.compile(r"\b(?:[Pp]rove|(?:[Ss]how|[Dd]emonstrate|[Vv]erify) that)\b|证明|求证")
+_ASK = re.compile(
+    r"\?|_\\?_|求(?!证)"
+    r"|\b(?i:find|compute|determine|calculate|evaluate|simplify|solve|factori[sz]e|discuss)\b"
+    r"|\b(?:Write|write down|Express|Compare|Estimate|List|What|How m(?:any|uch))\b"
+)
+_RELATION = re.compile(r"[=<>≤≥≠⊥∥]|\\(?:perp|parallel|cong|sim|mid|equiv)")
+_CHOOSING = re.compile(r"\b(?:which|among|choose|select|following|options?)\b", re.I)
+_FORMULA = re.compile(r"\$([^$]+)\$|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.S)
+# `x=1` may well stand in a problem and be its answer too.
+_SHORTEST_REPEAT = 9
+
+# A part's number: `(2)`, `(II)`, `(b)`, or at the start of a line `2.`, `b)` and `Part 2`.
+_PART = re.compile(
+    r"(?<![\w}')^])[(\uff08] ?(?P<bracketed>[1-6a-fA-FⅠ-Ⅵⅰ-ⅵ]|I{2,3}|IV|I|i{1,3}|iv) ?[)\uff09]"  # noqa: RUF001
+    r"|(?:^|\n|<br/?>)[ *#$]*(?:Part |Question )?(?P<leading>[1-6a-fA-F]|I{1,3})[.):](?!\d)"
+    r"|(?<=[.:;?$] )(?P<inline>[1-6a-f])\)"
+)
+_NUMBERINGS = [
+    *map(list, ["123456", "abcdef", "ABCDEF", "ⅠⅡⅢⅣⅤⅥ", "ⅰⅱⅲⅳⅴⅵ"]),
+    ["I", "II", "III", "IV"],
+    ["i", "ii", "iii", "iv"],
+]
+# Every such problem has a second part. Looking for it first spares most the search above.
+_SECOND_PART = re.compile(
+    r"[2bBIiⅡⅱ] ?[)\uff09]|(?:\n|>)[ *#$]*(?:Part |Question )?(?:[2bB]|II)[.:]"
+)
+# A stem that asks for each of the items after it: "Calculate:", "Solve the following equations."
+_ASKS_FOR_EACH = re.compile(
+    r"\b(?:calculate|compute|simplify|evaluate|factor\w*|solve|find|determine)"
+    r"(?:(?: [\w ]{0,40})? the(?: following)? (?:expression|equation|function|polynomial|value)s"
+    r"| the following)?[:.\s$\\]*(?:<br/?>)?[\s$\\(]*\Z",
+    re.I,
+)
+_BLANK = re.compile(r"(?:\\?_){2,}")
+
+
+def doubt(problem: str, answer: str, solution: str, boxes: list[Box]) -> str | None:
+    """Return one of `DOUBTS`, or None. `boxes` are those of `solution` that gave `answer`."""
+    if _repeats_question(problem, answer, solution, boxes):
+        return "repeats_question"
+    if boxes and is_piece(problem, solution, boxes[-1]):
+        return "piece_of_answer"
+    if _leaves_parts_open(problem, answer, solution, boxes):
+        return "several_parts"
+    return None
+
+
+def is_piece(problem: str, solution: str, box: Box) -> bool:
+    """Say whether `box` stands inside a longer formula, all of which is the answer."""
+    before = solution[max(box.start - 40, 0) : box.start]
+    if _TIED_BEFORE.search(before) or _TIED_AFTER.match(solution, box.end):
+        return not _GOES_ON.match(solution, box.end) and not _ASKS_FOR_A_PIECE.search(problem)
+    if _BOUND_BEFORE.search(before[-12:]) or _BOUND_AFTER.match(solution, box.end):
+        # `x \ge \boxed{4}` answers a question for the least x, but not one for its range.
+        return bool(_ASKS_FOR_A_RANGE.search(problem)) and not _ASKS_FOR_A_BOUND.search(problem)
+    is_right_side = box.content.isdigit() and _LEFT_SIDE.search(before)
+    return bool(is_right_side and _ASKS_FOR_AN_EQUATION.search(problem))
+
+
+def _repeats_question(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:
+    # A blank that was filled in. A box that a question follows is a worked example's.
+    _, filled, after = problem.rpartition(f"\\boxed{{{answer}}}")
+    if filled and not _ASK.search(after) and not _CHOOSING.search(problem):
+        return True
+    written = spelling(answer)
+    is_relation = bool(_RELATION.search(written))
+    is_bound = bool(boxes) and bool(_BOUND_BEFORE.search(solution[: boxes[-1].start][-12:]))
+    if not is_relation and not is_bound:
+        return False
+    for claim in _claims(problem):
+        # The whole claim, or the bound in it: `T_n < \boxed{2}` for "prove that T_n < 2".
+        sign = "" if is_relation else "[<>≤≥]"
+        if re.search(rf"{sign}{re.escape(written)}(?![\d^_+-])", spelling(claim)):
+            return True
+    if not is_relation or len(written) < _SHORTEST_REPEAT:
+        return False
+    # The quick test comes first: most answers are not in their problem at all.
+    if "".join(answer.split()) not in "".join(problem.split()) or _CHOOSING.search(problem):
+        return False
+    return any(spelling("".join(groups)) == written for groups in _FORMULA.findall(problem))
+
+
+def _claims(problem: str) -> list[str]:
+    """Return the text from each "prove" up to the next thing that is asked for."""
+    claims = []
+    for match in _PROVE.finditer(problem):
+        ask = _ASK.search(problem, match.end())
+        claims.append(problem[match.end() : ask.start() if ask else len(problem)])
+    return claims
+
+
+def _leaves_parts_open(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:
+    asked = _blanks(problem)
+    marks = _part_marks(problem)
+    if marks:
+        ends = [mark.start() for mark in marks[1:]] + [len(problem)]
+        parts = [problem[mark.end() : end] for mark, end in zip(marks, ends, strict=True)]
+        stem = problem[: marks[0].start()]
+        each = _ASKS_FOR_EACH.search(stem[-100:]) and "system" not in stem
+        questions = [part for part in parts if each or _ASK.search(part)]
+        asked = max(asked, len(questions))
+        ends_in_a_proof = _PROVE.search(parts[-1]) and not _ASK.search(parts[-1])
+        # A box that closes the proof answers none of the parts before it.
+        if boxes and questions and ends_in_a_proof:
+            heading = solution.find(marks[-1][0].strip(), 0, boxes[0].start)
+            if heading >= 0:
+                return True
+    return asked > 1 and len(items(answer.replace(r"\quad", ","))) < asked
+
+
+def _part_marks(problem: str) -> list[re.Match[str]]:
+    """Return the marks (1), (2), … of the longest such series, if it has at least two."""
+    if not _SECOND_PART.search(problem):
+        return []
+    marks = list(_PART.finditer(problem))
+    longest: list[re.Match[str]] = []
+    for numbering in _NUMBERINGS:
+        series: list[re.Match[str]] = []
+        for mark in marks:
+            label = mark["bracketed"] or mark["leading"] or mark["inline"]
+            if len(series) < len(numbering) and label == numbering[len(series)]:
+                series.append(mark)
+        longest = max(longest, series, key=len)
+    return longest if len(longest) > 1 else []
+
+
+def _blanks(problem: str) -> int:
+    """Count the blanks to fill. Those of `__ : __` or `1 __ 2 __ 3` make one answer."""
+    if "__" not in problem and r"_\_" not in problem:
+        return 0
+    between = _BLANK.split(problem)[1:-1]
+    return 1 + sum(bool(re.search(r"(?<![\\a-z])[a-z]{3}|[,;].*=", text)) for text in between)
