@@ -1,5 +1,6 @@
 """Which of the options in a problem's text its reference chooses, and the golds that follow."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -28,8 +29,10 @@ _SAID = re.compile(
     rf"{_TYPESET}([A-H])(?![\w'(]| [a-z=]|,? ?\$?[A-H]\b)"
     r"|(?:^|\n)[$*(]*([A-H])[.:)][\s$*]*\\boxed"
 )
+_PRODUCT = re.compile(r"[A-Za-z]{2,6}")
 # These ask for a way of writing, so options of one value differ in whether they are right.
 _ASKS_FOR_A_FORM = re.compile(r"[Ff]actori[sz]|[Ff]actor(?:ed|ing)|simplest|lowest terms")
+_ASKS_ROUGHLY = re.compile(r"closest|nearest|[Aa]pproximat|[Ee]stimat")
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,10 @@ def choice_of(options: Listed, marked: list[str], solution: str) -> Choice | Non
         letters = named[-1]
         if not set("".join(named)) <= set(letters):
             return None
+        # Among `A: B  B: A`, the box `B` may be the value of the option that the words name.
+        if len(letters) == 1 and _options_equal_to(letters, options):
+            said = _letter_in_words(solution, options)
+            letters = said if said in _options_equal_to(letters, options) else letters
     else:
         letters = _only_option_with(values, options) or _letter_in_words(solution, options)
         if not letters:
@@ -156,6 +163,8 @@ def _same_item(a: _Item, b: _Item) -> bool:
 
 def _equal(a: str, b: str) -> bool:
     """`x=1 or x=2` equals `1, 2`."""
+    if spelling(a) == spelling(b):
+        return bool(spelling(a))
     xs, ys = _read(a), _read(b)
     return len(xs) == len(ys) > 0 and all(map(_same_item, xs, ys))
 
@@ -169,7 +178,13 @@ def _disagree(letter: str, values: list[str], options: Listed) -> bool:
     own = options.values[letter]
     if not own or not values or any(_equal(own, value) for value in values):
         return False
-    return _are_numbers([own, values[-1]]) or bool(_options_equal_to(values[-1], options))
+    if _options_equal_to(values[-1], options):
+        return True
+    listed, found = number(spelling(own)), number(spelling(values[-1]))
+    if listed is None or found is None or _ASKS_ROUGHLY.search(options.stem):
+        return False
+    is_rounded = "." in own + values[-1] and math.isclose(listed, found, rel_tol=0.01)
+    return not is_rounded
 
 
 def _are_numbers(texts: Iterable[str]) -> bool:
@@ -192,8 +207,8 @@ def _tells_apart(values: list[str], letters: str, options: Listed) -> bool:
 def _may_pass_for(a: str, b: str) -> bool:
     r"""A verifier takes `2, 1` and `\{1, 2\}` for `1, 2`, and `BAC` for the product `ABC`."""
     first, second = spelling(a), spelling(b)
-    if first.isalpha() and second.isalpha():
-        return sorted(first.lower()) == sorted(second.lower())
+    if _PRODUCT.fullmatch(first) and sorted(first) == sorted(second):
+        return True
     if first.strip("()") == second or second.strip("()") == first:
         return True
     xs, ys = _members(a), _members(b)

@@ -126,11 +126,7 @@ def _repeats_question(problem: str, answer: str, solution: str, boxes: list[Box]
 
 def _claims(problem: str) -> list[str]:
     """Return the text from each "prove" up to the next thing that is asked for."""
-    claims = []
-    for match in _PROVE.finditer(problem):
-        ask = _ASK.search(problem, match.end())
-        claims.append(problem[match.end() : ask.start() if ask else len(problem)])
-    return claims
+    return [_ASK.split(text, maxsplit=1)[0] for text in _PROVE.split(problem)[1:]]
 
 
 def _leaves_parts_open(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:

@@ -7,23 +7,23 @@ from string import ascii_uppercase
 # An option's mark, of which the typesetting before the letter is left to `_value`.
 _MARK = re.compile(
     r"""
-    (?<![A-Za-z0-9_^\\'])
-    (?: [(\uff08] \s* (?:\\(?:text|math)\w*\s*\{|\$)?
-        (?P<bracketed>[A-Ha-h]) [}$ ]* [)\uff09] (?:[.:](?!\d))?       # (A)  (\text{A})
+    (?<![A-Za-z_^\\']) (?:(?<!\d)|(?=[A-H][\uff0e、]))                 # Chinese needs no spaces.
+    (?: [(\[\uff08] \s* (?:\\(?:text|math)\w*\s*\{|\$)?
+        (?P<bracketed>[A-Ha-h]) [}$ ]* [)\]\uff09] \]? (?:[.:](?!\d))? # (A)  [A]  (\text{A})
       | (?<![(\uff08]) (?P<bare>[A-Ha-h]) [}$*]* [ ]?
-        (?P<sign>[.:)\uff0e\uff1a\uff09、])                            # A.  A:  A)  $A$:
+        (?P<sign>[.:)\uff0e\uff1a\uff09、] | (?<=\n[A-H][ ])(?=[$\d]))  # A.  A:  A)  $A$:  A 5
     )
     """,
     re.VERBOSE,
 )
 # Every list has a second mark. Looking for it first spares most problems the search above.
-_SECOND_MARK = re.compile(r"B[}$* ]*[.:)\uff0e\uff1a\uff09、]|b[}$ ]*\)|\nb\.")
+_SECOND_MARK = re.compile(r"B[}$* ]*[].:)\uff0e\uff1a\uff09、]|b[}$ ]*\)|\nb\.|\nB [$\d]")
 # What may stand before the first mark of a line: `- **`, `$\textbf{`.
-_LINE_START = re.compile(r"(?:[\s$*{-]|\\+[(\[]|\\[a-z]+\s*\{|\\item)*")
-_GAP = re.compile(r"\\q?quad|\\hspace\{[^{}]*\}|&nbsp;|[\xa0\u3000]")
+_LINE_START = re.compile(r"(?:[\s$*{-]|\\+[(\[]|\\[a-z]+\s*\{)*")
+_GAP = re.compile(r"\\q?quad|\\item\[?|\\hspace\{[^{}]*\}|&nbsp;|[\xa0\u3000]")
 _LINE_BREAK = re.compile(r"<br\s*/?>")
 # "the points A: (0, 1), B: …" and "cuts it at A. …" name points.
-_BEFORE_A_POINT = re.compile(r"\b(?:points?|vertices|vertex|at|with|through|and)[\s$:]*\Z", re.I)
+_BEFORE_A_POINT = re.compile(r"\b(?:points|vertices|at|with|through|and)[ $:]*\Z", re.I)
 # A clause that asks for something, which "impossible to determine" does not; or a blank.
 _TASK = re.compile(
     r"(?:^\W*|[.,;]\W+|\bthen )(?:find|calculate|compute|determine|evaluate|solve|prove|show)\b"
@@ -32,11 +32,11 @@ _TASK = re.compile(
 )
 _CHOOSING = re.compile(r"\b(?:which|among|choose|select|options?|choices?)\b|\([\s\\$]*\)", re.I)
 # Where the last option ends, if the problem goes on.
-_END_OF_LIST = re.compile(r"\n\s*\n|\[asy\]|!\[")
+_END_OF_LIST = re.compile(r"\n\s*\n|\[asy\]|!\[|\(Note\b|\\end\{(?:align|enum|item|tabular)")
 # `$`, `**`, and `\(` and `\[` with one backslash or two.
 _DELIMITER = re.compile(r"(?<!\\)\$|\*\*|\\\\?[()]|(?<!\\)\\[][]")
 _BRACE = re.compile(r"(?:\\[a-z]+\s*)?\{|\}|\\.")
-_EDGES = re.compile(r"\A(?:[\s~:]|\\[ ,;:!])+|(?:[\s~,;.&\\。\uff0e\uff0c\uff1b]|\n\s*-)+\Z")
+_EDGES = re.compile(r"\A(?:[\s~:&]|\\[ ,;:!])+|(?:[\s~,;.&\\。\uff0e\uff0c\uff1b]|\n\s*-)+\Z")
 _LONGEST_OPTION = 1000
 
 
@@ -86,7 +86,7 @@ def _longest_list(text: str) -> list[re.Match[str]]:
         shortest = 4 if not capitals else 2 if style == "()" else 3
         if len(found) >= shortest:
             before = text[max(found[0].start() - 20, 0) : found[0].start()]
-            if not _BEFORE_A_POINT.search(before):
+            if style == "()" or not _BEFORE_A_POINT.search(before):
                 lists.append(found)
     longest = max(lists, key=len)
     return longest if len(longest) > 1 else []
@@ -112,7 +112,7 @@ def _letter(mark: re.Match[str]) -> str:
 
 
 def _style(mark: re.Match[str]) -> tuple[bool, str]:
-    sign = mark["sign"] or "()"
+    sign = "()" if mark["bracketed"] else mark["sign"]
     plain = {"\uff0e": ".", "、": ".", "\uff1a": ":", "\uff09": ")"}.get(sign, sign)
     return _letter(mark).isupper(), plain
 
@@ -131,7 +131,7 @@ def _value(text: str) -> str:
         text = re.sub(r"\\\\(?=[a-z]{2})", r"\\", text)
     if text.count("$") > 1:  # Inside `$`, `\[1, 2\]` is an interval escaped for Markdown.
         text = text.replace(r"\[", "[").replace(r"\]", "]")
-    text = _DELIMITER.sub("", text).replace(r"\_", "_")
+    text = _DELIMITER.sub("", text).replace(r"\_", "_").replace(r"\textdollar", r"\$")
     if "{" in text or "}" in text:
         text = _without_unpaired_braces(text)
     text = _EDGES.sub("", text)

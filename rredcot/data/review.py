@@ -16,6 +16,8 @@ WARNINGS = DOUBTS | {
     "right",
 }
 _LETTER_FOLLOWS = re.compile(r"\b(?:option|choice|answer)\b", re.I)
+# Some patterns take more than linear time. What is asked stands at the end.
+_LONGEST_QUESTION = 10_000
 
 
 def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
@@ -29,6 +31,7 @@ def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
     if stated and row.answer not in contents:
         boxes = []
     question = row.turns[-1]["content"] if row.turns else row.problem
+    question = question[-_LONGEST_QUESTION:]
     options = listed_options(question)
     if options:
         marked = contents if boxes and not (stated or row.answer) else [row.answer]

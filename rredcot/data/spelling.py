@@ -4,7 +4,9 @@ import re
 from functools import lru_cache
 
 # `\text{cm}` and `\mathbf{B}`, which only choose a font.
-_FONT = re.compile(r"\\(?:text\w*|math(?:rm|bf|it|sf)|mbox|boxed)\s*\{((?:[^{}]|\{[^{}]*\})*)\}")
+_FONT = re.compile(
+    r"\\(?:text\w*|math(?:rm|bf|it|sf)|bold|mbox|boxed)\s*\{((?:[^{}]|\{[^{}]*\})*)\}"
+)
 # `$`, `\(`, `\left`, `\quad` and spaces.
 _LAYOUT = re.compile(
     r"\\(?:left|right|displaystyle|q?quad|bf|rm)(?![a-z])|\\[(),;:! ]|\\(?=_)|\\?\$|[\s~]"
@@ -20,7 +22,7 @@ _SYNONYMS = {
     **dict.fromkeys([r"\gt", "\uff1e"], ">"),
     **dict.fromkeys([r"\times", r"\cdot"], "×"),
     **dict.fromkeys([r"^\circ", r"^{\circ}"], "°"),
-    **{r"\pi": "π", r"\infty": "∞", r"\%": "%", "−": "-", "{,}": ","},
+    **{r"\pi": "π", r"\infty": "∞", r"\%": "%", "−": "-", "{,}": ",", r"\textdollar": "$"},
     **{"\uff0c": ",", "、": ",", "\uff08": "(", "\uff09": ")", "\uff1a": ":"},
 }
 _SYNONYM = re.compile(r"\^\\circ|\^\{\\circ\}|\{,\}|\\[a-zA-Z]+|\\%|[^\x00-\x7f]")
