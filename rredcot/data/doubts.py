@@ -16,7 +16,7 @@ DOUBTS = {
 # What ties a box to the formula around it: `-\boxed{2}`, `\frac{\boxed{2}}{3}`, `(1, \boxed{2})`.
 _TIED_BEFORE = re.compile(
     r"(?:\d(?! )|[\w})] ?[+/^]|[\d=$(\[<>}] ?-|\b[a-z] ?-|\\(?:pm|cup|times|cdot)"
-    r"|\\(?:[dt]?frac|sqrt) ?\{|[\^}]\{|[(\[][^()\[\]$=]{1,30},) ?\Z"
+    r"|\\(?:[dt]?frac|sqrt) ?\{|[\^}]\{|(?<!\\)[(\[][^()\[\]$=]{1,50},) ?\Z"
 )
 # `\boxed{2}+x`, `\boxed{2}\pi`, `\boxed{(0, 1)} \cup …` or `(\boxed{1}, 2)`.
 _TIED_AFTER = re.compile(
@@ -35,10 +35,10 @@ _BOUND_AFTER = re.compile(rf" ?{_INEQUALITY}")
 _GOES_ON = re.compile(r"[^$\n]{0,80}=")
 _ASKS_FOR_A_RANGE = re.compile(r"\brange\b|solution set|\b[Ss]olve\b|\bdomain\b|\bintervals?\b")
 _ASKS_FOR_A_BOUND = re.compile(r"(?:max|min)im|(?:larg|small|great)est|least|most|\bbound")
-# Such a question is answered by a piece of a formula.
+# Such a question is answered by a piece of a formula, as is "the area is $k\pi$. Find k."
 _ASKS_FOR_A_PIECE = re.compile(
     r"coefficient|constant term|remainder|exponent|numerator|denominator|[xyz]\$?-coordinate"
-    r"|missing|\\square|\\Box|□|in the form"
+    r"|missing|\\square|\\Box|□|in the form|\b[a-z] ?\\(?:pi|sqrt)"
 )
 
 _PROVE = re.compile(r"\b(?:[Pp]rove|(?:[Ss]how|[Dd]emonstrate|[Vv]erify) that)\b|证明|求证")
@@ -47,7 +47,9 @@ _ASK = re.compile(
     r"|\b(?i:find|compute|determine|calculate|evaluate|simplify|solve|factori[sz]e|discuss)\b"
     r"|\b(?:Write|write down|Express|Compare|Estimate|List|What|How m(?:any|uch))\b"
 )
+# In a `spelling`: `a≤b` or `AB\perpCD`.
 _RELATION = re.compile(r"[=<>≤≥≠⊥∥]|\\(?:perp|parallel|cong|sim|mid|equiv)")
+# A problem that offers candidates holds its own answer by design.
 _CHOOSING = re.compile(r"\b(?:which|among|choose|select|following|options?)\b", re.I)
 _FORMULA = re.compile(r"\$([^$]+)\$|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.S)
 # `x=1` may well stand in a problem and be its answer too.
@@ -76,6 +78,8 @@ _ASKS_FOR_EACH = re.compile(
     re.I,
 )
 _BLANK = re.compile(r"(?:\\?_){2,}")
+# Between two blanks, a word or `, b =` begins another question.
+_ASKS_ANEW = re.compile(r"(?<![\\a-z])[a-z]{3}|[,;].*=")
 
 
 def doubt(problem: str, answer: str, solution: str, boxes: list[Box]) -> str | None:
@@ -91,7 +95,7 @@ def doubt(problem: str, answer: str, solution: str, boxes: list[Box]) -> str | N
 
 def is_piece(problem: str, solution: str, box: Box) -> bool:
     """Say whether `box` stands inside a longer formula, all of which is the answer."""
-    before = solution[max(box.start - 40, 0) : box.start]
+    before = solution[max(box.start - 60, 0) : box.start]
     if _TIED_BEFORE.search(before) or _TIED_AFTER.match(solution, box.end):
         return not _GOES_ON.match(solution, box.end) and not _ASKS_FOR_A_PIECE.search(problem)
     if _BOUND_BEFORE.search(before[-12:]) or _BOUND_AFTER.match(solution, box.end):
@@ -169,4 +173,4 @@ def _blanks(problem: str) -> int:
     if "__" not in problem and r"_\_" not in problem:
         return 0
     between = _BLANK.split(problem)[1:-1]
-    return 1 + sum(bool(re.search(r"(?<![\\a-z])[a-z]{3}|[,;].*=", text)) for text in between)
+    return 1 + sum(bool(_ASKS_ANEW.search(text)) for text in between)

@@ -91,6 +91,7 @@ def test_one_box_for_several_parts(reason, problem):
     [
         ("Find the least $a$.", r"So $a \ge \boxed{2}$."),
         ("Find the coefficient of $x$.", r"It is $x^2 + \boxed{6}x + 9$."),
+        (r"The area is $k\pi$. Find $k$.", r"It is $\boxed{4}\pi$."),
         (VALUE, r"It is $\boxed{3}$. Check: $\boxed{3} + 2 = 5$."),
         (VALUE, r"So $x + y = 1 + 2 = \boxed{3}$."),
         ("Find $x + y$.", r"So $x + y = \boxed{3}$."),
