@@ -7,10 +7,12 @@ from typing import Literal
 from rredcot.data.boxes import Box, find_boxes
 from rredcot.errors import RredcotError
 from rredcot.grading import options, prose, words
-from rredcot.grading.prose import LETTER, VALUE, Claim
+from rredcot.grading.prose import Claim
 from rredcot.grading.sentences import (
+    LETTER,
     LONGEST_SENTENCE,
     SENTENCE_END,
+    VALUE,
     first_sentence,
     last_sentence,
     leading_math,
@@ -27,14 +29,14 @@ _LONGEST_WAY_TO_LETTER = 300  # Characters between a boxed value and its boxed o
 _UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\}|\\phantom)")
 _NUMBER = re.compile(r"(?:(?<![\w)])-)?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+)(?:/\d+)?")
 # A box that is a piece of a number or a fraction: `2\boxed{5}`, `\boxed{5}0`, `$\boxed{5}!$`.
-_DIGITS_BEFORE = re.compile(r"(?<![\d.])([\d.]*\d) ?\Z")
+_DIGITS_BEFORE = re.compile(r"(?<![\d.])([\d.]*\d)[ .:]?\Z")
 _GLUED_AFTER = re.compile(r"\.?\d|!\s?(?:\$|\\[)\]])|\}\{")
 
 # Words between two boxes.
 _OFFERS = re.compile(rf"\b(?:{words.OR}|alternative(?:ly)?|also|otherwise|another)\b", re.I)
 _CORRECTS = re.compile(r"\b(?:no|wait|actually|instead|sorry|correction|mistake|wrong)\b", re.I)
 _CONCLUDES = re.compile(rf"\b(?:{words.NOT}|{words.WRONG}|so|therefore|thus|hence)\b", re.I)
-_JOINS = re.compile(r"\b(?:and|part|[ivx]{1,4})\b", re.I)
+_JOINS = re.compile(r"\b(?:and|part|answer(?= \d)|option|[ivx]{1,4})\b", re.I)
 
 # An option's letter beside a boxed value, and its value beside a boxed letter.
 _LETTER_BEFORE = re.compile(  # `(B) 12`, `option B, which is 12`
@@ -52,6 +54,8 @@ _LETTER_AFTER = re.compile(  # `12 (B)`, `12, which is option B`, `12. So B is c
     r"\(? ?(?P<letter>[A-J])\b(?!')"
 )
 _VALUE_AFTER = re.compile(rf"[ ,:]*(?:(?:which is|that is|i\.e\.|namely)[,:]? )?(?={VALUE})")
+# `We check our answer: 17 × 44 = 748`, `if order mattered, the answer would be 6`
+_ASIDE = re.compile(rf"\b(?:check|verify|test|{words.CONDITION})\b", re.I)
 # What follows a later "the answer is", up to its value.
 _RESTATED = re.compile(
     rf"[:\s]*(?:(?i:{words.FILLER}|{words.GUESS})[,:]? ?){{0,4}}(?={VALUE}|{LETTER})"
@@ -152,8 +156,8 @@ def _restatements(after: str) -> list[str] | None:
         return None
     values = []
     for marker in markers:
-        if re.search(r"(?i)\b(?:check|verif|test)", last_sentence(after[: marker.start()])):
-            continue  # `We check our answer: 17 × 44 = 748`
+        if _ASIDE.search(last_sentence(after[: marker.start()] + "answer")):
+            continue
         rest = after[marker.end() :][:LONGEST_SENTENCE]
         if re.match(rf" (?:{words.NOT}) (?:{VALUE})", rest):
             return None

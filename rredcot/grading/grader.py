@@ -1,13 +1,14 @@
 """The default verifier, which accepts only an answer that it has understood in full."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import pairwise
 
 from rredcot.grading import options
 from rredcot.grading.compare import NeedsAlgebraError, fits, is_read, same
 from rredcot.grading.extract import Extraction, find_claim
+from rredcot.grading.grammar import spelling
 from rredcot.grading.notation import tokenise
 from rredcot.grading.units import Unit
 from rredcot.grading.verifier import BaseVerifier, Verdict
@@ -18,6 +19,9 @@ __all__ = ["Grader", "Verdict"]
 _LONGEST_ANSWER = 5000
 _QUICK = 200**2  # Matching two lists costs the product of their lengths.
 _ARITHMETIC = ("+", "-", "/", "^", "(", ")", "{", "}", r"\cdot", r"\frac", r"\sqrt")
+# Two numbers with only brackets between them, which math-verify adds: `\frac{4}{2} 3` is 5 to it.
+# In a `spelling`, each number is in brackets. An index or an exponent is not meant.
+_SIDE_BY_SIDE = re.compile(r"(?<![_^])(?<![_^]\{)\([\d.]+\)(?!\}\{)[)}]*(?:\\frac)?[({]*\(\d")
 
 
 class Grader(BaseVerifier):
@@ -34,9 +38,7 @@ class Grader(BaseVerifier):
             return gold == given
         if self._same(gold, given):
             return True
-        wanted, chosen = options.split(gold), options.split(given)
-        if wanted.value and (not wanted.is_labelled or options.hedges(wanted)):
-            wanted = options.Option(None, gold)  # `B, 12` has two parts, and both are wanted.
+        wanted, chosen = options.of_gold(gold), options.split(given)
         if not (wanted.letter or chosen.letter):
             return False
         if wanted.letter and chosen.letter and wanted.letter != chosen.letter:
@@ -84,16 +86,15 @@ class Grader(BaseVerifier):
         )
 
     def _matches_any(self, golds: list[str], given: str, unit: Unit) -> bool:
-        letters = [gold for gold in golds if options.split(gold).value is None]
-        values = [gold for gold in golds if gold not in letters]
         chosen = options.split(given)
-        is_split = letters and values and chosen.letter and chosen.value
+        letters = {options.of_gold(gold).letter for gold in golds} - {None}
+        values = [gold for gold in golds if options.of_gold(gold).value is not None]
         # A value may hold a letter of its own, as the option `A, 12` does.
         is_value = any(options.split(value).letter and self._same(value, given) for value in values)
-        if is_split and not is_value:
-            if not any(self.matches(letter, chosen.letter or "") for letter in letters):
+        if letters and values and chosen.letter and chosen.value and not is_value:
+            if chosen.letter not in letters:
                 return False
-            golds, given = values, chosen.value or ""
+            golds, given = values, chosen.value
         return any(
             self.matches(gold, given) and fits(gold[:_LONGEST_ANSWER], unit) for gold in golds
         )
@@ -129,8 +130,5 @@ def _skeleton(answer: str) -> tuple[set[str], Counter[str]] | None:
     signs = Counter(t.text for t in tokens if t.kind == "mark" and t.text not in _ARITHMETIC)
     has_words = any(token.kind == "word" for token in tokens)
     needs_case = len({letter.lower() for letter in letters}) < len(letters)  # R - r is 0 to it.
-    adds_up = any(  # It takes `2 3` for 5.
-        a.kind == "number" and (b.kind == "number" or b.text in ("{", r"\frac"))
-        for a, b in pairwise(tokens)
-    )
+    adds_up = _SIDE_BY_SIDE.search(spelling(answer))
     return None if has_words or needs_case or adds_up else (letters, signs)

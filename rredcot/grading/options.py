@@ -51,6 +51,13 @@ def split(answer: str) -> Option:
     return Option(letters.pop(), value or None, members[0].is_labelled)
 
 
+def of_gold(gold: str) -> Option:
+    """Like `split`, but the golds `B, 12` and `A: B` have two parts, and both are wanted."""
+    option = split(gold)
+    is_one_option = option.value is None or (option.is_labelled and not hedges(option))
+    return option if is_one_option else Option(None, gold)
+
+
 def hedges(option: Option) -> bool:
     """Say whether the value beside a letter doubts it or names another option."""
     text = " ".join(token.text for token in tokenise(option.value or ""))

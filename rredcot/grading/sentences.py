@@ -9,6 +9,10 @@ from rredcot.grading.notation import FUNCTIONS, SPACE, STYLE, UPRIGHT, plain_uni
 LONGEST_SENTENCE = 1000
 _LONGEST_LEAD = 200
 
+# An option's letter, and the start of a value: a number, a formula, `x = …` or such a letter.
+LETTER = r"\(? ?(?-i:[A-J])\b(?!')"
+VALUE = rf"[-−+(\[.]{{0,2}}\d|\\(?:[dt]?frac|sqrt|pi|[{{$])|[a-z] ?[=<>]|{LETTER}(?! [a-z]{{2}})"
+
 SENTENCE_END = re.compile(
     r"(?<![ap]\.m)(?<!approx)(?<!i\.e)\.(?=\s|$)|[\n。]|[!?](?= [A-Z])|</(?:final_)?answer>|<\|"
 )
@@ -30,6 +34,11 @@ _WORD = re.compile(
     r"|(?P<word>[a-zA-ZÀ-ÖØ-öø-ž]{3,}|[\u0400-\ud7a3](?<=[^\W\d])"
     r"|\b(?:or|is|if|as|so|to|of|in|on|at|by|no|it|we|he|be|my|up|a(?= [a-z]{3})|I(?=[ '’]))\b)"
 )
+
+
+def any_of(*patterns: str, then: str = "") -> re.Pattern[str]:
+    """Compile any one of `patterns` followed by `then`, in any case."""
+    return re.compile(f"(?:{'|'.join(patterns)}){then}", re.I)
 
 
 def unmarked(text: str) -> str:

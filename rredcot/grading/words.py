@@ -41,9 +41,14 @@ OPERATION_AFTER = (
 # Words that say nothing about the value after them: `therefore exactly 5`.
 FILLER = (
     r"therefore|thus|hence|so|then|indeed|simply|just|exactly|precisely|clearly|still|again|only"
-    r"|actually|definitely|equal to|given by|as follows|approximately|approx|about|roughly"
-    r"|a total of|the number|the value|option|choice|letter|选项?"
+    r"|actually|really|definitely|equal to|given by|as follows|approximately|approx|about"
+    r"|roughly|a total of|the number|the value|option|choice|letter|选项?"
 )
+# A few of those, and the like, between a word and the value that it governs: `cannot really be 5`.
+PADDING = rf"(?:[ ,:]{{1,3}}(?:{FILLER}|{GUESS}|be|is|it(?:['’]s)?|also|even)){{0,5}}[ ,:]{{0,3}}"
+# How a reply speaks of its answer.
+IT = r"\b(?:it|the (?:\w{1,9} )?(?:answer|result|value))"
+SPELT = rf"(?:{'|'.join(NUMBERS)})\b"
 # Verbs that hand a value to their subject: `Tom needs 5`.
 LINK = (
     r"is|are|was|were|be|ha(?:s|ve|d)|equals?|(?:get|cost|take|make|spend|pay|buy|sell|eat|give"
