@@ -237,3 +237,9 @@ def test_gold_answers_match_themselves_and_not_their_neighbours(grader, public_d
         pairs = zip(answers, answers[7:], strict=False)
         pairs = [(a, b) for a, b in pairs if plain[a] != plain[b]]
         assert sum(grader.grade(boxed(b), a).correct for a, b in pairs) <= 0.002 * len(pairs), path
+
+
+def test_the_solutions_of_math500_are_accepted(grader, public_data):
+    rows = File(path=str(public_data / "benchmarks/math500.json")).load().kept
+    rejected = [row.id for row in rows if not grader.grade(row.solutions[0], row.answer).correct]
+    assert (len(rows), rejected) == (500, [])
