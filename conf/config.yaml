@@ -4,8 +4,8 @@ defaults:
   - model: demo
   - dataset: demo
   - segmenter: hybrid
-  - estimator: reference
-  - sigma: l1
+  - estimator: reference_neutral
+  - sigma: l1_conserving
   - objective: grpo
   - verifier: strict
   - reward: verifier
@@ -37,7 +37,6 @@ traces:
 grade: # For given completions. Sampled ones take the first from their chat template.
   thinking_open: false # The prompt ended in <think>, so a completion must close it to count.
   extraction: strict # lenient also takes the last number, as many published scores do.
-  timeout: 5.0 # Seconds for one comparison.
 
 report:
   runs: [] # Folders of runs or sweeps, for task=report.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.scoring.probes import Query
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import settings
 
@@ -20,7 +20,7 @@ class Both(Estimator):
         bare = replace(self.neutral, opening="")
         return [*bare.queries(trace, chat), *self.neutral.queries(trace, chat)]
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         bare = replace(self.neutral, opening="").read(trace, tools)
         neutral = sum(self.neutral.read(trace, tools).terms.values())
         terms = {"neutral": neutral, "opening": sum(bare.terms.values()) - neutral}

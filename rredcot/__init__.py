@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rredcot.credit.api import compute_credit
-    from rredcot.credit.batch import redistribute
+    from rredcot.credit.api import compute_credit, redistribute
     from rredcot.credit.method import Method
+    from rredcot.credit.padded import PaddedRollouts
     from rredcot.credit.result import Credit
-    from rredcot.credit.trace import Rollout
+    from rredcot.credit.rollout import Rollout
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
     from rredcot.training.trainer import RREDCoTTrainer
@@ -17,6 +17,7 @@ __all__ = [
     "Credit",
     "Cues",
     "Method",
+    "PaddedRollouts",
     "Prompt",
     "RREDCoTTrainer",
     "Rollout",
@@ -30,12 +31,13 @@ _HOMES = {
     "Credit": "credit.result",
     "Cues": "models.chat",
     "Method": "credit.method",
+    "PaddedRollouts": "credit.padded",
     "Prompt": "models.chat",
     "RREDCoTTrainer": "training.trainer",
     "RredcotError": "errors",
-    "Rollout": "credit.trace",
+    "Rollout": "credit.rollout",
     "compute_credit": "credit.api",
-    "redistribute": "credit.batch",
+    "redistribute": "credit.api",
 }
 
 

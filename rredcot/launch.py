@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Request:
+class JobRequest:
     """A resolved config, the choice in each of its groups, and its sweep's folder."""
 
     raw: dict[str, Any]
@@ -29,19 +29,19 @@ class Request:
     sweep: str | None = None
 
 
-def launch(request: Request) -> None:
+def launch(request: JobRequest) -> None:
     console.configure()
     config = check(request.raw)
     if config.checkpoints_of:
         for raw in each_checkpoint(config, request.raw):
-            launch(Request(raw, request.choices, request.sweep or config.output_dir))
+            launch(JobRequest(raw, request.choices, request.sweep or config.output_dir))
     elif request.sweep and isinstance(config.rollout, Vllm) and config.task != "report":
         _in_own_process(request)
     else:
         _run(config, request)
 
 
-def _run(config: Config, request: Request) -> None:
+def _run(config: Config, request: JobRequest) -> None:
     task = import_module(f"rredcot.tasks.{config.task}")
     task.check(config)
     if ranks.count() > 1 and config.task != "train":
@@ -73,7 +73,7 @@ def _run(config: Config, request: Request) -> None:
         ) from error
 
 
-def _in_own_process(request: Request) -> None:
+def _in_own_process(request: JobRequest) -> None:
     """Only the end of its process is sure to give back all that a vLLM engine holds."""
     if ranks.count() > 1 and not ranks.started_by_slurm():
         raise RredcotError(
@@ -92,7 +92,7 @@ def _in_own_process(request: Request) -> None:
         raise RredcotError(f"The job in {request.raw['output_dir']} failed; its error is above.")
 
 
-def _child(request: Request) -> None:
+def _child(request: JobRequest) -> None:
     console.configure()
     try:
         _run(check(request.raw), request)

@@ -7,6 +7,7 @@ from typing import Any
 from rredcot.errors import RredcotError
 
 _STRICT = {"_target_": "rredcot.grading.grader.Grader", "timeout": 5.0}
+_REFERENCE = "rredcot.credit.estimators.reference.Reference"
 # Each of these once had a grading timeout of its own. Now there is only `verifier.timeout`.
 _OWN_TIMEOUTS = {
     "rredcot.credit.estimators.mc.MonteCarlo": "grading_timeout",
@@ -28,6 +29,8 @@ def migrate(config: dict[str, Any]) -> dict[str, Any]:
         verifier.update(_STRICT | verifier)
     timeouts = [verifier.get("timeout"), config.get("grade", {}).pop("timeout", None)]
     for section in _sections(config):
+        if section.get("_target_") == _REFERENCE:  # The first release had no opening.
+            section.setdefault("opening", "")
         if section.get("_target_") in _OWN_TIMEOUTS:
             timeouts.append(section.pop(_OWN_TIMEOUTS[section["_target_"]], None))
     changed = [timeout for timeout in timeouts if timeout not in (None, _STRICT["timeout"])]
@@ -36,6 +39,16 @@ def migrate(config: dict[str, Any]) -> dict[str, Any]:
             raise RredcotError(f"verifier.timeout is {timeout!r}. Give it in seconds, above 0.")
     if changed:
         verifier["timeout"] = max(changed)
+    return config
+
+
+def with_former_method_defaults(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy in which each `Method` names the parts that the first two releases gave it."""
+    config = deepcopy(config)
+    for section in _sections(config):
+        if section.get("_target_") in ("rredcot.Method", "rredcot.credit.method.Method"):
+            section.setdefault("estimator", {"_target_": _REFERENCE})
+            section.setdefault("sigma", {"_target_": "rredcot.credit.sigma.L1"})
     return config
 
 

@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rredcot.config.overrides import check_choices, explain, lenient
 from rredcot.errors import RredcotError
+from rredcot.migrate import migrate
 from rredcot.runs import ranks
 
 # The wheel holds conf/ inside the package; a checkout has it at the top.
@@ -41,8 +42,8 @@ def _by_arm(values: dict[Any, Any]) -> Any:
 
 
 def _launch(cfg: DictConfig) -> None:
-    from rredcot.config.stored import settle
-    from rredcot.launch import Request, launch
+    from rredcot.config.stored import config_to_run
+    from rredcot.launch import JobRequest, launch
     from rredcot.runs import console
 
     if str(Path.cwd()) not in sys.path:  # For a user's own `_target_`, as `python -m` does.
@@ -60,16 +61,16 @@ def _launch(cfg: DictConfig) -> None:
     # A config file of the user's own says as much as an experiment does.
     own = [] if state.job.config_name == "config" else ["experiment"]
     named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()
-    raw, choices = settle(raw, dict.fromkeys(own) | choices, named, folder)
+    raw, choices = config_to_run(raw, dict.fromkeys(own) | choices, named, folder)
     raw = resolved(OmegaConf.create(raw))
-    launch(Request(raw | {"output_dir": output_dir}, choices, sweep))
+    launch(JobRequest(raw | {"output_dir": output_dir}, choices, sweep))
 
 
 def resolved(cfg: DictConfig) -> dict[str, Any]:
     if missing := sorted(OmegaConf.missing_keys(cfg)):
         raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
     raw: Any = OmegaConf.to_container(cfg, resolve=True)
-    return raw
+    return migrate(raw)
 
 
 def main() -> None:

@@ -3,11 +3,13 @@
 An `sh` block needs a GPU, the Hub, a login or hours, so only the configs of its commands are built.
 """
 
+import doctest
 import re
 import runpy
 import shlex
 import shutil
 import sys
+from importlib import import_module
 
 import pytest
 
@@ -61,6 +63,15 @@ def test_samples_run(page, cli, tmp_path, model_folder, rows_file, monkeypatch):
         elif language == "bash":
             for words in commands(code):
                 assert exit_code(words, monkeypatch) in (0, None), words
+
+
+def test_the_examples_in_docstrings():
+    paths = [path for path in ROOT.glob("rredcot/**/*.py") if ">>> " in path.read_text("utf-8")]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    results = {name: doctest.testmod(import_module(name)) for name in names}
+    assert {
+        name for name, result in results.items() if result.failed or not result.attempted
+    } == set()
 
 
 def exit_code(words, monkeypatch):

@@ -2,6 +2,8 @@
 
 import ast
 import inspect
+import re
+from functools import cache
 from operator import attrgetter
 from pathlib import Path
 
@@ -12,7 +14,8 @@ from trl.generation import vllm_generation
 from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
 
-from rredcot.internals import attention, grpo
+from rredcot import RREDCoTTrainer
+from rredcot.internals import attention
 from tests.training.rigs import ROLLOUTS, build, encode
 
 PACKAGE = Path(__file__).parents[1] / "rredcot"
@@ -34,14 +37,12 @@ METHODS = {
     "_compute_loss": "model inputs",
 }
 ATTRIBUTES = [
-    *("_tokenizer", "_is_vlm", "_dist.is_fsdp", "_dist.is_zero3", "_entropy_bonus_enabled"),
-    *(
-        "_metrics",
-        "_step",
-        "accelerator.ddp_handler",
-        "args._n_gpu",
-        "model.config._attn_implementation",
-    ),
+    "_logs",
+    "_metrics",
+    "_step",
+    "accelerator.ddp_handler",
+    "args._n_gpu",
+    "model.config._attn_implementation",
 ]
 # Names that exist only with a running engine are looked for in the source.
 SOURCES = [
@@ -64,7 +65,7 @@ def stock(tmp_path_factory):
     return build(tmp_path_factory.mktemp("stock"), GRPOTrainer)
 
 
-@pytest.mark.parametrize("name", sorted({*METHODS, *grpo.HOOKS.values()}))
+@pytest.mark.parametrize("name", METHODS)
 def test_a_method_takes_what_it_took(name):
     wanted = ["self", *METHODS[name].split()]
     assert list(inspect.signature(getattr(GRPOTrainer, name)).parameters)[: len(wanted)] == wanted
@@ -88,11 +89,12 @@ def test_the_fused_head_takes_what_it_took():
     )
 
 
-def test_generate_returns_the_prompts_ids_and_the_new_columns(stock):
+def test_generate_returns_the_prompts_ids_and_the_completions_first(stock):
     prompts = [prompt for prompt in ROLLOUTS for _ in range(4)]
-    generated = stock._generate(prompts)
-    assert generated[grpo.PROMPT_IDS] == list(map(encode, prompts))
-    assert list(generated[grpo.NEW_COLUMNS]) == ["given"]
+    prompt_ids, completion_ids, masks, *_ = stock._generate(prompts)
+    assert prompt_ids == list(map(encode, prompts))
+    assert completion_ids == [encode(text) for group in ROLLOUTS.values() for text, _ in group]
+    assert masks is None
 
 
 def test_the_cpus_flash_kernel_returns_the_log_sum_exp():
@@ -101,16 +103,55 @@ def test_the_cpus_flash_kernel_returns_the_log_sum_exp():
     torch.testing.assert_close(found, (q @ q.mT).logsumexp(-1))
 
 
-def test_no_other_file_uses_a_private_name_or_a_patch():
-    files = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "internals"]
-    for path in files:
-        nodes = list(ast.walk(ast.parse(text := path.read_text(encoding="utf-8"))))
-        used = [node for node in nodes if isinstance(node, ast.Attribute)]
-        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        own |= {
-            n.attr for n in used if isinstance(n.ctx, ast.Store) and ast.unparse(n.value) == "self"
-        }
-        private = {n.attr for n in used if n.attr[0] == "_" and n.attr[1] != "_"}
-        assert private - own <= {"_replace", "_exit"}, path  # These two are documented.
-        assert path.parent.name != "training" or not own & METHODS.keys(), path
-        assert "unittest.mock" not in text, path
+@cache
+def nodes_of(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+@cache
+def defined_in(path):
+    """Return a file's functions, and the attributes that its classes give themselves."""
+    nodes = nodes_of(path)
+    stored = [n for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)]
+    functions = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    return functions | {node.attr for node in stored if ast.unparse(node.value) == "self"}
+
+
+def private_names(path, ours):
+    """Return the names with an underscore that a file reads, imports, patches or overrides."""
+    names = {node.attr for node in nodes_of(path) if isinstance(node, ast.Attribute)} - ours
+    if re.search(r"^class \w+\(\w+Trainer\)", path.read_text(), re.M):
+        names |= defined_in(path) & set(dir(GRPOTrainer))
+    for node in nodes_of(path):
+        if isinstance(node, ast.ImportFrom):
+            names |= {*node.module.split("."), *(alias.name for alias in node.names)}
+    if "unittest.mock" in path.read_text():  # A patch names its target in a string.
+        names |= set(re.findall(r'[".](_\w+)"', path.read_text()))
+    documented = {"_replace", "_exit"}
+    return {name for name in names if re.match("_[^_]", name)} - documented
+
+
+def test_private_names_are_few_and_stand_in_internals_or_are_overridden_by_a_trainer():
+    used = set(METHODS) - {"create_model_card"}
+    for path in PACKAGE.rglob("*.py"):
+        if path.parent.name == "internals":
+            used |= private_names(path, defined_in(path))
+            continue
+        ours = set().union(*map(defined_in, path.parent.glob("*.py")))
+        allowed = METHODS.keys() if path.parent.name == "training" else set()
+        assert private_names(path, ours) <= allowed, path
+        assert "unittest.mock" not in path.read_text(encoding="utf-8"), path
+    assert len(used) <= 31, sorted(used)
+
+
+def test_no_method_of_a_trainer_is_replaced(cli, small, monkeypatch):
+    trainers, train = [], RREDCoTTrainer.train
+
+    def keep(trainer, **options):
+        trainers.append(trainer)
+        return train(trainer, **options)
+
+    monkeypatch.setattr(RREDCoTTrainer, "train", keep)
+    cli(*small)
+    [trainer] = trainers
+    assert not [name for name in vars(trainer) if callable(getattr(type(trainer), name, None))]

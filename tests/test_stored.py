@@ -9,9 +9,13 @@ from pathlib import Path
 import pytest
 
 from rredcot import RredcotError
+from rredcot.config.schema import check
+from rredcot.config.stored import config_to_run
+from rredcot.credit.sigma import L1, L1Conserving
 from rredcot.files import FORMAT_VERSION, read_json, write_json
 from rredcot.report.page import write_report
 from tests.cli.commands import ROOT, finish, summary, weights
+from tests.cli.test_config import composed
 
 RELEASE = "25e2fa2"
 # The overrides that wrote it.
@@ -35,19 +39,59 @@ def test_its_command_still_means_the_same_run(cli, stored, capsys):
     assert "finished already" in capsys.readouterr().out
 
 
+def test_it_was_graded_by_the_strict_verifier_and_its_timeout_keys_still_mean_the_same(cli, stored):
+    cli(*COMMAND, "resume=true", "verifier=strict", "reward.timeout=5.0")
+    for change, key in ("verifier=math_verify", "_target_"), ("grade.timeout=9", "timeout"):
+        with pytest.raises(SystemExit, match=f"verifier.{key} was"):
+            cli(*COMMAND, "resume=true", change)
+
+
+def test_it_keeps_the_default_that_it_began_with_unless_another_is_named(cli, stored, capsys):
+    cli("model=demo", *COMMAND[1:], "resume=true")
+    assert "keeps the sigma that it began with" in capsys.readouterr().err
+    for named in "estimator=reference_neutral", "+arm=paper":
+        with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
+            cli(*COMMAND[1:], "resume=true", named)
+
+
+def test_a_studys_other_method_keeps_the_default_parts_of_its_release(stored):
+    raw = composed("+analysis.others.paper._target_=rredcot.Method", "analysis=errors")
+    for resume, rule in (True, L1), (False, L1Conserving):
+        choices = {"analysis": "errors"}
+        found, _ = config_to_run(raw | {"resume": resume}, choices, ["analysis=errors"], stored)
+        method = check(found).analysis.others["paper"]
+        assert (type(method.sigma), bool(method.estimator.opening)) == (rule, not resume)
+
+
 def test_a_later_format_is_refused(tmp_path):
     write_json(tmp_path / "summary.json", {"format_version": FORMAT_VERSION + 1})
     with pytest.raises(RredcotError, match="Upgrade"):
         read_json(tmp_path / "summary.json")
 
 
+def check_out(release, folder):
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"needs the git history, with commit {release}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+
+
+@pytest.mark.full
+def test_the_second_releases_checkpoint_goes_on_with_the_rollouts_in_it(cli, small, tmp_path):
+    check_out("ca34e45", tmp_path / "release")
+    command = [*small, "trainer.optim=sgd", "trainer.learning_rate=0.1", "trainer.num_iterations=2"]
+    command += ["objective.supervised_weight=0.1"]
+    steps = ["-m", "trainer.max_steps=1,4", "output_dir=old"]
+    finish(*command, *steps, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "release")})
+    assert list(tmp_path.glob("old/0/checkpoint-1/rollouts_*.pt"))
+    run = cli(*command, "resume=true", "trainer.max_steps=4", output="old/0")
+    assert weights(run / "final").allclose(weights(tmp_path / "old/1/final"), atol=1e-5)
+
+
 @pytest.mark.full
 def test_a_run_that_the_release_itself_stored_resumes_and_reports(cli, small, rows_file, tmp_path):
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs the git history, with commit {RELEASE}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tmp_path / "release", filter="data")
+    check_out(RELEASE, tmp_path / "release")
     command = [*small, "eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]
     command += ["trainer.optim=sgd", "trainer.learning_rate=0.1", "trainer.save_steps=1"]
     steps = ["-m", "trainer.max_steps=2,4", "output_dir=old"]

@@ -2,4 +2,3 @@
 _target_: rredcot.credit.estimators.mc.MonteCarlo
 samples: 8 # Continuations from each boundary.
 horizon: null # Tokens for a prefix and its continuation; null is trainer.max_completion_length.
-grading_timeout: 5.0 # Seconds for one comparison.

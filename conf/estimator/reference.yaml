@@ -1,4 +1,4 @@
-# The paper's: how each segment changes the likelihood of the reference answer and solution.
+# How each segment changes the likelihood of the reference answer and solution.
 _target_: rredcot.credit.estimators.reference.Reference
 answer_weight: 1.0 # 0 leaves the answer term out.
 solution_weight: 1.0 # 0 leaves the solution term out, and with it most of the cost.

@@ -16,5 +16,4 @@ every: 0 # Training steps between evaluations; 0 is only before and after.
 extraction: strict # lenient also takes the last number, as many published scores do.
 by: auto # The verifier where rows have answers, else your own reward. `reward` always takes that.
 pass_reward: 1.0 # The reward from which a sample counts as right.
-grading_timeout: 5.0 # Seconds for one comparison.
 verifiers: [] # Also report the accuracy by these, of strict and math_verify, beside the run's own.

@@ -1,4 +1,8 @@
 # @package _global_
 # The studies at the scale of a CPU: 200 unseen problems, traced by the demo model.
+defaults:
+  - override /estimator: reference # This model knows early exits, and no opening.
+  - override /sigma: l1
+
 task: analysis
 dataset: {split: test, limit: 200}

@@ -4,7 +4,6 @@
 defaults:
   - override /model: smollm2
   - override /dataset: gsm8k
-  - override /sigma: l1
   - override /reward: probability
   - override /rollout: vllm
 

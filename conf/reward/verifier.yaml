@@ -1,3 +1,2 @@
 # 1 for a final answer that the run's verifier accepts, else 0.
 _target_: rredcot.grading.rewards.Verifier
-timeout: 5.0 # Seconds for one comparison.

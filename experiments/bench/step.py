@@ -24,7 +24,6 @@ from experiments.bench.trainers import METHODS, one_step
 from rredcot.data.rows import Row
 from rredcot.data.sources import Preset
 from rredcot.grading.rewards import Verifier
-from rredcot.internals import grpo
 from rredcot.models.model import Lora, Model
 from rredcot.training import engine, update
 from rredcot.training.dataset import as_dataset
@@ -107,7 +106,8 @@ class _Workload:
             return deepcopy(self.rollouts)
 
         trainer._generate_single_turn = replay
-        grpo.wrap(trainer, experience=partial(clock.around, "experience"))
+        experience = trainer._generate_and_score_completions
+        trainer._generate_and_score_completions = partial(clock.around, "experience", experience)
         trainer.add_callback(clock)
         trainer.model.get_input_embeddings().register_forward_pre_hook(
             lambda _, inputs: tokens.append(inputs[0].numel() * torch.is_grad_enabled())

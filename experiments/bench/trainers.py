@@ -8,15 +8,13 @@ from trl import GRPOConfig, GRPOTrainer
 from experiments.bench.common import DEVICE
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
-from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.segmenters import Hybrid
-from rredcot.credit.sigma import L1Conserving
 
 _EIGHT = Hybrid(max_segments=8)
 METHODS = {
     "none": Method(estimator=NoEstimator()),
     "recommended": Method.recommended(segmenter=_EIGHT),
-    "paper": Method(segmenter=_EIGHT, estimator=Reference(), sigma=L1Conserving()),
+    "paper": Method.paper(segmenter=_EIGHT),
 }
 
 

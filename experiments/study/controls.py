@@ -6,7 +6,7 @@ import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.estimators.reference import Reference
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace
 from rredcot.settings import settings
 
 
@@ -14,7 +14,7 @@ from rredcot.settings import settings
 class Shuffled(Reference):
     """The same δ, dealt out to a trace's segments at random."""
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         estimate = super().read(trace, tools)
         rng = np.random.default_rng([tools.seed, *trace.rollout.completion_ids])
         order = rng.permutation(len(trace.segments))

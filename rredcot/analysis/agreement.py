@@ -9,10 +9,9 @@ from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import COLOURS, column, dots, where
 from rredcot.analysis.statistics import auc, spearman
 from rredcot.analysis.study import Results, Study
+from rredcot.analysis.yardstick import Deltas
 from rredcot.credit.estimators.prm import ProcessReward
 from rredcot.settings import settings
-
-Deltas = dict[str, list[np.ndarray]]
 
 
 @settings

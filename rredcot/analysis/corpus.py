@@ -10,23 +10,23 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rredcot.credit.batch import redistribute
+from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.credit.method import Method
 from rredcot.credit.result import Credit
 from rredcot.credit.sigma import L1
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.files import append_jsonl, iter_jsonl
 
-Record = dict[str, Any]
+StudyRecord = dict[str, Any]
 
 _AT_ONCE = 8  # traces
 
 
 class _Boundaries(Estimator):
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         return Estimate()
 
 
@@ -38,7 +38,7 @@ class Corpus:
     if all traces have some. `series` collects every δ that is computed, as a tidy table.
     """
 
-    labels: list[Record]
+    labels: list[StudyRecord]
     traces: list[Trace]
     name: str
     method: Method
@@ -46,7 +46,7 @@ class Corpus:
     folder: Path
     continuations: int
     given: Sequence[Any] | None = None
-    series: list[Record] = field(default_factory=list)
+    series: list[StudyRecord] = field(default_factory=list)
 
     @property
     def correct(self) -> np.ndarray:
@@ -60,29 +60,36 @@ class Corpus:
             groups[trace.rollout.problem].append(i)
         return list(groups.values())
 
+    @property
+    def probe_tokens(self) -> int:
+        """The length of all the probes that the latest `estimate` scored."""
+        scored = [trace for trace in self.traces if isinstance(trace, ScoredTrace)]
+        return sum(query.probe.length for trace in scored for query in trace.logps)
+
     def only(self, chosen: Sequence[int]) -> "Corpus":
         labels, traces = [self.labels[i] for i in chosen], [self.traces[i] for i in chosen]
         return replace(self, labels=labels, traces=traces, given=None)
 
     def with_other(self, tools: Tools | None = None, **parts: Any) -> "Corpus":
         """Return a corpus on the same traces, which are cut anew if `parts` has a segmenter."""
-        kept = "segmenter" not in parts
-        traces = [replace(trace, segmented=trace.segmented and kept) for trace in self.traces]
+        traces = [trace.uncut() if "segmenter" in parts else trace for trace in self.traces]
         method = replace(self.method, **{"sigma": L1(), **parts})
         return replace(self, traces=traces, method=method, tools=tools or self.tools)
 
     def estimate(self, name: str, estimator: Estimator) -> list[Estimate]:
         method = replace(self.method, estimator=estimator, sigma=L1())
         size = len(self.traces) if estimator.generates else _AT_ONCE
-        estimates = [
-            credit.estimate
+        credits = [
+            credit
             for start in tqdm(range(0, len(self.traces), size), name, leave=False, disable=None)
             for credit in self._credit(self.traces[start : start + size], method)
         ]
+        self.traces = [credit.trace for credit in credits]
+        estimates = [credit.estimate for credit in credits]
         self._keep(name, [estimate.terms for estimate in estimates])
         return estimates
 
-    def records(self, name: str, method: Method, file: str = "credit.jsonl") -> list[Record]:
+    def records(self, name: str, method: Method, file: str = "credit.jsonl") -> list[StudyRecord]:
         """Return each trace's credit with its cost. It is saved as it is made, for a resume."""
         path, method = self.folder / file, replace(method, segmenter=self.method.segmenter)
         done = {record["id"]: record for record in iter_jsonl(path) if record["estimator"] == name}
@@ -94,14 +101,16 @@ class Corpus:
             seconds = (time.perf_counter() - start) / len(todo)
             made = [
                 credit.record(**self.labels[i], estimator=name, step=None, reward=None)
-                | {"tokens": credit.trace.cost, "seconds": seconds}
+                | {"tokens": credit.cost, "seconds": seconds}
                 for i, credit in zip(todo, credits, strict=True)
             ]
             append_jsonl(path, made)
             done |= {record["id"]: record for record in made}
         records = [done[label["id"]] for label in self.labels]
-        for trace, record in zip(self.traces, records, strict=True):
-            trace.boundaries, trace.segmented = record["boundaries"], True
+        self.traces = [
+            trace.cut_at(record["boundaries"])
+            for trace, record in zip(self.traces, records, strict=True)
+        ]
         self._keep(name, [record["terms"] for record in records])
         return records
 
@@ -123,13 +132,9 @@ class Corpus:
         return found
 
     def _credit(self, traces: Sequence[Trace], method: Method) -> list[Credit]:
-        for trace in traces:
-            trace.estimate, trace.logps = None, {}
-        tools = self.tools
-        found = redistribute(tools.model, tools.chat, traces, method=method, **tools.options)
-        for trace in traces:
-            trace.segmented = True
-        return found.credits
+        """An earlier estimator's cuts are kept, and its scores dropped."""
+        unscored = [t.cut_at(t.boundaries) if isinstance(t, ScoredTrace) else t for t in traces]
+        return credit_traces(unscored, [1.0] * len(traces), method, self.tools)
 
     def _keep(self, name: str, terms: Sequence[dict[str, Any]]) -> None:
         for label, each in zip(self.labels, terms, strict=True):

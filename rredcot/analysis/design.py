@@ -42,7 +42,7 @@ class Design(Study):
             variant = corpus.with_other(**change)
             ours = variant.deltas(variant.estimate(name, variant.method.estimator))
             seconds = time.perf_counter() - start
-            tokens = sum(query.probe.length for trace in variant.traces for query in trace.logps)
+            tokens = variant.probe_tokens
             recut = "segmenter" in change
             mc = variant.deltas(variant.monte_carlo(f"mc, {name}")) if recut else shared
             cost = {"probe_tokens": tokens / len(ours), "seconds": seconds / len(ours)}

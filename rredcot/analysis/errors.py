@@ -123,7 +123,9 @@ def _effects(corpus: Corpus, signal: Sequence[np.ndarray], method: Method) -> di
         zip(corpus.traces, corpus.labels, signal, strict=True)
     ):
         error = label["first_error"]
-        credit = method.assign(trace, Estimate({"δ": delta}), 1.0 if error < 0 else -1.0)
+        credit = method.assign(
+            trace.with_scores({}), Estimate({"δ": delta}), 1.0 if error < 0 else -1.0
+        )
         if error < 0:
             effects[0, i] = credit.is_reversed
         else:

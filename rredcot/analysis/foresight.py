@@ -13,8 +13,10 @@ from rredcot.analysis.statistics import area, mean_over_groups
 from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Deltas, Yardstick, controls, deltas
 from rredcot.credit.method import Method
+from rredcot.credit.rollout import all_thinking
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
+from rredcot.models.chat import Chat
 from rredcot.settings import Share, settings
 
 
@@ -90,7 +92,7 @@ def _of_prefixes(
     """Score the first segments alone, for an estimator that would otherwise see the ending."""
     begun = [i for i, count in enumerate(counts) if count]
     part = replace(corpus.only(begun), series=[])
-    part.traces = [_prefix(corpus.traces[i], counts[i]) for i in begun]
+    part.traces = [_prefix(corpus.traces[i], counts[i], corpus.tools.chat) for i in begun]
     found = deltas(name, part.records(name, method, f"first_{share}.jsonl"))
     places = {i: place for place, i in enumerate(begun)}
     return {
@@ -99,11 +101,10 @@ def _of_prefixes(
     }
 
 
-def _prefix(trace: Trace, count: int) -> Trace:
+def _prefix(trace: Trace, count: int, chat: Chat) -> Trace:
     end = trace.boundaries[count]
     rollout = replace(trace.rollout, completion_ids=trace.rollout.completion_ids[:end])
-    boundaries = trace.boundaries[: count + 1]
-    return Trace(rollout, trace.pieces[:end], end, trace.prefilled, boundaries, segmented=True)
+    return Trace.read(all_thinking(rollout), chat).cut_at(trace.boundaries[: count + 1])
 
 
 def _areas(corpus: Corpus, signal: list[np.ndarray], counts: list[int]) -> np.ndarray:

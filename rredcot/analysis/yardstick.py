@@ -7,14 +7,14 @@ from dataclasses import field
 
 import numpy as np
 
-from rredcot.analysis.corpus import Corpus, Record
+from rredcot.analysis.corpus import Corpus, StudyRecord
 from rredcot.analysis.study import Study
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mathematics import mathematical_indices, with_digits
 from rredcot.credit.method import Method
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.sigma import Bounded
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.settings import settings
 
 log = logging.getLogger(__name__)
@@ -29,7 +29,7 @@ class Surprisal(Estimator):
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
         return mathematical_indices(trace.pieces[: trace.thinking])
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         logps = np.zeros(trace.thinking)
         logps[list(self.scored_tokens(trace))] = trace.logps.get(OWN_TOKENS, 0)
         digits = with_digits(trace.pieces[: trace.thinking])
@@ -55,14 +55,14 @@ class Yardstick(Study):
         own = f"{corpus.name} (this run's)" if corpus.name in self.others else corpus.name
         return {own: corpus.method, **self.others}
 
-    def surprisal(self, corpus: Corpus) -> list[Record]:
+    def surprisal(self, corpus: Corpus) -> list[StudyRecord]:
         control = Method(
             estimator=Surprisal(), sigma=Bounded(), token_budget=corpus.method.token_budget
         )
         return corpus.records("surprisal", control)
 
 
-def deltas(name: str, records: Sequence[Record]) -> Deltas:
+def deltas(name: str, records: Sequence[StudyRecord]) -> Deltas:
     """Return δ, and each of its terms if it has several. A trace without δ gets zeros."""
     if missing := Counter(
         r["fallback"] for r in records if r["fallback"] not in (None, "negligible")
@@ -77,7 +77,7 @@ def deltas(name: str, records: Sequence[Record]) -> Deltas:
     return found
 
 
-def controls(surprisal: Sequence[Record]) -> Deltas:
+def controls(surprisal: Sequence[StudyRecord]) -> Deltas:
     """`surprisal` is that of the digits, which finds errors better than that of all tokens."""
     found = deltas("surprisal", surprisal)
     lengths = [np.diff(record["boundaries"]).astype(float) for record in surprisal]

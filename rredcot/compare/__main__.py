@@ -12,7 +12,7 @@ The first two are the defaults. Repeat the command, with its output_dir=, to go 
 import argparse
 from pathlib import Path
 
-from rredcot.compare.design import Design
+from rredcot.compare.design import ComparisonDesign
 from rredcot.run import plain_errors
 from rredcot.runs import console
 
@@ -31,7 +31,9 @@ def main() -> None:
     console.configure()
     with plain_errors():
         if not (folder := options.draw):
-            design = Design.read(options.overrides, options.tuning_seeds, options.config_dir)
+            design = ComparisonDesign.read(
+                options.overrides, options.tuning_seeds, options.config_dir
+            )
             from rredcot.compare.sweeps import run_all
 
             folder = run_all(design)

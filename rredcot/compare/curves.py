@@ -13,7 +13,7 @@ import numpy as np
 from rredcot.errors import RredcotError
 from rredcot.files import iter_jsonl
 
-Rows = list[dict[str, Any]]
+CurveRows = list[dict[str, Any]]
 
 # Each column's keys in metrics.jsonl, of which the first that a line has is taken.
 _OF_TRAINING = {
@@ -45,7 +45,7 @@ class Arm:
         return [self.columns[each][:, known] for each in (name, *others)]
 
 
-def of_run(run: Path, start: Path) -> Rows:
+def of_run(run: Path, start: Path) -> CurveRows:
     """`start` is the run that has evaluated the starting model. Seconds leave evaluation out."""
     rows: dict[int, dict[str, Any]] = {0: {"step": 0, "rollouts": 0, "seconds": 0}}
     seconds = 0.0
@@ -63,7 +63,7 @@ def of_run(run: Path, start: Path) -> Rows:
     return list(rows.values())
 
 
-def read(path: Path) -> Rows:
+def read(path: Path) -> CurveRows:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             rows = list(csv.DictReader(file))
@@ -76,9 +76,9 @@ def read(path: Path) -> Rows:
         ) from None
 
 
-def by_arm(rows: Rows) -> list[Arm]:
+def by_arm(rows: CurveRows) -> list[Arm]:
     """Return the arms in their order, the baseline first."""
-    runs: dict[str, dict[int, Rows]] = defaultdict(lambda: defaultdict(list))
+    runs: dict[str, dict[int, CurveRows]] = defaultdict(lambda: defaultdict(list))
     for row in sorted(rows, key=lambda row: (row["seed"], row["step"])):
         runs[row["arm"]][int(row["seed"])].append(row)
     arms, names = list[Arm](), [*_NEEDED[1:], *_OF_TRAINING, *_OF_EVALUATION]

@@ -23,7 +23,7 @@ _THE_ARMS_OWN = ("estimator", "sigma", "recipe", "name")
 
 
 @dataclass(frozen=True)
-class Design:
+class ComparisonDesign:
     """`arms` begin with the baseline. With no `rates`, nothing is tuned."""
 
     arms: dict[str, Config]
@@ -34,7 +34,9 @@ class Design:
     config_dir: Path | None
 
     @classmethod
-    def read(cls, words: Sequence[str], tuning_seeds: str, config_dir: Path | None) -> "Design":
+    def read(
+        cls, words: Sequence[str], tuning_seeds: str, config_dir: Path | None
+    ) -> "ComparisonDesign":
         if ranks.count() > 1:
             raise RredcotError(
                 "A comparison cannot run inside torchrun. For several GPUs a job, add "

@@ -10,7 +10,7 @@ from statistics import fmean
 from typing import Any
 
 from rredcot.compare import curves
-from rredcot.compare.design import RATE, Design
+from rredcot.compare.design import RATE, ComparisonDesign
 from rredcot.files import read_json, write_csv
 from rredcot.run import main
 
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 _ARM = "${hydra.runtime.choices.arm}"
 
 
-def run_all(design: Design) -> Path:
+def run_all(design: ComparisonDesign) -> Path:
     """Run what is not finished yet, and return the folder that holds `curves.csv`."""
     tuning = len(design.rates) * len(design.tuning_seeds)
     log.info(
@@ -51,7 +51,7 @@ def run_all(design: Design) -> Path:
     return design.folder
 
 
-def _tune(design: Design) -> dict[str, float]:
+def _tune(design: ComparisonDesign) -> dict[str, float]:
     """Choose by the accuracy of the second half's rollouts, whose prompts are new to the model."""
     runs = design.folder / "tuning"
     _sweep(
@@ -62,7 +62,7 @@ def _tune(design: Design) -> dict[str, float]:
         f"seed={_listed(design.tuning_seeds)}",
         f"{RATE}={_listed(design.rates)}",
     )
-    rows: curves.Rows = []
+    rows: curves.CurveRows = []
     scores: dict[tuple[str, float], float] = dict.fromkeys(product(design.arms, design.rates), 0)
     for (arm, rate), seed in product(scores, design.tuning_seeds):
         run = runs / f"{arm}_{rate}_{seed}"
@@ -80,7 +80,7 @@ def _tune(design: Design) -> dict[str, float]:
     return best
 
 
-def _sweep(design: Design, folder: Path, *overrides: str) -> None:
+def _sweep(design: ComparisonDesign, folder: Path, *overrides: str) -> None:
     """The arms come last, so that they take turns and a drift in speed hits all alike."""
     words = [*overrides, f"+arm={_listed(design.arms)}", "trainer.logging_steps=1", "resume=true"]
     words += [f"output_dir={_quoted(folder.parent)}", f"hydra.sweep.subdir={_quoted(folder.name)}"]

@@ -42,7 +42,7 @@ class Traces:
 
 
 @settings
-class Grading:
+class GradeOptions:
     thinking_open: bool
     extraction: Extraction = "strict"
 
@@ -88,7 +88,7 @@ class Config:
     analysis: Study
     scorer: Scoring
     traces: Traces
-    grade: Grading
+    grade: GradeOptions
     report: Tables
     plan: Hardware = field(default_factory=Hardware)
     trainer: dict[str, Any]

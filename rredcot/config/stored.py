@@ -7,9 +7,10 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from rredcot.data.history import FIRST_READING
+from rredcot.data.history import FIRST_READING, SECOND_READING
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
+from rredcot.migrate import with_former_method_defaults
 from rredcot.runs.resume import reading_of, stored_config
 
 log = logging.getLogger(__name__)
@@ -28,15 +29,22 @@ _REVISED = {
         *("trainer.save_total_limit", "trainer.use_bias_correction_kl"),
     ),
 }
+# The defaults of the first two releases, and those that have taken their place.
+_FORMER_DEFAULTS = {
+    "estimator": ("reference", "reference_neutral"),
+    "sigma": ("l1", "l1_conserving"),
+}
 _MISSING: Any = object()
 
 
-def settle(raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path) -> tuple[Raw, Raw]:
+def config_to_run(
+    raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path
+) -> tuple[Raw, Raw]:
     """Return the config to run and its choices. `raw` is composed, with its `${…}` unresolved."""
     named = [re.split("[=@]", override.lstrip("+~"))[0] for override in overrides]
     groups = set(named) & choices.keys()
     epochs = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
-    if raw["checkpoints_of"] and not groups & {"model", "experiment"}:
+    if raw.get("checkpoints_of") and not groups & {"model", "experiment"}:
         source = Path(str(raw["checkpoints_of"])).expanduser()
         if not (source / "config.yaml").exists():
             raise RredcotError(f"checkpoints_of={source} is no run's folder. Correct the path.")
@@ -47,16 +55,33 @@ def settle(raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path) -> tu
         return _with(raw, "trainer.max_steps", -1) if epochs else raw, choices
     if groups <= {"logger", "judge"}:
         log.info("Going on with the config in %s.", folder)
-        return _on_top_of(folder, raw, choices, [*named, "output_dir", "resume"])
+        raw, choices = _on_top_of(folder, raw, choices, [*named, "output_dir", "resume"])
+    else:
+        for key in _keys_to_keep(folder, choices, named, epochs):
+            raw, choices = _keeping(key, folder, raw, choices, named)
+    return with_former_method_defaults(raw) if _has_former_defaults(folder) else raw, choices
+
+
+def _has_former_defaults(folder: Path) -> bool:
+    return reading_of(folder) <= SECOND_READING
+
+
+def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) -> list[str]:
+    """Return the keys to which the run's own command would give other values today."""
     kept = ["trainer.max_steps"] if epochs else []
     if "choices" not in _record(folder, "provenance.json"):
         experiment = str(choices.get("experiment"))
         kept += [
             key for name in _REVISED if fnmatchcase(experiment, name) for key in _REVISED[name]
         ]
-    for key in kept:
-        raw, choices = _keeping(key, folder, raw, choices, named)
-    return raw, choices
+    if _has_former_defaults(folder) and "arm" not in named:
+        began_with = _choices(folder)
+        kept += [
+            group
+            for group, then_and_now in _FORMER_DEFAULTS.items()
+            if (began_with.get(group), choices.get(group)) == then_and_now
+        ]
+    return kept
 
 
 def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
@@ -95,7 +120,7 @@ def _choices(folder: Path) -> Raw:
     return recorded.get("choices") or {
         group: re.sub(r"(?<=.)([A-Z])", r"_\1", node["_target_"].split(".")[-1]).lower()
         for group, node in stored_config(folder).items()
-        if isinstance(node, dict) and "_target_" in node
+        if isinstance(node, dict) and "_target_" in node and group != "verifier"
     }
 
 

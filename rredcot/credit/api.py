@@ -1,23 +1,60 @@
-"""The credit of one trace, in one call."""
+"""Credit for a loop of your own: of one trace, or of a batch of grouped rollouts."""
 
+import logging
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
+from typing import TYPE_CHECKING, Any
 
-from rredcot.credit.batch import read
+import numpy as np
+
+from rredcot.credit import statistics
+from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Tools
+from rredcot.credit.groups import judged_by_reward
+from rredcot.credit.learning import learn
 from rredcot.credit.method import Method
+from rredcot.credit.padded import PaddedRollouts, with_padding
 from rredcot.credit.result import Credit
-from rredcot.credit.scoring.scorer import Scorer
-from rredcot.credit.trace import Rollout
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.state import CreditState
+from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.references import as_texts
+from rredcot.grading.references import as_answer, as_texts
 from rredcot.models.chat import Chat, Cues, Prompt
-from rredcot.rollout.transformers import TransformersEngine
+
+if TYPE_CHECKING:
+    from torch import Tensor
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Redistribution:
+    """The result of `redistribute`.
+
+    Attributes:
+        credits: One for each rollout, in their order.
+        statistics: The `credit/…` metrics, over all ranks.
+        state: What a method that learns has learnt. Pass it to the next call.
+        padded: For `PaddedRollouts`, each token's advantage: (rows, completion tokens).
+    """
+
+    credits: list[Credit]
+    statistics: dict[str, float]
+    state: CreditState = field(default_factory=CreditState)
+    padded: "Tensor | None" = None
+
+    @property
+    def advantages(self) -> list[np.ndarray]:
+        """For each rollout, the advantage of each of its completion's tokens."""
+        return [credit.per_token() for credit in self.credits]
 
 
 def compute_credit(
-    model: Any,
-    tokenizer: Any,
+    model: "PreTrainedModel",
+    tokenizer: "PreTrainedTokenizerBase",
     problem: str,
     completion: str | Sequence[int],
     answer: str,
@@ -33,16 +70,105 @@ def compute_credit(
     Pass a sampled completion as its token ids: text is tokenised anew, which may cut it
     differently from how it was sampled.
     """
+    from rredcot.rollout.transformers import TransformersEngine
+
     method = method or Method()
     chat = Chat(tokenizer, prompt, cues, model.generation_config.eos_token_id)
     ids = chat.encode(completion) if isinstance(completion, str) else completion
-    solutions = as_texts(solution)
-    trace = read(Rollout(chat.prompt_ids(problem), ids, answer, solutions, problem), chat)
+    rollout = Rollout(chat.prompt_ids(problem), ids, answer, as_texts(solution), problem)
+    trace = Trace.read(_plain(rollout), chat)
     tools = Tools(model, chat, TransformersEngine(model, chat.eos_ids))
-    [estimate] = method.estimate([trace], Scorer(model, method.token_budget), tools)
-    if estimate.fallback == "too_long":
+    # δ is what the caller wants to see, so an advantage of 0 is no reason to skip the trace.
+    reason = None if method.redistributes else "no_estimator"
+    [credit] = credit_traces([trace], [advantage], method, tools, skip_reason=lambda *_: reason)
+    if credit.fallback == "too_long":
         raise RredcotError(
             "The prompt, the completion and a probe do not fit the model's context. Shorten the "
             "solution with Reference(max_solution_tokens=…), or use a model with more context."
         )
-    return method.assign(trace, estimate, advantage)
+    return credit
+
+
+def redistribute(
+    model: "PreTrainedModel",
+    tokenizer: "PreTrainedTokenizerBase | Chat",
+    rollouts: Sequence[Rollout | Trace] | PaddedRollouts,
+    advantages: "Sequence[float] | Tensor | None" = None,
+    *,
+    method: Method | None = None,
+    cues: Cues | None = None,
+    state: CreditState | None = None,
+    **options: Any,
+) -> Redistribution:
+    """Turn one advantage for each rollout, by default 1, into one for each of its tokens.
+
+    Only rollouts whose advantage can use it are scored.
+
+    Args:
+        rollouts: A `Trace`, such as an earlier credit's, stands for its rollout.
+        state: That of the last call's result, for a method that learns.
+        options: Further fields of `Tools`: `ranks` where there are several processes, which must
+            all call this together; a `verifier`; and a way to sample, for `mc`.
+    """
+    method = method or Method()
+    state = state or method.initial_state()
+    chat = tokenizer
+    if not isinstance(chat, Chat):
+        chat = Chat(tokenizer, cues=cues, eos_ids=model.generation_config.eos_token_id)
+    tools = Tools(model, chat, **options)
+    if isinstance(rollouts, PaddedRollouts):
+        plain = [_plain(rollout) for rollout in rollouts.unpadded()]
+        if getattr(advantages, "ndim", 1) == 2:
+            advantages = rollouts.by_rollout(advantages)  # type: ignore[arg-type]
+    else:
+        plain = [_plain(each.rollout if isinstance(each, Trace) else each) for each in rollouts]
+        plain = _without_prompt_padding(plain, chat)
+    given = [1.0] * len(plain) if advantages is None else [float(a) for a in advantages]
+    if len(given) != len(plain) or not np.isfinite(given).all():
+        raise RredcotError(f"Give one finite advantage for each of the {len(plain)} rollouts.")
+
+    traces = [Trace.read(judged_by_reward(*pair), chat) for pair in zip(plain, given, strict=True)]
+    credits = credit_traces(traces, given, method, tools, state)
+    state, own_metrics = learn(method, state, credits, tools.ranks)
+    metrics = statistics.of_batch(credits, tools.ranks) if method.redistributes else {}
+    result = Redistribution(credits, metrics | own_metrics, state)
+    if isinstance(rollouts, PaddedRollouts):
+        return replace(result, padded=with_padding(result.advantages, rollouts.completion_mask))
+    return result
+
+
+def _plain(rollout: Rollout) -> Rollout:
+    """Ids may come as arrays or tensors, an answer as a number, and one solution as a text."""
+    return replace(
+        rollout,
+        prompt_ids=_integers(rollout.prompt_ids),
+        completion_ids=_integers(rollout.completion_ids),
+        answer=as_answer(rollout.answer),
+        other_answers=as_texts(rollout.other_answers, "other answer"),
+        solutions=as_texts(rollout.solutions),
+        mask=None if rollout.mask is None else _integers(rollout.mask),
+        reward=None if rollout.reward is None else float(rollout.reward),
+    )
+
+
+def _integers(values: Sequence[int]) -> list[int]:
+    return list(map(int, values.tolist() if hasattr(values, "tolist") else values))
+
+
+def _without_prompt_padding(rollouts: list[Rollout], chat: Chat) -> list[Rollout]:
+    """The model would read padding as text, which changes every δ."""
+    pad = chat.tokenizer.pad_token_id
+    counts = [len(list(takewhile(lambda token: token == pad, r.prompt_ids))) for r in rollouts]
+    if pad == chat.tokenizer.bos_token_id:
+        if max(counts, default=0) > 1:
+            raise RredcotError(
+                "A prompt begins with padding, which this tokenizer cannot tell from its BOS. "
+                "Remove it, or give the prompts with their mask, as PaddedRollouts."
+            )
+        return rollouts
+    if any(counts):
+        log.warning("Removed the padding in front of %d prompts.", np.count_nonzero(counts))
+    return [
+        replace(rollout, prompt_ids=rollout.prompt_ids[count:])
+        for rollout, count in zip(rollouts, counts, strict=True)
+    ]

@@ -30,7 +30,8 @@ class Guard:
         if statistics.get("credit/fallback/no_reference") and not self._told_of_references:
             self._told_of_references = True
             log.warning("Some rows have no reference answer. Their credit is uniform, as in GRPO.")
-        if self.warned or not (faults := self._faults()):
+        faults = self._faults()
+        if self.warned or not faults:
             return
         self.warned = True
         recommended = Method.recommended()
@@ -41,14 +42,17 @@ class Guard:
         log.warning(
             "The credit looks like an artefact: %s. %s, and check your model with "
             "task=analysis analysis=foresight.",
-            *(", and ".join(faults), advice),
+            ", and ".join(faults),
+            advice,
         )
 
     def _faults(self) -> list[str]:
         faults = []
         # A rule that adds δ to the advantage is meant to outweigh a small one.
-        for kind in () if self.method.sigma.acts_without_advantage else ("rewarded", "punished"):
-            if (share := self._mean(f"reversed_{kind}", kind)) > _MAX_REVERSED:
+        kinds = () if self.method.sigma.acts_without_advantage else ("rewarded", "punished")
+        for kind in kinds:
+            share = self._mean(f"reversed_{kind}", kind)
+            if share > _MAX_REVERSED:
                 faults.append(f"{share:.0%} of the {kind} rollouts are reversed on their thinking")
         share, segments = self._mean("first_segment_share"), self._mean("segments")
         if share > _MAX_FIRST and share * segments > 2:

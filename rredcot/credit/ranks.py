@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -12,7 +11,7 @@ class Ranks:
     The ranks of a `sharded` model must make the same number of forward calls.
     """
 
-    gather: Callable[[list[Any]], list[Any]] = list
+    gather: Callable[[list], list] = list
     index: int = 0
     sharded: bool = False
 

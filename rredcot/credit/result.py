@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace
 from rredcot.files import FORMAT_VERSION
 
 
@@ -14,7 +14,7 @@ from rredcot.files import FORMAT_VERSION
 class Credit:
     """Each array has a number for each segment. With a `fallback`, σ is uniform."""
 
-    trace: Trace
+    trace: ScoredTrace
     estimate: Estimate
     advantage: float
     delta: np.ndarray
@@ -35,6 +35,11 @@ class Credit:
         return self.trace.share
 
     @property
+    def cost(self) -> float:
+        """The rollout's share of the tokens that credit passed through the model."""
+        return self.trace.cost + self.estimate.cost
+
+    @property
     def is_reversed(self) -> bool:
         """Whether the thinking as a whole is pushed against the rollout's advantage."""
         return bool(self.advantage * (self.token_advantages @ self.share) < 0)
@@ -43,10 +48,9 @@ class Credit:
         """Return the advantage of every completion token. The tail gets A."""
         values = np.full(len(self.trace.rollout.completion_ids), self.advantage)
         values[: self.trace.thinking] = np.repeat(self.token_advantages, np.diff(self.boundaries))
-        mask = self.trace.rollout.mask
-        return values if mask is None else values * mask
+        return values * self.trace.loss_mask
 
-    def record(self, **labels: Any) -> dict[str, Any]:
+    def record(self, **labels: object) -> dict[str, Any]:
         """Return a line of credit.jsonl, with `labels` such as `id` and `correct`."""
         rollout, estimate = self.trace.rollout, self.estimate
         return {

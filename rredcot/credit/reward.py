@@ -1,10 +1,14 @@
 """The paper's probability reward, which is the scorer's R_T and needs no verifier."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from rredcot.credit.estimators.targets import answer_probe
+from rredcot.credit.scoring.probes import Query
+from rredcot.credit.trace import ScoredTrace, Trace
+from rredcot.models.chat import Chat
 from rredcot.settings import settings
 
 
@@ -18,10 +22,24 @@ class Probability:
 
     form: Literal["log", "product", "mean"] = "log"
 
-    def __call__(self, answer_logps: Sequence[np.ndarray | None], **kwargs: Any) -> list[Any]:
+    def __call__(
+        self, answer_logps: Sequence[np.ndarray | None], **kwargs: object
+    ) -> list[float | None]:
         return [None if logps is None else self._reward(logps) for logps in answer_logps]
 
     def _reward(self, logps: np.ndarray) -> float:
         if self.form == "mean":
             return float(np.exp(logps).mean())
         return float(logps.sum() if self.form == "log" else np.exp(logps.sum()))
+
+
+def final_answer_queries(trace: Trace, chat: Chat) -> list[Query]:
+    """R_T, which the probability reward and the reference estimator both read."""
+    answers = filter(None, trace.rollout.answers)
+    return [Query(trace.thinking, answer_probe(chat, each, trace.in_tags)) for each in answers]
+
+
+def final_answer_logps(trace: ScoredTrace, chat: Chat) -> np.ndarray | None:
+    """Return the token log-probabilities of the likeliest reference answer, if there is any."""
+    found = [trace.logps[query] for query in final_answer_queries(trace, chat)]
+    return max(found, key=np.sum, default=None)

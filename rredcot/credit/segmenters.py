@@ -9,10 +9,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from rredcot.credit.trace import tokens_at
-from rredcot.settings import Count, settings
-
-Text = Annotated[str, Field(min_length=1)]
+from rredcot.credit.spans import tokens_at
+from rredcot.settings import Count, NonEmptyText, settings
 
 
 class Segmenter(ABC):
@@ -31,7 +29,7 @@ class Hybrid(Segmenter):
     """The paper's: cut after keywords, then merge the neighbours with the least entropy."""
 
     max_segments: Count = 40
-    keywords: Annotated[tuple[Text, ...], Field(min_length=1)] = ("\n",)
+    keywords: Annotated[tuple[NonEmptyText, ...], Field(min_length=1)] = ("\n",)
 
     def needs_entropy(self, pieces: Sequence[str]) -> bool:
         return len(self._cut(pieces)) - 1 > self.max_segments
@@ -48,8 +46,8 @@ class Keyword(Segmenter):
     """Cut before `words` and after `separator`. The shortest neighbours merge if need be."""
 
     max_segments: Count = 40
-    words: tuple[Text, ...] = ("Wait", "But", "Hmm", "Alternatively", "However")
-    separator: Text | None = None
+    words: tuple[NonEmptyText, ...] = ("Wait", "But", "Hmm", "Alternatively", "However")
+    separator: NonEmptyText | None = None
 
     def __post_init__(self) -> None:
         if not self.words and not self.separator:

@@ -8,21 +8,42 @@ outcome. Without it a negative A would reward the very step that broke a wrong t
 import math
 import warnings
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
+from rredcot.credit.estimators.base import Estimate
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.state import State, Stateful
+from rredcot.credit.trace import ScoredTrace
 from rredcot.settings import NonNegative, Positive, settings
 
 
+@dataclass(frozen=True)
+class RuleInputs:
+    """All that a rule may know of a rollout. `state` is the rule's own, if it learns."""
+
+    trace: ScoredTrace
+    estimate: Estimate
+    delta: np.ndarray  # (T,)
+    share: np.ndarray  # (T,)
+    sign: float
+    advantage: float
+    state: State
+
+
 @settings
-class Rule(ABC):
-    """A norm below `min_norm`, in δ's unit, is taken for noise and gives uniform credit."""
+class Rule(Stateful, ABC):
+    """Most rules define `sigma` alone.
+
+    A norm below `min_norm`, in δ's unit, is taken for noise and gives uniform credit.
+    """
 
     min_norm: NonNegative = 1e-4
 
-    # Whether the rule still teaches where A is 0. It then needs a δ that says good or bad.
+    # Whether the rule gives credit even where A is 0. It then needs a δ that says good or bad.
     acts_without_advantage: ClassVar[bool] = False
 
     @abstractmethod
@@ -32,6 +53,14 @@ class Rule(ABC):
         self, delta: np.ndarray, share: np.ndarray, sign: float, advantage: float
     ) -> np.ndarray:
         return advantage * self.sigma(delta, share, sign)
+
+    def segment_advantages(self, inputs: RuleInputs) -> np.ndarray:
+        """Override this in place of `advantages` to read rewards, values or state."""
+        return self.advantages(inputs.delta, inputs.share, inputs.sign, inputs.advantage)
+
+    def rollout_advantage(self, rollout: Rollout, advantage: float, state: State) -> float:
+        """Return the A to share, given GRPO's. It is asked of each rollout that has a reward."""
+        return advantage
 
     def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
         return float(np.abs(delta).sum())
@@ -115,7 +144,7 @@ class Bounded(Rule):
 
 @settings
 class Additive(Rule):
-    """Advantage = A·u + λ·δ / ‖δ‖₁, which also teaches in groups whose rewards are all equal."""
+    """Advantage = A·u + λ·δ / ‖δ‖₁, which gives a gradient also in a tied group."""
 
     strength: Positive = 1.0
 
@@ -139,7 +168,8 @@ class Literal(Rule):
 
     def __post_init__(self) -> None:
         warnings.warn(
-            "sigma=literal rewards the step that broke a wrong trace. Train with sigma=l1.",
+            "sigma=literal rewards the step that broke a wrong trace. "
+            "Train with sigma=l1_conserving.",
             stacklevel=2,
         )
 

@@ -1,91 +1,77 @@
-"""A rollout, and its split into thinking and tail."""
+"""A rollout at each stage on its way to δ: read as text, cut into segments, and scored.
 
-from bisect import bisect_right
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+Each stage is frozen, and adds to the one before it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
+from rredcot.credit.rollout import Rollout, Span
 from rredcot.credit.scoring.probes import Probe, Query
+from rredcot.credit.spans import find_spans
+from rredcot.credit.spans import tokens_at as tokens_at  # Users' estimators import it from here.
+from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
-from rredcot.models.thinking import KNOWN, Tags, standard
-
-if TYPE_CHECKING:
-    from rredcot.credit.estimators.base import Estimate
-
-
-class Sibling(NamedTuple):
-    """Another rollout of the same group, of which the first `thinking` tokens are thinking."""
-
-    completion_ids: tuple[int, ...]
-    thinking: int
-    correct: bool
+from rredcot.models.thinking import Tags, standard
 
 
 @dataclass(frozen=True)
-class Rollout:
-    """Sampled token ids with their references.
+class Trace:
+    """A rollout read as text. Until it is cut, its thinking is one segment.
 
-    Rollouts with the same `group`, or else the same prompt, are a group. For an estimator that
-    `wants_peers`, the grader fills in `correct` unless it is given. `siblings` are then the
-    group's others, right and wrong, and `peers` the thinking of the right ones.
-
-    `other_answers` are as right as `answer`. `mask` has a 0 for each token of the completion that
-    the model did not write, such as an environment's reply. Those get no credit.
+    Attributes:
+        pieces: The text of each token, without the EOS.
+        thinking: How many tokens come before the answer. Only these are cut into segments, and
+            with tools they include the earlier turns' actions and observations.
+        prefilled: Whether the prompt ends in `<think>`.
     """
 
-    prompt_ids: Sequence[int]
-    completion_ids: Sequence[int]
-    answer: str
-    solutions: tuple[str, ...] = ()
-    problem: str = ""
-    peers: tuple[tuple[int, ...], ...] = ()
-    group: Hashable = None
-    correct: bool | None = None
-    siblings: tuple[Sibling, ...] = ()
-    other_answers: tuple[str, ...] = ()
-    mask: Sequence[int] | None = None
-
-    @property
-    def answers(self) -> tuple[str, ...]:
-        return self.answer, *self.other_answers
-
-
-@dataclass
-class Trace:
-    """A rollout on its way through the method, which fills in `boundaries` and all after it."""
-
     rollout: Rollout
-    pieces: list[str]  # The text of each token, without the EOS.
-    thinking: int  # How many tokens are thinking.
-    prefilled: bool  # Whether the prompt ends in <think>.
-    boundaries: list[int]
-    logps: dict[Query, np.ndarray] = field(default_factory=dict)
-    segmented: bool = False  # Whether `boundaries` are final.
-    tags: Tags = field(default_factory=Tags)
-    estimate: "Estimate | None" = None
-    rounding: float = 0.0  # About how far a token's log-probability in `logps` is off.
-    cost: float = 0.0  # Its share of the tokens that the estimate passed through the model.
+    pieces: list[str]
+    spans: tuple[Span, ...]
+    thinking: int
+    prefilled: bool
+    tags: Tags
 
-    @classmethod
-    def read(cls, rollout: Rollout, chat: Chat) -> "Trace":
+    @staticmethod
+    def read(rollout: Rollout, chat: Chat) -> "Trace":
         pieces = chat.pieces(chat.without_eos(rollout.completion_ids))
-        n, prefilled = thinking_length(pieces, chat.tags), chat.opens_thinking(rollout.prompt_ids)
-        return cls(rollout, pieces, n, prefilled, sorted({0, n}), tags=chat.tags)
+        spans, thinking = find_spans(rollout, pieces, chat.tags)
+        prefilled = chat.opens_thinking(rollout.prompt_ids)
+        return Trace(rollout, pieces, spans, thinking, prefilled, chat.tags)
+
+    def cut_at(self, boundaries: Sequence[int]) -> "SegmentedTrace":
+        return SegmentedTrace(**self._as_read(), cuts=tuple(boundaries[1:-1]))
+
+    def uncut(self) -> "Trace":
+        return Trace(**self._as_read())
+
+    def with_scores(
+        self,
+        logps: Mapping[Query, np.ndarray],
+        rounding: float = 0.0,
+        cost: float = 0.0,
+        fallback: str | None = None,
+    ) -> "ScoredTrace":
+        return ScoredTrace(
+            **self._as_read(),
+            cuts=tuple(self.boundaries[1:-1]),
+            logps=logps,
+            rounding=rounding,
+            cost=cost,
+            fallback=fallback,
+        )
 
     @property
-    def reply(self) -> str:
-        """The completion as graders read it."""
-        return standard("".join(self.pieces), self.tags)
-
-    @property
-    def in_tags(self) -> bool:
-        """Whether an early exit has a `<think>` to close."""
-        return self.prefilled or "".join(self.pieces[:64]).lstrip().startswith(self.tags.open)
+    def boundaries(self) -> list[int]:
+        """b_0 = 0 < … < b_T, the number of thinking tokens."""
+        return sorted({0, self.thinking})
 
     @property
     def segments(self) -> list[str]:
@@ -93,28 +79,53 @@ class Trace:
 
     @property
     def share(self) -> np.ndarray:
-        """u_t, each segment's share of the model's own thinking tokens."""
+        """u_t, each segment's share of the model's own thinking tokens: (T,)."""
         counts = np.diff(np.cumsum(np.append(0, self.own))[self.boundaries])
         return counts / max(counts.sum(), 1)
 
     @property
+    def loss_mask(self) -> np.ndarray:
+        """Whether the model wrote each token of the completion."""
+        mask = np.ones(len(self.rollout.completion_ids), dtype=bool)
+        for span in self.spans:
+            if span.kind == "observation":
+                mask[span.start : span.end] = False
+        return mask
+
+    @property
     def own(self) -> np.ndarray:
         """Whether the model wrote each thinking token."""
-        mask = self.rollout.mask
-        return (
-            np.ones(self.thinking, bool) if mask is None else np.array(mask[: self.thinking], bool)
-        )
+        return self.loss_mask[: self.thinking]
+
+    @property
+    def reply(self) -> str:
+        """The completion as verifiers read it."""
+        return standard("".join(self.pieces), self.tags)
+
+    @property
+    def in_tags(self) -> bool:
+        """Whether an early exit has a `<think>` to close."""
+        return self.prefilled or "".join(self.pieces[:64]).lstrip().startswith(self.tags.open)
 
     def is_correct(
-        self, timeout: float = 5.0, *, verifier: BaseVerifier | None = None, **options: Any
+        self,
+        timeout: float = 5.0,
+        *,
+        verifier: BaseVerifier | None = None,
+        thinking_open: bool = False,
+        extraction: Extraction = "strict",
     ) -> bool:
-        """Ask `verifier`, or else the strict one with `timeout`. `options` are those of `grade`."""
-        verifier = verifier or Grader(timeout)
-        options["thinking_open"] = self.prefilled or options.get("thinking_open", False)
-        return verifier.grade_any(self.reply, self.rollout.answers, **options).correct
+        """Ask `verifier`, or else the strict one with `timeout`."""
+        verdict = (verifier or Grader(timeout)).grade_any(
+            self.reply,
+            self.rollout.answers,
+            thinking_open=self.prefilled or thinking_open,
+            extraction=extraction,
+        )
+        return verdict.correct
 
     def by_segment(self, values: np.ndarray) -> np.ndarray:
-        """Sum a value for each thinking token to one for each segment."""
+        """Sum over each segment: (thinking tokens,) → (T,)."""
         return np.add.reduceat(values, self.boundaries[:-1])
 
     def queries(self, probe: Probe, opening: tuple[int, ...] = ()) -> list[Query]:
@@ -122,33 +133,37 @@ class Trace:
         first = Probe(opening + probe.cue_ids, probe.target_ids)
         return [Query(exit, probe if exit else first) for exit in self.boundaries]
 
+    def _as_read(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(Trace)}
+
+
+@dataclass(frozen=True)
+class SegmentedTrace(Trace):
+    """A trace whose segments are final. `cuts` are the boundaries between them."""
+
+    cuts: tuple[int, ...]
+
+    @property
+    def boundaries(self) -> list[int]:
+        return sorted({0, *self.cuts, self.thinking})
+
+
+@dataclass(frozen=True)
+class ScoredTrace(SegmentedTrace):
+    """A trace with the model's answers to its estimator's queries.
+
+    Attributes:
+        logps: For each query, the log-probability of each token of its target.
+        rounding: About how far one of those is off, in half precision.
+        cost: The trace's share of the tokens that scoring passed through the model.
+        fallback: Why the estimator's queries were not scored, if they were not.
+    """
+
+    logps: Mapping[Query, np.ndarray] = field(default_factory=dict)
+    rounding: float = 0.0
+    cost: float = 0.0
+    fallback: str | None = None
+
     def token_logps(self, probe: Probe, opening: tuple[int, ...] = ()) -> np.ndarray:
         """Return the log-probability of each target token at each exit: (T+1, tokens)."""
         return np.stack([self.logps[query] for query in self.queries(probe, opening)])
-
-
-def thinking_length(pieces: Sequence[str], tags: Tags = KNOWN[0]) -> int:
-    """Count the tokens before `</think>`, or else before the line of the last `\\boxed{`.
-
-    `["a", "\\n", "so ", "\\\\boxed{", "1}"]` gives 2. Unlike an answer's box, this one may
-    be cut off or empty: the thinking has ended all the same.
-    """
-    text = "".join(pieces)
-    if (end := text.find(tags.close)) >= 0:
-        end = len(text[:end].removesuffix(tags.lead))
-    elif (box := text.rfind("\\boxed{")) >= 0:
-        end = text.rfind("\n", 0, box) + 1
-    else:
-        return len(pieces)
-    return tokens_at(pieces, [end])[0]
-
-
-def tokens_at(pieces: Sequence[str], offsets: Sequence[int]) -> list[int]:
-    """Return the index of the token that holds each character offset."""
-    ends = list(accumulate(map(len, pieces)))
-    indices = [bisect_right(ends, offset) for offset in offsets]
-    for i, offset in enumerate(offsets):
-        # A character of several tokens has its text on the last, but begins at the first.
-        while indices[i] and not pieces[indices[i] - 1] and ends[indices[i] - 1] == offset:
-            indices[i] -= 1
-    return indices

@@ -21,7 +21,7 @@ PAD, EOS, START = "<pad>", "<eos>", "\n<think>\n"
 BATCH = 32
 
 # Text, and whether the model is taught to write it.
-Example = list[tuple[str, bool]]
+WarmUpExample = list[tuple[str, bool]]
 
 
 def warm_up(folder: Path, *, chains: int, steps: int, slip_rate: float, updates: int) -> None:
@@ -53,14 +53,14 @@ def warm_up(folder: Path, *, chains: int, steps: int, slip_rate: float, updates:
     tokenizer.save_pretrained(folder)
 
 
-def _examples(chains: int, steps: int, slip_rate: float, easy: int) -> Iterator[Example]:
+def _examples(chains: int, steps: int, slip_rate: float, easy: int) -> Iterator[WarmUpExample]:
     """The first `easy` have few slips, since many would drown what is to be learnt."""
     rng = random.Random(0)
     for i, problem in enumerate(problems(chains, steps, "warm_up")):
         yield _example(problem, min(slip_rate, 0.15) if i < easy else slip_rate, rng)
 
 
-def _example(problem: Problem, slip_rate: float, rng: random.Random) -> Example:
+def _example(problem: Problem, slip_rate: float, rng: random.Random) -> WarmUpExample:
     """Return a whole trace, or a cut-off one with an early exit or a restated solution."""
     count = len(problem.operands)
     slips = {i: rng.randint(1, 9) for i in range(count) if rng.random() < slip_rate}
@@ -75,7 +75,7 @@ def _example(problem: Problem, slip_rate: float, rng: random.Random) -> Example:
     return [*example, (CUES.close_thinking, kind != "exit"), (CUES.answer + answer, True)]
 
 
-def _batch(examples: list[Example], tokenizer: Any) -> dict[str, torch.Tensor]:
+def _batch(examples: list[WarmUpExample], tokenizer: Any) -> dict[str, torch.Tensor]:
     ids, labels = [], []
     for example in examples:
         parts = [(tokenizer.backend_tokenizer.encode(text).ids, taught) for text, taught in example]

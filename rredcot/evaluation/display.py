@@ -53,7 +53,7 @@ def escape_markdown(text: str) -> str:
 
 def describe_grading(verifier: str, graded_by: str) -> str:
     if graded_by == "reward":
-        return "the reward"
+        return "the run's own reward"
     return f"verifier={verifier}" + (" with lenient extraction" if graded_by == "lenient" else "")
 
 

@@ -9,7 +9,7 @@ Z = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Interval:
     """A mean and its 95% interval."""
 
     mean: float
@@ -20,7 +20,7 @@ class Estimate:
         return f"{self.mean:.3f} [{self.low:.3f}, {self.high:.3f}]"
 
 
-def estimate(scores: Sequence[float]) -> Estimate:
+def estimate(scores: Sequence[float]) -> Interval:
     """Return the mean of one score in [0, 1] a question, with a Wilson interval.
 
     For scores of 0 or 1 it is exactly Wilson's. Means of several samples vary less than coin flips
@@ -30,16 +30,16 @@ def estimate(scores: Sequence[float]) -> Estimate:
     prior = Z**2 * _dispersion(scores) / len(scores)
     centre = (mean + prior / 2) / (1 + prior)
     half = sqrt(prior * mean * (1 - mean) + prior**2 / 4) / (1 + prior)
-    return Estimate(mean, centre - half if mean > 0 else 0.0, centre + half if mean < 1 else 1.0)
+    return Interval(mean, centre - half if mean > 0 else 0.0, centre + half if mean < 1 else 1.0)
 
 
-def unbounded(scores: Sequence[float]) -> Estimate:
+def unbounded(scores: Sequence[float]) -> Interval:
     """Return the mean of one score of any size a question, with Student's interval."""
     from scipy.stats import sem, t
 
     mean = fmean(scores)
     half = float(t.ppf(0.975, len(scores) - 1) * sem(scores)) if len(scores) > 1 else inf
-    return Estimate(mean, mean - half, mean + half)
+    return Interval(mean, mean - half, mean + half)
 
 
 def _dispersion(scores: Sequence[float]) -> float:

@@ -23,7 +23,7 @@ from rredcot.settings import Count, NonNegative, Positive, settings
 
 log = logging.getLogger(__name__)
 
-Record = Mapping[str, Any]
+GradedRecord = Mapping[str, Any]
 
 
 @settings
@@ -77,7 +77,7 @@ class Judge:
 
     def judge(
         self,
-        records: Sequence[Record],
+        records: Sequence[GradedRecord],
         *,
         seed: int,
         verdicts_path: Path,
@@ -118,7 +118,7 @@ class Judge:
                 )
         return judged
 
-    def _ballots(self, record: Record, response: str, seed: int) -> list[Ballot]:
+    def _ballots(self, record: GradedRecord, response: str, seed: int) -> list[Ballot]:
         response = response[-self.max_chars :] or "(no answer)"
         texts = {"problem": record["problem"], "answer": record["answer"], "response": response}
         where = {name: record[name] for name in ("benchmark", "id", "sample") if name in record}

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
-from rredcot.evaluation.intervals import Estimate, estimate, unbounded
+from rredcot.evaluation.intervals import Interval, estimate, unbounded
 from rredcot.evaluation.metrics import majority_at_k, pass_at_k
 from rredcot.evaluation.samples import Sample
 
@@ -22,7 +22,7 @@ class Scores:
 
     questions: int
     samples: int
-    metrics: dict[str, Estimate]
+    metrics: dict[str, Interval]
     truncated: float
     mean_length: float
     timeouts: int
@@ -30,7 +30,7 @@ class Scores:
     verifier: str = "strict"
 
     @property
-    def accuracy(self) -> Estimate:
+    def accuracy(self) -> Interval:
         """avg@k over all the samples."""
         return self.metrics[f"avg@{self.samples}"]
 
@@ -70,7 +70,7 @@ def score(
     )
 
 
-def _accuracy_by(verifier: str, questions: Sequence[Sequence[Sample]]) -> Estimate:
+def _accuracy_by(verifier: str, questions: Sequence[Sequence[Sample]]) -> Interval:
     return estimate([fmean(s.is_correct_by(verifier) for s in question) for question in questions])
 
 

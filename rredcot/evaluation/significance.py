@@ -5,15 +5,15 @@ from statistics import fmean, stdev, variance
 
 import numpy as np
 
-from rredcot.evaluation.intervals import Estimate, estimate
+from rredcot.evaluation.intervals import Interval, estimate
 
 RESAMPLES = 9999
 
 
-def mean_difference(differences: Sequence[float]) -> Estimate:
+def mean_difference(differences: Sequence[float]) -> Interval:
     """Return the mean of one difference in [-1, 1] a question, with its 95% interval."""
     halved = estimate([(difference + 1) / 2 for difference in differences])
-    return Estimate(fmean(differences), 2 * halved.low - 1, 2 * halved.high - 1)
+    return Interval(fmean(differences), 2 * halved.low - 1, 2 * halved.high - 1)
 
 
 def sign_flip_p(differences: Sequence[float]) -> float:

@@ -8,7 +8,7 @@ from statistics import fmean
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.intervals import Estimate, estimate
+from rredcot.evaluation.intervals import Interval, estimate
 from rredcot.evaluation.samples import Key
 from rredcot.files import append_jsonl, read_jsonl
 
@@ -52,7 +52,7 @@ def read_votes(path: Path) -> dict[Key, list[Vote]]:
 
 
 @dataclass(frozen=True)
-class Agreement:
+class JudgeAgreement:
     """The samples that the judge decided, by who accepts them."""
 
     both: int
@@ -81,8 +81,8 @@ class Agreement:
 class Judged:
     """One benchmark as the ensemble sees it. The last three fields count votes."""
 
-    accuracy: Estimate
-    agreement: Agreement
+    accuracy: Interval
+    agreement: JudgeAgreement
     samples: int
     tied: int
     unjudged: int
@@ -111,7 +111,7 @@ def tally(samples: Iterable[tuple[Mapping[str, Any], Sequence[Vote]]], *, wanted
             pairs[yes > no, bool(record["correct"])] += 1
     return Judged(
         accuracy=estimate([fmean(question) for question in credits.values()]),
-        agreement=Agreement(
+        agreement=JudgeAgreement(
             both=pairs[True, True],
             judge_only=pairs[True, False],
             verifier_only=pairs[False, True],

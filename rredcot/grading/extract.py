@@ -20,7 +20,7 @@ from rredcot.grading.sentences import (
     unmarked,
 )
 from rredcot.grading.statements import find_markers, stated_claim
-from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
+from rredcot.models.thinking import THINK_OPEN, last_close, standard
 
 Extraction = Literal["strict", "lenient"]
 
@@ -105,8 +105,11 @@ def _boxes(reply: str) -> list[Box]:
 
 def after_thinking(completion: str, thinking_open: bool) -> tuple[str, bool]:
     """Return the text after the last thinking that was closed, and whether all thinking was."""
-    _, closed, reply = standard(completion).rpartition(THINK_CLOSE)
-    return reply, THINK_OPEN not in reply and bool(closed or not thinking_open)
+    text = standard(completion)
+    closing = last_close(text)
+    if closing:
+        return text[closing.end :], closing.is_final
+    return text, THINK_OPEN not in text and not thinking_open
 
 
 def _boxed(reply: str, boxes: list[Box]) -> Claim | None:

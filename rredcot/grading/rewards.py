@@ -14,7 +14,7 @@ from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 from rredcot.settings import Count, NonNegative, Positive, settings
 
-Completion = str | Sequence[Mapping[str, Any]]
+TextOrTurns = str | Sequence[Mapping[str, Any]]
 
 _METRICS = {"accuracy": "correct", "grading/timeouts": "timeout", "grading/no_answer": "no_answer"}
 
@@ -38,7 +38,7 @@ class Verifier(VerifiedReward):
     def __call__(
         self,
         *,
-        completions: Sequence[Completion],
+        completions: Sequence[TextOrTurns],
         answer: Sequence[str],
         other_answers: Sequence[Any] | None = None,
         thinking_open: Sequence[bool] | None = None,
@@ -68,7 +68,7 @@ class OpenRs(VerifiedReward):
     def __call__(
         self,
         *,
-        completions: Sequence[Completion],
+        completions: Sequence[TextOrTurns],
         completion_ids: Sequence[Sequence[int]],
         answer: Sequence[str],
         other_answers: Sequence[Any] | None = None,
@@ -128,12 +128,18 @@ class Sum:
         return [sum(each) if each else None for each in terms]
 
 
+def verifier_of(rewards: Sequence[object]) -> BaseVerifier:
+    """Return the verifier of the first reward that has one, or else the strict one."""
+    verified = [reward for reward in rewards if isinstance(reward, VerifiedReward)]
+    return verified[0].active_verifier if verified else Grader()
+
+
 def _is_number(value: float | None) -> bool:
     return value is not None and not math.isnan(value)
 
 
 def _replies(
-    completions: Sequence[Completion],
+    completions: Sequence[TextOrTurns],
     thinking_open: Sequence[bool] | None,
     whole: Sequence[str | None] | None,
 ) -> list[str]:

@@ -1,4 +1,4 @@
-"""Every private name and patch of another library. A new release of one is met here.
+"""The private names and patches of other libraries, but for the methods that our trainers override.
 
 `tests/test_internals.py` says which of them a release has changed.
 """

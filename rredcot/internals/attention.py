@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
 # The kernel behind scaled_dot_product_attention on a CPU, which also returns the log-sum-exp.
 cpu_flash_attention = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
 
 
 @contextmanager
-def using_attention(model: Any, name: str) -> Iterator[None]:
+def using_attention(model: "PreTrainedModel", name: str) -> Iterator[None]:
     """Unlike `set_attn_implementation`, this checks and loads nothing, so it can run every call."""
     original = model.config._attn_implementation
     model.config._attn_implementation = name

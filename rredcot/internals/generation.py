@@ -3,9 +3,9 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 from unittest.mock import patch
 
+from torch import Tensor
 from trl.generation import vllm_generation
 from trl.trainer import grpo_trainer
 
@@ -25,7 +25,7 @@ class _CpuGeneration(vllm_generation.VLLMGeneration):
 
 
 @contextmanager
-def starting_with(start: Callable[..., Any], *, on_cpu: bool) -> Iterator[None]:
+def starting_with(start: Callable[..., object], *, on_cpu: bool) -> Iterator[None]:
     """Have a `GRPOTrainer` that is built in this context call `start` in place of `vllm.LLM`."""
     generation = _CpuGeneration if on_cpu else grpo_trainer.VLLMGeneration
     # TRL builds both inside its constructor, and offers no argument for either.
@@ -36,19 +36,19 @@ def starting_with(start: Callable[..., Any], *, on_cpu: bool) -> Iterator[None]:
         yield
 
 
-def name_as_served(generation: Any, prefix: str) -> None:
+def name_as_served(generation: vllm_generation.VLLMGeneration, prefix: str) -> None:
     """Send a text model's weights under the names that its multimodal wrapper gives them."""
-    stock = generation._iter_named_params
+    named_weights = generation._iter_named_params
 
-    def renamed() -> Iterator[tuple[str, Any]]:
-        for name, weight in stock():
+    def renamed() -> Iterator[tuple[str, Tensor]]:
+        for name, weight in named_weights():
             yield re.sub(r"^model\.", prefix, name), weight
 
     generation._iter_named_params = renamed
 
 
 @contextmanager
-def awake(trainer: Any) -> Iterator[Any]:
+def awake(trainer: grpo_trainer.GRPOTrainer) -> Iterator[vllm_generation.VLLMGeneration]:
     """Yield the trainer's generation with the current weights, and let it sleep again after."""
     vllm = trainer.vllm_generation
     sleeps = vllm.mode == "colocate" and vllm.enable_sleep_mode

@@ -14,15 +14,17 @@ from trl.trainer import utils
 Head = Callable[[Tensor, Tensor, Tensor, float], tuple[Tensor, Tensor]]
 
 
-def frozen_head_on_cpu(head: Head) -> AbstractContextManager[Any]:
+def frozen_head_on_cpu(head: Head) -> AbstractContextManager[object]:
     """Have TRL call `head` where its own is on a CPU, is not trained, and is a plain product."""
-    stock = utils._ChunkedLogProbFunction
+    trls_head = utils._ChunkedLogProbFunction
 
-    def apply(hidden: Tensor, weight: Tensor, bias: Any, targets: Tensor, *rest: Any) -> Any:
+    def apply(
+        hidden: Tensor, weight: Tensor, bias: Tensor | None, targets: Tensor, *rest: Any
+    ) -> tuple:
         temperature, _, softcap, scale, _, support_ids, score_ids = rest
         plain = all(each is None for each in (bias, softcap, support_ids, score_ids))
         if not (plain and hidden.is_cpu) or (weight.requires_grad and torch.is_grad_enabled()):
-            return stock.apply(hidden, weight, bias, targets, *rest)
+            return trls_head.apply(hidden, weight, bias, targets, *rest)
         return *head(hidden, weight, targets, temperature / scale), None, None, None, None
 
     return patch.object(utils, "_ChunkedLogProbFunction", SimpleNamespace(apply=apply))

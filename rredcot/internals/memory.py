@@ -1,15 +1,13 @@
 """Private names of torch and TRL, for running a model on tensors that have a size but no data."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 from unittest.mock import patch
 
 import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from trl.kernels import chunked_logprob
 
 
@@ -22,8 +20,8 @@ class Meter(TorchDispatchMode):
         self._known: set[int] = set()
 
     def __torch_dispatch__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self, function: Callable, types: tuple, args: tuple = (), kwargs: dict | None = None
+    ) -> object:
         if function is torch.ops.aten._local_scalar_dense.default:
             return 0  # There is no number to read, and any will do.
         if function is torch.ops.aten._grouped_mm.default:  # Its stand-in knows only bfloat16.
@@ -32,11 +30,9 @@ class Meter(TorchDispatchMode):
             result = function(*halves, *rest, **kwargs or {}).to(a.dtype)
         else:
             result = function(*args, **kwargs or {})
-        for tensor in tree_leaves(result):
-            if (
-                isinstance(tensor, torch.Tensor)
-                and id(data := tensor.untyped_storage()) not in self._known
-            ):
+        for tensor in _tensors_in(result):
+            data = tensor.untyped_storage()
+            if id(data) not in self._known:
                 self._known.add(id(data))
                 self.held += data.nbytes()
                 weakref.finalize(data, self._free, id(data), data.nbytes())
@@ -46,6 +42,14 @@ class Meter(TorchDispatchMode):
     def _free(self, name: int, size: int) -> None:
         self._known.discard(name)
         self.held -= size
+
+
+def _tensors_in(result: object) -> Iterator[torch.Tensor]:
+    if isinstance(result, torch.Tensor):
+        yield result
+    elif isinstance(result, list | tuple):
+        for part in result:
+            yield from _tensors_in(part)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ _NAME = "rredcot_packed"
 _PLAIN_TRANSFORMERS = {"llama", "mistral", "olmo2", "qwen2", "qwen3", "qwen3_moe", "smollm3"}
 
 
-class Layout(Protocol):
+class AttentionLayout(Protocol):
     """Which tokens of the row see which."""
 
     def attend(
@@ -24,11 +24,11 @@ class Layout(Protocol):
 
 
 def packed(model: Any) -> AbstractContextManager[None]:
-    """Let `model(..., layout=…)` attend by that `Layout`, whatever it is trained with."""
+    """Let `model(..., layout=…)` attend by that `AttentionLayout`, whatever it is trained with."""
     return using_attention(model, _NAME)
 
 
-def obstacle(model: Any) -> str | None:
+def why_unpackable(model: Any) -> str | None:
     """Return why packing would not be exact for `model`, if there is a reason."""
     config = model.config
     if config.model_type not in _PLAIN_TRANSFORMERS:
@@ -59,7 +59,14 @@ def has_varlen(q: Tensor) -> bool:
 
 
 def _attention(
-    module: Any, q: Tensor, k: Tensor, v: Tensor, mask: None, *, layout: Layout, **kwargs: Any
+    module: Any,
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    mask: None,
+    *,
+    layout: AttentionLayout,
+    **kwargs: Any,
 ) -> tuple[Tensor, None]:
     scale, dropout = kwargs["scaling"], kwargs.get("dropout", 0.0)
     # Under autocast the rotary embedding leaves q and k in float32.

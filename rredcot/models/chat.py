@@ -5,18 +5,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
-from typing import Annotated, Any
-
-from pydantic import Field
+from typing import Any
 
 from rredcot.errors import RredcotError
 from rredcot.models.prompt import BETWEEN_PARTS, Prompt, Question, Turns
 from rredcot.models.thinking import Tags, standard, tags_in
-from rredcot.settings import settings
+from rredcot.settings import NonEmptyText, settings
 
 log = logging.getLogger(__name__)
-
-Text = Annotated[str, Field(min_length=1)]
 
 
 @settings
@@ -29,7 +25,7 @@ class Cues:
     # Goes before `answer` where a `<think>` tag is open.
     close_thinking: str = "\n</think>"
     # Those that open and close the thinking. None takes them from the chat template.
-    think_tags: tuple[Text, Text] | None = None
+    think_tags: tuple[NonEmptyText, NonEmptyText] | None = None
 
 
 class Chat:

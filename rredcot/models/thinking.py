@@ -27,6 +27,29 @@ def tags_in(template: object) -> Tags:
     return next((tags for tags in KNOWN if tags.close in str(template)), Tags())
 
 
+class Closing(NamedTuple):
+    """A closing tag at `text[start:end]`, with its lead. It `is_final` if none opens after it."""
+
+    start: int
+    end: int
+    is_final: bool
+
+
+def last_close(text: str, *own: Tags) -> Closing | None:
+    """Find where the thinking ends, for grading and credit alike: at the last closing tag.
+
+    >>> last_close("a</think>b</think>c")
+    Closing(start=10, end=18, is_final=True)
+    """
+    every = (*own, *KNOWN)
+    tags = max(every, key=lambda tags: text.rfind(tags.close))
+    before, tag, after = text.rpartition(tags.close)
+    if not tag:
+        return None
+    is_final = not any(each.open in after for each in every)
+    return Closing(len(before.removesuffix(tags.lead)), len(before + tag), is_final)
+
+
 def standard(text: str, *own: Tags) -> str:
     """Write `own` tags and all known ones as `<think>` and `</think>`."""
     for tags in (*own, *KNOWN[1:]):

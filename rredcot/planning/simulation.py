@@ -15,11 +15,12 @@ from rredcot.errors import RredcotError
 from rredcot.internals.attention import using_attention
 from rredcot.internals.head import frozen_head_on_cpu
 from rredcot.internals.memory import Meter, pretending
-from rredcot.models.attention import obstacle
+from rredcot.models.attention import why_unpackable
 from rredcot.models.model import Model
 from rredcot.planning.workload import Workload
 from rredcot.training.head import FrozenHead
-from rredcot.training.packing import Pack, Sample, plan
+from rredcot.training.packing import Pack, TrainingSample
+from rredcot.training.scheduling import schedule
 
 _MASKLESS = "rredcot_maskless"
 # Recurrent layers loop over the tokens, which is slow to pretend. Their memory is linear in them.
@@ -42,14 +43,15 @@ class Sizes:
     update: int  # With the gradients.
 
 
-def worst_pass(work: Workload, packs: bool) -> tuple[list[Sample], bool]:
+def worst_pass(work: Workload, packs: bool) -> tuple[list[TrainingSample], bool]:
     """Return the fullest pass of a step, and whether another may come before it."""
     samples = [
-        Sample(i, (i // work.group % 9,) * work.prompt, [0] * work.completion)
+        TrainingSample((i // work.group % 9,) * work.prompt, [0] * work.completion)
         for i in range(work.rollouts)
     ]
-    [passes] = plan(samples, min(work.budget, work.micro_batch * work.length) if packs else 0)
-    return passes[0], len(passes) > 1
+    budget = min(work.budget, work.micro_batch * work.length) if packs else 0
+    [passes] = schedule([sample.size for sample in samples], budget)
+    return [samples[i] for i in passes[0]], len(passes) > 1
 
 
 class Unplannable(RredcotError):
@@ -152,7 +154,7 @@ def _inference(model: Any, work: Workload, meter: Meter, rows: int, tokens: int)
 
 
 def _update(model: Any, work: Workload) -> None:
-    samples, accumulates = worst_pass(work, packs=not obstacle(model))
+    samples, accumulates = worst_pass(work, packs=not why_unpackable(model))
     for weight in model.parameters() if accumulates or work.offload else ():
         weight.grad = torch.zeros_like(weight) if weight.requires_grad else None
     pack = Pack(samples, torch.device("cpu"))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rredcot.report.budget import spread
-from rredcot.report.traces import Record, number, visible
+from rredcot.report.traces import CreditRecord, number, visible
 
 MAX_POINTS = 1000
 BENCHMARK_ACCURACY = r"^eval/(.+)/(avg@\d+)$"
@@ -23,7 +23,7 @@ _TRAINING = {
 
 
 def learning_curves(
-    metrics: Sequence[Record], evaluations: Sequence[Record]
+    metrics: Sequence[CreditRecord], evaluations: Sequence[CreditRecord]
 ) -> list[dict[str, Any]]:
     """Return a curve for each benchmark's accuracy, then for the main training metrics."""
     logged = dict.fromkeys(name for line in evaluations for name in line)
@@ -36,7 +36,7 @@ def learning_curves(
     return [curve for curve in curves if curve["points"]]
 
 
-def _curve(title: str, name: str, lines: Sequence[Record]) -> dict[str, Any]:
+def _curve(title: str, name: str, lines: Sequence[CreditRecord]) -> dict[str, Any]:
     """A point is [step, value, low, high]. A step that was run again keeps its last line."""
     points = {
         line["step"]: [number(line.get(key)) for key in (name, f"{name}_low", f"{name}_high")]

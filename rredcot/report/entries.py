@@ -8,8 +8,8 @@ from itertools import accumulate
 from typing import Any
 
 from rredcot.report.latex import Formula, find_formulas, find_in_answer
-from rredcot.report.mathml import MAX_LENGTH, Tree, to_mathml
-from rredcot.report.traces import Record, Trace
+from rredcot.report.mathml import MAX_LENGTH, MathTree, to_mathml
+from rredcot.report.traces import CreditRecord, ShownTrace
 
 # Characters of distinct LaTeX that one page converts. This bounds the time it takes to build.
 MAX_LATEX = 1_500_000
@@ -24,9 +24,9 @@ class Typesetter:
     def __init__(self) -> None:
         self.exhausted = False
         self._left = MAX_LATEX
-        self._trees: dict[tuple[str, bool], Tree | None] = {}
+        self._trees: dict[tuple[str, bool], MathTree | None] = {}
 
-    def tree(self, formula: Formula) -> Tree | None:
+    def tree(self, formula: Formula) -> MathTree | None:
         key = formula.latex, formula.display
         if key not in self._trees and len(formula.latex) <= MAX_LENGTH:
             self._left -= len(formula.latex) + _COST_OF_A_CALL
@@ -49,7 +49,7 @@ class Entry:
     def _maths(self, typesetter: Typesetter) -> dict[str, Any]:
         """Return the distinct `formulas`, and for each text its `[start, end, index]` of them."""
         indices: dict[tuple[str, bool], int] = {}
-        formulas: list[tuple[bool, Tree]] = []
+        formulas: list[tuple[bool, MathTree]] = []
         places: dict[str, list[list[int]]] = {}
         for part in "problem", "answer", "solution", "text":
             text, places[part] = self.shared[part], []
@@ -66,7 +66,7 @@ class Entry:
         return {"formulas": formulas, "places": places}
 
 
-def gather(records: Iterable[Record]) -> list[Entry]:
+def gather(records: Iterable[CreditRecord]) -> list[Entry]:
     """Join the records of one trace by different estimators, in order of first appearance.
 
     An estimator's second record of the same text is another rollout, and joins the second
@@ -74,7 +74,7 @@ def gather(records: Iterable[Record]) -> list[Entry]:
     """
     entries: dict[tuple[object, int], Entry] = {}
     seen: Counter[tuple[object, str]] = Counter()
-    for trace in map(Trace.of, records):
+    for trace in map(ShownTrace.of, records):
         text = "".join(trace.segments) + trace.tail
         same = trace.id, trace.step, trace.problem, text
         seen[same, trace.estimator] += 1

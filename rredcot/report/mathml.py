@@ -14,7 +14,7 @@ from xml.etree.ElementTree import Element
 
 from latex2mathml.converter import convert_to_element
 
-Tree = str | list[Any]
+MathTree = str | list[Any]
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 40
@@ -69,7 +69,7 @@ _PRIMES = ("\N{PRIME}", "\N{DOUBLE PRIME}", "\N{TRIPLE PRIME}")
 _TIGHT = {"lspace": "0", "rspace": "0"}
 
 
-def to_mathml(latex: str, *, display: bool) -> Tree | None:
+def to_mathml(latex: str, *, display: bool) -> MathTree | None:
     if len(latex) > MAX_LENGTH or _REFUSED.search(latex) or not _balanced(latex):
         return None
     try:
@@ -196,7 +196,7 @@ def _rule_cells(table: Element) -> None:
                 cell.set("class", "rule-left")
 
 
-def _tree(element: Element) -> Tree:
+def _tree(element: Element) -> MathTree:
     """Copy what is allowed, and refuse the whole formula for anything else."""
     tag = element.tag
     attributes = {name: value for name, value in element.items() if name not in _IGNORED}

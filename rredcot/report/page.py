@@ -12,7 +12,7 @@ from rredcot.files import iter_jsonl, read_jsonl, write_text
 from rredcot.report.budget import choose
 from rredcot.report.curves import MAX_POINTS, learning_curves
 from rredcot.report.entries import Typesetter, gather, script_json
-from rredcot.report.traces import Record, visible
+from rredcot.report.traces import CreditRecord, visible
 
 MAX_BYTES = 20_000_000
 MAX_TRACES = 2000
@@ -26,11 +26,11 @@ _SCRIPTS = (
 
 
 def render_page(
-    records: Iterable[Record],
+    records: Iterable[CreditRecord],
     *,
     title: str,
-    metrics: Iterable[Record] = (),
-    evaluations: Iterable[Record] = (),
+    metrics: Iterable[CreditRecord] = (),
+    evaluations: Iterable[CreditRecord] = (),
 ) -> str:
     """Return the viewer for credit `records`, with learning curves if there are any to draw.
 

@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from rredcot.report.traces import Record, Series, Trace
+from rredcot.report.traces import CreditRecord, Series, ShownTrace
 
 MAX_SEGMENTS = 12
 
@@ -18,10 +18,10 @@ _FLAG = "⚑"
 _MAX_FLAGGED = 4
 
 
-def print_trace(record: Record, console: Console | None = None) -> None:
+def print_trace(record: CreditRecord, console: Console | None = None) -> None:
     """Print a credit record. Of a long trace, only the segments that matter most are shown."""
     console = console or Console()
-    trace = Trace.of(record)
+    trace = ShownTrace.of(record)
     # Every string goes in as Text, which rich never reads as markup.
     console.print(Text(_line(trace.id, 80), style="bold"))
     console.print(_facts(trace))
@@ -30,7 +30,7 @@ def print_trace(record: Record, console: Console | None = None) -> None:
         console.print(_segments(trace, with_terms=console.width >= 80))
 
 
-def _facts(trace: Trace) -> Text:
+def _facts(trace: ShownTrace) -> Text:
     facts = [_VERDICTS[trace.correct], f"A {_signed(trace.advantage)}", trace.estimator]
     if trace.reward is not None:
         facts.insert(1, f"reward {trace.reward:.3g}")
@@ -39,7 +39,7 @@ def _facts(trace: Trace) -> Text:
     return Text(" · ".join(facts))
 
 
-def _summary(trace: Trace) -> Table:
+def _summary(trace: ShownTrace) -> Table:
     rows = [("problem", _line(trace.problem, 240)), ("reference", _line(trace.answer, 80))]
     if label := _label(trace):
         rows.append(("label", label))
@@ -56,7 +56,7 @@ def _summary(trace: Trace) -> Table:
     return table
 
 
-def _label(trace: Trace) -> str:
+def _label(trace: ShownTrace) -> str:
     if trace.first_error == -1:
         return "sound: no step is wrong"
     if trace.first_error is None and not trace.error_span:
@@ -71,12 +71,12 @@ def _label(trace: Trace) -> str:
     return f"{_FLAG} first error{step}" + (f" ({' and '.join(places)})" if places else "")
 
 
-def _in_error(trace: Trace) -> list[int]:
+def _in_error(trace: ShownTrace) -> list[int]:
     start, end = trace.error_span or (0, 0)
     return [t for t, (a, b) in enumerate(pairwise(trace.boundaries)) if a < end and b > start]
 
 
-def _segments(trace: Trace, *, with_terms: bool) -> Table:
+def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
     terms = trace.terms if with_terms and len(trace.terms) > 1 else {"δ": trace.delta}
     table = Table(box=None, header_style="dim", pad_edge=False, expand=True)
     for name in ("#", *terms, "A·σ"):
@@ -99,7 +99,7 @@ def _segments(trace: Trace, *, with_terms: bool) -> Table:
     return table
 
 
-def _most_telling(trace: Trace, always: list[int]) -> list[int]:
+def _most_telling(trace: ShownTrace, always: list[int]) -> list[int]:
     # Under uniform credit the advantages only repeat the segments' lengths.
     weights = trace.delta if trace.uniform_because else trace.segment_advantages
     ranked = sorted(range(len(weights)), key=lambda t: (t not in always, -abs(weights[t] or 0)))

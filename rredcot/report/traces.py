@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from rredcot.errors import RredcotError
 
-Record = Mapping[str, Any]
+CreditRecord = Mapping[str, Any]
 Series = list[float | None]
 
 # Control characters but tab and newline, overrides of the text's direction, lone surrogates.
@@ -26,7 +26,7 @@ _FALLBACKS = {
 
 
 @dataclass(frozen=True)
-class Trace:
+class ShownTrace:
     """One rollout of T segments. `boundaries` and each of `values` have T+1 entries."""
 
     id: str
@@ -53,7 +53,7 @@ class Trace:
     error_span: tuple[int, int] | None
 
     @classmethod
-    def of(cls, record: Record) -> Self:
+    def of(cls, record: CreditRecord) -> Self:
         name = visible(record.get("id"))
         count = len(record.get("segments") or ())
 
@@ -122,7 +122,7 @@ def _visible_pieces(pieces: list[str | None]) -> list[str]:
     return shown[::-1]
 
 
-def _label(record: Record) -> tuple[int | None, tuple[int, int] | None]:
+def _label(record: CreditRecord) -> tuple[int | None, tuple[int, int] | None]:
     step, span = record.get("first_error"), record.get("error_span")
 
     def refusal(key: str, wanted: str) -> RredcotError:

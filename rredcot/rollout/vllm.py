@@ -7,7 +7,7 @@ from typing import Any
 from uuid import uuid4
 
 from rredcot.errors import RredcotError
-from rredcot.internals.serving import leaving_classes_alone
+from rredcot.internals.serving import without_compile_decorator
 from rredcot.models.precision import cpu_has_bfloat16
 from rredcot.rollout.engine import Completion, Request, Sampling
 
@@ -46,7 +46,7 @@ def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
         kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
     if text_only and config.get_text_config() is not config:
         kwargs = {"language_model_only": True, **kwargs}
-    with leaving_classes_alone():
+    with without_compile_decorator():
         return LLM(**kwargs)
 
 

@@ -59,10 +59,6 @@ class RunFolder:
         same = self.raw["task"] == "train" and "trainer.max_steps" not in self._changed
         return ranks.agree(self.resumed and same and (self / "summary.json").exists())
 
-    def predates_fingerprints(self) -> bool:
-        """Such a run dropped every row without an answer, and must go on in that order."""
-        return self.resumed and "data" not in read_json(self / "provenance.json")
-
     def check_data(self, data: Mapping[str, Any]) -> None:
         """`data` is what `Rows.about` says. It is recorded, and must be the same on a resume."""
         self._data = dict(data)

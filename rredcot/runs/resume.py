@@ -10,6 +10,7 @@ import yaml
 from rredcot.data.history import CURRENT_READING, FIRST_READING, SECOND_READING
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
+from rredcot.migrate import migrate
 from rredcot.runs import ranks
 from rredcot.settings import dotted
 
@@ -26,6 +27,7 @@ _FREE = (
     "traces.*",
     "eval.every",
     "eval.k",
+    "eval.verifiers",
     "model.attention",
     "model.prompt.allow_solution",
     "rollout.batch_size",
@@ -57,8 +59,8 @@ _BATCH = ("trainer.per_device_train_batch_size", "trainer.gradient_accumulation_
 
 def stored_config(folder: Path) -> dict[str, Any]:
     try:
-        return dict(yaml.safe_load((folder / "config.yaml").read_bytes()))
-    except (OSError, TypeError, ValueError, yaml.YAMLError):
+        return migrate(dict(yaml.safe_load((folder / "config.yaml").read_bytes())))
+    except (AttributeError, OSError, TypeError, ValueError, yaml.YAMLError):
         raise RredcotError(f"{folder / 'config.yaml'} is damaged. Restore it to resume.") from None
 
 
@@ -83,7 +85,8 @@ def changes(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tup
     old, new = dict(dotted(saved)), dict(dotted(given))
     keys = [*old, *(key for key in new if key not in old and key.startswith(_OPEN))]
     pairs = {key: (old.get(key, _UNSET), new.get(key, _UNSET)) for key in keys}
-    return {key: pair for key, pair in pairs.items() if pair not in (pair[::-1], (_UNSET, None))}
+    newly_null = (_UNSET, None)
+    return {key: pair for key, pair in pairs.items() if pair[0] != pair[1] and pair != newly_null}
 
 
 def refused(saved: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

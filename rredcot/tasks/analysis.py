@@ -45,9 +45,10 @@ def run(job: Job) -> None:
     read = [(row, trace) for row, trace in whole if trace.thinking]
     if len(read) < 2:
         raise RredcotError(f"Only {len(read)} traces hold any thinking. A study needs more rows.")
+    labels, labelled = traces.label(read, config, chat)
     corpus = Corpus(
-        labels=traces.label(read, config, chat),
-        traces=[trace for _, trace in read],
+        labels=labels,
+        traces=labelled,
         name=folder.choices["estimator"],
         method=config.method,
         tools=tools,

@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from rredcot.config.schema import Config
-from rredcot.credit.batch import redistribute
+from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
@@ -58,17 +58,17 @@ def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> float:
     """Add to credit.jsonl the traces that it lacks, and return the seconds of scoring."""
     method, path = job.config.method, job.folder / "credit.jsonl"
     alike = {"step": None, "reward": None, "estimator": job.folder.choices["estimator"]}
-    labelled = zip(traces.label(read, job.config, tools.chat), read, strict=True)
+    labelled = zip(*traces.label(read, job.config, tools.chat), strict=True)
     done = {record["id"] for record in read_jsonl(path)}
-    todo = [(label, trace) for label, (row, trace) in labelled if row.id not in done]
+    todo = [(label, trace) for label, trace in labelled if label["id"] not in done]
     seconds = 0.0
     with tqdm(desc="Scoring", total=len(todo), unit="trace", disable=None) as bar:
         for first in range(0, len(todo), _SAVE_EVERY):
             labels, part = zip(*todo[first : first + _SAVE_EVERY], strict=True)
             start = time.perf_counter()
-            found = redistribute(tools.model, tools.chat, part, method=method, **tools.options)
+            credits = credit_traces(part, [1.0] * len(part), method, tools)
             seconds += time.perf_counter() - start
-            pairs = zip(found.credits, labels, strict=True)
+            pairs = zip(credits, labels, strict=True)
             append_jsonl(path, [credit.record(**label, **alike) for credit, label in pairs])
             bar.update(len(part))
     return seconds

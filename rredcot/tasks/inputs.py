@@ -11,9 +11,10 @@ from typing import Any
 from rredcot.config.schema import Config
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
-from rredcot.credit.method import final_answer_queries, tokens_needed
-from rredcot.credit.reward import Probability
-from rredcot.credit.trace import Rollout, Trace
+from rredcot.credit.reward import Probability, final_answer_queries
+from rredcot.credit.rollout import Rollout, Span
+from rredcot.credit.segment_and_score import tokens_needed
+from rredcot.credit.trace import Trace
 from rredcot.data.history import FIRST_READING, SECOND_READING
 from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Rows, Source, identity
@@ -254,8 +255,9 @@ def training_length(config: Config, rows: Sequence[Row], chat: Chat, completion:
 def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:
     """Measure the probes on a completion that is just the right answer."""
     ids = chat.encode(f"{chat.cues.close_thinking}{chat.cues.answer}{row.answer}}}")
-    trace = Trace.read(Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions), chat)
-    trace.thinking, trace.boundaries = 0, [0]
+    spans = (Span("answer", 0, len(ids)),)
+    rollout = Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions, spans=spans)
+    trace = Trace.read(rollout, chat)
     more = final_answer_queries(trace, chat) if _has_probability(config) else []
     prompt = len(trace.rollout.prompt_ids)
     return prompt, tokens_needed(config.estimator, trace, chat, more) - prompt

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from rich.table import Table
 
 from rredcot.config.schema import Config
-from rredcot.credit.trace import Rollout, Trace
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
@@ -193,7 +194,7 @@ def _tokens(
     ids = chat.encode("1")[-1:] * work.completion + ending
     trace = Trace.read(Rollout([0] * work.prompt, ids, row.answer or "0", row.solutions), chat)
     segments = min(getattr(config.segmenter, "max_segments", None) or 40, trace.thinking)
-    trace.boundaries = [trace.thinking * i // segments for i in range(segments + 1)]
+    trace = trace.cut_at([trace.thinking * i // segments for i in range(segments + 1)])
     probes = sum(query.probe.length for query in config.estimator.queries(trace, chat))
     prompts = rollouts // work.group * len(config.estimator.scoring_prompt(trace, chat))
     return tokens | {"credit": generated + prompts + rollouts * probes}

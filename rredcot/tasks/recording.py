@@ -3,7 +3,6 @@
 import logging
 import shutil
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
@@ -15,7 +14,6 @@ from rredcot.evaluation.evaluate import GREEDY_SAMPLES, evaluate
 from rredcot.evaluation.samples import read_samples
 from rredcot.evaluation.scores import Scores, as_json, as_metrics
 from rredcot.files import append_jsonl, iter_jsonl, read_jsonl, write_jsonl
-from rredcot.internals import grpo
 from rredcot.models.chat import Chat
 from rredcot.report.page import render_page
 from rredcot.runs import ranks
@@ -24,7 +22,7 @@ from rredcot.runs.loggers import Tracker
 from rredcot.tasks import eval as eval_task
 from rredcot.tasks.inputs import Questions
 from rredcot.tasks.job import Job
-from rredcot.training.trainer import RREDCoTTrainer
+from rredcot.training.command_line import CommandLineTrainer
 
 log = logging.getLogger(__name__)
 
@@ -45,11 +43,9 @@ def rewind(folder: RunFolder, step: int) -> None:
 
 
 class Recorder(TrainerCallback):
-    def __init__(self, job: Job, trainer: RREDCoTTrainer, tracker: Tracker) -> None:
+    def __init__(self, job: Job, trainer: CommandLineTrainer, tracker: Tracker) -> None:
         self.job, self.trainer, self.tracker = job, trainer, tracker
         self._began, self._seconds = (0.0, 0.0), list[tuple[float, float]]()
-        self._rewards: list[tuple[str, float]] = []
-        grpo.wrap(trainer, reward=self._keep_rewards)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._began = time.perf_counter(), time.process_time()
@@ -78,38 +74,33 @@ class Recorder(TrainerCallback):
         append_jsonl(self.job.folder / "metrics.jsonl", [line])
         self.tracker.log(line)
 
-    def _keep_rewards(self, stock: Callable[..., Any], rows: list[Any], *args: Any) -> Any:
-        """They are those of all ranks, and the main rank's come first."""
-        rewards = stock(rows, *args)
-        totals = (rewards.cpu() * self.trainer.reward_weights).nansum(dim=1).tolist()
-        self._rewards = [(row["id"], totals[i]) for i, row in enumerate(rows)]
-        return rewards
-
     def _records(self, step: int, count: int) -> list[dict[str, Any]]:
         """Return some of the latest rollouts, those with redistributed credit first."""
-        trainer, job, verifier = self.trainer, self.job, self.job.config.verifier
-        rollouts = zip(trainer.credits, self._rewards, strict=True)
-        return [
-            credit.record(
-                id=name,
+        latest = zip(self.trainer.credits, self.trainer.row_ids, strict=True)
+        records = []
+        for credit, row_id in sorted(latest, key=lambda pair: bool(pair[0].fallback))[:count]:
+            trace, verifier = credit.trace, self.job.config.verifier
+            record = credit.record(
+                id=row_id,
                 step=step,
-                correct=credit.trace.is_correct(verifier=verifier)
-                if credit.trace.rollout.answer
-                else None,
-                reward=reward,
-                estimator=job.folder.choices["estimator"],
+                correct=trace.is_correct(verifier=verifier) if trace.rollout.answer else None,
+                reward=trace.rollout.reward,
+                estimator=self.job.folder.choices["estimator"],
             )
-            for credit, (name, reward) in sorted(rollouts, key=lambda r: bool(r[0].fallback))[
-                :count
-            ]
-        ]
+            records.append(record)
+        return records
 
 
 class Evaluator(TrainerCallback):
     """Evaluates before training, every `eval.every` steps and after, on the trainer's engine."""
 
     def __init__(
-        self, job: Job, trainer: RREDCoTTrainer, questions: Questions, chat: Chat, tracker: Tracker
+        self,
+        job: Job,
+        trainer: CommandLineTrainer,
+        questions: Questions,
+        chat: Chat,
+        tracker: Tracker,
     ) -> None:
         self.job, self.trainer, self.tracker = job, trainer, tracker
         self.questions, self.chat, self.evaluation = questions, chat, job.config.eval

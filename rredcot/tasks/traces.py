@@ -8,11 +8,13 @@ from typing import Any
 
 from rredcot.analysis.saved import SavedEngine
 from rredcot.config.schema import Config
-from rredcot.credit.batch import add_siblings
 from rredcot.credit.estimators.base import Tools
-from rredcot.credit.method import tokens_needed
+from rredcot.credit.groups import with_groups
 from rredcot.credit.ranks import Ranks
-from rredcot.credit.trace import Rollout, Trace, tokens_at
+from rredcot.credit.rollout import Rollout, all_thinking
+from rredcot.credit.segment_and_score import tokens_needed
+from rredcot.credit.spans import tokens_at
+from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
 from rredcot.data.steps import SEPARATOR, first_error_of, offsets, steps_of
 from rredcot.errors import RredcotError
@@ -49,8 +51,9 @@ def read_fitting(
         if row.completion is None:
             first_error_of(row)  # A bad label stops the run before the model loads.
         if by_steps:
-            trace.boundaries = _step_boundaries(row, trace, chat)
-            trace.thinking, trace.segmented = len(trace.pieces), True
+            trace = Trace.read(all_thinking(trace.rollout), chat).cut_at(
+                _step_boundaries(row, trace, chat)
+            )
         if context and tokens_needed(config.estimator, trace, chat) > context:
             overlong.append(row.id)
         else:
@@ -91,19 +94,26 @@ def with_completions(
     ]
 
 
-def label(read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat) -> list[dict[str, Any]]:
-    """Grade the traces, show each its siblings, and return the labels for their records."""
-    labels = []
+def label(
+    read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat
+) -> tuple[list[dict[str, Any]], list[Trace]]:
+    """Return the labels for the traces' records, and the traces with verdicts and siblings.
+
+    For a method that reads rewards, a right trace has a reward of 1 and a wrong one of 0.
+    """
+    labels, graded = [], []
     for row, trace in read:
         correct = trace.is_correct(verifier=config.verifier, **asdict(config.grade))
-        trace.rollout = replace(trace.rollout, correct=correct)
-        known: dict[str, Any] = {"id": row.id, "correct": trace.rollout.correct}
+        rollout = replace(trace.rollout, correct=correct, reward=float(correct))
+        graded.append(replace(trace, rollout=rollout))
+        known: dict[str, Any] = {"id": row.id, "correct": correct}
         if row.completion is None and (error := first_error_of(row)) is not None:
             span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
             known |= {"first_error": error, "error_span": span}
         labels.append(known)
-    add_siblings([trace for _, trace in read], Ranks(), config.verifier)
-    return labels
+    return labels, with_groups(
+        graded, [1.0] * len(graded), lambda _: True, Ranks(), config.verifier
+    )
 
 
 def _text(row: Row) -> str | None:

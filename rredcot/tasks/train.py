@@ -3,8 +3,7 @@
 import gc
 import logging
 import sys
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
@@ -24,8 +23,10 @@ from rredcot.training import checks
 from rredcot.training.checkpoints import checkpoints, step_of
 
 if TYPE_CHECKING:
+    from transformers import TrainerCallback, TrainingArguments
+
     from rredcot.planning.workload import Workload
-    from rredcot.training.trainer import RREDCoTTrainer
+    from rredcot.training.command_line import CommandLineTrainer
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,6 @@ def run(job: Job) -> None:
     from rredcot.training.arguments import prompts_needed
     from rredcot.training.callbacks import SaveOnSignal
     from rredcot.training.dataset import schedule
-    from rredcot.training.durable import Durable
 
     config, folder = job.config, job.folder
     args = _arguments(job)
@@ -59,7 +59,7 @@ def run(job: Job) -> None:
     questions = inputs.load_questions(config)
     chat = inputs.open_chat(config)
     config.model.check_lora()
-    answers = folder.predates_fingerprints() or inputs.needs_answers(config, config.dataset)
+    answers = inputs.needs_answers(config, config.dataset)
     rows = inputs.load_rows(config, chat, need if shuffle else None, answers=answers)
     folder.check_data(rows.about)
     used = schedule(rows.kept, need, config.seed if shuffle else None) if need else rows.kept
@@ -84,7 +84,7 @@ def run(job: Job) -> None:
         if folder.resumed:
             rewind(folder, step_of(checkpoint) if checkpoint else 0)
         trainer = _trainer(config, args, used, chat)
-        durable, evaluator = Durable(trainer), Evaluator(job, trainer, questions, chat, tracker)
+        evaluator = Evaluator(job, trainer, questions, chat, tracker)
         if planned:
             trainer.add_callback(_rehearsal(trainer, *planned))
         with SaveOnSignal(trainer.any_rank) as term:
@@ -94,7 +94,7 @@ def run(job: Job) -> None:
         if term.stopped:
             say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
             sys.exit(term.exit_code)
-        durable.save_final(config.model)
+        trainer.save_final(config.model)
         summary = {"steps": trainer.state.global_step, "overlap": shared, **evaluator.conclude()}
         if ranks.is_main():
             write_report(folder.path, config.name or "Training")
@@ -104,7 +104,7 @@ def run(job: Job) -> None:
             accuracy = summary[f"accuracy_{when}"]
             say(f"Accuracy {when + ':':7} {accuracy:.3f}{_greedy(summary[benchmarks])}")
     say(f"Results: {folder.path} (open report.html)")
-    del trainer, durable, evaluator, term, callback
+    del trainer, evaluator, term, callback
     gc.collect()  # The next job of a sweep needs the memory.
 
 
@@ -113,7 +113,7 @@ def _greedy(benchmarks: dict[str, Any]) -> str:
     return f" (greedy: {fmean(each['mean'] for each in found):.3f})" if all(found) else ""
 
 
-def _arguments(job: Job) -> Any:
+def _arguments(job: Job) -> "TrainingArguments":
     import torch
 
     from rredcot.training.arguments import grpo_config, with_global_batch
@@ -141,12 +141,12 @@ def _arguments(job: Job) -> Any:
     return args
 
 
-def _rehearsal(trainer: "RREDCoTTrainer", work: "Workload", state: int) -> Any:
-    from rredcot.models.attention import obstacle
+def _rehearsal(trainer: "CommandLineTrainer", work: "Workload", state: int) -> "TrainerCallback":
+    from rredcot.models.attention import why_unpackable
     from rredcot.planning.simulation import worst_pass
     from rredcot.training.rehearsal import Rehearsal
 
-    samples, _ = worst_pass(work, packs=not obstacle(trainer.model))
+    samples, _ = worst_pass(work, packs=not why_unpackable(trainer.model))
     return Rehearsal(trainer, samples, state)
 
 
@@ -158,16 +158,16 @@ def _rewards(config: Config) -> tuple[list[Any], list[float]]:
     return list(reward.parts), reward.weights
 
 
-def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RREDCoTTrainer":
+def _trainer(
+    config: Config, args: "TrainingArguments", rows: Sequence[Row], chat: Chat
+) -> "CommandLineTrainer":
     from transformers import PrinterCallback, ProgressCallback
 
-    from rredcot.internals import grpo
     from rredcot.training.callbacks import Progress
+    from rredcot.training.command_line import CommandLineTrainer
     from rredcot.training.dataset import OwnColumns, as_dataset
-    from rredcot.training.engine import naming_a_dead_server
-    from rredcot.training.trainer import RREDCoTTrainer
 
-    trainer = RREDCoTTrainer(
+    trainer = CommandLineTrainer(
         config.model.load(place=False),
         _rewards(config)[0],
         args,
@@ -183,10 +183,7 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RRE
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,
     )
-    own_columns = OwnColumns(rows if any(Sum.of(config.reward).is_own) else [])
-    grpo.wrap(trainer, reward=partial(_with_whole_texts, trainer.chat, own_columns))
-    if isinstance(config.rollout, VllmServer):
-        grpo.wrap(trainer, generate=partial(naming_a_dead_server, args.vllm_server_base_url))
+    trainer.own_columns = OwnColumns(rows if any(Sum.of(config.reward).is_own) else [])
     if isinstance(config.rollout, Transformers):
         trainer.engine.batch_size = config.rollout.batch_size
     chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.
@@ -195,22 +192,3 @@ def _trainer(config: Config, args: Any, rows: Sequence[Row], chat: Chat) -> "RRE
     if not config.trainer.get("disable_tqdm"):
         trainer.add_callback(Progress())
     return trainer
-
-
-def _with_whole_texts(
-    chat: Chat,
-    own_columns: Any,
-    stock: Callable[..., Any],
-    rows: Any,
-    prompts: Any,
-    _: Any,
-    ids: list[list[int]],
-) -> Any:
-    """Rewards read the text that evaluation reads. TRL's may have lost the think tags."""
-    for row in rows:
-        row.update(own_columns.added_to(row))
-        del row["rredcot_row"]
-    texts: list[Any] = [chat.decode(each) for each in ids]
-    if not isinstance(prompts[0], str):
-        texts = [[{"role": "assistant", "content": text}] for text in texts]
-    return stock(rows, prompts, texts, ids)

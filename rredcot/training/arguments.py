@@ -15,6 +15,9 @@ from rredcot.models.precision import cpu_has_bfloat16
 
 log = logging.getLogger(__name__)
 
+# Fields of GRPOConfig by name, as `trainer.*` sets them.
+Arguments = dict[str, Any]
+
 # Fields of GRPOConfig that another key sets, with that key.
 _SET_ELSEWHERE = {
     "chat_template_kwargs": "model.template_kwargs",
@@ -49,8 +52,8 @@ _POSITIVE = (
 )
 
 
-def check_keys(given: dict[str, Any]) -> None:
-    types: dict[str, Any] = {field.name: field.type for field in fields(GRPOConfig) if field.init}
+def check_keys(given: Arguments) -> None:
+    types: Arguments = {field.name: field.type for field in fields(GRPOConfig) if field.init}
     for key, value in given.items():
         if key not in types:
             raise RredcotError(f"trainer.{key} is not a key of TRL. {did_you_mean(key, types)}")
@@ -70,12 +73,12 @@ def check_keys(given: dict[str, Any]) -> None:
         raise RredcotError("trainer.max_steps=0 trains nothing. To evaluate, use task=eval.")
 
 
-def with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+def with_defaults(given: Arguments) -> Arguments:
     """Return all of TRL's fields, without building a config for this machine."""
     return {field.name: field.default for field in fields(GRPOConfig)} | _with_aliases(given)
 
 
-def _with_aliases(given: dict[str, Any]) -> dict[str, Any]:
+def _with_aliases(given: Arguments) -> Arguments:
     """transformers 5.23 renamed two fields. Give both names one value: the new name's, if set."""
     both = dict(given)
     for old, new in _RENAMED.items():
@@ -85,14 +88,16 @@ def _with_aliases(given: dict[str, Any]) -> dict[str, Any]:
     return both
 
 
-def with_global_batch(given: dict[str, Any], prompts: int | None, ranks: int) -> dict[str, Any]:
+def with_global_batch(given: Arguments, prompts: int | None, ranks: int) -> Arguments:
     """Return the `trainer.*` keys under which a step has that many prompts on all ranks."""
     if prompts is None:
         return given
     check_keys(given)
     rollouts = prompts * given["num_generations"]
-    if (steps := given.get("gradient_accumulation_steps", 1)) != 1:
-        if (total := steps * given["per_device_train_batch_size"] * ranks) != rollouts:
+    steps = given.get("gradient_accumulation_steps", 1)
+    if steps != 1:
+        total = steps * given["per_device_train_batch_size"] * ranks
+        if total != rollouts:
             log.warning(
                 "The accumulation overrules prompts_per_step: a step has %d rollouts.", total
             )
@@ -107,7 +112,7 @@ def with_global_batch(given: dict[str, Any], prompts: int | None, ranks: int) ->
     return given | {"per_device_train_batch_size": size, "gradient_accumulation_steps": steps}
 
 
-def grpo_config(given: dict[str, Any], sharded: bool = False, **ours: Any) -> GRPOConfig:
+def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPOConfig:
     """Return TRL's config. Of the fields in `ours`, `given` overrides those that it may."""
     check_keys(given)
     gpu = torch.cuda.is_available()

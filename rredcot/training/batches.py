@@ -1,28 +1,36 @@
-"""TRL's padded batches, taken apart and put together by shape, with no list of their keys."""
+"""Reading TRL's padded batches, whose tensors are (rows, tokens)."""
 
-from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from rredcot.internals.grpo import Batch
-from rredcot.training.packing import Sample
+from rredcot.credit.padded import without_padding
+from rredcot.training.packing import TrainingSample
+
+# Under TRL's names. Besides tensors it holds `references`, a list for the supervised term.
+Batch = dict[str, Any]
 
 
 def loss_mask(batch: Batch) -> Tensor:
     return batch["completion_mask"] * batch.get("tool_mask", 1)
 
 
+def has_token_advantages(batch: Batch) -> bool:
+    return batch["advantages"].ndim > 1 and batch["advantages"].shape[1] > 1
+
+
 def token_advantages(batch: Batch) -> Tensor:
-    """(rows, tokens), or (rows, 1) where all of a rollout's tokens have the same."""
-    return batch["advantages"].view(len(batch["advantages"]), -1)
+    """Return an advantage for each token, also where a rollout has only one."""
+    rows = len(batch["advantages"])
+    return batch["advantages"].reshape(rows, -1).expand_as(batch["completion_ids"])
 
 
 def trimmed(batch: Batch) -> Batch:
     """TRL drops a micro-batch's spare padding, but not from the advantages."""
-    width, advantages = batch["completion_ids"].shape[1], batch["advantages"]
-    return batch | {"advantages": advantages[:, :width] if advantages.ndim > 1 else advantages}
+    if not has_token_advantages(batch):
+        return batch
+    return batch | {"advantages": batch["advantages"][:, : batch["completion_ids"].shape[1]]}
 
 
 def moved(batch: Batch, device: torch.device | str) -> Batch:
@@ -30,55 +38,56 @@ def moved(batch: Batch, device: torch.device | str) -> Batch:
 
 
 def prompts(batch: Batch) -> list[tuple[int, ...]]:
-    pairs = zip(batch["prompt_ids"].tolist(), batch["prompt_mask"].tolist(), strict=True)
-    return [tuple(i for i, real in zip(*pair, strict=True) if real) for pair in pairs]
+    return list(map(tuple, without_padding(batch["prompt_ids"], batch["prompt_mask"])))
 
 
-def samples(batch: Batch, name: object) -> Iterator[Sample]:
-    """Yield the rows that have a completion, without their padding. A key is (`name`, row)."""
-    lengths, support = batch["completion_mask"].sum(dim=1).tolist(), batch.get("sampling_mask")
-    completions = batch["completion_ids"].tolist()
-    for row, (prompt, length) in enumerate(zip(prompts(batch), lengths, strict=True)):
-        if length:
-            own = None if support is None else support[row, :length].cpu()
-            yield Sample((name, row), prompt, completions[row][:length], own)
+def lengths(batch: Batch) -> list[int]:
+    """Return each completion's length, which is 0 if it is masked as a whole."""
+    positions = torch.arange(1, batch["completion_mask"].shape[1] + 1)
+    return (positions * batch["completion_mask"].cpu().bool()).amax(dim=1).tolist()
 
 
-def placed(values: dict[int, Tensor], like: Tensor) -> Tensor:
-    """Return a tensor of the shape of `like`, with these rows' `values` and otherwise 0."""
-    rows = torch.stack([F.pad(each, (0, like.shape[1] - len(each))) for each in values.values()])
-    index = torch.tensor(list(values), device=like.device)
-    return rows.new_zeros(like.shape).index_copy(0, index, rows)
-
-
-def silenced(batch: Batch, but: Sequence[int]) -> Batch:
-    """Zero the other rows' advantages and log-probabilities, and with them their loss.
-
-    Their masks stay, so the loss keeps the normaliser of the whole batch.
-    """
-    others = torch.ones_like(batch["completion_mask"][:, 0], dtype=torch.bool)
-    others[list(but)] = False
-    return batch | {
-        name: value.masked_fill(others.view(-1, *[1] * (value.ndim - 1)), 0)
-        for name, value in _by_row(batch)
-        if value.is_floating_point()
+def samples(batch: Batch) -> dict[int, TrainingSample]:
+    """Return, by row, the rollouts that are not masked as a whole, without their padding."""
+    completions, support = batch["completion_ids"].cpu(), batch.get("sampling_mask")
+    return {
+        row: TrainingSample(
+            prompt,
+            completions[row, :length].tolist(),
+            None if support is None else support[row, :length].cpu().numpy(),
+        )
+        for row, (prompt, length) in enumerate(zip(prompts(batch), lengths(batch), strict=True))
+        if length
     }
 
 
-def joined(parts: Sequence[tuple[Batch, list[int]]]) -> Batch:
-    """Return one batch of the given rows of each, padded on the right."""
-    columns = {}
-    for name, _ in _by_row(parts[0][0]):
-        values = [batch[name][rows] for batch, rows in parts]
-        shape = [max(sizes) for sizes in zip(*(value.shape[1:] for value in values), strict=True)]
-        columns[name] = torch.cat([_grown(value, shape) for value in values])
-    return parts[0][0] | columns
+def model_inputs(batch: Batch) -> tuple[Tensor, Tensor, int]:
+    """Return the ids, the attention mask, and how many of the last tokens are completion."""
+    ids = torch.cat([batch["prompt_ids"], batch["completion_ids"]], dim=1)
+    mask = torch.cat([batch["prompt_mask"], batch["completion_mask"]], dim=1)
+    return ids, mask, batch["completion_ids"].shape[1]
 
 
-def _by_row(batch: Batch) -> list[tuple[str, Tensor]]:
-    return [(k, v) for k, v in batch.items() if isinstance(v, Tensor) and v.ndim]
+def with_sequence_ratio(batch: Batch, logps: Tensor) -> Batch:
+    """Shift the old log-probabilities, so that each token's ratio has its rollout's value.
+
+    At token level TRL's loss then is GSPO's token form, as in `loss._importance_ratio`.
+    """
+    old, mask = batch["old_per_token_logps"], loss_mask(batch)
+    mean_log_ratio = ((logps - old) * mask).sum(-1) / mask.sum(-1).clamp(min=1)
+    shifted = logps - mean_log_ratio.unsqueeze(-1)
+    changes = {"old_per_token_logps": shifted}
+    if "sampling_per_token_logps" in batch:  # vLLM's correction uses its distance from `old`.
+        changes["sampling_per_token_logps"] = batch["sampling_per_token_logps"] + shifted - old
+    return batch | changes
 
 
-def _grown(value: Tensor, shape: Sequence[int]) -> Tensor:
-    gaps = [wanted - size for wanted, size in zip(shape, value.shape[1:], strict=True)]
-    return F.pad(value, [side for gap in reversed(gaps) for side in (0, gap)])
+def of_model_inputs(ids: Tensor, mask: Tensor, completion_tokens: int) -> Batch:
+    """The inverse of `model_inputs`."""
+    start = ids.shape[1] - completion_tokens
+    return {
+        "prompt_ids": ids[:, :start],
+        "prompt_mask": mask[:, :start],
+        "completion_ids": ids[:, start:],
+        "completion_mask": mask[:, start:],
+    }

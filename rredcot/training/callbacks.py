@@ -4,10 +4,16 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from types import FrameType
 
-from transformers import ProgressCallback, TrainerCallback
+from transformers import (
+    ProgressCallback,
+    TrainerCallback,
+    TrainerControl,
+    TrainerState,
+    TrainingArguments,
+)
 
 log = logging.getLogger(__name__)
 
@@ -15,12 +21,25 @@ log = logging.getLogger(__name__)
 class Progress(ProgressCallback):
     """A bar with the latest reward, in place of a printed dictionary for each step."""
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_train_begin(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **kwargs: object,
+    ) -> None:
         super().on_train_begin(args, state, control, **kwargs)
         if self.training_bar is not None:
             self.training_bar.set_description("Training")
 
-    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
+    def on_log(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        logs: Mapping[str, float],
+        **kwargs: object,
+    ) -> None:
         if self.training_bar is not None and logs.get("reward") is not None:
             self.training_bar.set_postfix(reward=f"{logs['reward']:.3f}", refresh=False)
 
@@ -35,7 +54,7 @@ class SaveOnSignal(TrainerCallback):
         self.any_rank, self.stopped = any_rank, False
         self._signal: int | None = None
         self._stepping = False
-        self._previous: dict[int, Any] = {}
+        self._previous: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
 
     @property
     def exit_code(self) -> int:
@@ -51,10 +70,22 @@ class SaveOnSignal(TrainerCallback):
         for number, handler in self._previous.items():
             signal.signal(number, handler)
 
-    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_begin(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **kwargs: object,
+    ) -> None:
         self._stepping = True
 
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+    def on_step_end(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **kwargs: object,
+    ) -> None:
         if self.any_rank(self._signal is not None):
             log.warning("Saving step %d and stopping.", state.global_step)
             self.stopped = control.should_save = control.should_training_stop = True

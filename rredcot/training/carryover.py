@@ -1,75 +1,84 @@
-"""What an exact resume needs, and transformers' checkpoints lack."""
+"""What an exact resume needs, and transformers' checkpoints lack.
+
+That is a reference model that follows the policy, rollouts that are yet to be reused, and what the
+estimator and the rule have learnt.
+"""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
+from trl import GRPOTrainer
 
+from rredcot.credit.state import CreditState
 from rredcot.internals import grpo
 from rredcot.training.batches import moved
 
 log = logging.getLogger(__name__)
 
-
-class Carryover:
-    """Saves a reference model that follows the policy, and rollouts that are yet to be reused."""
-
-    def __init__(self, trainer: Any) -> None:
-        self.trainer, self.args = trainer, trainer.args
-        grpo.wrap(trainer, checkpoint=self._save, restore=self._restore)
-
-    def _save(self, stock: Callable[..., None], model: Any, trial: Any) -> None:
-        stock(model, trial)
-        folder = grpo.checkpoint_folder(self.trainer, trial)
-        if self.args.sync_ref_model and (self.trainer.sharded or self.args.process_index == 0):
-            torch.save(self._reference(), folder / self._reference_file)
-        if self._mid_cycle:
-            torch.save(grpo.buffer(self.trainer), folder / self._rollouts_file)
-
-    def _restore(self, stock: Callable[..., None], checkpoint: str | None) -> None:
-        stock(checkpoint)
-        if checkpoint is None:
-            return
-        _page_again(getattr(self.trainer.optimizer, "optimizer", None))
-        if self.args.sync_ref_model:
-            saved = self._read(checkpoint, self._reference_file, "the reference starts anew")
-            for weight, value in zip(self._reference(), saved, strict=True) if saved else ():
-                weight.copy_(value)
-        if self._mid_cycle and not self.args.ignore_data_skip:
-            loss = "the rollouts in use are sampled anew"
-            if saved := self._read(checkpoint, self._rollouts_file, loss):
-                grpo.refill(self.trainer, [moved(batch, self.args.device) for batch in saved])
-
-    def _read(self, checkpoint: str, name: str, consequence: str) -> Any:
-        if (path := Path(checkpoint, name)).exists():
-            return torch.load(path, map_location="cpu")
-        log.warning(
-            "%s has no %s, so %s, and the resume is not exact.", checkpoint, name, consequence
-        )
-        return None
-
-    def _reference(self) -> list[Tensor]:
-        return [grpo.local_shard(weight) for weight in self.trainer.ref_model.parameters()]
-
-    @property
-    def _mid_cycle(self) -> bool:
-        done = self.trainer.state.global_step * self.args.gradient_accumulation_steps
-        return bool(done % (self.args.steps_per_generation * self.args.num_iterations))
-
-    @property
-    def _reference_file(self) -> str:
-        return f"reference_{self.args.process_index if self.trainer.sharded else 0}.pt"
-
-    @property
-    def _rollouts_file(self) -> str:
-        return f"rollouts_{self.args.process_index}_in_{self.args.steps_per_generation}.pt"
+_CREDIT_STATE = "credit_state.pt"
 
 
-def _page_again(optimiser: Any) -> None:
+def save(trainer: GRPOTrainer, folder: Path) -> None:
+    args = trainer.args
+    if args.sync_ref_model and (trainer.sharded or args.process_index == 0):
+        torch.save(_reference_weights(trainer), folder / _reference_file(trainer))
+    if _is_reusing_rollouts(trainer):
+        torch.save(grpo.buffered_batches(trainer), folder / _rollouts_file(trainer))
+    if args.should_save and not trainer.credit_state.is_empty:
+        (folder / _CREDIT_STATE).write_bytes(trainer.credit_state.to_bytes())
+
+
+def restore(trainer: GRPOTrainer, checkpoint: str) -> None:
+    args, folder = trainer.args, Path(checkpoint)
+    _page_again(getattr(trainer.optimizer, "optimizer", None))
+    path = folder / _reference_file(trainer)
+    if args.sync_ref_model and _exists(path, otherwise="the reference starts anew"):
+        saved = torch.load(path, map_location="cpu")
+        for weight, value in zip(_reference_weights(trainer), saved, strict=True):
+            weight.copy_(value)
+    path = folder / _rollouts_file(trainer)
+    reuses = _is_reusing_rollouts(trainer) and not args.ignore_data_skip
+    if reuses and _exists(path, otherwise="the rollouts in use are sampled anew"):
+        saved = torch.load(path, map_location="cpu")
+        grpo.restore_batches(trainer, [moved(batch, args.device) for batch in saved])
+    path = folder / _CREDIT_STATE
+    if not trainer.credit_state.is_empty and _exists(path, otherwise="credit learns anew"):
+        trainer.credit_state = CreditState.from_bytes(path.read_bytes())
+
+
+def _exists(path: Path, otherwise: str) -> bool:
+    if not path.exists():
+        message = "%s has no %s, so %s, and the resume is not exact."
+        log.warning(message, path.parent, path.name, otherwise)
+    return path.exists()
+
+
+def _reference_weights(trainer: GRPOTrainer) -> list[Tensor]:
+    return [grpo.local_shard(weight) for weight in trainer.ref_model.parameters()]
+
+
+def _is_reusing_rollouts(trainer: GRPOTrainer) -> bool:
+    args = trainer.args
+    micro_batches = trainer.state.global_step * args.gradient_accumulation_steps
+    return micro_batches % (args.steps_per_generation * args.num_iterations) != 0
+
+
+def _reference_file(trainer: GRPOTrainer) -> str:
+    return f"reference_{trainer.args.process_index if trainer.sharded else 0}.pt"
+
+
+def _rollouts_file(trainer: GRPOTrainer) -> str:
+    return f"rollouts_{trainer.args.process_index}_in_{trainer.args.steps_per_generation}.pt"
+
+
+def _page_again(optimiser: Optimizer | None) -> None:
     """bitsandbytes loads a paged state into the GPU's own memory, where it would stay."""
-    for weight, state in optimiser.state.items() if getattr(optimiser, "is_paged", False) else ():
+    if optimiser is None or not getattr(optimiser, "is_paged", False):
+        return
+    for weight, state in optimiser.state.items():
         for name in {"state1", "state2"} & state.keys():
-            state[name] = optimiser.get_state_buffer(weight, state[name].dtype).copy_(state[name])
+            paged = optimiser.get_state_buffer(weight, state[name].dtype)  # type: ignore[attr-defined]
+            state[name] = paged.copy_(state[name])

@@ -2,19 +2,25 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from typing import Any
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 from rredcot.credit.estimators.own_answer import OwnAnswer
 from rredcot.credit.method import Method
 from rredcot.credit.reward import Probability
 from rredcot.errors import RredcotError, did_you_mean
 
+if TYPE_CHECKING:
+    from datasets import Dataset
+    from transformers import PreTrainedModel
+    from trl import GRPOConfig
+
 log = logging.getLogger(__name__)
 
 _PLAIN = "or use estimator=none (`Method(estimator=NoEstimator())`), which is stock TRL's GRPO"
 
 
-def check_reward(method: Method, rewards: Iterable[Any]) -> None:
+def check_reward(method: Method, rewards: Iterable[object]) -> None:
     probability = any(isinstance(reward, Probability) for reward in rewards)
     if probability and isinstance(method.estimator, OwnAnswer):
         raise RredcotError(
@@ -23,7 +29,9 @@ def check_reward(method: Method, rewards: Iterable[Any]) -> None:
         )
 
 
-def check_arguments(method: Method, args: Any, kwargs: Mapping[str, Any]) -> None:
+def check_arguments(
+    method: Method, args: "GRPOConfig | None", kwargs: Mapping[str, object]
+) -> None:
     if not method.redistributes:
         return
     for name in "tools", "environment_factory":
@@ -40,18 +48,25 @@ def check_arguments(method: Method, args: Any, kwargs: Mapping[str, Any]) -> Non
 
 
 def needed_columns(
-    method: Method, columns: dict[str, str], scores_reward: bool, supervision: Any
+    method: Method, columns: dict[str, str], has_probability_reward: bool, supervised: bool
 ) -> dict[str, str]:
     """Of the column for each role, return those that must exist. One that was named always must."""
-    signed = method.redistributes and method.estimator.signed
+    estimator_needs_answer = method.redistributes and method.estimator.needs_answer
     needs = {
-        "answer": signed or scores_reward or supervision.weight,
-        "solution": supervision.weight or (signed and columns["solution"] != "solution"),
+        "answer": estimator_needs_answer or has_probability_reward or supervised,
+        "solution": supervised,
     }
-    return {role: name for role, name in columns.items() if needs[role]}
+    reads_references = method.redistributes and method.estimator.signed
+    return {
+        role: name
+        for role, name in columns.items()
+        if needs[role] or (reads_references and name != role)
+    }
 
 
-def check_columns(datasets: Iterable[Any], wanted: Mapping[str, str], args: Any) -> None:
+def check_columns(
+    datasets: Iterable["Dataset | None"], wanted: Mapping[str, str], args: "GRPOConfig | None"
+) -> None:
     """`wanted` has the column for each role. A streamed set is judged by its first row."""
     if wanted and args is not None and args.remove_unused_columns:
         raise RredcotError(
@@ -61,11 +76,12 @@ def check_columns(datasets: Iterable[Any], wanted: Mapping[str, str], args: Any)
     for dataset in datasets:
         if isinstance(dataset, Mapping):
             check_columns(dataset.values(), wanted, args)
-        elif wanted and dataset is not None and (first := next(iter(dataset), None)):
-            check_row(first, wanted)
+        elif wanted and dataset is not None:
+            for first in islice(dataset, 1):
+                check_row(first, wanted)
 
 
-def check_row(row: Mapping[str, Any], wanted: Mapping[str, str]) -> None:
+def check_row(row: Mapping[str, object], wanted: Mapping[str, str]) -> None:
     for role, column in wanted.items():
         if column not in row:
             raise RredcotError(
@@ -89,13 +105,13 @@ def check_sharding(method: Method, sharded: bool) -> None:
         )
 
 
-def warn_of_no_solutions(method: Method, dataset: Any, column: str) -> None:
+def warn_of_no_solutions(method: Method, dataset: "Dataset | None", column: str) -> None:
     names = getattr(dataset, "column_names", None)
     if method.estimator.needs_answer and names and column not in names:
         log.warning("There is no column '%s', so credit goes by the answer.", column)
 
 
-def warn_of_dropout(model: Any, args: Any) -> None:
+def warn_of_dropout(model: "PreTrainedModel", args: "GRPOConfig") -> None:
     """The reference and vLLM have no dropout, and the old policy has another draw of it."""
     rates = [module.p for module in model.modules() if type(module).__name__.startswith("Dropout")]
     rates += [getattr(module, "attention_dropout", 0) for module in model.modules()]
@@ -108,6 +124,6 @@ def warn_of_dropout(model: Any, args: Any) -> None:
         )
 
 
-def _off_policy(args: Any) -> bool:
+def _off_policy(args: "GRPOConfig") -> bool:
     cycle = args.steps_per_generation * args.num_iterations
     return bool(args.gradient_accumulation_steps % cycle)

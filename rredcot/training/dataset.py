@@ -34,7 +34,7 @@ def schedule(rows: Sequence[Row], count: int, seed: int | None) -> list[Row]:
     return order[:count]
 
 
-def as_dataset(rows: Sequence[Row], chat: Chat, *, extra: bool = False) -> Dataset:
+def as_dataset(rows: Sequence[Row], chat: Chat) -> Dataset:
     """Return the columns that every reward gets. `OwnColumns` finds the others by `ROW_INDEX`."""
     records = [_common_columns(row, chat) | {ROW_INDEX: i} for i, row in enumerate(rows)]
     return Dataset.from_list(records, on_mixed_types="use_json")

@@ -6,43 +6,39 @@ import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
+from torch import Tensor
+from torch.nn import Module
 from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.errors import RredcotError
 from rredcot.internals import grpo
 from rredcot.models.model import Model
 from rredcot.training.checkpoints import checkpoints
+from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
 
 _STAGING = ".staging"
 
 
-class Durable:
-    """Takes over a trainer's saving. All ranks must see the same `output_dir`."""
+class DurableTrainer(RREDCoTTrainer):
+    """All ranks must see the same `output_dir`."""
 
-    def __init__(self, trainer: Any) -> None:
-        self.trainer, self.args, self.accelerator = trainer, trainer.args, trainer.accelerator
-        self._staging = False
-        grpo.wrap(trainer, checkpoint=self._checkpoint, output_dir=self._output_dir)
-        grpo.wrap(trainer, grad_norm=self._finite_norm, epoch=self._epoch)
-        # TRL's card would describe the run as plain GRPO.
-        grpo.wrap(trainer, model_card=lambda *_, **__: None)
+    _is_staging = False
 
     def save_final(self, base: Model) -> None:
         """Write `final/`, a whole model. A LoRA adapter is merged in, and kept in `adapter/`."""
 
         def write(folder: Path) -> None:
-            self.trainer.save_model(str(folder / "adapter" if base.lora.rank else folder))
+            self.save_model(str(folder / "adapter" if base.lora.rank else folder))
             if not base.lora.rank:
                 return
             # Under ZeRO-3, loading the base anew would wait for the other ranks to shard it.
             unset_hf_deepspeed_config()
             if self.accelerator.is_main_process:
                 base.save_merged(folder / "adapter", folder)
-                self.trainer.processing_class.save_pretrained(folder)
+                self.processing_class.save_pretrained(folder)
 
         self.publish("final", write)
 
@@ -70,35 +66,39 @@ class Durable:
             ) from error
         self.accelerator.wait_for_everyone()
 
-    def _checkpoint(self, stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        self._staging = True
+    def _save_checkpoint(self, model: Module, trial: object) -> None:
+        save = super()._save_checkpoint
+        self._is_staging = True
         try:
-            name = f"checkpoint-{self.trainer.state.global_step}"
-            self.publish(name, lambda _: stock(*args, **kwargs))
+            self.publish(f"checkpoint-{self.state.global_step}", lambda _: save(model, trial))
         finally:
-            self._staging = False
+            self._is_staging = False
         if self.accelerator.is_main_process and self.args.save_total_limit:
             for old in checkpoints(Path(self.args.output_dir))[: -self.args.save_total_limit]:
                 _discard(old)
 
-    def _output_dir(self, stock: Callable[..., str], trial: Any) -> str:
-        return str(Path(stock(trial)) / _STAGING) if self._staging else stock(trial)
+    def _get_output_dir(self, trial: object) -> str:
+        folder = super()._get_output_dir(trial)
+        return str(Path(folder) / _STAGING) if self._is_staging else folder
 
-    def _finite_norm(self, stock: Callable[..., Any], model: Any, grad_norm: Any = None) -> Any:
-        trainer, norm = self.trainer, stock(model, grad_norm)
+    def _get_grad_norm(self, model: Module, grad_norm: Tensor | None = None) -> Tensor | None:
+        """Skip an update whose gradient is not finite."""
+        norm = super()._get_grad_norm(model, grad_norm)
         # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
-        skip = norm is not None and not trainer.is_deepspeed_enabled and not math.isfinite(norm)
-        grpo.note(trainer, {"skipped_updates": float(skip)})
+        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
+        grpo.record_metrics(self, {"skipped_updates": float(skip)})
         if skip:
-            step = trainer.state.global_step + 1
-            log.warning("Step %d has a non-finite gradient. Skipped.", step)
+            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
             model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
         return norm
 
-    def _epoch(self, stock: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+    def _run_epoch(self, *args: object, **kwargs: object) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.
-        if self.trainer.state.global_step < self.trainer.state.max_steps:
-            stock(*args, **kwargs)
+        if self.state.global_step < self.state.max_steps:
+            super()._run_epoch(*args, **kwargs)
+
+    def create_model_card(self, *args: object, **kwargs: object) -> None:
+        """Write none: TRL's card would describe the run as plain GRPO."""
 
 
 def _flush(folder: Path) -> None:

@@ -4,7 +4,7 @@ import os
 import pickle
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from itertools import count
 from typing import Any
@@ -13,6 +13,7 @@ import torch.distributed as dist
 from accelerate.utils import gather_object
 from requests import RequestException
 from transformers import AutoConfig
+from trl import GRPOConfig, GRPOTrainer
 
 from rredcot.errors import RredcotError
 from rredcot.internals import generation
@@ -34,10 +35,10 @@ class _Mail:
         self.store = dist.PrefixStore(name, dist.group.WORLD.get_group_store())  # type: ignore[union-attr]
         self.received = 0
 
-    def send(self, rank: int, message: Any) -> None:
+    def send(self, rank: int, message: tuple[int, Completion]) -> None:
         self.store.set(f"{rank}/{self.store.add(str(rank), 1)}", pickle.dumps(message))  # type: ignore[arg-type]
 
-    def receive(self, rank: int) -> Iterator[Any]:
+    def receive(self, rank: int) -> Iterator[tuple[int, Completion]]:
         while self.received < self.store.add(str(rank), 0):
             self.received += 1
             message = pickle.loads(self.store.get(f"{rank}/{self.received}"))
@@ -52,7 +53,7 @@ class TrainerEngine:
     rank calls it inside `leading()` while the others `follow()`.
     """
 
-    def __init__(self, trainer: Any) -> None:
+    def __init__(self, trainer: GRPOTrainer) -> None:
         self.trainer = trainer
         self.batch_size = 128  # For transformers.
         self._name, self._round = f"rredcot/{next(_ENGINES)}", 0
@@ -121,39 +122,44 @@ class TrainerEngine:
                 yield VllmEngine(vllm.llm, eos_ids)
 
 
-def adapted_vllm(args: Any, options: dict[str, Any]) -> AbstractContextManager[None]:
+def adapted_vllm(
+    args: GRPOConfig | None, options: Mapping[str, object]
+) -> AbstractContextManager[None]:
     """Have a `GRPOTrainer` that is built in this context start vLLM with `options`."""
     if args is None or not args.use_vllm or args.vllm_mode != "colocate":
         return nullcontext()
-    alone = args.world_size == 1 and "MASTER_PORT" not in os.environ
+    is_single_process = args.world_size == 1 and "MASTER_PORT" not in os.environ
 
-    def start(**stock: Any) -> Any:
-        if alone:  # Jobs that start together all find TRL's port free. This one takes any.
+    def start(**arguments: Any) -> object:
+        if (
+            is_single_process
+        ):  # Jobs that start together all find TRL's port free. This one takes any.
             os.environ["MASTER_PORT"] = "0"
-        stock["seed"] += args.seed  # TRL's depends on the rank alone.
-        stock["max_num_seqs"] = max(stock["max_num_seqs"], _MIN_SEQUENCES)
-        stock["max_num_batched_tokens"] = max(
-            stock["max_num_batched_tokens"], stock["max_num_seqs"]
+        arguments["seed"] += args.seed  # TRL's depends on the rank alone.
+        arguments["max_num_seqs"] = max(arguments["max_num_seqs"], _MIN_SEQUENCES)
+        arguments["max_num_batched_tokens"] = max(
+            arguments["max_num_batched_tokens"], arguments["max_num_seqs"]
         )
-        return start_llm(**stock | options)
+        return start_llm(**{**arguments, **options})
 
     return generation.starting_with(start, on_cpu=on_cpu())
 
 
-def naming_a_dead_server(url: str, stock: Callable[..., Any], prompts: list[Any]) -> Any:
-    """Goes around the trainer's `generate` hook."""
+@contextmanager
+def explaining_server_errors(url: str) -> Iterator[None]:
+    """Turn a failure to reach the vLLM server during generation into an error that names it."""
     from rredcot.rollout.server import ServerEngine, server_error
 
     ServerEngine(url, [])  # Raises now, where the weight sync would wait for a dead server.
     try:
-        return stock(prompts)
+        yield
     except Exception as error:
         if isinstance(error, RequestException) or str(error).startswith("Request failed"):
             raise server_error(url, error) from error
         raise
 
 
-def match_served_names(trainer: Any, options: dict[str, Any]) -> None:
+def match_served_names(trainer: GRPOTrainer, options: Mapping[str, object]) -> None:
     """Of some multimodal checkpoints transformers loads the text model, and vLLM the whole."""
     config = trainer.model.config
     if trainer.use_vllm and config.model_type == "gpt_oss" and trainer.args.device.type == "cpu":

@@ -1,5 +1,6 @@
 """A frozen LM head for a CPU, where TRL's makes its logits twice and goes back in float32."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ _PRODUCT, _SOFTMAX = 2**26, 2**19
 class FrozenHead(torch.autograd.Function):
     """∂ log p(target) / ∂ hidden = (onehot − p)·W / τ, taken while the logits are at hand.
 
-    The entropies have no gradient.
+    `hidden` is (tokens, width), `weight` (vocabulary, width), and `targets` and both results are
+    (tokens,). The entropies have no gradient.
     """
 
     @staticmethod
@@ -41,7 +43,7 @@ class FrozenHead(torch.autograd.Function):
         return (gradients[0].unsqueeze(-1) * slopes).to(slopes.dtype), None, None, None
 
 
-def _split(rows: int, *tensors: Tensor) -> Any:
+def _split(rows: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     return zip(*(tensor.split(rows) for tensor in tensors), strict=True)
 
 

@@ -1,14 +1,14 @@
 """The worst step, tried once before anything long."""
 
 import logging
-from typing import Any
 
 import torch
-from transformers import TrainerCallback
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
-from rredcot.training.packing import Sample
+from rredcot.training.packing import TrainingSample
+from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
 
@@ -16,11 +16,17 @@ log = logging.getLogger(__name__)
 class Rehearsal(TrainerCallback):
     """`samples` are the fullest pass. `state` is the bytes that the optimiser is yet to take."""
 
-    def __init__(self, trainer: Any, samples: list[Sample], state: int) -> None:
+    def __init__(self, trainer: RREDCoTTrainer, samples: list[TrainingSample], state: int) -> None:
         self.trainer, self.samples, self.state = trainer, samples, state
 
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        trainer, (first, *_) = self.trainer, self.samples
+    def on_train_begin(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **kwargs: object,
+    ) -> None:
+        trainer, first = self.trainer, self.samples[0]
         log.info("Rehearsing a step with rollouts of %d tokens.", len(first.completion))
         size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.state
         placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)

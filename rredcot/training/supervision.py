@@ -10,18 +10,18 @@ from torch.nn.utils.rnn import pad_sequence
 
 from rredcot.credit.estimators.targets import answer_probe
 from rredcot.credit.trace import Trace
-from rredcot.internals.grpo import Batch
 from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
 from rredcot.training import batches
-from rredcot.training.packing import Sample
+from rredcot.training.batches import Batch
+from rredcot.training.packing import TrainingSample
 
 
-@dataclass(frozen=True)
-class Reference:
-    """The key of a reference's sample: the share of a micro-batch's rows that it stands for."""
+@dataclass(frozen=True, kw_only=True)
+class SupervisedSample(TrainingSample):
+    """A reference solution. `weight` is the share of this rank's rollouts that it stands for."""
 
-    share: float
+    weight: float
 
 
 @settings
@@ -40,18 +40,22 @@ class Supervision:
         return self.weight * max(0.0, 1 - step / self.decay_steps if self.decay_steps else 1.0)
 
     def loss(self, logps: Tensor, mask: Tensor) -> Tensor:
-        """Return the mean of −log p over the last dimension."""
+        """Return the mean of −log p over the last dimension: (…, tokens) → (…)."""
         p = logps.detach().exp()
         weights = mask * p * (1 - p) if self.tokenwise else mask
         return -(weights * logps).sum(-1) / mask.sum(-1).clamp(min=1)
 
-    def samples(self, window: Sequence[Batch], step: int) -> list[Sample]:
+    def samples(self, micro_batches: Sequence[Batch]) -> list[SupervisedSample]:
         """Return each reference once, though every rollout of its group has it."""
-        shares: dict[tuple[tuple[int, ...], tuple[int, ...]], float] = defaultdict(float)
-        for batch in window if self.weight_at(step) else ():
+        weights: dict[tuple[tuple[int, ...], tuple[int, ...]], float] = defaultdict(float)
+        for batch in micro_batches:
             for prompt, ids in zip(batches.prompts(batch), batch["references"], strict=True):
-                shares[prompt, tuple(ids)] += 1 / len(batch["references"])
-        return [Sample(Reference(share), *pair) for pair, share in shares.items() if pair[1]]
+                weights[prompt, tuple(ids)] += 1 / (len(batch["references"]) * len(micro_batches))
+        return [
+            SupervisedSample(prompt, ids, weight=weight)
+            for (prompt, ids), weight in weights.items()
+            if ids
+        ]
 
     def as_batch(self, batch: Batch) -> Batch:
         """Return the batch's prompts with their references for completions."""

@@ -1,79 +1,83 @@
 """TRL's `GRPOTrainer` with an advantage for each token: generate → reward → credit → update."""
 
-import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from accelerate.utils import gather_object
+from datasets import Dataset, IterableDataset
 from torch import Tensor
 from torch.nn import Module
-from transformers import PreTrainedTokenizerBase
-from trl import GRPOTrainer
+from torch.utils.data import Sampler
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+from trl import GRPOConfig
 
-from rredcot.credit.batch import estimate, redistribute
-from rredcot.credit.estimators.base import Estimate, Tools
+from rredcot.credit import statistics
+from rredcot.credit.algorithm import credit_traces, meet_groups
+from rredcot.credit.estimators.base import Tools
+from rredcot.credit.groups import judged_by_reward
 from rredcot.credit.guard import Guard
-from rredcot.credit.method import Method, final_answer_logps
+from rredcot.credit.learning import learn
+from rredcot.credit.method import Method
+from rredcot.credit.padded import with_padding
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
-from rredcot.credit.reward import Probability
-from rredcot.credit.trace import Rollout, Trace
+from rredcot.credit.reward import Probability, final_answer_logps
+from rredcot.credit.segment_and_score import segment_and_score
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import checked
-from rredcot.grading.grader import Grader
-from rredcot.grading.references import as_answer, as_texts
-from rredcot.grading.rewards import VerifiedReward
+from rredcot.grading.calling import Reward
+from rredcot.grading.rewards import VerifiedReward, verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
-from rredcot.internals.grpo import Batch
 from rredcot.models.chat import Chat, Cues
 from rredcot.models.thinking import Tags
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, checks, ties
-from rredcot.training.carryover import Carryover
+from rredcot.training import batches, carryover, checks
+from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.order import resumable_sampler
-from rredcot.training.packing import Sample
+from rredcot.training.rewards import BatchRewards, batch_rewards, checking_reward_functions
+from rredcot.training.rollouts import Example, RolloutReader, Sampled, sampled_in
 from rredcot.training.supervision import Supervision, reference_ids
-from rredcot.training.update import Update
-
-log = logging.getLogger(__name__)
-
-Row = dict[str, Any]
-Stock = Callable[..., Any]  # TRL's own version of a step.
-
-# Columns in which a row carries its rollout from one step to the next.
-_SAMPLED, _TRACE, _TIED = "rredcot_sampled", "rredcot_trace", "rredcot_tied"
+from rredcot.training.token_trainer import TokenAdvantageTrainer
 
 
-class RREDCoTTrainer(GRPOTrainer):
+class RREDCoTTrainer(TokenAdvantageTrainer):
     """A drop-in `GRPOTrainer` that redistributes each rollout's advantage over its segments.
 
-    The dataset needs the reference answer in `answer_column`, and may have one reference
-    solution or a list in `solution_column`. `vllm_kwargs` go to a colocated `vllm.LLM`.
-    The `supervised_…` arguments add cross-entropy on the solutions, as in `Supervision`.
-    `credits` holds the credit of this process's latest rollouts.
+    Args:
+        method: The segmenter, estimator and rule. By default they are the paper's.
+        verifier: What says whether an answer is right, where credit asks. By default it is that
+            of a built-in reward, or else the strict one.
+        answer_column: The dataset's column with the reference answer.
+        solution_column: The one with a reference solution or a list of them, if there is any.
+        vllm_kwargs: For a colocated `vllm.LLM`.
+        supervised_weight: With the other `supervised_…` arguments, adds cross-entropy on the
+            solutions, as in `Supervision`.
+
+    Attributes:
+        credits: The credit of this process's latest rollouts.
+        credit_state: What the estimator and the rule have learnt, if they learn.
     """
 
     def __init__(
         self,
-        model: Any,
-        reward_funcs: Any = None,
-        args: Any = None,
-        train_dataset: Any = None,
+        model: PreTrainedModel | str,
+        reward_funcs: Reward | str | list[Reward | str] | None = None,
+        args: GRPOConfig | None = None,
+        train_dataset: Dataset | IterableDataset | None = None,
         *more: Any,
         method: Method | None = None,
         cues: Cues | None = None,
         verifier: BaseVerifier | None = None,
         answer_column: str = "answer",
         solution_column: str = "solution",
-        vllm_kwargs: dict[str, Any] | None = None,
+        vllm_kwargs: Mapping[str, object] | None = None,
         supervised_weight: float = 0.0,
         supervised_decay_steps: int | None = None,
         supervised_tokenwise: bool = False,
@@ -87,174 +91,210 @@ class RREDCoTTrainer(GRPOTrainer):
             tokenwise=supervised_tokenwise,
         )
         rewards = reward_funcs if isinstance(reward_funcs, list) else [reward_funcs]
-        verifiers = (each.active_verifier for each in rewards if isinstance(each, VerifiedReward))
-        self.verifier = verifier or next(verifiers, Grader())
-        self._scores_reward = any(isinstance(reward, Probability) for reward in rewards)
+        self.verifier = verifier or verifier_of(rewards)
+        self._has_probability_reward = any(isinstance(each, Probability) for each in rewards)
+        columns = {"answer": answer_column, "solution": solution_column}
+        required = checks.needed_columns(
+            self.method, columns, self._has_probability_reward, bool(supervised_weight)
+        )
+        self._reader = RolloutReader(answer_column, solution_column, required)
+        # TRL's next two arguments, whether they were given by position or by name.
+        given = dict(zip(("eval_dataset", "processing_class"), more, strict=False)) | kwargs
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
-        columns = {"answer": answer_column, "solution": solution_column}
-        self._columns = checks.needed_columns(
-            self.method, columns, self._scores_reward, supervision
-        )
-        datasets = [train_dataset, *more[:1], kwargs.get("eval_dataset")]
-        checks.check_columns(datasets, self._columns, args)
+        checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
         checks.warn_of_no_solutions(self.method, train_dataset, solution_column)
-        # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
-        processor = more[1] if len(more) > 1 else kwargs.get("processing_class")
-        text_only = self.method.redistributes or isinstance(processor, PreTrainedTokenizerBase)
-        with adapted_vllm(args, {"text_only": text_only, **(vllm_kwargs or {})}):
-            super().__init__(model, reward_funcs, args, train_dataset, *more, **kwargs)
 
-        self.chat = Chat(grpo.tokenizer(self), cues=cues, eos_ids=self.eos_token_ids)
-        self.sharded = grpo.is_sharded(self)
+        # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
+        has_tokenizer = isinstance(given.get("processing_class"), PreTrainedTokenizerBase)
+        text_only = self.method.redistributes or has_tokenizer
+        with adapted_vllm(args, {"text_only": text_only, **(vllm_kwargs or {})}):
+            super().__init__(
+                model,
+                reward_funcs,
+                args,
+                train_dataset,
+                *more,
+                token_budget=self.method.token_budget,
+                supervision=supervision,
+                **kwargs,
+            )
         checks.check_sharding(self.method, self.sharded)
         checks.warn_of_dropout(self.model, self.args)
+        match_served_names(self, vllm_kwargs or {})
+
+        tokenizer = self.processing_class
+        if not isinstance(tokenizer, PreTrainedTokenizerBase):
+            tokenizer = tokenizer.tokenizer
+        self.chat = Chat(tokenizer, cues=cues, eos_ids=self.eos_token_ids)
         self.ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
         self.engine = TrainerEngine(self)
         self.credits: list[Credit] = []
+        self.credit_state = self.method.initial_state()
         self._guard = Guard(self.method)
+        # What one of TRL's steps below leaves for a later one, which has no argument for it.
+        self._sampled: list[Sampled] | None = None
+        self._scored_for_reward: list[ScoredTrace] | None = None
         self._seconds: defaultdict[str, float] = defaultdict(float)
-        own_loss = grpo.has_own_loss(self, RREDCoTTrainer)
-        self._update = Update(self, self.method.token_budget, supervision, own_loss)
-        if why := self._update.padded_because:
-            log.warning("The update passes TRL's padded micro-batches, which is slower: %s.", why)
-        Carryover(self)
-        match_served_names(self, vllm_kwargs or {})
-        grpo.allow_unused_towers(self)
-        grpo.keep_checkpointing_options(self)
-        grpo.wrap(self, generate=self._sample, reward=self._reward, experience=self._credit)
-        grpo.wrap(self, logps=self._update.frozen_logps, sampler=partial(resumable_sampler, self))
 
-    def _sample(self, stock: Stock, prompts: list[Any]) -> tuple[Any, ...]:
-        """1. Generate, and give each row its prompt as the ids that it was sampled after."""
-        with self._timed("generation"):
-            generated = stock(prompts)
-        masks = generated[grpo.OWN_MASK] or [None] * len(prompts)
-        sampled = zip(generated[grpo.PROMPT_IDS], masks, strict=True)
-        generated[grpo.NEW_COLUMNS][_SAMPLED] = list(sampled)
-        return generated
+    def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
+        """Have TRL sample and reward the groups, then share each advantage among its tokens."""
+        examples = [dict(each) for each in inputs]  # Copy: TRL repeats one dict for a whole group.
+        if self.method.redistributes or self._has_probability_reward:
+            for example in examples:
+                checks.check_text_only(example)
+                checks.check_row(example, self._reader.required)
+        with grpo.recording_rewards(self) as reward_table:
+            batch = super()._generate_and_score_completions(examples)
+        rewards = batch_rewards(self, reward_table[0], self._group_size)
+        batch["advantages"][[row for row, tied in enumerate(rewards.tied) if tied]] = 0
 
-    def _reward(
-        self, stock: Stock, rows: list[Row], prompts: Any, texts: Any, ids: list[list[int]]
-    ) -> Tensor:
-        """2. Read each rollout as a trace, and reward it."""
         with self._timed("credit"):
-            size = self.num_generations if self.model.training else self.num_generations_eval
-            first = self.ranks.index * len(rows)
-            traces = [self._read(row, ids[i], (first + i) // size) for i, row in enumerate(rows)]
-            shown = self._for_rewards(traces)
-        with self._timed("reward"), self._rewards_taking_anything():
-            rewards = stock([a | b for a, b in zip(shown, rows, strict=True)], prompts, texts, ids)
-        summed = self.multi_objective_aggregation == "sum_then_normalize"
-        tied = ties.tied(rewards, self.reward_weights, size, summed=summed).tolist()
-        unrewarded = ties.unrewarded(rewards).tolist()
-        for i, (row, trace) in enumerate(zip(rows, traces, strict=True), start=first):
-            row[_TRACE], row[_TIED] = trace, tied[i]
-            if self.method.redistributes and unrewarded[i]:
-                trace.estimate = Estimate(fallback="no_reward")
-        return rewards
-
-    def _credit(self, stock: Stock, rows: list[Row]) -> Batch:
-        """3. Have TRL take those two steps and compare the rewards, then share each advantage."""
-        rows = [dict(row) for row in rows]  # Those of a group may be one object.
-        for row in rows if self.method.redistributes or self._scores_reward else ():
-            checks.check_text_only(row)
-            checks.check_row(row, self._columns)
-        batch = stock(rows)
-        batch["advantages"][[i for i, row in enumerate(rows) if row[_TIED]]] = 0
-        traces, mask = [row[_TRACE] for row in rows], batches.loss_mask(batch)
-        with self._timed("credit"):
-            for trace, unmasked in zip(traces, mask.any(dim=1).tolist(), strict=True):
-                if self.method.redistributes and not unmasked:
-                    trace.estimate = Estimate(fallback="masked")
-            advantages, options = batch["advantages"].tolist(), self._tools().options
-            found = redistribute(
-                self.model, self.chat, traces, advantages, method=self.method, **options
-            )
-            if self.method.redistributes:
-                tokens = (torch.tensor(each, dtype=torch.float32) for each in found.advantages)
-                padded = batches.placed(dict(enumerate(tokens)), mask.cpu())
-                batch["advantages"] = padded.to(mask.device) * mask
-        if self._update.supervision.weight_at(self.state.global_step):
-            batch["references"] = [reference_ids(trace, self.chat) for trace in traces]
-        self.credits = found.credits
-        if self.accelerator.is_main_process:
-            self._guard.observe(found.statistics)
-        grpo.note(self, found.statistics | self._seconds)
+            self.credits = self._credit(examples, batch, rewards)
+            batch["advantages"] = self._advantages(self.credits, batch)
+            metrics = self._observe(self.credits)
+        if self.supervision.weight_at(self.state.global_step):
+            batch["references"] = [reference_ids(each.trace, self.chat) for each in self.credits]
+        grpo.record_metrics(self, metrics | self._seconds)
         self._seconds.clear()
+        self._sampled = self._scored_for_reward = None
         return batch
 
-    def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> Tensor:
-        """4. Update, on the rollouts that teach."""
-        if self._update.padded_because:
-            return super().training_step(model, inputs, num_items_in_batch)
-        return self._update.step(model, inputs)
+    def _generate(self, prompts: list) -> tuple:
+        with self._timed("generation"):
+            generated = super()._generate(prompts)
+        prompt_ids, completion_ids, masks, *_ = generated
+        self._sampled = list(
+            map(Sampled, prompt_ids, completion_ids, masks or [None] * len(prompts))
+        )
+        return generated
 
-    def compute_loss(
-        self,
-        model: Any,
-        inputs: Batch,
-        return_outputs: bool = False,
-        num_items_in_batch: Any = None,
+    def _calculate_rewards(
+        self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
     ) -> Tensor:
-        if return_outputs:
-            return super().compute_loss(model, inputs, return_outputs)  # It refuses.
-        return self._update.padded_loss(model, inputs)
+        with self._timed("credit"):
+            added = self._reward_columns(inputs, completion_ids_list)
+        examples = [ours | example for ours, example in zip(added, inputs, strict=True)]
+        with self._timed("reward"), checking_reward_functions(self):
+            return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
 
-    def rehearse(self, samples: list[Sample]) -> None:
-        self._update.rehearse(samples)
-
-    def any_rank(self, flag: bool) -> bool:
-        return self.ranks.any(flag)
-
-    def _read(self, row: Row, completion_ids: list[int], group: int) -> Trace:
-        prompt_ids, mask = row.pop(_SAMPLED)
-        rollout = Rollout(prompt_ids, completion_ids, "", group=group, mask=mask)
-        # What only labels a record must not stop a run that stock TRL would take.
-        with nullcontext() if self._columns else suppress(RredcotError):
-            rollout = replace(
-                rollout,
-                answer=as_answer(row.get(self.answer_column)),
-                other_answers=as_texts(row.get("other_answers"), "other answer"),
-                solutions=as_texts(row.get(self.solution_column)),
+    def _reward_columns(self, examples: list[Example], completion_ids: list) -> list[Example]:
+        """Return what a reward function gets beside the dataset's columns."""
+        if self._sampled is None:
+            raise RredcotError(
+                f"{type(self).__name__}._generate must call super()._generate, from which rewards "
+                "learn the prompts' tokens. To sample in another way, pass `rollout_func`."
             )
-        with suppress(RredcotError):
-            problem = as_texts(row.get("problem") or row.get("prompt"), speaker="user")
-            rollout = replace(rollout, problem="\n".join(problem))
-        return Trace.read(rollout, self.chat)
+        sampled = [
+            each._replace(completion_ids=ids)
+            for each, ids in zip(self._sampled, completion_ids, strict=True)
+        ]
+        columns: list[Example] = []
+        for each in sampled:
+            columns.append({"thinking_open": self.chat.opens_thinking(each.prompt_ids)})
+            if self.chat.tags != Tags():  # TRL's text may have lost such tags.
+                columns[-1]["whole_reply"] = (
+                    None if each.mask else self.chat.reply(each.completion_ids)
+                )
+        if self._has_probability_reward:  # That is R_T, so all is scored now, in one prefill.
+            traces, tools = self._read(examples, sampled), self._tools()
+            traces = meet_groups(traces, [0.0] * len(traces), self.method, tools)
+            self._scored_for_reward = segment_and_score(traces, self.method, tools, for_reward=True)
+            for column, trace in zip(columns, self._scored_for_reward, strict=True):
+                column["answer_logps"] = final_answer_logps(trace, self.chat)
+        return columns
 
-    def _for_rewards(self, traces: list[Trace]) -> list[Row]:
-        """Return the columns that we add for the reward functions."""
-        if self._scores_reward:  # The reward is R_T, so everything is scored now, once.
-            estimate(traces, self.method, self._tools(), final_answer=True)
-        rows: list[Row] = [{"thinking_open": trace.prefilled} for trace in traces]
-        for row, trace in zip(rows, traces, strict=True):
-            if trace.tags != Tags():
-                row["whole_reply"] = None if trace.rollout.mask else trace.reply
-            if self._scores_reward:
-                row["answer_logps"] = final_answer_logps(trace, self.chat)
-        return rows
+    def _credit(self, examples: list[Example], batch: Batch, rewards: BatchRewards) -> list[Credit]:
+        advantages = batch["advantages"].tolist()
+        pad_token_id = self.chat.tokenizer.pad_token_id
+        unrewarded = self._scored_for_reward or self._read(
+            examples, sampled_in(batch, pad_token_id)
+        )
+        goes_by_answers = self._reward_goes_by_answers()
+        traces: list[Trace] = []
+        for trace, reward, advantage in zip(unrewarded, rewards.totals, advantages, strict=True):
+            rollout = replace(trace.rollout, reward=reward)
+            if not goes_by_answers:
+                rollout = judged_by_reward(rollout, advantage)
+            traces.append(replace(trace, rollout=rollout))
+        in_loss = batches.loss_mask(batch).any(dim=1).tolist()
 
-    def _tools(self) -> Tools:
-        sampling = Sampling(temperature=self.temperature, top_p=self.top_p, top_k=self.top_k or 0)
-        seed = self.args.seed * 1_000_003 + self.state.global_step
-        limit = self.max_completion_length
-        return Tools(
-            self.model, self.chat, self.engine, sampling, limit, seed, self.ranks, self.verifier
+        def skip_reason(row: int, advantage: float) -> str | None:
+            if self.method.redistributes and not in_loss[row]:
+                return "masked"
+            if self.method.redistributes and rewards.totals[row] is None:
+                return "no_reward"
+            return self.method.skip_reason(advantage)
+
+        tools = self._tools()
+        return credit_traces(traces, advantages, self.method, tools, self.credit_state, skip_reason)
+
+    def _advantages(self, credits: Sequence[Credit], batch: Batch) -> Tensor:
+        """Return (rows, tokens), or for plain GRPO (rows,), as TRL's own loss takes them."""
+        if not self.method.redistributes:
+            return batch["advantages"].new_tensor([credit.advantage for credit in credits])
+        mask = batches.loss_mask(batch)
+        lengths = torch.tensor([len(credit.trace.rollout.completion_ids) for credit in credits])
+        sampled = torch.arange(mask.shape[1]) < lengths.unsqueeze(1)
+        return (
+            with_padding([credit.per_token() for credit in credits], sampled).to(mask.device) * mask
         )
 
-    @contextmanager
-    def _rewards_taking_anything(self) -> Iterator[None]:
-        """A function with no `**kwargs` does not know the columns that we add."""
-        given = list(self.reward_funcs)
-        self.reward_funcs[:] = [f if isinstance(f, Module) else checked(f) for f in given]
-        try:
-            yield
-        finally:
-            self.reward_funcs[:] = given
+    def _observe(self, credits: Sequence[Credit]) -> dict[str, float]:
+        """Let the method learn from a training batch, and return the batch's metrics."""
+        metrics = statistics.of_batch(credits, self.ranks) if self.method.redistributes else {}
+        if self.accelerator.is_main_process:
+            self._guard.observe(metrics)
+        if not self.model.training:
+            return metrics
+        self.credit_state, own_metrics = learn(self.method, self.credit_state, credits, self.ranks)
+        return metrics | own_metrics
+
+    def _read(self, examples: list[Example], sampled: list[Sampled]) -> list[Trace]:
+        first = self.ranks.index * len(examples)  # A group may go on in the next rank.
+        return [
+            Trace.read(self._reader.read(example, each, index // self._group_size), self.chat)
+            for index, (example, each) in enumerate(zip(examples, sampled, strict=True), first)
+        ]
+
+    def _reward_goes_by_answers(self) -> bool:
+        """If it does not, the verifier has no say in which rollouts are right."""
+        weighted = zip(self.reward_funcs, self.reward_weights.tolist(), strict=True)
+        return any(weight and isinstance(f, VerifiedReward | Probability) for f, weight in weighted)
+
+    def _tools(self) -> Tools:
+        return Tools(
+            self.model,
+            self.chat,
+            self.engine,
+            Sampling(temperature=self.temperature, top_p=self.top_p, top_k=self.top_k or 0),
+            max_tokens=self.max_completion_length,
+            seed=self.args.seed * 1_000_003 + self.state.global_step,
+            ranks=self.ranks,
+            verifier=self.verifier,
+        )
+
+    @property
+    def _group_size(self) -> int:
+        return self.num_generations if self.model.training else self.num_generations_eval
 
     @contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
         self._seconds[f"time/{phase}"] += time.perf_counter() - start
+
+    def any_rank(self, flag: bool) -> bool:
+        return self.ranks.any(flag)
+
+    def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
+        return resumable_sampler(self, super()._get_train_sampler(dataset))
+
+    def _save_checkpoint(self, model: Module, trial: object) -> None:
+        super()._save_checkpoint(model, trial)
+        carryover.save(self, grpo.checkpoint_folder(self, trial))
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        super()._load_optimizer_and_scheduler(checkpoint)
+        if checkpoint is not None:
+            carryover.restore(self, checkpoint)

@@ -36,7 +36,7 @@ def tasks(tmp_path):
 def test_rows_with_no_answer_train_and_are_evaluated_by_the_users_reward(cli, small, tasks, capsys):
     run = cli(*small, *tasks, "reward=custom", *OWN)
     output = capsys.readouterr()
-    assert "the reward" in output.out
+    assert "the run's own reward" in output.out
     assert "no reference answer" in output.err
     assert any(line["grad_norm"] > 0 for line in lines(run / "metrics.jsonl"))
     samples, found = lines(run / summary(run)["samples"]), summary(run)["benchmarks"]["file"]

@@ -277,3 +277,10 @@ def test_help_shows_tasks_and_groups_without_importing_torch():
 def test_the_api_does_not_import_hydra():
     code = "import sys; from rredcot import *; assert 'hydra' not in sys.modules; print(Method)"
     assert "Method" in finish("-c", code, program=[sys.executable])
+
+
+def test_the_default_method_is_the_papers_everywhere():
+    from rredcot import Method
+
+    assert check(composed()).method == check(composed("+arm=paper")).method == Method.paper()
+    assert Method() == Method.paper() == check(composed("+experiment=qwen3_4b_numina")).method

@@ -76,7 +76,7 @@ def test_the_trainer_gets_whole_prompts_and_every_answer():
     turns = {"role": "system", "content": "s"}, {"role": "user", "content": "p"}
     rows = [Row("a", "p", "", turns=turns), Row("b", "q", "1/2", other_answers=("0.5",))]
     chat = Chat(tiny.tokenizer(), Prompt(user="{problem}"))
-    columns = as_dataset(rows, chat, extra=False).to_dict()
+    columns = as_dataset(rows, chat).to_dict()
     assert columns["prompt"][0] == list(turns)
     assert (columns["answer"], columns["other_answers"]) == ([None, "1/2"], [[], ["0.5"]])
 

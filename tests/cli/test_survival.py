@@ -81,14 +81,14 @@ def test_a_run_without_checkpoints_is_not_extended_by_starting_over(cli, small):
 
 
 def test_a_non_finite_gradient_never_reaches_the_weights(cli, small, monkeypatch):
-    from rredcot.internals import grpo
+    from rredcot.training.update import PackedUpdate
 
-    loss = grpo.loss
+    backpropagate = PackedUpdate._backpropagate
 
-    def poisoned(trainer, *args, **kwargs):
-        return loss(trainer, *args, **kwargs) * (torch.inf if trainer.state.global_step == 1 else 1)
+    def poisoned(update, loss):
+        backpropagate(update, loss * (torch.inf if update.trainer.state.global_step == 1 else 1))
 
-    monkeypatch.setattr(grpo, "loss", poisoned)
+    monkeypatch.setattr(PackedUpdate, "_backpropagate", poisoned)
     run = cli(*small, "trainer.max_steps=3", "trainer.save_steps=1")
     assert [line["skipped_updates"] for line in lines(run / "metrics.jsonl")] == [0, 1, 0]
     first, second, third = (weights(run / f"checkpoint-{step}") for step in (1, 2, 3))

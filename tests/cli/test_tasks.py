@@ -19,7 +19,8 @@ def as_file(tmp_path, rows):
 
 def test_credit_can_be_checked_by_hand(cli, local, model_folder, tmp_path):
     rows = [*ROWS, ROWS[0] | {"id": "long", "completion": "9" * 3000}]
-    run = cli("task=credit", *local, *as_file(tmp_path, rows), "logger=none")
+    method = ["estimator=reference", "sigma=l1"]
+    run = cli("task=credit", *local, *as_file(tmp_path, rows), *method, "logger=none")
     model, records = AutoModelForCausalLM.from_pretrained(model_folder), lines(run / "credit.jsonl")
     assert [(r["id"], r["correct"]) for r in records] == [(f"q{i}", i % 2 == 0) for i in range(6)]
     for record in records:

@@ -32,6 +32,11 @@ class EvenLength(BaseVerifier):
         return len(given) % 2 == 0
 
 
+def is_even_after_thinking(text):
+    reply = text.rpartition("</think>")[2]
+    return "<think>" not in reply and len(reply) % 2 == 0
+
+
 def asks_the_verifier(completions, verifier: BaseVerifier):
     return [verifier.name] * len(completions)
 
@@ -69,10 +74,12 @@ def test_rewards_records_monte_carlo_and_evaluation_ask_it(cli, small, rows_file
     records = lines(run / "credit.jsonl")
     for record in records:
         text = "".join(record["segments"]) + record["tail"]
-        assert record["reward"] == record["correct"] == (len(text) % 2 == 0)
+        assert record["reward"] == record["correct"] == is_even_after_thinking(text)
     assert any(any(record["values"].get("mc", ())) for record in records)
     samples = lines(run / summary(run)["samples"])
-    assert [s["correct"] for s in samples] == [len(s["completion"]) % 2 == 0 for s in samples]
+    assert [s["correct"] for s in samples] == [
+        is_even_after_thinking(s["completion"]) for s in samples
+    ]
     scores = summary(run)["benchmarks"]["file"]
     assert scores["verifier"] == "EvenLength"
     assert "verifier=EvenLength" in (run / "scores.md").read_text()

@@ -39,6 +39,7 @@ def test_copies_of_a_problem_do_not_narrow_an_interval():
 def test_errors_can_be_checked_by_hand_and_resume(cli, local, model_folder, tmp_path):
     command = [*ERRORS, *local, *as_file(tmp_path, STEPS), "+recipe=recommended"]
     command += ["analysis.others.paper._target_=rredcot.Method"]
+    command += ["analysis.others.paper.sigma._target_=rredcot.credit.sigma.L1"]
     run = cli(*command)
     table, records = results(run), lines(run / "credit.jsonl")
     flawed = [r for r in records if r["first_error"] >= 0]
@@ -89,7 +90,7 @@ def test_both_readings_of_the_paper_are_the_shipped_estimators(cli, local, tmp_p
     given = [*ERRORS, *local, *as_file(tmp_path, STEPS[:2])]
     beside = ["--config-dir", ROOT / "experiments" / "conf", "+beside=[paper,rules]"]
     both = lines(cli(*beside, *given, "estimator=reference_neutral") / "credit.jsonl")
-    bare = lines(cli(*given, output="bare") / "credit.jsonl")
+    bare = lines(cli(*given, "estimator=reference", output="bare") / "credit.jsonl")
     assert both[2]["terms"]["neutral"] == pytest.approx(both[0]["delta"], abs=1e-3)
     assert both[2]["delta"] == pytest.approx(bare[0]["delta"], abs=1e-3)
 

@@ -5,7 +5,7 @@ import torch
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.guard import Guard
-from rredcot.credit.sigma import Additive
+from rredcot.credit.sigma import L1, Additive
 from rredcot.models.chat import Chat
 from tests import tiny
 
@@ -76,7 +76,7 @@ def warnings_after(steps, caplog, method):
 
 
 def test_the_guard_waits_for_evidence_then_warns_once_and_names_the_recipe(caplog):
-    falling = Method(estimator=Given(-8, 1, 1))
+    falling = Method(estimator=Given(-8, 1, 1), sigma=L1())
     assert warnings_after(1, caplog, falling)[1] == []
     found, [warning] = warnings_after(6, caplog, falling)
     assert (found["credit/reversed"], found["credit/first_segment_share"]) == pytest.approx(

@@ -7,6 +7,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rredcot.credit.scoring import branches, forked, head, kernels, states
+from rredcot.credit.scoring.cached import CachedPath
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
@@ -63,7 +64,7 @@ def assert_exact(model, budget, longest=330, tolerance=1e-3):
 @pytest.mark.parametrize("architecture", ["qwen3", "qwen2", "llama"])
 def test_equals_a_full_forward_pass_for_each_exit(architecture, budget):
     model = tiny.model(architecture)
-    assert Scorer(model).obstacle is None
+    assert Scorer(model).path is CachedPath
     assert_exact(model, budget, longest=40 if budget == 1 else 330)
 
 
@@ -78,7 +79,7 @@ def test_equals_a_full_forward_pass_for_each_exit(architecture, budget):
 )
 def test_the_other_fast_architectures(architecture, options):
     model = tiny.model(architecture, **options)
-    assert Scorer(model).obstacle is None
+    assert Scorer(model).path is CachedPath
     assert_exact(model, 300)
 
 
@@ -150,13 +151,13 @@ def test_on_a_gpu_a_layers_kernel_calls_do_not_grow_with_the_probes(monkeypatch,
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
 
     def calls(probes):
-        runs = [branches.Run(0, 7 * i, [1] * 12, [], []) for i in range(probes)]
+        runs = [branches.TokenRun(0, 7 * i, [1] * 12, [], []) for i in range(probes)]
         with FakeTensorMode():
             q, k, held = (
                 torch.empty(1, heads, tokens, 64, dtype=torch.bfloat16, device="cuda")
                 for heads, tokens in ((4, 12 * probes), (2, 12 * probes), (2, 4000))
             )
-            cache = branches.Cache(4000)
+            cache = branches.PackedCache(4000)
             cache.layers = dict.fromkeys((0, 1), (held, held))
             layout = branches.Branches(cache, runs, store, q.device)
             layout.attend(0, q, k, k, 0.125, 0.0)  # The first layer also sends the indices.

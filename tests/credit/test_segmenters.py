@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rredcot.credit.segmenters import Entropy, Fixed, Hybrid, Keyword, merge_lightest
-from rredcot.credit.trace import thinking_length
+from rredcot.credit.spans import thinking_length
 
 PIECES = st.sampled_from(["a", " Wait", "But", "\n", ".\n\n", "", "你", " x"])
 TOKENS = st.lists(st.tuples(PIECES, st.integers(0, 4)), min_size=1, max_size=60)
@@ -58,7 +58,9 @@ def test_hybrid_asks_for_entropies_only_if_it_must_merge():
     ("pieces", "length"),
     [
         (["a", "\\boxed{1}", "\n", "</think>", "b"], 3),
-        (["a", "</", "think", ">", "b", "</think>"], 1),
+        (["a", "</", "think", ">", "b", "</think>"], 5),
+        (["a", "</", "think", ">", "b"], 1),
+        (["a", "</think>", "\\boxed{1}\n", "<think>", "b"], 5),
         (["\\boxed{1}", "\n", "so", " \\", "boxed{", "2}", "\n", "done"], 2),
         (["a\n", "", "你", "\\boxed{1}"], 1),
         (["\\boxed{1}"], 0),

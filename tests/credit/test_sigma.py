@@ -7,7 +7,9 @@ from rredcot import Method, RredcotError
 from rredcot.credit import sigma
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.estimators.own_answer import OwnAnswer
-from rredcot.credit.trace import Rollout, Trace
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.trace import Trace
+from rredcot.models.thinking import Tags
 
 SEGMENTS = st.lists(st.tuples(st.floats(-30, 30), st.integers(1, 50)), min_size=1, max_size=20)
 ADVANTAGE = st.sampled_from([-2.0, -0.3, 0.7, 1.0])
@@ -25,7 +27,8 @@ def assign(delta, lengths, advantage, **method):
     """Credit a trace with segments of these lengths and a tail of two tokens."""
     n = sum(lengths)
     rollout = Rollout([1], [5] * (n + 2), "1")
-    trace = Trace(rollout, ["a"] * (n + 2), n, False, np.cumsum([0, *lengths]).tolist())
+    trace = Trace(rollout, ["a"] * (n + 2), (), n, False, Tags())
+    trace = trace.cut_at(np.cumsum([0, *lengths]).tolist()).with_scores({})
     return Method(**method).assign(trace, Estimate({"x": np.array(delta, float)}), advantage)
 
 
@@ -71,7 +74,7 @@ def test_the_literal_reading_rewards_that_step_and_warns():
 
 
 def test_a_delta_towards_the_own_answer_takes_no_sign():
-    credit = assign([3, -1], [1, 1], -1.0, estimator=OwnAnswer())
+    credit = assign([3, -1], [1, 1], -1.0, estimator=OwnAnswer(), sigma=sigma.L1())
     assert credit.sigma == pytest.approx([0.75, -0.25])
 
 
@@ -142,5 +145,5 @@ def test_bounded_gives_more_to_the_tokens_of_a_better_segment(segments, advantag
 
 
 def test_l1_reverses_a_right_rollout_whose_values_fall():
-    assert assign([-5, 1, 1], [2, 2, 2], 1.0).is_reversed
-    assert not assign([-5, 1, 1], [2, 2, 2], -1.0).is_reversed
+    assert assign([-5, 1, 1], [2, 2, 2], 1.0, sigma=sigma.L1()).is_reversed
+    assert not assign([-5, 1, 1], [2, 2, 2], -1.0, sigma=sigma.L1()).is_reversed

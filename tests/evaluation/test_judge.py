@@ -10,7 +10,7 @@ from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table
 from rredcot.evaluation.judge import Judge
 from rredcot.evaluation.judge_prompts import read_vote
-from rredcot.evaluation.votes import Agreement, judged_json, judged_metrics
+from rredcot.evaluation.votes import JudgeAgreement, judged_json, judged_metrics
 from rredcot.files import read_jsonl
 from tests.conftest import ROOT
 from tests.evaluation.chat_server import chat_server
@@ -84,7 +84,7 @@ def test_each_model_votes_8_times_under_2_prompts(run, server):
     assert Counter(each["model"] for each in server.requests) == {"judge-a": 8, "judge-b": 8}
     assert len({each["text"] for each in server.requests}) == 4 * 2
     assert result.accuracy.low < result.accuracy.mean == 0.5 < result.accuracy.high
-    assert result.agreement == Agreement(both=1, judge_only=1, verifier_only=0, neither=2)
+    assert result.agreement == JudgeAgreement(both=1, judge_only=1, verifier_only=0, neither=2)
     assert judged_json({"b": result})["b"]["agreement"]["share"] == 0.75
     assert judged_metrics({"b": result})["eval/b/judge_kappa"] == 0.5
     assert "| 75.0% |" in markdown_table({}, judged={"b": result}, seed=0, hardware="CPU")
@@ -92,8 +92,8 @@ def test_each_model_votes_8_times_under_2_prompts(run, server):
 
 def test_kappa():
     # Observed agreement is 0.7, and 0.5 is expected by chance.
-    assert Agreement(20, 5, 10, 15).kappa == pytest.approx((0.7 - 0.5) / (1 - 0.5))
-    assert Agreement(0, 0, 0, 9).kappa is None
+    assert JudgeAgreement(20, 5, 10, 15).kappa == pytest.approx((0.7 - 0.5) / (1 - 0.5))
+    assert JudgeAgreement(0, 0, 0, 9).kappa is None
 
 
 def test_a_tie_is_half_right_and_agrees_with_nobody(run, server):

@@ -10,7 +10,7 @@ from trl.trainer.utils import add_fused_lm_head
 
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.model import Model
-from rredcot.training.packing import Pack, Sample
+from rredcot.training.packing import Pack, TrainingSample
 from tests import tiny
 from tests.cli.commands import ROOT, finish, lines, weights
 from tests.cli.test_vllm import GAP, served
@@ -56,7 +56,9 @@ def test_the_scorer_equals_the_cpus(dtype, tolerance):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.bfloat16, 0.05)])
 def test_a_packed_pass_gives_the_cpus_gradient(dtype, tolerance):
-    samples = [Sample(i, tuple(range(5, 25 + i % 2)), range(30, 40 + 50 * i)) for i in range(4)]
+    samples = [
+        TrainingSample(tuple(range(5, 25 + i % 2)), range(30, 40 + 50 * i)) for i in range(4)
+    ]
     gradients = []
     for device, kind in ("cpu", torch.float32), ("cuda", dtype):
         model = tiny.model(initializer_range=0.05).to(device, kind)

@@ -23,6 +23,7 @@ from rredcot.credit.segmenters import Entropy, Fixed, Hybrid, Keyword
 from rredcot.credit.sigma import L1, Additive, Bounded, Centered, L1Abs, L1Conserving, Softmax
 from rredcot.rollout.transformers import TransformersEngine
 from tests import tiny
+from tests.released.parts import AtSpaces, Bonus, Hinted, Probing, TopK
 from tests.training.rigs import END, TOKENIZER, encode, trained
 
 NEUTRAL = Reference(opening="Let's solve this problem step by step.\n\n")
@@ -42,6 +43,8 @@ METHODS = {
         max_token_weight=2,
     ),
     "merged": Method(estimator=Reference(), sigma=L1(), segmenter=Hybrid(max_segments=2)),
+    "own probes, cuts and rule": Method(estimator=Probing(), sigma=TopK(), segmenter=AtSpaces()),
+    "own hint and advantages": Method(estimator=Hinted(), sigma=Bonus(k=1)),
 }
 # A completion, its solutions, and its advantage.
 ROLLOUTS = [

@@ -45,6 +45,7 @@ def build(
     args=(),
     dataset=None,
     env_mask=None,
+    logprobs=None,
     **kwargs,
 ):
     """Return a trainer whose one step is on `rollouts`, and which keeps its gradients."""
@@ -59,7 +60,7 @@ def build(
         return {
             "prompt_ids": [encode(prompt) for prompt in prompts],
             "completion_ids": [encode(row[1]) for row in rows],
-            "logprobs": None,
+            "logprobs": logprobs and [logprobs(row[0], row[1]) for row in rows],
             "given": [row[2] for row in rows],
         } | ({"env_mask": [env_mask(row[1]) for row in rows]} if env_mask else {})
 

@@ -9,6 +9,7 @@ from trl import GRPOTrainer
 
 from rredcot import Method, RredcotError
 from rredcot.credit.estimators.none import NoEstimator
+from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.sigma import L1, Additive, Centered
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, assert_same, build, encode, flat_gradient, trained
@@ -100,7 +101,10 @@ def papers_gradient(model, old, level, loss_type, epsilon):
 @pytest.mark.parametrize("loss_type", LOSS_TYPES)
 def test_redistributed_credit_gives_the_gradient_of_the_papers_equation(tmp_path, loss_type, level):
     args = {"loss_type": loss_type, "importance_sampling_level": level} | REUSED
-    trainer, states = build(tmp_path, method=Method(sigma=L1()), args=args), []
+    trainer, states = (
+        build(tmp_path, method=Method(estimator=Reference(), sigma=L1()), args=args),
+        [],
+    )
 
     class Keep(TrainerCallback):
         def on_step_begin(self, *args, model, **kwargs):

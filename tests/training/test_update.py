@@ -1,5 +1,6 @@
 """The update passes few tokens, and still gives the gradient of stock TRL."""
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -9,7 +10,8 @@ from trl import GRPOTrainer
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.training import head, packing
-from rredcot.training.packing import IDLE, Pack, Sample, plan, tokens
+from rredcot.training.packing import Pack, TrainingSample
+from rredcot.training.scheduling import schedule, tokens
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, assert_same, build, encode, trained
 from tests.training.test_gradient import REUSED, micro_batches
@@ -27,13 +29,14 @@ def grpo(budget=4096):
 @given(GROUPS, st.integers(0, 2000), st.integers(1, 4))
 def test_a_plan_passes_each_sample_once_within_the_budget_and_in_balance(groups, budget, ranks):
     samples = [
-        Sample((i, j), (i,) * prompt, [7] * length)
+        TrainingSample((i,) * prompt, [7] * length)
         for i, (prompt, lengths) in enumerate(groups)
-        for j, length in enumerate(lengths)
+        for length in lengths
     ]
-    planned = plan(samples, budget, ranks)
-    passes = [each for mine in planned for each in mine if each != [IDLE]]
-    assert sorted(s.key for each in passes for s in each) == [s.key for s in samples]
+    indices = schedule([sample.size for sample in samples], budget, ranks)
+    planned = [[[samples[i].size for i in each] for each in mine] for mine in indices]
+    passes = [each for mine in planned for each in mine if each]
+    assert sorted(i for mine in indices for each in mine for i in each) == [*range(len(samples))]
     assert all(len(each) == 1 or tokens(each) <= budget for each in passes)
     assert (len(planned), len({len(mine) for mine in planned})) == (ranks, 1)
     real = sum(len(s.prompt) + len(s.completion) for s in samples)
@@ -172,8 +175,11 @@ def test_the_gpus_branch_gives_the_same_gradient_given_its_kernel(tmp_path, monk
 
 def test_vllms_top_k_support_follows_its_tokens(tmp_path):
     model = build(tmp_path).model
-    supports = [torch.tensor([[7, 9], [8, -1]]), torch.tensor([[9, 10, 11]])]
-    samples = [Sample(0, (5, 6), [7, 8], supports[0]), Sample(1, (5, 6), [9], supports[1])]
+    supports = [np.array([[7, 9], [8, -1]]), np.array([[9, 10, 11]])]
+    samples = [
+        TrainingSample((5, 6), [7, 8], supports[0]),
+        TrainingSample((5, 6), [9], supports[1]),
+    ]
     pack = Pack(samples, model.device)
     with pack.attention(model):
         found = [logps.tolist() for logps, _ in pack.forward(model)]

@@ -7,3 +7,4 @@ others:
   reference:
     _target_: rredcot.Method
     estimator: {_target_: experiments.readings.Both}
+    sigma: {_target_: rredcot.credit.sigma.L1}

@@ -1,13 +1,17 @@
 """Gradient attribution: how strongly the completion's log-probability depends on a segment."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.trace import Rollout, Trace
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.trace import ScoredTrace
 from rredcot.models.modes import evaluating
 from rredcot.settings import settings
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
 
 @settings
@@ -18,17 +22,17 @@ class Gradient(Estimator):
     looks_ahead: ClassVar[bool] = True
     shardable: ClassVar[bool] = False
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         norms = _gradient_norms(tools.model, trace.rollout)[: trace.thinking]
         means = trace.by_segment(norms) / np.diff(trace.boundaries)
         return Estimate({"gradient": means})
 
 
-def _gradient_norms(model: Any, rollout: Rollout) -> np.ndarray:
+def _gradient_norms(model: "PreTrainedModel", rollout: Rollout) -> np.ndarray:
     import torch
 
     from rredcot.credit.scoring.head import reduce_logits, reducing_head
-    from rredcot.models.attention import obstacle
+    from rredcot.models.attention import why_unpackable
 
     ids = torch.tensor([[*rollout.prompt_ids, *rollout.completion_ids]], device=model.device)
     start = len(rollout.prompt_ids)
@@ -36,7 +40,7 @@ def _gradient_norms(model: Any, rollout: Rollout) -> np.ndarray:
     with torch.enable_grad(), evaluating(model):
         embeddings = model.get_input_embeddings()(ids).detach().requires_grad_()
         inputs = {"inputs_embeds": embeddings[:, :-1], "logits_to_keep": len(targets)}
-        if obstacle(model):  # It may change the logits after its head, so they must be held.
+        if why_unpackable(model):  # It may change the logits after its head, so they must be held.
             logits = model(**inputs, use_cache=False).logits
             logps = [reduce_logits(logits[0, -len(targets) :], targets)]
         else:

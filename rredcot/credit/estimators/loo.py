@@ -7,7 +7,7 @@ import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.scoring.probes import Probe, Query
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import settings
 
@@ -25,7 +25,7 @@ class LeaveOneOut(Estimator):
         cuts = [(0, 0), *pairwise(trace.boundaries[:-1])]
         return [Query(start, Probe((), thinking[end:])) for start, end in cuts]
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         whole, *without = (trace.logps[query] for query in self.queries(trace, tools.chat))
         pmi = [(whole[-len(later) :] - later).sum(dtype=np.float64) for later in without]
         return Estimate({"loo": np.array([*pmi, 0.0])})

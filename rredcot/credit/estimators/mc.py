@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.grader import Grader
 from rredcot.rollout.engine import Request
@@ -19,7 +19,10 @@ _State = tuple[tuple[int, ...], tuple[int, ...], tuple[str, ...]]
 
 @settings
 class MonteCarlo(Estimator):
-    """A prefix and its continuation share `horizon` tokens, by default the completion limit."""
+    """A prefix and its continuation share `horizon` tokens, by default the completion limit.
+
+    `grading_timeout` is for the strict verifier, where the tools hold none.
+    """
 
     samples: Count = 8
     horizon: Count | None = None
@@ -28,7 +31,7 @@ class MonteCarlo(Estimator):
     generates: ClassVar[bool] = True
     needs_answer: ClassVar[bool] = True
 
-    def estimate(self, traces: Sequence[Trace], tools: Tools) -> list[Estimate]:
+    def estimate(self, traces: Sequence[ScoredTrace], tools: Tools) -> list[Estimate]:
         states = [[_state(trace, b) for b in trace.boundaries] for trace in traces]
         # Rollouts of a group begin alike, and a state that they share is sampled once.
         results = self._sample(list(dict.fromkeys(s for row in states for s in row)), tools)

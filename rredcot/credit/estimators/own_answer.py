@@ -8,7 +8,7 @@ import numpy as np
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.targets import answer_probe, describe, log_value, rounding
 from rredcot.credit.scoring.probes import Probe, Query
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.grading.extract import extract_answer
 from rredcot.models.chat import Chat
 from rredcot.settings import settings
@@ -26,7 +26,7 @@ class OwnAnswer(Estimator):
         probe = _probe(trace, chat)
         return trace.queries(probe) if probe else []
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         probe = _probe(trace, tools.chat)
         if probe is None:
             return Estimate(fallback="no_answer")

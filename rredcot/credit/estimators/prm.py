@@ -1,15 +1,19 @@
 """A process reward model in the convention of Qwen2.5-Math-PRM."""
 
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.models.locate import check_path, locate
 from rredcot.settings import settings
+
+if TYPE_CHECKING:
+    import torch
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 
 @settings
@@ -36,7 +40,7 @@ class ProcessReward(Estimator):
                 "with estimator.trust_remote_code=true."
             )
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         import torch
 
         model, tokenizer = _load(self.path, self.trust_remote_code, tools.model.device)
@@ -74,7 +78,9 @@ def _has_own_code(path: str) -> bool:
 
 
 @lru_cache(maxsize=1)
-def _load(path: str, trust_remote_code: bool, device: Any) -> tuple[Any, Any]:
+def _load(
+    path: str, trust_remote_code: bool, device: "torch.device"
+) -> tuple["PreTrainedModel", "PreTrainedTokenizerBase"]:
     from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer
 
     loader = AutoModel if _has_own_code(path) else AutoModelForTokenClassification

@@ -1,6 +1,7 @@
 """The paper's estimator (Algorithm 1): δ_t = (R_t − R_{t−1}) + (v_t − v_{t−1})."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple
 
@@ -14,10 +15,13 @@ from rredcot.credit.estimators.targets import (
     rounding,
     solution_probe,
 )
+from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import Probe, Query
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
+
+NEUTRAL_OPENING = "Let's solve this problem step by step.\n\n"
 
 
 class _Solution(NamedTuple):
@@ -68,60 +72,92 @@ class Reference(Estimator):
         opening = tuple(chat.encode(self.opening))
         return [query for probe in probes for query in trace.queries(probe, opening)]
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         answers, solutions = self._probes(trace, tools.chat)
         opening = tuple(tools.chat.encode(self.opening))
-        values, probes = {}, {}
-        each = []
-        for i, answer in enumerate(answers):
-            logps = trace.token_logps(answer, opening)
-            each.append(log_value(logps, self.answer_mean))
-            probes[f"answer_{i + 1}" if i else "answer"] = describe(answer, logps, opening)
-        if answers:
-            r = np.logaddexp.reduce(each)
-            values["answer"] = (self.answer_weight or 1.0) * self._in_space(r)
-        each = []
-        for i, (probe, utility, unscored) in enumerate(solutions):
-            logps = np.delete(trace.token_logps(probe, opening), unscored, axis=1)
-            each.append(log_value(logps, self.solution_mean) + np.log(utility))
-            name = f"solution_{i + 1}" if i else "solution"
-            probes[name] = describe(probe, logps, opening)
-            if self.joint:
-                probes[name]["unscored"] = [unscored.start, unscored.stop]
-        if solutions:
-            v = np.logaddexp.reduce(each) - np.log(len(each))
-            values["solution"] = self.solution_weight * self._in_space(v)
-        missing = bool(self.solution_weight and not solutions)
-        found = Estimate.from_values(values, probes=probes, no_solution=missing)
-        errors = [
-            *(
-                self.answer_weight * rounding(a, trace.rounding, self.answer_mean)
-                for a in answers[:1]
-            ),
-            *(
-                self.solution_weight * rounding(s.probe, trace.rounding, self.solution_mean)
-                for s in solutions[:1]
-            ),
+        # (T+1, target tokens) for each answer and each solution.
+        answer_logps = [trace.token_logps(answer, opening) for answer in answers]
+        solution_logps = [
+            np.delete(trace.token_logps(solution.probe, opening), solution.unscored, axis=1)
+            for solution in solutions
         ]
-        return replace(found, noise=math.hypot(*errors) if self.space == "log" else 0.0)
+        values = {}
+        if answers:
+            values["answer"] = self._answer_values(answer_logps)  # R_t
+        if solutions:
+            values["solution"] = self._solution_values(solution_logps, solutions)  # v_t
+        estimate = Estimate.from_values(
+            values,
+            probes=self._describe(answers, answer_logps, solutions, solution_logps, opening),
+            no_solution=bool(self.solution_weight and not solutions),
+        )
+        return replace(estimate, noise=self._noise(answers, solutions, trace.rounding))
 
-    def _probes(self, trace: Trace, chat: Chat) -> tuple[list[Probe], list[_Solution]]:
-        rollout = trace.rollout
-        answers = [answer_probe(chat, a, trace.in_tags) for a in dict.fromkeys(rollout.answers)]
-        found = [(solution_probe(chat, text), 1.0) for text in rollout.solutions]
-        if self.wants_peers:
-            cue = tuple(chat.encode(chat.cues.solution))
-            found += [(Probe(cue, ids), self.peer_utility) for ids in rollout.peers]
-        solutions = []
-        for (cue, target), utility in found[: self.max_solutions] if self.solution_weight else []:
-            target = target[: self.max_solution_tokens]
-            bridge, ending = answers[0] if self.joint else ((), ())
-            unscored = slice(len(target), len(target) + len(bridge))
-            solutions.append(_Solution(Probe(cue, target + bridge + ending), utility, unscored))
-        # A row without a solution has only the answer to go by.
-        return answers if self.answer_weight or not solutions else [], solutions
+    def _answer_values(self, logps: Sequence[np.ndarray]) -> np.ndarray:
+        summed = np.logaddexp.reduce([log_value(each, self.answer_mean) for each in logps])
+        # With a weight of 0 the answer is scored only for a row without a solution.
+        return (self.answer_weight or 1.0) * self._in_space(summed)
+
+    def _solution_values(
+        self, logps: Sequence[np.ndarray], solutions: Sequence[_Solution]
+    ) -> np.ndarray:
+        weighted = [
+            log_value(each, self.solution_mean) + np.log(solution.utility)
+            for each, solution in zip(logps, solutions, strict=True)
+        ]
+        mean = np.logaddexp.reduce(weighted) - np.log(len(weighted))
+        return self.solution_weight * self._in_space(mean)
 
     def _in_space(self, log_values: np.ndarray) -> np.ndarray:
         if self.space == "log":
             return log_values
         return np.exp(log_values - (log_values.max() if self.space == "relative" else 0))
+
+    def _probes(self, trace: Trace, chat: Chat) -> tuple[list[Probe], list[_Solution]]:
+        texts = dict.fromkeys(trace.rollout.answers)
+        answers = [answer_probe(chat, text, trace.in_tags) for text in texts]
+        solutions = self._solutions(trace.rollout, chat, answers[0]) if self.solution_weight else []
+        if solutions and not self.answer_weight:
+            return [], solutions
+        return answers, solutions
+
+    def _solutions(self, rollout: Rollout, chat: Chat, answer: Probe) -> list[_Solution]:
+        found = [(solution_probe(chat, text), 1.0) for text in rollout.solutions]
+        if self.wants_peers:
+            cue = tuple(chat.encode(chat.cues.solution))
+            found += [(Probe(cue, ids), self.peer_utility) for ids in rollout.peers]
+        ending = answer if self.joint else Probe((), ())
+        solutions = []
+        for probe, utility in found[: self.max_solutions]:
+            target = probe.target_ids[: self.max_solution_tokens]
+            unscored = slice(len(target), len(target) + len(ending.cue_ids))
+            whole = Probe(probe.cue_ids, target + ending.cue_ids + ending.target_ids)
+            solutions.append(_Solution(whole, utility, unscored))
+        return solutions
+
+    def _noise(self, answers: list[Probe], solutions: list[_Solution], per_token: float) -> float:
+        """Return how much of a segment's δ may be rounding, by the first probe of each term."""
+        if self.space != "log":
+            return 0.0
+        answer = rounding(answers[0], per_token, self.answer_mean) if answers else 0.0
+        solution = rounding(solutions[0].probe, per_token, self.solution_mean) if solutions else 0.0
+        return math.hypot(self.answer_weight * answer, self.solution_weight * solution)
+
+    def _describe(
+        self,
+        answers: list[Probe],
+        answer_logps: list[np.ndarray],
+        solutions: list[_Solution],
+        solution_logps: list[np.ndarray],
+        opening: tuple[int, ...],
+    ) -> dict[str, dict[str, list]]:
+        """Return the `probes` of the trace's line in credit.jsonl."""
+        probes = {}
+        for i, (answer, logps) in enumerate(zip(answers, answer_logps, strict=True)):
+            probes[f"answer_{i + 1}" if i else "answer"] = describe(answer, logps, opening)
+        for i, (solution, logps) in enumerate(zip(solutions, solution_logps, strict=True)):
+            described = describe(solution.probe, logps, opening)
+            if self.joint:
+                described["unscored"] = [solution.unscored.start, solution.unscored.stop]
+            probes[f"solution_{i + 1}" if i else "solution"] = described
+        return probes

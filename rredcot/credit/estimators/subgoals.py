@@ -7,8 +7,10 @@ import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mathematics import mathematical_indices, numbers, with_digits
+from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import OWN_TOKENS
-from rredcot.credit.trace import Trace, tokens_at
+from rredcot.credit.spans import tokens_at
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
 
@@ -38,6 +40,11 @@ class Subgoals(Estimator):
     def wants_peers(self) -> bool:
         return self.peers and not self.withheld
 
+    def needs_siblings(self, rollout: Rollout) -> bool:
+        # A subclass may read the siblings of a row that has a solution too.
+        has_no_use = rollout.solutions and type(self) is Subgoals
+        return self.wants_peers and not has_no_use
+
     def scoring_prompt(self, trace: Trace, chat: Chat) -> Sequence[int]:
         """The hint opens the model's own turn, which needs no knowledge of the chat template."""
         if self.withheld:
@@ -52,7 +59,7 @@ class Subgoals(Estimator):
         own = trace.own
         return [i for i in mathematical_indices(trace.pieces[: trace.thinking]) if own[i]]
 
-    def read(self, trace: Trace, tools: Tools) -> Estimate:
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         if OWN_TOKENS not in trace.logps:
             return Estimate(fallback="no_mathematics")
         rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -33,7 +32,7 @@ def rounding(probe: Probe, per_token: float, mean: bool) -> float:
     return per_token * len(probe.target_ids) ** (-0.5 if mean else 0.5)
 
 
-def describe(probe: Probe, token_logps: np.ndarray, opening: Sequence[int] = ()) -> dict[str, Any]:
+def describe(probe: Probe, token_logps: np.ndarray, opening: Sequence[int] = ()) -> dict[str, list]:
     """Return what is needed to check a probe by hand."""
     found = {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids)}
     opened = {"opening_ids": list(opening)} if opening else {}

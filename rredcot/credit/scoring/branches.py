@@ -21,7 +21,7 @@ from rredcot.models.attention import has_varlen
 BLOCK_TOKENS = 128
 
 
-class Cache:
+class PackedCache:
     """Several traces' keys and values, end to end: (1, kv_heads, length, d) for each layer."""
 
     def __init__(self, length: int) -> None:
@@ -29,7 +29,7 @@ class Cache:
         self.layers: dict[int, tuple[Tensor, Tensor]] = {}
 
 
-class Run(NamedTuple):
+class TokenRun(NamedTuple):
     """Tokens at position `start` of the trace that begins at `slot` in the cache.
 
     Those at `rows` predict `targets`. With a `parent` slot, what precedes `start` is that trace's.
@@ -48,7 +48,7 @@ class Branches:
     """The layout of one forward call. With `store`, its runs are written to the cache."""
 
     def __init__(
-        self, cache: Cache, runs: Sequence[Run], store: bool, device: torch.device
+        self, cache: PackedCache, runs: Sequence[TokenRun], store: bool, device: torch.device
     ) -> None:
         self.cache, self.runs, self.store = cache, runs, store
         self._tensor = partial(torch.tensor, device=device)
@@ -130,11 +130,11 @@ class _Block:
     Only the few keys between its first and last start need a mask.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: TokenRun) -> None:
         self.runs, self.slot, self.tokens = [run], run.slot, len(run.ids)
         self._mask: Tensor | None = None
 
-    def take(self, run: Run) -> bool:
+    def take(self, run: TokenRun) -> bool:
         """Add `run` if it belongs here."""
         near = self.runs[-1].start <= run.start <= self.runs[0].start + 4 * BLOCK_TOKENS
         fits = run.slot == self.slot and near and self.tokens + len(run.ids) <= BLOCK_TOKENS

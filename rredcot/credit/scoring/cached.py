@@ -4,26 +4,41 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
-from rredcot.credit.scoring.branches import Branches, Cache, Run
+from rredcot.credit.scoring.branches import Branches, PackedCache, TokenRun
 from rredcot.credit.scoring.head import reducing_head
 from rredcot.credit.scoring.probes import Context, Query
 from rredcot.models.attention import packed
 
+T = TypeVar("T")
+
 
 class CachedPath:
-    """Prefills `contexts` on construction, and holds their cache for as long as it lives."""
+    """Prefills `contexts` on construction, and holds their cache for as long as it lives.
+
+    `before_forward` is called before each forward call, so that sharded ranks can keep in step.
+    """
 
     def __init__(
-        self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
+        self,
+        model: PreTrainedModel,
+        contexts: Sequence[Context],
+        budget: int,
+        before_forward: Callable[[], object],
     ) -> None:
-        self.model, self.contexts, self.budget, self.announce = model, contexts, budget, announce
+        self.model, self.contexts, self.budget, self.before_forward = (
+            model,
+            contexts,
+            budget,
+            before_forward,
+        )
         *self.slots, length = accumulate(map(len, contexts), initial=0)
-        self.cache = Cache(max(length, 1))
+        self.cache = PackedCache(max(length, 1))
         prompts: dict[tuple[int, ...], int] = {}
         runs = []
         for slot, context in zip(self.slots, contexts, strict=True):
@@ -35,7 +50,7 @@ class CachedPath:
             read = range(len(context.thinking_ids)) if context.entropy else context.scored
             rows = [len(context.prompt_ids) - 1 - start + i for i in read]
             targets = [context.thinking_ids[i] for i in read]
-            runs.append(Run(slot, start, ids, rows, targets, context.entropy, parent))
+            runs.append(TokenRun(slot, start, ids, rows, targets, context.entropy, parent))
         pieces = [piece for run in runs for piece in _split(run, budget)]
         found = list(zip(contexts, _unpack(self._compute(pieces, store=True), runs), strict=True))
         self.entropies = [each[:, 1] if c.entropy else np.empty(0) for c, each in found]
@@ -52,21 +67,21 @@ class CachedPath:
                 start -= 1
             ids = cue + target[:-1]
             rows = range(len(ids) - len(target), len(ids))
-            runs.append(Run(self.slots[index], start, ids, rows, target))
+            runs.append(TokenRun(self.slots[index], start, ids, rows, target))
         return _unpack(self._compute(runs, store=False)[:, 0], runs)
 
     def idle(self) -> None:
         """Make one forward call that nobody needs, as a sharded model's other ranks do."""
-        self._forward([Run(0, 0, [0], [0], [0])], store=True)
+        self._forward([TokenRun(0, 0, [0], [0], [0])], store=True)
 
-    def _compute(self, runs: list[Run], store: bool) -> np.ndarray:
+    def _compute(self, runs: list[TokenRun], store: bool) -> np.ndarray:
         results = [torch.empty(0, 2, device=self.model.device)]
         for batch in under_budget(runs, lambda run: len(run.ids), self.budget):
-            self.announce()
+            self.before_forward()
             results += self._forward(batch, store)
         return torch.cat(results).cpu().numpy()
 
-    def _forward(self, runs: list[Run], store: bool) -> list[torch.Tensor]:
+    def _forward(self, runs: list[TokenRun], store: bool) -> list[torch.Tensor]:
         ids: list[int] = []
         positions: list[int] = []
         rows: list[int] = []
@@ -89,9 +104,9 @@ class CachedPath:
         return found
 
 
-def under_budget(items: Sequence[Any], size: Callable[[Any], int], budget: int) -> Iterator[list]:
+def under_budget(items: Sequence[T], size: Callable[[T], int], budget: int) -> Iterator[list[T]]:
     """Yield the items in order, as many at once as fit `budget`, and at least one."""
-    batch: list[Any] = []
+    batch: list[T] = []
     used = 0
     for item in items:
         if batch and used + size(item) > budget:
@@ -103,7 +118,7 @@ def under_budget(items: Sequence[Any], size: Callable[[Any], int], budget: int) 
         yield batch
 
 
-def _split(run: Run, budget: int) -> Iterator[Run]:
+def _split(run: TokenRun, budget: int) -> Iterator[TokenRun]:
     for offset in range(0, len(run.ids), budget):
         part = slice(bisect_left(run.rows, offset), bisect_left(run.rows, offset + budget))
         yield run._replace(
@@ -115,5 +130,5 @@ def _split(run: Run, budget: int) -> Iterator[Run]:
         )
 
 
-def _unpack(values: np.ndarray, runs: list[Run]) -> list[np.ndarray]:
+def _unpack(values: np.ndarray, runs: list[TokenRun]) -> list[np.ndarray]:
     return np.split(values, np.cumsum([len(run.rows) for run in runs], dtype=int))[:-1]

@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import Module
+from transformers import Cache, PreTrainedModel
 
 from rredcot.credit.scoring import states
 from rredcot.credit.scoring.head import chunk_rows, reduce_logits
@@ -22,13 +23,22 @@ class ForkedPath:
     """Prefills at once only the contexts that something is read from."""
 
     def __init__(
-        self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
+        self,
+        model: PreTrainedModel,
+        contexts: Sequence[Context],
+        budget: int,
+        before_forward: Callable[[], object],
     ) -> None:
-        self.model, self.contexts, self.budget, self.announce = model, contexts, budget, announce
+        self.model, self.contexts, self.budget, self.before_forward = (
+            model,
+            contexts,
+            budget,
+            before_forward,
+        )
         self._takes = states.forward_arguments(model)
         self._name = states.cache_argument(self._takes)
-        self._whole: dict[int, Any] = {}
-        self._kept: dict[int, dict[int, Any]] = defaultdict(dict)
+        self._whole: dict[int, Cache] = {}
+        self._kept: dict[int, dict[int, Cache]] = defaultdict(dict)
         self.entropies, self.own_logps = [], []
         for index, context in enumerate(contexts):
             read = range(len(context.thinking_ids)) if context.entropy else context.scored
@@ -44,7 +54,7 @@ class ForkedPath:
             return pair[0], pair[1].exit - (not pair[1].probe.cue_ids)
 
         results = {}
-        walks: dict[tuple[int, bool], tuple[int, Any]] = {}
+        walks: dict[tuple[int, bool], tuple[int, Cache | None]] = {}
         for index, query in sorted(queries, key=place):
             exit, (cue, target) = query
             context = self.contexts[index]
@@ -76,7 +86,8 @@ class ForkedPath:
         cache, found = self._pass(None, 0, ids[:1], targets, context.entropy)
         states.keep_all_keys(cache)
         results, stride = [found], len(ids)
-        if recurrent := states.is_recurrent(cache):
+        recurrent = states.is_recurrent(cache)
+        if recurrent:
             count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(states.state_bytes(cache), 1)))
             stride = max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
         for start in range(1, len(ids), stride if context.entropy else len(ids)):
@@ -89,26 +100,25 @@ class ForkedPath:
         self._whole[index] = cache
         return torch.cat(results).cpu().numpy()
 
-    def _skip(self, index: int, at: int, cache: Any, start: int) -> tuple[int, Any]:
+    def _skip(self, index: int, at: int, cache: Cache, start: int) -> tuple[int, Cache]:
         """Jump as near to `start` as the prefill allows."""
-        if (whole := self._whole.get(index)) is None:
+        whole = self._whole.get(index)
+        if whole is None:
             return at, cache
         kept = self._kept[index] if states.is_recurrent(whole) else {start: whole}
         nearest = max((place for place in kept if place <= start), default=0)
-        return (
-            (nearest, states.rewound(whole, kept[nearest], nearest))
-            if nearest > at
-            else (at, cache)
-        )
+        if nearest <= at:
+            return at, cache
+        return nearest, states.rewound(whole, kept[nearest], nearest)
 
     def _pass(
         self,
-        cache: Any,
+        cache: Cache,
         start: int,
         ids: Sequence[int],
         targets: dict[int, int],
         entropy: bool = False,
-    ) -> tuple[Any, Tensor]:
+    ) -> tuple[Cache, Tensor]:
         """Add `ids` at position `start`. `targets` has what each row that is read predicts."""
         results, first = [torch.empty(0, 2, device=self.model.device)], 0
         while first < len(ids):
@@ -116,7 +126,7 @@ class ForkedPath:
             rows = [row for row in range(first, end) if row in targets]
             if len(rows) > _ROWS:
                 rows, end = rows[:_ROWS], rows[_ROWS]
-            self.announce()
+            self.before_forward()
             cache, logits = self._call(
                 cache, start + first, ids[first:end], [r - first for r in rows]
             )
@@ -128,8 +138,8 @@ class ForkedPath:
         return cache, torch.cat(results)
 
     def _call(
-        self, cache: Any, start: int, ids: Sequence[int], rows: list[int]
-    ) -> tuple[Any, Tensor]:
+        self, cache: Cache, start: int, ids: Sequence[int], rows: list[int]
+    ) -> tuple[Cache, Tensor]:
         device = self.model.device
         kept = torch.tensor(rows or [0], device=device)
         optional = {
@@ -146,21 +156,21 @@ class ForkedPath:
         return output[self._name], logits[: len(rows)]
 
 
-def _is_long(model: Any, length: int) -> bool:
+def _is_long(model: PreTrainedModel, length: int) -> bool:
     """Whether LongRoPE gives a sequence of this length its second set of frequencies."""
     rope = getattr(model.config.get_text_config(), "rope_parameters", None) or {}
     return rope.get("rope_type") == "longrope" and length > rope["original_max_position_embeddings"]
 
 
 @contextmanager
-def _rotary(model: Any, length: int) -> Iterator[None]:
+def _rotary(model: PreTrainedModel, length: int) -> Iterator[None]:
     """LongRoPE goes by a call's last position, so a part of a long sequence is shown its end."""
 
-    def longer(module: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def longer(module: Module, args: tuple[Tensor, ...], kwargs: dict[str, Tensor]) -> tuple:
         positions = kwargs.pop("position_ids") if "position_ids" in kwargs else args[1]
         return (args[0], torch.nn.functional.pad(positions, (0, 1), value=length - 1)), kwargs
 
-    def as_asked(module: Any, args: Any, output: tuple[Tensor, ...]) -> Any:
+    def as_asked(module: Module, args: tuple, output: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         return tuple(each[:, :-1] for each in output)
 
     with ExitStack() as hooks:

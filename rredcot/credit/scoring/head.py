@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
+from transformers import PreTrainedModel
 
 MAX_LOGITS = 2**24  # Elements held at once: 64 MB in float32.
 
 
-def chunk_rows(model: Any) -> int:
+def chunk_rows(model: PreTrainedModel) -> int:
     return max(1, MAX_LOGITS // model.config.get_text_config().vocab_size)
 
 
@@ -26,7 +26,9 @@ def reduce_logits(logits: Tensor, targets: Tensor, entropy: bool = False) -> Ten
 
 
 @contextmanager
-def reducing_head(model: Any, targets: Tensor, entropy: bool = False) -> Iterator[list[Tensor]]:
+def reducing_head(
+    model: PreTrainedModel, targets: Tensor, entropy: bool = False
+) -> Iterator[list[Tensor]]:
     """Make the LM head put `reduce_logits` of each chunk into the yielded list.
 
     The work happens inside the head's one call, where a sharded model has gathered its weights.

@@ -1,23 +1,23 @@
 """The scorer: entropies of traces, then the probes that are chosen in their light."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
 from rredcot.credit.scoring.cached import CachedPath, under_budget
 from rredcot.credit.scoring.forked import ForkedPath
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.uncached import UncachedPath
-from rredcot.models.attention import has_learnt_prompt, obstacle
+from rredcot.models.attention import has_learnt_prompt, why_unpackable
 from rredcot.models.modes import evaluating
 
 log = logging.getLogger(__name__)
-_paths: WeakKeyDictionary[Any, type] = WeakKeyDictionary()
+_paths: WeakKeyDictionary[PreTrainedModel, type] = WeakKeyDictionary()
 # The tests hold these to a full forward pass. Any other architecture is tried out first.
 _FORKS = {"gemma3", "gemma3_text", "gpt_oss", "lfm2", "olmo3", "qwen3_5_text"}
 # The error of a token's log-probability, in units of the arithmetic's precision.
@@ -36,18 +36,20 @@ class Scorer:
     """
 
     def __init__(
-        self, model: Any, token_budget: int = 4096, any_rank: Callable[[bool], bool] = bool
+        self,
+        model: PreTrainedModel,
+        token_budget: int = 4096,
+        any_rank: Callable[[bool], bool] = bool,
     ) -> None:
         self.model, self.token_budget, self.any_rank = model, token_budget, any_rank
         self.rounding = 0.0  # About how far the latest log-probabilities of a token are off.
-        self.obstacle = obstacle(model)
-        self.path = _path_of(model) if self.obstacle else CachedPath
+        self.path = _path_of(model) if why_unpackable(model) else CachedPath
 
     @torch.no_grad()
     def score(self, contexts: Sequence[Context], plan: Plan) -> list[dict[Query, np.ndarray]]:
         """Return, for each context, the log-probability of each target token of each query."""
         results: list[dict[Query, np.ndarray]] = []
-        known: dict[Any, np.ndarray] = {}
+        known: dict[Hashable, np.ndarray] = {}
         with evaluating(self.model), _watching_precision(self.model) as steps:
             for batch in under_budget(contexts, len, self.token_budget):
                 results += self._score(batch, plan, len(results), known)
@@ -57,11 +59,11 @@ class Scorer:
         return results
 
     def _score(
-        self, contexts: list[Context], plan: Plan, first: int, known: dict[Any, np.ndarray]
+        self, contexts: list[Context], plan: Plan, first: int, known: dict[Hashable, np.ndarray]
     ) -> list[dict[Query, np.ndarray]]:
         path = self._prefill(contexts)
-        keys: list[dict[Query, Any]] = []
-        wanted: dict[Any, tuple[int, Query]] = {}
+        keys: list[dict[Query, Hashable]] = []
+        wanted: dict[Hashable, tuple[int, Query]] = {}
         for i, context in enumerate(contexts):
             keys.append({})
             for query in sorted(plan(first + i, path.entropies[i]), key=lambda query: query.exit):
@@ -77,16 +79,16 @@ class Scorer:
             for mine, own in zip(keys, path.own_logps, strict=True)
         ]
 
-    def _prefill(self, contexts: list[Context]) -> Any:
+    def _prefill(self, contexts: list[Context]) -> CachedPath | ForkedPath | UncachedPath:
         return self.path(self.model, contexts, self.token_budget, lambda: self.any_rank(True))
 
 
 @contextmanager
-def _watching_precision(model: Any) -> Iterator[list[float]]:
+def _watching_precision(model: PreTrainedModel) -> Iterator[list[float]]:
     """Yield a list with the machine epsilon of each pass in half precision, and a 0."""
     steps = [0.0]
 
-    def watch(module: Any, inputs: Any) -> None:
+    def watch(module: torch.nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:
         kind, dtype = inputs[0].device.type, inputs[0].dtype
         dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else dtype
         steps.append(torch.finfo(dtype).eps if dtype.itemsize < 4 else 0.0)
@@ -95,7 +97,7 @@ def _watching_precision(model: Any) -> Iterator[list[float]]:
         yield steps
 
 
-def _path_of(model: Any) -> type:
+def _path_of(model: PreTrainedModel) -> type:
     if model not in _paths:
         fault = "it has a learnt prompt" if has_learnt_prompt(model) else None
         if not fault and model.config.model_type not in _FORKS:
@@ -111,7 +113,7 @@ def _path_of(model: Any) -> type:
 
 
 @torch.no_grad()
-def _fault_in_forking(model: Any) -> str | None:
+def _fault_in_forking(model: PreTrainedModel) -> str | None:
     """Some models forget their cache when it is followed by several tokens at once."""
     contexts = [Context([5, 6], range(7, 13), entropy=True)]
     queries = [(0, Query(3, Probe((13,), (14, 15, 16))))]

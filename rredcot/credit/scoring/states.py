@@ -6,8 +6,8 @@ convolution or of linear attention is overwritten, so it must be kept from the t
 
 import inspect
 from copy import deepcopy
-from typing import Any
 
+from transformers import Cache, PreTrainedModel
 from transformers.cache_utils import (
     DynamicLayer,
     DynamicSlidingWindowLayer,
@@ -18,7 +18,7 @@ _ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
 _WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
 
 
-def forward_arguments(model: Any) -> set[str]:
+def forward_arguments(model: PreTrainedModel) -> set[str]:
     """Return the names that a model's own `forward` takes, under any adapter."""
     base = model.get_base_model() if hasattr(model, "peft_config") else model
     return set(inspect.signature(type(base).forward).parameters)
@@ -30,28 +30,28 @@ def cache_argument(takes: set[str]) -> str:
     return next((name for name in names if name in takes), names[0])
 
 
-def fork(cache: Any, *, keys: bool = True) -> Any:
+def fork(cache: Cache, *, keys: bool = True) -> Cache:
     """Return a copy that can go on by itself. Without `keys`, only `rewound` can use it."""
     held = [each for layer in _layers(cache, _WITH_KEYS) for each in (layer.keys, layer.values)]
     return deepcopy(cache, {id(each): each if keys else None for each in held})
 
 
-def is_recurrent(cache: Any) -> bool:
+def is_recurrent(cache: Cache) -> bool:
     return len(_layers(cache, _ATTENTION)) < len(cache.layers)
 
 
-def state_bytes(cache: Any) -> int:
+def state_bytes(cache: Cache) -> int:
     kinds = ("conv_states", "recurrent_states")
     states = [s for layer in cache.layers for k in kinds for s in getattr(layer, k, {}).values()]
     return sum(state.nbytes for state in states if state is not None)
 
 
-def keep_all_keys(cache: Any) -> None:
+def keep_all_keys(cache: Cache) -> None:
     for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
         layer.activate_past_recording()
 
 
-def rewound(whole: Any, then: Any, length: int) -> Any:
+def rewound(whole: Cache, then: Cache, length: int) -> Cache:
     """Return the cache after `length` tokens, from the `whole` trace's and a fork of that time."""
     cache = fork(then, keys=False)
     for layer, full in zip(_layers(cache, _WITH_KEYS), _layers(whole, _WITH_KEYS), strict=True):
@@ -64,5 +64,5 @@ def rewound(whole: Any, then: Any, length: int) -> Any:
     return cache
 
 
-def _layers(cache: Any, kinds: tuple[type, ...]) -> list[Any]:
+def _layers(cache: Cache, kinds: tuple[type, ...]) -> list[DynamicLayer]:
     return [layer for layer in getattr(cache, "layers", ()) if type(layer) in kinds]

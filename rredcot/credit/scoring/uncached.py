@@ -1,10 +1,10 @@
 """The slow path: a stock forward pass for each probe, which is right for any architecture."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
+from transformers import PreTrainedModel
 
 from rredcot.credit.scoring.head import chunk_rows, reduce_logits
 from rredcot.credit.scoring.probes import Context, Query
@@ -12,9 +12,13 @@ from rredcot.credit.scoring.probes import Context, Query
 
 class UncachedPath:
     def __init__(
-        self, model: Any, contexts: Sequence[Context], budget: int, announce: Callable[[], Any]
+        self,
+        model: PreTrainedModel,
+        contexts: Sequence[Context],
+        budget: int,
+        before_forward: Callable[[], object],
     ) -> None:
-        self.model, self.contexts, self.announce = model, contexts, announce
+        self.model, self.contexts, self.before_forward = model, contexts, before_forward
         self.entropies, self.own_logps = [], []
         for context in contexts:
             wanted = context.thinking_ids if context.entropy or len(context.scored) else []
@@ -36,7 +40,7 @@ class UncachedPath:
     def _read(self, prefix: Sequence[int], target: Sequence[int], entropy: bool) -> np.ndarray:
         results, rows = [torch.empty(0, 2, device=self.model.device)], chunk_rows(self.model)
         for start in range(0, len(target), rows):
-            self.announce()
+            self.before_forward()
             part = target[start : start + rows]
             logits = self._logits([*prefix, *target[: start + len(part) - 1]], len(part))
             results.append(reduce_logits(logits, torch.tensor(part, device=logits.device), entropy))

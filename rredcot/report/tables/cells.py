@@ -6,30 +6,30 @@ from dataclasses import dataclass, replace
 from statistics import fmean, stdev
 from typing import Any
 
-from rredcot.evaluation.intervals import Estimate, estimate
+from rredcot.evaluation.intervals import Interval, estimate
 from rredcot.evaluation.significance import holm, mean_difference, sign_flip_p, welch_p
-from rredcot.report.tables.methods import Method, differing_keys
-from rredcot.report.tables.runs import Grading, Question
+from rredcot.report.tables.methods import MethodRuns, differing_keys
+from rredcot.report.tables.runs import Grading, QuestionKey
 
 
 @dataclass(frozen=True)
-class Cell:
+class ScoreCell:
     """One method on one benchmark. Seeds are averaged within each question, so add no questions."""
 
-    questions: dict[Question, float]
+    questions: dict[QuestionKey, float]
     by_seed: list[float]
     same_questions_in_each_seed: bool
     evaluation: dict[str, Any]
 
     @property
-    def score(self) -> Estimate:
+    def score(self) -> Interval:
         return estimate(list(self.questions.values()))
 
     @property
     def seed_sd(self) -> float | None:
         return stdev(self.by_seed) if len(self.by_seed) > 1 else None
 
-    def mismatch(self, other: "Cell") -> str | None:
+    def mismatch(self, other: "ScoreCell") -> str | None:
         """Return why the two cannot be compared, or None if they can."""
         if keys := differing_keys([self.evaluation, other.evaluation]):
             return f"evaluated with different {', '.join(keys)}"
@@ -39,7 +39,7 @@ class Cell:
 
 
 # benchmark -> method's title -> cell
-Columns = Mapping[str, Mapping[str, Cell]]
+ScoreColumns = Mapping[str, Mapping[str, ScoreCell]]
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Comparison:
 
     method: str
     benchmark: str
-    difference: Estimate | None = None
+    difference: Interval | None = None
     p_questions: float | None = None
     p_questions_holm: float | None = None
     p_seeds: float | None = None
@@ -56,7 +56,7 @@ class Comparison:
     not_compared: str | None = None
 
 
-def pool(method: Method, benchmark: str, grading: Grading) -> Cell | None:
+def pool(method: MethodRuns, benchmark: str, grading: Grading) -> ScoreCell | None:
     seeds = [run.results[benchmark] for run in method.runs if benchmark in run.results]
     if not seeds:
         return None
@@ -64,7 +64,7 @@ def pool(method: Method, benchmark: str, grading: Grading) -> Cell | None:
     for seed in seeds:
         for question, score in seed.items():
             scores[question].append(score)
-    return Cell(
+    return ScoreCell(
         questions={question: fmean(each) for question, each in scores.items()},
         by_seed=[fmean(seed.values()) for seed in seeds],
         same_questions_in_each_seed=all(len(seed) == len(scores) for seed in seeds),
@@ -72,12 +72,12 @@ def pool(method: Method, benchmark: str, grading: Grading) -> Cell | None:
     )
 
 
-def why_unranked(column: Mapping[str, Cell]) -> str | None:
+def why_unranked(column: Mapping[str, ScoreCell]) -> str | None:
     first = next(iter(column.values()))
     return next(filter(None, map(first.mismatch, column.values())), None)
 
 
-def ranks(column: Mapping[str, Cell]) -> dict[str, int]:
+def ranks(column: Mapping[str, ScoreCell]) -> dict[str, int]:
     """Return each method's place, from 1. Scores that print alike share a place."""
     if len(column) < 2 or why_unranked(column):
         return {}
@@ -86,7 +86,7 @@ def ranks(column: Mapping[str, Cell]) -> dict[str, int]:
     return {title: order.index(score) + 1 for title, score in printed.items()}
 
 
-def compare(columns: Columns, baseline: str) -> list[Comparison]:
+def compare(columns: ScoreColumns, baseline: str) -> list[Comparison]:
     """Test every other method against `baseline` on each benchmark, adjusting over all tests."""
     tests = [
         _test(Comparison(title, benchmark), cell, column.get(baseline))
@@ -102,7 +102,7 @@ def compare(columns: Columns, baseline: str) -> list[Comparison]:
     ]
 
 
-def _test(blank: Comparison, cell: Cell, base: Cell | None) -> Comparison:
+def _test(blank: Comparison, cell: ScoreCell, base: ScoreCell | None) -> Comparison:
     if base is None:
         return replace(blank, not_compared="the baseline lacks this benchmark")
     if reason := cell.mismatch(base):

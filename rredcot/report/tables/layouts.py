@@ -3,16 +3,20 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 
-from rredcot.evaluation.intervals import Estimate
-from rredcot.report.tables.cells import Columns, Comparison, ranks, why_unranked
+from rredcot.evaluation.intervals import Interval
+from rredcot.report.tables.cells import Comparison, ScoreColumns, ranks, why_unranked
 from rredcot.report.tables.formats import CsvRow, Emphasis, Grid, Number
-from rredcot.report.tables.methods import Method
+from rredcot.report.tables.methods import MethodRuns
 
 ABSENT = "–"
 
 
 def score_table(
-    methods: Sequence[Method], columns: Columns, *, marks: Mapping[int, Emphasis], caption: str
+    methods: Sequence[MethodRuns],
+    columns: ScoreColumns,
+    *,
+    marks: Mapping[int, Emphasis],
+    caption: str,
 ) -> Grid:
     """Return methods as rows and benchmarks as columns. `marks` gives each rank's emphasis."""
     places = {benchmark: ranks(column) for benchmark, column in columns.items()}
@@ -77,7 +81,7 @@ def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Grid:
     return Grid(rows, csv_rows, notes)
 
 
-def _number(score: Estimate, emphasis: Emphasis = "none") -> Number:
+def _number(score: Interval, emphasis: Emphasis = "none") -> Number:
     return Number(_short(score.mean), f"[{_short(score.low)}, {_short(score.high)}]", emphasis)
 
 
@@ -92,15 +96,15 @@ def _p(value: float | None) -> str:
     return "<.001" if value < 0.001 else _short(value)
 
 
-def _seeds(method: Method) -> str:
+def _seeds(method: MethodRuns) -> str:
     return ", ".join(str(run.seed) for run in method.runs)
 
 
-def _all_seeds(methods: Sequence[Method]) -> str:
+def _all_seeds(methods: Sequence[MethodRuns]) -> str:
     if len({_seeds(method) for method in methods}) == 1:
         return _seeds(methods[0])
     return "; ".join(f"{_seeds(method)} for {method.title}" for method in methods)
 
 
-def _hardware(methods: Sequence[Method]) -> str:
+def _hardware(methods: Sequence[MethodRuns]) -> str:
     return "; ".join(sorted({run.hardware for method in methods for run in method.runs}))

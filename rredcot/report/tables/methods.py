@@ -12,7 +12,7 @@ from rredcot.report.tables.runs import Grading, Run
 log = logging.getLogger(__name__)
 
 # Each name stands for a config key and all the keys under it.
-_NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra", "plan")
+_NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra", "plan", "eval.verifiers")
 _NOT_THE_SCORE = ("eval.before", "eval.every", "eval.greedy", "eval.k", "eval.verifiers")
 _JUDGE = tuple(
     f"judge.{key}" for key in ("models", "samples", "temperature", "max_tokens", "max_chars")
@@ -20,7 +20,7 @@ _JUDGE = tuple(
 
 
 @dataclass(frozen=True)
-class Method:
+class MethodRuns:
     """Runs that differ in their seed alone. `start` marks the model that training began from."""
 
     label: str
@@ -40,7 +40,7 @@ class Method:
         return shared | {"verifier": run.verifier}
 
 
-def group_methods(runs: Sequence[Run]) -> list[Method]:
+def group_methods(runs: Sequence[Run]) -> list[MethodRuns]:
     """Return the starting points, then the methods. Of runs that share a seed, the last counts."""
     groups = _group(
         replace(
@@ -59,7 +59,7 @@ def group_methods(runs: Sequence[Run]) -> list[Method]:
     names = [str(run.name or _describe(run.choices, differing)) for run in firsts]
     labels = _tell_apart(names, firsts)
     methods = [
-        Method(label or _model_name(group[0]), group)
+        MethodRuns(label or _model_name(group[0]), group)
         for label, group in zip(labels, groups, strict=True)
     ]
     return [*_starting_points(kept), *methods]
@@ -70,7 +70,7 @@ def differing_keys(configs: Sequence[Mapping[str, Any]]) -> list[str]:
     return [key for key in keys if len({repr(config.get(key, ...)) for config in configs}) > 1]
 
 
-def _starting_points(runs: Sequence[Run]) -> list[Method]:
+def _starting_points(runs: Sequence[Run]) -> list[MethodRuns]:
     groups = _group(
         replace(
             run,
@@ -83,7 +83,9 @@ def _starting_points(runs: Sequence[Run]) -> list[Method]:
     )
     firsts = [group[0] for group in groups]
     labels = _tell_apart([_model_name(run) for run in firsts], firsts)
-    return [Method(label, group, start=True) for label, group in zip(labels, groups, strict=True)]
+    return [
+        MethodRuns(label, group, start=True) for label, group in zip(labels, groups, strict=True)
+    ]
 
 
 def _group(runs: Iterable[Run]) -> list[list[Run]]:

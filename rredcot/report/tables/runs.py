@@ -22,9 +22,9 @@ log = logging.getLogger(__name__)
 
 Grading = Literal["verifier", "judge", "strict", "math_verify"]
 # (id, problem, answer): an id alone does not show that two runs saw the same question.
-Question = tuple[str, str, str]
+QuestionKey = tuple[str, str, str]
 # benchmark -> question -> mean score of its samples
-Results = dict[str, dict[Question, float]]
+QuestionScores = dict[str, dict[QuestionKey, float]]
 # What a run that was stored without these keys did.
 _ADDED = {
     "eval.extraction": "strict",
@@ -47,8 +47,8 @@ class Run:
     choices: dict[str, Any]
     config: dict[str, Any]
     hardware: str
-    results: Results
-    before: Results
+    results: QuestionScores
+    before: QuestionScores
     graded_by: frozenset[str] = frozenset()
     verifier: str = "strict"
     other_verifiers: tuple[str, ...] = ()
@@ -95,7 +95,7 @@ def _run_folders(root: Path) -> Iterator[Path]:
 
 
 def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run:
-    def results(samples: str, verdicts: str) -> Results:
+    def results(samples: str, verdicts: str) -> QuestionScores:
         if not summary.get(samples) or (grading == "judge" and not summary.get(verdicts)):
             return {}
         votes = folder / summary[verdicts] if grading == "judge" else None
@@ -131,7 +131,7 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
 
 def _read_results(
     samples_path: Path, verdicts_path: Path | None, other_verifier: str | None, pooled: bool
-) -> Results:
+) -> QuestionScores:
     for path in filter(None, [samples_path, verdicts_path]):
         if not path.is_file() or not path.stat().st_size:
             raise RredcotError(f"{path} is missing or empty. Restore it, or leave its run out.")
@@ -147,13 +147,13 @@ def _read_results(
             return credit(votes.get(sample.key, []))
         return sample.is_correct_by(other_verifier) if other_verifier else sample.correct
 
-    scores: dict[str, dict[Question, list[float]]] = defaultdict(lambda: defaultdict(list))
+    scores: dict[str, dict[QuestionKey, list[float]]] = defaultdict(lambda: defaultdict(list))
     for sample in samples:
         scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score(sample))
     if len({len(each) for questions in scores.values() for each in questions.values()}) != 1:
         raise RredcotError(f"{samples_path} lacks some samples. Restore it, or leave its run out.")
     for questions in scores.values() if pooled else ():
-        firsts: dict[tuple[str, str], Question] = {}
+        firsts: dict[tuple[str, str], QuestionKey] = {}
         for question in sorted(questions):
             if (first := firsts.setdefault(question[1:], question)) != question:
                 questions[first] += questions.pop(question)

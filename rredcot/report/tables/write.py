@@ -9,10 +9,10 @@ from typing import Any, get_args
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.display import describe_grading
 from rredcot.files import write_text
-from rredcot.report.tables.cells import Cell, Columns, compare, pool, why_unranked
+from rredcot.report.tables.cells import ScoreCell, ScoreColumns, compare, pool, why_unranked
 from rredcot.report.tables.formats import Grid, to_csv, to_latex, to_markdown
 from rredcot.report.tables.layouts import comparison_table, score_table
-from rredcot.report.tables.methods import Method, group_methods
+from rredcot.report.tables.methods import MethodRuns, group_methods
 from rredcot.report.tables.runs import Grading, Run, find_runs
 
 log = logging.getLogger(__name__)
@@ -89,8 +89,8 @@ def _caption(runs: Sequence[Run], grading: Grading) -> str:
     )
 
 
-def _columns(methods: Sequence[Method], grading: Grading) -> Columns:
-    columns: dict[str, dict[str, Cell]] = {}
+def _columns(methods: Sequence[MethodRuns], grading: Grading) -> ScoreColumns:
+    columns: dict[str, dict[str, ScoreCell]] = {}
     for name in sorted({name for method in methods for run in method.runs for name in run.results}):
         cells = {method.title: pool(method, name, grading) for method in methods}
         columns[name] = {title: cell for title, cell in cells.items() if cell}
@@ -116,7 +116,7 @@ def _choose(baseline: str | None, titles: Sequence[str]) -> str:
     return matches[0]
 
 
-def _describe(method: Method, columns: Columns) -> dict[str, Any]:
+def _describe(method: MethodRuns, columns: ScoreColumns) -> dict[str, Any]:
     return {
         "runs": [str(run.folder) for run in method.runs],
         "seeds": [run.seed for run in method.runs],

@@ -1,0 +1,68 @@
+"""From TRL's rows and batches to the rollouts that credit reads."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from rredcot.credit.rollout import Rollout
+from rredcot.errors import RredcotError
+from rredcot.grading.references import as_answer, as_texts
+from rredcot.training import batches
+from rredcot.training.batches import Batch
+
+# A row of the dataset.
+Example = dict[str, Any]
+
+
+class Sampled(NamedTuple):
+    """One rollout's tokens. `mask` has a 0 where the model did not write the token."""
+
+    prompt_ids: Sequence[int]
+    completion_ids: Sequence[int]
+    mask: Sequence[int] | None
+
+
+@dataclass(frozen=True)
+class RolloutReader:
+    """`required` are the columns without which the method would give wrong credit, by role."""
+
+    answer_column: str
+    solution_column: str
+    required: Mapping[str, str]
+
+    def read(self, example: Example, sampled: Sampled, group: int) -> Rollout:
+        rollout = Rollout(
+            sampled.prompt_ids, sampled.completion_ids, "", group=group, mask=sampled.mask
+        )
+        # What only labels a record must not stop a run that stock TRL would take.
+        with suppress(RredcotError):
+            problem = as_texts(example.get("problem") or example.get("prompt"), speaker="user")
+            rollout = replace(rollout, problem="\n".join(problem))
+        try:
+            return replace(
+                rollout,
+                answer=as_answer(example.get(self.answer_column)),
+                other_answers=as_texts(example.get("other_answers"), "other answer"),
+                solutions=as_texts(example.get(self.solution_column)),
+            )
+        except RredcotError:
+            if self.required:
+                raise
+            return rollout
+
+
+def sampled_in(batch: Batch, pad_token_id: int) -> list[Sampled]:
+    """Return the tokens of each row, also of one that is masked because it was truncated."""
+    completions = batch["completion_ids"].cpu()
+    tool_mask = batch["tool_mask"].cpu() if "tool_mask" in batch else None
+    found = []
+    for row, (prompt, length) in enumerate(
+        zip(batches.prompts(batch), batches.lengths(batch), strict=True)
+    ):
+        mask = tool_mask[row, :length].tolist() if length and tool_mask is not None else None
+        if not length:
+            real = completions[row].ne(pad_token_id).nonzero()
+            length = int(real[-1]) + 1 if len(real) else 0
+        found.append(Sampled(list(prompt), completions[row, :length].tolist(), mask))
+    return found
