@@ -164,9 +164,8 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         with self._timed("generation"):
             generated = super()._generate(prompts)
         prompt_ids, completion_ids, masks, *_ = generated
-        self._sampled = list(
-            map(Sampled, prompt_ids, completion_ids, masks or [None] * len(prompts))
-        )
+        masks = masks or [None] * len(prompts)
+        self._sampled = list(map(Sampled, prompt_ids, completion_ids, masks))
         return generated
 
     def _calculate_rewards(
@@ -191,11 +190,10 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         ]
         columns: list[Example] = []
         for each in sampled:
-            columns.append({"thinking_open": self.chat.opens_thinking(each.prompt_ids)})
+            column: Example = {"thinking_open": self.chat.opens_thinking(each.prompt_ids)}
             if self.chat.tags != Tags():  # TRL's text may have lost such tags.
-                columns[-1]["whole_reply"] = (
-                    None if each.mask else self.chat.reply(each.completion_ids)
-                )
+                column["whole_reply"] = None if each.mask else self.chat.reply(each.completion_ids)
+            columns.append(column)
         if self._has_probability_reward:  # That is R_T, so all is scored now, in one prefill.
             traces, tools = self._read(examples, sampled), self._tools()
             traces = meet_groups(traces, [0.0] * len(traces), self.method, tools)
@@ -206,10 +204,8 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
 
     def _credit(self, examples: list[Example], batch: Batch, rewards: BatchRewards) -> list[Credit]:
         advantages = batch["advantages"].tolist()
-        pad_token_id = self.chat.tokenizer.pad_token_id
-        unrewarded = self._scored_for_reward or self._read(
-            examples, sampled_in(batch, pad_token_id)
-        )
+        sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
+        unrewarded = self._scored_for_reward or self._read(examples, sampled)
         goes_by_answers = self._reward_goes_by_answers()
         traces: list[Trace] = []
         for trace, reward, advantage in zip(unrewarded, rewards.totals, advantages, strict=True):
@@ -235,10 +231,9 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
             return batch["advantages"].new_tensor([credit.advantage for credit in credits])
         mask = batches.loss_mask(batch)
         lengths = torch.tensor([len(credit.trace.rollout.completion_ids) for credit in credits])
-        sampled = torch.arange(mask.shape[1]) < lengths.unsqueeze(1)
-        return (
-            with_padding([credit.per_token() for credit in credits], sampled).to(mask.device) * mask
-        )
+        is_token = torch.arange(mask.shape[1]) < lengths.unsqueeze(1)
+        padded = with_padding([credit.per_token() for credit in credits], is_token)
+        return padded.to(mask.device) * mask
 
     def _observe(self, credits: Sequence[Credit]) -> dict[str, float]:
         """Let the method learn from a training batch, and return the batch's metrics."""

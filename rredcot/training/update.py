@@ -7,6 +7,7 @@ tokens, and each pass backpropagates its own part of the sum.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from accelerate.utils import gather_object
@@ -25,7 +26,7 @@ from rredcot.training.loss import LossOptions, grpo_loss
 from rredcot.training.loss_metrics import Statistics, combined, loss_statistics, sampling_statistics
 from rredcot.training.packing import IDLE, Pack, TrainingSample
 from rredcot.training.samples import NORMALISED_BY_STEP, PolicySample, loss_inputs, policy_samples
-from rredcot.training.scheduling import schedule, tokens
+from rredcot.training.scheduling import Indices, Size, schedule, tokens
 from rredcot.training.supervision import SupervisedSample, Supervision
 
 
@@ -44,10 +45,20 @@ class _PassResult:
 
 @dataclass(frozen=True)
 class _StepPlan:
-    """This rank's `passes`, and how many `tokens` all ranks will pass."""
+    """This rank's `passes`. Over all ranks: the `tokens` passed, and the share of rows left out."""
 
     passes: list[list[TrainingSample]]
     tokens: int
+    skipped_rows: float
+
+
+class _RankReport(NamedTuple):
+    """What a rank tells the others of its micro-batches."""
+
+    sizes: list[Size]
+    rows: int
+    rows_in_loss: int
+    largest_padded: int  # The tokens of TRL's own largest pass.
 
 
 class PackedUpdate:
@@ -59,38 +70,27 @@ class PackedUpdate:
         self.trainer, self.accelerator = trainer, trainer.accelerator
         self.token_budget, self.supervision, self.sharded = token_budget, supervision, sharded
 
-    def backward(self, model: Module, micro_batches: Sequence[Batch]) -> tuple[Tensor, dict]:
+    def backward(
+        self, model: Module, micro_batches: Sequence[Batch]
+    ) -> tuple[Tensor, dict[str, float]]:
         """Accumulate the step's gradient. Return this rank's loss, and the metrics of all ranks."""
-        trainer, options, count = self.trainer, LossOptions.of(self.trainer), len(micro_batches)
-        weight = self.supervision.weight_at(trainer.state.global_step)
-        rollouts = [
-            s for batch in micro_batches for s in policy_samples(batch, trainer.args, count)
-        ]
-        if not (options.beta or options.entropy_coef):  # Without an advantage, the loss is 0.
-            rollouts = [sample for sample in rollouts if sample.has_advantage]
-        references = self.supervision.samples(micro_batches) if weight else []
-        largest_padded = max(batches.model_inputs(batch)[0].numel() for batch in micro_batches)
-        plan = self._plan([*rollouts, *references], largest_padded)
+        options, device = LossOptions.of(self.trainer), self.trainer.args.device
+        supervised_weight = self.supervision.weight_at(self.trainer.state.global_step)
+        plan = self._plan(micro_batches, options, supervised=supervised_weight > 0)
 
-        total, results = torch.zeros((), device=trainer.args.device), []
+        total, results = torch.zeros((), device=device), []
         for number, samples in enumerate(plan.passes, start=1):
-            pack = Pack(samples or [IDLE], trainer.args.device)
+            pack = Pack(samples or [IDLE], device)
             with self._backward_context(model, pack, is_last=number == len(plan.passes)):
-                loss, result = self._loss(model, pack, options, weight)
+                loss, result = self._loss(model, pack, options, supervised_weight)
                 self._backpropagate(loss)
             total += loss.detach()
             results.append(result)
 
         # Only now: a copy to the CPU waits for the GPU.
-        metrics = self._metrics(
-            gather_object([r.on_cpu() for r in results]), options, count, weight
-        )
-        rows = sum(len(batch["advantages"]) for batch in micro_batches)
-        passed, total_rows = map(sum, zip(*gather_object([(len(rollouts), rows)]), strict=True))
-        return total, metrics | {
-            "skipped_rows": 1 - passed / total_rows,
-            "update/tokens": plan.tokens,
-        }
+        results = gather_object([result.on_cpu() for result in results])
+        metrics = self._metrics(results, options, len(micro_batches), supervised_weight)
+        return total, metrics | {"skipped_rows": plan.skipped_rows, "update/tokens": plan.tokens}
 
     def logps(self, model: Module, batch: Batch, rows_at_once: int) -> Tensor:
         """Return the log-probabilities of a padded batch's completions: (rows, tokens)."""
@@ -119,20 +119,45 @@ class PackedUpdate:
                 self._backpropagate(logps.sum() * 0)
         model.zero_grad()
 
-    def _plan(self, mine: list[TrainingSample], largest_padded: int) -> _StepPlan:
-        """All ranks make one schedule from the sizes. A sample goes only where it is passed."""
-        rank, ranks = self.accelerator.process_index, self.accelerator.num_processes
-        reports = gather_object([([sample.size for sample in mine], largest_padded)])
-        sizes = [size for own_sizes, _ in reports for size in own_sizes]
-        passes = schedule(sizes, self._budget(max(padded for _, padded in reports)), ranks)
-        first = sum(len(own_sizes) for own_sizes, _ in reports[:rank])
-        held = dict(enumerate(mine, start=first))
-        if ranks > 1:
+    def _plan(
+        self, micro_batches: Sequence[Batch], options: LossOptions, supervised: bool
+    ) -> _StepPlan:
+        """All ranks make one schedule, from the sizes of all samples."""
+        rollouts: list[PolicySample] = []
+        for batch in micro_batches:
+            rollouts += policy_samples(batch, self.trainer.args, len(micro_batches))
+        if not (options.beta or options.entropy_coef):  # Without an advantage, the loss is 0.
+            rollouts = [sample for sample in rollouts if sample.has_advantage]
+        references = self.supervision.samples(micro_batches) if supervised else []
+        mine: list[TrainingSample] = [*rollouts, *references]
+        report = _RankReport(
+            sizes=[sample.size for sample in mine],
+            rows=sum(len(batch["advantages"]) for batch in micro_batches),
+            rows_in_loss=len(rollouts),
+            largest_padded=max(batches.model_inputs(batch)[0].numel() for batch in micro_batches),
+        )
+        reports: list[_RankReport] = gather_object([report])
+
+        sizes = [size for each in reports for size in each.sizes]
+        budget = self._budget(max(each.largest_padded for each in reports))
+        passes = schedule(sizes, budget, self.accelerator.num_processes)
+        first = sum(len(each.sizes) for each in reports[: self.accelerator.process_index])
+        return _StepPlan(
+            self._own_passes(passes, dict(enumerate(mine, start=first))),
+            tokens=sum(tokens([sizes[i] for i in each]) for own in passes for each in own),
+            skipped_rows=1 - sum(r.rows_in_loss for r in reports) / sum(r.rows for r in reports),
+        )
+
+    def _own_passes(
+        self, passes: list[list[Indices]], held: dict[int, TrainingSample]
+    ) -> list[list[TrainingSample]]:
+        """Send each sample that this rank holds to the rank that passes it, and to no other."""
+        rank = self.accelerator.process_index
+        if len(passes) > 1:
             outgoing = [[(i, held[i]) for each in own for i in each if i in held] for own in passes]
             outgoing[rank] = []
-            held.update(exchange(outgoing, self.accelerator.device))
-        total = sum(tokens([sizes[i] for i in each]) for own in passes for each in own)
-        return _StepPlan([[held[i] for i in each] for each in passes[rank]], total)
+            held = held | dict(exchange(outgoing, self.accelerator.device))
+        return [[held[i] for i in each] for each in passes[rank]]
 
     def _budget(self, padded_tokens: int) -> int:
         """Never more than TRL's own pass would hold. A model that cannot pack takes one rollout."""
