@@ -61,6 +61,7 @@ class Credit:
             "solution": next(iter(rollout.solutions), None),
             "prompt_ids": list(rollout.prompt_ids),
             "completion_ids": list(rollout.completion_ids),
+            "spans": [list(span) for span in self.trace.spans],
             "boundaries": self.boundaries,
             "segments": self.segments,
             "tail": "".join(self.trace.pieces[self.trace.thinking :]),

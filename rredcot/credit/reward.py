@@ -36,7 +36,7 @@ class Probability:
 def final_answer_queries(trace: Trace, chat: Chat) -> list[Query]:
     """R_T, which the probability reward and the reference estimator both read."""
     answers = filter(None, trace.rollout.answers)
-    return [Query(trace.thinking, answer_probe(chat, each, trace.in_tags)) for each in answers]
+    return [trace.queries(answer_probe(chat, each, trace.in_tags))[-1] for each in answers]
 
 
 def final_answer_logps(trace: ScoredTrace, chat: Chat) -> np.ndarray | None:

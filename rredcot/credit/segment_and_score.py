@@ -78,17 +78,25 @@ def segment_and_score(
 
 
 def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> SegmentedTrace:
-    """Cut the thinking. `entropy` has a number for each of its tokens."""
-    n, own = trace.thinking, trace.own
+    """Cut the thinking where each turn begins, and where `segmenter` cuts within a turn.
+
+    A call of a tool stays whole, and in one segment with the reply that it called for. `entropy`
+    has a number for each token of the thinking.
+    """
+    n = trace.thinking
     cuts = list(map(int, segmenter.boundaries(trace.pieces[:n], entropy)))
     if cuts != sorted({0, n, *cuts}) or (cuts[0], cuts[-1]) != (0, n):
         raise RredcotError(
             f"{type(segmenter).__name__} gave the boundaries {cuts!r:.80}. They must rise "
             f"from 0 to the number of tokens, here {n}."
         )
-    # What the model did not write joins the segment that called for it.
-    first_own = int(own.argmax())
-    return trace.cut_at([0, *(cut for cut in cuts[1:-1] if cut > first_own and own[cut]), n])
+    may_cut = trace.own
+    for span in trace.spans:
+        if span.kind == "action":
+            may_cut[span.start + 1 : span.end] = False
+    may_cut[: trace.turns[0].start + 1] = False  # The first segment must have a token of the model.
+    candidates = {*cuts, *(turn.start for turn in trace.turns)}
+    return trace.cut_at([0, *sorted(cut for cut in candidates if cut < n and may_cut[cut]), n])
 
 
 def tokens_needed(
@@ -137,7 +145,7 @@ class _Planner:
     def _why_unscorable(self, trace: Trace) -> str | None:
         if not self.method.redistributes:
             return "no_estimator"
-        if self.estimator.needs_answer and not trace.rollout.answer:
+        if not self.estimator.has_reference(trace.rollout):
             return "no_reference"
         return None if trace.own.any() else "no_thinking"
 

@@ -89,6 +89,14 @@ class Fixed(Segmenter):
         return [*range(0, n, stride), n]
 
 
+@settings
+class ByTurn(Segmenter):
+    """A segment for each turn. Every segmenter is cut at the turns, so this one adds no cut."""
+
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        return [0, len(pieces)]
+
+
 def merge_lightest(boundaries: list[int], weights: np.ndarray, limit: int) -> list[int]:
     """Merge the adjacent pair of least summed weight, leftmost on ties, down to `limit` segments.
 

@@ -1,5 +1,6 @@
 """Which tokens of a completion are thinking, action, observation and answer."""
 
+import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, groupby
@@ -9,6 +10,11 @@ from rredcot.credit.rollout import Rollout, Span, SpanKind
 from rredcot.errors import RredcotError
 from rredcot.models.thinking import KNOWN, Tags, last_close
 
+# How the chat templates of Qwen, Mistral, Llama, DeepSeek and gpt-oss begin a call of a tool.
+_CALL = re.compile(
+    r"<tool_call>|\[TOOL_CALLS\]|<\|python_tag\|>|<\uff5ctool▁calls▁begin\uff5c>|<\|channel\|>commentary"
+)
+
 
 def find_spans(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple[tuple[Span, ...], int]:
     """Return the rollout's spans, and how many of its `pieces` come before the answer."""
@@ -17,6 +23,20 @@ def find_spans(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple[tup
     spans = _given_spans(rollout) if rollout.spans else _spans_by_tags(rollout, pieces, tags)
     answer_starts = [span.start for span in spans if span.kind == "answer"]
     return spans, min([*answer_starts, len(pieces)])
+
+
+def find_turns(spans: Sequence[Span]) -> list[range]:
+    """Return the tokens of each of the model's turns. There is at least one.
+
+    >>> find_turns([Span("thinking", 0, 2), Span("observation", 2, 5), Span("answer", 5, 6)])
+    [range(0, 2), range(5, 6)]
+    """
+    turns = []
+    for is_observation, run in groupby(spans, key=lambda span: span.kind == "observation"):
+        parts = list(run)
+        if not is_observation:
+            turns.append(range(parts[0].start, parts[-1].end))
+    return turns or [range(0)]
 
 
 def thinking_length(pieces: Sequence[str], tags: Tags = KNOWN[0]) -> int:
@@ -63,7 +83,12 @@ def _spans_by_tags(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple
             continue
         turn = pieces[run.start : run.end]
         rest: SpanKind = "answer" if i == last_turn else "action"
-        length = thinking_length(turn, tags) if i == last_turn else _before_action(turn, tags)
+        if i != last_turn:
+            length = _before_action(turn, tags)
+        elif rollout.mask is None:
+            length = thinking_length(turn, tags)
+        else:  # The last turn may end in a call that got no reply.
+            length = min(thinking_length(turn, tags), _before_action(turn, tags))
         middle = run.start + length
         spans += [Span("thinking", run.start, middle), Span(rest, middle, run.end)]
     return tuple(span for span in spans if span.start < span.end)
@@ -82,8 +107,12 @@ def _runs(rollout: Rollout) -> list[Span]:
 
 
 def _before_action(turn: Sequence[str], tags: Tags) -> int:
-    closing = last_close("".join(turn), tags)
-    return tokens_at(turn, [closing.start])[0] if closing else 0
+    """Count a turn's tokens before the end of its thinking, or else before its call of a tool."""
+    text = "".join(turn)
+    closing, call = last_close(text, tags), _CALL.search(text)
+    if closing:
+        return tokens_at(turn, [closing.start])[0]
+    return tokens_at(turn, [call.start()])[0] if call else len(turn)
 
 
 def _given_spans(rollout: Rollout) -> tuple[Span, ...]:

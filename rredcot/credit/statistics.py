@@ -34,6 +34,7 @@ _COMBINE: dict[str, Callable[[list[float]], float]] = {
     "reversed_rewarded": fmean,
     "reversed_punished": fmean,
     "first_segment_share": fmean,
+    "coverage": fmean,
 }
 
 
@@ -75,6 +76,7 @@ def _summarise(credit: Credit) -> _RolloutSummary:
         numbers["sigma_max"], numbers["sigma_min"] = credit.sigma.max(), credit.sigma.min()
         numbers["sigma_sum"], numbers["max_token_weight"] = credit.sigma.sum(), weights.max()
         numbers["nonuniformity"] = np.abs(credit.sigma - credit.share).sum()
+        numbers["coverage"] = credit.trace.own.sum() / credit.trace.loss_mask.sum()
         if credit.advantage:
             kind = "rewarded" if credit.advantage > 0 else "punished"
             numbers["reversed"] = numbers[f"reversed_{kind}"] = credit.is_reversed

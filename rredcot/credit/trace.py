@@ -12,13 +12,15 @@ import numpy as np
 
 from rredcot.credit.rollout import Rollout, Span
 from rredcot.credit.scoring.probes import Probe, Query
-from rredcot.credit.spans import find_spans
+from rredcot.credit.spans import find_spans, find_turns
 from rredcot.credit.spans import tokens_at as tokens_at  # Users' estimators import it from here.
 from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import Tags, standard
+
+_TAG_REACH = 64  # Tokens that a think tag and the white space around it may take.
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Trace:
         thinking: How many tokens come before the answer. Only these are cut into segments, and
             with tools they include the earlier turns' actions and observations.
         prefilled: Whether the prompt ends in `<think>`.
+        open_tag_ids: The tokens of that tag.
     """
 
     rollout: Rollout
@@ -38,13 +41,14 @@ class Trace:
     thinking: int
     prefilled: bool
     tags: Tags
+    open_tag_ids: tuple[int, ...] = ()
 
     @staticmethod
     def read(rollout: Rollout, chat: Chat) -> "Trace":
         pieces = chat.pieces(chat.without_eos(rollout.completion_ids))
         spans, thinking = find_spans(rollout, pieces, chat.tags)
         prefilled = chat.opens_thinking(rollout.prompt_ids)
-        return Trace(rollout, pieces, spans, thinking, prefilled, chat.tags)
+        return Trace(rollout, pieces, spans, thinking, prefilled, chat.tags, chat.open_tag_ids)
 
     def cut_at(self, boundaries: Sequence[int]) -> "SegmentedTrace":
         return SegmentedTrace(**self._as_read(), cuts=tuple(boundaries[1:-1]))
@@ -98,14 +102,25 @@ class Trace:
         return self.loss_mask[: self.thinking]
 
     @property
+    def turns(self) -> list[range]:
+        """The tokens of each of the model's turns."""
+        return find_turns(self.spans)
+
+    @property
     def reply(self) -> str:
-        """The completion as verifiers read it."""
-        return standard("".join(self.pieces), self.tags)
+        """The model's last turn, as verifiers read it. An environment's text is no answer."""
+        last = self.turns[-1]
+        return standard("".join(self.pieces[last.start : last.stop]), self.tags)
+
+    @property
+    def reply_is_prefilled(self) -> bool:
+        """Whether `reply` begins inside a `<think>` that the chat template opened."""
+        return self._is_prefilled(self.turns[-1])
 
     @property
     def in_tags(self) -> bool:
         """Whether an early exit has a `<think>` to close."""
-        return self.prefilled or "".join(self.pieces[:64]).lstrip().startswith(self.tags.open)
+        return any(self._is_prefilled(turn) or self._opens_tag(turn) for turn in self.turns)
 
     def is_correct(
         self,
@@ -119,7 +134,7 @@ class Trace:
         verdict = (verifier or Grader(timeout)).grade_any(
             self.reply,
             self.rollout.answers,
-            thinking_open=self.prefilled or thinking_open,
+            thinking_open=self.reply_is_prefilled or thinking_open,
             extraction=extraction,
         )
         return verdict.correct
@@ -129,9 +144,37 @@ class Trace:
         return np.add.reduceat(values, self.boundaries[:-1])
 
     def queries(self, probe: Probe, opening: tuple[int, ...] = ()) -> list[Query]:
-        """Return `probe` at each boundary. At the first, `opening` stands for the thinking."""
-        first = Probe(opening + probe.cue_ids, probe.target_ids)
-        return [Query(exit, probe if exit else first) for exit in self.boundaries]
+        """Return `probe` at each boundary, with its lead-in before the cue."""
+        return [
+            Query(exit, Probe(lead_in + probe.cue_ids, probe.target_ids))
+            for exit, lead_in in zip(self.boundaries, self.lead_ins(opening), strict=True)
+        ]
+
+    def lead_ins(self, opening: tuple[int, ...] = ()) -> list[tuple[int, ...]]:
+        """Return what goes between each boundary and a probe's cue.
+
+        Where a turn has only just begun, `opening` stands for its thinking. In a conversation whose
+        cue closes `<think>`, a turn that has not opened that tag does so first.
+        """
+        turns, lead_ins = self.turns, []
+        needs_tag = len(turns) > 1 and self.in_tags
+        for exit in self.boundaries:
+            turn = next((each for each in reversed(turns) if each.start <= exit), turns[0])
+            has_begun = exit > turn.start
+            is_open = self._is_prefilled(turn) or (has_begun and self._opens_tag(turn))
+            tag = self.open_tag_ids if needs_tag and not is_open else ()
+            lead_ins.append(tag if has_begun else tag + opening)
+        return lead_ins
+
+    def _is_prefilled(self, turn: range) -> bool:
+        if turn.start == 0:
+            return self.prefilled
+        before = self.pieces[max(turn.start - _TAG_REACH, 0) : turn.start]
+        return "".join(before).rstrip().endswith(self.tags.open)
+
+    def _opens_tag(self, turn: range) -> bool:
+        first = self.pieces[turn.start : min(turn.start + _TAG_REACH, turn.stop)]
+        return "".join(first).lstrip().startswith(self.tags.open)
 
     def _as_read(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(Trace)}
@@ -141,7 +184,7 @@ class Trace:
 class SegmentedTrace(Trace):
     """A trace whose segments are final. `cuts` are the boundaries between them."""
 
-    cuts: tuple[int, ...]
+    cuts: tuple[int, ...] = ()
 
     @property
     def boundaries(self) -> list[int]:

@@ -145,13 +145,13 @@ def _replies(
 ) -> list[str]:
     """Return each completion as text, with the `<think>` that its prompt prefilled put back.
 
-    `whole` are the trainer's own readings, for a model with other tags, which TRL's may have lost.
+    `whole` are the trainer's own readings: the model's last turn, with tags that TRL may have lost.
     """
     opened = [False] * len(completions) if thinking_open is None else thinking_open
     replies = []
     for i, (completion, prefilled) in enumerate(zip(completions, opened, strict=True)):
         text = completion if isinstance(completion, str) else _message_text(completion)
-        text = standard((whole[i] if whole else None) or text)
+        text = standard(text if whole is None or whole[i] is None else str(whole[i]))
         repeated = text.lstrip().startswith(THINK_OPEN)
         replies.append(THINK_OPEN + text if prefilled and not repeated else text)
     return replies

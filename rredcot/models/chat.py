@@ -64,6 +64,10 @@ class Chat:
         turns = Prompt(system=self.prompt.system, user="{problem}" + self.prompt.user).turns("?")
         return self.opens_thinking(self._ids(self._fitted(turns)))
 
+    @cached_property
+    def open_tag_ids(self) -> tuple[int, ...]:
+        return tuple(self.encode(self.tags.open))
+
     def opens_thinking(self, prompt_ids: Sequence[int]) -> bool:
         return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(self.tags.open)
 

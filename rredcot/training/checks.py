@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rredcot.credit.estimators.own_answer import OwnAnswer
 from rredcot.credit.method import Method
 from rredcot.credit.reward import Probability
+from rredcot.credit.rollout import Rollout
 from rredcot.errors import RredcotError, did_you_mean
 
 if TYPE_CHECKING:
@@ -35,8 +36,11 @@ def check_arguments(
     if not method.redistributes:
         return
     for name in "tools", "environment_factory":
-        if kwargs.get(name):
-            raise RredcotError(f"Credit is defined for one turn. Remove `{name}`, {_PLAIN}.")
+        if kwargs.get(name) and method.estimator.generates:
+            raise RredcotError(
+                f"The {type(method.estimator).__name__} estimator samples continuations, which "
+                f"could call no tool. Remove `{name}`, or use another estimator."
+            )
     if args is None:
         return
     by_sequence = args.importance_sampling_level == "sequence"
@@ -48,10 +52,16 @@ def check_arguments(
 
 
 def needed_columns(
-    method: Method, columns: dict[str, str], has_probability_reward: bool, supervised: bool
+    method: Method,
+    columns: dict[str, str],
+    dataset: "Dataset | None",
+    has_probability_reward: bool,
+    supervised: bool,
 ) -> dict[str, str]:
     """Of the column for each role, return those that must exist. One that was named always must."""
-    estimator_needs_answer = method.redistributes and method.estimator.needs_answer
+    has_solutions = columns["solution"] in (getattr(dataset, "column_names", None) or ())
+    unanswered = Rollout((), (), answer="", solutions=("?",) if has_solutions else ())
+    estimator_needs_answer = method.redistributes and not method.estimator.has_reference(unanswered)
     needs = {
         "answer": estimator_needs_answer or has_probability_reward or supervised,
         "solution": supervised,
@@ -105,10 +115,13 @@ def check_sharding(method: Method, sharded: bool) -> None:
         )
 
 
-def warn_of_no_solutions(method: Method, dataset: "Dataset | None", column: str) -> None:
+def warn_of_missing_references(
+    method: Method, dataset: "Dataset | None", columns: Mapping[str, str]
+) -> None:
     names = getattr(dataset, "column_names", None)
-    if method.estimator.needs_answer and names and column not in names:
-        log.warning("There is no column '%s', so credit goes by the answer.", column)
+    for role, other in ("solution", "answer"), ("answer", "solution"):
+        if method.estimator.needs_answer and names and columns[role] not in names:
+            log.warning("There is no column '%s', so credit goes by the %s.", columns[role], other)
 
 
 def warn_of_dropout(model: "PreTrainedModel", args: "GRPOConfig") -> None:

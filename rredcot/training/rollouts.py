@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from rredcot.credit.rollout import Rollout
+from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.references import as_answer, as_texts
+from rredcot.models.chat import Chat
+from rredcot.models.thinking import Tags
 from rredcot.training import batches
 from rredcot.training.batches import Batch
 
@@ -50,6 +53,18 @@ class RolloutReader:
             if self.required:
                 raise
             return rollout
+
+
+def reply_columns(sampled: Sampled, chat: Chat) -> Example:
+    """Tell a reward how to read a completion, where TRL's text of it would mislead.
+
+    That text may have lost unusual think tags, and may hold an environment's replies.
+    """
+    if sampled.mask is None and chat.tags == Tags():
+        return {"thinking_open": chat.opens_thinking(sampled.prompt_ids)}
+    rollout = Rollout(sampled.prompt_ids, sampled.completion_ids, "", mask=sampled.mask)
+    trace = Trace.read(rollout, chat)
+    return {"thinking_open": trace.reply_is_prefilled, "whole_reply": trace.reply}
 
 
 def sampled_in(batch: Batch, pad_token_id: int) -> list[Sampled]:

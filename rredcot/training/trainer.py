@@ -35,14 +35,13 @@ from rredcot.grading.rewards import VerifiedReward, verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
 from rredcot.models.chat import Chat, Cues
-from rredcot.models.thinking import Tags
 from rredcot.rollout.engine import Sampling
 from rredcot.training import batches, carryover, checks
 from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.order import resumable_sampler
 from rredcot.training.rewards import BatchRewards, batch_rewards, checking_reward_functions
-from rredcot.training.rollouts import Example, RolloutReader, Sampled, sampled_in
+from rredcot.training.rollouts import Example, RolloutReader, Sampled, reply_columns, sampled_in
 from rredcot.training.supervision import Supervision, reference_ids
 from rredcot.training.token_trainer import TokenAdvantageTrainer
 
@@ -95,7 +94,11 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         self._has_probability_reward = any(isinstance(each, Probability) for each in rewards)
         columns = {"answer": answer_column, "solution": solution_column}
         required = checks.needed_columns(
-            self.method, columns, self._has_probability_reward, bool(supervised_weight)
+            self.method,
+            columns,
+            train_dataset,
+            self._has_probability_reward,
+            bool(supervised_weight),
         )
         self._reader = RolloutReader(answer_column, solution_column, required)
         # TRL's next two arguments, whether they were given by position or by name.
@@ -103,7 +106,7 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
         checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
-        checks.warn_of_no_solutions(self.method, train_dataset, solution_column)
+        checks.warn_of_missing_references(self.method, train_dataset, columns)
 
         # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
         has_tokenizer = isinstance(given.get("processing_class"), PreTrainedTokenizerBase)
@@ -188,12 +191,7 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
             each._replace(completion_ids=ids)
             for each, ids in zip(self._sampled, completion_ids, strict=True)
         ]
-        columns: list[Example] = []
-        for each in sampled:
-            column: Example = {"thinking_open": self.chat.opens_thinking(each.prompt_ids)}
-            if self.chat.tags != Tags():  # TRL's text may have lost such tags.
-                column["whole_reply"] = None if each.mask else self.chat.reply(each.completion_ids)
-            columns.append(column)
+        columns = [reply_columns(each, self.chat) for each in sampled]
         if self._has_probability_reward:  # That is R_T, so all is scored now, in one prefill.
             traces, tools = self._read(examples, sampled), self._tools()
             traces = meet_groups(traces, [0.0] * len(traces), self.method, tools)

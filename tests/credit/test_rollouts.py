@@ -104,12 +104,15 @@ def spans_of(*parts, **fields):
 
 
 def test_a_conversation_is_thinking_action_observation_and_answer():
-    trace, spans = spans_of("a</think>add(2, 3)", "</think>\\boxed{5}", "look()", "5", "b</think>5")
+    trace, spans = spans_of(
+        "a</think>add(2, 3)", "</think>\\boxed{5}", "So<tool_call>", "5", "b</think>5"
+    )
     assert spans == [
         ("thinking", "a"),
         ("action", "</think>add(2, 3)"),
         ("observation", "</think>\\boxed{5}"),
-        ("action", "look()"),
+        ("thinking", "So"),
+        ("action", "<tool_call>"),
         ("observation", "5"),
         ("thinking", "b"),
         ("answer", "</think>5"),

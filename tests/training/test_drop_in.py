@@ -11,6 +11,7 @@ from trl import GRPOConfig, GRPOTrainer
 
 from rredcot import Method, Rollout, RredcotError, RREDCoTTrainer, redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator
+from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.segmenters import Segmenter
 from rredcot.credit.sigma import Additive, Rule
@@ -71,7 +72,7 @@ PICTURED = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "te
         ({"dataset": BARE.to_iterable_dataset().map(dict)}, "no column 'answer'"),
         ({"eval_dataset": {"held_out": BARE}}, "no column 'answer'"),
         ({"solution_column": "solutoin"}, "Did you mean 'solution'"),
-        ({"tools": [len]}, "Remove `tools`"),
+        ({"tools": [len], "method": Method(estimator=MonteCarlo())}, "Remove `tools`"),
         ({"dataset": Dataset.from_list([{"prompt": PICTURED, "answer": "5"}] * 3)}, "images"),
         ({"reward": lambda gold, **_: gold}, "wants `gold`"),
         ({"reward": lambda **_: [1.0]}, "for 12 completions"),

@@ -85,6 +85,10 @@ class Estimator(Stateful):
         """Narrow `wants_peers` to some rollouts, which spares grading and sending the others."""
         return self.wants_peers
 
+    def has_reference(self, rollout: Rollout) -> bool:
+        """A rollout without one gets uniform credit, and is counted."""
+        return bool(rollout.answer) or not self.needs_answer
+
     def check(self) -> None:
         """Raise for what is missing, before any model loads."""
 

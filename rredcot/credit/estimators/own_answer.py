@@ -6,7 +6,13 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.targets import answer_probe, describe, log_value, rounding
+from rredcot.credit.estimators.targets import (
+    answer_probe,
+    describe,
+    describe_lead_ins,
+    log_value,
+    rounding,
+)
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.grading.extract import extract_answer
@@ -33,11 +39,12 @@ class OwnAnswer(Estimator):
         logps = trace.token_logps(probe)
         r = log_value(logps, self.answer_mean)
         values = {"answer": r if self.space == "log" else np.exp(r)}
-        found = Estimate.from_values(values, probes={"answer": describe(probe, logps)})
+        probes = {"answer": describe(probe, logps)}
+        found = Estimate.from_values(values, probes=probes, **describe_lead_ins(trace))
         noise = rounding(probe, trace.rounding, self.answer_mean) if self.space == "log" else 0.0
         return replace(found, noise=noise)
 
 
 def _probe(trace: Trace, chat: Chat) -> Probe | None:
-    answer = extract_answer(trace.reply, thinking_open=trace.prefilled)
+    answer = extract_answer(trace.reply, thinking_open=trace.reply_is_prefilled)
     return answer_probe(chat, answer, trace.in_tags) if answer else None

@@ -11,6 +11,7 @@ from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.targets import (
     answer_probe,
     describe,
+    describe_lead_ins,
     log_value,
     rounding,
     solution_probe,
@@ -39,8 +40,9 @@ class Reference(Estimator):
     dataset's have utility 1, and the group's other correct rollouts have `peer_utility`.
     `joint` scores each solution with the answer after it: p(u*|s)·p(y*|s,u*).
     The `relative` space is probability as a share of the trace's highest, which cannot underflow.
-    R_0 and v_0 are taken after `opening`, words that say nothing. Without them they are taken in
-    an empty turn, where a reference is likelier than after any text, and segment 1 gets the blame.
+    At a turn's start, values are taken after `opening`, words that say nothing. Without them they
+    are taken in an empty turn, where a reference is likelier than after any text, and the turn's
+    first segment gets the blame.
     """
 
     answer_weight: NonNegative = 1.0
@@ -66,6 +68,10 @@ class Reference(Estimator):
     def wants_peers(self) -> bool:
         return self.peer_utility > 0
 
+    def has_reference(self, rollout: Rollout) -> bool:
+        """A row with a solution and no answer, as for code, goes by v_t alone."""
+        return super().has_reference(rollout) or bool(rollout.solutions and self.solution_weight)
+
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
         answers, solutions = self._probes(trace, chat)
         probes = [solution.probe for solution in solutions] + answers
@@ -89,6 +95,7 @@ class Reference(Estimator):
         estimate = Estimate.from_values(
             values,
             probes=self._describe(answers, answer_logps, solutions, solution_logps, opening),
+            **describe_lead_ins(trace, opening),
             no_solution=bool(self.solution_weight and not solutions),
         )
         return replace(estimate, noise=self._noise(answers, solutions, trace.rounding))
@@ -114,19 +121,20 @@ class Reference(Estimator):
         return np.exp(log_values - (log_values.max() if self.space == "relative" else 0))
 
     def _probes(self, trace: Trace, chat: Chat) -> tuple[list[Probe], list[_Solution]]:
-        texts = dict.fromkeys(trace.rollout.answers)
+        texts = dict.fromkeys(filter(None, trace.rollout.answers))
         answers = [answer_probe(chat, text, trace.in_tags) for text in texts]
-        solutions = self._solutions(trace.rollout, chat, answers[0]) if self.solution_weight else []
+        ending = answers[0] if answers and self.joint else Probe((), ())
+        solutions = self._solutions(trace.rollout, chat, ending) if self.solution_weight else []
         if solutions and not self.answer_weight:
             return [], solutions
         return answers, solutions
 
-    def _solutions(self, rollout: Rollout, chat: Chat, answer: Probe) -> list[_Solution]:
+    def _solutions(self, rollout: Rollout, chat: Chat, ending: Probe) -> list[_Solution]:
+        """`ending` follows each solution in the joint form, and is otherwise empty."""
         found = [(solution_probe(chat, text), 1.0) for text in rollout.solutions]
         if self.wants_peers:
             cue = tuple(chat.encode(chat.cues.solution))
             found += [(Probe(cue, ids), self.peer_utility) for ids in rollout.peers]
-        ending = answer if self.joint else Probe((), ())
         solutions = []
         for probe, utility in found[: self.max_solutions]:
             target = probe.target_ids[: self.max_solution_tokens]

@@ -67,7 +67,7 @@ class Subgoals(Estimator):
         solutions = self._solutions(trace, tools.chat)
         problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
         references = [] if self.withheld else [*solutions, *rollout.answers]
-        reached, strayed = _new_numbers(pieces, problem, references)
+        reached, strayed = _new_numbers(pieces, trace.own, problem, references)
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         weight = _turning(reached, strayed, self.focus if solutions else 0)
@@ -88,16 +88,21 @@ class Subgoals(Estimator):
         return [chat.decode(min(rollout.peers, key=len))] if rollout.peers else []
 
 
-def _new_numbers(pieces: Sequence[str], problem: str, references: Sequence[str]) -> np.ndarray:
-    """Mark the first mention of each number that the problem lacks: (reached, strayed)."""
+def _new_numbers(
+    pieces: Sequence[str], own: np.ndarray, problem: str, references: Sequence[str]
+) -> np.ndarray:
+    """Mark the model's first mention of each number that it was not given: (reached, strayed).
+
+    It was given those of the problem, and those in an environment's replies.
+    """
     subgoals = {value for text in references for _, value in numbers(text)}
     seen = {value for _, value in numbers(problem)}
     found = list(numbers("".join(pieces)))
     marks = np.zeros((2, len(pieces)))
     for token, (_, value) in zip(tokens_at(pieces, [at for at, _ in found]), found, strict=True):
-        if value not in seen:
+        if own[token] and value not in seen:
             marks[0 if value in subgoals else 1, token] = 1
-            seen.add(value)
+        seen.add(value)
     return marks
 
 

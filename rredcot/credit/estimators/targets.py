@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from rredcot.credit.scoring.probes import Probe
+from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
 
 
@@ -37,3 +38,10 @@ def describe(probe: Probe, token_logps: np.ndarray, opening: Sequence[int] = ())
     found = {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids)}
     opened = {"opening_ids": list(opening)} if opening else {}
     return found | opened | {"logp": log_value(token_logps, mean=False).tolist()}
+
+
+def describe_lead_ins(trace: Trace, opening: tuple[int, ...] = ()) -> dict[str, list]:
+    """In a conversation, checking a probe by hand also takes each boundary's lead-in."""
+    if len(trace.turns) == 1:
+        return {}
+    return {"lead_in_ids": [list(ids) for ids in trace.lead_ins(opening)]}
