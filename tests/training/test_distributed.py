@@ -25,6 +25,10 @@ def test_two_processes_give_the_update_of_one(results, case, tmp_path):
     assert_same(results[case], update(tmp_path, case, ranks=1).gradients[0])
 
 
+def test_rollouts_that_change_ranks_give_the_gradient_of_stock_trl_on_two(results):
+    assert_same(results["packed"], results["stock"])
+
+
 def test_ranks_share_out_the_requests_of_all(results, tmp_path):
     engine = update(tmp_path, "an idle rank", ranks=1).engine
     assert results["samples"] == dict(engine.stream(REQUESTS, Sampling()))

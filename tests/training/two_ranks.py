@@ -7,8 +7,10 @@ import torch
 import torch.distributed as dist
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
+from trl import GRPOTrainer
 
 from rredcot import Method
+from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.rollout.engine import Request, Sampling
@@ -21,7 +23,10 @@ CASES = {
     "unequal probes": ({"rollouts": dict([FIRST, SECOND])}, {}),
     "an idle rank": ({"rollouts": dict([SECOND, EQUAL])}, {"loss_type": "dapo"}),
     "a split group": ({"method": Method(estimator=Reference(peer_utility=1))}, {}),
+    "a supervised term": ({"supervised_weight": 0.5}, {"loss_type": "dr_grpo"}),
 }
+# Their normalisers are each micro-batch's own, and must go with a rollout to another rank.
+BY_MICRO_BATCH = {"loss_type": "bnpo", "entropy_coef": 0.1, "per_device_train_batch_size": 3}
 REQUESTS = [Request([5, 6 + i], 4, seed=i) for i in range(5)]
 
 
@@ -59,6 +64,10 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     trainers = {case: update(folder, case, ranks=2) for case in CASES}
     results = {case: trainer.gradients[0] for case, trainer in trainers.items()}
+    args = BY_MICRO_BATCH | {"gradient_accumulation_steps": 2}
+    results["stock"] = trained(folder, GRPOTrainer, args=args).gradients[0]
+    plain = Method(estimator=NoEstimator(), token_budget=40)
+    results["packed"] = trained(folder, method=plain, args=args).gradients[0]
     trainer = trainers["an idle rank"]
     assert trainer.accelerator.num_processes == 2
     mine = REQUESTS[:1] if dist.get_rank() else REQUESTS
