@@ -156,8 +156,10 @@ class Trace:
         Where a turn has only just begun, `opening` stands for its thinking. In a conversation whose
         cue closes `<think>`, a turn that has not opened that tag does so first.
         """
-        turns, lead_ins = self.turns, []
-        needs_tag = len(turns) > 1 and self.in_tags
+        turns = self.turns
+        if len(turns) == 1:
+            return [() if exit else opening for exit in self.boundaries]
+        lead_ins, needs_tag = [], self.in_tags
         for exit in self.boundaries:
             turn = next((each for each in reversed(turns) if each.start <= exit), turns[0])
             has_begun = exit > turn.start
