@@ -9,6 +9,7 @@ defaults:
   - objective: grpo
   - verifier: strict
   - reward: verifier
+  - environment: none
   - rollout: transformers
   - eval: auto
   - judge: none
@@ -25,6 +26,7 @@ checkpoints_of: null # For task=eval: a run's folder, all of whose checkpoints a
 prompts_per_step: null # On any number of GPUs. It sets the accumulation, and may lower the micro-batch.
 max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
 needs_answers: null # Whether rows with no answer are dropped. null keeps them for your own reward, if most are such.
+tool_timeout: 30 # Seconds for one call of an environment's tool; null is no limit.
 
 scorer:
   token_budget: 4096 # Tokens in one forward call, of the update too. It changes memory and speed, not results.

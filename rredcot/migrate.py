@@ -24,6 +24,7 @@ def migrate(config: dict[str, Any]) -> dict[str, Any]:
     9.0
     """
     config = deepcopy(config)
+    config.setdefault("tool_timeout", 30)
     verifier = config.setdefault("verifier", {})
     if "_target_" not in verifier:
         verifier.update(_STRICT | verifier)

@@ -48,6 +48,8 @@ ATTRIBUTES = [
 SOURCES = [
     (GRPOTrainer, "self._last_loaded_step"),
     (GRPOTrainer, "self._buffered_inputs["),
+    (GRPOTrainer, "self._sync_tool_dicts = []"),
+    (GRPOTrainer, "self._async_tool_dicts = []"),
     *(
         (chunked_logprob, f"def {name}(")
         for name in ("_forward_tile", "_backward_tile", "_addmm_fp32")
@@ -141,7 +143,7 @@ def test_private_names_are_few_and_stand_in_internals_or_are_overridden_by_a_tra
         allowed = METHODS.keys() if path.parent.name == "training" else set()
         assert private_names(path, ours) <= allowed, path
         assert "unittest.mock" not in path.read_text(encoding="utf-8"), path
-    assert len(used) <= 31, sorted(used)
+    assert len(used) <= 33, sorted(used)
 
 
 def test_no_method_of_a_trainer_is_replaced(cli, small, monkeypatch):

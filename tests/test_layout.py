@@ -20,6 +20,7 @@ LAYERS = [
         "demo",
         "grading",
         "rollout",
+        "environments",
         "credit",
     ),
     *(
@@ -40,7 +41,7 @@ LAYERS = [
 HOMES = {
     "hydra": {"run", "config", "compare"},
     "omegaconf": {"run"},
-    "trl": {"internals", "training", "planning"},
+    "trl": {"internals", "environments", "training", "planning"},
 }
 
 

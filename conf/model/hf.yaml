@@ -9,6 +9,7 @@ attention: sdpa # Or flash_attention_2, eager, …
 trust_remote_code: false # Whether the model's own Python code may run.
 chat_template: null # A Jinja file, or its text, to use in place of the tokenizer's template.
 template_kwargs: {} # For the template, such as {enable_thinking: false}.
+response_template: null # How transformers is to read calls of tools, if TRL does not know the template.
 prompt:
   system: null # A system message.
   # Any column of the row can be named, as in {choices}.

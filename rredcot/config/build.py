@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from rredcot.environments.environment import Environment
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.grading.rewards import Sum
 from rredcot.grading.verifier import BaseVerifier
@@ -49,6 +50,41 @@ def build_reward(node: Any, key: str, verifier: BaseVerifier) -> Any:
     if isinstance(reward, partial) and _returns_callable(reward.func):
         return construct(reward.func, reward.keywords, key)
     return reward
+
+
+def build_environment(node: Any, timeout: Any, max_rounds: Any) -> Environment | None:
+    """`_target_` names a function, a list of functions or a class, or is a list of such names."""
+    if node is None:
+        return None
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise RredcotError("environment.* is set, but environment=none. Add environment=custom.")
+    arguments = {key: build(value, f"environment.{key}") for key, value in node.items()}
+    named = arguments.pop("_target_")
+    found = [_find(str(name), "environment") for name in _as_list(named)]
+    targets = [target for each in found for target in _as_list(each)]
+    functions = tuple(target for target in targets if inspect.isroutine(target))
+    kinds = [target for target in targets if inspect.isclass(target)]
+    if len(functions) + len(kinds[:1]) != len(targets):
+        raise RredcotError(
+            f"environment._target_={named} is no environment. Name a function, a list of "
+            "functions, or one class whose methods are the tools."
+        )
+    if kinds:
+        _check_names(kinds[0], arguments, "environment")
+        try:
+            inspect.signature(kinds[0]).bind(**arguments)
+        except TypeError as error:
+            raise RredcotError(f"environment: {error}. Set it as environment.NAME=….") from None
+    elif arguments:
+        raise RredcotError(
+            f"environment.{next(iter(arguments))} is set, but a function gets its arguments from "
+            "the model. Remove the key, or make the tool a method of a class that takes it."
+        )
+    return Environment(functions, next(iter(kinds), None), arguments, timeout, max_rounds)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _takes_verifier(target: Any) -> bool:

@@ -12,12 +12,13 @@ _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
 _OVERRIDE = re.compile(r"~|[+\w][\w+./@]*=")
 _ONE_OF = {
     *("model", "dataset", "segmenter", "estimator", "sigma", "objective"),
-    *("verifier", "reward", "rollout"),
+    *("verifier", "reward", "environment", "rollout"),
 }
 _ON_TOP = ("+recipe=", "+arm=")
 _BY_PATH = {
     "model": "model=hf model.path",
     "dataset": "dataset=file dataset.path",
+    "environment": "environment=custom environment._target_",
     "eval": "eval=file eval.benchmarks.file.path",
 }
 _GROUP_HINTS = {name: f"+{name}=" for name in ("experiment", "recipe", "arm", "sweep")}

@@ -4,25 +4,27 @@ from collections.abc import Callable
 from dataclasses import field
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import Field
+from pydantic import Field, InstanceOf
 
 from rredcot.analysis.study import Study
-from rredcot.config.build import build, build_reward, construct
+from rredcot.config.build import build, build_environment, build_reward, construct
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.method import Method
 from rredcot.credit.segmenters import Segmenter
 from rredcot.credit.sigma import Rule
 from rredcot.data.rows import Source
+from rredcot.environments.environment import Environment
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.evaluation.judge import Judge
 from rredcot.grading.extract import Extraction
+from rredcot.grading.rewards import EnvironmentReward, Sum
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.migrate import migrate
 from rredcot.models.model import Model
 from rredcot.rollout.backends import Backend
 from rredcot.runs.loggers import Logger
-from rredcot.settings import Count, settings
+from rredcot.settings import Count, Positive, settings
 from rredcot.training.objective import Objective
 
 Task = Literal["train", "eval", "credit", "grade", "data", "analysis", "report", "plan"]
@@ -73,6 +75,7 @@ class Config:
     needs_answers: bool | None = None
     prompts_per_step: Count | None = None
     max_prompt_tokens: Count
+    tool_timeout: Positive | None = None
     model: Model
     dataset: Source
     segmenter: Segmenter
@@ -81,6 +84,7 @@ class Config:
     objective: Objective
     verifier: BaseVerifier
     reward: Callable[..., Any]
+    environment: InstanceOf[Environment] | None = None
     rollout: Backend
     eval: Evaluation | None
     judge: Judge | None
@@ -113,17 +117,37 @@ def check(raw: dict[str, Any]) -> Config:
     for group, choice in ("eval", "auto"), ("judge", "ensemble"):
         if raw[group] is not None and "_target_" not in raw[group]:
             raise RredcotError(f"{group}.* is set, but {group}=none. Add {group}={choice}.")
-    values = {key: build(value, key) for key, value in raw.items() if key not in ("eval", "reward")}
+    apart = "eval", "reward", "environment"
+    values = {key: build(value, key) for key, value in raw.items() if key not in apart}
     if not isinstance(values["verifier"], BaseVerifier):
         raise RredcotError(
             f"verifier._target_={raw['verifier']['_target_']} is no verifier. Name a subclass of "
             "rredcot.grading.verifier.BaseVerifier."
         )
-    values["reward"] = build_reward(raw["reward"], "reward", values["verifier"])
+    limits = raw["tool_timeout"], raw["trainer"].get("max_tool_calling_iterations")
+    values["environment"] = build_environment(raw.get("environment"), *limits)
+    reward = build_reward(raw["reward"], "reward", values["verifier"])
+    values["reward"] = _with_environments_reward(reward, values["environment"])
     values["eval"] = build(_with_benchmarks(raw, values["dataset"]), "eval")
     config: Config = construct(Config, values, "")
     config.method  # noqa: B018 (it checks the combination)
     return config
+
+
+def _with_environments_reward(reward: Any, environment: Environment | None) -> Any:
+    """As in TRL, an environment's `get_reward` counts with a weight of 1, unless it is listed."""
+    rewards = Sum.of(reward) if callable(reward) else None
+    is_listed = rewards and any(isinstance(part, EnvironmentReward) for part in rewards.parts)
+    is_given = environment is not None and environment.gives_reward
+    if is_listed and not is_given:
+        raise RredcotError(
+            "reward=environment needs an environment with a method `get_reward`. Add that method, "
+            "or choose another reward."
+        )
+    if not rewards or is_listed or not is_given:
+        return reward
+    parts = {f"part_{i}": part for i, part in enumerate([*rewards.parts, EnvironmentReward()])}
+    return Sum([*rewards.weights, 1.0], **parts)
 
 
 def _with_benchmarks(raw: dict[str, Any], dataset: Any) -> dict[str, Any] | None:

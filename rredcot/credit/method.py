@@ -9,7 +9,7 @@ from pydantic import Field
 
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.none import NoEstimator
-from rredcot.credit.estimators.reference import NEUTRAL_OPENING, Reference
+from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
@@ -19,6 +19,7 @@ from rredcot.credit.spread import per_token
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import ScoredTrace
 from rredcot.errors import RredcotError
+from rredcot.models.chat import NEUTRAL_OPENING
 from rredcot.settings import Count, settings
 
 

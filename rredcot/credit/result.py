@@ -53,6 +53,7 @@ class Credit:
     def record(self, **labels: object) -> dict[str, Any]:
         """Return a line of credit.jsonl, with `labels` such as `id` and `correct`."""
         rollout, estimate = self.trace.rollout, self.estimate
+        spans, pieces = self.trace.spans, self.trace.pieces
         return {
             "format_version": FORMAT_VERSION,
             **labels,
@@ -61,10 +62,11 @@ class Credit:
             "solution": next(iter(rollout.solutions), None),
             "prompt_ids": list(rollout.prompt_ids),
             "completion_ids": list(rollout.completion_ids),
-            "spans": [list(span) for span in self.trace.spans],
+            "spans": [list(span) for span in spans],
+            "span_chars": [len("".join(pieces[span.start : span.end])) for span in spans],
             "boundaries": self.boundaries,
             "segments": self.segments,
-            "tail": "".join(self.trace.pieces[self.trace.thinking :]),
+            "tail": "".join(pieces[self.trace.thinking :]),
             "probes": {},
             **estimate.details,
             "values": {name: values.tolist() for name, values in estimate.values.items()},

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.settings import settings
 
+CHAT_COLUMNS = "messages conversations conversation"
 # For each role, groups of usual names. The first group that a table has any of is used.
 _USUAL = {
     "id": ["id", "unique_id", "uuid", "uid", "problem_id", "question_id", "idx"],
@@ -13,7 +14,7 @@ _USUAL = {
         "problem question",
         *("problem_statement", "prompt", "query", "instruction", "input"),
         *("problem_text", "question_text", "question_content", "question_stem", "stem"),
-        *("messages", "conversations", "conversation"),
+        *CHAT_COLUMNS.split(),
     ],
     "answer": [
         "answer final_answer expected_answer ground_truth gold gold_answer gt_answer "

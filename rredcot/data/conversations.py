@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rredcot.data.cells import CellError, is_missing, unpacked
+from rredcot.data.cells import CellError, is_missing, parsed, unpacked
+from rredcot.models.transcript import Transcript
 
 Turn = dict[str, str]
 
@@ -43,6 +44,25 @@ def reply(messages: Sequence[dict[str, Any]]) -> str | None:
     """Return the assistant's last turn after the user's last. One before that is an example."""
     said = [m for m in messages[_prompt_length(messages) :] if _role(m) == "assistant"]
     return _text(said[-1]) if said else None
+
+
+def transcript_in(value: Any) -> Transcript | None:
+    """Return the turns after the user's last, if `value` is a chat in which they call tools."""
+    messages = messages_in(value) or []
+    if not any(message.get("tool_calls") for message in messages):
+        return None
+    for calls in (message.get("tool_calls") or [] for message in messages):
+        if not isinstance(calls, list) or not all(map(_names_a_tool, calls)):
+            raise CellError(
+                f"the tool_calls {calls!r:.60} cannot be read. Give a list, each with a "
+                "`function` that has a `name` and `arguments`."
+            )
+    return Transcript.of([parsed(message) | {"role": _role(message)} for message in messages])
+
+
+def _names_a_tool(call: Any) -> bool:
+    function = call.get("function") or call if isinstance(call, dict) else None
+    return isinstance(function, dict) and isinstance(function.get("name"), str)
 
 
 def _prompt_length(messages: Sequence[dict[str, Any]]) -> int:

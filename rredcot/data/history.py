@@ -8,7 +8,7 @@ Each run records the version of the reading rules in `provenance.json`:
 2. Adds contexts, options, whole chats, other answers, rows without answers, and columns in
    templates.
 3. Adds options inside the problem's text, doubtful golds, a workbook's decimal commas and total
-   rows, and refuses to show a benchmark's solutions.
+   rows, and all turns of a solution that calls tools. Refuses to show a benchmark's solutions.
 
 A change to which rows are kept, or to their golds or prompts, needs a new version. The fixtures in
 `tests/stored/reading` hold what each release gave.

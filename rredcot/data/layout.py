@@ -9,14 +9,13 @@ from typing import Any, Literal
 
 from rredcot.data.cells import CellError, get, is_blank, unpacked
 from rredcot.data.choices import read_options
-from rredcot.data.columns import WEAK_ANSWERS, Columns, among, is_reserved, key, usual
+from rredcot.data.columns import CHAT_COLUMNS, WEAK_ANSWERS, Columns, among, is_reserved, key, usual
 from rredcot.data.conversations import messages_in, reply
 from rredcot.data.gold import closing_answer, is_bare, marked
 from rredcot.data.table import Record, Table
 
 _SAMPLE_ROWS = 200
 _CONTEXT = "context passage article paragraph story body"
-_CHATS = "messages conversations conversation"
 _OPTION = re.compile(r"(|op|opt|option|choice|answer|ans|ending|sol)([a-z]|\d+)")
 _WRONG = re.compile(r"(?:(?:incorrect|wrong)(?:answer|option|choice)|distractor)s?\d*")
 _MEDIA = re.compile(
@@ -111,7 +110,7 @@ def _find_problem(layout: Layout, columns: Columns, names: list[str], sample: li
         before = after = []
     layout.parts = [*before, roles["problem"][0], *after]
     # Elsewhere, `system` may well name the model that wrote a completion.
-    own = "system" if among([main], f"instruction {_CHATS}") else ""
+    own = "system" if among([main], f"instruction {CHAT_COLUMNS}") else ""
     roles["system"] = among(free, f"system_prompt {own}")[:1]
 
 
@@ -128,7 +127,7 @@ def _find_answer(
     chat = [name for name in roles["problem"] if _most(sample, name, messages_in)]
     replies = [name for name in chat if _most(sample, name, _as_text)]
     if not roles["solution"] and columns.problem is None and not grading:
-        roles["solution"] = among(replies, _CHATS)
+        roles["solution"] = among(replies, CHAT_COLUMNS)
 
     def solutions(test: Callable[[str], Any]) -> bool:
         return any(_most(sample, n, lambda v: test(_as_text(v))) for n in roles["solution"])

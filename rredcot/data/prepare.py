@@ -10,7 +10,7 @@ from typing import Any, get_args
 from rredcot.data.cells import CellError, get, is_blank, is_missing, parsed, unpacked
 from rredcot.data.choices import Form, Options, find_forms, read_options, shuffled
 from rredcot.data.columns import key
-from rredcot.data.conversations import Turn, messages_in, prompt_turns, reply
+from rredcot.data.conversations import Turn, messages_in, prompt_turns, reply, transcript_in
 from rredcot.data.doubts import DOUBTS
 from rredcot.data.gold import closing_answer, gold, is_bare, is_proof, marked, without_unit
 from rredcot.data.layout import Layout, is_tag
@@ -19,6 +19,7 @@ from rredcot.data.rows import Row
 from rredcot.data.table import MAX_ROW_CHARS, Cell, Record, Spoiled, Table, too_large
 from rredcot.errors import RredcotError
 from rredcot.models.prompt import BETWEEN_PARTS, as_text
+from rredcot.models.transcript import Transcript
 
 _HALF_CHARACTER = re.compile("[\ud800-\udfff]")
 _SPACED = r"\d{1,3}(?:[ \xa0\u202f\u2009'’]\d{3})+"
@@ -37,7 +38,7 @@ _STATED, _BOXED = _UNREVIEWED = ("unreviewed_stated", "unreviewed_boxed")
 class Preparer:
     """Without `answers`, a row needs none. The sources describe the fields up to `solution_chars`.
 
-    The last three are all false for the runs of earlier releases.
+    The last four are all false for the runs of earlier releases.
     """
 
     table: Table
@@ -51,6 +52,8 @@ class Preparer:
     # Whether a gold is `reviewed`, and whether a doubt about it drops the row.
     reviews_golds: bool = False
     drops_doubtful: bool = False
+    # Whether a solution or a completion that calls tools is kept whole, and not as its last turn.
+    keeps_turns: bool = False
 
     def drops(self, reason: str | None) -> bool:
         """Say whether `reason` drops a row. Any other is only warned of."""
@@ -99,6 +102,8 @@ class Preparer:
         """Yield what looks like part of this row's prompt, but is not in it."""
         roles = self.layout.roles
         for name in self.layout.doubtful:
+            if name == "tools" and isinstance(row.completion, Transcript):
+                continue  # Credit lists them in the prompt.
             if not is_blank(value := record.get(name)) and not is_tag(name, str(value)):
                 messages = messages_in(value) or [{"content": value}]
                 said = _squeezed(row.problem + "".join(turn["content"] for turn in row.turns))
@@ -153,6 +158,9 @@ class Preparer:
         if not question and layout.roles["problem"]:
             reason = reason or "no_problem"
         solutions, unfit = self._of_fitting_length(solutions)
+        if self.keeps_turns:
+            solutions = self._with_turns(record, "solution", solutions)
+            completion = next(iter(self._with_turns(record, "completion", [])), completion)
         row = Row(
             (self._one(record, "id") or "").strip() or str(index),
             problem,
@@ -173,6 +181,21 @@ class Preparer:
             if reason is None or in_several_boxes:
                 return row, _BOXED if stated is None else _STATED
         return row, reason or unfit
+
+    def _with_turns(self, record: Record, role: str, texts: list[str]) -> list[str]:
+        """Put each chat that calls tools in the place of its last turn."""
+        for name in self.layout.roles[role]:
+            cell = get(record, name)
+            whole = transcript_in(cell)
+            if whole:
+                return [whole]
+            chats = (
+                [chat for chat in map(transcript_in, cell) if chat] if type(cell) is list else []
+            )
+            if chats:
+                last_turns = {chat.strip() for chat in chats}
+                return [*chats, *(text for text in texts if text not in last_turns)]
+        return texts
 
     def _of_fitting_length(self, solutions: list[str]) -> tuple[list[str], str | None]:
         """Return the solutions within `solution_chars`, and the reason if there are none."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
 from rredcot.models.prompt import Prompt
+from rredcot.models.transcript import as_stored
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,8 @@ def identity(row: Row, prompt: Prompt | None = None) -> Hashable:
 def content(row: Row) -> bytes:
     """Return all that a run can see of `row`, for a fingerprint."""
     extra = sorted(row.extra.items())
-    fields = row.id, row.problem, row.answer, row.solutions, row.completion, row.other_answers
+    solutions, completion = list(map(as_stored, row.solutions)), as_stored(row.completion)
+    fields = row.id, row.problem, row.answer, solutions, completion, row.other_answers
     return _ENCODE([fields, row.turns, extra]).encode()
 
 
@@ -88,9 +90,9 @@ def as_record(row: Row) -> dict[str, Any]:
         "id": row.id,
         "problem": row.problem,
         "answer": row.answer,
-        "solution": row.solutions[0] if row.solutions else None,
-        "solutions": list(row.solutions),
-        "completion": row.completion,
+        "solution": as_stored(row.solutions[0]) if row.solutions else None,
+        "solutions": list(map(as_stored, row.solutions)),
+        "completion": as_stored(row.completion),
         # Even when empty, it tells the reader that the problem is whole.
         "problem_parts": dict(row.parts) if len(row.parts) > 1 else {},
     }

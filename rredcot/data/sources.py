@@ -5,7 +5,7 @@ from dataclasses import field, replace
 from itertools import islice
 
 from rredcot.data.choices import Form
-from rredcot.data.columns import Columns
+from rredcot.data.columns import CHAT_COLUMNS, Columns, among
 from rredcot.data.history import (
     CURRENT_READING,
     FIRST_READING,
@@ -93,10 +93,10 @@ class _Tabular:
         if reading == FIRST_READING:
             return first_preparer(table, self.columns)
         layout = find_layout(table, self.columns, answers=answers, grading=grading)
-        checks = reading > SECOND_READING
-        return Preparer(
-            table, layout, answers, self.answer_form, checks_sheets=checks, reviews_golds=checks
-        )
+        preparer = Preparer(table, layout, answers, self.answer_form)
+        if reading == SECOND_READING:
+            return preparer
+        return replace(preparer, checks_sheets=True, reviews_golds=True, keeps_turns=True)
 
 
 @settings
@@ -117,6 +117,20 @@ class File(_Tabular):
             raise RredcotError(
                 f"'{self.encoding}' is not a text encoding. Use a name such as utf-8 or cp1252."
             ) from None
+
+    def has_answers(self) -> bool:
+        """False if the rows have solutions but none an answer, as for code."""
+        preparer = self._open(CURRENT_READING)
+        return not preparer.layout.roles["solution"] or any(row.answer for row, _ in preparer)
+
+    def with_chats_as_completions(self) -> "File":
+        """Where a chat is all that could be a completion, read its closing turns as that."""
+        roles = self._open(CURRENT_READING).layout.roles
+        chats = among(roles["problem"], CHAT_COLUMNS)
+        has_reference = roles["answer"] or roles["solution"] != chats
+        if roles["completion"] or not chats or not has_reference:
+            return self
+        return replace(self, columns=replace(self.columns, problem=chats[0], completion=chats[0]))
 
     def _open(self, reading: int, *, answers: bool = True, grading: bool = False) -> Preparer:
         self.check()

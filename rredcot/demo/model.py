@@ -1,37 +1,29 @@
-"""The demo's model, which is warmed up on first use and then kept in the cache."""
+"""The demos' models, which are warmed up on first use and then kept in the cache."""
 
 import hashlib
 import os
 from dataclasses import field
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import Field
 
-from rredcot.demo.sums import CUES, check_size
+from rredcot.demo import sums, trail
 from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Cues, Prompt
 from rredcot.models.model import Model
 from rredcot.settings import Count, settings
 
-# Raise this with any change to the warm-up, so that cached models are not mistaken for new.
-_RECIPE = 1
-
 
 @settings
-class DemoModel(Model):
+class _WarmedUpModel(Model):
     """`path` is only a name here."""
 
     path: str = "demo"
-    chains: Count = 1
-    steps: Count = 10
-    slip_rate: Annotated[float, Field(ge=0, lt=0.9)] = 0.15
-    updates: Count = 1300
     prompt: Prompt = field(default_factory=lambda: Prompt(user="{problem}"))
-    cues: Cues = CUES
 
     def __post_init__(self) -> None:
-        check_size(self.chains, self.steps)
         if self.path != "demo":
             raise ValueError("the demo model has no path; add model=hf to load your own")
 
@@ -39,20 +31,65 @@ class DemoModel(Model):
         pass
 
     def locate(self) -> str:
-        recipe = repr((_RECIPE, self.chains, self.steps, self.slip_rate, self.updates))
-        name = f"demo-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
+        name = f"demo-{hashlib.sha256(repr(self._recipe()).encode()).hexdigest()[:12]}"
         return str(cached_folder(name, self._warm_up))
 
     def load(self, *, place: bool = True) -> Any:
         _use_one_thread()
         return super().load(place=place)
 
+    def _recipe(self) -> tuple[object, ...]:
+        """Return all that the weights depend on. It begins with a version of the warm-up's code."""
+        raise NotImplementedError
+
     def _warm_up(self, folder: Path) -> None:
+        raise NotImplementedError
+
+
+@settings
+class DemoModel(_WarmedUpModel):
+    """For running sums."""
+
+    chains: Count = 1
+    steps: Count = 10
+    slip_rate: Annotated[float, Field(ge=0, lt=0.9)] = 0.15
+    updates: Count = 1300
+    cues: Cues = sums.CUES
+
+    def __post_init__(self) -> None:
+        sums.check_size(self.chains, self.steps)
+        super().__post_init__()
+
+    def _recipe(self) -> tuple[object, ...]:
+        return 1, self.chains, self.steps, self.slip_rate, self.updates
+
+    def _warm_up(self, folder: Path) -> None:
+        from rredcot.demo import sums_examples
+        from rredcot.demo.warm_up import BATCH, warm_up
+
+        _use_one_thread()
+        easy = self.updates * BATCH * 3 // 5
+        examples = sums_examples.examples(self.chains, self.steps, self.slip_rate, easy)
+        corpus = ["".join(text for text, _ in example) for example in islice(examples, 500)]
+        warm_up(folder, examples, sums_examples.tokenizer_for(corpus), self.updates)
+
+
+@settings
+class TrailModel(_WarmedUpModel):
+    """For trails of look-ups."""
+
+    updates: Count = 600
+    cues: Cues = trail.CUES
+
+    def _recipe(self) -> tuple[object, ...]:
+        return "trail 1", self.updates
+
+    def _warm_up(self, folder: Path) -> None:
+        from rredcot.demo import trail_examples
         from rredcot.demo.warm_up import warm_up
 
         _use_one_thread()
-        size = {"chains": self.chains, "steps": self.steps}
-        warm_up(folder, **size, slip_rate=self.slip_rate, updates=self.updates)
+        warm_up(folder, trail_examples.examples(), trail_examples.tokenizer(), self.updates)
 
 
 def _use_one_thread() -> None:

@@ -10,21 +10,18 @@ With two chains of two steps, a problem and a trace without slips read:
 Only the last chain is asked for, and the reference solution holds only its lines: b and d.
 """
 
-import hashlib
 import random
 import zlib
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from string import ascii_lowercase as NAMES
-from typing import Literal, get_args
+from typing import get_args
 
 from rredcot.data.rows import Row, RowFilter, Rows
+from rredcot.demo.generated import Split, draw
 from rredcot.models.chat import Cues
 from rredcot.settings import Count, settings
-
-Split = Literal["warm_up", "train", "tune", "test"]
 
 # With all ten digits, neither summand alone says anything of the sum, and learning stalls.
 OPERANDS = range(1, 5)
@@ -97,23 +94,10 @@ class Sums:
     def load(
         self, *, need: int | None = None, seed: int = 0, reject: RowFilter | None = None
     ) -> Rows:
-        pool = list(enumerate(islice(problems(self.chains, self.steps, self.split), self.limit)))
-        drawn_from = repr((self.split, [problem.text for _, problem in pool]))
-        about = {
-            "fingerprint": hashlib.sha256(drawn_from.encode()).hexdigest(),
-            "repeats": len(pool) - len({problem for _, problem in pool}),
-        }
-        if need is not None:
-            random.Random(seed).shuffle(pool)
-        rows = Rows([], Counter(), about)
-        for index, problem in pool:
-            if len(rows.kept) == need:
-                break
+        pool = []
+        generated = islice(problems(self.chains, self.steps, self.split), self.limit)
+        for index, problem in enumerate(generated):
             values = problem.values()
             answer, solution = str(values[problem.relevant[-1]]), lines(values, problem.relevant)
-            row = Row(f"{self.split}-{index}", problem.text, answer, (solution,))
-            if reason := reject and reject(row):
-                rows.dropped[reason] += 1
-            else:
-                rows.kept.append(row)
-        return rows
+            pool.append(Row(f"{self.split}-{index}", problem.text, answer, (solution,)))
+        return draw(pool, self.split, need, seed, reject)

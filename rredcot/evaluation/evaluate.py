@@ -11,8 +11,10 @@ from pydantic import Field
 from tqdm import tqdm
 
 from rredcot.data.rows import Row, Source
+from rredcot.environments.environment import Environment
+from rredcot.environments.episodes import Episode, Start, play
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import Key, Sample, read_samples, stable_seed
+from rredcot.evaluation.samples import Key, Sample, read_samples
 from rredcot.evaluation.scores import Scores, score
 from rredcot.files import append_jsonl, write_jsonl
 from rredcot.grading.extract import Extraction
@@ -21,16 +23,17 @@ from rredcot.grading.math_verify import MathVerify
 from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
-from rredcot.rollout.engine import Engine, Request, Sampling
+from rredcot.rollout.engine import Engine, Sampling, stable_seed
 from rredcot.settings import Count, Positive, settings
 
 log = logging.getLogger(__name__)
 
 GREEDY_SAMPLES = "greedy.jsonl"
 _VERIFIERS = {"strict": Grader, "math_verify": MathVerify}
+_STORED_OF_EPISODE = ("messages", "completion_ids", "mask", "reset_text", "calls", "failed_calls")
 
-# The user's reward for a row, given a completion's text and ids.
-Rate = Callable[[Row, str, list[int]], float | None]
+# The user's reward for a row's episode.
+Rate = Callable[[Row, Episode], float | None]
 
 
 @settings
@@ -84,10 +87,11 @@ def evaluate(
     progress: bool = True,
     rate: Rate | None = None,
     verifier: BaseVerifier | None = None,
+    environment: Environment | None = None,
 ) -> dict[str, Scores]:
     """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
     verifier = verifier or Grader(evaluation.grading_timeout)
-    sampler = _Sampler(engine, chat, seed, verifier, rate, progress)
+    sampler = _Sampler(engine, chat, seed, verifier, rate, progress, environment)
     scores = sampler.scores(evaluation, questions, samples_path)
     if evaluation.greedy:
         greedy = Sampling(temperature=0)
@@ -106,6 +110,7 @@ class _Sampler:
     verifier: BaseVerifier
     rate: Rate | None
     progress: bool
+    environment: Environment | None
 
     def scores(
         self, evaluation: Evaluation, questions: Mapping[str, Sequence[Row]], path: Path
@@ -160,18 +165,15 @@ class _Sampler:
         self, evaluation: Evaluation, missing: Mapping[Key, Row], rated: Collection[str]
     ) -> Iterator[Sample]:
         """The benchmarks in `rated` go by the user's reward."""
-        rows = {key[:2]: row for key, row in missing.items()}
-        prompts = {question: self.chat.prompt_ids(row) for question, row in rows.items()}
         keys = list(missing)
-        requests = [
-            Request(prompts[key[:2]], evaluation.max_tokens, stable_seed(self.seed, *key))
-            for key in keys
-        ]
-        for index, completion in self.engine.stream(requests, evaluation.sampling):
-            key, text, reward = keys[index], self.chat.decode(completion.ids), None
-            row = missing[key]
+        starts = [Start(row, stable_seed(self.seed, *key)) for key, row in missing.items()]
+        limits = evaluation.sampling, evaluation.max_tokens
+        for index, episode in play(starts, self.engine, self.chat, *limits, self.environment):
+            key, text, reward = keys[index], episode.reply(self.chat), None
+            row, seed = starts[index]
+            stored = {name: getattr(episode, name) for name in _STORED_OF_EPISODE}
             if self.rate and key[0] in rated:
-                reward = self.rate(row, text, completion.ids)
+                reward = self.rate(row, episode)
                 passed = reward is not None and reward >= evaluation.pass_reward
                 verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
             else:
@@ -184,10 +186,11 @@ class _Sampler:
                 extracted=verdict.extracted,
                 correct=verdict.correct,
                 status=verdict.status,
-                truncated=completion.truncated,
-                length=len(completion.ids),
-                seed=requests[index].seed,
+                truncated=episode.truncated,
+                length=sum(episode.mask),
+                seed=seed,
                 reward=reward,
+                episode=stored if self.environment else None,
             )
 
     def _with_verdicts_of(

@@ -16,9 +16,9 @@ from tqdm import tqdm
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.endpoint import CallFailed, Endpoint
 from rredcot.evaluation.judge_prompts import PROMPTS, after_thinking, read_vote
-from rredcot.evaluation.samples import stable_seed
 from rredcot.evaluation.votes import Ballot, Judged, restore, tally
 from rredcot.models.thinking import THINK_OPEN
+from rredcot.rollout.engine import stable_seed
 from rredcot.settings import Count, NonNegative, Positive, settings
 
 log = logging.getLogger(__name__)

@@ -1,9 +1,8 @@
 """A graded sample, as one line of a samples file."""
 
-import hashlib
-import json
 from dataclasses import dataclass, field, fields
 from pathlib import Path
+from typing import Any
 
 from rredcot.errors import RredcotError
 from rredcot.files import read_jsonl
@@ -18,6 +17,8 @@ class Sample:
 
     `reward` is there if the user's reward has rated it, in place of the verifier.
     `other_verifiers` has the status by each further verifier that `eval.verifiers` names.
+    With tools, `completion` is the model's last turn, and `episode` has the rest: `messages`,
+    `completion_ids`, `mask`, `reset_text`, `calls` and `failed_calls`.
     """
 
     benchmark: str
@@ -34,6 +35,7 @@ class Sample:
     seed: int
     reward: float | None = None
     other_verifiers: dict[str, str] = field(default_factory=dict, hash=False)
+    episode: dict[str, Any] | None = field(default=None, hash=False)
 
     @property
     def key(self) -> Key:
@@ -45,7 +47,7 @@ class Sample:
 
 def read_samples(path: Path) -> list[Sample]:
     """Return the whole lines of `path`; none if it does not exist."""
-    optional = ("reward", "other_verifiers")
+    optional = ("reward", "other_verifiers", "episode")
     names = [each.name for each in fields(Sample) if each.name not in optional]
     samples: dict[Key, Sample] = {}
     for number, record in enumerate(read_jsonl(path), start=1):
@@ -60,8 +62,3 @@ def read_samples(path: Path) -> list[Sample]:
         if samples.setdefault(sample.key, sample) is not sample:
             raise RredcotError(f"{path}, line {number}, repeats a sample. Remove that line.")
     return list(samples.values())
-
-
-def stable_seed(*parts: str | int) -> int:
-    """Return a 31-bit seed that depends on `parts` alone, in every process and version."""
-    return int.from_bytes(hashlib.sha256(json.dumps(parts).encode()).digest()[:4]) >> 1

@@ -17,7 +17,8 @@ class Scores:
     """One benchmark's result. `samples` is for each question, `truncated` is a share.
 
     `graded_by` is the `verifier`'s extraction, `strict` or `lenient`, or else `reward`. A further
-    verifier's accuracy is among the `metrics`, under a name such as `avg@8_by_math_verify`.
+    verifier's accuracy is among the `metrics`, under a name such as `avg@8_by_math_verify`. With
+    tools, so are an episode's mean `calls` and `failed_calls`.
     """
 
     questions: int
@@ -52,6 +53,8 @@ def score(
         camps = [_camps(question, same) for question in questions]
         more = {f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks}
     samples = [sample for question in questions for sample in question]
+    if all(sample.episode for sample in samples):
+        more |= {name: _count_of(name, questions) for name in ("calls", "failed_calls")}
     other_verifiers = sorted(set.intersection(*(set(s.other_verifiers) for s in samples)))
     return Scores(
         questions=len(questions),
@@ -72,6 +75,10 @@ def score(
 
 def _accuracy_by(verifier: str, questions: Sequence[Sequence[Sample]]) -> Interval:
     return estimate([fmean(s.is_correct_by(verifier) for s in question) for question in questions])
+
+
+def _count_of(name: str, questions: Sequence[Sequence[Sample]]) -> Interval:
+    return unbounded([fmean((s.episode or {})[name] for s in question) for question in questions])
 
 
 def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:

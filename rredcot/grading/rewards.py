@@ -1,6 +1,7 @@
 """Reward functions, called as TRL's `GRPOTrainer` calls them."""
 
 import asyncio
+import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -91,6 +92,15 @@ class OpenRs(VerifiedReward):
         return long + (short - long) * (1 + math.cos(math.pi * progress)) / 2
 
 
+@settings
+class EnvironmentReward:
+    """What each episode's environment says of it. In training, TRL itself asks for that."""
+
+    async def __call__(self, *, environments: Sequence[Any], **kwargs: Any) -> list[float | None]:
+        rewards = [environment.get_reward() for environment in environments]
+        return [await each if inspect.isawaitable(each) else each for each in rewards]
+
+
 class Sum:
     """Several rewards by name, as `reward=[a,b]` gives them. TRL weighs and logs each."""
 
@@ -115,7 +125,10 @@ class Sum:
     @property
     def is_own(self) -> list[bool]:
         """Whether each part is the user's, which may read any column, and need no answer."""
-        return [not type(part).__module__.startswith("rredcot.") for part in self.parts]
+        return [
+            isinstance(part, EnvironmentReward) or not type(part).__module__.startswith("rredcot.")
+            for part in self.parts
+        ]
 
     def __call__(self, **given: Any) -> list[float | None]:
         """As in TRL, a part may give None, and a completion that none rates has no reward."""

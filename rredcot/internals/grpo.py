@@ -4,7 +4,7 @@ The private methods that our trainers override are listed in `tests/test_interna
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -51,6 +51,12 @@ def recording_rewards(trainer: GRPOTrainer) -> Iterator[list[Tensor]]:
         own_log[name].extend(values)
         columns[name] = iter(torch.tensor(values, dtype=torch.float32).chunk(names.count(name)))
     table.append(torch.stack([next(columns[name]) for name in names], dim=1))
+
+
+def wrap_tools(trainer: GRPOTrainer, wrap: Callable[[Callable], Callable]) -> None:
+    """Wrap the tools of this batch's rollouts. TRL lists them anew for each batch."""
+    for tools in *trainer._sync_tool_dicts, *trainer._async_tool_dicts:
+        tools.update({name: wrap(tool) for name, tool in tools.items()})
 
 
 def count_micro_batch(trainer: GRPOTrainer) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
@@ -13,6 +14,9 @@ from rredcot.models.thinking import Tags, standard, tags_in
 from rredcot.settings import NonEmptyText, settings
 
 log = logging.getLogger(__name__)
+
+# Words that begin a turn and say nothing.
+NEUTRAL_OPENING = "Let's solve this problem step by step.\n\n"
 
 
 @settings
@@ -55,8 +59,19 @@ class Chat:
         """Return the prompt as TRL takes it: messages, or text if there is no chat template."""
         return self._fitted(self.prompt.turns(problem))
 
-    def prompt_ids(self, problem: Question | str) -> list[int]:
-        return self._ids(self.messages(problem))
+    def prompt_ids(self, problem: Question | str, added: str = "") -> list[int]:
+        """`added` goes at the end of the last turn, as an environment's first words do."""
+        *earlier, last = self.prompt.turns(problem)
+        return self._ids(self._fitted([*earlier, last | {"content": last["content"] + added}]))
+
+    def render(self, turns: Sequence[dict[str, Any]], *, add_generation_prompt: bool) -> str:
+        return self._templated(turns, add_generation_prompt, tokenize=False)
+
+    def with_template_kwargs(self, **more: object) -> "Chat":
+        """Return a copy that also gives the template these, such as `tools`."""
+        chat = copy(self)
+        chat.template_kwargs = self.template_kwargs | more
+        return chat
 
     @cached_property
     def thinking_open(self) -> bool:
@@ -121,14 +136,15 @@ class Chat:
             return self.tokenizer(messages)["input_ids"]
         return self._templated(messages, return_dict=False)
 
-    def _templated(self, turns: Turns, **options: Any) -> Any:
+    def _templated(
+        self, turns: Sequence[dict[str, Any]], add_generation_prompt: bool = True, **options: Any
+    ) -> Any:
+        options |= self.template_kwargs | {"add_generation_prompt": add_generation_prompt}
         try:
-            return self.tokenizer.apply_chat_template(
-                turns, add_generation_prompt=True, **options, **self.template_kwargs
-            )
+            return self.tokenizer.apply_chat_template(list(turns), **options)
         except Exception as error:  # A template is a program, and may raise anything.
             roles, cause = (
-                ", ".join(turn["role"] for turn in turns[:8]),
+                ", ".join(str(turn["role"]) for turn in turns[:8]),
                 " ".join(str(error).split()),
             )
             raise RredcotError(

@@ -62,6 +62,7 @@ class Model:
     trust_remote_code: bool = False
     chat_template: str | None = None
     template_kwargs: dict[str, Any] = field(default_factory=dict)
+    response_template: dict[str, Any] | None = None
     prompt: Prompt = field(default_factory=Prompt)
     cues: Cues = field(default_factory=Cues)
     sampling: Sampling = field(default_factory=Sampling)
@@ -174,6 +175,8 @@ class Model:
         if self.chat_template:
             file = self._template_file
             tokenizer.chat_template = file.read_text("utf-8") if file else self.chat_template
+        if self.response_template:
+            tokenizer.response_template = self.response_template
         try:
             generation = GenerationConfig.from_pretrained(self.locate(), **self.pinned())
         except OSError:  # The file is optional.

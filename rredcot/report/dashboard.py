@@ -31,6 +31,7 @@ _SECTIONS = {
         "Sum of σ": ["credit/sigma_sum"],
         "Largest token weight": ["credit/max_token_weight"],
         "Segments": ["credit/segments"],
+        "Share of the model's tokens in segments": ["credit/coverage"],
         "Scored, and without a solution": ["credit/scored", "credit/no_solution"],
         "Fallbacks to uniform credit": [f"credit/fallback/{why}" for why in _FALLBACKS],
     },
@@ -53,11 +54,18 @@ _VLLM_SECTIONS = {
         "Share masked": ["sampling/masked_share"],
     },
 }
+_TOOL_SECTIONS = {
+    "Tools": {
+        "Calls an episode": ["tools/call_frequency"],
+        "Share of calls that failed": ["tools/failure_frequency"],
+        "Calls that ran out of time": ["tools/timeouts"],
+    },
+}
 
 
-def panel_metrics(*, vllm: bool = True) -> set[str]:
-    """Return every name that a panel uses; with `vllm=False`, less those that need vLLM."""
-    sections = _SECTIONS | _VLLM_SECTIONS if vllm else _SECTIONS
+def panel_metrics(*, vllm: bool = True, tools: bool = True) -> set[str]:
+    """Return every name that a panel uses, or only those of a run without vLLM or tools."""
+    sections = _SECTIONS | (_VLLM_SECTIONS if vllm else {}) | (_TOOL_SECTIONS if tools else {})
     plotted = (name for panels in sections.values() for names in panels.values() for name in names)
     return {_STEP, _TRACES, *plotted}
 
@@ -75,7 +83,7 @@ def build_workspace(entity: str, project: str) -> Any:
 
     panels: dict[str, list[Any]] = {
         section: [wr.LinePlot(title=title, x=_STEP, y=[*names]) for title, names in plots.items()]
-        for section, plots in (_SECTIONS | _VLLM_SECTIONS).items()
+        for section, plots in (_SECTIONS | _VLLM_SECTIONS | _TOOL_SECTIONS).items()
     }
     # Benchmarks are the user's choice, so their panel finds them by pattern.
     panels["Learning"].insert(

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
@@ -39,12 +39,29 @@ class Typesetter:
 @dataclass
 class Entry:
     shared: dict[str, Any]
+    parts: list[tuple[str, str]]
     # As JSON already, since a long run's numbers take several times the memory as floats.
     versions: list[str] = field(default_factory=list)
 
     def as_json(self, typesetter: Typesetter) -> str:
-        head = script_json(self.shared | self._maths(typesetter))
+        head = script_json(self.shared | self._maths(typesetter) | {"parts": self._part_ends()})
         return f'{head[:-1]},"versions":[{",".join(self.versions)}]}}'
+
+    def _part_ends(self) -> list[tuple[str, int]]:
+        ends = accumulate(_js_length(text) for _, text in self.parts)
+        return [(kind, end) for (kind, _), end in zip(self.parts, ends, strict=True)]
+
+    def _formulas(self, name: str) -> Iterator[Formula]:
+        """No formula runs from the model's text into a tool's."""
+        text = self.shared[name]
+        if name != "text" or not self.parts:
+            yield from find_in_answer(text) if name == "answer" else find_formulas(text)
+            return
+        offset = 0
+        for kind, part in self.parts:
+            for found in find_formulas(part) if kind in ("thinking", "answer") else ():
+                yield found._replace(start=found.start + offset, end=found.end + offset)
+            offset += len(part)
 
     def _maths(self, typesetter: Typesetter) -> dict[str, Any]:
         """Return the distinct `formulas`, and for each text its `[start, end, index]` of them."""
@@ -54,7 +71,7 @@ class Entry:
         for part in "problem", "answer", "solution", "text":
             text, places[part] = self.shared[part], []
             done = end = 0
-            for formula in find_in_answer(text) if part == "answer" else find_formulas(text):
+            for formula in self._formulas(part):
                 if (tree := typesetter.tree(formula)) is None:
                     continue
                 index = indices.setdefault((formula.latex, formula.display), len(formulas))
@@ -80,9 +97,9 @@ def gather(records: Iterable[CreditRecord]) -> list[Entry]:
         seen[same, trace.estimator] += 1
         version = dict(vars(trace))
         shared = {name: version.pop(name) for name in _SHARED} | {"text": text}
-        del version["segments"], version["tail"]
+        del version["segments"], version["tail"], version["parts"]
         version["cuts"] = list(accumulate(map(_js_length, trace.segments), initial=0))
-        entry = entries.setdefault((same, seen[same, trace.estimator]), Entry(shared))
+        entry = entries.setdefault((same, seen[same, trace.estimator]), Entry(shared, trace.parts))
         entry.versions.append(script_json(version))
     return list(entries.values())
 

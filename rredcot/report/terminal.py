@@ -1,6 +1,6 @@
 """One trace and its credit, in a screenful of terminal."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from rich.console import Console
 from rich.table import Table
@@ -16,6 +16,7 @@ _LEVELS = "▁▂▃▄▅▆▇█"
 _BAR_CELLS = 4
 _FLAG = "⚑"
 _MAX_FLAGGED = 4
+_REPLY = " ⇒ "
 
 
 def print_trace(record: CreditRecord, console: Console | None = None) -> None:
@@ -43,6 +44,9 @@ def _summary(trace: ShownTrace) -> Table:
     rows = [("problem", _line(trace.problem, 240)), ("reference", _line(trace.answer, 80))]
     if label := _label(trace):
         rows.append(("label", label))
+    if trace.parts:
+        replies = sum(kind == "observation" for kind, _ in trace.parts)
+        rows.append(("tools", f"replied {replies} times; each reply follows a {_REPLY.strip()}"))
     if trace.tail.strip():
         rows.append(("ends with", _line(trace.tail[::-1], 80)[::-1]))
     rows += [(f"{term} value", _sparkline(values)) for term, values in trace.values.items()]
@@ -82,10 +86,10 @@ def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
     for name in ("#", *terms, "A·σ"):
         table.add_column(Text(name), justify="right", no_wrap=True)
     table.add_column(width=2 * _BAR_CELLS + 1, no_wrap=True)
-    table.add_column("segment", ratio=1, no_wrap=True, overflow="ellipsis")
+    table.add_column("segment", ratio=1, no_wrap=not trace.parts, overflow="ellipsis")
 
     largest = max(abs(value or 0) for value in trace.segment_advantages)
-    wrong, previous = _in_error(trace), -1
+    wrong, previous, texts = _in_error(trace), -1, _segment_texts(trace)
     for t in [*_most_telling(trace, wrong[:_MAX_FLAGGED]), len(trace.segments)]:
         if skipped := t - previous - 1:
             table.add_row(*[""] * (len(terms) + 3), f"⋮ {skipped} more", style="dim")
@@ -94,9 +98,25 @@ def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
             numbers = [*(term[t] for term in terms.values()), advantage]
             bar = _bar((advantage or 0) / (largest or 1))
             name = f"{_FLAG} {t + 1}" if t in wrong else str(t + 1)
-            table.add_row(name, *map(_signed, numbers), bar, Text(_line(trace.segments[t])))
+            table.add_row(name, *map(_signed, numbers), bar, texts[t])
         previous = t
     return table
+
+
+def _segment_texts(trace: ShownTrace) -> list[Text]:
+    """A reply ends the segment that called for it, and is shown dim."""
+    ends = accumulate(len(text) for _, text in trace.parts)
+    replies = {
+        end: text
+        for (kind, text), end in zip(trace.parts, ends, strict=True)
+        if kind == "observation"
+    }
+    texts = []
+    for segment, end in zip(trace.segments, accumulate(map(len, trace.segments)), strict=True):
+        reply = replies.get(end, "")
+        own = Text(_line(segment.removesuffix(reply), 120 if trace.parts else 300))
+        texts.append(own.append(_REPLY + _line(reply, 80), "dim") if reply else own)
+    return texts
 
 
 def _most_telling(trace: ShownTrace, always: list[int]) -> list[int]:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from numbers import Integral
 from typing import Any, Self
 
@@ -27,7 +28,10 @@ _FALLBACKS = {
 
 @dataclass(frozen=True)
 class ShownTrace:
-    """One rollout of T segments. `boundaries` and each of `values` have T+1 entries."""
+    """One rollout of T segments. `boundaries` and each of `values` have T+1 entries.
+
+    With tools, `parts` are the whole text again, as (kind of span, its text). Else there are none.
+    """
 
     id: str
     step: int | None
@@ -41,6 +45,7 @@ class ShownTrace:
     uniform_because: str
     tail: str
     segments: list[str]
+    parts: list[tuple[str, str]]
     boundaries: list[int]
     values: dict[str, Series]
     terms: dict[str, Series]
@@ -93,6 +98,7 @@ class ShownTrace:
             uniform_because=_FALLBACKS.get(fallback, fallback),
             tail=tail,
             segments=segments,
+            parts=_parts(record),
             boundaries=sized("boundaries", record.get("boundaries"), count + 1),
             values=by_term("values", count + 1),
             terms=by_term("terms", count),
@@ -120,6 +126,16 @@ def _visible_pieces(pieces: list[str | None]) -> list[str]:
         shown.append(visible(text.removesuffix("\r") if following.startswith("\n") else text))
         following = text or following
     return shown[::-1]
+
+
+def _parts(record: CreditRecord) -> list[tuple[str, str]]:
+    kinds = [str(span[0]) for span in record.get("spans") or ()]
+    lengths = record.get("span_chars") or ()
+    text = "".join(piece or "" for piece in [*record["segments"], record.get("tail")])
+    if "observation" not in kinds or len(lengths) != len(kinds) or sum(lengths) != len(text):
+        return []
+    pieces = [text[start:end] for start, end in pairwise(accumulate(lengths, initial=0))]
+    return list(zip(kinds, _visible_pieces([*pieces]), strict=True))
 
 
 def _label(record: CreditRecord) -> tuple[int | None, tuple[int, int] | None]:

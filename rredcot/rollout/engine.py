@@ -1,5 +1,7 @@
 """The interface of a rollout engine: token ids in, token ids out."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -30,3 +32,8 @@ class Engine(Protocol):
     ) -> Iterator[tuple[int, Completion]]:
         """Yield (index into `requests`, completion) as each finishes, in any order."""
         ...
+
+
+def stable_seed(*parts: str | int) -> int:
+    """Return a 31-bit seed that depends on `parts` alone, in every process and version."""
+    return int.from_bytes(hashlib.sha256(json.dumps(parts).encode()).digest()[:4]) >> 1

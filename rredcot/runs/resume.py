@@ -47,6 +47,7 @@ _FREE = (
 )
 # Sections whose keys come and go by the user's hand. Elsewhere a new key is a new release's.
 _OPEN = (
+    "environment",
     "prompts_per_step",
     "trainer.",
     "rollout.engine.",

@@ -26,6 +26,11 @@ log = logging.getLogger(__name__)
 def check(config: Config) -> None:
     if not config.method.redistributes:
         raise RredcotError("estimator=none gives no δ to analyse. Use estimator=reference.")
+    if config.environment:
+        raise RredcotError(
+            "This study samples continuations, which could call no tool. Use environment=none, or "
+            "look at episodes with task=credit."
+        )
     inputs.check_sources(config.model, config.dataset, config.rollout)
     inputs.check_sources(config.estimator, config.analysis)
 

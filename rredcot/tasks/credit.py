@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from tqdm import tqdm
@@ -12,7 +13,8 @@ from rredcot.config.schema import Config
 from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
-from rredcot.data.rows import Row
+from rredcot.data.rows import Row, Rows
+from rredcot.data.sources import File
 from rredcot.data.steps import steps_of
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.report.page import write_report
@@ -20,6 +22,7 @@ from rredcot.report.terminal import print_trace
 from rredcot.runs.console import say
 from rredcot.tasks import inputs, traces
 from rredcot.tasks.job import Job
+from rredcot.training import checks
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,8 @@ _SAVE_EVERY = 8  # traces
 
 
 def check(config: Config) -> None:
+    if config.environment:
+        checks.check_estimator_takes_tools(config.method, "the environment")
     inputs.check_sources(config.model, config.dataset, config.estimator)
     if config.estimator.generates:
         config.rollout.check()
@@ -34,16 +39,20 @@ def check(config: Config) -> None:
 
 def run(job: Job) -> None:
     config, folder = job.config, job.folder
-    rows = inputs.load_rows(config, None)
+    rows = _load_rows(config)
     folder.check_data(rows.about)
-    generated = hasattr(config.dataset, "held_out")  # Such problems get their traces sampled.
-    if not generated and not any(map(steps_of, rows.kept)):
+    generated = hasattr(config.dataset, "held_out")
+    # Generated problems, and those of an environment, get their traces sampled.
+    if not (generated or config.environment) and not any(map(steps_of, rows.kept)):
         inputs.require_completions(rows.kept)
     chat = inputs.open_chat(config)
     fitting = traces.read_fitting(config, rows.kept, chat)
+    if any(len(trace.turns) > 1 for _, trace in fitting):
+        checks.check_estimator_takes_tools(config.method, "the rows that call tools")
     with job.tracked() as tracker:
         tools = traces.open_tools(config, chat, fitting, store=folder / "continuations")
-        seconds = _score(job, traces.with_completions(fitting, tools), tools)
+        read = traces.with_completions(fitting, tools, environment=config.environment)
+        seconds = _score(job, read, tools)
         records = read_jsonl(folder / "credit.jsonl")
         page = write_report(folder.path, config.name or "Credit")
         tracker.page("traces", page.read_text(encoding="utf-8"), step=0)
@@ -52,6 +61,15 @@ def run(job: Job) -> None:
     for record in records[: config.traces.printed]:
         print_trace(record)
     say(f"Scored {len(records)} traces in {seconds:.1f} s. Results: {page}")
+
+
+def _load_rows(config: Config) -> Rows:
+    """Rows need no answer if none has one. A chat's closing turns are its completion."""
+    answers = config.needs_answers is not False
+    if isinstance(config.dataset, File):
+        answers = config.needs_answers or (answers and config.dataset.has_answers())
+        config = replace(config, dataset=config.dataset.with_chats_as_completions())
+    return inputs.load_rows(config, None, answers=answers)
 
 
 def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 from rredcot.config.schema import Config
 from rredcot.data.rows import Row
+from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table, terminal_table
 from rredcot.evaluation.evaluate import Rate, evaluate
@@ -41,8 +42,8 @@ def rater(config: Config, chat: Chat) -> Rate:
 
     reward = Sum.of(config.reward)
 
-    def rate(row: Row, text: str, ids: list[int]) -> float | None:
-        return reward(**as_arguments(row, chat, text, ids, extra=True))[0]
+    def rate(row: Row, episode: Episode) -> float | None:
+        return reward(**as_arguments(row, chat, episode, extra=True))[0]
 
     return rate
 
@@ -65,6 +66,7 @@ def _evaluate(job: Job, questions: inputs.Questions) -> None:
             samples_path=path,
             rate=rater(config, chat),
             verifier=config.verifier,
+            environment=config.environment,
         )
         tracker.log({"step": 0, **as_metrics(scores)})
         folder.finish(conclude(job, scores, chat, tracker, "samples.jsonl"))

@@ -18,6 +18,7 @@ from rredcot.credit.trace import Trace
 from rredcot.data.history import FIRST_READING, SECOND_READING
 from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Rows, Source, identity
+from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
@@ -41,7 +42,8 @@ def check_sources(*sources: object) -> None:
 
 def open_chat(config: Config) -> Chat:
     console.hide_loading_bars()
-    return replace(config.model, prompt=_prompt(config)).chat()
+    chat = replace(config.model, prompt=_prompt(config)).chat()
+    return config.environment.equip(chat) if config.environment else chat
 
 
 def _reading(config: Config) -> int:
@@ -148,11 +150,18 @@ def load_questions(config: Config) -> Questions:
 
 
 def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, chat: Chat) -> None:
-    """Find an argument that a reward will not get, before any rollout is made for it."""
+    """Find an argument that a reward or an environment will not get, before any rollout is made."""
     from rredcot.training.dataset import as_arguments
 
+    episode, environment = Episode([]), config.environment
+    if environment:
+        episode = Episode([], messages=[{"role": "assistant"}], instance=environment.kind)
+        for source, asked in {"the dataset": rows, **questions}.items():
+            for row in {tuple(row.extra): row for row in asked}.values():
+                environment.check_columns(row, source)
+
     def check(row: Row, more: Iterable[str], source: str) -> None:
-        given = dict.fromkeys([*as_arguments(row, chat, "", [], extra=False), *more])
+        given = dict.fromkeys([*as_arguments(row, chat, episode, extra=False), *more])
         for part in Sum.of(config.reward).parts:
             check_arguments(part, given, source)
 
@@ -231,7 +240,7 @@ def evaluation_length(config: Config, questions: Questions, chat: Chat) -> int:
             f"An evaluation prompt of {prompt} tokens and a completion of {completion} exceed the "
             f"model's context of {context}. Set eval.max_tokens to {context - prompt} or less."
         )
-    return prompt + completion
+    return _with_room_for_reset(config, prompt + completion)
 
 
 def training_length(config: Config, rows: Sequence[Row], chat: Chat, completion: int) -> int:
@@ -249,7 +258,15 @@ def training_length(config: Config, rows: Sequence[Row], chat: Chat, completion:
             f"Row {row_id} needs {prompt} prompt + {completion} completion + {probe} probe tokens, "
             f"but the model's context is {context}. To fix it, {', or '.join(fixes)}."
         )
-    return max(size[0] for size in sizes) + completion
+    return _with_room_for_reset(config, max(size[0] for size in sizes) + completion)
+
+
+def _with_room_for_reset(config: Config, length: int) -> int:
+    """What an environment's `reset` will add to a prompt is not known yet."""
+    if config.environment is None or config.environment.kind is None:
+        return length
+    longer = length + config.max_prompt_tokens
+    return min(longer, config.model.context_length() or longer)
 
 
 def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:

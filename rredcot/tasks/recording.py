@@ -167,6 +167,7 @@ class Evaluator(TrainerCallback):
                     samples_path=folder / _samples(step),
                     rate=eval_task.rater(self.job.config, self.chat),
                     verifier=self.job.config.verifier,
+                    environment=self.job.config.environment,
                 )
         if all(line["step"] != step for line in read_jsonl(folder / "evaluations.jsonl")):
             line = {"step": step, **as_metrics(scores)}

@@ -15,28 +15,57 @@ from rredcot.credit.rollout import Rollout, all_thinking
 from rredcot.credit.segment_and_score import tokens_needed
 from rredcot.credit.spans import tokens_at
 from rredcot.credit.trace import Trace
+from rredcot.data.cells import unpacked
 from rredcot.data.rows import Row
 from rredcot.data.steps import SEPARATOR, first_error_of, offsets, steps_of
+from rredcot.environments.environment import Environment
+from rredcot.environments.episodes import Start, play
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import stable_seed
 from rredcot.models.chat import Chat
-from rredcot.rollout.engine import Request
+from rredcot.models.conversation import render
+from rredcot.models.transcript import Transcript
+from rredcot.rollout.engine import stable_seed
 
 log = logging.getLogger(__name__)
 
 
 def read_trace(row: Row, chat: Chat) -> Trace:
-    """Use the row's token ids if they spell its completion under this model's tokenizer."""
-    ids, text = row.extra.get("completion_ids"), _text(row)
-    known = isinstance(ids, list) and all(
-        type(i) is int and 0 <= i < len(chat.tokenizer) for i in ids
-    )
-    if not known or text not in (None, chat.decode(ids or [])):
-        if ids is not None:
-            log.warning("The completion_ids of row %s are another tokenizer's; ignored.", row.id)
-        ids = chat.encode(text or "")
-    rollout = Rollout(chat.prompt_ids(row), ids or [], row.answer, row.solutions, row.problem)
-    return Trace.read(replace(rollout, other_answers=row.other_answers), chat)
+    """Use the row's token ids if they spell its completion under this model's tokenizer.
+
+    A line of samples.jsonl has them in its `episode`, and one of credit.jsonl beside its `spans`.
+    """
+    episode = row.extra.get("episode")
+    stored = episode if isinstance(episode, dict) else row.extra
+    messages = stored.get("messages") if stored is episode else None
+    text = Transcript.of(messages or ()) or _text(row)
+    tools = unpacked(row.extra.get("tools"))
+    if tools and isinstance(tools, list) and isinstance(text, Transcript):
+        chat = chat.with_template_kwargs(tools=tools)
+    prompt_ids = chat.prompt_ids(row, stored.get("reset_text") or "")
+    rollout = Rollout(prompt_ids, [], row.answer, row.solutions, row.problem)
+    rollout = replace(rollout, other_answers=row.other_answers)
+
+    ids = stored.get("completion_ids")
+    if isinstance(ids, list) and all(type(i) is int and 0 <= i < len(chat.tokenizer) for i in ids):
+        mask = stored.get("mask") if stored is episode else _mask_in(stored.get("spans"))
+        trace = Trace.read(replace(rollout, completion_ids=ids, mask=mask), chat)
+        last = trace.turns[-1]
+        if _text(row) in (None, chat.decode(ids), chat.decode(ids[last.start : last.stop])):
+            return trace
+    if ids is not None:
+        log.warning("The completion_ids of row %s are another tokenizer's; ignored.", row.id)
+    if isinstance(text, Transcript):
+        ids, mask = render(chat, text.messages)
+        return Trace.read(replace(rollout, completion_ids=ids, mask=mask), chat)
+    return Trace.read(replace(rollout, completion_ids=chat.encode(text or "")), chat)
+
+
+def _mask_in(spans: Any) -> list[int] | None:
+    """Return the mask that a credit line's `spans` stand for, if they have any observation."""
+    is_stored = isinstance(spans, list) and all(type(s) is list and len(s) == 3 for s in spans)
+    if not is_stored or all(kind != "observation" for kind, _, _ in spans):
+        return None
+    return [int(kind != "observation") for kind, start, end in spans for _ in range(start, end)]
 
 
 def read_fitting(
@@ -70,7 +99,10 @@ def read_fitting(
 
 
 def with_completions(
-    read: Sequence[tuple[Row, Trace]], tools: Tools, samples: int = 1
+    read: Sequence[tuple[Row, Trace]],
+    tools: Tools,
+    samples: int = 1,
+    environment: Environment | None = None,
 ) -> list[tuple[Row, Trace]]:
     """Return the traces, or `samples` new ones for each row if none of them has a completion."""
     if any(has_completion(row) for row, _ in read):
@@ -83,15 +115,17 @@ def with_completions(
         for row, trace in read
         for k in range(samples)
     ]
-    requests = [
-        Request(rollout.prompt_ids, tools.max_tokens, stable_seed(tools.seed, row.id))
-        for row, rollout in asked
-    ]
-    sampled = dict(tools.engine.stream(requests, tools.sampling))
-    return [
-        (row, Trace.read(replace(rollout, completion_ids=sampled[i].ids), tools.chat))
-        for i, (row, rollout) in enumerate(asked)
-    ]
+    originals = [row for row, _ in read for _ in range(samples)]  # A prompt may show the row's id.
+    seeds = [stable_seed(tools.seed, row.id) for row, _ in asked]
+    starts, limits = list(map(Start, originals, seeds)), (tools.sampling, tools.max_tokens)
+    episodes = dict(play(starts, tools.engine, tools.chat, *limits, environment))
+    sampled = []
+    for index, (row, rollout) in enumerate(asked):
+        episode = episodes[index]
+        ids = {"prompt_ids": episode.prompt_ids, "completion_ids": episode.completion_ids}
+        rollout = replace(rollout, **ids, mask=episode.mask if environment else None)  # type: ignore[arg-type]
+        sampled.append((row, Trace.read(rollout, tools.chat)))
+    return sampled
 
 
 def label(
@@ -103,10 +137,11 @@ def label(
     """
     labels, graded = [], []
     for row, trace in read:
-        correct = trace.is_correct(verifier=config.verifier, **asdict(config.grade))
+        grading = asdict(config.grade)
+        correct = bool(row.answer) and trace.is_correct(verifier=config.verifier, **grading)
         rollout = replace(trace.rollout, correct=correct, reward=float(correct))
         graded.append(replace(trace, rollout=rollout))
-        known: dict[str, Any] = {"id": row.id, "correct": correct}
+        known: dict[str, Any] = {"id": row.id, "correct": correct if row.answer else None}
         if row.completion is None and (error := first_error_of(row)) is not None:
             span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
             known |= {"first_error": error, "error_span": span}

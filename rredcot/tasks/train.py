@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import sys
 from collections.abc import Sequence
 from statistics import fmean
@@ -11,7 +12,7 @@ from rredcot.config.schema import Config
 from rredcot.credit.reward import Probability
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
-from rredcot.grading.rewards import Sum, Verifier
+from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
 from rredcot.rollout.backends import Transformers, VllmServer
@@ -33,6 +34,8 @@ log = logging.getLogger(__name__)
 
 def check(config: Config) -> None:
     checks.check_reward(config.method, Sum.of(config.reward).parts)
+    if config.environment:
+        checks.check_estimator_takes_tools(config.method, "the environment")
     if config.trainer.get("sync_ref_model") and (
         config.model.lora.rank or not config.trainer.get("beta")
     ):
@@ -67,6 +70,8 @@ def run(job: Job) -> None:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
     distinct = rows.kept[:need]
     inputs.check_rewards(config, distinct, questions, chat)
+    if config.objective.supervised_weight:
+        checks.check_supervised_solutions(text for row in distinct for text in row.solutions[:1])
     length = inputs.training_length(config, distinct, chat, args.max_completion_length)
     planned = None
     if config.plan.check:
@@ -138,6 +143,8 @@ def _arguments(job: Job) -> "TrainingArguments":
         **config.rollout.trainer_args(),
     )
     checks.check_arguments(config.method, args, {})
+    if config.environment:
+        checks.check_tool_loop(args, ranks.is_sharded(config.trainer))
     return args
 
 
@@ -151,11 +158,28 @@ def _rehearsal(trainer: "CommandLineTrainer", work: "Workload", state: int) -> "
 
 
 def _rewards(config: Config) -> tuple[list[Any], list[float]]:
+    """Return the functions and their weights, without the environment's, which TRL adds."""
     reward = Sum.of(config.reward)
     if all(isinstance(part, Probability) for part in reward.parts):
         accuracy = Verifier(verifier=config.verifier)  # With a weight of 0 it only logs.
         return [*reward.parts, accuracy], [*reward.weights, 0.0]
-    return list(reward.parts), reward.weights
+    listed = [i for i, part in enumerate(reward.parts) if not isinstance(part, EnvironmentReward)]
+    return [reward.parts[i] for i in listed], [reward.weights[i] for i in listed]
+
+
+def _tools(config: Config, rows: Sequence[Row], chat: Chat) -> dict[str, Any]:
+    """Return the trainer's arguments for the environment."""
+    from rredcot.training.dataset import ROW_INDEX
+
+    if config.environment is None:
+        return {}
+    os.environ.setdefault("TRL_EXPERIMENTAL_SILENCE", "1")  # The warning is for TRL's own users.
+    factory = config.environment.factory(lambda example: rows[example[ROW_INDEX]], chat)
+    return {
+        "tools": list(config.environment.functions),
+        "environment_factory": factory,
+        "tool_timeout": config.environment.timeout,
+    }
 
 
 def _trainer(
@@ -182,8 +206,13 @@ def _trainer(
         supervised_weight=config.objective.supervised_weight,
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,
+        **_tools(config, rows, chat),
     )
-    trainer.own_columns = OwnColumns(rows if any(Sum.of(config.reward).is_own) else [])
+    reward = Sum.of(config.reward)
+    for part, weight in zip(reward.parts, reward.weights, strict=True):
+        if isinstance(part, EnvironmentReward):
+            trainer.reward_weights[-1] = weight
+    trainer.rows, trainer.own_columns = rows, OwnColumns(rows if any(reward.is_own) else [])
     if isinstance(config.rollout, Transformers):
         trainer.engine.batch_size = config.rollout.batch_size
     chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.

@@ -10,6 +10,7 @@ from rredcot.credit.method import Method
 from rredcot.credit.reward import Probability
 from rredcot.credit.rollout import Rollout
 from rredcot.errors import RredcotError, did_you_mean
+from rredcot.models.transcript import Transcript
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -30,17 +31,22 @@ def check_reward(method: Method, rewards: Iterable[object]) -> None:
         )
 
 
+def check_estimator_takes_tools(method: Method, given: str) -> None:
+    if method.estimator.generates:
+        raise RredcotError(
+            f"The {type(method.estimator).__name__} estimator samples continuations, which could "
+            f"call no tool. Remove {given}, or use another estimator than estimator=mc."
+        )
+
+
 def check_arguments(
     method: Method, args: "GRPOConfig | None", kwargs: Mapping[str, object]
 ) -> None:
     if not method.redistributes:
         return
     for name in "tools", "environment_factory":
-        if kwargs.get(name) and method.estimator.generates:
-            raise RredcotError(
-                f"The {type(method.estimator).__name__} estimator samples continuations, which "
-                f"could call no tool. Remove `{name}`, or use another estimator."
-            )
+        if kwargs.get(name):
+            check_estimator_takes_tools(method, f"`{name}`")
     if args is None:
         return
     by_sequence = args.importance_sampling_level == "sequence"
@@ -59,12 +65,14 @@ def needed_columns(
     supervised: bool,
 ) -> dict[str, str]:
     """Of the column for each role, return those that must exist. One that was named always must."""
-    has_solutions = columns["solution"] in (getattr(dataset, "column_names", None) or ())
-    unanswered = Rollout((), (), answer="", solutions=("?",) if has_solutions else ())
-    estimator_needs_answer = method.redistributes and not method.estimator.has_reference(unanswered)
+    names = getattr(dataset, "column_names", None) or ()
+    bare, solved = Rollout((), (), answer=""), Rollout((), (), answer="", solutions=("?",))
+    needs_reference = method.redistributes and not method.estimator.has_reference(bare)
+    has_only_solutions = columns["solution"] in names and columns["answer"] not in names
+    by_solution = needs_reference and has_only_solutions and method.estimator.has_reference(solved)
     needs = {
-        "answer": estimator_needs_answer or has_probability_reward or supervised,
-        "solution": supervised,
+        "answer": (needs_reference and not by_solution) or has_probability_reward or supervised,
+        "solution": by_solution or supervised,
     }
     reads_references = method.redistributes and method.estimator.signed
     return {
@@ -112,6 +120,27 @@ def check_sharding(method: Method, sharded: bool) -> None:
         raise RredcotError(
             f"The {type(method.estimator).__name__} estimator cannot run under FSDP or ZeRO-3. "
             "Use DDP, or another estimator."
+        )
+
+
+def check_tool_loop(args: "GRPOConfig", sharded: bool) -> None:
+    """Ranks take different numbers of turns, so no turn may need the other ranks' shards."""
+    if not sharded or args.world_size == 1:
+        return
+    keeps_ranks_together = args.vllm_mode == "server" or args.vllm_tensor_parallel_size > 1
+    if not args.use_vllm or (args.vllm_enable_sleep_mode and not keeps_ranks_together):
+        raise RredcotError(
+            "Under FSDP or ZeRO-3, each turn with tools would gather the weights, and the ranks "
+            "would wait for each other for ever. Use rollout=vllm rollout.sleep=false "
+            "(vllm_enable_sleep_mode=False), rollout=vllm_server, or DDP."
+        )
+
+
+def check_supervised_solutions(solutions: Iterable[str]) -> None:
+    if any(isinstance(solution, Transcript) for solution in solutions):
+        raise RredcotError(
+            "The supervised term takes solutions of one turn, and these call tools. Set "
+            "objective.supervised_weight=0, or give the solutions as text."
         )
 
 

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from rredcot.training.dataset import OwnColumns, as_completion
+from rredcot.data.rows import Row
+from rredcot.training.batches import Batch
+from rredcot.training.dataset import ROW_INDEX, OwnColumns, as_completion
 from rredcot.training.durable import DurableTrainer
 from rredcot.training.engine import explaining_server_errors
 from rredcot.training.rollouts import Example
@@ -14,12 +16,20 @@ class CommandLineTrainer(DurableTrainer):
     """Trains on `as_dataset`, and calls rewards exactly as evaluation does.
 
     Attributes:
-        own_columns: The further columns of the dataset's rows. Set it before training.
+        rows: Those of the dataset. Set them before training.
+        own_columns: Their further columns. Set it too.
         row_ids: The id of the row behind each of `credits`.
     """
 
+    rows: Sequence[Row]
     own_columns: OwnColumns
     row_ids: Sequence[str] = ()
+
+    def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
+        # The dataset has only the text of a solution that calls tools.
+        whole = [{"solutions": list(self.rows[each[ROW_INDEX]].solutions)} for each in inputs]
+        examples = [each | solutions for each, solutions in zip(inputs, whole, strict=True)]
+        return super()._generate_and_score_completions(examples)
 
     def _generate(self, prompts: list) -> tuple:
         if not (self.use_vllm and self.vllm_mode == "server"):
@@ -32,9 +42,9 @@ class CommandLineTrainer(DurableTrainer):
     ) -> Tensor:
         self.row_ids = [example["id"] for example in inputs]
         examples = [self.own_columns.added_to(example) for example in inputs]
-        # TRL's own text may have lost the think tags.
-        texts = [
-            as_completion(self.chat.decode(ids), prompt)
-            for ids, prompt in zip(completion_ids_list, prompts, strict=True)
-        ]
-        return super()._calculate_rewards(examples, prompts, texts, completion_ids_list)
+        if not self.tools:  # TRL's own text may have lost the think tags.
+            completions = [
+                as_completion(self.chat.decode(ids), prompt)
+                for ids, prompt in zip(completion_ids_list, prompts, strict=True)
+            ]
+        return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)

@@ -9,9 +9,11 @@ from datasets import Dataset
 from transformers import TrainerState
 
 from rredcot.data.rows import Row
+from rredcot.environments.environment import row_columns
+from rredcot.environments.episodes import Episode
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Turns
-from rredcot.models.thinking import Tags
+from rredcot.models.thinking import Tags, standard
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +38,7 @@ def schedule(rows: Sequence[Row], count: int, seed: int | None) -> list[Row]:
 
 def as_dataset(rows: Sequence[Row], chat: Chat) -> Dataset:
     """Return the columns that every reward gets. `OwnColumns` finds the others by `ROW_INDEX`."""
-    records = [_common_columns(row, chat) | {ROW_INDEX: i} for i, row in enumerate(rows)]
+    records = [row_columns(row, chat) | {ROW_INDEX: i} for i, row in enumerate(rows)]
     return Dataset.from_list(records, on_mixed_types="use_json")
 
 
@@ -64,15 +66,19 @@ class OwnColumns:
         return own | {name: value for name, value in record.items() if name != ROW_INDEX}
 
 
-def as_arguments(row: Row, chat: Chat, text: str, ids: list[int], *, extra: bool) -> dict[str, Any]:
+def as_arguments(row: Row, chat: Chat, episode: Episode, *, extra: bool) -> dict[str, Any]:
     """Return what a reward gets in training, for a batch of one sample."""
-    columns = {**(row.extra if extra else {}), **_common_columns(row, chat)}
+    columns = {**(row.extra if extra else {}), **row_columns(row, chat)}
     prompt = columns.pop("prompt")
-    columns["prompts"], columns["completion_ids"] = prompt, ids
-    columns["completions"] = as_completion(text, prompt)
-    columns["thinking_open"] = chat.opens_thinking(chat.prompt_ids(row))
-    if chat.tags != Tags():
-        columns["whole_reply"] = chat.reply(ids)
+    columns["prompts"], columns["completion_ids"] = prompt, episode.completion_ids
+    columns["completions"] = episode.messages or as_completion(episode.reply(chat), prompt)
+    columns["thinking_open"] = episode.reply_is_prefilled(chat)
+    if episode.messages or chat.tags != Tags():
+        columns["whole_reply"] = standard(episode.reply(chat), chat.tags)
+    if episode.reset_text:
+        prompt[-1] = prompt[-1] | {"content": prompt[-1]["content"] + episode.reset_text}
+    if episode.instance is not None:
+        columns["environments"] = episode.instance
     batch = {name: [value] for name, value in columns.items()}
     return batch | {"trainer_state": TrainerState(), "log_metric": _ignore, "log_extra": _ignore}
 
@@ -80,18 +86,6 @@ def as_arguments(row: Row, chat: Chat, text: str, ids: list[int], *, extra: bool
 def as_completion(text: str, prompt: Turns | str) -> Turns | str:
     """TRL hands a reward text after a prompt of text, and a turn after a chat."""
     return text if isinstance(prompt, str) else [{"role": "assistant", "content": text}]
-
-
-def _common_columns(row: Row, chat: Chat) -> dict[str, Any]:
-    return {
-        "prompt": chat.messages(row),
-        "id": row.id,
-        "problem": row.problem,
-        "answer": row.answer or None,
-        "other_answers": list(row.other_answers),
-        "solution": next(iter(row.solutions), None),
-        "solutions": list(row.solutions),
-    }
 
 
 def _ignore(name: str, value: object) -> None:

@@ -12,7 +12,7 @@ from rredcot.credit.estimators.targets import answer_probe
 from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
-from rredcot.training import batches
+from rredcot.training import batches, checks
 from rredcot.training.batches import Batch
 from rredcot.training.packing import TrainingSample
 
@@ -69,5 +69,6 @@ def reference_ids(trace: Trace, chat: Chat) -> list[int]:
     """Return the row's first solution and its answer as a completion; none without both."""
     if not (trace.rollout.solutions and trace.rollout.answer):
         return []
+    checks.check_supervised_solutions(trace.rollout.solutions[:1])
     cue, answer = answer_probe(chat, trace.rollout.answer, trace.prefilled)
     return [*chat.encode(trace.rollout.solutions[0]), *cue, *answer, chat.tokenizer.eos_token_id]

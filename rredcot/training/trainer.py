@@ -29,6 +29,7 @@ from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability, final_answer_logps
 from rredcot.credit.segment_and_score import segment_and_score
 from rredcot.credit.trace import ScoredTrace, Trace
+from rredcot.environments.calls import ToolLimits
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import Reward
 from rredcot.grading.rewards import VerifiedReward, verifier_of
@@ -56,6 +57,7 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         answer_column: The dataset's column with the reference answer.
         solution_column: The one with a reference solution or a list of them, if there is any.
         vllm_kwargs: For a colocated `vllm.LLM`.
+        tool_timeout: Seconds for one call of a tool, after which the model is told that it failed.
         supervised_weight: With the other `supervised_…` arguments, adds cross-entropy on the
             solutions, as in `Supervision`.
 
@@ -77,6 +79,7 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         answer_column: str = "answer",
         solution_column: str = "solution",
         vllm_kwargs: Mapping[str, object] | None = None,
+        tool_timeout: float | None = None,
         supervised_weight: float = 0.0,
         supervised_decay_steps: int | None = None,
         supervised_tokenwise: bool = False,
@@ -123,18 +126,22 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
                 **kwargs,
             )
         checks.check_sharding(self.method, self.sharded)
+        if self.tools:
+            checks.check_tool_loop(self.args, self.sharded)
         checks.warn_of_dropout(self.model, self.args)
         match_served_names(self, vllm_kwargs or {})
 
         tokenizer = self.processing_class
         if not isinstance(tokenizer, PreTrainedTokenizerBase):
             tokenizer = tokenizer.tokenizer
-        self.chat = Chat(tokenizer, cues=cues, eos_ids=self.eos_token_ids)
+        template_kwargs = self.chat_template_kwargs | {"chat_template": self.chat_template}
+        self.chat = Chat(tokenizer, None, cues, self.eos_token_ids, template_kwargs)
         self.ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
         self.engine = TrainerEngine(self)
         self.credits: list[Credit] = []
         self.credit_state = self.method.initial_state()
         self._guard = Guard(self.method)
+        self._tool_limits = ToolLimits(tool_timeout)
         # What one of TRL's steps below leaves for a later one, which has no argument for it.
         self._sampled: list[Sampled] | None = None
         self._scored_for_reward: list[ScoredTrace] | None = None
@@ -164,12 +171,22 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         return batch
 
     def _generate(self, prompts: list) -> tuple:
-        with self._timed("generation"):
+        with self._timed("generation"), self._limiting_tools():
             generated = super()._generate(prompts)
         prompt_ids, completion_ids, masks, *_ = generated
         masks = masks or [None] * len(prompts)
         self._sampled = list(map(Sampled, prompt_ids, completion_ids, masks))
         return generated
+
+    @contextmanager
+    def _limiting_tools(self) -> Iterator[None]:
+        if self.tools:
+            grpo.wrap_tools(self, self._tool_limits.limited)
+        self._tool_limits.timeouts = 0
+        yield
+        if self.tools:
+            timeouts = sum(gather_object([self._tool_limits.timeouts]))
+            grpo.record_metrics(self, {"tools/timeouts": timeouts})
 
     def _calculate_rewards(
         self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list

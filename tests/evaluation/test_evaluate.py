@@ -13,11 +13,11 @@ from rredcot.data.sources import File
 from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table, terminal_table
 from rredcot.evaluation.evaluate import Evaluation, evaluate
-from rredcot.evaluation.samples import Sample, read_samples, stable_seed
+from rredcot.evaluation.samples import Sample, read_samples
 from rredcot.evaluation.scores import as_json, as_metrics, score
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.models.chat import Chat
-from rredcot.rollout.engine import Completion
+from rredcot.rollout.engine import Completion, stable_seed
 from rredcot.rollout.transformers import TransformersEngine
 from tests import tiny
 

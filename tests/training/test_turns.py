@@ -8,9 +8,10 @@ import torch
 from datasets import Dataset
 
 from rredcot import Method, Rollout, RREDCoTTrainer, redistribute
-from rredcot.credit.estimators.reference import NEUTRAL_OPENING, Reference
+from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.segmenters import ByTurn, Fixed
 from rredcot.grading.rewards import Verifier
+from rredcot.models.chat import NEUTRAL_OPENING
 from tests import oracles, tiny
 from tests.training import rigs
 from tests.training.rigs import END, assert_same, config, flat_gradient, watched

@@ -15,20 +15,26 @@ from rredcot.credit.estimators.targets import (
     log_value,
     rounding,
     solution_probe,
+    transcript_probe,
 )
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
+from rredcot.models.transcript import Transcript
 from rredcot.settings import Count, NonNegative, settings
-
-NEUTRAL_OPENING = "Let's solve this problem step by step.\n\n"
 
 
 class _Solution(NamedTuple):
     probe: Probe
     utility: float
-    unscored: slice  # In the joint form, the answer cue in the middle of the target.
+    # Tokens of the target that are only context: the tools' replies, and the joint form's cue.
+    replies: list[int]
+    answer_cue: range
+
+    @property
+    def unscored(self) -> list[int]:
+        return [*self.replies, *self.answer_cue]
 
 
 @settings
@@ -124,23 +130,29 @@ class Reference(Estimator):
         texts = dict.fromkeys(filter(None, trace.rollout.answers))
         answers = [answer_probe(chat, text, trace.in_tags) for text in texts]
         ending = answers[0] if answers and self.joint else Probe((), ())
-        solutions = self._solutions(trace.rollout, chat, ending) if self.solution_weight else []
+        solutions = self._solutions(trace, chat, ending) if self.solution_weight else []
         if solutions and not self.answer_weight:
             return [], solutions
         return answers, solutions
 
-    def _solutions(self, rollout: Rollout, chat: Chat, ending: Probe) -> list[_Solution]:
+    def _solutions(self, trace: Trace, chat: Chat, ending: Probe) -> list[_Solution]:
         """`ending` follows each solution in the joint form, and is otherwise empty."""
-        found = [(solution_probe(chat, text), 1.0) for text in rollout.solutions]
+        found = []
+        for text in trace.rollout.solutions:
+            if isinstance(text, Transcript):
+                found.append((*transcript_probe(chat, text, trace.in_tags), 1.0))
+            else:
+                found.append((solution_probe(chat, text), [], 1.0))
         if self.wants_peers:
             cue = tuple(chat.encode(chat.cues.solution))
-            found += [(Probe(cue, ids), self.peer_utility) for ids in rollout.peers]
+            found += [(Probe(cue, ids), [], self.peer_utility) for ids in trace.rollout.peers]
         solutions = []
-        for probe, utility in found[: self.max_solutions]:
+        for probe, replies, utility in found[: self.max_solutions]:
             target = probe.target_ids[: self.max_solution_tokens]
-            unscored = slice(len(target), len(target) + len(ending.cue_ids))
+            replies = [index for index in replies if index < len(target)]
+            answer_cue = range(len(target), len(target) + len(ending.cue_ids))
             whole = Probe(probe.cue_ids, target + ending.cue_ids + ending.target_ids)
-            solutions.append(_Solution(whole, utility, unscored))
+            solutions.append(_Solution(whole, utility, replies, answer_cue))
         return solutions
 
     def _noise(self, answers: list[Probe], solutions: list[_Solution], per_token: float) -> float:
@@ -166,6 +178,8 @@ class Reference(Estimator):
         for i, (solution, logps) in enumerate(zip(solutions, solution_logps, strict=True)):
             described = describe(solution.probe, logps, opening)
             if self.joint:
-                described["unscored"] = [solution.unscored.start, solution.unscored.stop]
+                described["unscored"] = [solution.answer_cue.start, solution.answer_cue.stop]
+            if solution.replies:
+                described["reply_tokens"] = solution.replies
             probes[f"solution_{i + 1}" if i else "solution"] = described
         return probes

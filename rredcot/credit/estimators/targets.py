@@ -8,6 +8,8 @@ import numpy as np
 from rredcot.credit.scoring.probes import Probe
 from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
+from rredcot.models.conversation import render
+from rredcot.models.transcript import Transcript
 
 
 @lru_cache(maxsize=1024)
@@ -20,6 +22,23 @@ def answer_probe(chat: Chat, answer: str, in_tags: bool) -> Probe:
 @lru_cache(maxsize=1024)
 def solution_probe(chat: Chat, solution: str) -> Probe:
     return Probe(*chat.encode_parts(chat.cues.solution, solution))
+
+
+def transcript_probe(chat: Chat, solution: Transcript, in_tags: bool) -> tuple[Probe, list[int]]:
+    """Return the probe for a solution that calls tools, and where in its target they reply.
+
+    The target is the rest of the model's turn and the turns after it, in its own chat template.
+    """
+    ids, mask = render(chat, solution.messages)
+    cue, tag = chat.cues.solution, list(chat.open_tag_ids)
+    first_turn = chat.decode(ids[: mask.index(0)] if 0 in mask else ids)
+    if in_tags and ids[: len(tag)] == tag:  # The trace's own thinking is open already.
+        ids, mask = ids[len(tag) :], mask[len(tag) :]
+    elif in_tags and chat.tags.close not in first_turn:
+        cue = chat.cues.close_thinking + cue
+    while not mask[-1]:  # A last reply leads to nothing that is scored.
+        del ids[-1], mask[-1]
+    return Probe(tuple(chat.encode(cue)), tuple(ids)), [i for i, own in enumerate(mask) if not own]
 
 
 def log_value(token_logps: np.ndarray, mean: bool) -> np.ndarray:

@@ -8,7 +8,10 @@ function drawFacts(trace) {
 }
 
 function drawHint(readout, version) {
-  const summary = `${counted(version.segments.length, "segment")} of thinking`;
+  const replies = version.parts.filter(([kind]) => kind === "observation").length;
+  const turns = replies + (version.parts.at(-1)?.[0] !== "observation");
+  const whole = replies ? `in ${counted(turns, "turn")}` : "of thinking";
+  const summary = `${counted(version.segments.length, "segment")} ${whole}`;
   const hint = "Point at the text or the curve for the numbers. Click the curve to go there.";
   readout.replaceChildren(html("b", {}, summary), html("p", {}, hint));
 }

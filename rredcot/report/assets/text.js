@@ -9,6 +9,8 @@ function prose(text, from, to) {
     .filter(Boolean);
 }
 
+const PART_NAMES = { action: "call", observation: "reply from the tool, not trained on" };
+
 const ONLY_DELIMITERS = /^(\s|\\[[\]]|\$\$|\\(begin|end)\{[^}]*\}(\{[lcr|]*\})?)*$/;
 
 /**
@@ -60,7 +62,25 @@ function writeCompletion(version, thinking, tail) {
     return html("span", { class: "tiles" }, ...bands);
   }
 
+  /** With tools, each turn's thinking, its call and the reply stand in a labelled box. */
   function write(target, from, to) {
+    if (!version.parts.length) return target.replaceChildren(lines(from, to));
+    const boxes = [];
+    let [start, turn, opensTurn] = [0, 1, true];
+    for (const [kind, end] of version.parts) {
+      const isReply = kind === "observation";
+      if (Math.max(from, start) < Math.min(to, end)) {
+        const names = [opensTurn && !isReply && `Turn ${turn}`, PART_NAMES[kind]];
+        const label = { class: "part", "data-kind": kind, "data-label": names.filter(Boolean).join(" · ") };
+        boxes.push(html("div", label, lines(Math.max(from, start), Math.min(to, end))));
+      }
+      if (isReply && !opensTurn) turn++;
+      [start, opensTurn] = [end, isReply];
+    }
+    target.replaceChildren(...boxes);
+  }
+
+  function lines(from, to) {
     const fragment = document.createDocumentFragment();
     let block = null;
     function add(element, end) {
@@ -81,7 +101,7 @@ function writeCompletion(version, thinking, tail) {
       done = end;
     }
     addText(done, to);
-    target.replaceChildren(fragment);
+    return fragment;
   }
 
   write(thinking, 0, cuts[count]);

@@ -1,0 +1,154 @@
+"""What the `environment` group points at: functions, or a class whose methods are the tools."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from rredcot.data.rows import Row
+from rredcot.environments.calls import Tool
+from rredcot.errors import RredcotError
+from rredcot.models.chat import Chat
+
+_NOT_TOOLS = ("reset", "get_reward")
+# What `reset` gets of every row, beside the dataset's further columns.
+_ROW_COLUMNS = ("prompt", "id", "problem", "answer", "other_answers", "solution", "solutions")
+
+
+@dataclass(frozen=True)
+class Environment:
+    """Either `functions`, or a class as TRL's `environment_factory` takes it.
+
+    Attributes:
+        kind: The class. Each episode has an instance to itself, made with `arguments`.
+        timeout: Seconds for one call.
+        max_rounds: How often an episode's calls are answered. None is until its tokens run out.
+    """
+
+    functions: tuple[Tool, ...] = ()
+    kind: type | None = None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    timeout: float | None = None
+    max_rounds: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind and not inspect.isfunction(getattr(self.kind, "reset", None)):
+            raise RredcotError(
+                f"The environment {self.kind.__name__} has no method `reset`, which begins each "
+                "episode. Add `def reset(self, **row): ...`."
+            )
+        if not self.functions and not self._method_names:
+            raise RredcotError("The environment has no tool. Give it a public method, or name one.")
+
+    @property
+    def gives_reward(self) -> bool:
+        return inspect.isfunction(getattr(self.kind, "get_reward", None))
+
+    def new_instance(self) -> Any:
+        return self.kind(**self.arguments) if self.kind else None
+
+    def tools(self, instance: object) -> list[Tool]:
+        return [*self.functions, *(getattr(instance, name) for name in self._method_names)]
+
+    def reset(self, instance: object, row: Row, chat: Chat) -> str:
+        """Begin an episode, and return what `reset` adds to the end of the prompt."""
+        if self.kind is None:
+            return ""
+        columns = {**row.extra, **row_columns(row, chat)}
+        reset = self.kind.reset  # type: ignore[attr-defined]
+        _, *parameters = inspect.signature(reset).parameters.values()
+        if all(each.kind is not each.VAR_KEYWORD for each in parameters):
+            columns = {p.name: columns[p.name] for p in parameters if p.name in columns}
+        added = reset(instance, **columns)
+        if not isinstance(added, str | None):
+            raise RredcotError(
+                f"{self.kind.__name__}.reset returned {added!r:.60}. Return None, or a text to add "
+                "to the prompt."
+            )
+        return added or ""
+
+    def check_columns(self, row: Row, source: str) -> None:
+        """Raise if `reset` wants a column that the row lacks."""
+        if self.kind is None:
+            return
+        _, *parameters = inspect.signature(self.kind.reset).parameters.values()  # type: ignore[attr-defined]
+        given = [*_ROW_COLUMNS, *row.extra]
+        for each in parameters:
+            is_named = each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+            if is_named and each.default is each.empty and each.name not in given:
+                raise RredcotError(
+                    f"{self.kind.__name__}.reset wants `{each.name}`, but row {row.id} of {source} "
+                    f"has only {', '.join(given)}. Rename that argument, or add such a column."
+                )
+
+    def equip(self, chat: Chat) -> Chat:
+        """Return a chat whose prompts list the tools, and whose tokenizer can read their calls."""
+        from trl import chat_template_utils as templates
+
+        tokenizer, schemas = chat.tokenizer, self._schemas()
+        if not templates.supports_tool_calling(tokenizer):
+            raise RredcotError(
+                "The model's chat template cannot show calls of tools. Use a model that was "
+                "trained with tools, or give another template in model.chat_template."
+            )
+        template = None
+        try:
+            if not any(getattr(tokenizer, f"response_{n}", None) for n in ("template", "schema")):
+                templates.add_response_schema(tokenizer)
+        except ValueError:
+            raise RredcotError(
+                "TRL does not know how this model's chat template writes calls of tools. Say how "
+                "in model.response_template, or give a known template in model.chat_template."
+            ) from None
+        try:
+            if not templates.is_chat_template_prefix_preserving(tokenizer):
+                template = templates.get_training_chat_template(tokenizer)
+        except ValueError:
+            raise RredcotError(
+                "The model's chat template rewrites a turn once a tool has replied to it, so it "
+                "cannot be used to go on. Give one that only appends, in model.chat_template."
+            ) from None
+        return chat.with_template_kwargs(tools=schemas, chat_template=template)
+
+    def _schemas(self) -> list[dict[str, Any]]:
+        from transformers.utils import (
+            DocstringParsingException,
+            TypeHintParsingException,
+            get_json_schema,
+        )
+
+        schemas = []
+        for tool in self.tools(self.kind):
+            try:
+                schemas.append(get_json_schema(tool))
+            except (DocstringParsingException, TypeHintParsingException) as error:
+                raise RredcotError(
+                    f"The tool {tool.__name__} cannot be described to the model ({error}). Give it "
+                    "type hints, and a docstring with an `Args:` section that names each argument."
+                ) from None
+        return schemas
+
+    @property
+    def _method_names(self) -> list[str]:
+        members = inspect.getmembers(self.kind, inspect.isfunction) if self.kind else []
+        return [name for name, _ in members if name not in _NOT_TOOLS and not name.startswith("_")]
+
+    def factory(self, row_of: Callable[[Mapping[str, Any]], Row], chat: Chat) -> Callable | None:
+        """Return TRL's `environment_factory`. `row_of` finds the row behind one of its examples."""
+        if self.kind is None:
+            return None
+
+        def reset(instance: object, /, **example: object) -> str | None:
+            return self.reset(instance, row_of(example), chat) or None
+
+        reading_rows = type(self.kind.__name__, (self.kind,), {"reset": reset})
+        return lambda: reading_rows(**self.arguments)
+
+
+def row_columns(row: Row, chat: Chat) -> dict[str, Any]:
+    """Return what an environment and a reward get of every row."""
+    values = (
+        *(chat.messages(row), row.id, row.problem, row.answer or None, list(row.other_answers)),
+        *(next(iter(row.solutions), None), list(row.solutions)),
+    )
+    return dict(zip(_ROW_COLUMNS, values, strict=True))
