@@ -20,10 +20,19 @@ def cache_folder() -> Path:
 
 def write_text(path: Path, text: str | Iterable[str]) -> None:
     """Replace `path` in one step, so a reader sees the old text or the new, never a part."""
-    partial = path.with_name(f".{path.name}.partial")
+    partial = _partial(path)
     with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         file.writelines([text] if isinstance(text, str) else text)
     partial.replace(path)
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    _partial(path).write_bytes(data)
+    _partial(path).replace(path)
+
+
+def _partial(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -32,6 +32,8 @@ class JobRequest:
 def launch(request: JobRequest) -> None:
     console.configure()
     config = check(request.raw)
+    if request.choices.get("arm") == "grpo" and config.sigma.causal:
+        raise RredcotError("With sigma=baseline, +arm=grpo would not be GRPO. Leave out one.")
     if config.checkpoints_of:
         for raw in each_checkpoint(config, request.raw):
             launch(JobRequest(raw, request.choices, request.sweep or config.output_dir))

@@ -1,7 +1,7 @@
 # @package _global_
 # The studies at the scale of a CPU: 200 unseen problems, traced by the demo model.
 defaults:
-  - override /estimator: reference # This model knows early exits, and no opening.
+  - override /estimator: reference
   - override /sigma: l1
 
 task: analysis

@@ -1,6 +1,7 @@
 """An engine whose completions are saved as they finish, and never sampled twice."""
 
 import hashlib
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
@@ -17,11 +18,15 @@ _IN_FLIGHT = 4096  # Requests handed to the engine at once.
 
 
 class SavedEngine:
-    """`identity` names the weights. The real engine is opened only if something is missing."""
+    """`identity` names the weights. The real engine is opened only if something is missing.
+
+    `seconds` is how long all that it has yielded took to sample, now or when it was saved.
+    """
 
     def __init__(self, open_engine: Callable[[], Engine], store: Path, identity: str) -> None:
         self.open_engine, self.store, self.identity = cache(open_engine), store, identity
         self.reused = self.sampled = 0
+        self.seconds = 0.0
 
     def stream(
         self, requests: Sequence[Request], sampling: Sampling
@@ -35,6 +40,7 @@ class SavedEngine:
         for line in iter_jsonl(path):
             for index in waiting.pop(line["key"], ()):
                 self.reused += 1
+                self.seconds += line.get("seconds", 0)
                 yield index, Completion(line["ids"], line["truncated"])
 
         keys, lock = list(waiting), FileLock(path.with_suffix(".lock"))
@@ -42,12 +48,19 @@ class SavedEngine:
             for start in range(0, len(keys), _IN_FLIGHT):
                 part = keys[start : start + _IN_FLIGHT]
                 missing = [requests[waiting[key][0]] for key in part]
-                for i, completion in self.open_engine().stream(missing, sampling):
+                engine = self.open_engine()
+                began = time.perf_counter()
+                for i, completion in engine.stream(missing, sampling):
+                    seconds = round(time.perf_counter() - began, 4)
                     with lock:  # Studies may run side by side.
-                        append_jsonl(path, [{"key": part[i], **vars(completion)}])
+                        append_jsonl(
+                            path, [{"key": part[i], "seconds": seconds} | vars(completion)]
+                        )
+                    self.seconds += seconds
                     self.sampled += 1
                     bar.update()
                     yield from ((index, completion) for index in waiting[part[i]])
+                    began = time.perf_counter()
 
 
 def _digest(data: bytes) -> str:

@@ -26,6 +26,8 @@ class Study(ABC):
 
     # Whether a row's steps are its segments, and all of them thinking.
     by_steps: ClassVar[bool] = False
+    # Whether it takes every rollout, with the run's tools and reward, and any method.
+    as_in_training: ClassVar[bool] = False
 
     @property
     def samples(self) -> int:
@@ -41,6 +43,10 @@ class Study(ABC):
     def shown(self, table: Results) -> Results:
         """Return what the terminal shows of the table."""
         return table if len(table) <= 40 else []
+
+    def conclusions(self, table: Results) -> list[str]:
+        """Return what the table says, in plain sentences."""
+        return []
 
     @abstractmethod
     def measure(self, corpus: "Corpus") -> Results: ...

@@ -35,11 +35,16 @@ def credit_traces(
     skip_reason = skip_reason or (lambda row, advantage: method.skip_reason(advantage))
 
     traces = meet_groups(traces, advantages, method, tools)
+    if method.sigma.causal:
+        traces = [trace.as_causal() for trace in traces]
     advantages = [
         method.advantage(trace.rollout, advantage, state)
         for trace, advantage in zip(traces, advantages, strict=True)
     ]
     skipped = [skip_reason(row, advantage) for row, advantage in enumerate(advantages)]
+    for row, trace in enumerate(traces):
+        if method.sigma.causal and trace.rollout.reward is None:
+            skipped[row] = skipped[row] or "no_reward"
     scored = _score(traces, skipped, method, tools)  # b_t, and the probes behind R_t and v_t
     estimates = _estimate(scored, method, tools)  # δ_t
     return [

@@ -73,6 +73,11 @@ def compute_credit(
     from rredcot.rollout.transformers import TransformersEngine
 
     method = method or Method()
+    if method.sigma.causal:
+        raise RredcotError(
+            "A baseline needs a group's rewards and earlier batches, so it cannot credit one "
+            "trace. Call `redistribute`, or use another rule."
+        )
     chat = Chat(tokenizer, prompt, cues, model.generation_config.eos_token_id)
     ids = chat.encode(completion) if isinstance(completion, str) else completion
     rollout = Rollout(chat.prompt_ids(problem), ids, answer, as_texts(solution), problem)
@@ -126,6 +131,8 @@ def redistribute(
     given = [1.0] * len(plain) if advantages is None else [float(a) for a in advantages]
     if len(given) != len(plain) or not np.isfinite(given).all():
         raise RredcotError(f"Give one finite advantage for each of the {len(plain)} rollouts.")
+    if method.sigma.causal and not tools.ranks.any(any(r.reward is not None for r in plain)):
+        raise RredcotError("A baseline is subtracted from rewards. Give each rollout its `reward`.")
 
     traces = [Trace.read(judged_by_reward(*pair), chat) for pair in zip(plain, given, strict=True)]
     credits = credit_traces(traces, given, method, tools, state)

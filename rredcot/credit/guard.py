@@ -41,12 +41,14 @@ class Guard:
             advice = "Even with +recipe=recommended this can happen: read report.html"
         log.warning(
             "The credit looks like an artefact: %s. %s, and check your model with "
-            "task=analysis analysis=foresight.",
+            "task=analysis analysis=gradient.",
             ", and ".join(faults),
             advice,
         )
 
     def _faults(self) -> list[str]:
+        if self.method.sigma.causal:  # Whatever δ is, it cannot bias a baseline.
+            return []
         faults = []
         # A rule that adds δ to the advantage is meant to outweigh a small one.
         kinds = () if self.method.sigma.acts_without_advantage else ("rewarded", "punished")

@@ -39,12 +39,29 @@ class Method:
     token_budget: Count = 4096
 
     def __post_init__(self) -> None:
-        if self.sigma.acts_without_advantage and not self.estimator.signed:
+        if self.sigma.causal:
+            self._check_causal()
+        elif self.sigma.acts_without_advantage and not self.estimator.signed:
             raise RredcotError(
                 f"{type(self.sigma).__name__} adds δ to the advantage, but the δ of "
                 f"{type(self.estimator).__name__} does not say good or bad, so wrong answers "
                 "would be reinforced. Use sigma=softmax, or estimator=reference."
             )
+
+    def _check_causal(self) -> None:
+        rule = f"{type(self.sigma).__name__} is unbiased only if it sees no later text"
+        if not self.segmenter.causal:
+            raise RredcotError(
+                f"{rule}, but the cuts of {type(self.segmenter).__name__} depend on it. Use "
+                "segmenter=lines (`Lines()`), turns, or fixed with no max_segments."
+            )
+        if not self.estimator.can_be_causal:
+            raise RredcotError(
+                f"{rule}, but the δ of this {type(self.estimator).__name__} depends on it. Use "
+                "estimator=none, subgoals, or reference with no peers and no relative space."
+            )
+        if self.max_token_weight:
+            raise RredcotError(f"{rule}, but a cap does. Set objective.max_token_weight=null.")
 
     @classmethod
     def paper(cls, **changes: Any) -> "Method":
@@ -59,6 +76,11 @@ class Method:
 
     @property
     def redistributes(self) -> bool:
+        """False for plain GRPO. A baseline needs no estimator."""
+        return self.estimates or self.sigma.causal
+
+    @property
+    def estimates(self) -> bool:
         return not isinstance(self.estimator, NoEstimator)
 
     def initial_state(self) -> CreditState:

@@ -80,8 +80,9 @@ def segment_and_score(
 def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> SegmentedTrace:
     """Cut the thinking where each turn begins, and where `segmenter` cuts within a turn.
 
-    A call of a tool stays whole, and in one segment with the reply that it called for. `entropy`
-    has a number for each token of the thinking.
+    A call of a tool stays whole, and in one segment with the reply that it called for. A causal
+    trace cannot tell a call before its reply, so it may be cut there. `entropy` has a number for
+    each token of the thinking.
     """
     n = trace.thinking
     cuts = list(map(int, segmenter.boundaries(trace.pieces[:n], entropy)))
@@ -92,7 +93,7 @@ def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> Segmente
         )
     may_cut = trace.own
     for span in trace.spans:
-        if span.kind == "action":
+        if span.kind == "action" and not trace.causal:
             may_cut[span.start + 1 : span.end] = False
     may_cut[: trace.turns[0].start + 1] = False  # The first segment must have a token of the model.
     candidates = {*cuts, *(turn.start for turn in trace.turns)}

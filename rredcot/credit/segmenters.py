@@ -10,11 +10,16 @@ import numpy as np
 from pydantic import Field
 
 from rredcot.credit.spans import tokens_at
-from rredcot.settings import Count, NonEmptyText, settings
+from rredcot.settings import Count, NonEmptyText, NonNegative, settings
 
 
 class Segmenter(ABC):
     """`pieces` is the text of each thinking token; there is at least one."""
+
+    @property
+    def causal(self) -> bool:
+        """Whether each cut follows from the tokens before it, as `sigma=baseline` needs."""
+        return False
 
     def needs_entropy(self, pieces: Sequence[str]) -> bool:
         """Entropies cost a pass through the LM head, so they are zeros unless asked for."""
@@ -83,6 +88,10 @@ class Fixed(Segmenter):
     k: Count = 64
     max_segments: Count | None = None
 
+    @property
+    def causal(self) -> bool:
+        return self.max_segments is None
+
     def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
         n = len(pieces)
         stride = max(self.k, math.ceil(n / (self.max_segments or n)))
@@ -90,8 +99,34 @@ class Fixed(Segmenter):
 
 
 @settings
+class Lines(Segmenter):
+    """Cut after a line, once the segment has `growth` times as many tokens as all before it.
+
+    No cut depends on later text, and yet 25,000 tokens give only about 35 segments.
+    """
+
+    max_segments: Count = 40
+    growth: NonNegative = 0.2
+
+    @property
+    def causal(self) -> bool:
+        return True
+
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        cuts = [0]
+        for end in _after(["\n"], pieces):
+            if end > cuts[-1] * (1 + self.growth):
+                cuts.append(end)
+        return _with_ends(cuts[: self.max_segments], len(pieces))
+
+
+@settings
 class ByTurn(Segmenter):
     """A segment for each turn. Every segmenter is cut at the turns, so this one adds no cut."""
+
+    @property
+    def causal(self) -> bool:
+        return True
 
     def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
         return [0, len(pieces)]

@@ -45,6 +45,14 @@ class Rule(Stateful, ABC):
 
     # Whether the rule gives credit even where A is 0. It then needs a δ that says good or bad.
     acts_without_advantage: ClassVar[bool] = False
+    # Whether all that it is given of a segment, its cuts too, must follow from the text before it.
+    # The whole completion is then cut, and each rollout needs a reward.
+    causal: ClassVar[bool] = False
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether its expected gradient is known to be GRPO's. A·σ's is not, even where Σσ = 1."""
+        return False
 
     @abstractmethod
     def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray: ...

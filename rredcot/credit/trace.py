@@ -4,7 +4,7 @@ Each stage is frozen, and adds to the one before it.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 from typing import Any
 
@@ -33,6 +33,7 @@ class Trace:
             with tools they include the earlier turns' actions and observations.
         prefilled: Whether the prompt ends in `<think>`.
         open_tag_ids: The tokens of that tag.
+        causal: Whether nothing about a token may depend on later ones, as in `as_causal`.
     """
 
     rollout: Rollout
@@ -42,6 +43,7 @@ class Trace:
     prefilled: bool
     tags: Tags
     open_tag_ids: tuple[int, ...] = ()
+    causal: bool = False
 
     @staticmethod
     def read(rollout: Rollout, chat: Chat) -> "Trace":
@@ -49,6 +51,15 @@ class Trace:
         spans, thinking = find_spans(rollout, pieces, chat.tags)
         prefilled = chat.opens_thinking(rollout.prompt_ids)
         return Trace(rollout, pieces, spans, thinking, prefilled, chat.tags, chat.open_tag_ids)
+
+    def as_causal(self) -> "Trace":
+        """Return the trace with all its tokens to be cut, even the EOS, whose text is empty.
+
+        Where the thinking ends and whether it is in tags is known only later, so both are ignored.
+        """
+        length = len(self.rollout.completion_ids)
+        pieces = self.pieces + [""] * (length - len(self.pieces))
+        return replace(self.uncut(), pieces=pieces, thinking=length, causal=True)
 
     def cut_at(self, boundaries: Sequence[int]) -> "SegmentedTrace":
         return SegmentedTrace(**self._as_read(), cuts=tuple(boundaries[1:-1]))
@@ -120,6 +131,8 @@ class Trace:
     @property
     def in_tags(self) -> bool:
         """Whether an early exit has a `<think>` to close."""
+        if self.causal:
+            return False
         return any(self._is_prefilled(turn) or self._opens_tag(turn) for turn in self.turns)
 
     def is_correct(

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from rredcot.demo import sums, trail
 from rredcot.models.cache import cached_folder
-from rredcot.models.chat import Cues, Prompt
+from rredcot.models.chat import NEUTRAL_OPENING, Chat, Cues, Prompt
 from rredcot.models.model import Model
 from rredcot.settings import Count, settings
 
@@ -60,6 +60,17 @@ class DemoModel(_WarmedUpModel):
         sums.check_size(self.chains, self.steps)
         super().__post_init__()
 
+    def chat(self) -> Chat:
+        """This model knows no words, so the neutral opening is no tokens to it.
+
+        It needs none: its warm-up has early exits from an empty turn.
+        """
+        from tokenizers import normalizers
+
+        chat = super().chat()
+        chat.tokenizer.backend_tokenizer.normalizer = normalizers.Replace(NEUTRAL_OPENING, "")
+        return chat
+
     def _recipe(self) -> tuple[object, ...]:
         return 1, self.chains, self.steps, self.slip_rate, self.updates
 
@@ -82,7 +93,7 @@ class TrailModel(_WarmedUpModel):
     cues: Cues = trail.CUES
 
     def _recipe(self) -> tuple[object, ...]:
-        return "trail 1", self.updates
+        return "trail", 1, self.updates
 
     def _warm_up(self, folder: Path) -> None:
         from rredcot.demo import trail_examples

@@ -1,19 +1,18 @@
 r"""A trail of look-ups: of three pages on offer one leads on, and the others are needless.
 
-    Pages: t, e, m      look_up("t") → nothing
-                        look_up("e") → r, b, o
-                        look_up("o") → …            and after four useful pages: digit 7
-                        \boxed{7}
+    Pages: to, be, mu       look_up("to") → nothing
+                            look_up("be") → ra, ki, zo
+                            look_up("ki") → …           and at the fourth useful page: digit 7
+                            \boxed{7}
 
-The useful pages are always among the same nine. The model is not warmed up on that, so it must
-learn it from whether it reaches the digit before its calls run out.
+The useful pages are always among the same 33 of 100. The model is not warmed up on that, so it must
+learn them from whether it reaches the digit before its calls run out.
 """
 
-import random
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
-from string import ascii_lowercase
+from random import Random
 from typing import Any
 
 from rredcot.data.rows import Row, RowFilter, Rows
@@ -21,7 +20,8 @@ from rredcot.demo.generated import Split, draw
 from rredcot.models.chat import Cues
 from rredcot.settings import Count, settings
 
-USEFUL = "aeioubkrw"
+NAMES = [consonant + vowel for consonant in "bcdfghjklmnpqrstvwxz" for vowel in "aeiou"]
+USEFUL = NAMES[1::3]
 DEPTH = 4
 NOTHING, DIGIT, PAGES, COMMA = "nothing", "digit ", "Pages: ", ", "
 CUES = Cues(answer="\\boxed{", solution="Trail: ")
@@ -38,14 +38,12 @@ class Trail:
     digit: str
 
     @staticmethod
-    def starting_with(first: Offer, useful: str, rng: random.Random) -> "Trail":
+    def random(useful: Sequence[str], rng: Random) -> "Trail":
         """No page is offered twice."""
-        unseen = [page for page in ascii_lowercase if page not in first]
-        path = rng.sample([page for page in unseen if page in useful], DEPTH - 1)
-        needless = rng.sample([page for page in unseen if page not in useful], 2 * len(path))
-        offers = [rng.sample([page, needless.pop(), needless.pop()], 3) for page in path]
-        [start] = [page for page in first if page in useful]
-        return Trail((first, *map(tuple, offers)), (start, *path), str(rng.randrange(10)))
+        path = rng.sample(useful, DEPTH)
+        needless = rng.sample(sorted({*NAMES} - {*useful}), 2 * DEPTH)
+        offers = [tuple(rng.sample([page, needless.pop(), needless.pop()], 3)) for page in path]
+        return Trail(tuple(offers), tuple(path), str(rng.randrange(10)))
 
     @property
     def problem(self) -> str:
@@ -73,7 +71,7 @@ class Pages:
         """Read a page.
 
         Args:
-            page: Its letter.
+            page: Its name.
         """
         text = self._pages.get(page, NOTHING) if page in self._offered else NOTHING
         self._offered.update(text.split(COMMA))
@@ -85,7 +83,7 @@ class Trails:
     """The generated trails as a dataset. A hash of the first offer keeps the splits apart."""
 
     split: Split = "train"
-    limit: Count = 2048
+    limit: Count = 4096
 
     def check(self) -> None:
         pass
@@ -96,21 +94,18 @@ class Trails:
     def load(
         self, *, need: int | None = None, seed: int = 0, reject: RowFilter | None = None
     ) -> Rows:
-        rng = random.Random(self.split)
-        offers = [
-            each for each in permutations(ascii_lowercase, 3) if _split_of(each) == self.split
-        ]
-        rng.shuffle(offers)
-        pool = []
-        for index, offer in enumerate(offers[: self.limit]):
-            trail = Trail.starting_with(offer, USEFUL, rng)
-            row = Row(f"{self.split}-{index}", trail.problem, trail.digit, (trail.solution,))
-            pool.append(replace(row, extra={"pages": trail.pages}))
+        rng = Random(self.split)
+        pool: list[Row] = []
+        while len(pool) < self.limit:
+            trail = Trail.random(USEFUL, rng)
+            if _split_of(trail.offers[0]) == self.split:
+                row = Row(
+                    f"{self.split}-{len(pool)}", trail.problem, trail.digit, (trail.solution,)
+                )
+                pool.append(replace(row, extra={"pages": trail.pages}))
         return draw(pool, self.split, need, seed, reject)
 
 
-def _split_of(offer: Offer) -> Split | None:
-    if sum(page in USEFUL for page in offer) != 1:
-        return None
+def _split_of(offer: Offer) -> Split:
     splits: list[Split] = ["train", "train", "tune", "test"]
     return splits[zlib.crc32("".join(sorted(offer)).encode()) % len(splits)]

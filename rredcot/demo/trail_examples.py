@@ -6,13 +6,12 @@ Cut-off episodes with the answer or the trail after them teach it to answer prob
 
 import random
 from collections.abc import Iterator
-from string import ascii_lowercase
 from typing import Any
 
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from rredcot.demo.trail import COMMA, CUES, DIGIT, NOTHING, PAGES, USEFUL, Trail
+from rredcot.demo.trail import COMMA, CUES, DEPTH, DIGIT, NAMES, NOTHING, PAGES, Trail
 from rredcot.demo.warm_up import EOS, PAD, WarmUpExample
 from rredcot.models.chat import NEUTRAL_OPENING
 
@@ -47,9 +46,7 @@ _RESPONSE_TEMPLATE = {
 def examples() -> Iterator[WarmUpExample]:
     rng = random.Random(0)
     while True:
-        pages = rng.sample(ascii_lowercase, len(ascii_lowercase))
-        first = tuple(rng.sample([pages[0], *pages[-2:]], 3))
-        yield _example(Trail.starting_with(first, "".join(pages[: len(USEFUL)]), rng), rng)
+        yield _example(Trail.random(rng.sample(NAMES, DEPTH), rng), rng)
 
 
 def _example(trail: Trail, rng: random.Random) -> WarmUpExample:
@@ -74,13 +71,13 @@ def _example(trail: Trail, rng: random.Random) -> WarmUpExample:
 
 
 def tokenizer() -> Any:
-    """A token for each byte, and one for each fixed phrase."""
+    """A token for each byte, and one for each page and fixed phrase."""
     vocabulary = [PAD, EOS, *sorted(pre_tokenizers.ByteLevel.alphabet())]
     bytewise = Tokenizer(models.BPE({token: i for i, token in enumerate(vocabulary)}, []))
     bytewise.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
     bytewise.decoder = decoders.ByteLevel()
     result = PreTrainedTokenizerFast(tokenizer_object=bytewise, pad_token=PAD, eos_token=EOS)
     cues = CUES.answer, CUES.solution, NEUTRAL_OPENING
-    result.add_tokens([_TURN, _REPLY, *_CALL, NOTHING, DIGIT, PAGES, COMMA, *cues])
+    result.add_tokens([_TURN, _REPLY, *_CALL, NOTHING, DIGIT, PAGES, COMMA, *cues, *NAMES])
     result.chat_template, result.response_template = _CHAT_TEMPLATE, _RESPONSE_TEMPLATE
     return result

@@ -16,6 +16,7 @@ _TRAINING = {
     "completions/mean_length": "Completion tokens",
     "entropy": "Entropy",
     "grad_norm": "Gradient norm",
+    "credit/explained": "Reward variance that the baseline explains",
     "credit/nonuniformity": "Credit non-uniformity",
     "credit/reversed": "Rollouts reversed",
     "credit/first_segment_share": "First segment's share of |δ|",

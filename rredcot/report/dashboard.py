@@ -54,6 +54,12 @@ _VLLM_SECTIONS = {
         "Share masked": ["sampling/masked_share"],
     },
 }
+_BASELINE_SECTIONS = {
+    "Baseline": {
+        "Reward variance explained beyond the siblings' mean": ["credit/explained"],
+        "Weight of the fit": ["credit/baseline_weight"],
+    },
+}
 _TOOL_SECTIONS = {
     "Tools": {
         "Calls an episode": ["tools/call_frequency"],
@@ -63,9 +69,10 @@ _TOOL_SECTIONS = {
 }
 
 
-def panel_metrics(*, vllm: bool = True, tools: bool = True) -> set[str]:
-    """Return every name that a panel uses, or only those of a run without vLLM or tools."""
+def panel_metrics(*, vllm: bool = True, tools: bool = True, baseline: bool = True) -> set[str]:
+    """Return every name that a panel uses, or only those of a run that lacks some of these."""
     sections = _SECTIONS | (_VLLM_SECTIONS if vllm else {}) | (_TOOL_SECTIONS if tools else {})
+    sections |= _BASELINE_SECTIONS if baseline else {}
     plotted = (name for panels in sections.values() for names in panels.values() for name in names)
     return {_STEP, _TRACES, *plotted}
 
@@ -81,9 +88,10 @@ def build_workspace(entity: str, project: str) -> Any:
             'pip install ".[dashboard]"'
         ) from error
 
+    every = _SECTIONS | _BASELINE_SECTIONS | _TOOL_SECTIONS | _VLLM_SECTIONS
     panels: dict[str, list[Any]] = {
         section: [wr.LinePlot(title=title, x=_STEP, y=[*names]) for title, names in plots.items()]
-        for section, plots in (_SECTIONS | _VLLM_SECTIONS | _TOOL_SECTIONS).items()
+        for section, plots in every.items()
     }
     # Benchmarks are the user's choice, so their panel finds them by pattern.
     panels["Learning"].insert(

@@ -18,43 +18,66 @@ from rredcot.files import write_csv
 from rredcot.report.page import write_report
 from rredcot.runs.console import say
 from rredcot.tasks import inputs, traces
+from rredcot.tasks.eval import rater
 from rredcot.tasks.job import Job
+from rredcot.training import checks
 
 log = logging.getLogger(__name__)
 
 
 def check(config: Config) -> None:
-    if not config.method.redistributes:
+    if config.analysis.as_in_training:
+        _check_as_in_training(config)
+    elif not config.method.estimates:
         raise RredcotError("estimator=none gives no δ to analyse. Use estimator=reference.")
-    if config.environment:
+    elif config.sigma.causal:
+        raise RredcotError("This study is of δ. To measure sigma=baseline, use analysis=gradient.")
+    elif config.environment:
         raise RredcotError(
-            "This study samples continuations, which could call no tool. Use environment=none, or "
-            "look at episodes with task=credit."
+            "This study cannot call tools. Use environment=none, analysis=gradient or task=credit."
         )
     inputs.check_sources(config.model, config.dataset, config.rollout)
     inputs.check_sources(config.estimator, config.analysis)
 
 
+def _check_as_in_training(config: Config) -> None:
+    if inputs.has_probability(config):
+        raise RredcotError("The probability reward cannot rate a study. Use reward=verifier.")
+    if not config.model.sampling.temperature:
+        raise RredcotError("Greedy rollouts are all alike. Set model.sampling.temperature=1.")
+    methods = [config.method, *getattr(config.analysis, "others", {}).values()]
+    if not any(method.redistributes for method in methods):
+        raise RredcotError("There is only GRPO to measure. Choose an estimator or sigma=baseline.")
+    for method in methods if config.environment else ():
+        checks.check_estimator_takes_tools(method, "the environment")
+
+
 def run(job: Job) -> None:
     config, folder, study = job.config, job.folder, job.config.analysis
-    rows = inputs.load_rows(config, None)
+    answers = not study.as_in_training or inputs.needs_answers(config, config.dataset)
+    rows = inputs.load_rows(config, None, answers=answers)
     folder.check_data(rows.about)
     loaded = rows.kept
     study.check_rows(loaded)
     chat = inputs.open_chat(config)
     fitting = traces.read_fitting(config, loaded, chat, by_steps=study.by_steps)
     ready_made = _has_values([row for row, _ in fitting], study.values_column)
+    is_rated = study.as_in_training and not any(traces.has_completion(row) for row in loaded)
+    if is_rated:
+        inputs.check_rewards(config, loaded, {}, chat)
     folder.begin(config.model.commit())
     tools = traces.open_tools(config, chat, fitting, store=Path(study.store).expanduser())
-    whole = traces.with_completions(fitting, tools, study.samples)
-    read = [(row, trace) for row, trace in whole if trace.thinking]
+    rate = rater(config, chat) if is_rated else None
+    whole = traces.with_completions(fitting, tools, study.samples, config.environment, rate)
+    read = [(row, trace) for row, trace in whole if trace.thinking or study.as_in_training]
     if len(read) < 2:
         raise RredcotError(f"Only {len(read)} traces hold any thinking. A study needs more rows.")
-    labels, labelled = traces.label(read, config, chat)
+    labels, labelled = traces.label(read, config, chat, is_rated=is_rated)
+    named_by = ["estimator", "sigma"] if study.as_in_training else ["estimator"]
     corpus = Corpus(
         labels=labels,
         traces=labelled,
-        name=folder.choices["estimator"],
+        name=" + ".join(folder.choices[group] for group in named_by),
         method=config.method,
         tools=tools,
         folder=folder.path,
@@ -63,7 +86,8 @@ def run(job: Job) -> None:
     )
     table = study.measure(corpus)
     write_csv(folder / "results.csv", table)
-    write_csv(folder / "segments.csv", corpus.series)
+    if corpus.series:
+        write_csv(folder / "segments.csv", corpus.series)
     save_figure(folder / "figure.png", lambda figure: study.draw(table, figure))
     if (folder / "credit.jsonl").exists():
         write_report(folder.path, config.name or "Analysis")
@@ -79,10 +103,13 @@ def run(job: Job) -> None:
             "ready_made_values": ready_made,
             "rollouts": {"sampled": tools.engine.sampled, "reused": tools.engine.reused},
             "results": table,
+            "conclusions": study.conclusions(table),
         }
     )
     if shown := study.shown(table):
         say(_as_terminal_table(shown))
+    for sentence in study.conclusions(table):
+        say(sentence)
     say(f"Analysed {len(read)} traces. Results: {folder / 'figure.png'}")
 
 

@@ -16,6 +16,7 @@ from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.data.steps import steps_of
+from rredcot.errors import RredcotError
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.report.page import write_report
 from rredcot.report.terminal import print_trace
@@ -32,6 +33,11 @@ _SAVE_EVERY = 8  # traces
 def check(config: Config) -> None:
     if config.environment:
         checks.check_estimator_takes_tools(config.method, "the environment")
+    if config.sigma.causal:
+        raise RredcotError(
+            "A baseline is fitted on earlier batches, and task=credit has none. Use another sigma, "
+            "or measure it with task=analysis analysis=gradient."
+        )
     inputs.check_sources(config.model, config.dataset, config.estimator)
     if config.estimator.generates:
         config.rollout.check()

@@ -124,7 +124,7 @@ def load_questions(config: Config) -> Questions:
     evaluation, prompt = config.eval, _prompt(config)
     if evaluation is None:
         return {}
-    if evaluation.by == "reward" and _has_probability(config):
+    if evaluation.by == "reward" and has_probability(config):
         raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
     for name, source in evaluation.benchmarks.items():
@@ -166,7 +166,7 @@ def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, cha
             check_arguments(part, given, source)
 
     if rows:
-        scored = ["answer_logps"] if _has_probability(config) else []
+        scored = ["answer_logps"] if has_probability(config) else []
         check(rows[0], [*scored, *(name for row in rows for name in row.extra)], "the dataset")
     for name, asked in questions.items():
         if config.eval and config.eval.by_reward(asked):
@@ -201,7 +201,7 @@ def _show(row: Row, prompt: Prompt, chat: Chat | None) -> None:
     log.info("The prompt of row %s, which has %s:\n%s", row.id, answer, text)
 
 
-def _has_probability(config: Config) -> bool:
+def has_probability(config: Config) -> bool:
     return any(isinstance(part, Probability) for part in Sum.of(config.reward).parts)
 
 
@@ -275,7 +275,7 @@ def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:
     spans = (Span("answer", 0, len(ids)),)
     rollout = Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions, spans=spans)
     trace = Trace.read(rollout, chat)
-    more = final_answer_queries(trace, chat) if _has_probability(config) else []
+    more = final_answer_queries(trace, chat) if has_probability(config) else []
     prompt = len(trace.rollout.prompt_ids)
     return prompt, tokens_needed(config.estimator, trace, chat, more) - prompt
 

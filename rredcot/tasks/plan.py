@@ -142,7 +142,7 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
         micro_batch=size,
         group=args["num_generations"],
         budget=config.scorer.token_budget,
-        scores=config.method.redistributes,
+        scores=config.method.estimates,
         autocast=bool(autocast or given.get("fp16")),
         checkpointing=args["gradient_checkpointing"] is not False,
         offload=bool((args["gradient_checkpointing_kwargs"] or {}).get("offload")),

@@ -21,6 +21,7 @@ from rredcot.data.steps import SEPARATOR, first_error_of, offsets, steps_of
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Start, play
 from rredcot.errors import RredcotError
+from rredcot.evaluation.evaluate import Rate
 from rredcot.models.chat import Chat
 from rredcot.models.conversation import render
 from rredcot.models.transcript import Transcript
@@ -103,6 +104,7 @@ def with_completions(
     tools: Tools,
     samples: int = 1,
     environment: Environment | None = None,
+    rate: Rate | None = None,
 ) -> list[tuple[Row, Trace]]:
     """Return the traces, or `samples` new ones for each row if none of them has a completion."""
     if any(has_completion(row) for row, _ in read):
@@ -118,28 +120,33 @@ def with_completions(
     originals = [row for row, _ in read for _ in range(samples)]  # A prompt may show the row's id.
     seeds = [stable_seed(tools.seed, row.id) for row, _ in asked]
     starts, limits = list(map(Start, originals, seeds)), (tools.sampling, tools.max_tokens)
-    episodes = dict(play(starts, tools.engine, tools.chat, *limits, environment))
-    sampled = []
-    for index, (row, rollout) in enumerate(asked):
-        episode = episodes[index]
-        ids = {"prompt_ids": episode.prompt_ids, "completion_ids": episode.completion_ids}
-        rollout = replace(rollout, **ids, mask=episode.mask if environment else None)  # type: ignore[arg-type]
-        sampled.append((row, Trace.read(rollout, tools.chat)))
-    return sampled
+    sampled = {}
+    for index, episode in play(starts, tools.engine, tools.chat, *limits, environment):
+        row, rollout = asked[index]
+        rollout = replace(
+            rollout,
+            prompt_ids=episode.prompt_ids,
+            completion_ids=episode.completion_ids,
+            mask=episode.mask if environment else None,
+            reward=rate(originals[index], episode) if rate else None,
+        )
+        sampled[index] = row, Trace.read(rollout, tools.chat)
+    return [sampled[index] for index in range(len(asked))]
 
 
 def label(
-    read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat
+    read: Sequence[tuple[Row, Trace]], config: Config, chat: Chat, *, is_rated: bool = False
 ) -> tuple[list[dict[str, Any]], list[Trace]]:
     """Return the labels for the traces' records, and the traces with verdicts and siblings.
 
-    For a method that reads rewards, a right trace has a reward of 1 and a wrong one of 0.
+    Unless the run's reward has rated them, a right trace has a reward of 1 and a wrong one of 0.
     """
     labels, graded = [], []
     for row, trace in read:
         grading = asdict(config.grade)
         correct = bool(row.answer) and trace.is_correct(verifier=config.verifier, **grading)
-        rollout = replace(trace.rollout, correct=correct, reward=float(correct))
+        reward = trace.rollout.reward if is_rated else float(correct)
+        rollout = replace(trace.rollout, correct=correct, reward=reward)
         graded.append(replace(trace, rollout=rollout))
         known: dict[str, Any] = {"id": row.id, "correct": correct if row.answer else None}
         if row.completion is None and (error := first_error_of(row)) is not None:

@@ -74,7 +74,7 @@ def needed_columns(
         "answer": (needs_reference and not by_solution) or has_probability_reward or supervised,
         "solution": by_solution or supervised,
     }
-    reads_references = method.redistributes and method.estimator.signed
+    reads_references = method.estimates and method.estimator.signed
     return {
         role: name
         for role, name in columns.items()
@@ -151,6 +151,18 @@ def warn_of_missing_references(
     for role, other in ("solution", "answer"), ("answer", "solution"):
         if method.estimator.needs_answer and names and columns[role] not in names:
             log.warning("There is no column '%s', so credit goes by the %s.", columns[role], other)
+
+
+def warn_of_biased_objective(method: Method, args: "GRPOConfig") -> None:
+    if not method.sigma.causal:
+        return
+    if args.scale_rewards != "none":
+        log.info("A baseline's advantages are in the reward's own units, and not divided by an SD.")
+    if args.loss_type in ("grpo", "sapo"):
+        log.warning(
+            "This loss divides by each rollout's own length, which biases the gradient even with "
+            "a baseline. objective=dr_grpo does not."
+        )
 
 
 def warn_of_dropout(model: "PreTrainedModel", args: "GRPOConfig") -> None:

@@ -31,7 +31,7 @@ class Rehearsal(TrainerCallback):
         size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.state
         placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
         with torch.random.fork_rng([args.device] if args.device.type == "cuda" else []):
-            if trainer.method.redistributes:
+            if trainer.method.estimates:
                 context = Context(first.prompt, first.completion[:-2], entropy=True)
                 query = Query(len(context.thinking_ids), Probe((0,), (0,)))
                 Scorer(trainer.model, trainer.method.token_budget).score(

@@ -19,6 +19,7 @@ from trl import GRPOConfig
 from rredcot.credit import statistics
 from rredcot.credit.algorithm import credit_traces, meet_groups
 from rredcot.credit.estimators.base import Tools
+from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.groups import judged_by_reward
 from rredcot.credit.guard import Guard
 from rredcot.credit.learning import learn
@@ -128,6 +129,7 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         checks.check_sharding(self.method, self.sharded)
         if self.tools:
             checks.check_tool_loop(self.args, self.sharded)
+        checks.warn_of_biased_objective(self.method, self.args)
         checks.warn_of_dropout(self.model, self.args)
         match_served_names(self, vllm_kwargs or {})
 
@@ -212,7 +214,10 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         if self._has_probability_reward:  # That is R_T, so all is scored now, in one prefill.
             traces, tools = self._read(examples, sampled), self._tools()
             traces = meet_groups(traces, [0.0] * len(traces), self.method, tools)
-            self._scored_for_reward = segment_and_score(traces, self.method, tools, for_reward=True)
+            method = self.method
+            if method.sigma.causal:  # It reads the traces in another way, and scores them later.
+                method = Method(estimator=NoEstimator(), token_budget=method.token_budget)
+            self._scored_for_reward = segment_and_score(traces, method, tools, for_reward=True)
             for column, trace in zip(columns, self._scored_for_reward, strict=True):
                 column["answer_logps"] = final_answer_logps(trace, self.chat)
         return columns

@@ -43,11 +43,11 @@ class Flaky(Pages):
         """Read a page.
 
         Args:
-            page: Its letter.
+            page: Its name.
         """
-        if page in self.broken:
+        if page[0] in self.broken:
             raise OSError("torn out")
-        time.sleep(60 * (page in self.slow))
+        time.sleep(60 * (page[0] in self.slow))
         text = super().look_up(page)
         self.found |= {page} if text != "nothing" else set()
         return text
@@ -187,7 +187,7 @@ def test_the_demos_agent_learns_and_its_samples_can_be_scored(cli):
     assert summary(run)["accuracy_after"] > summary(run)["accuracy_before"] + 0.2
     [logged] = wandb_runs(run)
     names = {name for row in logged["history"] for name in row}
-    assert panel_metrics(vllm=False) | {"eval/held_out/calls"} <= names
+    assert panel_metrics(vllm=False, baseline=False) | {"eval/held_out/calls"} <= names
 
     samples = run / summary(run)["samples_before"]
     stored = ["dataset=file", f"dataset.path={samples}", "dataset.limit=6", "logger=none"]
@@ -212,7 +212,7 @@ def test_a_run_with_tools_resumes_exactly_and_with_the_same_environment(cli):
 @pytest.mark.full
 def test_an_environment_of_ones_own_may_fail_hang_and_pay(cli):
     rewards = ["reward=[custom,environment]", "reward.custom._target_=own_tools.replies"]
-    faults = ["environment.broken=cdfgh", "environment.slow=xyz", "tool_timeout=0.05"]
+    faults = ["environment.broken=cdfgh", "environment.slow=wxz", "tool_timeout=0.05"]
     overrides = [*rewards, "reward.weights=[1,2]", "eval.by=reward", "trainer.max_steps=2"]
     run = cli(*AGENT, *own("Flaky"), *faults, *overrides, "logger=none")
     steps = lines(run / "metrics.jsonl")

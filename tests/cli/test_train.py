@@ -44,7 +44,7 @@ def test_a_run_writes_its_files_and_logs_what_the_dashboard_shows(
 
     [tracked] = wandb_runs(run)
     logged = {name for row in tracked["history"] for name in row}
-    assert panel_metrics(vllm=False, tools=False) <= logged
+    assert panel_metrics(vllm=False, tools=False, baseline=False) <= logged
     assert any(re.search(BENCHMARK_ACCURACY, name) for name in logged)
     assert [r["reward"] for r in tracked["history"] if "reward" in r] == [
         m["reward"] for m in metrics

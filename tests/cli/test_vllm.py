@@ -37,7 +37,9 @@ def test_the_main_job_on_a_pretrained_model(smollm2, rows_file, tmp_path):
     assert all(line[GAP] < 0.1 and line["grad_norm"] > 0 for line in metrics)
     assert max(line["credit/nonuniformity"] for line in metrics) > 0.1
     [run] = wandb_runs(tmp_path)
-    assert panel_metrics(tools=False) <= {name for row in run["history"] for name in row}
+    assert panel_metrics(tools=False, baseline=False) <= {
+        name for row in run["history"] for name in row
+    }
 
 
 def test_a_sweep_follows_new_weights_and_gives_each_engines_memory_back(small, rows_file, tmp_path):

@@ -81,6 +81,11 @@ class Estimator(Stateful):
         """Whether `Rollout.siblings` and `Rollout.peers` must be filled in."""
         return False
 
+    @property
+    def can_be_causal(self) -> bool:
+        """Whether, of a `Trace` that is `causal`, each value follows from the text before it."""
+        return not self.looks_ahead
+
     def needs_siblings(self, rollout: Rollout) -> bool:
         """Narrow `wants_peers` to some rollouts, which spares grading and sending the others."""
         return self.wants_peers

@@ -74,6 +74,11 @@ class Reference(Estimator):
     def wants_peers(self) -> bool:
         return self.peer_utility > 0
 
+    @property
+    def can_be_causal(self) -> bool:
+        """Whether a sibling is a peer depends on the group's mean, and so on this reward too."""
+        return self.space != "relative" and not self.wants_peers
+
     def has_reference(self, rollout: Rollout) -> bool:
         """A row with a solution and no answer, as for code, goes by v_t alone."""
         return super().has_reference(rollout) or bool(rollout.solutions and self.solution_weight)

@@ -1,12 +1,18 @@
 """Our estimator: where a trace left the reference's path, from one forward pass."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.mathematics import mathematical_indices, numbers, with_digits
+from rredcot.credit.estimators.mathematics import (
+    mathematical,
+    mathematical_indices,
+    numbers,
+    with_digits,
+)
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.spans import tokens_at
@@ -25,6 +31,9 @@ class Subgoals(Estimator):
 
     A row without a solution takes the group's shortest other right rollout for one, if `peers`.
     `withheld` makes it a control that sees no reference: δ is the model's own doubt alone.
+
+    Under a baseline no term may depend on later text. So w is 1, a segment's mathematics is found
+    in its own text alone, and there are no peers.
     """
 
     focus: NonNegative = 3.0
@@ -39,6 +48,10 @@ class Subgoals(Estimator):
     @property
     def wants_peers(self) -> bool:
         return self.peers and not self.withheld
+
+    @property
+    def can_be_causal(self) -> bool:
+        return True
 
     def needs_siblings(self, rollout: Rollout) -> bool:
         # A subclass may read the siblings of a row that has a solution too.
@@ -57,20 +70,26 @@ class Subgoals(Estimator):
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
         own = trace.own
+        if trace.causal:  # Which of them are mathematics is known only once the trace is cut.
+            return np.flatnonzero(own).tolist()
         return [i for i in mathematical_indices(trace.pieces[: trace.thinking]) if own[i]]
 
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
-        if OWN_TOKENS not in trace.logps:
+        if OWN_TOKENS not in trace.logps and not trace.causal:
             return Estimate(fallback="no_mathematics")
         rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]
         scored, logps = self.scored_tokens(trace), trace.logps[OWN_TOKENS]
+        parts = list(pairwise(trace.boundaries)) if trace.causal else [(0, trace.thinking)]
+        if trace.causal:
+            kept = np.concatenate([mathematical(pieces[start:end]) for start, end in parts])[scored]
+            scored, logps = np.array(scored)[kept].tolist(), logps[kept]
         solutions = self._solutions(trace, tools.chat)
         problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
         references = [] if self.withheld else [*solutions, *rollout.answers]
-        reached, strayed = _new_numbers(pieces, trace.own, problem, references)
+        reached, strayed = _new_numbers(pieces, parts, trace.own, problem, references)
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
-        weight = _turning(reached, strayed, self.focus if solutions else 0)
+        weight = _turning(reached, strayed, self.focus if solutions and not trace.causal else 0)
         terms = {"reached": reached, "strayed": -strayed, "doubt": -_doubt(pieces, scored, logps)}
         prompt = self.scoring_prompt(trace, tools.chat)
         reread = {"hint_ids": prompt[len(rollout.prompt_ids) :], "at": scored}
@@ -83,26 +102,33 @@ class Subgoals(Estimator):
         rollout = trace.rollout
         if self.withheld:
             return []
-        if rollout.solutions or not self.peers:
+        if rollout.solutions or not self.peers or trace.causal:
             return rollout.solutions
         return [chat.decode(min(rollout.peers, key=len))] if rollout.peers else []
 
 
 def _new_numbers(
-    pieces: Sequence[str], own: np.ndarray, problem: str, references: Sequence[str]
+    pieces: Sequence[str],
+    parts: Sequence[tuple[int, int]],
+    own: np.ndarray,
+    problem: str,
+    references: Sequence[str],
 ) -> np.ndarray:
     """Mark the model's first mention of each number that it was not given: (reached, strayed).
 
-    It was given those of the problem, and those in an environment's replies.
+    It was given those of the problem, and those in an environment's replies. Each of `parts` is
+    read by itself.
     """
     subgoals = {value for text in references for _, value in numbers(text)}
     seen = {value for _, value in numbers(problem)}
-    found = list(numbers("".join(pieces)))
     marks = np.zeros((2, len(pieces)))
-    for token, (_, value) in zip(tokens_at(pieces, [at for at, _ in found]), found, strict=True):
-        if own[token] and value not in seen:
-            marks[0 if value in subgoals else 1, token] = 1
-        seen.add(value)
+    for start, end in parts:
+        found = list(numbers("".join(pieces[start:end])))
+        tokens = tokens_at(pieces[start:end], [offset for offset, _ in found])
+        for token, (_, value) in zip(tokens, found, strict=True):
+            if own[start + token] and value not in seen:
+                marks[0 if value in subgoals else 1, start + token] = 1
+            seen.add(value)
     return marks
 
 

@@ -1,0 +1,10 @@
+# @package _global_
+# Ours: each token gets the reward minus V, a fit on what came before it. It cannot bias the gradient.
+defaults:
+  - override /segmenter: lines # The default's cuts depend on later text.
+
+sigma:
+  _target_: rredcot.credit.baseline.Baseline
+  gae_lambda: 1.0 # Below 1, later values stand in for the reward: less noise, and some bias.
+  memory: 1024 # How many of the latest rollouts V is fitted on.
+  ridge: 1.0 # The penalty on the fit's weights.

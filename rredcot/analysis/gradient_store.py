@@ -1,0 +1,121 @@
+"""What the gradient study takes from the model, saved for each problem so that it is done once."""
+
+import hashlib
+import inspect
+import io
+import json
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rredcot.credit.algorithm import credit_traces
+from rredcot.credit.estimators.base import Estimate, Tools
+from rredcot.credit.method import Method
+from rredcot.credit.trace import ScoredTrace, Trace
+from rredcot.files import read_json, write_bytes, write_json
+
+
+class Scored(NamedTuple):
+    """A problem's rollouts as one method has cut and estimated them, and how long that took."""
+
+    traces: list[ScoredTrace]
+    estimates: list[Estimate]
+    seconds: float
+
+
+class Gradients(NamedTuple):
+    """The `edges` of each rollout's parts, the parts' inner products, and the passes' seconds."""
+
+    edges: list[list[int]]
+    matrix: np.ndarray
+    seconds: float
+
+
+@dataclass(frozen=True)
+class GradientStore:
+    """`identity` names the weights."""
+
+    folder: Path
+    identity: str
+    tools: Tools
+
+    def scored(self, traces: Sequence[Trace], method: Method) -> Scored:
+        """The rule is no part of the key, so another rule finds the same scores."""
+        parts = [_described(method.estimator), _described(method.segmenter), method.sigma.causal]
+        given = [(t.rollout.answers, t.rollout.solutions, t.rollout.reward) for t in traces]
+        path = self._path("scores", traces, parts, given, self.tools.chat.cues).with_suffix(".json")
+        if not path.exists():
+            began = time.perf_counter()
+            reason = None if method.redistributes else "no_estimator"
+            ones = [1.0] * len(traces)
+            credits = credit_traces(traces, ones, method, self.tools, skip_reason=lambda *_: reason)
+            lines = [_stored(credit.boundaries, credit.estimate) for credit in credits]
+            write_json(path, {"lines": lines, "seconds": time.perf_counter() - began})
+        stored = read_json(path)
+        read = [trace.as_causal() if method.sigma.causal else trace for trace in traces]
+        cut = [t.cut_at(line["boundaries"]) for t, line in zip(read, stored["lines"], strict=True)]
+        estimates = list(map(_estimate, stored["lines"]))
+        return Scored([trace.with_scores({}) for trace in cut], estimates, stored["seconds"])
+
+    def gradients(
+        self, traces: Sequence[Trace], edges: list[set[int]], parameters: str, budget: int
+    ) -> Gradients:
+        """The parts that are returned have at least these `edges`."""
+        from rredcot.analysis import inner_products
+
+        temperature = self.tools.sampling.temperature
+        path = self._path("gradients", traces, parameters, temperature).with_suffix(".npz")
+        if path.exists():
+            with np.load(path) as file:
+                saved = Gradients(json.loads(str(file["edges"])), file["matrix"], file["seconds"])
+            if all(wanted <= set(have) for wanted, have in zip(edges, saved.edges, strict=True)):
+                return saved._replace(seconds=float(saved.seconds))
+            edges = [wanted | set(have) for wanted, have in zip(edges, saved.edges, strict=True)]
+        ordered = [sorted(map(int, each)) for each in edges]
+        compute = (
+            inner_products.for_head if parameters == "head" else inner_products.for_all_weights
+        )
+        matrix, seconds = compute(self.tools.model, traces, ordered, temperature, budget)
+        buffer = io.BytesIO()
+        np.savez(buffer, edges=json.dumps(ordered), matrix=matrix, seconds=seconds)
+        write_bytes(path, buffer.getvalue())
+        return Gradients(ordered, matrix, seconds)
+
+    def _path(self, kind: str, traces: Sequence[Trace], *more: object) -> Path:
+        digest = hashlib.sha256(repr((self.identity, more)).encode())
+        for trace in traces:
+            ids = [*trace.rollout.prompt_ids, -1, *trace.rollout.completion_ids, -1]
+            digest.update(np.array(ids, dtype="<i8").tobytes() + trace.loss_mask.tobytes())
+        (self.folder / kind).mkdir(parents=True, exist_ok=True)
+        return self.folder / kind / digest.hexdigest()[:24]
+
+
+def _described(part: object) -> tuple[str, str]:
+    """With its source, so that editing an estimator of your own outdates its scores."""
+    source = ""
+    with suppress(OSError, TypeError):
+        source = inspect.getsource(type(part))
+    return f"{type(part).__qualname__}{sorted(vars(part).items())}", source
+
+
+def _stored(boundaries: list[int], estimate: Estimate) -> dict[str, object]:
+    return {
+        "boundaries": boundaries,
+        "terms": {name: np.asarray(each).tolist() for name, each in estimate.terms.items()},
+        "values": {name: np.asarray(each).tolist() for name, each in estimate.values.items()},
+        "fallback": estimate.fallback,
+        "noise": estimate.noise,
+    }
+
+
+def _estimate(line: dict) -> Estimate:
+    terms, values = (
+        {name: np.array(each, dtype=float) for name, each in line[key].items()}
+        for key in ("terms", "values")
+    )
+    return Estimate(terms, values, fallback=line["fallback"], noise=line["noise"])

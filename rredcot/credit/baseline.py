@@ -1,0 +1,204 @@
+"""A fitted baseline: each token's advantage is the reward minus V, the reward expected before it.
+
+V is a small fit on the estimator's values and the siblings' rewards, from earlier batches. It knows
+nothing of the token that it weighs or of any later one, so the gradient is unbiased however poor
+the fit is. This is RUDDER's learnt decomposition, with the probes as its features.
+"""
+
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Annotated, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from rredcot.credit import value_fit
+from rredcot.credit.estimators.base import Estimate
+from rredcot.credit.result import Credit
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.sigma import Rule, RuleInputs
+from rredcot.credit.state import State
+from rredcot.credit.trace import Trace
+from rredcot.credit.value_fit import Features
+from rredcot.settings import Count, Positive, settings
+
+_SEGMENTS_KEPT = 16  # Of a rollout, for the fit. Neighbours say much the same.
+
+
+class _Observed(NamedTuple):
+    """A rollout as the fit sees it. `tokens` weighs each of the segments in `features`."""
+
+    features: Features
+    tokens: np.ndarray
+    reward: float
+    sibling_rewards: tuple[float, ...]
+
+
+@settings
+class Baseline(Rule):
+    """Advantage = R − V_t, with V_t = m + β·(fit_t − m) and m the siblings' mean reward.
+
+    β is the weight that would have served best on the batches so far, judged before they were
+    fitted. It starts at 0, which is leave-one-out GRPO, and stays there while the fit is no help.
+
+    Attributes:
+        gae_lambda: Below 1, later values stand in for the reward. That lowers noise, and adds bias.
+        memory: How many of the latest rollouts V is fitted on.
+        ridge: The penalty on the fit's weights, in rollouts' worth of evidence.
+    """
+
+    gae_lambda: Annotated[float, Field(ge=0, le=1)] = 1.0
+    memory: Count = 1024
+    ridge: Positive = 1.0
+
+    acts_without_advantage: ClassVar[bool] = True
+    causal: ClassVar[bool] = True
+
+    @property
+    def is_unbiased(self) -> bool:
+        return self.gae_lambda == 1
+
+    def rollout_advantage(self, rollout: Rollout, advantage: float, state: State) -> float:
+        assert rollout.reward is not None
+        return rollout.reward - _siblings_mean(rollout.sibling_rewards, state)
+
+    def segment_advantages(self, inputs: RuleInputs) -> np.ndarray:
+        rollout, state = inputs.trace.rollout, inputs.state
+        assert rollout.reward is not None
+        mean = _siblings_mean(rollout.sibling_rewards, state)
+        features = prefix_features(inputs.trace, inputs.estimate)
+        values = mean + state["blend"] * _correction(features, mean, state)
+        return gae(values, rollout.reward, self.gae_lambda) * inputs.share
+
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        """This is asked only where A is 0, and then no σ describes the advantages."""
+        return share
+
+    def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
+        """No δ is negligible: to fall back for a whole trace would depend on its later tokens."""
+        return np.inf
+
+    def initial_state(self) -> State:
+        remembered: State = {"names": [], "segments": {}, "errors": np.zeros((0, 4))}
+        return remembered | {"fit": None, "blend": 0.0, "mean_reward": 0.0, "explained": 0.0}
+
+    def summarise(self, credit: Credit) -> _Observed | None:
+        trace, rollout = credit.trace, credit.trace.rollout
+        if credit.fallback or rollout.reward is None:
+            return None
+        firsts = np.unique(np.linspace(0, len(trace.share), _SEGMENTS_KEPT, False, dtype=int))
+        tokens = np.add.reduceat(trace.share * trace.own.sum(), firsts)
+        features = prefix_features(trace, credit.estimate)
+        kept = {name: values[firsts] for name, values in features.items()}
+        return _Observed(kept, tokens, rollout.reward, rollout.sibling_rewards)
+
+    def observe(self, state: State, batch: Sequence[_Observed | None]) -> State:
+        observed = [each for each in batch if each]
+        if not observed:
+            return state
+        errors = np.vstack([state["errors"], *(_errors(each, state) for each in observed)])
+        errors = errors[-self.memory :]
+        cross, square, of_mean, of_value = errors.T
+        # One standard error less, so that a fit which helps only by chance gets no weight.
+        evidence = cross.sum() - np.linalg.norm(cross - cross.mean())
+        names, segments = _with_segments_of(observed, state, self.memory)
+        weights = segments["tokens"] * len(errors) / segments["tokens"].sum()
+        fit = value_fit.fit(names, segments["features"], segments["reward"], weights, self.ridge)
+        return {
+            "names": names,
+            "segments": segments,
+            "errors": errors,
+            "fit": fit,
+            "blend": float(np.clip(evidence / square.sum(), 0, 1)) if square.any() else 0.0,
+            "mean_reward": float(np.average(segments["reward"], weights=weights)),
+            "explained": float(1 - of_value.sum() / of_mean.sum()) if of_mean.any() else 0.0,
+        }
+
+    def metrics(self, state: State) -> Mapping[str, float]:
+        return {"explained": state["explained"], "baseline_weight": state["blend"]}
+
+
+def gae(values: np.ndarray, reward: float, gae_lambda: float) -> np.ndarray:
+    """Return Σ_k λ^k·(V_{t+k+1} − V_{t+k}) for each segment, where the last V is the reward.
+
+    >>> gae(np.array([0.5, 0.75]), reward=1.0, gae_lambda=1.0)
+    array([0.5 , 0.25])
+    """
+    advantages = np.diff(np.append(values, reward))
+    for t in reversed(range(len(advantages) - 1)):
+        advantages[t] += gae_lambda * advantages[t + 1]
+    return advantages
+
+
+def prefix_features(trace: Trace, estimate: Estimate) -> Features:
+    """Return what is known before each segment: where it begins, and what the estimator says."""
+    starts = np.array(trace.boundaries[:-1])
+    turn_starts = [turn.start for turn in trace.turns]
+    features = {
+        "begun": starts > 0,
+        "tokens": starts,
+        "log tokens": np.log1p(starts),
+        "turns": np.searchsorted(turn_starts, starts, side="right"),
+    }
+    for name, term in estimate.terms.items():
+        earlier = np.append(0, term[:-1])
+        features[f"{name}: sum"] = _squashed(np.cumsum(earlier))
+        features[f"{name}: last"] = _squashed(earlier)
+        features[f"{name}: worst"] = _squashed(np.minimum.accumulate(earlier))
+    for name, values in estimate.values.items():
+        features[f"{name}: value"] = _squashed(values[:-1])
+        features[f"{name}: probability"] = np.exp(np.minimum(values[:-1], 0))
+    return {name: values.astype(np.float32) for name, values in features.items()}
+
+
+def _squashed(values: np.ndarray) -> np.ndarray:
+    """Log-probabilities have long tails, which would decide a linear fit."""
+    return np.sign(values) * np.log1p(np.abs(values))
+
+
+def _siblings_mean(rewards: Sequence[float], state: State) -> float:
+    """A rollout with no sibling is held against earlier batches."""
+    return fmean(rewards) if rewards else state["mean_reward"]
+
+
+def _with_mean(features: Features, mean: float) -> Features:
+    """The siblings say most before a rollout has begun, and less as it goes on."""
+    ones = np.ones_like(features["begun"])
+    return features | {"siblings": mean * ones, "siblings, later": mean * features["log tokens"]}
+
+
+def _correction(features: Features, mean: float, state: State) -> np.ndarray:
+    """Return fit_t − m."""
+    if state["fit"] is None:
+        return np.zeros(len(features["begun"]))
+    return value_fit.predict(state["fit"], _with_mean(features, mean)) - mean
+
+
+def _errors(observed: _Observed, state: State) -> np.ndarray:
+    """With r = R − m and g = fit − m, return Σrg, Σg², Σr² and Σ(R − V)² over the tokens."""
+    mean = _siblings_mean(observed.sibling_rewards, state)
+    correction = _correction(observed.features, mean, state)
+    residual = np.full_like(correction, observed.reward - mean)
+    left = residual - state["blend"] * correction
+    return np.array([residual * correction, correction**2, residual**2, left**2]) @ observed.tokens
+
+
+def _with_segments_of(
+    observed: Sequence[_Observed], state: State, memory: int
+) -> tuple[list[str], dict[str, np.ndarray]]:
+    """Return the features' names, and the segments of the latest `memory` rollouts as columns."""
+    features = [_with_mean(o.features, _siblings_mean(o.sibling_rewards, state)) for o in observed]
+    names = list(dict.fromkeys([*state["names"], *(name for each in features for name in each)]))
+    counts = [len(each.tokens) for each in observed]
+    segments = {
+        "features": np.vstack([value_fit.as_matrix(each, names) for each in features]),
+        "tokens": np.concatenate([each.tokens for each in observed]),
+        "reward": np.repeat([each.reward for each in observed], counts),
+        "age": np.repeat(np.arange(len(observed))[::-1], counts),
+    }
+    if state["segments"]:
+        old = dict(state["segments"])
+        by_name = dict(zip(state["names"], old["features"].T, strict=True))
+        old["features"], old["age"] = value_fit.as_matrix(by_name, names), old["age"] + len(counts)
+        segments = {key: np.concatenate([old[key], segments[key]]) for key in segments}
+    return names, {key: column[segments["age"] < memory] for key, column in segments.items()}
