@@ -4,6 +4,7 @@ defaults:
   - override /model: demo_tools
   - override /dataset: demo_tools
   - override /segmenter: turns
+  - override /objective: dr_grpo
   - override /environment: demo
 
 trainer:

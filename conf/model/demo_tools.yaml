@@ -7,8 +7,8 @@ model:
   sampling: {temperature: 1.0, top_p: 1.0, top_k: 0} # For evaluation: as in training.
 
 trainer: # What suits a model of this size.
-  max_steps: 60
-  learning_rate: 3.0e-4
+  max_steps: 32
+  learning_rate: 5.7e-4
   per_device_train_batch_size: 32
   max_completion_length: 96
   gradient_checkpointing: false

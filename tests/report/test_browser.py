@@ -161,3 +161,31 @@ def test_it_starts_in_a_frame_that_is_still_hidden(show, make_record):
     frame = page.frame_locator("iframe")
     frame.locator("#error").click()
     expect(frame.locator(".readout")).to_contain_text("Segment 2 of 2")
+
+
+def test_turns_calls_and_replies_are_told_apart_and_a_reply_is_not_shaded(
+    show, make_record, hostile
+):
+    raw, shown = hostile
+    parts = [
+        *(("thinking", "🙂 It costs $3. "), ("action", "<tool_call>a</tool_call>")),
+        *(("observation", raw), ("action", "<tool_call>b</tool_call>"), ("observation", "$7")),
+        *(("thinking", "So $7$."), ("answer", "\\boxed{7}")),
+    ]
+    texts = [text for _, text in parts]
+    record = make_record(
+        ["".join(texts[:3]), "".join(texts[3:5]), texts[5]],
+        spans=[[kind, i, i + 1] for i, (kind, _) in enumerate(parts)],
+        span_chars=list(map(len, texts)),
+    )
+    page = show([record])
+    reply = "reply from the tool, not trained on"
+    labels = page.eval_on_selector_all(".part", "all => all.map((each) => each.dataset.label)")
+    assert labels == ["Turn 1", "call", reply, "Turn 2 · call", reply, "Turn 3", ""]
+    replies = page.locator('.part[data-kind="observation"]')
+    assert replies.all_text_contents() == [shown, "$7"]
+    shade = "(each) => getComputedStyle(each.querySelector('.segment')).backgroundColor"
+    clear = "rgba(0, 0, 0, 0)"
+    assert replies.first.evaluate(shade) == clear
+    assert page.locator('.part[data-kind="action"]').first.evaluate(shade) != clear
+    assert "3 segments in 3 turns" in page.inner_text(".readout")
