@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 SMOLLM2 := .cache/SmolLM2-135M-Instruct
+NO_GPU := CUDA_VISIBLE_DEVICES=
 LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 # Page faults would otherwise take a third of a CPU's time in stock TRL's update.
 KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
@@ -9,7 +10,7 @@ KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=2
 .PHONY: demo setup setup-vllm setup-full lint test test-full test-gpu test-slurm bench study
 
 demo: setup
-	HF_HUB_OFFLINE=1 $(BIN)/python -m rredcot.run
+	$(NO_GPU) HF_HUB_OFFLINE=1 $(BIN)/python -m rredcot.run
 
 setup: .venv/.installed
 
@@ -26,10 +27,10 @@ lint: setup
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2
+	$(NO_GPU) $(BIN)/pytest -q -n 2
 
 test-full: setup-full
-	$(BIN)/pytest -q -n 2 -m "full and not gpu"
+	$(NO_GPU) $(BIN)/pytest -q -n 2 -m "full and not gpu"
 
 test-gpu: setup
 	$(BIN)/pytest -q -m gpu

@@ -17,6 +17,7 @@ defaults:
   - analysis: agreement
   - override hydra/job_logging: none
 
+config_version: 2 # Of this file's keys. A config without one is read as release ca34e45 read it.
 task: train # train, eval, credit, grade, data, analysis, report or plan
 name: null # A label for W&B and the tables.
 seed: 0 # Sets the order of the data, the sampling and LoRA's start.
@@ -42,13 +43,14 @@ grade: # For given completions. Sampled ones take the first from their chat temp
 
 report:
   runs: [] # Folders of runs or sweeps, for task=report.
-  baseline: null # The row that the others are tested against; null is the first.
+  baseline: null # The row that the others are tested against; null is GRPO, or else the first.
   grading: verifier # Whose verdicts: each run's own verifier, the judge, strict or math_verify.
 
 plan: # The hardware, for task=plan. Training goes by the machine that it is on.
   gpus: null # null is this machine's; 0 is a CPU.
   gpu_gb: null # The memory of each. null is this machine's, or else 80.
   sharded: false # Whether the run is started under FSDP or ZeRO-3.
+  mean_tokens: 1600 # The length of a rollout for which hours are estimated.
   check: true # Whether training on a GPU first makes the plan, and rehearses its worst step.
 
 trainer: # Any field of TRL's GRPOConfig, under its own name, listed here or not.

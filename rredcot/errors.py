@@ -7,6 +7,7 @@ from importlib.util import find_spec
 
 # What a terminal would obey or hide, such as ESC and the marks that reverse text. Not \t or \n.
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_MAX_LISTED = 50
 
 
 class RredcotError(Exception):
@@ -29,6 +30,9 @@ def did_you_mean(word: str, options: Iterable[str]) -> str:
     known = sorted(options)
     if close := get_close_matches(word, known, n=1):
         return f"Did you mean '{close[0]}'?"
+    if len(known) > _MAX_LISTED:
+        nearest = get_close_matches(word, known, n=5, cutoff=0)
+        return f"Of the {len(known)} that there are, the nearest are: {', '.join(nearest)}."
     return f"Choose from: {', '.join(known)}."
 
 
@@ -37,5 +41,5 @@ def require(module: str, *, extra: str, needed_by: str) -> None:
     if find_spec(module) is None:
         raise RredcotError(
             f"{needed_by} needs {module}, which is not installed. "
-            f"Run `pip install '.[{extra}]'` in the rredcot checkout."
+            f"Run `pip install -c constraints.txt '.[{extra}]'` in the rredcot checkout."
         )

@@ -1,6 +1,7 @@
 """Writing and reading the project's own files, safely against a kill at any moment."""
 
 import csv
+import hashlib
 import io
 import json
 import math
@@ -16,6 +17,18 @@ FORMAT_VERSION = 1
 
 def cache_folder() -> Path:
     return Path(os.environ.get("RREDCOT_CACHE") or "~/.cache/rredcot").expanduser()
+
+
+def sampled_digest(paths: Iterable[Path]) -> str:
+    """Hash 256 evenly spread pieces of each file, which takes no time even for a large model."""
+    digest = hashlib.sha256()
+    for path in paths:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            for offset in range(0, size, max(size // 256, 4096)):
+                digest.update(os.pread(file.fileno(), 4096, offset))
+        digest.update(str(size).encode())
+    return digest.hexdigest()
 
 
 def write_text(path: Path, text: str | Iterable[str]) -> None:

@@ -13,8 +13,10 @@ from rredcot.config.schema import Config, check
 from rredcot.errors import RredcotError
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import console, ranks
+from rredcot.runs.driver import check_driver
 from rredcot.runs.folder import RunFolder
 from rredcot.tasks.checkpoints import each_checkpoint
+from rredcot.tasks.eval import judge_again
 from rredcot.tasks.job import Job
 
 log = logging.getLogger(__name__)
@@ -22,11 +24,15 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class JobRequest:
-    """A resolved config, the choice in each of its groups, and its sweep's folder."""
+    """A resolved config, the choice in each of its groups, and its sweep's folder.
+
+    `varied` are the overrides that set it apart from the sweep's other jobs.
+    """
 
     raw: dict[str, Any]
     choices: dict[str, Any]
     sweep: str | None = None
+    varied: tuple[str, ...] = ()
 
 
 def launch(request: JobRequest) -> None:
@@ -48,6 +54,8 @@ def _run(config: Config, request: JobRequest) -> None:
     task.check(config)
     if ranks.count() > 1 and config.task != "train":
         raise RredcotError(f"task={config.task} runs in one process. Start it without torchrun.")
+    if config.task in ("train", "eval", "credit", "analysis"):
+        check_driver()
     log.info("Starting task=%s.", config.task)  # The libraries take seconds to load.
     # The default folder is named after the time, and ranks start seconds apart.
     mine = (config.output_dir, request.sweep)
@@ -56,9 +64,11 @@ def _run(config: Config, request: JobRequest) -> None:
     try:
         with folder:
             if folder.is_finished():
+                if config.judge and ranks.is_main():
+                    judge_again(Job(config, folder, sweep))
                 console.say(f"This run is finished already. Results: {folder.path}")
             else:
-                task.run(Job(config, folder, sweep))
+                task.run(Job(config, folder, sweep, request.varied))
     except RuntimeError as error:
         if type(error).__name__ != "OutOfMemoryError":
             raise

@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rredcot.config.overrides import check_choices, explain, lenient
+from rredcot.config.overrides import check_choices, explain, lenient, swept_overrides
 from rredcot.errors import RredcotError
 from rredcot.migrate import migrate
 from rredcot.runs import ranks
@@ -42,7 +42,7 @@ def _by_arm(values: dict[Any, Any]) -> Any:
 
 
 def _launch(cfg: DictConfig) -> None:
-    from rredcot.config.stored import config_to_run
+    from rredcot.config.stored import check_resumable, config_to_run
     from rredcot.launch import JobRequest, launch
     from rredcot.runs import console
 
@@ -61,9 +61,12 @@ def _launch(cfg: DictConfig) -> None:
     # A config file of the user's own says as much as an experiment does.
     own = [] if state.job.config_name == "config" else ["experiment"]
     named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()
+    if cfg.resume and not sweep:
+        check_resumable(folder, named)
     raw, choices = config_to_run(raw, dict.fromkeys(own) | choices, named, folder)
     raw = resolved(OmegaConf.create(raw))
-    launch(JobRequest(raw | {"output_dir": output_dir}, choices, sweep))
+    varied = swept_overrides(Path(sweep), state.overrides.task) if sweep else ()
+    launch(JobRequest(raw | {"output_dir": output_dir}, choices, sweep, varied))
 
 
 def resolved(cfg: DictConfig) -> dict[str, Any]:
@@ -74,8 +77,8 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
 
 
 def main() -> None:
-    sys.argv[1:] = lenient(sys.argv[1:])
     with plain_errors():
+        sys.argv[1:] = lenient(sys.argv[1:])
         hydra.main(str(CONF), "config", version_base="1.3")(job)()
 
 

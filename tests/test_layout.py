@@ -14,6 +14,7 @@ LAYERS = [
         "settings",
         "files",
         "migrate",
+        "identity",
         "internals",
         "models",
         "data",
@@ -35,11 +36,12 @@ LAYERS = [
         "launch",
         "run",
         "compare",
+        "smoke",
     ),
 ]
 # Where a library may be imported.
 HOMES = {
-    "hydra": {"run", "config", "compare"},
+    "hydra": {"run", "config", "compare", "smoke"},
     "omegaconf": {"run"},
     "trl": {"internals", "environments", "training", "planning"},
 }

@@ -12,7 +12,8 @@ sampling: # The model's own, unless set here.
   top_k: ${model.sampling.top_k}
 greedy: false # Also score one greedy completion for each question; in training, before and after.
 before: true # Whether training evaluates the model that it starts from.
-every: 0 # Training steps between evaluations; 0 is only before and after.
+every: 0 # Training steps between evaluations, or below 1 a share of all; 0 is only before and after.
+curve: null # Makes those evaluations cheap: one sample each of this many questions, of the largest benchmark.
 extraction: strict # lenient also takes the last number, as many published scores do.
 by: auto # The verifier where rows have answers, else your own reward. `reward` always takes that.
 pass_reward: 1.0 # The reward from which a sample counts as right.

@@ -9,4 +9,6 @@ defaults:
   - _self_
 samples: 8 # avg@8
 max_tokens: 25000 # As in training.
+every: 50 # Ours, and only for the curve.
+curve: 100
 verifiers: [strict, math_verify] # The paper grades with math-verify.

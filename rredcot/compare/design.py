@@ -12,12 +12,14 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from rredcot.config.overrides import check_choices, lenient
 from rredcot.config.schema import Config, check
 from rredcot.errors import RredcotError
+from rredcot.identity import differences, identity
 from rredcot.run import CONF, resolved
 from rredcot.runs import ranks
 from rredcot.tasks import train
 
 RATE = "trainer.learning_rate"
 _LISTS = {"arm": ["grpo", "paper", "recommended", "supervised"], "seed": [1, 2, 3, 4], RATE: []}
+_OF_THE_START = ("model.", "eval.", "rollout.", "environment", "verifier.", "trainer.max_tool")
 # On the command line these would overrule every arm.
 _THE_ARMS_OWN = ("estimator", "sigma", "recipe", "name")
 
@@ -27,6 +29,7 @@ class ComparisonDesign:
     """`arms` begin with the baseline. With no `rates`, nothing is tuned."""
 
     arms: dict[str, Config]
+    identities: dict[str, dict[str, Any]]
     seeds: list[int]
     rates: list[float]
     tuning_seeds: list[int]
@@ -53,14 +56,14 @@ class ComparisonDesign:
             raise RredcotError(
                 f"Seed {min(both)} would be tuned on and then reported. Change --tuning-seeds."
             )
-        arms = _configs(list(map(str, lists["arm"])), overrides, config_dir)
+        arms, identities = _configs(list(map(str, lists["arm"])), overrides, config_dir)
         for seed in [*seeds, *tuning]:
             if type(seed) is not int or not 0 <= seed < 2**31:
                 raise RredcotError(f"The seed {seed!r} is no whole number from 0. Correct it.")
         for rate in lists[RATE]:
             if not isinstance(rate, int | float) or rate <= 0:
                 raise RredcotError(f"{RATE}={rate!r} is no number above 0. Correct it.")
-        return cls(arms, seeds, lists[RATE], tuning, overrides, config_dir)
+        return cls(arms, identities, seeds, lists[RATE], tuning, overrides, config_dir)
 
     @property
     def baseline(self) -> Config:
@@ -72,9 +75,9 @@ class ComparisonDesign:
 
     def shares_start(self, arm: str) -> bool:
         """Whether the baseline's first evaluation is this arm's too, and need not be repeated."""
-        mine, theirs = self.arms[arm], self.baseline
-        parts = ("model", "eval", "rollout")
-        return mine is not theirs and all(getattr(mine, p) == getattr(theirs, p) for p in parts)
+        baseline = next(iter(self.arms))
+        changed = differences(self.identities[arm], self.identities[baseline])
+        return arm != baseline and not any(key.startswith(_OF_THE_START) for key in changed)
 
 
 def _split(words: Sequence[str]) -> tuple[dict[str, list[Any]], list[str]]:
@@ -102,15 +105,18 @@ def _split(words: Sequence[str]) -> tuple[dict[str, list[Any]], list[str]]:
     return lists, shared
 
 
-def _configs(arms: list[str], overrides: list[str], config_dir: Path | None) -> dict[str, Config]:
+def _configs(
+    arms: list[str], overrides: list[str], config_dir: Path | None
+) -> tuple[dict[str, Config], dict[str, dict[str, Any]]]:
+    """Return each arm's config, and its identity."""
     if config_dir and not config_dir.is_dir():
         raise RredcotError(f"--config-dir {config_dir} is not a folder. Correct the path.")
     search = [f"hydra.searchpath=['file://{config_dir.resolve()}']"] if config_dir else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
         raws = {a: resolved(compose("config", [*search, *overrides, f"+arm={a}"])) for a in arms}
-    unnamed = {"name": None, "output_dir": None}
+    identities = {arm: identity(raw) for arm, raw in raws.items()}
     for a, b in combinations(arms, 2):
-        if raws[a] | unnamed == raws[b] | unnamed:
+        if identities[a] == identities[b]:
             raise RredcotError(
                 f"The arms {a} and {b} have the same settings. Leave out the override that sets "
                 "what they differ in, or one of them."
@@ -125,4 +131,4 @@ def _configs(arms: list[str], overrides: list[str], config_dir: Path | None) -> 
                 "eval=file eval.benchmarks.file.path=FILE."
             )
         train.check(config)
-    return configs
+    return configs, identities

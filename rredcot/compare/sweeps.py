@@ -31,7 +31,6 @@ def run_all(design: ComparisonDesign) -> Path:
     rates = _tune(design) if design.rates else rates
     runs, evaluation = design.folder / "runs", design.baseline.eval
     assert evaluation is not None
-    halfway = max(design.baseline.trainer["max_steps"] // 2, 0)
     _sweep(
         design,
         runs / f"{_ARM}_${{seed}}",
@@ -40,15 +39,23 @@ def run_all(design: ComparisonDesign) -> Path:
         f"seed={_listed(design.seeds)}",
         f"{RATE}={_by_arm(rates)}",
         f"eval.before={_by_arm({arm: not design.shares_start(arm) for arm in design.arms})}",
-        f"eval.every={evaluation.every or halfway}",
+        f"eval.every={evaluation.every or 0.5}",
+        "eval.curve=null",
     )
-    rows, baseline = [], next(iter(design.arms))
+    rows = []
     for arm, seed in product(design.arms, design.seeds):
-        start = runs / f"{baseline if design.shares_start(arm) else arm}_{seed}"
+        start = _evaluated_start(design, arm, seed, runs)
         about = {"arm": arm, "rate": rates[arm], "seed": seed}
         rows += [about | row for row in curves.of_run(runs / f"{arm}_{seed}", start)]
     write_csv(design.folder / "curves.csv", rows)
     return design.folder
+
+
+def _evaluated_start(design: ComparisonDesign, arm: str, seed: int, runs: Path) -> Path:
+    """Return the run that evaluated the arm's starting model. Arms may have been reordered."""
+    sharing = [next(iter(design.arms)), *filter(design.shares_start, design.arms)]
+    folders = [runs / f"{each}_{seed}" for each in (sharing if arm in sharing else [arm])]
+    return next((folder for folder in folders if (folder / "eval" / "step-0").exists()), folders[0])
 
 
 def _tune(design: ComparisonDesign) -> dict[str, float]:
@@ -58,7 +65,7 @@ def _tune(design: ComparisonDesign) -> dict[str, float]:
         design,
         runs / f"{_ARM}_${{{RATE}}}_${{seed}}",
         *(word for word in design.overrides if not word.lstrip("+").startswith("judge")),
-        *("~eval.benchmarks", "eval.every=0"),
+        *("~eval.benchmarks", "eval.every=0", "eval.curve=null"),
         f"seed={_listed(design.tuning_seeds)}",
         f"{RATE}={_listed(design.rates)}",
     )

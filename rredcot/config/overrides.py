@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import OverrideParseException
 
 from rredcot.errors import RredcotError, did_you_mean
@@ -31,6 +33,13 @@ def lenient(arguments: Iterable[str]) -> list[str]:
     Flags such as `-m` go to the end, since Hydra cannot read them between overrides.
     A recipe or an arm goes after an experiment, whose groups it must override.
     """
+    arguments = list(arguments)
+    for argument in arguments:
+        if argument.endswith("\r"):
+            raise RredcotError(
+                f"The argument {argument!r} ends in a carriage return, so its script has Windows "
+                "line endings. Convert it, as with dos2unix."
+            )
     given = [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
     given = [part for argument in given for part in _rewards(argument)]
     return sorted(given, key=lambda a: (not _OVERRIDE.match(a), a.startswith(_ON_TOP)))
@@ -51,6 +60,18 @@ def check_choices(overrides: Iterable[str]) -> None:
                 f"{override} would use the last alone. Choose one, or sweep with -m "
                 f"{match[1]}=a,b. Several rewards need a command of their own."
             )
+
+
+def swept_overrides(sweep: Path, overrides: Iterable[str]) -> tuple[str, ...]:
+    """Return those of a job's overrides in which the jobs of its sweep differ."""
+    stored = sweep / "multirun.yaml"  # Hydra writes it before any job starts.
+    hydra = yaml.safe_load(stored.read_bytes())["hydra"] if stored.exists() else {}
+    listed = hydra.get("sweeper", {}).get("params") or {}
+    words = [*hydra.get("overrides", {}).get("task", ()), *(f"{k}={v}" for k, v in listed.items())]
+    parsed = OverridesParser.create().parse_overrides(words)
+    keys = {each.key_or_group for each in parsed if each.is_sweep_override()}
+    plain = (override.lstrip("+") for override in overrides)
+    return tuple(override for override in plain if re.split("[=@]", override)[0] in keys)
 
 
 def explain(error: Exception, known: Iterable[str]) -> str:

@@ -62,10 +62,12 @@ class Hardware:
     gpu_gb: Annotated[float, Field(gt=0)] | None = None
     sharded: bool = False
     check: bool = True
+    mean_tokens: Count = 1600
 
 
 @settings
 class Config:
+    config_version: int
     task: Task
     name: str | None
     seed: Annotated[int, Field(ge=0, lt=2**31)]
@@ -161,7 +163,7 @@ def _with_benchmarks(raw: dict[str, Any], dataset: Any) -> dict[str, Any] | None
         name = getattr(dataset, "path", None) or getattr(dataset, "repo", "dataset")
         stem = name.rstrip("/").rsplit("/", 1)[-1].split(".")[0] or "dataset"
         return evaluation | {"benchmarks": {stem: dataset}}
-    if evaluation.get("every"):
+    if evaluation.get("every") and not evaluation.get("curve"):
         raise RredcotError(
             "eval.every is set, but no benchmark. Choose some, such as eval=math500."
         )

@@ -3,37 +3,25 @@
 import logging
 import re
 from collections.abc import Iterable, Mapping
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from rredcot.data.history import FIRST_READING, SECOND_READING
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
-from rredcot.migrate import with_former_method_defaults
-from rredcot.runs.resume import reading_of, stored_config
+from rredcot.identity import is_free, with_defaults
+from rredcot.migrate import (
+    FIRST_READING,
+    FORMER_CHOICES,
+    SECOND_READING,
+    revised_keys,
+    with_former_method_defaults,
+)
+from rredcot.runs.resume import STEPS, reading_of, stored_config
 
 log = logging.getLogger(__name__)
 
 Raw = dict[str, Any]
 
-# What shipped experiments have changed since the runs that recorded no choices.
-_REVISED = {
-    "qwen3_4b_numina*": (
-        *("estimator", "sigma", "prompts_per_step", "trainer.optim"),
-        "trainer.gradient_checkpointing_kwargs",
-    ),
-    "r1_1p5b_open_rs*": (
-        *("model.prompt.system", "model.prompt.user", "objective", "reward", "max_prompt_tokens"),
-        *("prompts_per_step", "trainer.beta", "trainer.gradient_accumulation_steps"),
-        *("trainer.save_total_limit", "trainer.use_bias_correction_kl"),
-    ),
-}
-# The defaults of the first two releases, and those that have taken their place.
-_FORMER_DEFAULTS = {
-    "estimator": ("reference", "reference_neutral"),
-    "sigma": ("l1", "l1_conserving"),
-}
 _MISSING: Any = object()
 
 
@@ -41,7 +29,7 @@ def config_to_run(
     raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path
 ) -> tuple[Raw, Raw]:
     """Return the config to run and its choices. `raw` is composed, with its `${…}` unresolved."""
-    named = [re.split("[=@]", override.lstrip("+~"))[0] for override in overrides]
+    named = _named(overrides)
     groups = set(named) & choices.keys()
     epochs = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
     if raw.get("checkpoints_of") and not groups & {"model", "experiment"}:
@@ -62,6 +50,21 @@ def config_to_run(
     return with_former_method_defaults(raw) if _has_former_defaults(folder) else raw, choices
 
 
+def check_resumable(folder: Path, overrides: Iterable[str]) -> None:
+    """A command that says nothing of what to run must not start the demo in a mistyped folder."""
+    named = _named(overrides)
+    says_nothing = all(is_free(key) or key == STEPS for key in named)
+    if "resume" in named and says_nothing and not (folder / "config.yaml").exists():
+        raise RredcotError(
+            f"{folder} holds no run to resume. Correct output_dir, or leave out `resume` to start "
+            "the demo there."
+        )
+
+
+def _named(overrides: Iterable[str]) -> list[str]:
+    return [re.split("[=@]", override.lstrip("+~"))[0] for override in overrides]
+
+
 def _has_former_defaults(folder: Path) -> bool:
     return reading_of(folder) <= SECOND_READING
 
@@ -69,16 +72,12 @@ def _has_former_defaults(folder: Path) -> bool:
 def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) -> list[str]:
     """Return the keys to which the run's own command would give other values today."""
     kept = ["trainer.max_steps"] if epochs else []
-    if "choices" not in _record(folder, "provenance.json"):
-        experiment = str(choices.get("experiment"))
-        kept += [
-            key for name in _REVISED if fnmatchcase(experiment, name) for key in _REVISED[name]
-        ]
+    kept += revised_keys(str(choices.get("experiment")), _record(folder, "provenance.json"))
     if _has_former_defaults(folder) and "arm" not in named:
         began_with = _choices(folder)
         kept += [
             group
-            for group, then_and_now in _FORMER_DEFAULTS.items()
+            for group, then_and_now in FORMER_CHOICES.items()
             if (began_with.get(group), choices.get(group)) == then_and_now
         ]
     return kept
@@ -86,7 +85,7 @@ def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) ->
 
 def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
     """Return the folder's config, with the `named` keys and groups as they are in `raw`."""
-    stored = _literal(stored_config(folder))
+    stored = _literal(with_defaults(stored_config(folder)))
     for key in named:
         stored = _with(stored, key, _get(raw, key))
     return stored, _choices(folder) | {key: choices[key] for key in named if key in choices}

@@ -30,10 +30,6 @@ from rredcot.data.rows import Row
 from rredcot.data.table import Cell, Record, Table
 from rredcot.errors import RredcotError
 
-FIRST_READING = 1
-SECOND_READING = 2
-CURRENT_READING = 3
-
 # Version 1's usual names for each role. The first group that a table has any of is used.
 _FIRST_NAMES = {
     "id": ["id", "unique_id", "uuid", "uid", "problem_id", "question_id", "idx"],

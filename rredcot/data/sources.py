@@ -6,13 +6,7 @@ from itertools import islice
 
 from rredcot.data.choices import Form
 from rredcot.data.columns import CHAT_COLUMNS, Columns, among
-from rredcot.data.history import (
-    CURRENT_READING,
-    FIRST_READING,
-    SECOND_READING,
-    first_preparer,
-    read_folder_as_first,
-)
+from rredcot.data.history import first_preparer, read_folder_as_first
 from rredcot.data.layout import find_layout
 from rredcot.data.prepare import Preparer
 from rredcot.data.published import ask_hub, read_hub
@@ -21,6 +15,7 @@ from rredcot.data.rows import Row, RowFilter, Rows
 from rredcot.data.select import select, unique_ids
 from rredcot.data.table import Table
 from rredcot.errors import RredcotError
+from rredcot.migrate import CURRENT_READING, FIRST_READING, SECOND_READING
 from rredcot.settings import Count, settings
 
 # A score on these is compared with published ones, so they keep every row and just their own golds.

@@ -1,5 +1,6 @@
 """Supervised warm-up of a small transformer, from scratch."""
 
+import logging
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -8,6 +9,8 @@ from typing import Any
 import torch
 from tqdm import trange
 from transformers import LlamaConfig, LlamaForCausalLM
+
+log = logging.getLogger(__name__)
 
 PAD, EOS = "<pad>", "<eos>"
 BATCH = 32
@@ -29,7 +32,8 @@ def warm_up(folder: Path, examples: Iterator[WarmUpExample], tokenizer: Any, upd
         torch.optim.lr_scheduler.LambdaLR(o, lambda i: min((i + 1) / 20, 1, 2 - 2 * i / updates))
         for o in optimizers
     ]
-    bar = trange(updates, desc="Warming up the demo model (once)")
+    log.info("Warming up the demo model, which takes a few minutes and is done once.")
+    bar = trange(updates, desc="Warming up", leave=False, disable=None)
     for _ in bar:
         loss = model(**_batch(list(islice(examples, BATCH)), tokenizer), use_cache=False).loss
         loss.backward()

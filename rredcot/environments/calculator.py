@@ -6,13 +6,13 @@ import operator
 from collections.abc import Callable
 from fractions import Fraction
 
-Number = Fraction | float
+Value = Fraction | float
 
 _MAX_CHARS = 1000
 _MAX_BITS = 4096  # Python cannot be interrupted inside one operation on huge integers.
 _SPELLINGS = str.maketrans({"^": "**", "×": "*", "·": "*", "÷": "/", "−": "-", "π": "pi"})
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_FUNCTIONS: dict[str, Callable[..., Number | int]] = {
+_FUNCTIONS: dict[str, Callable[..., Value | int]] = {
     **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
     **{"floor": math.floor, "ceil": math.ceil, "abs": abs, "min": min, "max": max},
 }
@@ -39,7 +39,7 @@ def calculator(expression: str) -> str:
     return str(value) if is_whole else f"{float(value):.12g}"
 
 
-def _value(node: ast.expr) -> Number:
+def _value(node: ast.expr) -> Value:
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             if not math.isfinite(number):
@@ -58,13 +58,13 @@ def _value(node: ast.expr) -> Number:
     raise ValueError(f"Use only numbers, + - * / // % ^, pi, e and {', '.join(_FUNCTIONS)}.")
 
 
-def _power(base: Number, exponent: Number) -> Number:
+def _power(base: Value, exponent: Value) -> Value:
     if isinstance(base, Fraction) and math.fabs(exponent) * (_bits(base) - 1) > _MAX_BITS:
         raise OverflowError
     return base**exponent
 
 
-def _checked(value: Number | int) -> Number:
+def _checked(value: Value | int) -> Value:
     if isinstance(value, complex):
         raise ValueError("The result is not a real number.")
     if isinstance(value, float):
@@ -80,7 +80,7 @@ def _bits(number: Fraction) -> int:
     return max(number.numerator.bit_length(), number.denominator.bit_length())
 
 
-_OPERATORS: dict[type, Callable[[Number, Number], Number]] = {
+_OPERATORS: dict[type, Callable[[Value, Value], Value]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,

@@ -38,8 +38,10 @@ Rate = Callable[[Row, Episode], float | None]
 
 @settings
 class Evaluation:
-    """What the `eval` group points at. `every` is in training steps; 0 is only before and after.
+    """What the `eval` group points at.
 
+    `every` is in training steps, or below 1 a share of them; 0 is only before and after. With
+    `curve`, those evaluations are of that many questions of the largest benchmark, sampled once.
     `verifiers` are reported beside the run's own. `grading_timeout` is for the strict verifier,
     where `evaluate` is given none.
     """
@@ -52,7 +54,8 @@ class Evaluation:
     sampling: Sampling = field(default_factory=Sampling)
     greedy: bool = False
     before: bool = True
-    every: Annotated[int, Field(ge=0)] = 0
+    every: Annotated[int, Field(ge=0)] | Annotated[float, Field(gt=0, lt=1)] = 0
+    curve: Count | None = None
     grading_timeout: Positive = 5.0
     extraction: Extraction = "strict"
     by: Literal["auto", "reward"] = "auto"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from math import inf
 from statistics import fmean
 from typing import Any
 
@@ -84,6 +85,19 @@ def _count_of(name: str, questions: Sequence[Sequence[Sample]]) -> Interval:
 def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:
     """Return the form that `summary.json` holds."""
     return {benchmark: asdict(result) for benchmark, result in scores.items()}
+
+
+def from_json(stored: Mapping[str, Any]) -> dict[str, Scores]:
+    """An interval without bounds has them as null."""
+
+    def interval(mean: float, low: float | None, high: float | None) -> Interval:
+        return Interval(mean, -inf if low is None else low, inf if high is None else high)
+
+    scores = {}
+    for benchmark, each in stored.items():
+        metrics = {name: interval(**bounds) for name, bounds in each["metrics"].items()}
+        scores[benchmark] = Scores(**each | {"metrics": metrics})
+    return scores
 
 
 def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:

@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from rredcot.errors import RredcotError, did_you_mean, require
-from rredcot.files import cache_folder
+from rredcot.files import cache_folder, sampled_digest
 from rredcot.internals.building import unsharded
 from rredcot.models.adapters import base_of, is_adapter, revision_of, stamp
 from rredcot.models.cache import cached_folder
@@ -157,6 +157,15 @@ class Model:
         files = sorted(folder.iterdir()) if folder.is_dir() else []
         stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
         return repr((stamps or self.path + (self.revision or ""), self._dtype))
+
+    def weights_digest(self) -> str | None:
+        """Return what tells these weights from others, and is the same for a copy of them."""
+        path = Path(self.path).expanduser()
+        files = (
+            [path] if path.is_file() else sorted([*path.glob("*.safetensors"), *path.glob("*.bin")])
+        )
+        files = [file for file in files if file.name != "training_args.bin"]
+        return sampled_digest(files) if files else self.commit()
 
     def config(self) -> Any:
         from transformers import AutoConfig

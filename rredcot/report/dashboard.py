@@ -85,7 +85,7 @@ def build_workspace(entity: str, project: str) -> Any:
     except ImportError as error:
         raise RredcotError(
             "The dashboard needs wandb-workspaces. In your clone of rredcot, run: "
-            'pip install ".[dashboard]"'
+            'pip install -c constraints.txt ".[dashboard]"'
         ) from error
 
     every = _SECTIONS | _BASELINE_SECTIONS | _TOOL_SECTIONS | _VLLM_SECTIONS
@@ -110,6 +110,7 @@ def build_workspace(entity: str, project: str) -> Any:
         name="RREDCoT",
         sections=[sections[0], viewer, *sections[1:]],
         settings=ws.WorkspaceSettings(x_axis=_STEP),
+        runset_settings=ws.RunsetSettings(groupby=[ws.Config("variant")]),
     )
 
 

@@ -44,12 +44,19 @@ class Transformers:
 
 @settings
 class Vllm:
-    """vLLM in the same process as the trainer. `engine` holds more `vllm.LLM` arguments."""
+    """vLLM in the same process as the trainer. `engine` holds more `vllm.LLM` arguments.
 
-    memory_share: Share = 0.3
+    `memory_share` is by default 0.3 beside another copy of the model, and else 0.9.
+    """
+
+    memory_share: Share | None = None
     tensor_parallel: Count = 1
     sleep: bool = True
     engine: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def share_beside_model(self) -> float:
+        return self.memory_share or 0.3
 
     def check(self) -> None:
         require("vllm", extra="vllm", needed_by="rollout=vllm")
@@ -60,18 +67,22 @@ class Vllm:
         return {
             "use_vllm": True,
             "vllm_mode": "colocate",
-            "vllm_gpu_memory_utilization": self.memory_share,
+            "vllm_gpu_memory_utilization": self.share_beside_model,
             "vllm_tensor_parallel_size": self.tensor_parallel,
             "vllm_enable_sleep_mode": self.sleep and torch.cuda.is_available(),
         }
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
+        import torch
+
         from rredcot.rollout.vllm import VllmEngine, start_llm
 
+        is_alone = torch.cuda.is_available() and not torch.cuda.memory_allocated()
+        share = self.memory_share or (0.9 if is_alone else self.share_beside_model)
         arguments: dict[str, Any] = {
             "model": model.locate(),
             "max_model_len": max_length,
-            "gpu_memory_utilization": self.memory_share,
+            "gpu_memory_utilization": share,
             "tensor_parallel_size": self.tensor_parallel,
             "trust_remote_code": model.trust_remote_code,
             **model.pinned(),

@@ -23,6 +23,8 @@ def on_cpu() -> bool:
 def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
     """Return a `vllm.LLM` that lives in this process, and so dies with it."""
     os.environ.setdefault("VLLM_ENABLE_V1_MULTIPROCESSING", "0")
+    # Its warm-up would compile FlashInfer's sampler, and die on a machine without nvcc.
+    os.environ.setdefault("VLLM_USE_FLASHINFER_SAMPLER", "0")
     from transformers import AutoConfig
     from vllm import LLM
 
@@ -44,10 +46,22 @@ def start_llm(*, text_only: bool = True, **kwargs: Any) -> Any:
             kwargs["dtype"] = "float32"
         batched, longest = kwargs.get("max_num_batched_tokens", 4096), kwargs.get("max_model_len")
         kwargs["max_num_batched_tokens"] = longest and max(batched, longest)
+    elif not kwargs.get("enforce_eager") and _runs_through_transformers(config, kwargs):
+        # Piecewise graphs need a compiled model, and `without_compile_decorator` prevents that.
+        kwargs = {"compilation_config": {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}, **kwargs}
     if text_only and config.get_text_config() is not config:
         kwargs = {"language_model_only": True, **kwargs}
     with without_compile_decorator():
         return LLM(**kwargs)
+
+
+def _runs_through_transformers(config: Any, kwargs: dict[str, Any]) -> bool:
+    from vllm import ModelRegistry
+
+    own = [ModelRegistry.models.get(name) for name in config.architectures or ()]
+    modules = [getattr(model, "module_name", "") for model in own if model]
+    is_generic = all(module.endswith(".transformers") for module in modules)
+    return is_generic or kwargs.get("model_impl") == "transformers"
 
 
 def _check_heads(config: Any) -> None:

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from rredcot.errors import printable
 from rredcot.runs import ranks
 
+_PROGRESS = "rredcot.progress"
 # Defaults, so that setting any of these brings that library's output back.
 _QUIET = {
     "TRANSFORMERS_VERBOSITY": "error",
@@ -30,6 +31,8 @@ class Printable(logging.Formatter):
 
 class _AboveBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        if record.name == _PROGRESS and is_terminal():  # There a bar shows it.
+            return
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
 
@@ -51,6 +54,15 @@ def hide_loading_bars() -> None:
     transformers_logging.set_tqdm_hook(
         lambda factory, args, kwargs: factory(*args, **kwargs | {"disable": True})
     )
+
+
+def is_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
+def progress(line: str) -> None:
+    """Write a line to run.log, and to the output unless that is a terminal."""
+    logging.getLogger(_PROGRESS).info("%s", line)
 
 
 def say(result: Any) -> None:

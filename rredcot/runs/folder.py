@@ -5,18 +5,20 @@ A folder that holds anything but a config needs `resume=true`, and then the same
 
 import logging
 from collections.abc import Mapping
+from logging.handlers import MemoryHandler
 from pathlib import Path
 from typing import Any, Self
 
 import yaml
 from filelock import FileLock, Timeout
 
-from rredcot.data.history import CURRENT_READING
 from rredcot.errors import RredcotError
 from rredcot.files import FORMAT_VERSION, read_json, write_json, write_text
+from rredcot.identity import with_defaults
+from rredcot.migrate import CURRENT_READING, recorded_reading
 from rredcot.runs import console, ranks, resume
 from rredcot.runs.provenance import provenance
-from rredcot.training.checkpoints import checkpoints
+from rredcot.training.checkpoints import checkpoints, step_of
 
 log = logging.getLogger(__name__)
 
@@ -27,24 +29,28 @@ class RunFolder:
     """Entering checks and locks the folder. Nothing else is written before `begin`."""
 
     def __init__(self, raw: dict[str, Any], choices: dict[str, Any]) -> None:
-        self.raw, self.choices = raw, choices
+        self.raw, self.choices = with_defaults(raw), choices
         self.path = Path(raw["output_dir"]).expanduser()
         self.resumed = False
-        self._changed: dict[str, tuple[Any, Any]] = {}
+        self._has_other_steps = False
+        self._weights: str | None = None
         self._data: dict[str, Any] = {}
         self._lock = FileLock(self.path / ".lock")
-        self._log: logging.Handler | None = None
+        # Messages wait here until `begin` opens run.log.
+        self._log = MemoryHandler(capacity=1, flushOnClose=False)
 
     def __enter__(self) -> Self:
         if ranks.is_main():
             self._claim()
-        self.resumed, self._changed = ranks.agree((self.resumed, self._changed))
+        self.resumed, self._has_other_steps = ranks.agree((self.resumed, self._has_other_steps))
+        logging.getLogger("rredcot").addHandler(self._log)
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._log:
-            logging.getLogger("rredcot").removeHandler(self._log)
-            self._log.close()
+        logging.getLogger("rredcot").removeHandler(self._log)
+        if self._log.target:
+            self._log.target.close()
+        self._log.close()
         if self._lock.is_locked:
             self._lock.release()
             if all(path.name == ".lock" for path in self.path.iterdir()):  # It never began.
@@ -56,7 +62,7 @@ class RunFolder:
 
     def is_finished(self) -> bool:
         """Whether this is a finished training run, resumed with no more steps asked for."""
-        same = self.raw["task"] == "train" and "trainer.max_steps" not in self._changed
+        same = self.raw["task"] == "train" and not self._has_other_steps
         return ranks.agree(self.resumed and same and (self / "summary.json").exists())
 
     def check_data(self, data: Mapping[str, Any]) -> None:
@@ -66,9 +72,9 @@ class RunFolder:
             return
         first = read_json(self / "provenance.json")
         # A release that resumed the run by other rules saw other rows.
-        reading = resume.recorded_reading(first)
+        reading = recorded_reading(first)
         records = [first, *first.get("resumes", [])]
-        alike = [record for record in records if resume.recorded_reading(record) == reading]
+        alike = [record for record in records if recorded_reading(record) == reading]
         latest = alike[-1].get("data", {}).get("fingerprint")
         if latest is None:
             log.info("This run recorded no fingerprint, so its data is taken to be the same.")
@@ -80,12 +86,26 @@ class RunFolder:
                 "data, or go on with the new rows by resume=anyway."
             )
 
+    def check_weights(self, digest: str | None) -> None:
+        """What a task has saved of one model must not be completed by another at the same path."""
+        self._weights = digest
+        if not self.resumed:
+            return
+        first = read_json(self / "provenance.json")
+        latest = [first, *first.get("resumes", [])][-1].get("weights")
+        if latest not in (None, digest) and self.raw["resume"] != "anyway":
+            raise RredcotError(
+                f"The model's weights have changed since the run in {self.path} read them. Choose "
+                "another output_dir, or mix the results of both by resume=anyway."
+            )
+
     def begin(self, model_commit: str | None = None) -> None:
         """Record the config and the machine. Call it once the input has been checked."""
         if not ranks.is_main():
             return
-        record = provenance() | {"choices": self.choices, "data": self._data}
-        record["model_commit"] = model_commit
+        gpus = self.raw["rollout"].get("tensor_parallel", 1)
+        record = provenance(gpus) | {"choices": self.choices, "data": self._data}
+        record |= {"model_commit": model_commit, "weights": self._weights}
         reading = resume.reading_of(self.path, resume=bool(self.raw["resume"]))
         record["reading"] = reading
         stored = record
@@ -98,11 +118,15 @@ class RunFolder:
         write_json(self / "provenance.json", stored)
         text = yaml.safe_dump(self.raw, sort_keys=False, allow_unicode=True)
         write_text(self / "config.yaml", text)
-        self._log = logging.FileHandler(self / "run.log", "a", "utf-8", errors="backslashreplace")
-        self._log.setFormatter(console.Printable("%(asctime)s %(levelname)s %(message)s"))
-        logging.getLogger("rredcot").addHandler(self._log)
+        self.open_log()
         if reading < CURRENT_READING:
             log.info("This run reads its rows and templates by the rules that it began with.")
+
+    def open_log(self) -> None:
+        file = logging.FileHandler(self / "run.log", "a", "utf-8", errors="backslashreplace")
+        file.setFormatter(console.Printable("%(asctime)s %(levelname)s %(message)s"))
+        self._log.setTarget(file)
+        self._log.flush()
 
     def finish(self, results: dict[str, Any]) -> None:
         """Write summary.json, which marks the run as finished."""
@@ -148,7 +172,7 @@ class RunFolder:
 
     def _check_same_method(self) -> None:
         saved = resume.stored_config(self.path)
-        self._changed, refused = resume.changes(saved, self.raw), resume.refused(saved, self.raw)
+        refused = resume.refused(saved, self.raw)
         processes = read_json(self / "provenance.json")["processes"]
         if processes != ranks.count():
             refused["the number of processes"] = (processes, ranks.count())
@@ -158,11 +182,19 @@ class RunFolder:
                 f"{'; '.join(causes[:5])}. Give resume=true and output_dir alone to go on with "
                 "its own, or choose another output_dir."
             )
-        steps = self._changed.get("trainer.max_steps") if self.raw["task"] == "train" else None
-        if steps and (self / "final").exists() and not checkpoints(self.path):
-            raise RredcotError(
-                f"The run in {self.path} saved no checkpoint to go on from. Start a new run with "
-                f"model.path={self / 'final'}."
-            )
-        if steps:
+        steps = [config["trainer"].get("max_steps") for config in (saved, self.raw)]
+        self._has_other_steps = self.raw["task"] == "train" and steps[0] != steps[1]
+        if self._has_other_steps:
+            self._check_last_step_is_saved()
             log.info("trainer.max_steps goes from %s to %s; a decaying rate follows it.", *steps)
+
+    def _check_last_step_is_saved(self) -> None:
+        """Going on from an earlier step would replace `final/` by a model that knows less."""
+        saved = [step_of(checkpoint) for checkpoint in checkpoints(self.path)]
+        summary = self / "summary.json"
+        reached = read_json(summary).get("steps", 1) if summary.exists() else 1
+        if (self / "final").exists() and max(saved, default=0) < reached:
+            raise RredcotError(
+                f"The run in {self.path} has no checkpoint of its last step to go on from. Start a "
+                f"new run with model.path={self / 'final'}."
+            )

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
@@ -23,6 +23,12 @@ class Tracker:
 
     def page(self, name: str, html: str, step: int) -> None:
         pass
+
+    def table(self, name: str, rows: Sequence[Mapping[str, Any]], step: int) -> None:
+        pass
+
+    def label(self, name: str | None, variant: str) -> None:
+        """Name a sweep's job, and say which runs differ from it only in their seed."""
 
 
 @settings
@@ -101,6 +107,17 @@ class _WandbTracker(Tracker):
         import wandb
 
         self.run.log({"step": step, name: wandb.Html(html, inject=False, data_is_not_path=True)})
+
+    def table(self, name: str, rows: Sequence[Mapping[str, Any]], step: int) -> None:
+        import wandb
+
+        table = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
+        self.run.log({"step": step, name: table})
+
+    def label(self, name: str | None, variant: str) -> None:
+        self.run.config.update({"variant": variant}, allow_val_change=True)
+        if name:
+            self.run.name = name
 
 
 def _logged_in() -> bool:

@@ -31,26 +31,29 @@ _PACKAGES = (
 )
 
 
-def provenance() -> dict[str, Any]:
+def provenance(gpus: int = 1) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "commit": _commit(),
-        "hardware": hardware(),
+        "hardware": hardware(gpus),
         "processes": ranks.count(),
         "versions": {"python": platform.python_version(), **_versions()},
     }
 
 
-def hardware() -> str:
-    """Return a line such as `AMD EPYC (2 cores)`. GPUs count only in a task that uses torch."""
+def hardware(gpus: int = 1) -> str:
+    """Return a line such as `AMD EPYC (2 cores)`. GPUs count only in a task that uses torch.
+
+    The run uses one for each of its processes, or `gpus` if that is more.
+    """
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = [line.split(":", 1)[1].strip() for line in lines if line.startswith("model name")]
     cpu = f"{next(iter(names), platform.machine())} ({os.cpu_count()} cores)"
     torch = sys.modules.get("torch")
     if torch and torch.cuda.is_available():
-        return f"{torch.cuda.device_count()} × {torch.cuda.get_device_name()}, {cpu}"
+        return f"{max(ranks.count(), gpus)} × {torch.cuda.get_device_name()}, {cpu}"
     return cpu
 
 

@@ -65,8 +65,9 @@ def run(job: Job) -> None:
     is_rated = study.as_in_training and not any(traces.has_completion(row) for row in loaded)
     if is_rated:
         inputs.check_rewards(config, loaded, {}, chat)
-    folder.begin(config.model.commit())
+    folder.check_weights(config.model.weights_digest())
     tools = traces.open_tools(config, chat, fitting, store=Path(study.store).expanduser())
+    folder.begin(config.model.commit())
     rate = rater(config, chat) if is_rated else None
     whole = traces.with_completions(fitting, tools, study.samples, config.environment, rate)
     read = [(row, trace) for row, trace in whole if trace.thinking or study.as_in_training]

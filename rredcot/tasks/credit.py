@@ -55,8 +55,9 @@ def run(job: Job) -> None:
     fitting = traces.read_fitting(config, rows.kept, chat)
     if any(len(trace.turns) > 1 for _, trace in fitting):
         checks.check_estimator_takes_tools(config.method, "the rows that call tools")
+    folder.check_weights(config.model.weights_digest())
+    tools = traces.open_tools(config, chat, fitting, store=folder / "continuations")
     with job.tracked() as tracker:
-        tools = traces.open_tools(config, chat, fitting, store=folder / "continuations")
         read = traces.with_completions(fitting, tools, environment=config.environment)
         seconds = _score(job, read, tools)
         records = read_jsonl(folder / "credit.jsonl")

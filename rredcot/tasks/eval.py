@@ -10,9 +10,9 @@ from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.evaluation.display import markdown_table, terminal_table
 from rredcot.evaluation.evaluate import Rate, evaluate
-from rredcot.evaluation.scores import Scores, as_json, as_metrics
+from rredcot.evaluation.scores import Scores, as_json, as_metrics, from_json
 from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
-from rredcot.files import read_jsonl, write_text
+from rredcot.files import read_json, read_jsonl, write_json, write_text
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
@@ -31,6 +31,7 @@ def check(config: Config) -> None:
 
 
 def run(job: Job) -> None:
+    job.folder.check_weights(job.config.model.weights_digest())
     questions = inputs.load_questions(job.config)
     with job.config.model.merged_for_now() as model:
         _evaluate(replace(job, config=replace(job.config, model=model)), questions)
@@ -54,8 +55,8 @@ def _evaluate(job: Job, questions: inputs.Questions) -> None:
     chat = inputs.open_chat(config)
     inputs.check_rewards(config, [], questions, chat)
     length = inputs.evaluation_length(config, questions, chat)
+    engine = config.rollout.open(config.model, chat, length, config.model.load)
     with job.tracked() as tracker:
-        engine = config.rollout.open(config.model, chat, length, config.model.load)
         path = folder / "samples.jsonl"
         scores = evaluate(
             config.eval,
@@ -82,10 +83,23 @@ def conclude(
     if judged:
         summary |= {"verdicts": "verdicts.jsonl", "judge": judged_json(judged)}
         tracker.log(judged_metrics(judged))
-    caption: dict[str, Any] = {"seed": job.config.seed, "hardware": hardware(), "judged": judged}
+    used = hardware(getattr(job.config.rollout, "tensor_parallel", 1))
+    caption: dict[str, Any] = {"seed": job.config.seed, "hardware": used, "judged": judged}
     write_text(job.folder / "scores.md", markdown_table(scores, **caption))
     say(terminal_table(scores, **caption))
-    return summary | {"accuracy": mean_accuracy(scores), "hardware": hardware()}
+    return summary | {"accuracy": mean_accuracy(scores), "hardware": used}
+
+
+def judge_again(job: Job) -> None:
+    """Ask for the votes that a finished training run lacks, as after a call that failed."""
+    summary, chat = read_json(job.folder / "summary.json"), inputs.open_chat(job.config)
+    job.folder.open_log()
+    if summary.get("samples_before"):
+        judge(job, chat, summary["samples_before"], "verdicts_before.jsonl")
+        summary["verdicts_before"] = "verdicts_before.jsonl"
+    scores = from_json(summary["benchmarks"])
+    judged = conclude(job, scores, chat, Tracker(), summary["samples"])
+    write_json(job.folder / "summary.json", summary | {k: judged[k] for k in ("verdicts", "judge")})
 
 
 def judge(job: Job, chat: Chat, samples: str, verdicts: str) -> dict[str, Judged]:

@@ -15,13 +15,13 @@ from rredcot.credit.reward import Probability, final_answer_queries
 from rredcot.credit.rollout import Rollout, Span
 from rredcot.credit.segment_and_score import tokens_needed
 from rredcot.credit.trace import Trace
-from rredcot.data.history import FIRST_READING, SECOND_READING
 from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Rows, Source, identity
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
+from rredcot.migrate import FIRST_READING, SECOND_READING
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
 from rredcot.runs import console, ranks, resume

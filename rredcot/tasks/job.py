@@ -15,6 +15,19 @@ class Job:
     config: Config
     folder: RunFolder
     sweep: str | None
+    varied: tuple[str, ...] = ()
+
+    @property
+    def variant(self) -> str:
+        """What the job shares with its sweep's other seeds. Plain GRPO is named as such."""
+        config, words = self.config, [word for word in self.varied if not word.startswith("seed=")]
+        is_plain = not config.method.redistributes and not config.objective.supervised_weight
+        if config.task == "train" and is_plain and self.varied:
+            words = [
+                "GRPO",
+                *(word for word in words if word not in ("estimator=none", "arm=grpo")),
+            ]
+        return " ".join(words) or config.name or self.folder.choices.get("estimator", "")
 
     @contextmanager
     def tracked(self) -> Iterator[Tracker]:
@@ -22,4 +35,6 @@ class Job:
         self.folder.begin(self.config.model.commit())
         logger = self.config.logger if ranks.is_main() else Logger()
         with logger.track(self.folder, self.sweep) as tracker:
+            seeds = [word for word in self.varied if word.startswith("seed=")]
+            tracker.label(" ".join([self.variant, *seeds]) if self.varied else None, self.variant)
             yield tracker

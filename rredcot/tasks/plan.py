@@ -41,6 +41,7 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     import torch
 
+    from rredcot.planning import duration
     from rredcot.planning.budget import budget, remedies
 
     config, plan = job.config, job.config.plan
@@ -51,6 +52,7 @@ def run(job: Job) -> None:
     work = workload(config, prompt or config.max_prompt_tokens, gpus, max(gpus, 1), plan.sharded)
     found = budget(work)
     fixes, fixed = remedies(found)
+    hours = _hours(config, work, chat, rows) if gpus else {}
     summary = {
         "fits": found.fits,
         "peak_gb": found.peak,
@@ -60,6 +62,7 @@ def run(job: Job) -> None:
         "tokens": _tokens(config, work, chat, rows),
         "overrides": [vars(fix) for fix in fixes],
         "peak_gb_with_overrides": fixed.peak,
+        "hours": hours,
         "gpus": gpus,
         "gpu_gb": work.gpu_gb,
     }
@@ -67,6 +70,8 @@ def run(job: Job) -> None:
     job.folder.finish(summary)
     say(_table(found, summary))
     say(_verdict(found, fixes, fixed))
+    if hours:
+        say(duration.describe(hours, min(plan.mean_tokens, work.completion)))
 
 
 def check_disk(config: Config, folder: Path) -> None:
@@ -83,7 +88,7 @@ def check_disk(config: Config, folder: Path) -> None:
 
 
 def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
-    """Raise if the run will not fit. Return what to rehearse, and the bytes of its optimiser.
+    """Warn if the run may not fit. Return what to rehearse, and the bytes of its optimiser.
 
     On a CPU there is a check only against a given `plan.gpu_gb`.
     """
@@ -102,8 +107,9 @@ def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
         log.warning("%s", error)
         return work, 0
     if not found.fits:
-        raise RredcotError(f"{_verdict(found, *remedies(found))}\nTo try anyway: plan.check=false")
-    log.info("The plan needs %.1f of %.0f GB.", found.peak, work.gpu_gb)
+        log.warning("%s\nThe rehearsal will tell.", _verdict(found, *remedies(found)))
+    else:
+        log.info("The plan needs %.1f of %.0f GB.", found.peak, work.gpu_gb)
     return work, found.state
 
 
@@ -125,7 +131,7 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
         batch = rollout.batch_size if evaluation else 0
         engine = {"generator": "transformers", "eval_batch": batch}
     elif isinstance(rollout, Vllm):
-        engine = {"generator": "vllm", "vllm_share": rollout.memory_share}
+        engine = {"generator": "vllm", "vllm_share": rollout.share_beside_model}
         engine |= {"vllm_sleeps": rollout.sleep, "tensor_parallel": rollout.tensor_parallel}
     size = args["per_device_train_batch_size"]
     model, autocast = config.model, given.get("bf16", gpus) and (gpus or cpu_has_bfloat16())
@@ -161,10 +167,13 @@ def disk_needed(config: Config) -> tuple[int, int]:
     args, weights = with_defaults(config.trainer), list(structure(config.model).parameters())
     final = sum(weight.nbytes for weight in weights)
     copies = 1 + 2 * (args["optim"] != "sgd") + bool(args["sync_ref_model"])
+    copies += config.plan.sharded or ranks.is_sharded(config.trainer)  # It saves the weights twice.
     checkpoint = copies * sum(weight.nbytes for weight in weights if weight.requires_grad)
     every, steps = args["save_steps"], args["max_steps"]
     count = math.ceil(max(steps / every if every >= 1 else 1 / every, 1)) if every else 1
-    if limit := args["save_total_limit"]:
+    is_best = args["save_strategy"] == "best"
+    if limit := args["save_total_limit"] or int(is_best):
+        limit += is_best
         count = min(count, limit + 1)  # The oldest goes only once the newest is whole.
     count *= args["save_strategy"] not in ("no", False)
     return final + min(count, 1) * checkpoint, final + count * checkpoint
@@ -198,6 +207,26 @@ def _tokens(
     probes = sum(query.probe.length for query in config.estimator.queries(trace, chat))
     prompts = rollouts // work.group * len(config.estimator.scoring_prompt(trace, chat))
     return tokens | {"credit": generated + prompts + rollouts * probes}
+
+
+def _hours(
+    config: Config, work: "Workload", chat: Chat | None, rows: Sequence[Row]
+) -> dict[str, float]:
+    """A run in epochs is planned for 100 steps, and a benchmark with no limit for 200 questions."""
+    from rredcot.planning import duration
+
+    mean, evaluation = min(config.plan.mean_tokens, work.completion), config.eval
+    tokens = _tokens(config, replace(work, completion=mean), chat, rows)
+    steps = config.trainer["max_steps"] if config.trainer.get("max_steps", -1) > 0 else 100
+    sizes = []
+    if evaluation:
+        full = len(evaluation.benchmarks) * (evaluation.limit or 200) * evaluation.samples
+        every = int(evaluation.every if evaluation.every >= 1 else evaluation.every * steps)
+        between = evaluation.curve or full
+        sizes = [full] * (1 + evaluation.before) + [between] * (
+            (steps - 1) // every if every else 0
+        )
+    return duration.hours(work, tokens, mean, steps, sizes)
 
 
 def _table(found: "Budget", summary: dict[str, Any]) -> Table:

@@ -1,32 +1,27 @@
-"""What a training run writes as it goes: metrics, sample traces and evaluations."""
+"""What a training run writes and says as it goes: metrics, a line a step, and sample traces."""
 
 import logging
 import shutil
 import time
-from dataclasses import replace
+from collections import deque
+from datetime import timedelta
 from statistics import fmean
 from typing import Any
 
-import torch
 from transformers import TrainerCallback
 
-from rredcot.evaluation.evaluate import GREEDY_SAMPLES, evaluate
-from rredcot.evaluation.samples import read_samples
-from rredcot.evaluation.scores import Scores, as_json, as_metrics
-from rredcot.files import append_jsonl, iter_jsonl, read_jsonl, write_jsonl
-from rredcot.models.chat import Chat
+from rredcot.files import append_jsonl, iter_jsonl, write_jsonl
 from rredcot.report.page import render_page
-from rredcot.runs import ranks
+from rredcot.runs import console, ranks
 from rredcot.runs.folder import RunFolder
 from rredcot.runs.loggers import Tracker
-from rredcot.tasks import eval as eval_task
-from rredcot.tasks.inputs import Questions
 from rredcot.tasks.job import Job
 from rredcot.training.command_line import CommandLineTrainer
 
 log = logging.getLogger(__name__)
 
 _PHASES = ("time/generation", "time/reward", "time/credit")
+_RECENT_STEPS = 20  # Whose mean time gives the time left.
 
 
 def rewind(folder: RunFolder, step: int) -> None:
@@ -43,9 +38,10 @@ def rewind(folder: RunFolder, step: int) -> None:
 
 
 class Recorder(TrainerCallback):
-    def __init__(self, job: Job, trainer: CommandLineTrainer, tracker: Tracker) -> None:
-        self.job, self.trainer, self.tracker = job, trainer, tracker
+    def __init__(self, job: Job, trainer: CommandLineTrainer) -> None:
+        self.job, self.trainer, self.tracker = job, trainer, Tracker()
         self._began, self._seconds = (0.0, 0.0), list[tuple[float, float]]()
+        self._recent: deque[float] = deque(maxlen=_RECENT_STEPS)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._began = time.perf_counter(), time.process_time()
@@ -73,6 +69,33 @@ class Recorder(TrainerCallback):
         line = {"step": state.global_step, "rollouts": rollouts, **logs, **times}
         append_jsonl(self.job.folder / "metrics.jsonl", [line])
         self.tracker.log(line)
+        if args.log_completions:
+            self.tracker.table("completions", self._completions(), state.global_step)
+        self._recent.append(seconds)
+        console.progress(self._in_words(line, state.max_steps, batch // args.num_iterations))
+
+    def _in_words(self, line: dict[str, Any], steps: int, rollouts: int) -> str:
+        """A step that reuses rollouts has no reward or length of its own."""
+        parts, length = [], line.get("completions/mean_length")
+        if line.get("reward") is not None:
+            parts.append(f"reward {line['reward']:.3f}")
+        if length is not None:
+            speed = length * rollouts / line["time/step"]
+            parts += [f"length {length:.0f}", f"{speed:,.0f} tokens/s"]
+        left = timedelta(seconds=round((steps - line["step"]) * fmean(self._recent)))
+        return f"Step {line['step']}/{steps}: {', '.join([*parts, f'{left} left'])}"
+
+    def _completions(self) -> list[dict[str, Any]]:
+        chat = self.trainer.chat
+        return [
+            {
+                "problem": credit.trace.rollout.problem,
+                "completion": chat.decode(credit.trace.rollout.completion_ids),
+                "reward": credit.trace.rollout.reward,
+                "advantage": credit.advantage,
+            }
+            for credit in self.trainer.credits
+        ]
 
     def _records(self, step: int, count: int) -> list[dict[str, Any]]:
         """Return some of the latest rollouts, those with redistributed credit first."""
@@ -89,92 +112,3 @@ class Recorder(TrainerCallback):
             )
             records.append(record)
         return records
-
-
-class Evaluator(TrainerCallback):
-    """Evaluates before training, every `eval.every` steps and after, on the trainer's engine."""
-
-    def __init__(
-        self,
-        job: Job,
-        trainer: CommandLineTrainer,
-        questions: Questions,
-        chat: Chat,
-        tracker: Tracker,
-    ) -> None:
-        self.job, self.trainer, self.tracker = job, trainer, tracker
-        self.questions, self.chat, self.evaluation = questions, chat, job.config.eval
-        self._before: dict[str, Scores] | None = None
-
-    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if state.global_step == 0:
-            if self.evaluation and self.evaluation.before:
-                self._before = self._evaluate(0)
-        elif state.global_step < state.max_steps:
-            self.on_step_end(args, state, control)  # A SIGTERM may have skipped it.
-
-    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        every, step = self.evaluation.every if self.evaluation else 0, state.global_step
-        # The last evaluation waits until the last checkpoint is safe.
-        if every and step % every == 0 and not control.should_training_stop:
-            self._evaluate(step, greedy=False)
-
-    def conclude(self) -> dict[str, Any]:
-        """Evaluate the final weights, and return the summary's part."""
-        if not self.evaluation:
-            return {}
-        step = self.trainer.state.global_step
-        before = self._at_first() if self.evaluation.before else None
-        after = self._evaluate(step)
-        if not ranks.is_main():
-            return {}
-        summary = eval_task.conclude(self.job, after, self.chat, self.tracker, _samples(step))
-        summary["accuracy_after"] = eval_task.mean_accuracy(after)
-        if before is None:
-            return summary
-        if eval_task.judge(self.job, self.chat, _samples(0), "verdicts_before.jsonl"):
-            summary["verdicts_before"] = "verdicts_before.jsonl"
-        return summary | {
-            "accuracy_before": eval_task.mean_accuracy(before),
-            "samples_before": _samples(0),
-            "benchmarks_before": as_json(before),
-        }
-
-    def _at_first(self) -> dict[str, Scores]:
-        """After a resume the weights have changed, so only what the files hold can be scored."""
-        if self._before is not None:
-            return self._before
-        path = self.job.folder / _samples(0)
-        asked = {sample.key[:2] for sample in read_samples(path)}
-        held = {n: [r for r in rows if (n, r.id) in asked] for n, rows in self.questions.items()}
-        return self._evaluate(0, held, greedy=path.with_name(GREEDY_SAMPLES).exists())
-
-    def _evaluate(
-        self, step: int, questions: Questions | None = None, greedy: bool = True
-    ) -> dict[str, Scores]:
-        assert self.evaluation is not None
-        evaluation = replace(self.evaluation, greedy=self.evaluation.greedy and greedy)
-        engine, folder, device = self.trainer.engine, self.job.folder, self.trainer.args.device
-        # Even seeded requests advance the generator from which vLLM draws training's rollouts.
-        with torch.random.fork_rng([device] if device.type == "cuda" else []):
-            if not ranks.is_main():
-                engine.follow()
-                return {}
-            with engine.leading():
-                scores = evaluate(
-                    *(evaluation, questions or self.questions, engine, self.chat),
-                    seed=self.job.config.seed,
-                    samples_path=folder / _samples(step),
-                    rate=eval_task.rater(self.job.config, self.chat),
-                    verifier=self.job.config.verifier,
-                    environment=self.job.config.environment,
-                )
-        if all(line["step"] != step for line in read_jsonl(folder / "evaluations.jsonl")):
-            line = {"step": step, **as_metrics(scores)}
-            append_jsonl(folder / "evaluations.jsonl", [line])
-            self.tracker.log(line)
-        return scores
-
-
-def _samples(step: int) -> str:
-    return f"eval/step-{step}/samples.jsonl"

@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +17,12 @@ from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
 from rredcot.rollout.backends import Transformers, VllmServer
-from rredcot.runs import ranks
+from rredcot.runs import console, ranks
 from rredcot.runs.console import say
 from rredcot.tasks import inputs, plan
 from rredcot.tasks.job import Job
 from rredcot.training import checks
-from rredcot.training.checkpoints import checkpoints, step_of
+from rredcot.training.checkpoints import last_checkpoint, step_of
 
 if TYPE_CHECKING:
     from transformers import TrainerCallback, TrainingArguments
@@ -46,14 +47,26 @@ def check(config: Config) -> None:
     benchmarks = config.eval.benchmarks.values() if config.eval else ()
     inputs.check_sources(config.model, config.dataset, *benchmarks, config.rollout)
     inputs.check_sources(config.estimator, config.judge)
+    if config.trainer.get("save_strategy") == "best" and not (config.eval and config.eval.every):
+        raise RredcotError(
+            "trainer.save_strategy=best goes by held-out accuracy. Add benchmarks, such as "
+            "eval=math500, and eval.every=50."
+        )
     if config.judge and not config.eval:
         raise RredcotError("The judge has nothing to judge. Add benchmarks, such as eval=math500.")
 
 
 def run(job: Job) -> None:
-    from rredcot.tasks.recording import Evaluator, Recorder, rewind
+    _train(job)
+    gc.collect()  # The next job of a sweep needs the memory.
+
+
+def _train(job: Job) -> None:
+    log.info("Importing torch, transformers and TRL.")
+    from rredcot.tasks.held_out import Evaluator
+    from rredcot.tasks.recording import Recorder, rewind
     from rredcot.training.arguments import prompts_needed
-    from rredcot.training.callbacks import SaveOnSignal
+    from rredcot.training.callbacks import OnTrainBegin, SaveOnSignal
     from rredcot.training.dataset import schedule
 
     config, folder = job.config, job.folder
@@ -81,20 +94,27 @@ def run(job: Job) -> None:
     args.vllm_max_model_length = args.vllm_max_model_length or length
     args.shuffle_dataset = shuffle and not need  # A schedule is in its order already.
     shared = inputs.warn_of_overlap(distinct, questions)
-    checkpoint = next(reversed(checkpoints(folder.path)), None) if folder.resumed else None
+    checkpoint = last_checkpoint(folder.path, ranks.count()) if folder.resumed else None
     if checkpoint and 0 < args.max_steps < step_of(checkpoint):
         raise RredcotError(f"{checkpoint} is beyond trainer.max_steps={args.max_steps}. Raise it.")
 
-    with job.tracked() as tracker:
-        if folder.resumed:
-            rewind(folder, step_of(checkpoint) if checkpoint else 0)
+    with ExitStack() as stack:
+        # A run that is resumed stays as it is until its model and checkpoint have loaded.
+        tracker = None if folder.resumed else stack.enter_context(job.tracked())
+        log.info("Loading the model.")
         trainer = _trainer(config, args, used, chat)
-        evaluator = Evaluator(job, trainer, questions, chat, tracker)
-        if planned:
-            trainer.add_callback(_rehearsal(trainer, *planned))
-        with SaveOnSignal(trainer.any_rank) as term:
-            for callback in term, Recorder(job, trainer, tracker), evaluator:
-                trainer.add_callback(callback)
+        term = SaveOnSignal(trainer.any_rank)
+        recorder, evaluator = Recorder(job, trainer), Evaluator(job, trainer, questions, chat, term)
+
+        def begin() -> None:
+            recorder.tracker = evaluator.tracker = tracker or stack.enter_context(job.tracked())
+            if folder.resumed:
+                rewind(folder, step_of(checkpoint) if checkpoint else 0)
+
+        rehearsals = [_rehearsal(trainer, *planned)] if planned else []
+        for callback in *rehearsals, OnTrainBegin(begin), term, recorder, evaluator:
+            trainer.add_callback(callback)
+        with term:
             trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))
         if term.stopped:
             say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
@@ -108,9 +128,9 @@ def run(job: Job) -> None:
         if benchmarks in summary:
             accuracy = summary[f"accuracy_{when}"]
             say(f"Accuracy {when + ':':7} {accuracy:.3f}{_greedy(summary[benchmarks])}")
+    if "best_checkpoint" in summary:
+        say(f"The best checkpoint: {folder / summary['best_checkpoint']}")
     say(f"Results: {folder.path} (open report.html)")
-    del trainer, evaluator, term, callback
-    gc.collect()  # The next job of a sweep needs the memory.
 
 
 def _greedy(benchmarks: dict[str, Any]) -> str:
@@ -218,6 +238,6 @@ def _trainer(
     chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.
     trainer.remove_callback(PrinterCallback)
     trainer.remove_callback(ProgressCallback)
-    if not config.trainer.get("disable_tqdm"):
+    if console.is_terminal() and not config.trainer.get("disable_tqdm"):
         trainer.add_callback(Progress())
     return trainer

@@ -22,6 +22,7 @@ Arguments = dict[str, Any]
 _SET_ELSEWHERE = {
     "chat_template_kwargs": "model.template_kwargs",
     "loss_type": "objective= or objective.loss_type",
+    "max_prompt_length": "max_prompt_tokens, which drops longer prompts; TRL no longer cuts them",
     "model_init_kwargs": "model.dtype and model.attention",
     "output_dir": "output_dir",
     "resume_from_checkpoint": "resume=true",
@@ -34,7 +35,7 @@ _SET_ELSEWHERE = {
 _UNSUPPORTED = {
     "eval_strategy": "use eval.every",
     "hub_token": "it would be saved with the config; set HF_TOKEN",
-    "load_best_model_at_end": "choose among the checkpoints with task=eval checkpoints_of=RUN",
+    "load_best_model_at_end": "keep the best checkpoint with trainer.save_strategy=best",
     "push_to_hub": "upload the run's final/ folder",
     "save_only_model": "such a checkpoint could not be resumed",
 }
@@ -55,10 +56,10 @@ _POSITIVE = (
 def check_keys(given: Arguments) -> None:
     types: Arguments = {field.name: field.type for field in fields(GRPOConfig) if field.init}
     for key, value in given.items():
-        if key not in types:
-            raise RredcotError(f"trainer.{key} is not a key of TRL. {did_you_mean(key, types)}")
         if key in _SET_ELSEWHERE:
             raise RredcotError(f"trainer.{key} cannot be set. Use {_SET_ELSEWHERE[key]}.")
+        if key not in types:
+            raise RredcotError(f"trainer.{key} is not a key of TRL. {did_you_mean(key, types)}")
         if key in _UNSUPPORTED:
             raise RredcotError(f"trainer.{key} is not supported: {_UNSUPPORTED[key]}.")
         if types[key] in (int, float, bool, int | None, float | None, bool | None):
@@ -131,6 +132,8 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
     if given.get("bf16") and not gpu and not cpu_has_bfloat16():
         log.info("This CPU has no bfloat16 instructions, so this run takes trainer.bf16=false.")
         given = given | {"bf16": False}
+    if given.get("save_strategy") == "best":  # transformers would go by an evaluation of its own.
+        given = {"save_total_limit": 1} | given | {"save_strategy": "steps"}
     try:
         args = GRPOConfig(**machine | ours | _with_aliases(given))
     except (TypeError, ValueError) as error:
@@ -141,6 +144,7 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
                 " × processes a multiple of trainer.num_generations."
             )
         raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
+    _check_integrations(args.report_to or [])
     if args.warmup_steps and args.lr_scheduler_type == "constant":
         log.warning("A constant rate ignores warmup_steps. Set its type to constant_with_warmup.")
     if "num_train_epochs" in given and args.max_steps > 0:
@@ -151,6 +155,16 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
         log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
         grpo.use_one_gpu(args)
     return args
+
+
+def _check_integrations(names: list[str]) -> None:
+    from transformers.integrations import get_available_reporting_integrations
+
+    for name in set(names) - {*get_available_reporting_integrations(), "none"}:
+        raise RredcotError(
+            f"trainer.report_to={name} is not installed, or not known to transformers. Install it, "
+            "or leave the key out: metrics.jsonl and logger=wandb get all metrics."
+        )
 
 
 def prompts_needed(args: GRPOConfig) -> int | None:

@@ -4,7 +4,8 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from types import FrameType
 
 from transformers import (
@@ -44,6 +45,26 @@ class Progress(ProgressCallback):
             self.training_bar.set_postfix(reward=f"{logs['reward']:.3f}", refresh=False)
 
 
+class OnTrainBegin(TrainerCallback):
+    """By then the model and any checkpoint have loaded."""
+
+    def __init__(self, call: Callable[[], None]) -> None:
+        self.call = call
+
+    def on_train_begin(
+        self,
+        args: TrainingArguments,
+        state: TrainerState,
+        control: TrainerControl,
+        **kwargs: object,
+    ) -> None:
+        self.call()
+
+
+class _StoppedAtOnce(BaseException):
+    """Not an `Exception`, which a reward or a tool might catch."""
+
+
 class SaveOnSignal(TrainerCallback):
     """On SIGTERM or Ctrl-C to any rank, finish the step, save a checkpoint and stop.
 
@@ -53,7 +74,7 @@ class SaveOnSignal(TrainerCallback):
     def __init__(self, any_rank: Callable[[bool], bool]) -> None:
         self.any_rank, self.stopped = any_rank, False
         self._signal: int | None = None
-        self._stepping = False
+        self._stepping = self._is_saved = False
         self._previous: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
 
     @property
@@ -66,9 +87,22 @@ class SaveOnSignal(TrainerCallback):
                 self._previous[number] = signal.signal(number, self._handle)
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: type | None, *error: object) -> bool:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
+        self.stopped |= kind is _StoppedAtOnce
+        return kind is _StoppedAtOnce
+
+    @contextmanager
+    def stopping_at_once(self) -> Iterator[None]:
+        """For work during which nothing is left to save. All ranks enter it together."""
+        self._is_saved = True
+        try:
+            if self.any_rank(self._signal is not None):
+                raise _StoppedAtOnce
+            yield
+        finally:
+            self._is_saved = False
 
     def on_step_begin(
         self,
@@ -91,6 +125,9 @@ class SaveOnSignal(TrainerCallback):
             self.stopped = control.should_save = control.should_training_stop = True
 
     def _handle(self, number: int, frame: object) -> None:
+        if self._is_saved:
+            self._signal = number
+            raise _StoppedAtOnce
         if number == signal.SIGINT:
             if self._signal or not self._stepping:
                 raise KeyboardInterrupt

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 from trl import GRPOTrainer
 
 from rredcot.credit.state import CreditState
@@ -33,7 +32,6 @@ def save(trainer: GRPOTrainer, folder: Path) -> None:
 
 def restore(trainer: GRPOTrainer, checkpoint: str) -> None:
     args, folder = trainer.args, Path(checkpoint)
-    _page_again(getattr(trainer.optimizer, "optimizer", None))
     path = folder / _reference_file(trainer)
     if args.sync_ref_model and _exists(path, otherwise="the reference starts anew"):
         saved = torch.load(path, map_location="cpu")
@@ -72,13 +70,3 @@ def _reference_file(trainer: GRPOTrainer) -> str:
 
 def _rollouts_file(trainer: GRPOTrainer) -> str:
     return f"rollouts_{trainer.args.process_index}_in_{trainer.args.steps_per_generation}.pt"
-
-
-def _page_again(optimiser: Optimizer | None) -> None:
-    """bitsandbytes loads a paged state into the GPU's own memory, where it would stay."""
-    if optimiser is None or not getattr(optimiser, "is_paged", False):
-        return
-    for weight, state in optimiser.state.items():
-        for name in {"state1", "state2"} & state.keys():
-            paged = optimiser.get_state_buffer(weight, state[name].dtype)  # type: ignore[attr-defined]
-            state[name] = paged.copy_(state[name])

@@ -14,7 +14,7 @@ from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 from rredcot.errors import RredcotError
 from rredcot.internals import grpo
 from rredcot.models.model import Model
-from rredcot.training.checkpoints import checkpoints
+from rredcot.training.checkpoints import checkpoints, step_of
 from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
@@ -23,8 +23,9 @@ _STAGING = ".staging"
 
 
 class DurableTrainer(RREDCoTTrainer):
-    """All ranks must see the same `output_dir`."""
+    """All ranks must see the same `output_dir`. Call `discard_checkpoints` after each save."""
 
+    best_step: int | None = None
     _is_staging = False
 
     def save_final(self, base: Model) -> None:
@@ -66,6 +67,17 @@ class DurableTrainer(RREDCoTTrainer):
             ) from error
         self.accelerator.wait_for_everyone()
 
+    def discard_checkpoints(self, unwanted: int | None = None) -> None:
+        """Remove that step's, and those beyond `save_total_limit`, but never the best."""
+        if not self.accelerator.is_main_process:
+            return
+        found = checkpoints(Path(self.args.output_dir))
+        wanted = [each for each in found if step_of(each) != unwanted]
+        kept = wanted[-(self.args.save_total_limit or 0) :]
+        for each in found:
+            if each not in kept and step_of(each) != self.best_step:
+                _discard(each)
+
     def _save_checkpoint(self, model: Module, trial: object) -> None:
         save = super()._save_checkpoint
         self._is_staging = True
@@ -73,9 +85,6 @@ class DurableTrainer(RREDCoTTrainer):
             self.publish(f"checkpoint-{self.state.global_step}", lambda _: save(model, trial))
         finally:
             self._is_staging = False
-        if self.accelerator.is_main_process and self.args.save_total_limit:
-            for old in checkpoints(Path(self.args.output_dir))[: -self.args.save_total_limit]:
-                _discard(old)
 
     def _get_output_dir(self, trial: object) -> str:
         folder = super()._get_output_dir(trial)

@@ -28,6 +28,12 @@ class Rehearsal(TrainerCallback):
     ) -> None:
         trainer, first = self.trainer, self.samples[0]
         log.info("Rehearsing a step with rollouts of %d tokens.", len(first.completion))
+        if args.device.type == "cuda":
+            # torch still counts the pool of a sleeping vLLM, so the driver is asked what is held.
+            torch.cuda.empty_cache()
+            torch.cuda.reset_peak_memory_stats()
+            free, total = torch.cuda.mem_get_info()
+            uncounted = total - free - torch.cuda.memory_allocated()
         size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.state
         placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
         with torch.random.fork_rng([args.device] if args.device.type == "cuda" else []):
@@ -40,5 +46,6 @@ class Rehearsal(TrainerCallback):
             trainer.rehearse(self.samples)
         del placeholder
         if args.device.type == "cuda":
-            log.info("It took %.1f GB at most.", torch.cuda.max_memory_allocated() / 2**30)
+            peak = torch.cuda.max_memory_allocated() + uncounted
+            log.info("It took %.1f GB at most.", peak / 2**30)
             torch.cuda.empty_cache()  # vLLM has an allocator of its own.

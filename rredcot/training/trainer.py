@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -38,7 +39,7 @@ from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
 from rredcot.models.chat import Chat, Cues
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, carryover, checks
+from rredcot.training import batches, carryover, checks, paging
 from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.order import resumable_sampler
@@ -310,6 +311,10 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         carryover.save(self, grpo.checkpoint_folder(self, trial))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        super()._load_optimizer_and_scheduler(checkpoint)
+        optimiser = getattr(self.optimizer, "optimizer", self.optimizer)
+        if checkpoint is not None and paging.is_paged(optimiser) and not self.sharded:
+            paging.restore(optimiser, self.lr_scheduler, Path(checkpoint))
+        else:
+            super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
             carryover.restore(self, checkpoint)

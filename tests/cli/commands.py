@@ -80,6 +80,12 @@ def wandb_runs(folder):
                     item.key: json.loads(item.value_json) for item in record.run.config.update
                 }
                 run |= {"id": record.run.run_id, "group": record.run.run_group, "config": config}
+                run["name"] = record.run.display_name
+            elif kind == "config":
+                updates = record.config.update
+                run["config"] |= {
+                    i.key or i.nested_key[0]: json.loads(i.value_json) for i in updates
+                }
             elif kind == "history":
                 items = record.history.item
                 run["history"].append(

@@ -1,3 +1,4 @@
+import re
 from dataclasses import fields
 
 import pytest
@@ -18,6 +19,10 @@ def test_the_papers_4b_command_fits_one_gpu_and_is_the_same_on_eight(cli, tmp_pa
     eight = summary(cli(*command, "plan.gpus=8", "plan.sharded=true", output="eight"))
     assert eight["fits"]
     assert eight["tokens"] == one["tokens"]
+    assert eight["disk_gb"] - one["disk_gb"] == pytest.approx(3 * 15, abs=1)
+    # Decoding 6,400 tokens reads 8 GB of weights each time, which takes 26 s of each of 500 steps.
+    assert 3.5 < eight["hours"]["generation"] < one["hours"]["generation"] < 8
+    assert eight["hours"]["update"] == pytest.approx(one["hours"]["update"] / 8)
 
 
 @pytest.mark.full
@@ -43,10 +48,8 @@ def test_a_plan_is_near_the_allocators_own_peak(cli, small, tmp_path):
 
 @pytest.mark.full
 def test_training_checks_its_plan_and_rehearses_without_a_trace(cli, small, capsys, monkeypatch):
-    with pytest.raises(SystemExit, match=r"(?s)does not fit.*plan\.check=false"):
-        cli(*small, "plan.gpu_gb=0.0001")
-    rehearsed = cli(*small, "plan.gpu_gb=8")
-    assert "Rehearsing" in capsys.readouterr().err
+    rehearsed = cli(*small, "plan.gpu_gb=0.0001")
+    assert re.search(r"(?s)Warning: It does not fit.*Rehearsing", capsys.readouterr().err)
     assert weights(rehearsed / "final").equal(weights(cli(*small, output="plain") / "final"))
 
 

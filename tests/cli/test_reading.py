@@ -9,10 +9,10 @@ import tarfile
 import pytest
 
 from rredcot.config.schema import check
-from rredcot.data.history import CURRENT_READING
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
 from rredcot.files import read_json, write_json
+from rredcot.migrate import CURRENT_READING
 from tests.cli.commands import ROOT, finish, lines, summary, weights
 from tests.cli.test_config import composed
 from tests.cli.test_resume import rewrite

@@ -47,6 +47,22 @@ def test_fsdp2_trains_evaluates_and_resumes_as_ddp_does(small, rows_file, tmp_pa
     assert len(lines(sharded / summary(sharded)["samples"])) == 6
 
 
+def test_fsdp2_with_colocated_vllm_trains_and_resumes(small, rows_file, tmp_path):
+    model = tiny.save(tmp_path / "model", head_dim=32, tie_word_embeddings=True)
+    command = [*small, f"model.path={model}", "rollout=vllm", "rollout.engine.dtype=float32"]
+    command += ["eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]
+    command += ["trainer.learning_rate=0.02", "resume=true", f"output_dir={tmp_path / 'run'}"]
+    env = FSDP2 | {"VLLM_CPU_KVCACHE_SPACE": "1", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
+    for steps in 1, 3:
+        program = two_ranks("-m", "tests.cli.fsdp_on_cpu")
+        finish(*command, f"trainer.max_steps={steps}", program=program, env=env)
+    metrics = lines(tmp_path / "run" / "metrics.jsonl")
+    assert [line["grad_norm"] > 0 for line in metrics] == [True] * 3
+    # vLLM has the trainer's weights at every step, also after the resume.
+    assert max(line["sampling/sampling_logp_difference/mean"] for line in metrics) < 1e-3
+    assert (tmp_path / "run" / "checkpoint-3" / "pytorch_model_fsdp.bin").exists()
+
+
 def test_ddp_does_not_wait_for_a_vision_tower(small, tmp_path):
     command = [
         *small,

@@ -75,7 +75,7 @@ def test_a_used_folder_is_never_overwritten(cli, small, tmp_path, capsys):
 def test_a_run_without_checkpoints_is_not_extended_by_starting_over(cli, small):
     command = [*small, "trainer.save_strategy=no", "resume=true"]
     run = cli(*command, "trainer.max_steps=1")
-    with pytest.raises(SystemExit, match="saved no checkpoint"):
+    with pytest.raises(SystemExit, match="no checkpoint of its last step"):
         cli(*command)
     assert summary(run)["steps"] == 1
 

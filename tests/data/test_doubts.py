@@ -5,10 +5,10 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from rredcot.data.history import SECOND_READING
 from rredcot.data.sources import File, Preset
 from rredcot.errors import RredcotError
 from rredcot.files import read_jsonl, write_jsonl
+from rredcot.migrate import SECOND_READING
 from tests.data.test_sources import configured
 
 PITFALLS = Path(__file__).parent / "numina_pitfalls.jsonl"

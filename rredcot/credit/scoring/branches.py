@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.attention.varlen import AuxRequest, varlen_attn
 
 from rredcot.credit.scoring.kernels import Attended, attend, merge
@@ -95,9 +96,12 @@ class Branches:
         """All tensors are (tokens, heads, d)."""
         ends, slots, starts, unprefixed, longest, furthest = self._ranges
         flash = partial(varlen_attn, scale=scale, enable_gqa=True, return_aux=AuxRequest(lse=True))
-        own, own_lse = flash(q, k, v, ends, ends, longest, longest, window_size=(-1, 0))
-        # The kernel takes a run's keys from `slots[i]` on, so runs may read the same ones.
-        past, lse = flash(q, cached_k, cached_v, ends, slots, longest, furthest, seqused_k=starts)
+        # FlashAttention takes a run's keys from `slots[i]` on, so runs may read the same ones.
+        # cuDNN's kernel, which torch may otherwise choose, needs offsets that rise.
+        with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
+            own, own_lse = flash(q, k, v, ends, ends, longest, longest, window_size=(-1, 0))
+            cached = cached_k, cached_v
+            past, lse = flash(q, *cached, ends, slots, longest, furthest, seqused_k=starts)
         lse = lse.masked_fill(unprefixed, -torch.inf)
         return merge(Attended(own, own_lse.T), Attended(past, lse.T)).to(q.dtype)
 

@@ -11,9 +11,7 @@ from rredcot.report.tables.runs import Grading, Run
 
 log = logging.getLogger(__name__)
 
-# Each name stands for a config key and all the keys under it.
-_NOT_THE_METHOD = ("seed", "output_dir", "resume", "logger", "hydra", "plan", "eval.verifiers")
-_NOT_THE_SCORE = ("eval.before", "eval.every", "eval.greedy", "eval.k", "eval.verifiers")
+# Another judge gives the same run other scores.
 _JUDGE = tuple(
     f"judge.{key}" for key in ("models", "samples", "temperature", "max_tokens", "max_chars")
 )
@@ -31,10 +29,18 @@ class MethodRuns:
     def title(self) -> str:
         return f"{self.label} (starting point)" if self.start else self.label
 
+    @property
+    def is_grpo(self) -> bool:
+        config = self.runs[0].config
+        has_no_estimator = str(config.get("estimator._target_")).endswith(".NoEstimator")
+        has_baseline = str(config.get("sigma._target_")).endswith(".Baseline")
+        is_plain = not (self.start or has_baseline or config.get("objective.supervised_weight"))
+        return config.get("task") == "train" and has_no_estimator and is_plain
+
     def evaluation(self, grading: Grading) -> dict[str, Any]:
         """Return the settings that two methods must share for their scores to be comparable."""
         run = self.runs[0]
-        shared = _without(_within(run.config, ("eval",)), ("eval.benchmarks", *_NOT_THE_SCORE))
+        shared = _without(_within(run.config, ("eval",)), ("eval.benchmarks",))
         if grading == "judge":
             return shared | _within(run.config, _JUDGE)
         return shared | {"verifier": run.verifier}
@@ -45,8 +51,10 @@ def group_methods(runs: Sequence[Run]) -> list[MethodRuns]:
     groups = _group(
         replace(
             run,
-            config=_without(run.config, _NOT_THE_METHOD),
-            choices=_without(run.choices, _NOT_THE_METHOD),
+            config=_without(run.config, ("seed", "judge"))
+            | _within(run.config, _JUDGE)
+            | {"name": run.name},
+            choices=_without(run.choices, ("logger", "hydra")),
         )
         for run in runs
     )
@@ -75,8 +83,7 @@ def _starting_points(runs: Sequence[Run]) -> list[MethodRuns]:
         replace(
             run,
             results=run.before,
-            config=_without(_within(run.config, ("model", "eval", *_JUDGE)), _NOT_THE_SCORE)
-            | {"verifier": run.verifier},
+            config=_within(run.config, ("model", "eval", *_JUDGE)) | {"verifier": run.verifier},
         )
         for run in runs
         if run.before
@@ -92,9 +99,7 @@ def _group(runs: Iterable[Run]) -> list[list[Run]]:
     # A seed repeats its samples, so counting it twice would only feign certainty.
     groups: dict[str, dict[int, Run]] = defaultdict(dict)
     for run in runs:
-        # A key that a later release adds is null by default, and sets no run apart.
-        config = {key: value for key, value in run.config.items() if value is not None}
-        groups[json.dumps(config, sort_keys=True, default=str)][run.seed] = run
+        groups[json.dumps(run.config, sort_keys=True, default=str)][run.seed] = run
     return [[by_seed[seed] for seed in sorted(by_seed)] for by_seed in groups.values()]
 
 
@@ -108,9 +113,7 @@ def _tell_apart(names: Sequence[str], runs: Sequence[Run]) -> list[str]:
 
 
 def _describe(values: Mapping[str, Any], keys: Sequence[str]) -> str:
-    return " ".join(
-        f"{key}={'null' if values[key] is None else values[key]}" for key in keys if key in values
-    )
+    return " ".join(f"{key}={values[key]}" for key in keys if values.get(key) is not None)
 
 
 def _model_name(run: Run) -> str:

@@ -15,7 +15,7 @@ from rredcot.errors import RredcotError
 from rredcot.evaluation.samples import Sample, read_samples
 from rredcot.evaluation.votes import credit, read_votes
 from rredcot.files import read_json
-from rredcot.migrate import migrate
+from rredcot.identity import identity, with_defaults
 from rredcot.settings import dotted
 
 log = logging.getLogger(__name__)
@@ -25,21 +25,11 @@ Grading = Literal["verifier", "judge", "strict", "math_verify"]
 QuestionKey = tuple[str, str, str]
 # benchmark -> question -> mean score of its samples
 QuestionScores = dict[str, dict[QuestionKey, float]]
-# What a run that was stored without these keys did.
-_ADDED = {
-    "eval.extraction": "strict",
-    "eval.before": True,
-    "eval.greedy": False,
-    "eval.by": "auto",
-    "eval.pass_reward": 1.0,
-    "eval.verifiers": [],
-    "grade.extraction": "strict",
-}
 
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run. `config` has dotted keys; `before` is the starting model's results."""
+    """A finished run. `config` is its identity and its judge; `before` is its start's results."""
 
     folder: Path
     seed: int
@@ -105,7 +95,7 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
     try:
         own, *others = _verifiers(summary)
         other = grading if grading in others else None
-        config = migrate(yaml.safe_load((folder / "config.yaml").read_bytes()))
+        config = with_defaults(yaml.safe_load((folder / "config.yaml").read_bytes()))
         benchmarks = summary.get("benchmarks", {}).values()
         graded_by = frozenset(each["graded_by"] for each in benchmarks if "graded_by" in each)
         return Run(
@@ -114,7 +104,7 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
             name=summary["name"],
             choices=dict(summary["choices"])
             | {"verifier": summary["choices"].get("verifier", own)},
-            config=_ADDED | dict(dotted(config)),
+            config=identity(config) | dict(dotted({"judge": config.get("judge") or {}})),
             hardware=read_json(folder / "provenance.json")["hardware"],
             results=results("samples", "verdicts"),
             before=results("samples_before", "verdicts_before"),

@@ -26,7 +26,8 @@ def write_tables(
 ) -> dict[str, Any]:
     """Tabulate the runs under the folders `runs`, and return what `summary.json` holds.
 
-    `baseline` is a row's label, or a part that only one label has. It defaults to the first row.
+    `baseline` is a row's label, or a part that only one label has. By default it is the first
+    row of plain GRPO, or else the first row.
     """
     if grading not in get_args(Grading):
         hint = did_you_mean(grading, get_args(Grading))
@@ -44,6 +45,7 @@ def write_tables(
     log.info("Found %d evaluated runs. Skipped: %s.", len(found), others)
 
     columns = _columns(methods, grading)
+    baseline = baseline or next((method.title for method in methods if method.is_grpo), None)
     baseline = _choose(baseline, [method.title for method in methods])
     comparisons = compare(columns, baseline)
     caption = _caption(found, grading)

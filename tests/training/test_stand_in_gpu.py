@@ -1,0 +1,89 @@
+"""What only a GPU would show, on stand-ins for the parts that need one."""
+
+import os
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from rredcot import RredcotError
+from rredcot.models.chat import Chat
+from rredcot.models.model import Model
+from rredcot.rollout import vllm
+from rredcot.rollout.backends import Vllm
+from rredcot.runs import driver, provenance
+from rredcot.training import paging
+from tests import tiny
+
+
+class Paged(torch.optim.SGD):
+    """What `paging` uses of a bitsandbytes optimiser, which keeps its moments one level down."""
+
+    is_paged = True
+
+    def load_state_dict(self, saved):
+        assert "state1" not in repr(saved), "it would be copied, and onto the GPU"
+        super().load_state_dict(saved)
+
+    def get_state_buffer(self, weight, dtype):
+        buffer = torch.zeros_like(weight, dtype=dtype)
+        buffer.is_paged = True
+        return buffer
+
+
+def test_a_paged_state_goes_from_its_file_straight_into_paged_buffers(tmp_path):
+    weights = [torch.zeros(3, requires_grad=True), torch.zeros(2, requires_grad=True)]
+    optimiser = Paged([{"params": weights[:1]}, {"params": weights[1:]}], lr=0.1)
+    scheduler = torch.optim.lr_scheduler.ConstantLR(optimiser)
+    moments = [{"state1": torch.rand(n), "state2": torch.rand(n)} for n in (3, 2)]
+    state = {0: {"step": 7, "wrapped": moments[0]}, 1: {"step": 7, **moments[1]}}
+    torch.save(optimiser.state_dict() | {"state": state}, tmp_path / "optimizer.pt")
+    torch.save(scheduler.state_dict() | {"last_epoch": 7}, tmp_path / "scheduler.pt")
+    paging.restore(optimiser, scheduler, tmp_path)
+    for weight, wanted in zip(weights, moments, strict=True):
+        found = optimiser.state[weight]
+        assert all(found[name].is_paged and found[name].equal(wanted[name]) for name in wanted)
+        assert found["step"] == scheduler.last_epoch == 7
+
+
+@pytest.fixture
+def gpus(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 8)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "H100")
+
+
+def test_the_hardware_is_what_the_run_used(gpus, monkeypatch):
+    assert provenance.hardware().startswith("1 × H100")
+    monkeypatch.setenv("WORLD_SIZE", "4")
+    assert provenance.hardware().startswith("4 × H100")
+
+
+def test_a_driver_that_is_too_old_for_torch_is_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(driver, "_VERSION_FILE", tmp_path / "version")
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  580.65.06")
+    driver.check_driver()
+    (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  570.133.20")
+    with pytest.raises(RredcotError, match=r"driver 580 or later, and this machine has 570\.133"):
+        driver.check_driver()
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("family", "is_compiled"), [("mistral", True), ("smollm3", False)])
+def test_vllm_is_started_with_what_a_gpu_needs(family, is_compiled, tmp_path, monkeypatch, request):
+    tiny.family(family).save_pretrained(tmp_path)
+    monkeypatch.setattr("vllm.LLM", SimpleNamespace)
+    monkeypatch.setattr(vllm, "without_compile_decorator", torch.no_grad)
+    monkeypatch.setattr(vllm, "on_cpu", lambda: False)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    request.getfixturevalue("gpus")
+    for held, share in (0, 0.9), (2**30, 0.3):
+        monkeypatch.setattr(torch.cuda, "memory_allocated", lambda held=held: held)
+        given = Vllm().open(Model(path=str(tmp_path)), Chat(tiny.tokenizer()), 64, None).llm
+        assert given.gpu_memory_utilization == share
+    graphs = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}
+    assert vars(given).get("compilation_config") == (None if is_compiled else graphs)
+    assert os.environ["VLLM_USE_FLASHINFER_SAMPLER"] == "0"
