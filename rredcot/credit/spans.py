@@ -10,9 +10,11 @@ from rredcot.credit.rollout import Rollout, Span, SpanKind
 from rredcot.errors import RredcotError
 from rredcot.models.thinking import KNOWN, Tags, last_close
 
-# How the chat templates of Qwen, Mistral, Llama, DeepSeek and gpt-oss begin a call of a tool.
+# How the chat templates of Qwen, Mistral, Llama, DeepSeek and gpt-oss begin a call of a tool,
+# and how models do that write it as a block of JSON.
 _CALL = re.compile(
     r"<tool_call>|\[TOOL_CALLS\]|<\|python_tag\|>|<\uff5ctool▁calls▁begin\uff5c>|<\|channel\|>commentary"
+    r'|```json\s*\{\s*"name"'
 )
 
 

@@ -74,6 +74,9 @@ def test_a_comparison_tunes_pairs_draws_and_resumes(compare, tiny_run, tmp_path,
     assert capsys.readouterr().out.count("finished already") == 8
     assert table(out / "curves.csv") == curves
 
+    compare("--config-dir", "mine", "+arm=my-arm,grpo", *words[1:])
+    assert table(out / "curves.csv") == curves[6:] + curves[:6]
+
 
 @pytest.mark.parametrize(
     ("words", "message"),

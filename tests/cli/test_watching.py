@@ -9,6 +9,7 @@ import pytest
 
 from rredcot.rollout.transformers import TransformersEngine
 from tests.cli.commands import finish, lines, summary, wandb_runs, weights
+from tests.evaluation.chat_server import chat_server
 
 STEP = r"Step 1/\d: reward -?[\d.]+, length \d+, [\d,]+ tokens/s, \d:\d\d:\d\d left\n"
 
@@ -120,3 +121,29 @@ def test_the_smoke_command_reaches_every_stage_or_says_where_it_stopped(local, t
     failed = finish(*local, "model.path=./missing", code=1, **smoke)
     assert re.search(r"(?s)FAILED generation.*Error: .*missing", failed)
     assert not list((tmp_path / "outputs").iterdir())
+
+
+def test_a_judges_failed_calls_are_made_again_on_a_resume_of_a_finished_run(cli, evaluated):
+    def respond(request):
+        fails = is_down and "What is 1 + 3?" in request["text"]
+        return (400, "{}") if fails else ["Verdict: correct"] * request["n"]
+
+    with chat_server(respond) as server:
+        is_down = True
+        judge = ["judge=ensemble", f"judge.url={server.url}", "judge.models=[judge-a]"]
+        run = cli(*evaluated, *judge, "judge.samples=1", "eval.limit=3", "trainer.max_steps=1")
+        assert summary(run)["judge"]["file"]["failed"] == 4
+        is_down = False
+        server.requests.clear()
+        cli("resume=true")
+    assert summary(run)["judge"]["file"]["failed"] == 0
+    assert (
+        sum("What is" in request["text"] for request in server.requests) == 8
+    )  # Before and after.
+    assert "0 / 0" in (run / "scores.md").read_text(encoding="utf-8")
+
+
+def test_a_run_in_epochs_is_evaluated_halfway(cli, evaluated):
+    epochs = ["trainer.max_steps=-1", "trainer.num_train_epochs=2", "eval.limit=1"]
+    run = cli(*evaluated, *epochs, "eval.every=0.5")
+    assert [line["step"] for line in lines(run / "evaluations.jsonl")] == [0, 3, 6]

@@ -11,7 +11,9 @@ import pytest
 from datasets import Dataset
 from trl import GRPOTrainer
 
-from rredcot import RREDCoTTrainer
+from rredcot import Rollout, RREDCoTTrainer
+from rredcot.config.schema import check
+from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
 from rredcot.environments.calls import ToolLimits
 from rredcot.environments.environment import Environment
@@ -20,6 +22,7 @@ from rredcot.models.chat import Chat, Prompt
 from rredcot.models.conversation import render, reply_ids
 from rredcot.rollout.engine import Completion, Sampling
 from tests import tiny
+from tests.cli.test_config import composed
 from tests.training.rigs import END, config
 
 ROW = Row("1", "Count.", "2", extra={"step": 2})
@@ -196,3 +199,23 @@ def test_stored_messages_have_the_tokens_of_the_whole_conversation(template):
     assert replied == reply_ids(chat, [reply])
     assert "REPLY" in chat.decode(replied)
     assert not {"Hm.", "Two.", "times"} & set(chat.decode(replied).split())
+
+
+def test_a_template_of_ones_own_writes_and_reads_the_calls_of_its_examples(tmp_path):
+    raw = composed("+experiment=qwen_0p5b_calculator", f"model.path={tiny.save(tmp_path)}")
+    run = check(raw)
+    chat = run.environment.equip(run.model.chat())
+    call = '```json\n{"name": "calculator", "arguments": {"expression": "3 * 6"}}\n```'
+    script = iter([call + END, DONE])
+
+    class Scripted:
+        def stream(self, requests, sampling):
+            yield 0, Completion(chat.encode(next(script)), False)
+
+    [(_, episode)] = play([Start(ROW, 0)], Scripted(), chat, Sampling(), 500, run.environment)
+    example = f"{call}{END}\n<|im_start|>user\nResult: 18{END}\n<|im_start|>assistant\n"
+    assert example in chat.decode(episode.prompt_ids)
+    assert chat.decode(episode.completion_ids) == example + "\\boxed{2}"
+    assert render(chat, episode.messages) == (episode.completion_ids, episode.mask)
+    trace = Trace.read(Rollout([5], episode.completion_ids, "2", mask=episode.mask), chat)
+    assert [span.kind for span in trace.spans] == ["action", "observation", "answer"]
