@@ -5,7 +5,9 @@ from collections import defaultdict
 from itertools import groupby
 from statistics import fmean
 
+from experiments import wrong_call
 from rredcot.compare import curves, paired
+from rredcot.files import read_json
 from tests.cli.commands import ROOT
 
 NUMBERS = ROOT / "experiments" / "results" / "qwen_0p5b_gsm8k"
@@ -77,3 +79,30 @@ def test_the_supervised_terms_lead_over_the_recipe_is_that_of_the_per_seed_numbe
     numbers = [row for row in curves.read(NUMBERS / "curves.csv") if row["arm"] != "grpo"]
     table = paired.write(curves.by_arm(numbers), tmp_path)
     assert cell(table, "sampled, minus recommended", "supervised") in PAGE
+
+
+def test_a_scripted_episode_has_one_mistake_which_later_calls_carry_on():
+    worked = "<<2*3=6>>6, <<6+10=16>>16 and <<16*5=80>>80\n#### 80"
+    problems = [{"question": "?", "answer": worked}] * 3
+    for place, episode in enumerate(wrong_call.episodes(problems, "calls")):
+        calls = [turn["tool_calls"][0]["function"] for turn in episode["completion"][:-1:2]]
+        first, second = (turn["content"] for turn in episode["completion"][1:4:2])
+        sound = ["2*3", f"{first}+10", f"{second}*5"]
+        is_wrong = [
+            call["arguments"]["expression"] != e for call, e in zip(calls, sound, strict=True)
+        ]
+        assert is_wrong == [index == place for index in range(3)]
+        assert episode["solution"][-1]["content"].endswith("{80}.")
+    assert place == 2
+
+
+def test_the_figures_with_tools_are_the_stored_ones(tmp_path):
+    folder = NUMBERS.with_name("demo_tools")
+    table = paired.write(curves.by_arm(curves.read(folder / "curves.csv")), tmp_path)
+    assert table == (folder / "table.md").read_text(encoding="utf-8")
+    for arm in "paper", "baseline", "gae":
+        for measure in "sampled, after", "sampled, minus grpo", "rollouts to reach the baseline":
+            assert cell(table, measure, arm) in PAGE
+    found = read_json(NUMBERS.with_name("credit") / "0.5b_wrong_call.json")["paper_text"]
+    for name in "delta", "longest turn":
+        assert "{mean:.2f} [{low:.2f}, {high:.2f}]".format(**found[name]) in PAGE

@@ -71,6 +71,11 @@ class Evaluation:
                 f"{self.samples}. Raise eval.samples or lower eval.k."
             )
 
+    def steps_between(self, max_steps: int) -> range:
+        """Return the steps, short of the last, after which a run of that length is evaluated."""
+        every = int(self.every if self.every >= 1 else self.every * max_steps)
+        return range(every, max_steps, every) if every else range(0)
+
     def by_reward(self, rows: Sequence[Row]) -> bool:
         return self.by == "reward" or not all(row.answer for row in rows)
 

@@ -52,7 +52,7 @@ class Evaluator(TrainerCallback):
         if step == 0 and self.evaluation and self.evaluation.before:
             with self.signals.stopping_at_once():
                 self._before = self._evaluate(0)
-        elif 0 < step < state.max_steps and self._is_evaluated(step):  # A stop may have cut it off.
+        elif self._is_evaluated(step):  # A stop may have cut it off.
             with self.signals.stopping_at_once():
                 self._evaluate(step, in_full=False)
         self.trainer.best_step = self._best_step()
@@ -98,9 +98,8 @@ class Evaluator(TrainerCallback):
         }
 
     def _is_evaluated(self, step: int) -> bool:
-        every = self.evaluation.every if self.evaluation else 0
-        every = int(every if every >= 1 else every * self.trainer.state.max_steps)
-        return every > 0 and step % every == 0
+        steps = self.trainer.state.max_steps
+        return self.evaluation is not None and step in self.evaluation.steps_between(steps)
 
     def _best_step(self) -> int | None:
         """Of the steps that have a checkpoint, return the last with the highest accuracy."""

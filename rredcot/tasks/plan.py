@@ -221,11 +221,8 @@ def _hours(
     sizes = []
     if evaluation:
         full = len(evaluation.benchmarks) * (evaluation.limit or 200) * evaluation.samples
-        every = int(evaluation.every if evaluation.every >= 1 else evaluation.every * steps)
-        between = evaluation.curve or full
-        sizes = [full] * (1 + evaluation.before) + [between] * (
-            (steps - 1) // every if every else 0
-        )
+        sizes = [full] * (1 + evaluation.before)
+        sizes += [evaluation.curve or full] * len(evaluation.steps_between(steps))
     return duration.hours(work, tokens, mean, steps, sizes)
 
 

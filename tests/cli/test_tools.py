@@ -221,7 +221,8 @@ def test_an_environment_of_ones_own_may_fail_hang_and_pay(cli):
         assert 0 < step["tools/failure_frequency"] < 1
     assert sum(step["tools/timeouts"] for step in steps) > 0
     samples = lines(run / summary(run)["samples"])
-    for sample in samples:
+    # A reply that did not fit is not among the messages, though its page was read.
+    for sample in (each for each in samples if not each["truncated"]):
         messages = sample["episode"]["messages"]
         replies = {each["content"] for each in messages if each["role"] == "tool"}
         found = [text for text in replies if text != "nothing" and "error" not in text]
