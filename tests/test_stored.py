@@ -1,9 +1,6 @@
 """What format version 1 stored, in `tests/stored/v1`, must open in every later release."""
 
-import io
 import shutil
-import subprocess
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -14,7 +11,7 @@ from rredcot.config.stored import config_to_run
 from rredcot.credit.sigma import L1, L1Conserving
 from rredcot.files import FORMAT_VERSION, read_json, write_json
 from rredcot.report.page import write_report
-from tests.cli.commands import ROOT, finish, summary, weights
+from tests.cli.commands import check_out, finish, summary, weights
 from tests.cli.test_config import composed
 
 RELEASE = "25e2fa2"
@@ -67,14 +64,6 @@ def test_a_later_format_is_refused(tmp_path):
     write_json(tmp_path / "summary.json", {"format_version": FORMAT_VERSION + 1})
     with pytest.raises(RredcotError, match="Upgrade"):
         read_json(tmp_path / "summary.json")
-
-
-def check_out(release, folder):
-    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs the git history, with commit {release}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
 
 
 @pytest.mark.full

@@ -1,6 +1,8 @@
 """The worst step, tried once before anything long."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 
 import torch
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
@@ -28,15 +30,10 @@ class Rehearsal(TrainerCallback):
     ) -> None:
         trainer, first = self.trainer, self.samples[0]
         log.info("Rehearsing a step with rollouts of %d tokens.", len(first.completion))
-        if args.device.type == "cuda":
-            # torch still counts the pool of a sleeping vLLM, so the driver is asked what is held.
-            torch.cuda.empty_cache()
-            torch.cuda.reset_peak_memory_stats()
-            free, total = torch.cuda.mem_get_info()
-            uncounted = total - free - torch.cuda.memory_allocated()
         size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.state
-        placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
-        with torch.random.fork_rng([args.device] if args.device.type == "cuda" else []):
+        gpus = [args.device] if args.device.type == "cuda" else []
+        with logging_peak_memory() if gpus else nullcontext(), torch.random.fork_rng(gpus):
+            placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
             if trainer.method.estimates:
                 context = Context(first.prompt, first.completion[:-2], entropy=True)
                 query = Query(len(context.thinking_ids), Probe((0,), (0,)))
@@ -44,8 +41,17 @@ class Rehearsal(TrainerCallback):
                     [context], lambda *_: [query]
                 )
             trainer.rehearse(self.samples)
-        del placeholder
-        if args.device.type == "cuda":
-            peak = torch.cuda.max_memory_allocated() + uncounted
-            log.info("It took %.1f GB at most.", peak / 2**30)
-            torch.cuda.empty_cache()  # vLLM has an allocator of its own.
+            del placeholder
+
+
+@contextmanager
+def logging_peak_memory() -> Iterator[None]:
+    """torch still counts the pool of a sleeping vLLM, so the driver is asked what is held."""
+    torch.cuda.empty_cache()
+    torch.cuda.reset_peak_memory_stats()
+    free, total = torch.cuda.mem_get_info()
+    held, counted = total - free, torch.cuda.memory_allocated()
+    yield
+    peak = held + torch.cuda.max_memory_allocated() - counted
+    log.info("It took %.1f GB at most.", peak / 2**30)
+    torch.cuda.empty_cache()  # vLLM has an allocator of its own.

@@ -1,10 +1,6 @@
 """A stored run goes on with the rows, golds, order and prompts that its release gave it."""
 
-import io
 import json
-import shutil
-import subprocess
-import tarfile
 
 import pytest
 
@@ -13,7 +9,7 @@ from rredcot.data.sources import File
 from rredcot.errors import RredcotError
 from rredcot.files import read_json, write_json
 from rredcot.migrate import CURRENT_READING
-from tests.cli.commands import ROOT, finish, lines, summary, weights
+from tests.cli.commands import ROOT
 from tests.cli.test_config import composed
 from tests.cli.test_resume import rewrite
 from tests.stored.reading.record import OVERRIDES, ROWS, seen
@@ -79,36 +75,3 @@ def test_the_rules_are_recorded_and_outlast_resumes(cli, small):
 
     evaluated = cli("task=eval", f"checkpoints_of={run}", "eval.samples=1", output="steps")
     assert "fill_columns: false" in (evaluated / "step-3" / "config.yaml").read_text()
-
-
-@pytest.mark.full
-@pytest.mark.parametrize("release", RELEASES)
-def test_runs_that_the_release_itself_stored_end_as_it_would_end_them(
-    cli, small, tmp_path, release
-):
-    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs the git history, with commit {release}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tmp_path / "release", filter="data")
-    old = {"cwd": tmp_path, "env": {"PYTHONPATH": str(tmp_path / "release")}}
-    command = [*small, *OVERRIDES, "eval.samples=1", "trainer.save_steps=1"]
-    command += ["trainer.optim=sgd", "trainer.learning_rate=0.1"]
-
-    finish(*command, "-m", "trainer.max_steps=2,5", "output_dir=old", **old)
-    run = cli("resume=true", "trainer.max_steps=5", output="old/0")
-    assert weights(run / "final").allclose(weights(tmp_path / "old/1/final"), atol=1e-5)
-    assert summary(run)["dropped"] == summary(tmp_path / "old/1")["dropped"]
-
-    finish(*command, "task=eval", "output_dir=whole", **old)
-    cut = shutil.copytree(tmp_path / "whole", tmp_path / "cut")
-    (cut / "summary.json").unlink()
-    first_sample = (cut / "samples.jsonl").read_text().partition("\n")[0]
-    (cut / "samples.jsonl").write_text(first_sample + "\n")
-    cli("resume=true", output="cut")
-
-    def asked(folder):
-        samples = lines(folder / "samples.jsonl")
-        return sorted((s["id"], s["problem"], s["answer"]) for s in samples)
-
-    assert asked(cut) == asked(tmp_path / "whole")

@@ -130,8 +130,14 @@ def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
 
 @pytest.mark.parametrize("budget", [50, 4096])
 def test_the_gpus_branch_is_exact_given_its_kernel(monkeypatch, budget):
+    def flash_only(*args, **options):
+        """cuDNN's kernel would misread the offsets that repeat."""
+        assert torch.backends.cuda.flash_sdp_enabled()
+        assert not torch.backends.cuda.cudnn_sdp_enabled()
+        return oracles.varlen_attn(*args, **options)
+
     monkeypatch.setattr(branches, "has_varlen", lambda q: True)
-    monkeypatch.setattr(branches, "varlen_attn", oracles.varlen_attn)
+    monkeypatch.setattr(branches, "varlen_attn", flash_only)
     assert_exact(tiny.model(), budget)
 
 

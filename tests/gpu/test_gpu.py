@@ -1,5 +1,7 @@
 """The paths that need CUDA. Install the `vllm` and `deepspeed` extras, and run `make test-gpu`."""
 
+import os
+import shutil
 import sys
 from importlib.util import find_spec
 
@@ -12,7 +14,7 @@ from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.model import Model
 from rredcot.training.packing import Pack, TrainingSample
 from tests import tiny
-from tests.cli.commands import ROOT, finish, lines, weights
+from tests.cli.commands import ROOT, finish, lines, two_ranks, weights
 from tests.cli.test_vllm import GAP, served
 from tests.credit.test_scorer import workload
 from tests.training.rigs import flat_gradient
@@ -98,6 +100,44 @@ def test_a_paged_optimiser_is_adamw_also_across_a_resume(command, tmp_path):
         weights(tmp_path / name) for name in ("wide", "plain/final", "run/final")
     )
     assert (paged - plain).norm() < 0.1 * (plain - start).norm()
+
+
+@two_gpus
+@needs("bitsandbytes")
+def test_under_ddp_a_paged_optimiser_resumes_to_the_same_weights(command, tmp_path):
+    wide = tiny.save(tmp_path / "wide", intermediate_size=4096)
+    command += [f"model.path={wide}", "trainer.optim=paged_adamw_32bit", "resume=true"]
+    command += ["trainer.learning_rate=1e-4"]
+    for steps, name in (3, "whole"), (2, "run"), (3, "run"):
+        more = [f"trainer.max_steps={steps}", f"output_dir={tmp_path / name}"]
+        finish(*command, *more, program=two_ranks("-m", "rredcot.run"))
+    start, whole, resumed = (weights(tmp_path / n) for n in ("wide", "whole/final", "run/final"))
+    assert (resumed - whole).norm() < 0.1 * (whole - start).norm()
+
+
+@needs("vllm")
+@pytest.mark.parametrize("family", ["smollm3", "olmo3"])
+def test_a_model_that_vllm_runs_through_transformers_trains(command, family, tmp_path):
+    served(tmp_path / "model", family, **tiny.FAMILIES[family])
+    finish(*command, "rollout=vllm")
+    assert_followed(tmp_path / "run")
+
+
+@needs("vllm")
+def test_an_evaluation_by_vllm_needs_no_cuda_compiler(command, tmp_path):
+    folders = os.environ["PATH"].split(os.pathsep)
+    path = os.pathsep.join(each for each in folders if not shutil.which("nvcc", path=each))
+    no_toolkit = {"PATH": path, "CUDA_HOME": str(tmp_path), "CUDA_PATH": str(tmp_path)}
+    finish(*command, "task=eval", "eval.every=0", "rollout=vllm", env=no_toolkit)
+    assert lines(tmp_path / "run" / "samples.jsonl")
+
+
+@needs("vllm")
+def test_the_smoke_command_reaches_every_stage_on_the_one_gpu_that_it_names(local, tmp_path):
+    model = f"model.path={served(tmp_path / 'model')}"
+    smoke = [sys.executable, "-m", "rredcot.smoke"]
+    report = finish(*local, model, "rollout=vllm", program=smoke, cwd=tmp_path)
+    assert f"Hardware: 1 × {torch.cuda.get_device_name()}" in report
 
 
 @pytest.mark.parametrize("family", ["gemma3_text", "lfm2", "qwen3_5_text"])

@@ -1,19 +1,23 @@
 """What only a GPU would show, on stand-ins for the parts that need one."""
 
 import os
+import tomllib
 from types import SimpleNamespace
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 
 from rredcot import RredcotError
+from rredcot.errors import require
 from rredcot.models.chat import Chat
 from rredcot.models.model import Model
 from rredcot.rollout import vllm
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import driver, provenance
-from rredcot.training import paging
+from rredcot.training import paging, rehearsal
 from tests import tiny
+from tests.cli.commands import ROOT, finish
 
 
 class Paged(torch.optim.SGD):
@@ -69,6 +73,39 @@ def test_a_driver_that_is_too_old_for_torch_is_named(tmp_path, monkeypatch):
     (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  570.133.20")
     with pytest.raises(RredcotError, match=r"driver 580 or later, and this machine has 570\.133"):
         driver.check_driver()
+
+
+def test_the_rehearsals_figure_leaves_out_the_pool_of_a_sleeping_vllm(monkeypatch):
+    gb, logged = 2**30, []
+    weights, sleeping_pool, step = 16 * gb, 24 * gb, 30 * gb
+    readings = {
+        "mem_get_info": (80 * gb - weights, 80 * gb),
+        "memory_allocated": weights + sleeping_pool,
+        "max_memory_allocated": weights + sleeping_pool + step,
+        "reset_peak_memory_stats": None,
+    }
+    for name, reading in readings.items():
+        monkeypatch.setattr(torch.cuda, name, lambda reading=reading: reading)
+    monkeypatch.setattr(rehearsal.log, "info", lambda text, *args: logged.append(text % args))
+    with rehearsal.logging_peak_memory():
+        pass
+    assert logged == ["It took 46.0 GB at most."]
+
+
+@pytest.mark.parametrize("target", ["demo", "test", "test-full", "test-gpu"])
+def test_only_the_gpus_own_tests_see_a_gpu(target):
+    *_, last = finish(target, program=["make", "-s", "--dry-run"], cwd=ROOT).splitlines()
+    assert last.startswith("CUDA_VISIBLE_DEVICES= ") == (target != "test-gpu")
+
+
+def test_an_install_for_a_gpu_gets_the_tested_versions():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    listed = [*project["dependencies"], *project["optional-dependencies"]["vllm"], "vllm"]
+    constraints = (ROOT / "constraints.txt").read_text(encoding="utf-8").lower().splitlines()
+    pinned = {line.partition("==")[0].replace("_", "-") for line in constraints}
+    assert {Requirement(each).name for each in listed} <= pinned
+    with pytest.raises(RredcotError, match=r"pip install -c constraints.txt '\.\[vllm\]'"):
+        require("not_installed", extra="vllm", needed_by="rollout=vllm")
 
 
 @pytest.mark.full
