@@ -11,7 +11,7 @@ _MAX_LISTED = 50
 
 
 class RredcotError(Exception):
-    """Bad input or a bad environment. The message names the cause and the fix.
+    """Bad input, or something missing on the machine. The message names the cause and the fix.
 
     The command line prints it without a traceback.
     """

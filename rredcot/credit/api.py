@@ -38,7 +38,8 @@ class Redistribution:
         credits: One for each rollout, in their order.
         statistics: The `credit/…` metrics, over all ranks.
         state: What a method that learns has learnt. Pass it to the next call.
-        padded: For `PaddedRollouts`, each token's advantage: (rows, completion tokens).
+        padded: For `PaddedRollouts`, each token's advantage as (rows, completion tokens), with 0
+            at padding. Otherwise it is None.
     """
 
     credits: list[Credit]
@@ -65,10 +66,41 @@ def compute_credit(
     prompt: Prompt | None = None,
     cues: Cues | None = None,
 ) -> Credit:
-    """Return how much each segment of `completion` moved `model` towards the reference.
+    r"""Measure how much each segment of one completion moved the model towards the reference.
 
-    Pass a sampled completion as its token ids: text is tokenised anew, which may cut it
-    differently from how it was sampled.
+    Args:
+        model: The causal language model that scores the completion.
+        tokenizer: Its tokenizer.
+        problem: The problem's text. `prompt` and the chat template are applied to it.
+        completion: The model's reply, as text or token ids. Give a sampled one as its ids, since
+            tokenising its text again may give other tokens.
+        answer: The reference answer.
+        solution: A worked reference solution, or several.
+        advantage: The advantage A to share among the segments. Give a negative one to see how a
+            wrong completion would be punished.
+        method: The segmenter, estimator and rule. By default they are the paper's.
+        prompt: The messages around the problem. By default it asks for a boxed answer.
+        cues: The text that leads to the reference answer or solution in a probe.
+
+    Returns:
+        The segments, with δ, σ and the tokens' advantages.
+
+    Raises:
+        RredcotError: If the text does not fit the model's context, or the rule is a baseline,
+            which needs a group's rewards.
+
+    Examples:
+        A tiny model with random weights stands in for yours. It has a token for each byte.
+
+        >>> from transformers import GPT2Config, GPT2LMHeadModel, GPT2Tokenizer
+        >>> tokenizer = GPT2Tokenizer({chr(i): i for i in range(324)}, merges=[])
+        >>> model = GPT2LMHeadModel(GPT2Config(n_layer=1, n_embd=12))
+        >>> completion = "Start at 2.\nCount on 3.\n\\boxed{5}"
+        >>> credit = compute_credit(model, tokenizer, "What is 2 + 3?", completion, answer="5")
+        >>> credit.segments
+        ['Start at 2.\n', 'Count on 3.\n']
+        >>> print(credit.sigma.shape, credit.sigma.sum().round(6))
+        (2,) 1.0
     """
     from rredcot.rollout.transformers import TransformersEngine
 
@@ -105,15 +137,46 @@ def redistribute(
     state: CreditState | None = None,
     **options: Any,
 ) -> Redistribution:
-    """Turn one advantage for each rollout, by default 1, into one for each of its tokens.
+    r"""Turn one advantage for each rollout into one for each of its tokens.
 
-    Only rollouts whose advantage can use it are scored.
+    A rollout whose advantage is 0 is not scored, unless the method asks for those too.
 
     Args:
-        rollouts: A `Trace`, such as an earlier credit's, stands for its rollout.
-        state: That of the last call's result, for a method that learns.
-        options: Further fields of `Tools`: `ranks` where there are several processes, which must
-            all call this together; a `verifier`; and a way to sample, for `mc`.
+        model: The causal language model that scores the rollouts, usually the policy.
+        tokenizer: Its tokenizer, or a `Chat`, which brings its own cues.
+        rollouts: The batch. A `Trace`, such as an earlier credit's, stands for its rollout.
+        advantages: One for each rollout, by default 1. With `PaddedRollouts` they may also be
+            (rows, completion tokens), with one value repeated along each row.
+        method: The segmenter, estimator and rule. By default they are the paper's.
+        cues: The text that leads to the reference answer or solution in a probe.
+        state: The `state` of the last call's result, for a method that learns.
+        **options: Further fields of `Tools`: `ranks` where there are several processes, which must
+            all call this together; a `verifier`; and `engine`, `sampling`, `max_tokens` and `seed`
+            for an estimator that samples.
+
+    Returns:
+        The tokens' advantages, each rollout's `Credit`, and the batch's metrics.
+
+    Raises:
+        RredcotError: If there is not one finite advantage for each rollout, or the rule is a
+            baseline and no rollout has a `reward`.
+
+    Examples:
+        A right and a wrong rollout, scored by a tiny model with random weights. The default rule
+        moves credit between tokens, and keeps each rollout's mean advantage.
+
+        >>> from transformers import GPT2Config, GPT2LMHeadModel, GPT2Tokenizer
+        >>> from rredcot import Rollout
+        >>> tokenizer = GPT2Tokenizer({chr(i): i for i in range(324)}, merges=[])
+        >>> model = GPT2LMHeadModel(GPT2Config(n_layer=1, n_embd=12))
+        >>> prompt = tokenizer.encode("What is 2 + 3?")
+        >>> replies = ["2\n3\n\\boxed{5}", "2\n14\n\\boxed{16}"]
+        >>> rollouts = [Rollout(prompt, tokenizer.encode(text), answer="5") for text in replies]
+        >>> result = redistribute(model, tokenizer, rollouts, advantages=[1.0, -1.0])
+        >>> for advantages in result.advantages:
+        ...     print(advantages.shape, advantages.mean().round(6))
+        (13,) 1.0
+        (15,) -1.0
     """
     method = method or Method()
     state = state or method.initial_state()

@@ -27,9 +27,21 @@ from rredcot.settings import Count, settings
 class Method:
     """A segmenter, an estimator and a σ rule. The defaults are `Method.paper()`.
 
+    Parts that cannot work together are refused with `RredcotError`.
+
     Attributes:
-        max_token_weight: Caps a token's advantage at that multiple of |A|, and keeps the sum.
+        segmenter: Cuts the thinking into segments.
+        estimator: Gives each segment its δ.
+        sigma: The rule, which turns δ into each segment's part of the advantage.
+        max_token_weight: Caps a token's advantage at this multiple of the size of A, and keeps
+            the rollout's total. None is no cap.
         token_budget: The number of tokens in one forward call, of the scorer or the update.
+
+    Examples:
+        >>> from rredcot.credit.segmenters import Fixed
+        >>> method = Method.recommended(segmenter=Fixed(k=32))
+        >>> [type(part).__name__ for part in (method.segmenter, method.estimator, method.sigma)]
+        ['Fixed', 'Subgoals', 'Bounded']
     """
 
     segmenter: Segmenter = field(default_factory=Hybrid)
@@ -65,12 +77,20 @@ class Method:
 
     @classmethod
     def paper(cls, **changes: Any) -> "Method":
-        """The paper's: `hybrid`, `reference_neutral` and `l1_conserving`. `changes` set fields."""
+        """Return the paper's method: `hybrid`, `reference_neutral` and `l1_conserving`.
+
+        Args:
+            **changes: Fields to set otherwise.
+        """
         return cls(**changes)
 
     @classmethod
     def recommended(cls, **changes: Any) -> "Method":
-        """Our best estimator and rule, as in `+recipe=recommended`. `changes` set any field."""
+        """Return the method of `+recipe=recommended`: `hybrid`, `subgoals` and `bounded`.
+
+        Args:
+            **changes: Fields to set otherwise.
+        """
         parts: dict[str, Any] = {"estimator": Subgoals(), "sigma": Bounded()}
         return cls(**parts | changes)
 

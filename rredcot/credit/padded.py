@@ -15,13 +15,31 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class PaddedRollouts:
-    """A batch with a row for each rollout. Padding may be on either side.
+    """A batch of padded tensors, with a row for each rollout. Padding may be on either side.
 
     Attributes:
-        prompt_ids: (rows, prompt tokens), with a 0 in `prompt_mask` at padding.
-        completion_ids: (rows, completion tokens), with a 0 in `completion_mask` at padding.
+        prompt_ids: The prompts, as (rows, prompt tokens).
+        prompt_mask: The shape of `prompt_ids`, with 0 at padding and 1 elsewhere.
+        completion_ids: The completions, as (rows, completion tokens).
+        completion_mask: The shape of `completion_ids`, with 0 at padding and 1 elsewhere.
+        answers: Each row's reference answer.
         loss_mask: Like `completion_mask`, with a 0 also where the model did not write the token.
-        answers: One for each row. The rest are optional, and are `Rollout`'s fields likewise.
+        solutions: Each row's worked solution: a text, a list of texts, or None.
+        problems: Each row's problem, as text.
+        groups: Each row's group. By default rows with the same prompt are a group.
+        rewards: Each row's reward.
+
+    Examples:
+        >>> import torch
+        >>> batch = PaddedRollouts(
+        ...     prompt_ids=torch.tensor([[0, 7], [8, 9]]),
+        ...     prompt_mask=torch.tensor([[0, 1], [1, 1]]),
+        ...     completion_ids=torch.tensor([[4, 5], [6, 0]]),
+        ...     completion_mask=torch.tensor([[1, 1], [1, 0]]),
+        ...     answers=["5", "2"],
+        ... )
+        >>> [(each.prompt_ids, each.completion_ids) for each in batch.unpadded()]
+        [([7], [4, 5]), ([8, 9], [6])]
     """
 
     prompt_ids: "Tensor"
@@ -54,6 +72,7 @@ class PaddedRollouts:
                 )
 
     def unpadded(self) -> list[Rollout]:
+        """Return each row as a `Rollout`, without its padding."""
         rows = len(self.prompt_ids)
 
         def column(values: Sequence | None, default: object = None) -> list:

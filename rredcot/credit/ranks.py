@@ -6,9 +6,14 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Ranks:
-    """`gather` takes this rank's list, and returns those of all ranks joined in order.
+    """How credit reaches the other processes. The default is a single process.
 
-    The ranks of a `sharded` model must make the same number of forward calls.
+    Attributes:
+        gather: Takes this rank's list, and returns those of all ranks joined in order, as
+            accelerate's `gather_object` does.
+        index: This process's rank.
+        sharded: Whether the model's weights are sharded, as by FSDP or ZeRO-3. All ranks then
+            make the same number of forward calls.
     """
 
     gather: Callable[[list], list] = list

@@ -12,7 +12,19 @@ from rredcot.files import FORMAT_VERSION
 
 @dataclass(frozen=True)
 class Credit:
-    """Each array has a number for each segment. With a `fallback`, σ is uniform."""
+    """The credit of one rollout. Each array has a number for each segment.
+
+    Attributes:
+        trace: The rollout, with its segments and its probes' scores.
+        estimate: What the estimator returned.
+        advantage: The rollout's advantage A.
+        delta: δ, the sum of the estimate's terms.
+        sigma: σ, each segment's part of A. It equals `share` in plain GRPO.
+        token_advantages: The advantage that each token of the segment gets. That is A·σ / `share`,
+            unless it is capped, or the rule gives credit where A is 0.
+        fallback: Why every token got A, as in plain GRPO: for instance `zero_advantage`,
+            `negligible` or `too_long`. It is None if the rule was applied.
+    """
 
     trace: ScoredTrace
     estimate: Estimate
@@ -24,14 +36,17 @@ class Credit:
 
     @property
     def boundaries(self) -> list[int]:
+        """The index of each segment's first token, and then the end of the last segment."""
         return self.trace.boundaries
 
     @property
     def segments(self) -> list[str]:
+        """The text of each segment."""
         return self.trace.segments
 
     @property
     def share(self) -> np.ndarray:
+        """Each segment's share of the thinking tokens that the model wrote."""
         return self.trace.share
 
     @property
@@ -45,13 +60,20 @@ class Credit:
         return bool(self.advantage * (self.token_advantages @ self.share) < 0)
 
     def per_token(self) -> np.ndarray:
-        """Return the advantage of every completion token. The tail gets A."""
+        """Return the advantage of every token of the completion.
+
+        Tokens after the thinking get A, and those that the model did not write get 0.
+        """
         values = np.full(len(self.trace.rollout.completion_ids), self.advantage)
         values[: self.trace.thinking] = np.repeat(self.token_advantages, np.diff(self.boundaries))
         return values * self.trace.loss_mask
 
     def record(self, **labels: object) -> dict[str, Any]:
-        """Return a line of credit.jsonl, with `labels` such as `id` and `correct`."""
+        """Return the credit as a line of `credit.jsonl`.
+
+        Args:
+            **labels: Further keys of the line, such as `id` and `correct`.
+        """
         rollout, estimate = self.trace.rollout, self.estimate
         spans, pieces = self.trace.spans, self.trace.pieces
         return {

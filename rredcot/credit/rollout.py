@@ -8,10 +8,13 @@ SpanKind = Literal["thinking", "action", "observation", "answer"]
 
 
 class Span(NamedTuple):
-    """The completion's tokens from `start` up to `end`.
+    """A part of a completion.
 
-    An `action` is a call of a tool, and an `observation` the environment's reply, which the model
-    did not write. The `answer` is what follows the last thinking.
+    Attributes:
+        kind: `thinking`; an `action`, which is a call of a tool; an `observation`, which is the
+            environment's reply; or the `answer`, which follows the last thinking.
+        start: The index of its first token.
+        end: The index after its last token.
     """
 
     kind: SpanKind
@@ -20,7 +23,13 @@ class Span(NamedTuple):
 
 
 class Sibling(NamedTuple):
-    """Another rollout of the same group, of which the first `thinking` tokens are thinking."""
+    """Another rollout of the same group.
+
+    Attributes:
+        completion_ids: Its tokens.
+        thinking: How many of them come before its answer.
+        correct: Whether it is right.
+    """
 
     completion_ids: tuple[int, ...]
     thinking: int
@@ -29,23 +38,29 @@ class Sibling(NamedTuple):
 
 @dataclass(frozen=True)
 class Rollout:
-    """Sampled token ids, without padding, and their references.
+    """A sampled completion as token ids, without padding, and its references.
 
     Attributes:
-        answer: The reference answer. `other_answers` are as right.
+        prompt_ids: The prompt as the model saw it, with the chat template applied.
+        completion_ids: The sampled tokens, with the EOS if there was one.
+        answer: The reference answer.
         solutions: Worked reference solutions.
-        group: Rollouts with the same `group`, or else the same prompt, are a group.
+        problem: The problem's text, for records and for the estimators that read it.
+        peers: The thinking tokens of the siblings that are right and whose advantage is not
+            negative. They are filled in for an estimator that `wants_peers`.
+        group: Rollouts with the same `group` are a group. By default those with the same prompt
+            are.
+        correct: Whether it is right. Where that is needed and not given, `reward` and the
+            advantage decide it, or else the verifier.
+        siblings: The group's other rollouts, right and wrong. They are filled in for an estimator
+            that `wants_peers`.
+        other_answers: Answers that are as right as `answer`.
+        mask: A 0 or 1 for each token of the completion. A 0 marks one that the model did not
+            write, such as an environment's reply, and which gets no credit.
         reward: What the rollout earned, if that is known.
-        correct: Whether it is right. Where that is needed and not given, `reward` decides it, or
-            else the verifier.
-        mask: A 0 for each token of the completion that the model did not write, such as an
-            environment's reply. Those get no credit.
-        spans: The parts of the completion, end to end. By default they are found from `mask` and
-            the think tags.
-        sibling_rewards: The rewards of the group's other rollouts. Credit fills them in.
-        siblings: The group's other rollouts, right and wrong. Credit fills them in for an
-            estimator that `wants_peers`.
-        peers: The thinking of the siblings that are right and not punished, filled in likewise.
+        sibling_rewards: The rewards of the group's other rollouts. They are filled in.
+        spans: The parts of the completion, in order and without gaps. By default they are found
+            from `mask` and the think tags.
     """
 
     prompt_ids: Sequence[int]
@@ -65,6 +80,7 @@ class Rollout:
 
     @property
     def answers(self) -> tuple[str, ...]:
+        """`answer`, and then `other_answers`."""
         return self.answer, *self.other_answers
 
 

@@ -14,7 +14,18 @@ from rredcot.settings import Count, NonEmptyText, NonNegative, settings
 
 
 class Segmenter(ABC):
-    """`pieces` is the text of each thinking token; there is at least one."""
+    """Cuts the thinking into segments. A subclass defines `boundaries`.
+
+    With tools, the thinking is also cut where each turn begins, and a call stays in one segment
+    with its reply.
+
+    Examples:
+        >>> class Halves(Segmenter):
+        ...     def boundaries(self, pieces, entropy):
+        ...         return sorted({0, len(pieces) // 2, len(pieces)})
+        >>> Halves().boundaries(["Add", " them", " up", "."], entropy=np.zeros(4))
+        [0, 2, 4]
+    """
 
     @property
     def causal(self) -> bool:
@@ -22,11 +33,24 @@ class Segmenter(ABC):
         return False
 
     def needs_entropy(self, pieces: Sequence[str]) -> bool:
-        """Entropies cost a pass through the LM head, so they are zeros unless asked for."""
+        """Return whether `boundaries` reads the entropies, which cost a pass through the LM head.
+
+        Args:
+            pieces: The text of each thinking token.
+        """
         return False
 
     @abstractmethod
-    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]: ...
+    def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
+        """Return the index of each segment's first token, and then the number of tokens.
+
+        The indices must begin at 0 and rise strictly.
+
+        Args:
+            pieces: The text of each thinking token. There is at least one.
+            entropy: The entropy of the distribution that predicts each of them, or zeros unless
+                `needs_entropy` returned True.
+        """
 
 
 @settings

@@ -23,7 +23,17 @@ from rredcot.settings import NonNegative, Positive, settings
 
 @dataclass(frozen=True)
 class RuleInputs:
-    """All that a rule may know of a rollout. `state` is the rule's own, if it learns."""
+    """All that a rule may know of a rollout.
+
+    Attributes:
+        trace: The rollout and its segments. Its rewards are in `trace.rollout`.
+        estimate: What the estimator returned, with its terms and values.
+        delta: Each segment's δ.
+        share: Each segment's share of the thinking tokens.
+        sign: As in `Rule.sigma`.
+        advantage: The rollout's advantage A.
+        state: The rule's own state, if it learns.
+    """
 
     trace: ScoredTrace
     estimate: Estimate
@@ -36,17 +46,35 @@ class RuleInputs:
 
 @settings
 class Rule(Stateful, ABC):
-    """Most rules define `sigma` alone.
+    """Turns δ into each segment's part of the advantage. Most rules define `sigma` alone.
 
-    A norm below `min_norm`, in δ's unit, is taken for noise and gives uniform credit.
+    A segment's advantage is A·σ, and each of its tokens gets that divided by the segment's share
+    of the thinking tokens. So σ = `share` gives every token A, which is plain GRPO.
+
+    Attributes:
+        min_norm: A δ whose `norm` is at most this is taken for noise, and every token gets A.
+        acts_without_advantage: Set it if `advantages` gives credit even where A is 0, as in a
+            group whose rewards tie. Such rollouts are then scored too. The estimator must be
+            `signed`, unless the rule is `causal`.
+        causal: Set it if all that the rule is given of a segment, its cuts too, must follow from
+            the text before it. The whole completion is then cut, and each rollout needs a reward.
+
+    Examples:
+        This rule gives all the credit to the best segment, or all the blame to the worst.
+
+        >>> class WinnerTakesAll(Rule):
+        ...     def sigma(self, delta, share, sign):
+        ...         return np.eye(len(delta))[np.argmax(sign * delta)]
+        >>> delta, share = np.array([2.0, -1.0, 0.5]), np.array([0.25, 0.25, 0.5])
+        >>> WinnerTakesAll().sigma(delta, share, sign=1.0)
+        array([1., 0., 0.])
+        >>> WinnerTakesAll().sigma(delta, share, sign=-1.0)
+        array([0., 1., 0.])
     """
 
     min_norm: NonNegative = 1e-4
 
-    # Whether the rule gives credit even where A is 0. It then needs a δ that says good or bad.
     acts_without_advantage: ClassVar[bool] = False
-    # Whether all that it is given of a segment, its cuts too, must follow from the text before it.
-    # The whole completion is then cut, and each rollout needs a reward.
     causal: ClassVar[bool] = False
 
     @property
@@ -55,26 +83,79 @@ class Rule(Stateful, ABC):
         return False
 
     @abstractmethod
-    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray: ...
+    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
+        """Return σ, each segment's part of the advantage. If it sums to 1, the total is GRPO's.
+
+        Args:
+            delta: Each segment's δ.
+            share: Each segment's share of the thinking tokens that the model wrote. It sums to 1.
+            sign: −1 if A is negative and the estimator is `signed`, and otherwise 1. Multiply δ
+                by it, so that a wrong rollout's worst step gets the most blame.
+        """
 
     def advantages(
         self, delta: np.ndarray, share: np.ndarray, sign: float, advantage: float
     ) -> np.ndarray:
+        """Return each segment's advantage, by default A·σ.
+
+        Override it for credit that is no multiple of A. Set `acts_without_advantage` too if it
+        should apply where A is 0; `sigma` is then only what is reported for those rollouts.
+
+        Args:
+            delta: Each segment's δ.
+            share: Each segment's share of the thinking tokens.
+            sign: As in `sigma`.
+            advantage: The rollout's advantage A.
+
+        Examples:
+            `Additive` overrides it, so its segments get credit even in a tied group.
+
+            >>> from rredcot.credit.sigma import Additive, L1Conserving
+            >>> delta, share = np.array([3.0, -1.0]), np.array([0.5, 0.5])
+            >>> L1Conserving().advantages(delta, share, sign=1.0, advantage=2.0)
+            array([2., 0.])
+            >>> Additive().advantages(delta, share, sign=1.0, advantage=0.0)
+            array([ 0.75, -0.25])
+        """
         return advantage * self.sigma(delta, share, sign)
 
     def segment_advantages(self, inputs: RuleInputs) -> np.ndarray:
-        """Override this in place of `advantages` to read rewards, values or state."""
+        """Return each segment's advantage, by default from `advantages`.
+
+        Override this one instead to read rewards, the estimator's values or the rule's state.
+
+        Args:
+            inputs: All that is known of the rollout.
+        """
         return self.advantages(inputs.delta, inputs.share, inputs.sign, inputs.advantage)
 
     def rollout_advantage(self, rollout: Rollout, advantage: float, state: State) -> float:
-        """Return the A to share, given GRPO's. It is asked of each rollout that has a reward."""
+        """Return the advantage A to share, by default GRPO's.
+
+        It is called before scoring, for each rollout that has a reward, even with no estimator.
+
+        Args:
+            rollout: The rollout, with its `reward` and `sibling_rewards`.
+            advantage: Its advantage within its group.
+            state: The rule's own state, if it learns.
+        """
         return advantage
 
     def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
+        """Return the size of δ that is compared with `min_norm`, by default its L1 norm.
+
+        Args:
+            delta: Each segment's δ.
+            share: Each segment's share of the thinking tokens.
+        """
         return float(np.abs(delta).sum())
 
     def scale(self, advantage: float) -> float:
-        """Return the size of advantage against which a token's weight is measured."""
+        """Return what `Method.max_token_weight` is a multiple of, by default the size of A.
+
+        Args:
+            advantage: The rollout's advantage A.
+        """
         return abs(advantage)
 
 

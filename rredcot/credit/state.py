@@ -15,10 +15,11 @@ State = Any
 
 
 class Stateful:
-    """An estimator or rule that learns defines `initial_state` and `observe`.
+    """The base of `Estimator` and `Rule`. One that learns defines `initial_state` and `observe`.
 
     The part itself stays frozen. Its caller holds the state, keeps it the same on all ranks, and
-    saves it in checkpoints.
+    saves it in checkpoints. A state may hold numbers, texts, arrays and tensors, in dicts, lists
+    and tuples.
     """
 
     def initial_state(self) -> State:
@@ -26,24 +27,39 @@ class Stateful:
         return None
 
     def summarise(self, credit: Any) -> object:
-        """Return what `observe` needs of a rollout's `Credit`. Every rank is sent a copy."""
+        """Return what `observe` needs of one rollout. Every rank is sent a copy.
+
+        Args:
+            credit: The rollout's `Credit`, which by default is sent whole.
+        """
         return credit
 
     def observe(self, state: State, batch: Sequence[Any]) -> State:
         """Return the next state, once the credit of a training batch has been assigned.
 
-        `batch` has the result of `summarise` for the rollouts of all ranks, tied groups included.
+        Args:
+            state: A copy of the current state.
+            batch: The result of `summarise` for the rollouts of all ranks, tied groups included.
         """
         return state
 
     def metrics(self, state: State) -> Mapping[str, float]:
-        """Return numbers to log as `credit/NAME`, after `observe`."""
+        """Return numbers to log as `credit/NAME`.
+
+        Args:
+            state: The state that `observe` has just returned.
+        """
         return {}
 
 
 @dataclass(frozen=True)
 class CreditState:
-    """The states of a method's two parts that can learn."""
+    """What a method has learnt, to be passed from one call of `redistribute` to the next.
+
+    Attributes:
+        estimator: The estimator's state, or None if it does not learn.
+        rule: The rule's state, or None if it does not learn.
+    """
 
     estimator: State = None
     rule: State = None
@@ -53,6 +69,7 @@ class CreditState:
         return self.estimator is None and self.rule is None
 
     def to_bytes(self) -> bytes:
+        """Return the state as bytes, for a checkpoint."""
         import torch
 
         buffer = io.BytesIO()
@@ -64,7 +81,11 @@ class CreditState:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "CreditState":
-        """Only data is read: a checkpoint must not be able to run code."""
+        """Return a saved state. Only data is read, so a checkpoint cannot run code.
+
+        Args:
+            data: What `to_bytes` returned.
+        """
         import torch
 
         try:

@@ -28,12 +28,16 @@ class Trace:
     """A rollout read as text. Until it is cut, its thinking is one segment.
 
     Attributes:
+        rollout: The token ids, references and rewards.
         pieces: The text of each token, without the EOS.
+        spans: Which tokens are thinking, action, observation and answer.
         thinking: How many tokens come before the answer. Only these are cut into segments, and
             with tools they include the earlier turns' actions and observations.
         prefilled: Whether the prompt ends in `<think>`.
-        open_tag_ids: The tokens of that tag.
-        causal: Whether nothing about a token may depend on later ones, as in `as_causal`.
+        tags: The model's think tags, in `tags.open` and `tags.close`.
+        open_tag_ids: The tokens of the opening tag.
+        causal: Whether nothing about a token may depend on later ones, as under a `causal` rule.
+            The whole completion then counts as thinking.
     """
 
     rollout: Rollout
@@ -85,16 +89,17 @@ class Trace:
 
     @property
     def boundaries(self) -> list[int]:
-        """b_0 = 0 < … < b_T, the number of thinking tokens."""
+        """The index of each segment's first token, and then `thinking`: T + 1 numbers."""
         return sorted({0, self.thinking})
 
     @property
     def segments(self) -> list[str]:
+        """The text of each segment."""
         return ["".join(self.pieces[start:end]) for start, end in pairwise(self.boundaries)]
 
     @property
     def share(self) -> np.ndarray:
-        """u_t, each segment's share of the model's own thinking tokens: (T,)."""
+        """u_t, each segment's share of the thinking tokens that the model wrote."""
         counts = np.diff(np.cumsum(np.append(0, self.own))[self.boundaries])
         return counts / max(counts.sum(), 1)
 
@@ -130,7 +135,7 @@ class Trace:
 
     @property
     def in_tags(self) -> bool:
-        """Whether an early exit has a `<think>` to close."""
+        """Whether the thinking is inside `<think>`, which a probe of the answer should close."""
         if self.causal:
             return False
         return any(self._is_prefilled(turn) or self._opens_tag(turn) for turn in self.turns)
@@ -143,7 +148,14 @@ class Trace:
         thinking_open: bool = False,
         extraction: Extraction = "strict",
     ) -> bool:
-        """Ask `verifier`, or else the strict one with `timeout`."""
+        """Return whether `reply` gives one of the rollout's reference answers.
+
+        Args:
+            timeout: Seconds for one comparison, if there is no `verifier`.
+            verifier: What grades it. By default it is the strict verifier.
+            thinking_open: Take the reply to begin inside `<think>`, even if the prompt opens none.
+            extraction: As in `BaseVerifier.grade`.
+        """
         verdict = (verifier or Grader(timeout)).grade_any(
             self.reply,
             self.rollout.answers,
@@ -153,11 +165,21 @@ class Trace:
         return verdict.correct
 
     def by_segment(self, values: np.ndarray) -> np.ndarray:
-        """Sum over each segment: (thinking tokens,) → (T,)."""
+        """Return the sum of `values` over each segment.
+
+        Args:
+            values: A number for each thinking token.
+        """
         return np.add.reduceat(values, self.boundaries[:-1])
 
     def queries(self, probe: Probe, opening: tuple[int, ...] = ()) -> list[Query]:
-        """Return `probe` at each boundary, with its lead-in before the cue."""
+        """Return a query for `probe` at each of the T + 1 boundaries.
+
+        Args:
+            probe: What to score.
+            opening: Tokens to put before the cue where a turn has no thinking yet, as at the
+                first boundary.
+        """
         return [
             Query(exit, Probe(lead_in + probe.cue_ids, probe.target_ids))
             for exit, lead_in in zip(self.boundaries, self.lead_ins(opening), strict=True)
@@ -197,12 +219,17 @@ class Trace:
 
 @dataclass(frozen=True)
 class SegmentedTrace(Trace):
-    """A trace whose segments are final. `cuts` are the boundaries between them."""
+    """A trace whose segments are final.
+
+    Attributes:
+        cuts: The boundaries between its segments, without the two ends.
+    """
 
     cuts: tuple[int, ...] = ()
 
     @property
     def boundaries(self) -> list[int]:
+        """0, the `cuts`, and then `thinking`."""
         return sorted({0, *self.cuts, self.thinking})
 
 
@@ -212,7 +239,7 @@ class ScoredTrace(SegmentedTrace):
 
     Attributes:
         logps: For each query, the log-probability of each token of its target.
-        rounding: About how far one of those is off, in half precision.
+        rounding: About how far one of those is off, if the model ran in half precision.
         cost: The trace's share of the tokens that scoring passed through the model.
         fallback: Why the estimator's queries were not scored, if they were not.
     """
@@ -223,5 +250,10 @@ class ScoredTrace(SegmentedTrace):
     fallback: str | None = None
 
     def token_logps(self, probe: Probe, opening: tuple[int, ...] = ()) -> np.ndarray:
-        """Return the log-probability of each target token at each exit: (T+1, tokens)."""
+        """Return each target token's log-probability at each boundary: (T + 1, target tokens).
+
+        Args:
+            probe: One that the estimator asked for with `Trace.queries`.
+            opening: The same as it gave there.
+        """
         return np.stack([self.logps[query] for query in self.queries(probe, opening)])

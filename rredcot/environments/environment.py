@@ -17,12 +17,36 @@ _ROW_COLUMNS = ("prompt", "id", "problem", "answer", "other_answers", "solution"
 
 @dataclass(frozen=True)
 class Environment:
-    """Either `functions`, or a class as TRL's `environment_factory` takes it.
+    """The tools that a model may call: functions, or the methods of a class of yours.
+
+    The command line builds this from `environment._target_`, so your class subclasses nothing. It
+    is written as for TRL's `environment_factory`:
+
+    - `reset` begins an episode. It gets those columns of the row that it names, and may return a
+      text to add to the prompt.
+    - `get_reward` is optional, and returns a reward for the episode.
+    - Every other public method is a tool.
+
+    A tool needs type hints and a docstring that names each argument, which the model is shown.
 
     Attributes:
-        kind: The class. Each episode has an instance to itself, made with `arguments`.
-        timeout: Seconds for one call.
+        functions: Tools that keep no state.
+        kind: The class. Each episode has an instance to itself.
+        arguments: The keyword arguments of its constructor.
+        timeout: Seconds for one call. None is no limit.
         max_rounds: How often an episode's calls are answered. None is until its tokens run out.
+
+    Examples:
+        >>> class Safe:
+        ...     def reset(self, answer: str) -> None:
+        ...         self.code = answer
+        ...
+        ...     def peek(self) -> str:
+        ...         '''Read the code.'''
+        ...         return self.code
+        >>> environment = Environment(kind=Safe)
+        >>> [tool.__name__ for tool in environment.tools(environment.new_instance())]
+        ['peek']
     """
 
     functions: tuple[Tool, ...] = ()
@@ -42,12 +66,19 @@ class Environment:
 
     @property
     def gives_reward(self) -> bool:
+        """Whether the class has `get_reward`."""
         return inspect.isfunction(getattr(self.kind, "get_reward", None))
 
     def new_instance(self) -> Any:
+        """Return a new instance of the class, or None if there are only functions."""
         return self.kind(**self.arguments) if self.kind else None
 
     def tools(self, instance: object) -> list[Tool]:
+        """Return all that the model may call: the functions, and the instance's public methods.
+
+        Args:
+            instance: What `new_instance` returned.
+        """
         return [*self.functions, *(getattr(instance, name) for name in self._method_names)]
 
     def reset(self, instance: object, row: Row, chat: Chat) -> str:

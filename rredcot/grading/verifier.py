@@ -23,7 +23,13 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Verdict:
-    """`status` is `correct`, `wrong`, `no_answer`, `no_reference`, `timeout` or `error`."""
+    """How one completion was graded.
+
+    Attributes:
+        correct: Whether it is right.
+        extracted: The answer that was found in it, or None.
+        status: `correct`, `wrong`, `no_answer`, `no_reference`, `timeout` or `error`.
+    """
 
     correct: bool
     extracted: str | None
@@ -31,15 +37,28 @@ class Verdict:
 
 
 class BaseVerifier:
-    """A subclass overrides `matches`, and `extract` if its answers are marked in another way.
+    r"""Decides whether a completion gives the gold answer, which is the dataset's reference.
 
-    Both run in the calling thread. An exception in either gives the status `error`, and a
+    A subclass overrides `matches`, and `extract` if its answers are marked in another way. Both
+    run in the calling thread. An exception in either gives the status `error`, and a
     `TimeoutError` gives `timeout`; both are logged and count as wrong.
+
+    Args:
+        timeout: Seconds for one comparison. The built-in verifiers stop at it, and a subclass has
+            to keep to `self.timeout` itself.
 
     Attributes:
         name: What results call this verifier. It is the class's name unless the class sets it.
-        timeout: Seconds for one comparison. The built-in verifiers stop at it.
         counts: How many verdicts have had each status.
+
+    Examples:
+        >>> class IgnoringCase(BaseVerifier):
+        ...     def matches(self, gold, given):
+        ...         return gold.lower() == given.lower()
+        >>> IgnoringCase().grade(r"It is \boxed{PARIS}.", "Paris")
+        Verdict(correct=True, extracted='PARIS', status='correct')
+        >>> IgnoringCase().grade(r"<think>Perhaps \boxed{Paris}", "Paris")
+        Verdict(correct=False, extracted=None, status='no_answer')
     """
 
     name: str = "BaseVerifier"
@@ -67,16 +86,29 @@ class BaseVerifier:
         self.timeout = timeout
 
     def matches(self, gold: str, given: str) -> bool:
-        """Say whether the extracted answer `given` is right, where `gold` is the row's answer."""
+        """Return whether an answer is right.
+
+        Args:
+            gold: The reference answer.
+            given: The answer that `extract` found.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define matches(gold, given).")
 
     def extract(self, reply: str) -> str | None:
-        """Return the answer in `reply`, the text after the thinking, or None if it has none."""
+        """Return the answer that a reply commits to, such as its last box, or None.
+
+        Args:
+            reply: The completion's text after its thinking.
+        """
         claim = find_claim(reply)
         return claim.answer if claim else None
 
     def can_read(self, gold: str) -> bool:
-        """Return False if nothing but the exact text of `gold` could ever match it."""
+        """Return False if nothing but the exact text of `gold` could ever match it.
+
+        Args:
+            gold: A reference answer.
+        """
         return True
 
     def grade(
@@ -87,7 +119,16 @@ class BaseVerifier:
         thinking_open: bool = False,
         extraction: Extraction = "strict",
     ) -> Verdict:
-        """Grade against the gold `answer`. The keywords are those of `extract_answer`."""
+        """Return the verdict on one completion.
+
+        Args:
+            completion: The model's text, with its thinking.
+            answer: The reference answer.
+            thinking_open: Whether the prompt ended inside `<think>`, which the completion must
+                then close.
+            extraction: `strict` takes only an answer that is committed to after the thinking.
+                Failing that, `lenient` takes the last box or number, which a policy can exploit.
+        """
         return self._grade(completion, [str(answer)], thinking_open, extraction)
 
     def grade_any(
@@ -98,7 +139,15 @@ class BaseVerifier:
         thinking_open: bool = False,
         extraction: Extraction = "strict",
     ) -> Verdict:
-        """Return the best verdict against `answers`, which are equally right."""
+        """Return the best verdict against several references.
+
+        Args:
+            completion: The model's text, with its thinking.
+            answers: Reference answers that are equally right. With none, the status is
+                `no_reference`.
+            thinking_open: As in `grade`.
+            extraction: As in `grade`.
+        """
         verdicts = [
             self.grade(completion, answer, thinking_open=thinking_open, extraction=extraction)
             for answer in answers
@@ -107,7 +156,12 @@ class BaseVerifier:
         return max(verdicts, key=lambda v: v.correct, default=Verdict(False, None, "no_reference"))
 
     def equivalent(self, a: str, b: str) -> bool:
-        """Say whether two extracted answers have the same value, with `a` taken as the gold."""
+        """Return whether two extracted answers have the same value.
+
+        Args:
+            a: The one that is taken as the gold.
+            b: The other.
+        """
         verdict = self._guarded(lambda: _verdict(self.matches(a, b), b), a, b)
         if verdict.status in ("timeout", "error"):
             self._count(verdict)

@@ -21,19 +21,37 @@ NEUTRAL_OPENING = "Let's solve this problem step by step.\n\n"
 
 @settings
 class Cues:
-    """The text that leads from a cut-off trace to the reference answer or solution."""
+    """The text that leads from a cut-off trace to the reference answer or solution in a probe.
+
+    Attributes:
+        answer: Goes before the reference answer.
+        answer_end: Goes after it, and is scored with it, so that `1` is no prefix of `12`.
+        solution: Goes before the reference solution.
+        close_thinking: Goes before `answer` where a think tag is open. If it is left as it is,
+            the model's own closing tag is used.
+        think_tags: The tags that open and close the thinking. None takes them from the chat
+            template.
+    """
 
     answer: str = "\n\nFinal answer:\n\\boxed{"
     answer_end: str = "}"
     solution: str = "\n\nHere is the full solution.\n\n"
-    # Goes before `answer` where a `<think>` tag is open.
     close_thinking: str = "\n</think>"
-    # Those that open and close the thinking. None takes them from the chat template.
     think_tags: tuple[NonEmptyText, NonEmptyText] | None = None
 
 
 class Chat:
-    """A tokenizer with its prompt and cues. Rollouts, scoring and evaluation share one."""
+    """A tokenizer with its prompt and cues. Rollouts, scoring and evaluation share one.
+
+    They are its attributes `tokenizer`, `prompt` and `cues`.
+
+    Args:
+        tokenizer: The model's tokenizer.
+        prompt: The messages around a problem.
+        cues: The text that leads to a reference in a probe.
+        eos_ids: The tokens that end a completion, beside the tokenizer's own EOS.
+        template_kwargs: Further arguments of the chat template, such as `enable_thinking`.
+    """
 
     def __init__(
         self,
@@ -56,11 +74,21 @@ class Chat:
         self._repairs: dict[tuple[str, ...], bool | None] = {}
 
     def messages(self, problem: Question | str) -> Turns | str:
-        """Return the prompt as TRL takes it: messages, or text if there is no chat template."""
+        """Return the prompt as TRL takes it: messages, or text if there is no chat template.
+
+        Args:
+            problem: A problem's text, or a dataset's row.
+        """
         return self._fitted(self.prompt.turns(problem))
 
     def prompt_ids(self, problem: Question | str, added: str = "") -> list[int]:
-        """`added` goes at the end of the last turn, as an environment's first words do."""
+        """Return the prompt's tokens, with the chat template applied.
+
+        Args:
+            problem: A problem's text, or a dataset's row.
+            added: Text for the end of the last message, such as what an environment's `reset`
+                returned.
+        """
         *earlier, last = self.prompt.turns(problem)
         return self._ids(self._fitted([*earlier, last | {"content": last["content"] + added}]))
 
@@ -87,13 +115,21 @@ class Chat:
         return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(self.tags.open)
 
     def encode(self, text: str) -> list[int]:
+        """Return the tokens of a text, with no BOS or EOS added.
+
+        Args:
+            text: Any text.
+        """
         return self.tokenizer(text, add_special_tokens=False)["input_ids"]
 
     def encode_parts(self, *parts: str) -> list[tuple[int, ...]]:
-        """Tokenise the parts as one text, and return each part's ids.
+        """Return the tokens of each part, when all are tokenised as one text.
 
         A token that straddles two parts goes to the later: `("x {", "-1}")` may give the
         tokens `["x"]` and `[" {-", "1", "}"]`.
+
+        Args:
+            *parts: Texts that follow each other, such as a cue and its target.
         """
         encoded = self.tokenizer(
             "".join(parts), add_special_tokens=False, return_offsets_mapping=True
@@ -108,18 +144,30 @@ class Chat:
         return [tuple(ids) for ids in split]
 
     def decode(self, ids: Sequence[int]) -> str:
-        """Return a completion's text without its EOS. Think tags stay, even if special."""
+        """Return a completion's text without its EOS. Think tags stay, even if special.
+
+        Args:
+            ids: The completion's tokens.
+        """
         return "".join(self.pieces(self.without_eos(ids)))
 
     def reply(self, ids: Sequence[int]) -> str:
-        """Return a completion as graders read it, with its think tags as `<think>`."""
+        """Return a completion as verifiers read it, with its think tags as `<think>`.
+
+        Args:
+            ids: The completion's tokens.
+        """
         return standard(self.decode(ids), self.tags)
 
     def without_eos(self, ids: Sequence[int]) -> Sequence[int]:
         return ids[:-1] if ids and ids[-1] in self.eos_ids else ids
 
     def pieces(self, ids: Sequence[int]) -> list[str]:
-        """Return the text of each token. A run of partial characters goes to its last token."""
+        """Return the text of each token. A run of partial characters goes to its last token.
+
+        Args:
+            ids: Any tokens.
+        """
         for token in set(ids) - self._pieces.keys():
             self._pieces[token] = self._text([token])
         pieces: list[str] = []

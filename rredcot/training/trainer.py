@@ -53,19 +53,53 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
     """A drop-in `GRPOTrainer` that redistributes each rollout's advantage over its segments.
 
     Args:
+        model: The policy, or its name or folder, as in TRL.
+        reward_funcs: One reward or a list of them, as in TRL.
+        args: TRL's `GRPOConfig`.
+        train_dataset: Rows with TRL's `prompt`, and the references that the method reads.
+        *more: TRL's further positional arguments, from `eval_dataset` on.
         method: The segmenter, estimator and rule. By default they are the paper's.
-        verifier: What says whether an answer is right, where credit asks. By default it is that
+        cues: The text that leads to the reference answer or solution in a probe.
+        verifier: Says which rollouts are right, for an estimator that asks. By default it is that
             of a built-in reward, or else the strict one.
         answer_column: The dataset's column with the reference answer.
-        solution_column: The one with a reference solution or a list of them, if there is any.
-        vllm_kwargs: For a colocated `vllm.LLM`.
+        solution_column: The column with a reference solution or a list of them, if there is any.
+        vllm_kwargs: Further arguments of a colocated `vllm.LLM`.
         tool_timeout: Seconds for one call of a tool, after which the model is told that it failed.
-        supervised_weight: With the other `supervised_…` arguments, adds cross-entropy on the
-            solutions, as in `Supervision`.
+            None is no limit.
+        supervised_weight: The weight of a cross-entropy loss on the reference solutions, which is
+            added to the policy's loss.
+        supervised_decay_steps: The step by which that weight has fallen linearly to 0. None keeps
+            it constant.
+        supervised_tokenwise: Whether that loss weighs each token by p·(1 − p), where p is its
+            probability.
+        **kwargs: TRL's other arguments, such as `processing_class`, `peft_config` and `tools`.
 
     Attributes:
-        credits: The credit of this process's latest rollouts.
-        credit_state: What the estimator and the rule have learnt, if they learn.
+        credits: The `Credit` of each of this process's latest rollouts.
+        credit_state: The `CreditState`: what the estimator and the rule have learnt, if they learn.
+
+    Examples:
+        One step on a tiny model with random weights, with a reward for long completions.
+
+        >>> from tempfile import TemporaryDirectory
+        >>> from datasets import Dataset
+        >>> from transformers import GPT2Config, GPT2LMHeadModel, GPT2Tokenizer
+        >>> from trl import GRPOConfig
+        >>> tokenizer = GPT2Tokenizer({chr(i): i for i in range(324)}, merges=[])
+        >>> model = GPT2LMHeadModel(GPT2Config(n_layer=1, n_embd=12, vocab_size=len(tokenizer)))
+        >>> rows = Dataset.from_list([{"prompt": "What is 2 + 3?", "answer": "5"}])
+        >>> def length(completions, **columns):
+        ...     return [float(len(text)) for text in completions]
+        >>> brief = {"max_steps": 1, "max_completion_length": 4, "save_strategy": "no"}
+        >>> with TemporaryDirectory() as folder:
+        ...     args = GRPOConfig(folder, use_cpu=True, bf16=False, **brief)
+        ...     trainer = RREDCoTTrainer(model, length, args, rows, processing_class=tokenizer)
+        ...     trainer.train().global_step  # doctest: +ELLIPSIS
+        {...}
+        1
+        >>> len(trainer.credits)  # One group, of TRL's default size.
+        8
     """
 
     def __init__(

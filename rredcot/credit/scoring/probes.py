@@ -6,18 +6,29 @@ from typing import NamedTuple
 
 
 class Probe(NamedTuple):
-    """A cue and a target, teacher-forced after a prefix. Only the target is scored."""
+    """A cue and a target, teacher-forced after a prefix. Only the target is scored.
+
+    Attributes:
+        cue_ids: The tokens that lead to the target, such as those of "Final answer:".
+        target_ids: The tokens whose log-probabilities are wanted.
+    """
 
     cue_ids: tuple[int, ...]
     target_ids: tuple[int, ...]
 
     @property
     def length(self) -> int:
+        """The number of tokens in the cue and the target."""
         return len(self.cue_ids) + len(self.target_ids)
 
 
 class Query(NamedTuple):
-    """A probe after the prompt and the first `exit` tokens of the thinking."""
+    """A probe, and where in the thinking to score it.
+
+    Attributes:
+        exit: How many thinking tokens stand between the prompt and the probe.
+        probe: What follows them.
+    """
 
     exit: int
     probe: Probe
