@@ -7,7 +7,7 @@ LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 # Page faults would otherwise take a third of a CPU's time in stock TRL's update.
 KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
 
-.PHONY: demo setup setup-vllm setup-full lint test test-full test-gpu test-slurm bench study
+.PHONY: demo setup setup-vllm setup-full api lint test test-core test-full test-gpu test-slurm bench study
 
 demo: setup
 	$(NO_GPU) HF_HUB_OFFLINE=1 $(BIN)/python -m rredcot.run
@@ -20,6 +20,9 @@ setup-full: .venv/.vllm $(SMOLLM2)
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null \
 		|| (apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium) >/dev/null \
 		|| { echo "The viewer's tests need Chromium. Install it and put it on PATH."; exit 1; }
+
+api: setup
+	$(BIN)/python docs/api_reference.py
 
 lint: setup
 	$(BIN)/ruff check .
