@@ -6,6 +6,13 @@ NO_GPU := CUDA_VISIBLE_DEVICES=
 LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 # Page faults would otherwise take a third of a CPU's time in stock TRL's update.
 KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
+# Credit's quick tests, and a few that hold the scorer and the trainer's gradient to an oracle.
+CORE := $(patsubst %,tests/credit/test_%.py,batch estimators rollouts segmenters sigma subgoals) \
+	'tests/credit/test_scorer.py::test_equals_a_full_forward_pass_for_each_exit[qwen3-200]' \
+	'tests/training/test_gradient.py::test_uniform_sigma_gives_the_loss_and_gradient_of_stock_trl[grpo-token]' \
+	'tests/training/test_gradient.py::test_redistributed_credit_gives_the_gradient_of_the_papers_equation[dapo-token]' \
+	tests/training/test_turns.py::test_each_turns_delta_runs_to_the_end_of_its_reply_and_gives_the_naive_gradient \
+	tests/training/test_plain_loop.py
 
 .PHONY: demo setup setup-vllm setup-full api lint test test-core test-full test-gpu test-slurm bench study
 
@@ -31,6 +38,9 @@ lint: setup
 
 test: lint
 	$(NO_GPU) $(BIN)/pytest -q -n 2
+
+test-core: setup
+	$(NO_GPU) $(BIN)/pytest -q -n 2 $(CORE)
 
 test-full: setup-full
 	$(NO_GPU) $(BIN)/pytest -q -n 2 -m "full and not gpu"
