@@ -17,11 +17,11 @@ from rredcot.report.traces import CreditRecord, visible
 MAX_BYTES = 20_000_000
 MAX_TRACES = 2000
 
-_STYLES = ("theme", "layout", "trace", "maths")
+_STYLES = ("theme", "layout", "key", "trace", "maths")
 # Joined in this order into one module, so each may use the names of those before it.
 _SCRIPTS = (
-    *("dom", "plot", "entries", "shade", "label", "values", "maths", "text", "readout"),
-    *("column", "trace", "list", "curves", "main"),
+    *("dom", "plot", "entries", "key", "shade", "label", "values", "maths", "overflow", "search"),
+    *("text", "readout", "column", "trace", "list", "curves", "keyboard", "main"),
 )
 
 
@@ -37,7 +37,9 @@ def render_page(
     Records of one trace by different estimators are shown side by side, and count once.
     Beyond `MAX_TRACES` or `MAX_BYTES` of traces it holds an even sample, and says so.
     """
-    entries, typesetter = gather(records), Typesetter()
+    metrics = list(metrics)
+    entries = gather(records, baseline=any("credit/baseline_weight" in line for line in metrics))
+    typesetter = Typesetter()
     steps = [entry.shared["step"] for entry in entries]
 
     @cache
@@ -48,7 +50,7 @@ def render_page(
         return len(as_json(index).encode()) + len(",")
 
     kept = choose(steps, size, max_size=MAX_BYTES, max_count=MAX_TRACES)
-    curves = learning_curves(list(metrics), list(evaluations))
+    curves = learning_curves(metrics, list(evaluations))
 
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     return jinja.from_string(_asset("page.html")).render(

@@ -17,6 +17,10 @@ _BAR_CELLS = 4
 _FLAG = "⚑"
 _MAX_FLAGGED = 4
 _REPLY = " ⇒ "
+_KEY = (
+    "δ is the estimator's score for a segment, the sum of its terms. Training makes a segment "
+    "more likely if its advantage is positive. report.html has the whole key."
+)
 
 
 def print_trace(record: CreditRecord, console: Console | None = None) -> None:
@@ -29,19 +33,23 @@ def print_trace(record: CreditRecord, console: Console | None = None) -> None:
     console.print(_summary(trace))
     if trace.segments:
         console.print(_segments(trace, with_terms=console.width >= 80))
+        console.print(Text(_KEY, style="dim"))
 
 
 def _facts(trace: ShownTrace) -> Text:
-    facts = [_VERDICTS[trace.correct], f"A {_signed(trace.advantage)}", trace.estimator]
+    advantage = f"rollout advantage {_signed(trace.advantage)}"
+    if trace.step is None and trace.reward is None and trace.advantage == 1:
+        advantage += " (assumed)"  # Outside training there is no group to compare with.
+    facts = [_VERDICTS[trace.correct], advantage, f"estimator {trace.estimator}"]
     if trace.reward is not None:
         facts.insert(1, f"reward {trace.reward:.3g}")
     if trace.step is not None:
-        facts.insert(0, f"step {trace.step}")
+        facts.insert(0, f"training step {trace.step}")
     return Text(" · ".join(facts))
 
 
 def _summary(trace: ShownTrace) -> Table:
-    rows = [("problem", _line(trace.problem, 240)), ("reference", _line(trace.answer, 80))]
+    rows = [("problem", _line(trace.problem, 240)), ("reference answer", _line(trace.answer, 80))]
     if label := _label(trace):
         rows.append(("label", label))
     if trace.parts:
@@ -51,7 +59,7 @@ def _summary(trace: ShownTrace) -> Table:
         rows.append(("ends with", _line(trace.tail[::-1], 80)[::-1]))
     rows += [(f"{term} value", _sparkline(values)) for term, values in trace.values.items()]
     if trace.uniform_because:
-        rows.append(("uniform", trace.uniform_because))
+        rows.append(("as in GRPO", f"because {trace.uniform_because}"))
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
@@ -81,9 +89,11 @@ def _in_error(trace: ShownTrace) -> list[int]:
 
 
 def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
-    terms = trace.terms if with_terms and len(trace.terms) > 1 else {"δ": trace.delta}
+    shown = trace.terms if with_terms and len(trace.terms) > 1 else {}
+    columns = {f"{name}\nterm": term for name, term in shown.items()}
+    columns |= {"δ": trace.delta, "segment\nadvantage": trace.segment_advantages}
     table = Table(box=None, header_style="dim", pad_edge=False, expand=True)
-    for name in ("#", *terms, "A·σ"):
+    for name in ("#", *columns):
         table.add_column(Text(name), justify="right", no_wrap=True)
     table.add_column(width=2 * _BAR_CELLS + 1, no_wrap=True)
     table.add_column("segment", ratio=1, no_wrap=not trace.parts, overflow="ellipsis")
@@ -92,11 +102,10 @@ def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
     wrong, previous, texts = _in_error(trace), -1, _segment_texts(trace)
     for t in [*_most_telling(trace, wrong[:_MAX_FLAGGED]), len(trace.segments)]:
         if skipped := t - previous - 1:
-            table.add_row(*[""] * (len(terms) + 3), f"⋮ {skipped} more", style="dim")
+            table.add_row(*[""] * (len(columns) + 2), f"⋮ {skipped} more", style="dim")
         if t < len(trace.segments):
-            advantage = trace.segment_advantages[t]
-            numbers = [*(term[t] for term in terms.values()), advantage]
-            bar = _bar((advantage or 0) / (largest or 1))
+            numbers = [column[t] for column in columns.values()]
+            bar = _bar((trace.segment_advantages[t] or 0) / (largest or 1))
             name = f"{_FLAG} {t + 1}" if t in wrong else str(t + 1)
             table.add_row(name, *map(_signed, numbers), bar, texts[t])
         previous = t

@@ -34,7 +34,9 @@ def show(browser, tmp_path):
     page.on("console", lambda message: message.type == "error" and errors.append(message.text))
     page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
 
-    def open_page(records, *, title="Run", wrap=str, fragment="", **curves):
+    def open_page(records, *, title="Run", wrap=str, fragment="", size=None, **curves):
+        if size:
+            page.set_viewport_size({"width": size[0], "height": size[1]})
         path.write_text(wrap(render_page(records, title=title, **curves)), encoding="utf-8")
         page.goto(path.as_uri() + fragment)
         return page

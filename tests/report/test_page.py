@@ -94,6 +94,26 @@ def test_the_budget_keeps_versions_together_and_counts_the_maths(make_record, mo
     assert 40_000 < len(re.search(r'traces-json">(.*?)</script>', html)[1].encode()) <= 50_000
 
 
+@pytest.mark.full
+@pytest.mark.parametrize("ending", ["\\boxed{5}", ""], ids=["answer", "no answer"])
+def test_the_records_of_a_fitted_baseline_are_told_from_the_others(ending):
+    from rredcot import Method, Rollout, redistribute
+    from rredcot.credit.baseline import Baseline
+    from rredcot.credit.segmenters import Lines
+    from tests import tiny
+
+    model, tokenizer = tiny.model(), tiny.tokenizer()
+    ids = tokenizer.encode(f"2 + 3\n= 5\n{ending}", add_special_tokens=False)
+    rollout = Rollout([9], [*ids, tokenizer.eos_token_id], "5", reward=1.0)
+    methods = {"fitted": Method(segmenter=Lines(), sigma=Baseline()), "paper": Method()}
+    records = [
+        redistribute(model, tokenizer, [rollout], method=method).credits[0].record(estimator=name)
+        for name, method in methods.items()
+    ]
+    (trace,) = embedded(render_page(records, title="Run"), "traces")
+    assert [version["baseline"] for version in trace["versions"]] == [True, False]
+
+
 def test_only_the_traces_that_are_kept_are_converted_and_each_formula_once(
     make_record, monkeypatch
 ):

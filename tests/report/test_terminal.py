@@ -14,7 +14,17 @@ def printed(record, width=100):
 
 
 def test_a_segment_shows_its_terms_and_its_sign_without_colour(make_record):
-    assert re.search(r"2 +-2\.000 +\+0\.250 +-0\.241 +■■│ +No, 5\.", printed(make_record()))
+    text = printed(make_record())
+    assert re.search(r"2 +-2\.000 +\+0\.250 +-1\.750 +-0\.241 +■■│ +No, 5\.", text)
+
+
+def test_numbers_have_the_names_that_the_page_gives_them(make_record):
+    text = printed(make_record(step=3))
+    assert "training step 3 · ✓ right · reward 1 · rollout advantage +1.000 · estimator" in text
+    assert re.search(r"answer +solution +segment *\n# +term +term +δ +advantage", text)
+    assert "answer value" in text
+    assert "δ is the estimator's score" in text
+    assert "rollout advantage +1.000 (assumed)" in printed(make_record(reward=None))
 
 
 def test_a_long_trace_keeps_its_most_telling_segments_and_counts_the_rest(make_record):
@@ -65,5 +75,5 @@ def test_markup_and_escapes_are_printed_not_obeyed(make_record, hostile):
 def test_odd_records_print_in_a_narrow_terminal(odd_records):
     texts = [printed(record, width=50) for record in odd_records]
     assert all("What is 3 + 4?" in text for text in texts)
-    assert "no thinking" in texts[0]
+    assert "no thinking" in " ".join(texts[0].split())
     assert not re.search(r"\b(nan|inf|None)\b", "".join(texts))

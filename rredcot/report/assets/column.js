@@ -1,4 +1,4 @@
-// One version of a trace: its curve, readout and text, kept on the same segment.
+// One version of a trace: its chart, readout and text, kept on the same segment.
 
 /** `onMark(t, token)` is called when the reader moves to a segment of this column. */
 function drawColumn(version, heading, onMark) {
@@ -9,10 +9,15 @@ function drawColumn(version, heading, onMark) {
   let marked = null;
   let plot;
 
-  part("heading").prepend(heading, fact("advantage", html("b", {}, signed(version.advantage))));
-  part("tail-advantage").textContent = `· every token gets ${signed(version.advantage)}`;
+  const advantage = signed(version.advantage) + (isAdvantageAssumed(version) ? " (assumed)" : "");
+  part("heading").append(
+    heading,
+    fact(explained(version, "rollout advantage"), html("b", {}, advantage)),
+    html("span", { class: "length" }, counted(version.boundaries.at(-1), "token")),
+  );
+  part("tail-advantage").append("· every token gets the ", explained(version, "rollout advantage"));
   part("ending").hidden = version.cuts.at(-1) === version.text.length;
-  part("uniform").textContent = `Credit is uniform, because ${version.uniform_because}.`;
+  part("uniform").textContent = `Every token gets the rollout advantage, as in GRPO, because ${version.uniform_because}.`;
   part("uniform").hidden = !version.uniform_because;
   for (const unused of count ? [] : [values, readout, part("legend")]) move(unused, { hidden: "" });
   const pinned = () => getComputedStyle(instruments).position === "sticky";
@@ -62,15 +67,31 @@ function drawColumn(version, heading, onMark) {
     go,
     followScroll,
     placeFlag: text.placeFlag,
+    covered,
+    isInView() {
+      const [first, end] = text.inView();
+      return first < end;
+    },
+    /** Move on from the marked segment, or if the reader has scrolled away, start in the window. */
     step(by) {
-      const t = marked ? marked[by > 0 ? 1 : 0] + by : 0;
-      if (t >= 0 && t < count) go(t);
+      const [first, end] = text.inView();
+      if (marked && marked[1] >= first && marked[0] < end) {
+        const t = marked[by > 0 ? 1 : 0] + by;
+        if (t >= 0 && t < count) go(t);
+      } else if (first < end) {
+        const t = text.startsInView(first) ? first : Math.min(first + 1, end - 1);
+        onMark(t);
+        text.focus(t);
+      } else if (count) {
+        go(Math.min(first, count - 1));
+      }
     },
     draw(shade, frame) {
       drawLegend(part("legend"), shade);
       text.paint(shade);
       plot = drawValues(values, version, shade, frame);
       plot.mark(marked);
+      part("legend").style.top = `${plot.shadeTop}px`;
     },
   };
 }

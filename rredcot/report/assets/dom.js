@@ -32,7 +32,7 @@ const signedNumber = (value) =>
 
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
-const fact = (name, value) => html("span", {}, `${name} `, value);
+const fact = (name, value) => html("span", {}, name, " ", value);
 
 function excerpt(text, limit) {
   const letters = [...text.slice(0, 8 * limit).trim().replace(/\s+/g, " ")];
@@ -44,6 +44,16 @@ const verdict = (trace) => (trace.correct === null ? "" : trace.correct ? "right
 function verdictMark(trace) {
   const text = { right: "✓ Right", wrong: "✗ Wrong" }[verdict(trace)] ?? "Ungraded";
   return html("span", { class: verdict(trace) }, text);
+}
+
+/**
+ * How far `frame` must scroll to show the rectangle `box`, as [x, y].
+ * Not scrollIntoView, which would also scroll the page, and W&B's page around it.
+ */
+function offsetOutside(box, frame) {
+  const edges = frame.getBoundingClientRect();
+  const beyond = (from, to) => Math.min(box[from] - edges[from], Math.max(0, box[to] - edges[to]));
+  return [beyond("left", "right"), beyond("top", "bottom")];
 }
 
 /** The first index below `count` that passes `test`, which must stay true from there on. */

@@ -21,6 +21,10 @@ function overlapping(edges, from, to) {
   return first <= last ? [first, last] : null;
 }
 
+/** How many of segment `t`'s tokens the model wrote. The others are a tool's reply. */
+const ownTokens = ({ boundaries, reply_tokens: replies }, t) =>
+  boundaries[t + 1] - boundaries[t] - (replies[t] ?? 0);
+
 function segmentAt(version, token) {
   return firstWhere(version.segments.length - 1, (t) => version.boundaries[t + 1] > token);
 }

@@ -7,7 +7,7 @@ function listEntry(trace) {
   const length = counted(first.boundaries.at(-1), "token");
   const facts = [verdictMark(trace), where, ...labelInList(first), ` · ${length}`];
   const strips = versions.slice(0, 4).map((version) =>
-    html("i", { title: version.estimator, style: `background: ${strip(version)}` }),
+    html("i", { title: `Token advantages by ${version.estimator}`, style: `background: ${strip(version)}` }),
   );
   return html(
     "button",
@@ -23,34 +23,38 @@ function traceList(traces, onOpen) {
   const entries = traces.map(listEntry);
   const tabs = [...$("verdicts").children];
   const steps = [...new Set(traces.map(({ step }) => step))].filter((step) => step !== null);
-  const searchable = [];
   let outcome = "all";
   let listed = [];
   let current = null;
 
   function open(index) {
-    if (index === current) return;
-    entries[current]?.removeAttribute("aria-current");
-    current = index;
-    onOpen(index);
-    if (index === null) return;
-    const entry = move(entries[index], { "aria-current": true });
-    // Not scrollIntoView, which would also scroll the page, and W&B's page around it.
-    const [box, frame] = [entry, $("list")].map((element) => element.getBoundingClientRect());
-    const beyond = (from, to) => Math.min(box[from] - frame[from], Math.max(0, box[to] - frame[to]));
-    $("list").scrollBy(beyond("left", "right"), beyond("top", "bottom"));
+    if (index !== current) {
+      entries[current]?.removeAttribute("aria-current");
+      entries[index]?.setAttribute("aria-current", true);
+      current = index;
+      onOpen(index);
+    }
+    fitWindow();
+    revealCurrent();
   }
 
-  function matches(index) {
-    const { id, problem, text, step } = traces[index];
-    const query = $("search").value.trim().toLowerCase();
-    if ($("step").value && $("step").value !== String(step)) return false;
-    if (query) searchable[index] ??= [id, problem, text].join("\n").toLowerCase();
-    return !query || searchable[index].includes(query);
+  const currentOffset = () =>
+    current === null ? [0, 0] : offsetOutside(entries[current].getBoundingClientRect(), $("list"));
+
+  const revealCurrent = () => $("list").scrollBy(...currentOffset());
+
+  /** End the list at the window's lower edge, however much of the page's head still shows. */
+  function fitWindow() {
+    const wasInView = currentOffset().every((pixels) => Math.abs(pixels) < 1);
+    const above = Math.max(0, $("viewer").getBoundingClientRect().top);
+    $("list").parentNode.style.setProperty("--above", `${above}px`);
+    if (wasInView) revealCurrent();
   }
 
   function filter(wanted = current) {
-    const found = [...traces.keys()].filter(matches);
+    const [step, pattern] = [$("step").value, searchPattern()];
+    const passes = (trace) => (!step || step === String(trace.step)) && mentions(trace, pattern);
+    const found = [...traces.keys()].filter((index) => passes(traces[index]));
     const having = (name) => found.filter((i) => name === "all" || verdict(traces[i]) === name);
     for (const tab of tabs) {
       tab.setAttribute("aria-pressed", tab.value === outcome);
@@ -73,7 +77,14 @@ function traceList(traces, onOpen) {
   }
 
   return {
-    start: filter,
+    fitWindow,
+    /** Open trace `index`, without the filters if they hide it. With no such trace, stay. */
+    show(index) {
+      if (traces[index] && !listed.includes(index)) {
+        [outcome, $("step").value, $("search").value] = ["all", "", ""];
+      }
+      filter(traces[index] ? index : current);
+    },
     step: (by) => open(listed[listed.indexOf(current) + by] ?? current),
     showStepNear(step) {
       if (!steps.length) return;

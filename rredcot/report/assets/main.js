@@ -2,43 +2,68 @@
 
 function startViewer(traces) {
   let view = null;
+  let address = "";
+  const search = searchInTrace();
+  const covered = () => view?.covered() ?? 0;
+  const writeAddress = () => window === window.top && history.replaceState(null, "", address);
+
   const list = traceList(traces, (index) => {
     $("trace").hidden = index === null;
     $("nothing").hidden = index !== null;
-    view = index === null ? null : showTrace(traces[index]);
+    view = index === null ? null : showTrace(traces[index], search.refresh);
     scrollBy(0, Math.min(0, $("viewer").getBoundingClientRect().top));
-    if (view && window === window.top) history.replaceState(null, "", `#${index + 1}`);
+    if (!view) return;
+    address = `#${index + 1}`;
+    writeAddress();
   });
-  list.start(Number(location.hash.slice(1)) - 1);
+
+  function openAddress() {
+    list.show(Number(location.hash.slice(1)) - 1);
+    search.refresh();
+    writeAddress();
+  }
 
   function toggleLatex() {
     toggleAllSource();
     view?.followText();
   }
 
-  const keys = {
+  listenToKeys({
     ArrowRight: () => view?.step(1),
     ArrowLeft: () => view?.step(-1),
+    PageDown: () => turnPage(1, covered()),
+    PageUp: () => turnPage(-1, covered()),
     e: () => view?.goToError(),
     m: toggleLatex,
     j: () => list.step(1),
     k: () => list.step(-1),
-  };
-  addEventListener("keydown", (event) => {
-    const modified = event.altKey || event.ctrlKey || event.metaKey || event.shiftKey;
-    if (modified || event.target.matches("input, select") || !keys[event.key]) return;
-    event.preventDefault();
-    keys[event.key]();
   });
-  addEventListener("scroll", () => view?.followScroll());
+  addEventListener("hashchange", openAddress);
+  addEventListener("resize", list.fitWindow);
+  addEventListener("scroll", () => {
+    list.fitWindow();
+    view?.followScroll();
+  });
+  // The key and the curves open and close above the list.
+  const aboveList = new ResizeObserver(list.fitWindow);
+  for (const section of document.querySelectorAll("details")) aboveList.observe(section);
+
+  $("search").addEventListener("input", search.refresh);
+  $("search").onkeydown = ({ key }) => {
+    if (key === "Enter") search.next(covered());
+  };
   $("trace").onclick = (event) => {
     toggleSource(event);
     view.followText();
   };
   $("latex").onclick = toggleLatex;
   $("error").onclick = () => view.goToError();
-  $("shade").onchange = () => view.draw();
+  $("shade").onchange = () => {
+    wanted.shade = $("shade").value;
+    view.draw();
+  };
   onResize($("trace"), () => view?.draw());
+  openAddress();
   return list;
 }
 
@@ -50,5 +75,5 @@ $("theme").onclick = () => {
 
 const allTraces = JSON.parse($("traces-json").textContent).map(unpack);
 const allCurves = JSON.parse($("curves-json").textContent);
-const viewer = allTraces.length ? startViewer(allTraces) : null;
 if (allCurves.length) showCurves(allCurves, (step) => viewer?.showStepNear(step));
+const viewer = allTraces.length ? startViewer(allTraces) : null;

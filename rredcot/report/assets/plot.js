@@ -1,4 +1,4 @@
-// What the value curve and the learning curves share.
+// What the chart and the learning curves share.
 
 function extent(numbers) {
   const known = numbers.filter((value) => value !== null);
@@ -20,6 +20,8 @@ function linePath(xs, ys) {
 }
 
 const label = (x, y, text, attributes = {}) => svg("text", { x, y, ...attributes }, text);
+
+const withTooltip = (element, tooltip) => svg("g", {}, svg("title", {}, tooltip), element);
 
 /** Room for the widest of an axis's labels. */
 const axisWidth = (numbers) => 8 + 6.4 * Math.max(...numbers.map((value) => format(value).length));

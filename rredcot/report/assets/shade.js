@@ -9,7 +9,7 @@ function quantities(trace) {
     ["token advantage", perToken],
     ["segment advantage", trace.segment_advantages],
     ["change from GRPO", perToken.map(change)],
-    ["δ", trace.delta],
+    ...(hasDelta(trace) ? [["δ", trace.delta]] : []),
     ...(terms.length > 1 ? terms : []),
   ]);
 }
@@ -54,17 +54,17 @@ function strip(trace, bands = 32) {
   return `linear-gradient(90deg, ${stops})`;
 }
 
-/** Offer what any of `versions` can be shaded by, and return the reader's choice. */
-function drawShadeChoices(versions) {
-  const chosen = $("shade").value;
+/** Offer what any of `versions` can be shaded by. Return `chosen`, if it is among that. */
+function drawShadeChoices(versions, chosen) {
   const names = [...new Set(versions.flatMap((version) => [...quantities(version).keys()]))];
   $("shade").replaceChildren(...names.map((name) => new Option(name, name)));
   $("shade").value = names.includes(chosen) ? chosen : names[0];
   return $("shade").value;
 }
 
-function drawLegend(legend, { numbers, limit }) {
+function drawLegend(legend, { name, numbers, limit }) {
   const [low, , high] = legend.children;
+  legend.title = `The ${name} at which the text has its full colour`;
   low.textContent = (numbers.some((value) => value < -limit) ? "≤ " : "") + signed(-limit);
   high.textContent = (numbers.some((value) => value > limit) ? "≥ " : "") + signed(limit);
 }

@@ -112,7 +112,7 @@ function writeCompletion(version, thinking, tail) {
   return spans;
 }
 
-/** `covered()` is how much of the window's top the pinned curve hides. */
+/** `covered()` is how much of the window's top the pinned chart hides. */
 function drawText(version, thinking, tail, covered) {
   const spans = writeCompletion(version, thinking, tail);
   const count = version.segments.length;
@@ -139,6 +139,8 @@ function drawText(version, thinking, tail, covered) {
   }
   if (count) stopAt(0);
 
+  const focus = (t) => head(t).focus({ preventScroll: true });
+
   return {
     paint({ numbers, limit }) {
       numbers.forEach((value, t) => {
@@ -159,9 +161,12 @@ function drawText(version, thinking, tail, covered) {
     /** Bring segment `t` into view, or the tail for the one after the last. */
     reveal(t) {
       if (!head(t)) return;
-      head(t).focus({ preventScroll: true });
+      focus(t);
       if (top(t) < covered() || bottom(t) > innerHeight) scrollBy(0, top(t) - covered() - 48);
     },
+    focus,
+    startsInView: (t) => top(t) >= covered(),
+    /** The first segment that shows, and the one after the last. */
     inView() {
       const hidden = covered();
       return [

@@ -1,7 +1,7 @@
 // One trace on show: one of its versions, or two side by side that follow each other.
 
-// The reader's choice of estimators lasts from trace to trace.
-const wanted = { estimators: [], both: true };
+// The reader's choices last from trace to trace.
+const wanted = { estimators: [], both: true, shade: "token advantage" };
 
 function chosenVersions({ versions }) {
   const named = wanted.estimators.map((name) => versions.find((v) => v.estimator === name));
@@ -13,9 +13,11 @@ function chosenVersions({ versions }) {
 /** The name of a column's estimator, as a picker if the trace has others. */
 function estimatorHeading(trace, shown, side, onPick) {
   const { estimator } = shown[side];
-  if (trace.versions.length === 1) return fact("estimator", html("b", {}, estimator));
+  const name = explained(shown[side], "estimator");
+  if (trace.versions.length === 1) return fact(name, html("b", {}, estimator));
   const options = trace.versions.map((version) => new Option(version.estimator, version.estimator));
   const picker = html("select", { "aria-label": side ? "Second estimator" : "Estimator" }, ...options);
+  picker.title = `Estimator. ${name.title}`;
   picker.value = estimator;
   picker.onchange = () => {
     const other = shown[1 - side]?.estimator ?? wanted.estimators[1 - side];
@@ -27,7 +29,8 @@ function estimatorHeading(trace, shown, side, onPick) {
   return picker;
 }
 
-function showTrace(trace) {
+/** `onRewrite()` is called whenever the text has been written anew. */
+function showTrace(trace, onRewrite) {
   let columns, leader;
 
   function showColumns() {
@@ -43,6 +46,7 @@ function showTrace(trace) {
     drawLabel(shown.find(errorSegments) ?? shown[0], { alone: shown.length === 1 });
     drawTurningPoints(columns);
     draw();
+    onRewrite();
   }
 
   function mark(column, t, token) {
@@ -54,7 +58,8 @@ function showTrace(trace) {
 
   function draw() {
     const versions = columns.map(({ version }) => version);
-    const name = drawShadeChoices(versions);
+    const name = drawShadeChoices(versions, wanted.shade);
+    drawKey(versions, name);
     const shades = versions.map((version) => shading(version, name));
     const frame = sharedFrame(versions, shades);
     columns.forEach((column, side) => column.draw(shades[side], frame));
@@ -69,6 +74,7 @@ function showTrace(trace) {
 
   function followText() {
     columns.forEach((column) => column.placeFlag());
+    markOverflow([...$("trace").querySelectorAll(SCROLLING)]);
     followScroll();
   }
 
@@ -88,5 +94,13 @@ function showTrace(trace) {
     showColumns();
   };
   showColumns();
-  return { draw, followScroll, followText, goToError, step: (by) => leader.step(by) };
+  return {
+    draw,
+    followScroll,
+    followText,
+    goToError,
+    covered: () => Math.max(...columns.map((column) => column.covered())),
+    // In a narrow window the columns are stacked, and the leader may be far away.
+    step: (by) => ([leader, ...columns].find((column) => column.isInView()) ?? leader).step(by),
+  };
 }

@@ -1,16 +1,19 @@
-// The plot above the text: a lane for each term, then the credit, over the tokens.
+// The chart above the text: a lane for each term, then what the text is shaded by, over the tokens.
 // The terms differ in size several times over, so each has its own axis.
 
 /** Terms without a value curve, as of an estimator that only has differences. */
 const barTerms = ({ terms, values }) =>
   Object.keys(values).length ? [] : Object.entries(terms);
 
+/** An axis that holds every bar whole. */
+const barRange = (numbers) => extent([0, ...numbers]);
+
 /** What plots side by side have in common, so that a token is at the same place in each. */
 function sharedFrame(versions, shades) {
   const ticks = versions.flatMap((version, side) => [
-    -shades[side].limit,
+    ...barRange(shades[side].numbers),
     ...Object.values(version.values).flatMap(extent),
-    ...barTerms(version).map(([, term]) => -fullScale(term)),
+    ...barTerms(version).flatMap(([, term]) => barRange(term)),
   ]);
   const lanes = versions.map((v) => Object.keys(v.values).length + barTerms(v).length);
   return {
@@ -24,15 +27,17 @@ function sharedFrame(versions, shades) {
 function drawValues(plot, version, shade, frame) {
   const width = plot.clientWidth;
   const [left, right] = [frame.left, width - 4];
-  const [laneHeight, heading] = [width < 400 || innerHeight < 760 ? 48 : 62, 20];
+  const isCrowded = width < 400 || innerHeight < (frame.lanes > 2 ? 900 : 760);
+  const [laneHeight, heading] = [isCrowded ? 46 : 60, 20];
   const x = scale([0, frame.tokens], [left, right]);
   const xs = version.boundaries.map(x);
   const end = { "text-anchor": "end" };
+  const tooltips = meanings(version);
   let height = 0;
 
   function lane(name, range, room) {
     const [top, bottom] = [height + heading, height + room - 4];
-    plot.append(label(left, height + 13, name, { class: "name" }));
+    plot.append(withTooltip(label(left, height + 13, name, { class: "name" }), tooltips.get(name)));
     plot.append(label(left - 7, top + 6, format(range[1]), end));
     plot.append(label(left - 7, bottom + 1, format(range[0]), end));
     height += room;
@@ -48,14 +53,16 @@ function drawValues(plot, version, shade, frame) {
     return { ys, dot: svg("circle", { class: "dot", r: 0 }) };
   }
 
-  function barLane({ name, numbers, limit }, room, kind = "") {
-    const { y } = lane(name, [-limit, limit], room);
+  function barLane({ name, numbers }, room, kind = "") {
+    const { y } = lane(name, barRange(numbers), room);
     const bars = { up: "", down: "" };
     numbers.forEach((value, t) => {
-      const gap = xs[t + 1] - xs[t] > 3 ? 1 : 0;
-      const tip = y(share(value, limit) * limit);
-      const bar = `M${xs[t]} ${y(0)}V${tip}H${xs[t + 1] - gap}V${y(0)}Z`;
-      if (value) bars[value > 0 ? "up" : "down"] += bar;
+      if (!value) return;
+      // At least a pixel each way, or a one-token segment of a long trace would not show.
+      const slot = x(ownTokens(version, t)) - left;
+      const wide = Math.max(1, slot > 3 ? slot - 1 : slot);
+      const tall = Math.sign(value) * Math.max(1, Math.abs(y(value) - y(0)));
+      bars[value > 0 ? "up" : "down"] += `M${xs[t]} ${y(0)}v${-tall}h${wide}v${tall}Z`;
     });
     plot.append(rule(left, right, y(0)));
     for (const [sign, d] of Object.entries(bars)) {
@@ -65,7 +72,7 @@ function drawValues(plot, version, shade, frame) {
 
   function errorBand([from, to]) {
     const band = { x: x(from), width: Math.max(2, x(to) - x(from)), y: 17, height: height - 17 };
-    const name = `${FLAG} first error${from < version.boundaries.at(-1) ? "" : ", in the tail"}`;
+    const name = `${FLAG} first error${from < version.boundaries.at(-1) ? "" : ", after the thinking"}`;
     const fits = band.x + 7 * name.length < right;
     const place = { class: "flag", ...(fits ? {} : end) };
     plot.append(svg("rect", { class: "error-band", ...band }));
@@ -78,18 +85,20 @@ function drawValues(plot, version, shade, frame) {
   const room = above / (curves.length + terms.length);
   const lanes = curves.map(([name, values]) => valueLane(name, values, room));
   for (const [name, numbers] of terms) {
-    barLane({ name: `${name} term`, numbers, limit: fullScale(numbers) }, room, "term");
+    barLane({ name: `${name} term`, numbers }, room, "term");
   }
-  barLane(shade, above + laneHeight - height);
+  const shadeTop = height;
+  barLane(shade, above + laneHeight + 8 - height);
   if (version.error_span) errorBand(version.error_span);
   const cursor = svg("rect", { class: "cursor", height, width: 0, rx: 2 });
   const inView = svg("rect", { class: "in-view", y: height + 2, height: 3, width: 0, rx: 1.5 });
+  inView.append(svg("title", {}, "The part of the text that is in the window"));
   plot.append(rule(left, right, height + 3.5), cursor, inView, ...lanes.map(({ dot }) => dot));
-  plot.append(label(right, 13, counted(version.boundaries.at(-1), "token"), end));
   plot.style.height = `${height + (frame.flagged ? 25 : 13)}px`;
 
   const span = (from, to) => ({ x: xs[from], width: Math.max(2, xs[to] - xs[from]) });
   return {
+    shadeTop,
     tokenUnder(event) {
       const token = Math.floor(scale([left, right], [0, frame.tokens])(pointerX(event)));
       return Math.max(0, Math.min(frame.tokens - 1, token));
