@@ -1,19 +1,34 @@
-"""Print the figures of docs/grading.md: `python experiments/grading.py DATA_FOLDER`."""
+"""Measure both verifiers, for docs/grading.md: `python experiments/grading.py DATA_FOLDER`.
+
+The folder's files are not shipped. They come from:
+
+    benchmarks/{aime24,minerva,olympiadbench}.jsonl   QwenLM/Qwen2.5-Math
+    benchmarks/amc23.jsonl                            the same
+    grading/qwen_math_800.jsonl                       the same
+    benchmarks/aime25.jsonl                           NVIDIA-NeMo/Skills
+    benchmarks/math500.json                           rasbt/reasoning-from-scratch
+    benchmarks/gsm8k.jsonl, train/gsm8k.jsonl         openai/grade-school-math
+    train/numina_cn_k12.jsonl                         the first 250 rows of NuminaMath-CoT's cn_k12
+    traces/r1_distill_math.jsonl                      interp-reasoning/thought-anchors.com
+    grading/{cases,faults,false_rejects}.jsonl        model-labelled; the last two are in tests/
+
+`grading/` and `traces/` have a row for each response, with `answer`, `completion` and `is_correct`.
+Tests read the same folder from `$RREDCOT_TEST_DATA`.
+"""
 
 import argparse
 import json
 import random
 import re
-import time
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from rredcot.data.sources import File
+from rredcot.data.sources import File, Preset
 from rredcot.grading.grader import Grader
 from rredcot.grading.math_verify import MathVerify
 from rredcot.grading.verifier import BaseVerifier
+from rredcot.tasks.golds import audit
 
 RIVALS = 3
 GOLD_FILES = ["benchmarks/*", "train/gsm8k.jsonl"]
@@ -58,29 +73,25 @@ def solutions(path: Path) -> list[Case]:
     return [Case(solution, row.answers) for row in rows for solution in row.solutions]
 
 
-def errors(folder: Path, ours: Grader, library: MathVerify, show: bool) -> None:
-    """Print each verifier's false accepts and false rejects, and how often only it accepts."""
-    print("| set | right | wrong | strict | math_verify | only strict | only math_verify |")
-    print("|---|---|---|---|---|---|---|")
+def errors(folder: Path, ours: Grader, library: MathVerify, show: bool) -> dict[str, Any]:
+    """Count each verifier's false accepts and false rejects on each set."""
+    found = {}
     for name, cases in labelled_sets(folder):
-        verdicts: Counter[tuple[bool, bool, bool]] = Counter()
+        mistakes = {each.name: {"false accepts": 0, "false rejects": 0} for each in (ours, library)}
         for reply, golds, right, thinking_open in cases:
             a, b = (v.grade_any(reply, golds, thinking_open=thinking_open) for v in (ours, library))
-            verdicts[right, a.correct, b.correct] += 1
+            for counts, verdict in zip(mistakes.values(), (a, b), strict=True):
+                counts["false rejects" if right else "false accepts"] += verdict.correct != right
             if show and a.correct != b.correct:
                 print(f"{golds}: {a} {b}\n    {reply[-300:]!r}")
-        rows = list(verdicts.elements())
-        cells = [sum(right for right, _, _ in rows), sum(not right for right, _, _ in rows)]
-        for column in (1, 2):
-            mistakes = Counter(row[column] for row in rows if row[column] != row[0])
-            cells.append(f"{mistakes[True]} / {mistakes[False]}")
-        cells += [sum(a and not b for _, a, b in rows), sum(b and not a for _, a, b in rows)]
-        print(f"| {name} | {' | '.join(map(str, cells))} |", flush=True)
+        rights = sum(case.right for case in cases)
+        found[name] = {"right": rights, "wrong": len(cases) - rights, **mistakes}
+    return found
 
 
-def wrong_answers(folder: Path, verifier: BaseVerifier) -> None:
+def wrong_answers(folder: Path, verifier: BaseVerifier) -> dict[str, Any]:
     """Grade each gold against other rows' golds, and against itself with its last digit changed."""
-    others, changed, unread = [], [], 0
+    others, changed = [], []
     for path in sorted(path for files in GOLD_FILES for path in folder.glob(files)):
         golds = sorted({row.answer for row in File(path=str(path)).load().kept})
         draw = random.Random(0)
@@ -89,36 +100,37 @@ def wrong_answers(folder: Path, verifier: BaseVerifier) -> None:
             near = re.sub(r"\d(?=\D*$)", lambda digit: str((int(digit[0]) + 1) % 10), gold)
             if near != gold and re.search(r"[^-\d.]", gold):  # More than a plain number.
                 changed.append((gold, near))
-        unread += sum(not verifier.can_read(gold) for gold in golds)
-    for label, pairs in [("another row's gold", others), ("last digit changed", changed)]:
-        accepted = [(a, b) for a, b in pairs if verifier.grade(boxed(b), a).correct]
-        print(f"{verifier.name}, {label}: {len(accepted)} of {len(pairs)} accepted: {accepted[:9]}")
-    print(f"{verifier.name}: {unread} golds unread; all statuses: {dict(verifier.counts)}")
+    return {
+        label: {
+            "pairs": len(pairs),
+            "accepted": sum(verifier.grade(boxed(b), a).correct for a, b in pairs),
+        }
+        for label, pairs in [("another row's gold", others), ("last digit changed", changed)]
+    }
 
 
-def speed(folder: Path, verifier: BaseVerifier) -> None:
-    """Time a verifier once started."""
-    rows = records(folder / "grading/qwen_math_800.jsonl")
-    verifier.equivalent(r"\sqrt{4}", "2")
-    for label, batch in [
-        (f"{len(rows)} responses", [(row["completion"], row["answer"]) for row in rows]),
-        (f"a hang, deadline {verifier.timeout} s", [(boxed("9^{9^{9^{9^{9}}}}-1"), "1")]),
-        ("the answer after it", [(boxed(r"\sqrt{9}"), "3")]),
-    ]:
-        start = time.perf_counter()
-        for completion, answer in batch:
-            verifier.grade(completion, answer)
-        print(f"{verifier.name}, {label}: {time.perf_counter() - start:.2f} s")
+def numina(folder: Path, verifiers: list[BaseVerifier]) -> dict[str, Any]:
+    """Count what `task=data dataset=numina` reports of the real rows."""
+    path = folder / "train/numina_cn_k12.jsonl"
+    rows = Preset(repo="AI-MO/NuminaMath-CoT", split="train", path=str(path)).load()
+    found: dict[str, Any] = {"kept": len(rows.kept), "dropped": dict(rows.dropped)}
+    for verifier in verifiers:
+        audited = audit(rows.kept, verifier)
+        found[verifier.name] = {key: audited[key] for key in ("unreadable", "failing_solutions")}
+    return found
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("folder", type=Path, help="holds benchmarks/, train/, grading/, traces/")
     parser.add_argument("--show", action="store_true", help="print where the verifiers disagree")
-    arguments = parser.parse_args()
+    options = parser.parse_args()
     with Grader() as strict, MathVerify() as plain:
-        for each in (strict, plain):
-            speed(arguments.folder, each)
-        errors(arguments.folder, strict, plain, arguments.show)
-        for each in (strict, plain):
-            wrong_answers(arguments.folder, each)
+        results = {
+            "errors": errors(options.folder, strict, plain, options.show),
+            "wrong answers": {v.name: wrong_answers(options.folder, v) for v in (strict, plain)},
+            "numina": numina(options.folder, [strict, plain]),
+        }
+    print(json.dumps(results, indent=2))
