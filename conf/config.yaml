@@ -53,7 +53,7 @@ plan: # The hardware, for task=plan. Training goes by the machine that it is on.
   mean_tokens: 1600 # The length of a rollout for which hours are estimated.
   check: true # Whether training on a GPU first makes the plan, and rehearses its worst step.
 
-trainer: # Any field of TRL's GRPOConfig, under its own name, listed here or not.
+trainer: # Fields of TRL's GRPOConfig, listed here or not. A few are refused, with what to use instead.
   max_steps: 500 # -1 counts in num_train_epochs, as setting that on the command line does.
   learning_rate: 1.0e-6 # The peak rate.
   lr_scheduler_type: constant # With this, a finished run can be extended exactly.
@@ -103,5 +103,5 @@ hydra:
 
       Groups:
       $APP_CONFIG_GROUPS
-      Keys: add --cfg job to any command to see them all. trainer.* takes any field of TRL's
+      Keys: add --cfg job to any command to see them all. trainer.* takes most fields of TRL's
       GRPOConfig. -m sweeps over values such as seed=1,2. --config-dir adds a folder of your own.

@@ -1,108 +1,353 @@
-"""The training figures in the docs follow from the committed per-seed numbers."""
+"""Each measured figure in the docs follows from a stored result in experiments/results.
+
+A *claim* is a text made from stored numbers. It holds if one paragraph, list item or table row has
+its numbers in a row, and its `names`. The words between them are free.
+"""
 
 import csv
+import re
 from collections import defaultdict
 from itertools import groupby
 from statistics import fmean
 
+import pytest
+
 from experiments import wrong_call
 from rredcot.compare import curves, paired
-from rredcot.files import read_json
+from rredcot.files import read_json, read_jsonl
 from tests.cli.commands import ROOT
+from tests.test_docs import PAGES, prose
 
-NUMBERS = ROOT / "experiments" / "results" / "qwen_0p5b_gsm8k"
-PAGE = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
-
-
-def cell(table, measure, arm):
-    head, *rows = (row[2:-2].split(" | ") for row in table.splitlines() if row.startswith("|"))
-    return {row[0]: row[head.index(arm)] for row in rows}[measure].replace("-", "−")
-
-
-def test_the_experiments_table_has_every_seed_that_was_run():
-    rows = []
-    for seed, run in groupby(curves.read(NUMBERS / "experiment.csv"), lambda row: row["seed"]):
-        start, *_, end = run
-        cells = [
-            f"{seed:.0f}",
-            f"{start['sampled']:.3f} → {end['sampled']:.3f}",
-            f"{end['sampled'] - start['sampled']:+.3f}",
-            f"{start['greedy']:.3f} → {end['greedy']:.3f}",
-            f"{start['truncated']:.0%} → {end['truncated']:.0%}",
-            f"{end['seconds'] / 60:.0f}",
-        ]
-        rows.append(f"| {' | '.join(cells)} |\n")
-    assert f"---|\n{''.join(rows)}\n" in PAGE
+STORED = ROOT / "experiments" / "results"
+QWEN = STORED / "qwen_0p5b_gsm8k"
+# Not the digits in a name, such as GSM8K, 0.5B or 0.1.0.
+NUMBER = re.compile(r"(?<![\w.\-])[+−]?\d+(?:,\d{3})*(?:\.\d+)?%?(?![\w%]|\.\d)")
+# Decimals and percentages that are settings, examples or the paper's, and not our measurements.
+NOT_MEASURED = {
+    "README": {"3.11"},
+    "analysis": {"95%"},
+    "comparing": {"95%"},
+    "data": {"90%"},  # tests/data/test_options.py asserts it.
+    "evaluation": {"95%"},
+    "formats": {"0.01"},
+    "grading": {"0.01%"},
+    "method": {"40%"},
+    "performance": {"1.5"},
+    "reproducing": {"2606.06475"},  # The paper's scores have no leading 0, so they do not count.
+    "results": {"95%"},
+}
+CLAIMS = defaultdict(list)
 
 
-def test_the_tuning_table_has_every_arm_and_rate_that_was_run():
+def claims_on(page):
+    def register(function):
+        CLAIMS[page].append(function)
+        return function
+
+    return register
+
+
+def numbers(text):
+    return NUMBER.findall(re.sub(r"`[^`]*`|\]\([^)]*\)", " ", text))
+
+
+def as_printed(claim):
+    return re.sub(r"(?<!\w)-(?=\d)", "−", claim)
+
+
+def place(claim, passage):
+    """Return where the claim's numbers stand among the passage's, or nothing."""
+    wanted, found = numbers(as_printed(claim)), numbers(passage)
+    assert wanted, claim
+    if all(name in passage for name in re.findall(r"`[^`]*`", claim)):
+        for start in range(len(found)):
+            if found[start : start + len(wanted)] == wanted:
+                yield from range(start, start + len(wanted))
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.stem not in ("api", "viewer")], ids=lambda p: p.name
+)
+def test_a_pages_figures_are_the_stored_ones_and_it_has_no_others(page):
+    passages = re.split(r"\n\n|\n(?=\||- )", prose(page))
+    claims = [claim for function in CLAIMS[page.stem] for claim in function()]
+    assert [c for c in claims if not any([*place(c, passage)] for passage in passages)] == []
+    untraced = set()
+    for passage in passages:
+        traced = {index for claim in claims for index in place(claim, passage)}
+        untraced |= {
+            number
+            for index, number in enumerate(numbers(passage))
+            if index not in traced and re.search("[.%]", number)
+        }
+    assert untraced <= NOT_MEASURED.get(page.stem, set())
+
+
+def test_a_claim_needs_its_numbers_in_order_and_its_names():
+    row = "| `paper` | 0.5B | 0.226 | −0.094 [−0.145, −0.043] |"
+    assert [*place("`paper` 0.226 -0.094", row)] == [0, 1]
+    for claim in "`grpo` 0.226", "0.22", "0.094", "-0.094 0.226", "0.226 -0.145":
+        assert not [*place(claim, row)]
+
+
+@pytest.mark.parametrize("table", sorted(STORED.glob("*/table.md")), ids=lambda p: p.parent.name)
+def test_a_comparisons_table_follows_from_its_curves(table, tmp_path):
+    arms = curves.by_arm(curves.read(table.with_name("curves.csv")))
+    assert paired.write(arms, tmp_path) == table.read_text(encoding="utf-8")
+
+
+def test_each_arm_ran_at_the_rate_that_tuning_chose():
     late = defaultdict(lambda: defaultdict(list))
-    with (NUMBERS / "tuning.csv").open(encoding="utf-8", newline="") as file:
-        for row in csv.DictReader(file):
-            if int(row["step"]) > 12:
-                late[row["arm"]][float(row["rate"])].append(float(row["training"]))
-    rates = sorted({rate for runs in late.values() for rate in runs})
-    rows = []
-    for arm, runs in late.items():
-        cells = [f"{fmean(runs[rate]):.2f}" if rate in runs else "not run" for rate in rates]
-        rows.append(f"| `{arm}` | {' | '.join(cells)} |\n")
-    assert f"---|\n{''.join(rows)}\n" in PAGE
-
-
-def test_the_comparisons_table_has_every_reported_run():
-    numbers = curves.read(NUMBERS / "curves.csv")
-    rows = []
-    for (arm, seed), run in groupby(numbers, lambda row: (row["arm"], row["seed"])):
-        start, *_, end = run
-        cells = [
-            f"`{arm}`",
-            f"{seed:.0f}",
-            *(f"{start[name]:.3f} → {end[name]:.3f}" for name in ("sampled", "greedy")),
-            f"{start['sampled_length']:.0f} → {end['sampled_length']:.0f}",
-            f"{end['seconds'] / 60:.0f}",
-        ]
-        rows.append(f"| {' | '.join(cells)} |\n")
-    assert f"---|\n{''.join(rows)}\n" in PAGE
-
-
-def test_the_paired_figures_are_those_of_the_per_seed_numbers(tmp_path):
-    table = paired.write(curves.by_arm(curves.read(NUMBERS / "curves.csv")), tmp_path)
-    assert table == (NUMBERS / "table.md").read_text(encoding="utf-8")
-    assert cell(table, "sampled, minus grpo", "recommended") in PAGE
-    assert f"{cell(table, 'sampled, minus grpo', 'supervised')} over GRPO" in PAGE
-    assert f"{cell(table, 'sampled, minus grpo', 'paper')} when sampled" in PAGE
-    least = float(cell(table, "sampled, least difference from grpo that would show", "recommended"))
-    assert f"would show is {least:.2f}" in PAGE
-
-
-def test_the_supervised_terms_lead_over_the_recipe_is_that_of_the_per_seed_numbers(tmp_path):
-    numbers = [row for row in curves.read(NUMBERS / "curves.csv") if row["arm"] != "grpo"]
-    table = paired.write(curves.by_arm(numbers), tmp_path)
-    assert cell(table, "sampled, minus recommended", "supervised") in PAGE
+    for row in read_csv(QWEN / "tuning.csv"):
+        if int(row["step"]) > 12:
+            late[row["arm"]][row["rate"]].append(float(row["training"]))
+    best = {(arm, max(runs, key=lambda rate: fmean(runs[rate]))) for arm, runs in late.items()}
+    assert best == {(row["arm"], row["rate"]) for row in read_csv(QWEN / "curves.csv")}
 
 
 def test_a_scripted_episode_has_one_mistake_which_later_calls_carry_on():
     worked = "<<2*3=6>>6, <<6+10=16>>16 and <<16*5=80>>80\n#### 80"
     problems = [{"question": "?", "answer": worked}] * 3
-    for place, episode in enumerate(wrong_call.episodes(problems, "calls")):
+    for wrong, episode in enumerate(wrong_call.episodes(problems, "calls")):
         calls = [turn["tool_calls"][0]["function"] for turn in episode["completion"][:-1:2]]
         first, second = (turn["content"] for turn in episode["completion"][1:4:2])
         sound = ["2*3", f"{first}+10", f"{second}*5"]
         is_wrong = [
             call["arguments"]["expression"] != e for call, e in zip(calls, sound, strict=True)
         ]
-        assert is_wrong == [index == place for index in range(3)]
+        assert is_wrong == [index == wrong for index in range(3)]
         assert episode["solution"][-1]["content"].endswith("{80}.")
-    assert place == 2
+    assert wrong == 2
 
 
-def test_the_figures_with_tools_are_the_stored_ones(tmp_path):
-    folder = NUMBERS.with_name("demo_tools")
-    table = paired.write(curves.by_arm(curves.read(folder / "curves.csv")), tmp_path)
-    assert table == (folder / "table.md").read_text(encoding="utf-8")
-    for arm in "paper", "baseline", "gae":
-        for measure in "sampled, after", "sampled, minus grpo", "rollouts to reach the baseline":
-            assert cell(table, measure, arm) in PAGE
-    found = read_json(NUMBERS.with_name("credit") / "0.5b_wrong_call.json")["paper_text"]
-    for name in "delta", "longest turn":
-        assert "{mean:.2f} [{low:.2f}, {high:.2f}]".format(**found[name]) in PAGE
+def read_csv(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def study(name, **wanted):
+    """Return the one row of a stored study that has these cells, and no `minus` or `rule` else."""
+    wanted = {"minus": "", "rule": ""} | wanted
+    [row] = [
+        row
+        for row in read_csv(STORED / f"{name}.csv")
+        if all(row.get(key, "") == str(cell) for key, cell in wanted.items())
+    ]
+    return {key: float(row[key]) for key in ("value", "low", "high", "n") if row.get(key)}
+
+
+def value(row, form=".2f"):
+    return format(row["value"], form)
+
+
+def interval(row):
+    return "{value:.2f} [{low:.2f}, {high:.2f}]".format(**row)
+
+
+def comparison(folder):
+    """Return the cells of its table.md, by measure and arm."""
+    lines = (folder / "table.md").read_text(encoding="utf-8").splitlines()
+    head, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
+    return {row[0]: dict(zip(head[1:], row[1:], strict=True)) for row in rows}
+
+
+def mean_of(cell):
+    return cell.split()[0]
+
+
+def errors(name, estimator, measure="found", **more):
+    return study(f"credit/{name}", estimator=estimator, measure=measure, **more)
+
+
+SAME_ROWS = "0.5b_mr_gsm8k_beside_paper"
+
+
+def step_ratio(case):
+    step = read_json(STORED / "bench.json")["step"]["results"]
+    return f"{fmean(step[case]['step / stock']):.2f}"
+
+
+@claims_on("README")
+def headlines():
+    table = comparison(QWEN)
+    after = {arm: f"{float(mean_of(cell)):.2f}" for arm, cell in table["sampled, after"].items()}
+    before = float(table["sampled, before"]["grpo"])
+    yield f"{before:.2f} {after['grpo']} {after['recommended']} {after['supervised']}"
+    yield after["paper"]
+    found = [errors(SAME_ROWS, name) for name in ("subgoals", "reference: neutral", "longest")]
+    yield f"{found[0]['n']:.0f} " + " ".join(value(row, ".0%") for row in found)
+    cases = [
+        (arm, ties) for ties in ("as they come", "no ties") for arm in ("recommended", "paper")
+    ]
+    yield " ".join(step_ratio(f"{arm}, {ties}") for arm, ties in cases)
+
+
+@claims_on("results")
+def training():
+    table, rows = comparison(QWEN), curves.read(QWEN / "curves.csv")
+    length = fmean(row["sampled_length"] for row in rows if row["step"] == 0)
+    yield f"{table['sampled, before']['grpo']} {table['greedy, before']['grpo']} {length:.0f}"
+    for arm, tokens in table["tokens a sample, after"].items():
+        cells = [
+            f"{mean_of(table[f'{name}, after'][arm])} {table[f'{name}, minus grpo'][arm]}"
+            for name in ("sampled", "greedy")
+        ]
+        yield f"`{arm}` {' '.join(cells)} {tokens}"
+    yield table["sampled, least difference from grpo that would show"]["recommended"]
+    arms = {arm.name: arm for arm in curves.by_arm(rows)}
+    lead = paired.DIFFERENCES["sampled"](arms["supervised"], arms["recommended"])
+    yield "{:+.3f} [{:+.3f}, {:+.3f}]".format(*paired.with_interval(lead))
+
+
+@claims_on("results")
+def longer_training():
+    rows = curves.read(QWEN / "experiment.csv")
+    runs = [list(run) for _, run in groupby(rows, lambda row: row["seed"])]
+    claim = f"{runs[0][-1]['step']:.0f} {len(runs)}"
+    for name in "sampled", "greedy":
+        ends = [run[-1][name] for run in runs]
+        claim += f" {fmean(run[0][name] for run in runs):.2f} {min(ends):.2f} {max(ends):.2f}"
+    yield claim
+
+
+@claims_on("results")
+def wrong_calls():
+    found = read_json(STORED / "credit" / "0.5b_wrong_call.json")["paper_text"]
+    yield str(found["episodes"])
+    for row in found["delta"], found["longest turn"]:
+        by_place = " ".join(f"{share:.2f}" for share in row["by_place"])
+        yield f"{interval(row | {'value': row['mean']})} {by_place}"
+
+
+@claims_on("results")
+def first_errors():
+    sets = SAME_ROWS, "1.5b_mr_gsm8k_beside_paper", "0.5b_math_beside_paper"
+    yield " ".join(f"{errors(name, 'subgoals')['n']:.0f}" for name in sets)
+    for estimator, label in {
+        "subgoals": "`subgoals`",
+        "reference: neutral": "`reference_neutral`",
+        "reference": "`reference`",
+        **dict.fromkeys(["longest", "surprisal with symbols", "chance"], ""),
+    }.items():
+        yield f"{label} " + " ".join(interval(errors(name, estimator)) for name in sets)
+    whole = [errors(name, "subgoals") for name in ("0.5b_mr_gsm8k", "1.5b_mr_gsm8k", "1.5b_math")]
+    yield f"{whole[0]['n']:.0f} " + " ".join(map(value, whole))
+    yield f"`strayed` {value(errors('0.5b_mr_gsm8k', 'subgoals: strayed'))}"
+    yield " ".join(value(errors(SAME_ROWS, e, "tokens"), ",.0f") for e in ("subgoals", "reference"))
+    yield " ".join(value(errors(n, "subgoals")) for n in (SAME_ROWS, "0.5b_mr_gsm8k_no_solution"))
+
+
+@claims_on("results")
+def rules():
+    forms = {"blame": ".2f", "reversed": ".0%", "max_token_weight": ".1f"}
+    columns = [("subgoals", measure) for measure in forms]
+    columns += [("reference: neutral", "blame"), ("reference: neutral", "reversed")]
+    for rule in "grpo", "bounded", "softmax", "centered", "l1_conserving", "l1_abs", "l1":
+        cells = [value(errors(SAME_ROWS, e, m, rule=rule), forms[m]) for e, m in columns]
+        yield " ".join(cells if rule == "grpo" else [f"`{rule}`", *cells])
+
+
+@claims_on("results")
+def foresight():
+    for name in "subgoals", "reference", "longest":
+        rows = [study("credit/0.5b_foresight", estimator=name, share=s) for s in (0.5, 1.0)]
+        yield ("" if name == "longest" else f"`{name}` ") + " ".join(map(interval, rows))
+
+
+@claims_on("results")
+def monte_carlo():
+    def spread(samples):
+        return study("analysis/variance", samples=samples, exit="all")
+
+    def correlation(pair, share=1.0):
+        return study("analysis/correlation", pair=pair, share=share)
+
+    def design(variant):
+        return value(study("analysis/design", variant=variant))
+
+    enough = next(samples for samples in range(1, 20) if spread(samples)["value"] < 0.1)
+    yield f"{enough} 5 {value(spread(5))}"
+    yield value(study("analysis/truncation", rollouts="correct", limit=13), ".0%")
+    yield " ".join(interval(correlation("RREDCoT and MC", share)) for share in (1.0, 0.2))
+    yield f"{value(correlation('MC and LOO'))} {value(correlation('MC and gradient'))}"
+    yield value(correlation("LOO and gradient"))
+    untaught = max(design("cues: no_solution_cue"), design("cues: sentences"))
+    yield f"{untaught} {design('segmenter: hybrid_5')} {design('segmenter: entropy_5')}"
+    rows = [study("analysis/r1_traces", of=name) for name in ("δ", "δ and MC")]
+    yield " ".join(map(interval, rows))
+
+
+@claims_on("tutorial")
+def tutorial():
+    paper, recipe = read_jsonl(STORED / "tutorial.jsonl")
+    answer, solution = paper["values"]["answer"], paper["values"]["solution"]
+    delta, sigma, advantages = paper["delta"], paper["sigma"], paper["token_advantages"]
+    ends = paper["boundaries"]
+    yield f"0 {answer[0]:.2f} {solution[0]:.2f}"
+    for t in range(len(delta)):
+        values = f"{ends[t + 1] - ends[t]} {answer[t + 1]:.2f} {solution[t + 1]:.2f}"
+        yield f"{values} {delta[t]:+.2f} {sigma[t]:.2f} {advantages[t]:+.2f}"
+    yield f"3 {answer[2] - answer[3]:.2f} {solution[2] - solution[3]:.2f} {delta[2]:.2f}"
+    norm, length = sum(map(abs, delta)), ends[3] - ends[2]
+    yield f"{norm:.2f} 3 {-delta[2] / norm:.2f} 1 {sigma[2]:.2f}"
+    yield f"3 {length} {ends[-1]} -1 {sigma[2]:.3f} {ends[-1]} {length} {advantages[2]:.2f}"
+    yield f"5 {recipe['token_advantages'][4]:.2f} {recipe['token_advantages'][2]:.2f}"
+
+
+@claims_on("performance")
+def performance():
+    bench = {name: part["results"] for name, part in read_json(STORED / "bench.json").items()}
+    yield "{step:.0f} {generation:.0f}".format(**bench["step"]["stock"])
+    for ties in "as they come", "no ties":
+        yield " ".join(step_ratio(f"{arm}, {ties}") for arm in ("none", "recommended", "paper"))
+    yield " ".join(map(step_ratio, ["none, no ties", "none, with TRL's head"]))
+    for case in bench["scoring"]:
+        yield " ".join(f"{case['seconds'][name]:.1f}" for name in ("re-prefill", "crop", "ours"))
+    for case in bench["memory"].values():
+        yield "{:,.0f} {:,.0f}".format(*case.values())
+    release = {name: case for name, case in bench["release"].items() if name != "against"}
+    for rollouts in 200, 2048:
+        seconds = release[f"recommended, {rollouts} rollouts of up to 200"]["ours"]
+        yield f"{1000 * seconds['outside the model'] / rollouts:.1f} {rollouts:,}"
+    ratios = [case["ratio"]["step"] for case in release.values()]
+    yield f"{min(ratios):.2f} {max(ratios):.2f}"
+
+
+@claims_on("grading")
+def grading():
+    stored, verifiers = read_json(STORED / "grading.json"), ("strict", "math_verify")
+    for found in stored["errors"].values():
+        mistakes = ("{false accepts} / {false rejects}".format(**found[v]) for v in verifiers)
+        yield f"{found['right']:,} {found['wrong']} {' '.join(mistakes)}"
+    strict, library = (stored["wrong answers"][name] for name in verifiers)
+    for kind, found in strict.items():
+        yield f"0 {found['pairs']:,} {found['accepted']} / 0 {library[kind]['accepted']} / 0"
+
+
+@claims_on("data")
+def real_rows():
+    found = read_json(STORED / "grading.json")["numina"]
+    assert found["strict"]["failing_solutions"] == 0
+    unreadable = [found[name]["unreadable"] for name in ("strict", "math_verify")]
+    yield "{} {} {} {}".format(
+        found["kept"], *unreadable, found["math_verify"]["failing_solutions"]
+    )
+
+
+def estimated_hours(command):
+    return f"{sum(read_json(STORED / 'estimates.json')[command]['hours'].values()):.0f}"
+
+
+@claims_on("reproducing")
+def estimates():
+    for command, plan in read_json(STORED / "estimates.json").items():
+        if "_grpo" not in command:
+            assert plan["fits"]
+            hours = [estimated_hours(each) for each in (command, command.replace(" ", "_grpo ", 1))]
+            yield " ".join([*hours, *(f"{plan[f'{n}_gb']:.0f}" for n in ("peak", "host", "disk"))])
+
+
+def test_the_readmes_hours_are_the_estimated_ones():
+    command = "+experiment=qwen3_4b_numina plan.gpus=1"
+    hours = " ".join(map(estimated_hours, [command, f"{command} plan.mean_tokens=8000"]))
+    assert [*place(hours, (ROOT / "README.md").read_text(encoding="utf-8").replace("`", ""))]
