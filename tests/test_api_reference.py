@@ -16,7 +16,6 @@ PAGE = api_reference.PAGE.read_text(encoding="utf-8")
 _, *_PARTS = re.split(r"^#{3,4} `(.+)`$", PAGE, flags=re.M)
 # The text under each heading, such as `Rule` or `Rule.sigma`.
 ENTRIES = dict(zip(_PARTS[::2], _PARTS[1::2], strict=True))
-LACKS_FIELDS = pytest.mark.xfail(strict=True, reason="its docstring has no Attributes section")
 
 
 def imported(heading):
@@ -45,9 +44,7 @@ def test_it_has_every_export_and_every_base_class():
     assert {*rredcot.__all__, *bases} <= ENTRIES.keys()
 
 
-@pytest.mark.parametrize(
-    "heading", [pytest.param(h, marks=[LACKS_FIELDS] * (h == "Prompt")) for h in ENTRIES]
-)
+@pytest.mark.parametrize("heading", ENTRIES)
 def test_every_argument_and_field_is_described(heading):
     item = imported(heading)
     if not inspect.isclass(item):

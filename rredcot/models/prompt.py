@@ -57,8 +57,11 @@ def as_text(value: Any) -> str:
 class Prompt:
     """The messages around a problem. `{problem}` stands for its text, `{name}` for a column.
 
-    `allow_solution` lets a benchmark's prompts hold its references. Without `fill_columns`, only
-    `{problem}` in `user` is filled, and all else stays as typed.
+    Attributes:
+        system: A system message, if there is to be one.
+        user: The user's message.
+        allow_solution: Whether a benchmark's prompts may show its solutions.
+        fill_columns: If false, only `{problem}` in `user` is filled, and all else stays as typed.
     """
 
     system: str | None = None
