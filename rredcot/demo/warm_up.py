@@ -10,6 +10,8 @@ import torch
 from tqdm import trange
 from transformers import LlamaConfig, LlamaForCausalLM
 
+from rredcot.demo.muon import Muon
+
 log = logging.getLogger(__name__)
 
 PAD, EOS = "<pad>", "<eos>"
@@ -27,12 +29,12 @@ def warm_up(folder: Path, examples: Iterator[WarmUpExample], tokenizer: Any, upd
     matrices = [p for p in model.model.layers.parameters() if p.ndim == 2]
     others = [p for p in model.parameters() if all(p is not m for m in matrices)]
     # Muon finds the look-ups in a fraction of the updates that Adam needs.
-    optimizers = [torch.optim.Muon(matrices, lr=0.01), torch.optim.AdamW(others, lr=0.005)]
+    optimizers = [Muon(matrices, lr=0.01), torch.optim.AdamW(others, lr=0.005)]
     schedules = [
         torch.optim.lr_scheduler.LambdaLR(o, lambda i: min((i + 1) / 20, 1, 2 - 2 * i / updates))
         for o in optimizers
     ]
-    log.info("Warming up the demo model, which takes a few minutes and is done once.")
+    log.info("Warming up the demo model, which takes a minute or two and is done once.")
     bar = trange(updates, desc="Warming up", leave=False, disable=None)
     for _ in bar:
         loss = model(**_batch(list(islice(examples, BATCH)), tokenizer), use_cache=False).loss
