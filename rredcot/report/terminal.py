@@ -32,7 +32,7 @@ def print_trace(record: CreditRecord, console: Console | None = None) -> None:
     console.print(_facts(trace))
     console.print(_summary(trace))
     if trace.segments:
-        console.print(_segments(trace, with_terms=console.width >= 80))
+        console.print(_segments(trace, with_terms=console.width >= 100))
         console.print(Text(_KEY, style="dim"))
 
 
@@ -155,7 +155,7 @@ def _sparkline(values: Series, width: int = 40) -> str:
 
 
 def _signed(value: float | None) -> str:
-    return "–" if value is None else f"{value:+.3f}"
+    return "–" if value is None else f"{value:+z.3f}"
 
 
 def _line(text: str, limit: int = 300) -> str:

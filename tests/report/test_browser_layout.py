@@ -27,7 +27,7 @@ def subgoals_record(make_record):
 def show_training(show, subgoals_record):
     scores = {"avg@4": 0.125, "avg@4_low": 0.00829, "avg@4_high": 0.709}
     evaluation = {f"eval/held_out/{name}": score for name, score in scores.items()}
-    record = subgoals_record | {"problem": "A problem that takes several lines. " * 6}
+    record = subgoals_record | {"problem": "A problem that takes many lines. " * 60}
 
     def open_page(**options):
         return show(
@@ -78,10 +78,10 @@ def test_a_long_problem_or_solution_says_that_there_is_more(show, make_record, p
 
 def test_a_training_page_has_a_trace_on_its_first_screen(show_training):
     page = show_training()
-    expect(page.locator(".segment").last).to_be_in_viewport(ratio=1)
+    expect(page.locator(".segment").first).to_be_in_viewport(ratio=1)
     assert page.locator("#curves figure:visible").count() >= 5
     page.get_by_text("Show all 9").click()
-    expect(page.locator("#curves svg:visible .rule >> nth=17")).to_be_attached()
+    expect(page.locator("#curves .dot:visible")).to_have_count(9)
 
 
 @pytest.mark.parametrize("size", [LAPTOP, PHONE])

@@ -23,6 +23,11 @@ function startViewer(traces) {
     writeAddress();
   }
 
+  function followWindow() {
+    list.fitWindow();
+    view?.followScroll();
+  }
+
   function toggleLatex() {
     toggleAllSource();
     view?.followText();
@@ -39,14 +44,11 @@ function startViewer(traces) {
     k: () => list.step(-1),
   });
   addEventListener("hashchange", openAddress);
-  addEventListener("resize", list.fitWindow);
-  addEventListener("scroll", () => {
-    list.fitWindow();
-    view?.followScroll();
-  });
-  // The key and the curves open and close above the list.
-  const aboveList = new ResizeObserver(list.fitWindow);
-  for (const section of document.querySelectorAll("details")) aboveList.observe(section);
+  addEventListener("resize", followWindow);
+  addEventListener("scroll", followWindow);
+  // The key and the curves move all below them as they open and close.
+  const sections = new ResizeObserver(followWindow);
+  for (const section of document.querySelectorAll("details")) sections.observe(section);
 
   $("search").addEventListener("input", search.refresh);
   $("search").onkeydown = ({ key }) => {
