@@ -27,6 +27,8 @@ REQUIRED = {
     "judge=ensemble": ["judge.models=[some/model]"],
     "reward=sum": ["+reward@reward.verifier=verifier"],
     "reward=custom": ["reward._target_=statistics.fmean"],
+    "environment=custom": ["environment._target_=tests.cli.test_tools.Flaky"],
+    "reward=environment": ["environment=custom", "environment._target_=tests.cli.test_tools.Flaky"],
 }
 
 

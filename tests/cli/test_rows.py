@@ -155,7 +155,7 @@ def test_terminal_escapes_are_spelt_out(cli, as_file, capsys):
 
 
 def test_the_runs_log_spells_them_out_too(tmp_path):
-    raw = {"output_dir": str(tmp_path / "run"), "resume": False}
+    raw = {"output_dir": str(tmp_path / "run"), "resume": False, "rollout": {}}
     with RunFolder(raw, {}) as folder:
         folder.begin()
         logging.getLogger("rredcot.data").warning("Row %s.", "\x1b[2J")

@@ -184,8 +184,8 @@ def test_greedy_is_one_more_completion_for_each_question(chat, path, one_thread)
     options = {"do_sample": False, "max_new_tokens": 12, "eos_token_id": chat.eos_ids}
     greedy = [model.generate(each, **options)[0, each.shape[1] :].tolist() for each in ids]
 
-    def rate(row, text, completion):
-        return float(row in ROWS[:2] and completion == greedy[ROWS.index(row)])
+    def rate(row, episode):
+        return float(row in ROWS[:2] and episode.completion_ids == greedy[ROWS.index(row)])
 
     for _ in range(2):
         options = {"seed": 0, "samples_path": path, "rate": rate}
