@@ -12,6 +12,7 @@ from rredcot.identity import is_free, with_defaults
 from rredcot.migrate import (
     FIRST_READING,
     FORMER_CHOICES,
+    FORMER_DEMO_KEYS,
     SECOND_READING,
     revised_keys,
     with_former_method_defaults,
@@ -73,6 +74,8 @@ def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) ->
     """Return the keys to which the run's own command would give other values today."""
     kept = ["trainer.max_steps"] if epochs else []
     kept += revised_keys(str(choices.get("experiment")), _record(folder, "provenance.json"))
+    if _has_former_defaults(folder) and choices.get("model") == "demo":
+        kept += FORMER_DEMO_KEYS
     if _has_former_defaults(folder) and "arm" not in named:
         began_with = _choices(folder)
         kept += [
@@ -103,7 +106,7 @@ def _keeping(key: str, folder: Path, raw: Raw, choices: Raw, named: list[str]) -
     """Give `key` its stored value, unless the command sets it or chooses its group."""
     group, old = key.split(".")[0], _get(_literal(stored_config(folder)), key)
     chosen = group in named or (group in ("estimator", "sigma") and "recipe" in named)
-    if chosen or key in named or old == _get(raw, key):
+    if (chosen and key not in FORMER_DEMO_KEYS) or key in named or old == _get(raw, key):
         return raw, choices
     log.info("This run keeps the %s that it began with.", key)
     kept = _with(raw, key, old)
