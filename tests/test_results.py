@@ -182,6 +182,12 @@ def headlines():
     yield " ".join(step_ratio(f"{arm}, {ties}") for arm, ties in cases)
 
 
+@claims_on("README")
+def demo():
+    run = read_json(STORED / "demo.json")
+    yield f"{run['cpu_seconds'] / 60:.0f} {run['accuracy_before']:.2f} {run['accuracy_after']:.2f}"
+
+
 @claims_on("results")
 def training():
     table, rows = comparison(QWEN), curves.read(QWEN / "curves.csv")

@@ -4,6 +4,7 @@ defaults:
   - /estimator@others.subgoals.estimator: subgoals
   - /sigma@others.subgoals.sigma: bounded
   - /estimator@others.baseline.estimator: reference_neutral
+  - /estimator@others.gae.estimator: reference_neutral
   - /estimator@others.baseline_subgoals.estimator: subgoals
 
 others:
@@ -14,6 +15,10 @@ others:
     _target_: rredcot.Method
     segmenter: {_target_: rredcot.credit.segmenters.Lines}
     sigma: {_target_: rredcot.credit.baseline.Baseline}
+  gae:
+    _target_: rredcot.Method
+    segmenter: {_target_: rredcot.credit.segmenters.Lines}
+    sigma: {_target_: rredcot.credit.baseline.Baseline, gae_lambda: 0.5}
   baseline_subgoals:
     _target_: rredcot.Method
     segmenter: {_target_: rredcot.credit.segmenters.Lines}
