@@ -2,6 +2,7 @@
 
 import io
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -46,6 +47,22 @@ def finish(*arguments, code=0, **options):
             process.kill()
     assert process.returncode == code, output[-6000:]
     return output
+
+
+def start_forked(*arguments):
+    """Start the command in a process that has already imported torch, transformers and TRL."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["rredcot.training.command_line"])
+    process = context.Process(target=_run, args=(arguments,))
+    process.start()
+    return process
+
+
+def _run(arguments):
+    from rredcot.run import main
+
+    sys.argv = ["rredcot", *map(str, arguments)]
+    main()
 
 
 def check_out(release, folder):

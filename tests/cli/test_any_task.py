@@ -33,6 +33,7 @@ def tasks(tmp_path):
     return ["dataset.path=tasks.jsonl", "eval=file", "eval.benchmarks.file.path=tasks.jsonl"]
 
 
+@pytest.mark.full
 def test_rows_with_no_answer_train_and_are_evaluated_by_the_users_reward(cli, small, tasks, capsys):
     run = cli(*small, *tasks, "reward=custom", *OWN)
     output = capsys.readouterr()
@@ -68,6 +69,7 @@ def test_an_argument_that_a_reward_will_not_get_is_named_before_weights_load(
         cli(*small, *tasks, "reward=custom", f"reward._target_=own_rewards.{reward}", *words)
 
 
+@pytest.mark.full
 def test_a_reward_gets_every_argument_that_the_docs_name(cli, small, tasks):
     reward = ["reward=custom", "reward._target_=own_rewards.documented", "reward.bound=0.25"]
     run = cli(*small, *tasks, *reward, "trainer.max_steps=1")
@@ -96,6 +98,7 @@ def test_several_rewards_are_weighed_and_each_logged(cli, small):
     assert sum(recorded) / 4 == pytest.approx(line["reward"])
 
 
+@pytest.mark.full
 def test_one_command_evaluates_each_checkpoint_of_a_lora_run(cli, small, rows_file):
     lora = ["model.lora.rank=4", "model.lora.targets=q_proj", "trainer.learning_rate=0.3"]
     benchmark = ["eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]

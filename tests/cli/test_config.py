@@ -250,6 +250,7 @@ def test_a_mistake_is_named_with_its_fix_before_any_weights_load(
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("experiment", "offline"), [("qwen3_4b_numina", "1"), ("r1_1p5b_open_rs_grpo", "0")]
 )

@@ -172,7 +172,8 @@ def test_with_tools_the_cheap_gradient_ranks_noise_as_the_whole_one_does(cli):
     assert spearmanr(noise["head"], noise["all"]).statistic >= 0.8
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_a_run_with_the_baseline_resumes_to_an_unbroken_runs_weights(cli, local, tmp_path, ranks):
     command = [*local, "reward=probability", "sigma=baseline", "segmenter=fixed", "segmenter.k=3"]
     command += [

@@ -39,6 +39,7 @@ def test_a_key_is_the_same_unset_and_at_its_default():
     assert identity(raw) != identity(composed("++model.lora.rank=2"))
 
 
+@pytest.mark.full
 def test_a_refused_or_failed_resume_leaves_the_folder_as_it_was(cli, small):
     run = cli(*small, "trainer.save_steps=1")
     before, longer = contents(run), ["resume=true", "trainer.max_steps=3"]

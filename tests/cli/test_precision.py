@@ -16,6 +16,7 @@ def claim(monkeypatch, bfloat16):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: features)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("native", [True, False])
 def test_the_fastest_run_is_the_one_in_the_cpus_own_precision(cli, small, monkeypatch, native):
     claim(monkeypatch, native)
@@ -26,6 +27,7 @@ def test_the_fastest_run_is_the_one_in_the_cpus_own_precision(cli, small, monkey
     assert found.equal(weights(named / "final"))
 
 
+@pytest.mark.full
 def test_a_run_goes_on_with_another_cpu_and_says_what_changed(cli, small, monkeypatch, capsys):
     command = [*small, *FASTEST, "model.lora.rank=4", "resume=true"]
     claim(monkeypatch, True)
@@ -39,6 +41,7 @@ def test_a_run_goes_on_with_another_cpu_and_says_what_changed(cli, small, monkey
     assert "takes trainer.bf16=false" in said
 
 
+@pytest.mark.full
 def test_a_plan_for_a_gpu_does_not_depend_on_this_cpu(cli, small, monkeypatch):
     claim(monkeypatch, False)
     command = ["task=plan", *small, "plan.gpus=1", "trainer.bf16=true"]

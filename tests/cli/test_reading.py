@@ -59,6 +59,7 @@ def test_the_first_release_read_some_numbers_otherwise(name, first, today):
     assert source.load().kept[1].answer == today
 
 
+@pytest.mark.full
 def test_the_rules_are_recorded_and_outlast_resumes(cli, small):
     run = cli(*small, "trainer.max_steps=1", "model.prompt.user='{problem} {id}'")
     assert read_json(run / "provenance.json")["reading"] == CURRENT_READING

@@ -17,6 +17,7 @@ def rewrite(path, change):
     path.write_text(json.dumps(record) if path.suffix == ".json" else yaml.safe_dump(record))
 
 
+@pytest.mark.full
 def test_ctrl_c_saves_and_the_folder_alone_goes_on(cli, small, monkeypatch, capfd):
     """It stops in mid-cycle, with a reference model that has moved, and comes back in halves."""
     command = [*small, "trainer.max_steps=5", "trainer.num_iterations=2", "trainer.beta=0.5"]
@@ -60,6 +61,7 @@ def test_micro_batches_may_change_but_not_the_step(cli, small):
     assert weights(resumed / "final").allclose(weights(whole / "final"), atol=1e-6)
 
 
+@pytest.mark.full
 def test_changed_data_is_refused_unless_the_user_insists(cli, small, rows_file, tmp_path, capsys):
     path = shutil.copy(rows_file, tmp_path / "rows.jsonl")
     cli(*small, f"dataset.path={path}", "trainer.max_steps=1")

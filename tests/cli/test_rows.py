@@ -81,6 +81,7 @@ def test_the_trainer_gets_whole_prompts_and_every_answer():
     assert (columns["answer"], columns["other_answers"]) == ([None, "1/2"], [[], ["0.5"]])
 
 
+@pytest.mark.full
 def test_the_data_task_audits_the_golds(cli, as_file, capsys, monkeypatch):
     records = [
         {"problem": "a?", "answer": "4", "solution": r"It is $\boxed{4}$."},

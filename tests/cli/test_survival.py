@@ -8,7 +8,7 @@ import pytest
 import torch
 from filelock import FileLock
 
-from tests.cli.commands import finish, lines, start, summary, wandb_runs, weights
+from tests.cli.commands import finish, lines, start_forked, summary, wandb_runs, weights
 
 
 def stopping_at(step, monkeypatch, *signals):
@@ -41,6 +41,7 @@ def test_two_steps_and_two_more_equal_four(cli, small):
     assert first["id"] == second["id"]
 
 
+@pytest.mark.full
 def test_sigterm_saves_and_a_resume_in_a_later_epoch_keeps_the_order(cli, small, monkeypatch):
     command = [*small, "traces.every=1", "trainer.max_steps=-1", "trainer.num_train_epochs=2"]
     whole = cli(*command, output="whole")
@@ -149,12 +150,13 @@ def test_killed_at_ten_points_a_run_ends_with_the_weights_of_an_unbroken_one(cli
     run = whole.parent / "run"
     command += ["resume=true", f"output_dir={run}"]
     for point in KILL_POINTS:
-        with start(*command) as process:
-            while not (run / point).exists():
-                assert process.poll() is None, f"It ended before {point}: {process.stdout.read()}"
-                time.sleep(0.0002)
-            process.kill()
-        assert process.returncode == -signal.SIGKILL
+        process = start_forked(*command)
+        while not (run / point).exists():
+            assert process.is_alive(), f"It ended before {point}."
+            time.sleep(0.0002)
+        process.kill()
+        process.join()
+        assert process.exitcode == -signal.SIGKILL
     finish(*command)
     assert weights(run / "final").equal(weights(whole / "final"))
     assert history(run) == history(whole)

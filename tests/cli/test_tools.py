@@ -170,6 +170,7 @@ def test_a_stored_row_with_no_answer_goes_by_its_solution(cli, qwen3):
     assert (line["correct"], line["fallback"], list(line["values"])) == (None, None, ["solution"])
 
 
+@pytest.mark.full
 def test_training_keeps_a_reference_that_calls_tools_whole(cli, small, qwen3, tmp_path):
     rows = [{"problem": f"{i} + 3?", "answer": "5", "solution": WORKED} for i in range(4)]
     (tmp_path / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))

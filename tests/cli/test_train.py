@@ -52,6 +52,7 @@ def test_a_run_writes_its_files_and_logs_what_the_dashboard_shows(
     assert (tracked["exit"], tracked["config"]["segmenter"]["max_segments"]) == (0, 3)
 
 
+@pytest.mark.full
 def test_the_probability_reward_is_the_last_answer_value(cli, small, model_folder):
     model = AutoModelForCausalLM.from_pretrained(model_folder)
     run = cli(*small, "trainer.max_steps=1", "trainer.temperature=0.6")
@@ -70,6 +71,7 @@ def test_the_probability_reward_is_the_last_answer_value(cli, small, model_folde
     assert rewards[0] == pytest.approx(rewards[1], abs=1e-4)
 
 
+@pytest.mark.full
 def test_the_recipes_hint_stays_out_of_the_probability_reward(cli, small):
     plain, hinted = (
         lines(cli(*small, "trainer.max_steps=1", *more, output=str(len(more))) / "metrics.jsonl")[0]
@@ -189,6 +191,7 @@ def test_a_sweep_makes_one_table(cli, small, rows_file):
     assert table.count("estimator=reference") == table.count("estimator=none") == 3
 
 
+@pytest.mark.full
 def test_each_job_of_a_sweep_finishes_its_wandb_run_even_after_an_exception(cli, small, tmp_path):
     (tmp_path / "fragile.py").write_text(
         "def reward(completions, seed, **kwargs):\n"
@@ -203,6 +206,7 @@ def test_each_job_of_a_sweep_finishes_its_wandb_run_even_after_an_exception(cli,
     assert failed["id"] != finished["id"]
 
 
+@pytest.mark.full
 def test_the_supervised_control_is_the_cross_entropy_of_the_references(cli, small, model_folder):
     run = cli(*small, "estimator=none", "objective.supervised_weight=2", "trainer.max_steps=1")
     plain = cli(*small, "estimator=none", "trainer.max_steps=1", output="plain")

@@ -64,6 +64,7 @@ def test_grading_given_completions(cli, tmp_path, name):
     assert summary(run)["verifier"] == name
 
 
+@pytest.mark.full
 def test_rewards_records_monte_carlo_and_evaluation_ask_it(cli, small, rows_file):
     run = cli(
         *(each for each in small if each != "reward=probability"),

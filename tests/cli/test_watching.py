@@ -42,6 +42,7 @@ def reward(completions, trainer_state):
 """
 
 
+@pytest.mark.full
 def test_the_best_checkpoint_is_kept_beside_the_last(cli, evaluated, tmp_path):
     (tmp_path / "best_at_two.py").write_text(BY_STEP)
     command = [*evaluated, "reward=custom", "reward._target_=best_at_two.reward", "eval.by=reward"]
@@ -56,6 +57,7 @@ def test_the_best_checkpoint_is_kept_beside_the_last(cli, evaluated, tmp_path):
     assert summary(run)["best_checkpoint"] == "checkpoint-2"
 
 
+@pytest.mark.full
 def test_sigterm_ends_an_evaluation_at_once_with_its_step_saved(cli, evaluated, monkeypatch):
     command = [*evaluated, "eval.every=1", "eval.before=false"]
     whole, stream = cli(*command, output="whole"), TransformersEngine.stream

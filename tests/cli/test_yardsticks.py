@@ -36,6 +36,7 @@ def test_copies_of_a_problem_do_not_narrow_an_interval():
     assert copies == pytest.approx(mean_over_groups(values) | {"n": 100})
 
 
+@pytest.mark.full
 def test_errors_can_be_checked_by_hand_and_resume(cli, local, model_folder, tmp_path):
     command = [*ERRORS, *local, *as_file(tmp_path, STEPS), "+recipe=recommended"]
     command += ["analysis.others.paper._target_=rredcot.Method"]
@@ -132,6 +133,7 @@ def foreseen(endings):
     ]
 
 
+@pytest.mark.full
 def test_foresight_is_the_auc_within_groups_and_never_sees_the_ending(cli, local, tmp_path):
     command = ["task=analysis", "analysis=foresight", *local, "analysis.shares=[0.8,1.0]"]
     command += ["+recipe=recommended", "analysis.others.paper._target_=rredcot.Method"]

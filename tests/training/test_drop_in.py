@@ -98,6 +98,7 @@ def test_plain_grpo_needs_no_column_and_a_reward_no_kwargs(tmp_path):
         assert_same(found.gradients[0], wanted)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("loss_type", "level"),
     [("cispo", "token"), ("sapo", "token"), ("luspo", "sequence"), ("vespo", "token")],

@@ -113,7 +113,8 @@ def test_a_state_that_a_resume_would_lose_is_refused_at_the_first_batch(learnt, 
         in_a_loop(Method(sigma=Forgetful()))
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.full)])
+@pytest.mark.full
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_the_documented_rule_resumes_to_an_unbroken_runs_weights(cli, small, tmp_path, ranks):
     page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     example = re.search(r"# running_baseline\.py\n.*?(?=```)", page, re.S)[0]
