@@ -10,6 +10,7 @@ from collections import defaultdict
 from itertools import groupby
 from statistics import fmean
 
+import numpy as np
 import pytest
 
 from experiments import wrong_call
@@ -19,7 +20,7 @@ from tests.cli.commands import ROOT
 from tests.test_docs import PAGES, prose
 
 STORED = ROOT / "experiments" / "results"
-QWEN = STORED / "qwen_0p5b_gsm8k"
+QWEN, TOOLS = STORED / "qwen_0p5b_gsm8k", STORED / "demo_tools"
 # Not the digits in a name, such as GSM8K, 0.5B or 0.1.0.
 NUMBER = re.compile(r"(?<![\w.\-])[+−]?\d+(?:,\d{3})*(?:\.\d+)?%?(?![\w%]|\.\d)")
 # Decimals and percentages that are settings, examples or the paper's, and not our measurements.
@@ -96,13 +97,14 @@ def test_a_comparisons_table_follows_from_its_curves(table, tmp_path):
     assert paired.write(arms, tmp_path) == table.read_text(encoding="utf-8")
 
 
-def test_each_arm_ran_at_the_rate_that_tuning_chose():
+@pytest.mark.parametrize(("folder", "halfway"), [(QWEN, 12), (TOOLS, 16)], ids=["qwen", "tools"])
+def test_each_arm_ran_at_the_rate_that_tuning_chose(folder, halfway):
     late = defaultdict(lambda: defaultdict(list))
-    for row in read_csv(QWEN / "tuning.csv"):
-        if int(row["step"]) > 12:
+    for row in read_csv(folder / "tuning.csv"):
+        if int(row["step"]) > halfway:
             late[row["arm"]][row["rate"]].append(float(row["training"]))
     best = {(arm, max(runs, key=lambda rate: fmean(runs[rate]))) for arm, runs in late.items()}
-    assert best == {(row["arm"], row["rate"]) for row in read_csv(QWEN / "curves.csv")}
+    assert best == {(row["arm"], row["rate"]) for row in read_csv(folder / "curves.csv")}
 
 
 def test_a_scripted_episode_has_one_mistake_which_later_calls_carry_on():
@@ -182,6 +184,28 @@ def headlines():
     yield " ".join(step_ratio(f"{arm}, {ties}") for arm, ties in cases)
 
 
+def tools_accuracies():
+    """Return each seed's last accuracy on demo_tools, by (arm, objective) and then by rate."""
+    compared = [row for row in read_csv(TOOLS / "curves.csv") if row["step"] == "32"]
+    found = defaultdict(lambda: defaultdict(dict))
+    for row in [*compared, *read_csv(TOOLS / "rates.csv")]:
+        method = row["arm"], row.get("objective", "dr_grpo")
+        found[method][float(row["rate"])][row["seed"]] = float(row["sampled"])
+    return {
+        method: {rate: np.array([*rates[rate].values()]) for rate in sorted(rates)}
+        for method, rates in found.items()
+    }
+
+
+def at_best_rate(arm, objective="dr_grpo"):
+    return max(tools_accuracies()[arm, objective].values(), key=fmean)
+
+
+@claims_on("README")
+def tools_headline():
+    yield f"{at_best_rate('grpo', 'grpo').mean():.2f} {at_best_rate('paper').mean():.2f}"
+
+
 @claims_on("README")
 def demo():
     run = read_json(STORED / "demo.json")
@@ -214,6 +238,29 @@ def longer_training():
         ends = [run[-1][name] for run in runs]
         claim += f" {fmean(run[0][name] for run in runs):.2f} {min(ends):.2f} {max(ends):.2f}"
     yield claim
+
+
+@claims_on("results")
+def training_with_tools():
+    table = comparison(TOOLS)
+    yield table["sampled, before"]["grpo"]
+    for arm, rollouts in table["rollouts to reach the baseline"].items():
+        after, lead = table["sampled, after"][arm], table["sampled, minus grpo"][arm]
+        yield f"`{arm}` {mean_of(after)} {lead} {rollouts}"
+    for method in ("grpo", "dr_grpo"), ("grpo", "grpo"), ("paper", "dr_grpo"):
+        means = (f"{seeds.mean():.2f}" for seeds in tools_accuracies()[method].values())
+        yield f"`{method[0]}` {' '.join(means)}"
+    for arm in "baseline", "gae", "paper":
+        lead = paired.with_interval(at_best_rate(arm) - at_best_rate("grpo", "grpo"))
+        yield "{:+.2f} [{:+.2f}, {:+.2f}]".format(*lead)
+
+
+@claims_on("results")
+def gradients():
+    for row in read_csv(STORED / "gradient" / "demo_tools.csv"):
+        if "subgoals" not in row["method"]:
+            names = [name + end for name in ("noise", "worth") for end in ("", "_low", "_high")]
+            yield " ".join([*(f"{float(row[n]):.2f}" for n in names), f"{float(row['time']):.1f}"])
 
 
 @claims_on("results")
