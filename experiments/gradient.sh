@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The gradient table in docs/results.md: gradient.sh demo_tools|brief|long|calculator [OVERRIDE ...].
+# The gradient table in docs/results.md: gradient.sh WORKLOAD [OVERRIDE ...].
 # Try your own ideas with dataset.split=train. Run it again to go on after a stop. OUT holds the results.
 set -euo pipefail
 OUT=${OUT:-outputs/gradient}

@@ -11,6 +11,7 @@ from rredcot import Method
 from rredcot.config.overrides import lenient
 from rredcot.config.schema import check
 from rredcot.credit.segmenters import Fixed
+from rredcot.demo.trail import Pages
 from rredcot.errors import RredcotError
 from rredcot.grading.rewards import Sum
 from rredcot.run import CONF
@@ -19,6 +20,7 @@ from tests.cli.commands import finish, start
 from tests.vllm_server import free_port
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml"))
+PAYING = "environment._target_=tests.cli.test_config.PayingPages"
 REQUIRED = {
     "verifier=custom": ["verifier._target_=tests.cli.test_verifiers.EvenLength"],
     "model=hf": ["model.path=some/model"],
@@ -27,9 +29,14 @@ REQUIRED = {
     "judge=ensemble": ["judge.models=[some/model]"],
     "reward=sum": ["+reward@reward.verifier=verifier"],
     "reward=custom": ["reward._target_=statistics.fmean"],
-    "environment=custom": ["environment._target_=tests.cli.test_tools.Flaky"],
-    "reward=environment": ["environment=custom", "environment._target_=tests.cli.test_tools.Flaky"],
+    "environment=custom": [PAYING],
+    "reward=environment": ["environment=custom", PAYING],
 }
+
+
+class PayingPages(Pages):
+    def get_reward(self):
+        return 1.0
 
 
 def composed(*overrides):
