@@ -71,11 +71,12 @@ def _has_former_defaults(folder: Path) -> bool:
 
 
 def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) -> list[str]:
-    """Return the keys to which the run's own command would give other values today."""
+    """Return the keys to which the run's own command would give other values today.
+
+    Those of a group that the command chooses are left out.
+    """
     kept = ["trainer.max_steps"] if epochs else []
     kept += revised_keys(str(choices.get("experiment")), _record(folder, "provenance.json"))
-    if _has_former_defaults(folder) and choices.get("model") == "demo":
-        kept += FORMER_DEMO_KEYS
     if _has_former_defaults(folder) and "arm" not in named:
         began_with = _choices(folder)
         kept += [
@@ -83,6 +84,11 @@ def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) ->
             for group, then_and_now in FORMER_CHOICES.items()
             if (began_with.get(group), choices.get(group)) == then_and_now
         ]
+    chosen = [*named, "estimator", "sigma"] if "recipe" in named else named
+    kept = [key for key in kept if key.split(".")[0] not in chosen]
+    # Even if the command names `model=demo`, since that is what the run began with.
+    if _has_former_defaults(folder) and choices.get("model") == "demo":
+        kept += FORMER_DEMO_KEYS
     return kept
 
 
@@ -103,10 +109,9 @@ def _with_template_as_trained(folder: Path, raw: Raw, named: list[str]) -> Raw:
 
 
 def _keeping(key: str, folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
-    """Give `key` its stored value, unless the command sets it or chooses its group."""
-    group, old = key.split(".")[0], _get(_literal(stored_config(folder)), key)
-    chosen = group in named or (group in ("estimator", "sigma") and "recipe" in named)
-    if (chosen and key not in FORMER_DEMO_KEYS) or key in named or old == _get(raw, key):
+    """Give `key` its stored value, unless the command sets it."""
+    old = _get(_literal(stored_config(folder)), key)
+    if key in named or old == _get(raw, key):
         return raw, choices
     log.info("This run keeps the %s that it began with.", key)
     kept = _with(raw, key, old)
