@@ -27,9 +27,9 @@ def subgoals_record(make_record):
 def show_training(show, subgoals_record):
     scores = {"avg@4": 0.125, "avg@4_low": 0.00829, "avg@4_high": 0.709}
     evaluation = {f"eval/held_out/{name}": score for name, score in scores.items()}
-    record = subgoals_record | {"problem": "A problem that takes many lines. " * 60}
 
-    def open_page(**options):
+    def open_page(problem="A problem that takes many lines. " * 60, **options):
+        record = subgoals_record | {"problem": problem}
         return show(
             [record | {"id": f"trace {i}", "step": i} for i in range(1, 41)],
             metrics=[{"step": step} | dict.fromkeys(METRICS, step / 70) for step in range(40)],
@@ -74,6 +74,11 @@ def test_a_long_problem_or_solution_says_that_there_is_more(show, make_record, p
     assert "↓" in page.locator(f"#{part}").evaluate(SIGN)
     page.keyboard.press("j")
     assert page.locator(f"#{part}").evaluate(SIGN) == "none"
+
+
+def test_under_a_problem_of_a_few_lines_a_short_trace_is_whole_on_the_first_screen(show_training):
+    page = show_training(problem="A problem that takes several lines. " * 6)
+    expect(page.locator(".segment").last).to_be_in_viewport(ratio=1)
 
 
 def test_a_training_page_has_a_trace_on_its_first_screen(show_training):
