@@ -125,8 +125,10 @@ def _check_names(target: Any, values: dict[str, Any], key: str) -> None:
         return
     for name, value in values.items():
         if name not in parameters:
-            hint = did_you_mean(name, parameters) if parameters else "This choice has no keys."
-            raise RredcotError(f"There is no key {_join(key, name)}. {hint}")
+            unknown = _join(key, name)
+            no_keys = f"This choice has no keys. If an experiment sets it, add '~{unknown}'."
+            hint = did_you_mean(name, parameters) if parameters else no_keys
+            raise RredcotError(f"There is no key {unknown}. {hint}")
         if isinstance(value, dict) and is_dataclass(inner := parameters[name].annotation):
             _check_names(inner, value, _join(key, name))
 

@@ -214,6 +214,7 @@ def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
     ("override", "message"),
     [
         ("segmenter.max_segmnts=3", "no key segmenter.max_segmnts. Did you mean 'max_segments'"),
+        ("+experiment=smollm2_gsm8k segmenter=turns", "add '~segmenter.max_segments'"),
         ("model.cues.anser=x", "no key model.cues.anser. Did you mean 'answer'"),
         ("trainer.learing_rate=1", "Did you mean 'learning_rate'"),
         ("trainr.max_steps=1", "Did you mean 'trainer'"),
