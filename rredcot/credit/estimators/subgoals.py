@@ -7,15 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.mathematics import (
-    mathematical,
-    mathematical_indices,
-    numbers,
-    with_digits,
-)
+from rredcot.credit.estimators.mathematics import mathematical, mathematical_indices, with_digits
+from rredcot.credit.estimators.numbers import new_numbers
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import OWN_TOKENS
-from rredcot.credit.spans import tokens_at
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
@@ -86,7 +81,8 @@ class Subgoals(Estimator):
         solutions = self._solutions(trace, tools.chat)
         problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
         references = [] if self.withheld else [*solutions, *rollout.answers]
-        reached, strayed = _new_numbers(pieces, parts, trace.own, problem, references)
+        # A number in an environment's reply was given to the model, as those of the problem were.
+        reached, strayed = new_numbers(pieces, parts, problem, references) * trace.own
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         weight = _turning(reached, strayed, self.focus if solutions and not trace.causal else 0)
@@ -105,31 +101,6 @@ class Subgoals(Estimator):
         if rollout.solutions or not self.peers or trace.causal:
             return rollout.solutions
         return [chat.decode(min(rollout.peers, key=len))] if rollout.peers else []
-
-
-def _new_numbers(
-    pieces: Sequence[str],
-    parts: Sequence[tuple[int, int]],
-    own: np.ndarray,
-    problem: str,
-    references: Sequence[str],
-) -> np.ndarray:
-    """Mark the model's first mention of each number that it was not given: (reached, strayed).
-
-    It was given those of the problem, and those in an environment's replies. Each of `parts` is
-    read by itself.
-    """
-    subgoals = {value for text in references for _, value in numbers(text)}
-    seen = {value for _, value in numbers(problem)}
-    marks = np.zeros((2, len(pieces)))
-    for start, end in parts:
-        found = list(numbers("".join(pieces[start:end])))
-        tokens = tokens_at(pieces[start:end], [offset for offset, _ in found])
-        for token, (_, value) in zip(tokens, found, strict=True):
-            if own[start + token] and value not in seen:
-                marks[0 if value in subgoals else 1, start + token] = 1
-            seen.add(value)
-    return marks
 
 
 def _turning(reached: np.ndarray, strayed: np.ndarray, focus: float) -> np.ndarray:

@@ -1,0 +1,56 @@
+"""An estimator that needs no model: which of the reference's numbers a trace has come to."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
+from rredcot.credit.estimators.mathematics import numbers
+from rredcot.credit.spans import tokens_at
+from rredcot.credit.trace import ScoredTrace
+from rredcot.settings import settings
+
+
+@settings
+class Numbers(Estimator):
+    """δ_t = reached_t + answer_t − strayed_t, which count the numbers that are new in segment t.
+
+    Each has `reached` one of the reference's or `strayed`, and may also be the `answer`'s. A tool's
+    reply counts too, since it shows what the call before it was worth.
+    """
+
+    def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
+        rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]
+        problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
+        segments = list(pairwise(trace.boundaries))
+        references = [*rollout.solutions, *rollout.answers]
+        reached, strayed = new_numbers(pieces, segments, problem, references)
+        answer, _ = new_numbers(pieces, segments, problem, rollout.answers)
+        if not rollout.solutions:  # With no path to follow, no number is off it.
+            strayed[:] = 0
+        terms = {"reached": reached, "answer": answer, "strayed": -strayed}
+        return Estimate({name: trace.by_segment(term) for name, term in terms.items()})
+
+
+def new_numbers(
+    pieces: Sequence[str],
+    parts: Sequence[tuple[int, int]],
+    problem: str,
+    references: Sequence[str],
+) -> np.ndarray:
+    """Mark the token that first mentions each number not in the problem: (reached, strayed).
+
+    Each of `parts` is read by itself, so that none depends on the text after it.
+    """
+    subgoals = {value for text in references for _, value in numbers(text)}
+    seen = {value for _, value in numbers(problem)}
+    marks = np.zeros((2, len(pieces)))
+    for start, end in parts:
+        found = list(numbers("".join(pieces[start:end])))
+        tokens = tokens_at(pieces[start:end], [offset for offset, _ in found])
+        for token, (_, value) in zip(tokens, found, strict=True):
+            if value not in seen:
+                marks[0 if value in subgoals else 1, start + token] = 1
+            seen.add(value)
+    return marks
