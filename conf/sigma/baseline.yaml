@@ -7,4 +7,5 @@ sigma:
   _target_: rredcot.credit.baseline.Baseline
   gae_lambda: 1.0 # Below 1, later values stand in for the reward: less noise, and some bias.
   memory: 1024 # How many of the latest rollouts V is fitted on.
-  ridge: 1.0 # The penalty on the fit's weights.
+  ridge: 10.0 # The penalty on the fit's weights.
+  tie_margin: 0.0 # Where the siblings tie, V stays at their reward until the fit is this far off. 0.3 saves time.

@@ -45,11 +45,15 @@ class Baseline(Rule):
         gae_lambda: Below 1, later values stand in for the reward. That lowers noise, and adds bias.
         memory: How many of the latest rollouts V is fitted on.
         ridge: The penalty on the fit's weights, in rollouts' worth of evidence.
+        tie_margin: Where all siblings have one reward, V is that reward until the fit differs
+            from it by this share of the rewards' range. At 0.3 most rollouts of a tied group have
+            no advantage, and the update skips them as it does under GRPO.
     """
 
     gae_lambda: Annotated[float, Field(ge=0, le=1)] = 1.0
     memory: Count = 1024
-    ridge: Positive = 1.0
+    ridge: Positive = 10.0
+    tie_margin: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     acts_without_advantage: ClassVar[bool] = True
     causal: ClassVar[bool] = True
@@ -65,9 +69,8 @@ class Baseline(Rule):
     def segment_advantages(self, inputs: RuleInputs) -> np.ndarray:
         rollout, state = inputs.trace.rollout, inputs.state
         assert rollout.reward is not None
-        mean = _siblings_mean(rollout.sibling_rewards, state)
         features = prefix_features(inputs.trace, inputs.estimate)
-        values = mean + state["blend"] * _correction(features, mean, state)
+        values = self._values(features, rollout.sibling_rewards, state)
         return gae(values, rollout.reward, self.gae_lambda) * inputs.share
 
     def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
@@ -96,11 +99,9 @@ class Baseline(Rule):
         observed = [each for each in batch if each]
         if not observed:
             return state
-        errors = np.vstack([state["errors"], *(_errors(each, state) for each in observed)])
+        errors = np.vstack([state["errors"], *(self._errors(each, state) for each in observed)])
         errors = errors[-self.memory :]
         cross, square, of_mean, of_value = errors.T
-        # One standard error less, so that a fit which helps only by chance gets no weight.
-        evidence = cross.sum() - np.linalg.norm(cross - cross.mean())
         names, segments = _with_segments_of(observed, state, self.memory)
         weights = segments["tokens"] * len(errors) / segments["tokens"].sum()
         fit = value_fit.fit(names, segments["features"], segments["reward"], weights, self.ridge)
@@ -109,13 +110,30 @@ class Baseline(Rule):
             "segments": segments,
             "errors": errors,
             "fit": fit,
-            "blend": float(np.clip(evidence / square.sum(), 0, 1)) if square.any() else 0.0,
+            "blend": _blend(cross, square),
             "mean_reward": float(np.average(segments["reward"], weights=weights)),
             "explained": float(1 - of_value.sum() / of_mean.sum()) if of_mean.any() else 0.0,
         }
 
     def metrics(self, state: State) -> Mapping[str, float]:
         return {"explained": state["explained"], "baseline_weight": state["blend"]}
+
+    def _values(self, features: Features, siblings: Sequence[float], state: State) -> np.ndarray:
+        """Return V_t. It may ask whether the siblings tie, but not whether the group does."""
+        mean = _siblings_mean(siblings, state)
+        shift = state["blend"] * _correction(features, mean, state)
+        if state["fit"] and len(siblings) > 1 and _are_equal(siblings):
+            shift[np.abs(shift) < self.tie_margin * state["fit"]["range"]] = 0
+        return mean + shift
+
+    def _errors(self, observed: _Observed, state: State) -> np.ndarray:
+        """With r = R − m and g = fit − m, return Σrg, Σg², Σr² and Σ(R − V)² over the tokens."""
+        mean = _siblings_mean(observed.sibling_rewards, state)
+        correction = _correction(observed.features, mean, state)
+        residual = np.full_like(correction, observed.reward - mean)
+        left = observed.reward - self._values(observed.features, observed.sibling_rewards, state)
+        products = [residual * correction, correction**2, residual**2, left**2]
+        return np.array(products) @ observed.tokens
 
 
 def gae(values: np.ndarray, reward: float, gae_lambda: float) -> np.ndarray:
@@ -158,7 +176,14 @@ def _squashed(values: np.ndarray) -> np.ndarray:
 
 def _siblings_mean(rewards: Sequence[float], state: State) -> float:
     """A rollout with no sibling is held against earlier batches."""
-    return fmean(rewards) if rewards else state["mean_reward"]
+    if not rewards:
+        return state["mean_reward"]
+    # A mean of equal numbers can round, and then a tie would have an advantage.
+    return rewards[0] if _are_equal(rewards) else fmean(rewards)
+
+
+def _are_equal(rewards: Sequence[float]) -> bool:
+    return len(set(rewards)) == 1
 
 
 def _with_mean(features: Features, mean: float) -> Features:
@@ -174,13 +199,15 @@ def _correction(features: Features, mean: float, state: State) -> np.ndarray:
     return value_fit.predict(state["fit"], _with_mean(features, mean)) - mean
 
 
-def _errors(observed: _Observed, state: State) -> np.ndarray:
-    """With r = R − m and g = fit − m, return Σrg, Σg², Σr² and Σ(R − V)² over the tokens."""
-    mean = _siblings_mean(observed.sibling_rewards, state)
-    correction = _correction(observed.features, mean, state)
-    residual = np.full_like(correction, observed.reward - mean)
-    left = residual - state["blend"] * correction
-    return np.array([residual * correction, correction**2, residual**2, left**2]) @ observed.tokens
+def _blend(cross: np.ndarray, square: np.ndarray) -> float:
+    """Return β: the least-squares weight Σrg / Σg², shrunk by the factor 1 − 1/t².
+
+    t is Σrg in standard errors, so a fit that may have helped by chance gets no weight.
+    """
+    total, standard_error = cross.sum(), np.linalg.norm(cross - cross.mean())
+    if total <= standard_error:
+        return 0.0
+    return float(min(total / square.sum() * (1 - (standard_error / total) ** 2), 1))
 
 
 def _with_segments_of(

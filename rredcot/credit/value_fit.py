@@ -41,7 +41,8 @@ def fit(
         logits = inputs @ coefficients
         loss = weights @ (np.logaddexp(0, logits) - targets * logits)
         gradient = inputs.T @ (weights * (expit(logits) - targets))
-        return loss + ridge * coefficients @ coefficients / 2, gradient + ridge * coefficients
+        penalised = np.append(coefficients[:-1], 0)  # On the intercept it would pull V towards ½.
+        return loss + ridge * penalised @ penalised / 2, gradient + ridge * penalised
 
     best = minimize(loss_and_gradient, np.zeros(inputs.shape[1]), jac=True, method="L-BFGS-B")
     return found | {"coefficients": best.x}

@@ -8,10 +8,12 @@ import pytest
 import torch
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
+from rredcot.credit import value_fit
 from rredcot.credit.baseline import Baseline, gae
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.loo import LeaveOneOut
 from rredcot.credit.estimators.none import NoEstimator
+from rredcot.credit.estimators.numbers import Numbers
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.segmenters import ByTurn, Fixed, Hybrid, Lines
@@ -36,13 +38,13 @@ def reward_of(sequence):
     return float(sequence.count(FIVE) > sequence.count(NEWLINE)) + 0.5 * (sequence[-1] == EOS)
 
 
-def as_rollout(sequence, sibling_reward, has_tools):
+def as_rollout(sequence, sibling_rewards, has_tools):
     """With tools, the policy's `</think>` is a call, and the reply says how many fives came."""
     ids, mask = [], []
     for token in sequence:
         reply = [FIVE] * ids.count(FIVE) + [NEWLINE] if has_tools and token == CLOSE else []
         ids, mask = [*ids, token, *reply], [*mask, 1, *[0] * len(reply)]
-    rewards = {"reward": reward_of(sequence), "sibling_rewards": (sibling_reward,)}
+    rewards = {"reward": reward_of(sequence), "sibling_rewards": sibling_rewards}
     return Rollout([9], ids, "55", ("5 and 5",), "?", group=sequence, mask=mask, **rewards)
 
 
@@ -64,13 +66,13 @@ def policy():
     return np.array([p.item() for p in chances]), scores, true
 
 
-def bias(method, state=None, has_tools=False):
+def bias(method, state=None, has_tools=False, siblings=(0.5,)):
     """The expected gradient's distance from the true one, as a share of that one's length.
 
-    A sibling is independent of the rollout, so one fixed reward of it shows any bias.
+    Siblings are independent of the rollout, so any fixed rewards of theirs show a bias.
     """
     chances, scores, true = policy()
-    rollouts = [as_rollout(each, 0.5, has_tools) for each in sequences()]
+    rollouts = [as_rollout(each, siblings, has_tools) for each in sequences()]
     given = [rollout.reward - 0.5 for rollout in rollouts]
     found = redistribute(MODEL, TOKENIZER, rollouts, given, method=method, state=state).advantages
     expected = sum(
@@ -84,7 +86,7 @@ def learnt(method, has_tools):
     rng, state, every = np.random.default_rng(0), None, sequences()
     for _ in range(3):
         drawn = rng.choice(len(every), (48, 2), p=policy()[0])
-        rollouts = [as_rollout(every[i], reward_of(every[j]), has_tools) for i, j in drawn]
+        rollouts = [as_rollout(every[i], (reward_of(every[j]),), has_tools) for i, j in drawn]
         state = redistribute(MODEL, TOKENIZER, rollouts, method=method, state=state).state
     return state
 
@@ -97,6 +99,7 @@ def learnt(method, has_tools):
         (Fixed(k=1), Subgoals(), False),
         (Fixed(k=2), Reference(solution_weight=0), True),
         (ByTurn(), Subgoals(), True),
+        (Fixed(k=1), Numbers(), True),
     ],
 )
 def test_the_expected_gradient_is_the_true_one_for_a_good_fit_and_a_bad_one(
@@ -109,6 +112,9 @@ def test_the_expected_gradient_is_the_true_one_for_a_good_fit_and_a_bad_one(
     bad = good.rule | {"blend": 1.0, "fit": good.rule["fit"] | {"coefficients": coefficients}}
     for state in good, CreditState(rule=bad):
         assert bias(method, state, has_tools) < 1e-4
+    # Where the siblings tie, V is held at their reward for some prefixes and not for others.
+    with_margin = replace(method, sigma=Baseline(tie_margin=0.3))
+    assert bias(with_margin, CreditState(rule=bad), has_tools, siblings=(0.5, 0.5)) < 1e-4
     shortsighted = replace(method, sigma=Baseline(gae_lambda=0.5))
     assert bias(shortsighted, CreditState(rule=bad), has_tools) > 0.01
 
@@ -127,9 +133,9 @@ class Hinting(Estimator):
         return Estimate.from_values({"hint": np.append(0.5, value[1:])})
 
 
-def run(rewards_of, steps, size=4, estimator=None):
+def run(rewards_of, steps, size=4, estimator=None, **keys):
     """Return the last batch's result. A rollout is two lines, which begin with FIVE or CLOSE."""
-    method = Method(segmenter=Lines(), estimator=estimator or Hinting(), sigma=Baseline())
+    method = Method(segmenter=Lines(), estimator=estimator or Hinting(), sigma=Baseline(**keys))
     rng, state = np.random.default_rng(0), None
     for _ in range(steps):
         firsts = rng.choice([FIVE, CLOSE], 32)
@@ -171,7 +177,41 @@ def test_it_stays_near_grpo_while_the_siblings_say_all_there_is_to_know():
 
 def test_equal_rewards_give_no_advantage():
     result, _ = run(lambda is_five, rng: np.full(32, 0.35), steps=4, estimator=NoEstimator())
-    assert np.abs(result.advantages).max() < 1e-12
+    assert not np.any(result.advantages)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (0.35, 40)])
+def test_a_tied_group_has_no_advantage_unless_the_fit_is_far_from_its_reward(low, high):
+    def rarely_right(is_five, rng):
+        return np.where(rng.random(32) < 0.15, high, low)
+
+    result, leave_one_out = run(rarely_right, steps=12, tie_margin=0.3)
+    with_margin = np.array(result.advantages) / (high - low)
+    without = np.array(run(rarely_right, steps=12)[0].advantages) / (high - low)
+    is_tied, is_outdone = np.isclose(leave_one_out, 0), leave_one_out < -0.1
+    assert min(is_tied.sum(), is_outdone.sum()) >= 4
+    assert not with_margin[is_tied].any()
+    assert without[is_tied] == pytest.approx(-0.15, abs=0.08)
+    assert with_margin[is_outdone] == pytest.approx(without[is_outdone])
+
+
+def test_a_tie_keeps_its_advantage_where_the_fit_foresees_another_outcome():
+    method = Method(segmenter=Lines(), estimator=Hinting(), sigma=Baseline(tie_margin=0.3))
+    state = run(lambda is_five, rng: is_five * 1.0, steps=12)[0].state
+    tied = [
+        Rollout([9], [first, NEWLINE, CLOSE], "5", group=0, reward=0.0)
+        for first in (FIVE, CLOSE, CLOSE)
+    ]
+    found = redistribute(MODEL, TOKENIZER, tied, method=method, state=state).advantages
+    assert found[0][-1] < -0.8
+    assert found[1][-1] == 0
+
+
+def test_a_strong_penalty_leaves_the_mean_reward():
+    features, rewards = np.random.default_rng(0).normal(size=(50, 2)), np.arange(50) < 5
+    fitted = value_fit.fit(["a", "b"], features, rewards * 1.0, np.ones(50), ridge=1e4)
+    predicted = value_fit.predict(fitted, dict(zip("ab", features.T, strict=True)))
+    assert predicted == pytest.approx(0.1, abs=1e-3)
 
 
 def test_gae_is_the_discounted_sum_of_the_values_changes():
