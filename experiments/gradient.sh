@@ -8,7 +8,8 @@ case "${1:-}" in
     brief) workload=(+experiment=qwen_0p5b_gsm8k) ;;
     long) workload=(+experiment=qwen_0p5b_gsm8k model=hf model.path=Qwen/Qwen2.5-Coder-0.5B-Instruct
         trainer.max_completion_length=512) ;;
-    calculator) workload=(+experiment=qwen_0p5b_calculator) ;;
+    calculator) workload=(+experiment=qwen_0p5b_calculator
+        analysis.others.baseline_alone.segmenter._target_=rredcot.credit.segmenters.ByTurn) ;;
     *) echo "usage: $0 demo_tools|brief|long|calculator [OVERRIDE ...]" >&2; exit 2 ;;
 esac
 

@@ -85,11 +85,11 @@ class GradientStudy(Yardstick):
         for name, method in methods.items():
             means[name] = np.array(group_gradients.measure(problems, name, method, self.group_size))
             scored = [problem.scored[name] for problem in problems]
-            scoring = sum(each.seconds for each in scored) / sum(
-                len(each.traces) for each in scored
-            )
+            fallbacks = Counter(e.fallback for each in scored for e in each.estimates)
+            del fallbacks["zero_advantage"]  # Those were not scored, and need no credit.
+            scoring = sum(each.seconds for each in scored) / fallbacks.total()
             seconds[name] = sampling + means[name][:, 2:].mean(axis=0) @ [scoring, update]
-            fallbacks = Counter(e.fallback for each in scored for e in each.estimates if e.fallback)
+            del fallbacks[None]
             if fallbacks and method.redistributes:
                 log.warning("%s gives some rollouts uniform credit: %s.", name, dict(fallbacks))
         mixed = sum(np.ptp(problem.rewards) > 0 for problem in problems)

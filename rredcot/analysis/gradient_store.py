@@ -45,15 +45,19 @@ class GradientStore:
     tools: Tools
 
     def scored(self, traces: Sequence[Trace], method: Method) -> Scored:
-        """The rule is no part of the key, so another rule finds the same scores."""
+        """The rule is no part of the key, so another rule finds the same scores.
+
+        Where all rewards are equal, a rule that only shares A has nothing to score.
+        """
+        skipped = method.skip_reason(np.ptp([trace.rollout.reward or 0.0 for trace in traces]))
         parts = [_described(method.estimator), _described(method.segmenter), method.sigma.causal]
         given = [(t.rollout.answers, t.rollout.solutions, t.rollout.reward) for t in traces]
-        path = self._path("scores", traces, parts, given, self.tools.chat.cues).with_suffix(".json")
+        cues = self.tools.chat.cues
+        path = self._path("scores", traces, parts, given, cues, skipped).with_suffix(".json")
         if not path.exists():
             began = time.perf_counter()
-            reason = None if method.redistributes else "no_estimator"
             ones = [1.0] * len(traces)
-            credits = credit_traces(traces, ones, method, self.tools, skip_reason=lambda *_: reason)
+            credits = credit_traces(traces, ones, method, self.tools, None, lambda *_: skipped)
             lines = [_stored(credit.boundaries, credit.estimate) for credit in credits]
             write_json(path, {"lines": lines, "seconds": time.perf_counter() - began})
         stored = read_json(path)

@@ -1,6 +1,7 @@
 """`analysis=gradient`, against gradients by autograd, and a run with the fitted baseline."""
 
 import csv
+from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -10,6 +11,9 @@ from scipy.stats import spearmanr
 
 from rredcot import Method, Rollout, redistribute
 from rredcot.analysis import inner_products
+from rredcot.analysis.gradient_store import GradientStore
+from rredcot.credit.estimators.base import Tools
+from rredcot.credit.sigma import Additive, Bounded
 from rredcot.credit.trace import Trace
 from rredcot.files import write_jsonl
 from rredcot.models.chat import Chat
@@ -75,6 +79,16 @@ def test_a_projection_keeps_lengths_within_a_bounded_memory(monkeypatch):
     projected = inner_products.for_head(model, read, EDGES, 1.0, 64).matrix
     lengths = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
     assert 1e-3 < np.abs((projected - exact) / lengths).max() < 0.3
+
+
+def test_a_problem_whose_rewards_tie_is_scored_only_for_a_rule_that_can_use_it(tmp_path):
+    store = GradientStore(tmp_path, "tiny", Tools(tiny.model(), CHAT))
+    tied = [Trace.read(replace(each.rollout, reward=1.0), CHAT) for each in traces()[1:]]
+    for rule, fallback in (Bounded(), "zero_advantage"), (Additive(), None):
+        estimates = store.scored(tied, Method(sigma=rule)).estimates
+        assert [(each.fallback, bool(each.terms)) for each in estimates] == [
+            (fallback, not fallback)
+        ] * 2
 
 
 PARITY = "def parity(completion_ids):\n    return [ids[0] % 2 for ids in completion_ids]\n"
