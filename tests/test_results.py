@@ -258,7 +258,7 @@ def training_with_tools():
 @claims_on("results")
 def gradients():
     for row in read_csv(STORED / "gradient" / "demo_tools.csv"):
-        if "subgoals" not in row["method"]:
+        if row["method"] not in ("subgoals", "baseline_numbers"):
             names = [name + end for name in ("noise", "worth") for end in ("", "_low", "_high")]
             yield " ".join([*(f"{float(row[n]):.2f}" for n in names), f"{float(row['time']):.1f}"])
 

@@ -31,6 +31,7 @@ _GRPO = "grpo"
 _DRAWS = 2000
 _MIN_PROBLEMS = 8  # With differing rewards. Resampling fewer gives intervals that are too narrow.
 _PASSES_IN_UPDATE = 3  # A backward pass costs about two forward passes.
+_TIME_ERROR = 1.05  # The time has no interval, but is not known better than this.
 _TITLES = {"noise": "Noise", "signal": "Signal", "worth": "Worth: signal² / noise"}
 
 
@@ -188,9 +189,9 @@ def _compared(
     row |= _interval("worth", np.maximum(signal, 0) ** 2 / noise, 0)
     row |= _interval("measured_signal", measured, -np.inf)
     verdict = "cannot tell"
-    if mixed >= _MIN_PROBLEMS and row["worth_low"] > time:
+    if mixed >= _MIN_PROBLEMS and row["worth_low"] > time * _TIME_ERROR:
         verdict = "better"
-    elif mixed >= _MIN_PROBLEMS and row["worth_high"] < time:
+    elif mixed >= _MIN_PROBLEMS and row["worth_high"] < time / _TIME_ERROR:
         verdict = "worse"
     return row | {"time": float(time), "verdict": verdict, "problems": count}
 
