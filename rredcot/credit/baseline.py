@@ -46,8 +46,8 @@ class Baseline(Rule):
         memory: How many of the latest rollouts V is fitted on.
         ridge: The penalty on the fit's weights, in rollouts' worth of evidence.
         tie_margin: Where all siblings have one reward, V is that reward until the fit differs
-            from it by this share of the rewards' range. At 0.3 most rollouts of a tied group have
-            no advantage, and the update skips them as it does under GRPO.
+            from it by this share of the rewards' range. A tie that the fit foresaw then has no
+            advantage, and the update skips it as it does under GRPO.
     """
 
     gae_lambda: Annotated[float, Field(ge=0, le=1)] = 1.0
