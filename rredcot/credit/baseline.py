@@ -69,8 +69,9 @@ class Baseline(Rule):
     def segment_advantages(self, inputs: RuleInputs) -> np.ndarray:
         rollout, state = inputs.trace.rollout, inputs.state
         assert rollout.reward is not None
-        features = prefix_features(inputs.trace, inputs.estimate)
-        values = self._values(features, rollout.sibling_rewards, state)
+        mean = _siblings_mean(rollout.sibling_rewards, state)
+        correction = _correction(prefix_features(inputs.trace, inputs.estimate), mean, state)
+        values = mean + self._shift(correction, rollout.sibling_rewards, state)
         return gae(values, rollout.reward, self.gae_lambda) * inputs.share
 
     def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
@@ -118,20 +119,19 @@ class Baseline(Rule):
     def metrics(self, state: State) -> Mapping[str, float]:
         return {"explained": state["explained"], "baseline_weight": state["blend"]}
 
-    def _values(self, features: Features, siblings: Sequence[float], state: State) -> np.ndarray:
-        """Return V_t. It may ask whether the siblings tie, but not whether the group does."""
-        mean = _siblings_mean(siblings, state)
-        shift = state["blend"] * _correction(features, mean, state)
+    def _shift(self, correction: np.ndarray, siblings: Sequence[float], state: State) -> np.ndarray:
+        """Return V_t − m. It may ask whether the siblings tie, but not whether the group does."""
+        shift = state["blend"] * correction
         if state["fit"] and len(siblings) > 1 and _are_equal(siblings):
             shift[np.abs(shift) < self.tie_margin * state["fit"]["range"]] = 0
-        return mean + shift
+        return shift
 
     def _errors(self, observed: _Observed, state: State) -> np.ndarray:
         """With r = R − m and g = fit − m, return Σrg, Σg², Σr² and Σ(R − V)² over the tokens."""
         mean = _siblings_mean(observed.sibling_rewards, state)
         correction = _correction(observed.features, mean, state)
         residual = np.full_like(correction, observed.reward - mean)
-        left = observed.reward - self._values(observed.features, observed.sibling_rewards, state)
+        left = observed.reward - (mean + self._shift(correction, observed.sibling_rewards, state))
         products = [residual * correction, correction**2, residual**2, left**2]
         return np.array(products) @ observed.tokens
 

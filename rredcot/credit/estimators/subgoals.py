@@ -8,7 +8,7 @@ import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mathematics import mathematical, mathematical_indices, with_digits
-from rredcot.credit.estimators.numbers import new_numbers
+from rredcot.credit.estimators.numbers import first_mentions, reached_and_strayed
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.trace import ScoredTrace, Trace
@@ -81,8 +81,9 @@ class Subgoals(Estimator):
         solutions = self._solutions(trace, tools.chat)
         problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
         references = [] if self.withheld else [*solutions, *rollout.answers]
+        mentions = first_mentions(pieces, parts, problem)
         # A number in an environment's reply was given to the model, as those of the problem were.
-        reached, strayed = new_numbers(pieces, parts, problem, references) * trace.own
+        reached, strayed = reached_and_strayed(mentions, references, len(pieces)) * trace.own
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         weight = _turning(reached, strayed, self.focus if solutions and not trace.causal else 0)
