@@ -144,23 +144,22 @@ class GradientStudy(Yardstick):
         ]
 
     def conclusions(self, table: Results) -> list[str]:
-        return [
-            f"{row['method']}: a rollout is worth {_with_interval(row, 'worth')} of GRPO's and "
-            f"takes about {row['time']:.2f} times as long, so {_VERDICTS[row['verdict']]}."
-            for row in table
-        ]
+        return [f"{row['method']}: {_conclusion(row)}." for row in table]
 
     def draw(self, table: Results, figure: Any) -> None:
         places = range(len(table))
         panels = figure.subplots(1, len(_TITLES), sharey=True)
+        times = column(table, "time")
         for axes, (name, title) in zip(panels, _TITLES.items(), strict=True):
             values = np.array([column(table, name + end) for end in ("", "_low", "_high")])
-            top = 1.1 * max(1.0, *np.clip(values[np.isfinite(values)], 0, 4))
+            values[0, [_is_unknown(row, name) for row in table]] = np.nan
+            marks = [1.0, *times] if name == "worth" else [1.0]
+            top = 1.1 * max([*marks, *np.clip(values[np.isfinite(values)], 0, 4)])
             axes.axvline(1, color=COLOURS[-1], linestyle="--")
             axes.hlines(places, *values[1:].clip(0, top), color=COLOURS[0])
             axes.plot(values[0].clip(0, top), places, "o", clip_on=False)
             axes.set(title=title, xlabel="GRPO = 1", xlim=(0, top))
-        panels[-1].plot(column(table, "time"), places, "|", markersize=12, label="time taken")
+        panels[-1].plot(times, places, "|", markersize=12, label="time taken")
         panels[0].set_yticks(places, column(table, "method"))
         panels[0].set_ylim(len(table) - 0.5, -0.5)
         figure.legend(loc="outside lower right")
@@ -204,8 +203,25 @@ def _interval(name: str, values: Sequence[float] | np.ndarray, lowest: float) ->
     return {name: float(values[0]), f"{name}_low": float(low), f"{name}_high": float(high)}
 
 
+def _conclusion(row: dict[str, Any]) -> str:
+    time = f"takes about {row['time']:.2f} times as long"
+    if not _is_unknown(row, "worth"):
+        worth = _with_interval(row, "worth")
+        return f"a rollout is worth {worth} of GRPO's and {time}, so {_VERDICTS[row['verdict']]}"
+    return (
+        f"it has {_with_interval(row, 'noise')} times GRPO's noise and {time}, but this study "
+        "cannot tell which learns faster: measuring a biased rule's signal takes more problems, "
+        "or a larger analysis.scored"
+    )
+
+
+def _is_unknown(row: dict[str, Any], name: str) -> bool:
+    """A ratio to GRPO's signal has no bounds while that cannot be told from 0."""
+    return name in ("signal", "worth") and not np.isfinite(row["signal_high"])
+
+
 def _with_interval(row: dict[str, Any], name: str) -> str:
+    if _is_unknown(row, name):
+        return "unknown"
     value, low, high = (row[name + end] for end in ("", "_low", "_high"))
-    if np.isnan(value):
-        return "an unknown multiple"
     return f"{value:.2f}" if low == high else f"{value:.2f} [{low:.2f}, {high:.2f}]"

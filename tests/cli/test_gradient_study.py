@@ -7,10 +7,12 @@ from itertools import combinations, pairwise
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy.stats import spearmanr
 
 from rredcot import Method, Rollout, redistribute
 from rredcot.analysis import inner_products
+from rredcot.analysis.gradient import GradientStudy, _compared
 from rredcot.analysis.gradient_store import GradientStore
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.sigma import Additive, Bounded
@@ -158,6 +160,25 @@ def test_noise_and_signal_are_those_of_whole_gradients_and_a_further_rule_needs_
     uniform = table(cli(*study, "sigma=centered", "sigma.strength=0", output="uniform"))
     row = uniform["reference_neutral + centered"]
     assert [float(row[name]) for name in ("noise", "signal", "worth")] == pytest.approx([1, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("grpo_signals", "shown", "said"),
+    [([1, 3], "0.50", "worth 0.12 of GRPO's"), ([-2, 3], "unknown", "2.00 times GRPO's noise")],
+)
+def test_a_biased_rules_signal_is_shown_only_if_grpos_own_is_clear_of_zero(
+    grpo_signals, shown, said
+):
+    grpo = np.column_stack([np.ones(10), grpo_signals * 5])
+    rows = [_compared("ours", Method(), grpo * [2, 0.5], grpo, time=1.0, mixed=10)]
+    assert GradientStudy().shown(rows)[0]["signal"] == shown
+    assert said in GradientStudy().conclusions(rows)[0]
+
+
+def test_the_figure_has_room_for_a_time_far_above_the_worth():
+    grpo, figure = np.ones((10, 2)), Figure(layout="constrained")
+    GradientStudy().draw([_compared("ours", Method(), grpo, grpo, time=6.0, mixed=10)], figure)
+    assert figure.axes[-1].get_xlim()[1] > 6
 
 
 @pytest.mark.parametrize(
