@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import comb
-from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
 from rredcot.analysis.gradient_store import Gradients, Scored
+from rredcot.credit.baseline import mean_of
 from rredcot.credit.learning import learn
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
@@ -115,8 +115,7 @@ def _credit(
     trace, estimate = scored.traces[member], scored.estimates[member]
     siblings = tuple(scored.traces[i].rollout.reward or 0.0 for i in group if i != member)
     rollout = replace(trace.rollout, sibling_rewards=siblings)
-    is_tied = set(siblings) == {rollout.reward}
-    leave_one_out = 0.0 if is_tied else (rollout.reward or 0.0) - fmean(siblings)
+    leave_one_out = (rollout.reward or 0.0) - mean_of(siblings)
     advantage = method.advantage(rollout, leave_one_out, state)
     estimate = replace(estimate, fallback=estimate.fallback or method.skip_reason(advantage))
     return method.assign(replace(trace, rollout=rollout), estimate, advantage, state)

@@ -176,9 +176,11 @@ def _squashed(values: np.ndarray) -> np.ndarray:
 
 def _siblings_mean(rewards: Sequence[float], state: State) -> float:
     """A rollout with no sibling is held against earlier batches."""
-    if not rewards:
-        return state["mean_reward"]
-    # A mean of equal numbers can round, and then a tie would have an advantage.
+    return mean_of(rewards) if rewards else state["mean_reward"]
+
+
+def mean_of(rewards: Sequence[float]) -> float:
+    """A mean of equal numbers can round, and then a tie would have an advantage."""
     return rewards[0] if _are_equal(rewards) else fmean(rewards)
 
 
