@@ -56,7 +56,8 @@ bench: setup-vllm
 
 study: setup-vllm
 	$(LOCAL) $(BIN)/python -m rredcot.compare +experiment=qwen_0p5b_gsm8k trainer.max_steps=24 \
-		trainer.learning_rate=7.5e-5,1.5e-4 output_dir=outputs/compare_0p5b $(ARGS)
+		+arm=grpo,paper,subgoals,supervised trainer.learning_rate=7.5e-5,1.5e-4 \
+		output_dir=outputs/compare_0p5b $(ARGS)
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

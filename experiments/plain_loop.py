@@ -15,6 +15,7 @@ model, tokenizer = AutoModelForCausalLM.from_pretrained(path), AutoTokenizer.fro
 optimizer = torch.optim.AdamW(model.parameters(), lr=1e-6)
 reward = Verifier()
 sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "max_new_tokens": 64}
+method, state = Method.recommended(), None
 
 for row in map(json.loads, Path(rows).read_text(encoding="utf-8").splitlines()[:4]):
     problem, answer, solution = row["problem"], row["answer"], row["solution"]
@@ -27,8 +28,12 @@ for row in map(json.loads, Path(rows).read_text(encoding="utf-8").splitlines()[:
     advantages = (rewards - rewards.mean()) / (rewards.std() + 1e-4)
 
     # One advantage for each rollout goes in, and one for each token comes out.
-    rollouts = [Rollout(prompt, ids, answer, (solution,), problem) for ids in group]
-    found = redistribute(model, tokenizer, rollouts, advantages, method=Method.recommended())
+    rollouts = [
+        Rollout(prompt, ids, answer, (solution,), problem, reward=value)
+        for ids, value in zip(group, rewards.tolist(), strict=True)
+    ]
+    found = redistribute(model, tokenizer, rollouts, advantages, method=method, state=state)
+    state = found.state  # The baseline is fitted on earlier batches.
 
     optimizer.zero_grad()
     for ids, weights in zip(sampled, found.advantages, strict=True):

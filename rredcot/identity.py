@@ -53,7 +53,7 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
         target = section.get("_target_")
         if isinstance(target, str) and target.startswith("rredcot."):
             # The run's verifier, and its timeout, are given to the parts that take them.
-            _fill(section, _resolved(target), skipped={"verifier", OWN_TIMEOUTS.get(target)})
+            _fill(section, resolved_target(target), skipped={"verifier", OWN_TIMEOUTS.get(target)})
     return config
 
 
@@ -61,12 +61,12 @@ def _fill(section: dict[str, Any], kind: object, skipped: set[str | None]) -> No
     for field in fields(kind) if is_dataclass(kind) else ():
         given = section.get(field.name)
         if field.name not in section and field.name not in skipped and _has_default(field):
-            section[field.name] = _plain(_default(field), field.type)
+            section[field.name] = as_config(_default(field), field.type)
         elif isinstance(given, dict) and "_target_" not in given:
             _fill(given, field.type, set())
 
 
-def _resolved(target: str) -> object:
+def resolved_target(target: str) -> object:
     try:
         return resolve_name(target)
     except (AttributeError, ImportError, ValueError):  # Building the config says what is wrong.
@@ -81,14 +81,14 @@ def _default(field: Field) -> object:
     return field.default if field.default_factory is MISSING else field.default_factory()
 
 
-def _plain(value: Any, declared: object = None) -> Any:
-    """Return a default as YAML holds it. One of another class than its field's names that class."""
+def as_config(value: Any, declared: object = None) -> Any:
+    """Return a value as YAML holds it. One of another class than `declared` names its class."""
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [as_config(item) for item in value]
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: as_config(item) for key, item in value.items()}
     if not is_dataclass(value):
         return value
     kind = type(value)
     named = {} if kind is declared else {"_target_": f"{kind.__module__}.{kind.__qualname__}"}
-    return named | {f.name: _plain(getattr(value, f.name), f.type) for f in fields(value)}
+    return named | {f.name: as_config(getattr(value, f.name), f.type) for f in fields(value)}

@@ -42,6 +42,7 @@ def _by_arm(values: dict[Any, Any]) -> Any:
 
 
 def _launch(cfg: DictConfig) -> None:
+    from rredcot.config.recommended import with_recommended_parts
     from rredcot.config.stored import check_resumable, config_to_run
     from rredcot.launch import JobRequest, launch
     from rredcot.runs import console
@@ -63,6 +64,7 @@ def _launch(cfg: DictConfig) -> None:
     named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()
     if cfg.resume and not sweep:
         check_resumable(folder, named)
+    raw, choices = with_recommended_parts(raw, choices, named, folder)
     raw, choices = config_to_run(raw, dict.fromkeys(own) | choices, named, folder)
     raw = resolved(OmegaConf.create(raw))
     varied = swept_overrides(Path(sweep), state.overrides.task) if sweep else ()

@@ -169,18 +169,29 @@ def step_ratio(case):
     return f"{fmean(step[case]['step / stock']):.2f}"
 
 
+PAPER, RECIPE = "reference_neutral + l1_conserving", "baseline_numbers_margin"
+
+
+def gradient_study(workload):
+    """Return the numbers of each method's row. An interval with no bounds has none."""
+    return {
+        row.pop("method"): {k: float(cell) for k, cell in row.items() if cell and k != "verdict"}
+        for row in read_csv(STORED / "gradient" / f"{workload}.csv")
+    }
+
+
 @claims_on("README")
 def headlines():
     table = comparison(QWEN)
     after = {arm: f"{float(mean_of(cell)):.2f}" for arm, cell in table["sampled, after"].items()}
     before = float(table["sampled, before"]["grpo"])
-    yield f"{before:.2f} {after['grpo']} {after['recommended']} {after['supervised']}"
+    yield f"{before:.2f} {after['grpo']} {after['subgoals']} {after['supervised']}"
     yield after["paper"]
+    brief = gradient_study("brief")
+    yield " ".join(f"{brief[method]['noise']:.2f}" for method in (RECIPE, PAPER))
     found = [errors(SAME_ROWS, name) for name in ("subgoals", "reference: neutral", "longest")]
     yield f"{found[0]['n']:.0f} " + " ".join(value(row, ".0%") for row in found)
-    cases = [
-        (arm, ties) for ties in ("as they come", "no ties") for arm in ("recommended", "paper")
-    ]
+    cases = [(arm, ties) for ties in ("as they come", "no ties") for arm in ("subgoals", "paper")]
     yield " ".join(step_ratio(f"{arm}, {ties}") for arm, ties in cases)
 
 
@@ -223,9 +234,9 @@ def training():
             for name in ("sampled", "greedy")
         ]
         yield f"`{arm}` {' '.join(cells)} {tokens}"
-    yield table["sampled, least difference from grpo that would show"]["recommended"]
+    yield table["sampled, least difference from grpo that would show"]["subgoals"]
     arms = {arm.name: arm for arm in curves.by_arm(rows)}
-    lead = paired.DIFFERENCES["sampled"](arms["supervised"], arms["recommended"])
+    lead = paired.DIFFERENCES["sampled"](arms["supervised"], arms["subgoals"])
     yield "{:+.3f} [{:+.3f}, {:+.3f}]".format(*paired.with_interval(lead))
 
 
@@ -255,12 +266,24 @@ def training_with_tools():
         yield "{:+.2f} [{:+.2f}, {:+.2f}]".format(*lead)
 
 
+def gradient_cells(row):
+    cells = []
+    for name in "noise", "worth":
+        if f"{name}_high" not in row:
+            cells.append("unknown")
+        elif row[f"{name}_low"] == row[f"{name}_high"]:
+            cells.append(f"{row[name]:g}")
+        else:
+            cells += [f"{row[name + end]:.2f}" for end in ("", "_low", "_high")]
+    return " ".join([*cells, f"{row['time']:.1f}"])
+
+
 @claims_on("results")
 def gradients():
-    for row in read_csv(STORED / "gradient" / "demo_tools.csv"):
-        if row["method"] not in ("subgoals", "baseline_numbers"):
-            names = [name + end for name in ("noise", "worth") for end in ("", "_low", "_high")]
-            yield " ".join([*(f"{float(row[n]):.2f}" for n in names), f"{float(row['time']):.1f}"])
+    brief, tools = gradient_study("brief"), gradient_study("demo_tools")
+    for method in brief:
+        yield f"{gradient_cells(brief[method])} {gradient_cells(tools[method])}"
+    yield " ".join(f"{1 - brief[m]['noise']:.0%}" for m in ("baseline_alone", "baseline_numbers"))
 
 
 @claims_on("results")
@@ -352,7 +375,7 @@ def performance():
     bench = {name: part["results"] for name, part in read_json(STORED / "bench.json").items()}
     yield "{step:.0f} {generation:.0f}".format(**bench["step"]["stock"])
     for ties in "as they come", "no ties":
-        yield " ".join(step_ratio(f"{arm}, {ties}") for arm in ("none", "recommended", "paper"))
+        yield " ".join(step_ratio(f"{arm}, {ties}") for arm in ("none", "subgoals", "paper"))
     yield " ".join(map(step_ratio, ["none, no ties", "none, with TRL's head"]))
     for case in bench["scoring"]:
         yield " ".join(f"{case['seconds'][name]:.1f}" for name in ("re-prefill", "crop", "ours"))
@@ -360,7 +383,7 @@ def performance():
         yield "{:,.0f} {:,.0f}".format(*case.values())
     release = {name: case for name, case in bench["release"].items() if name != "against"}
     for rollouts in 200, 2048:
-        seconds = release[f"recommended, {rollouts} rollouts of up to 200"]["ours"]
+        seconds = release[f"subgoals, {rollouts} rollouts of up to 200"]["ours"]
         yield f"{1000 * seconds['outside the model'] / rollouts:.1f} {rollouts:,}"
     ratios = [case["ratio"]["step"] for case in release.values()]
     yield f"{min(ratios):.2f} {max(ratios):.2f}"

@@ -1,7 +1,7 @@
 # @package _global_
-# A control: the recipe with no reference. What it gains, the model's own confidence gives.
+# A control: subgoals with no reference. What it gains, the model's own confidence gives.
 defaults:
-  - /recipe/recommended
+  - /recipe/subgoals
 
 name: withheld
 estimator:

@@ -1,5 +1,8 @@
 # @package _global_
-# Our best estimator and rule, for any task and on top of any experiment.
+# Our best, for any task and on top of any experiment. Single traces get their credit from subgoals.
 defaults:
-  - override /estimator: subgoals
-  - override /sigma: bounded
+  - subgoals
+
+# Training and analysis=gradient use estimator=numbers sigma=baseline sigma.tie_margin=0.3 instead,
+# unless you choose a part yourself or set a key that only subgoals, bounded or hybrid has.
+baseline_in_training: true

@@ -58,7 +58,7 @@ def run(options: Any) -> Iterator[dict[str, Any]]:
     yield {
         "SmolLM2, 8 uneven rollouts in a micro-batch": {
             arm: _peak(arm, spec, spec.load(place=False), UNEVEN, 8)
-            for arm in ("stock", "none", "recommended")
+            for arm in ("stock", "none", "subgoals")
         },
         "narrow Qwen3, rollouts of 25,000 tokens": {
             "stock, four, one a micro-batch": narrow("stock", 4, 1),

@@ -20,8 +20,8 @@ from unittest.mock import patch
 ROOT = Path(__file__).parents[2]
 # The method, the rollouts of a step, and the most tokens in one.
 CASES = [
-    *((method, 32, 1000) for method in ("none", "recommended", "paper")),
-    *(("recommended", rollouts, 200) for rollouts in (200, 512, 1024, 2048)),
+    *((method, 32, 1000) for method in ("none", "subgoals", "paper")),
+    *(("subgoals", rollouts, 200) for rollouts in (200, 512, 1024, 2048)),
 ]
 
 
@@ -71,11 +71,12 @@ def _trainer(tokenizer: Any, method: str, rollouts: int, longest: int) -> Any:
     from rredcot import Method, RREDCoTTrainer
     from rredcot.credit.estimators.none import NoEstimator
     from rredcot.credit.estimators.reference import Reference
-    from rredcot.credit.sigma import L1Conserving
+    from rredcot.credit.estimators.subgoals import Subgoals
+    from rredcot.credit.sigma import Bounded, L1Conserving
 
     methods = {
         "none": Method(estimator=NoEstimator()),
-        "recommended": Method.recommended(),
+        "subgoals": Method(estimator=Subgoals(), sigma=Bounded()),
         "paper": Method(estimator=Reference(opening="So.\n"), sigma=L1Conserving()),
     }
     set_seed(0)

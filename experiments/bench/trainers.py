@@ -8,12 +8,14 @@ from trl import GRPOConfig, GRPOTrainer
 from experiments.bench.common import DEVICE
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
+from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.segmenters import Hybrid
+from rredcot.credit.sigma import Bounded
 
 _EIGHT = Hybrid(max_segments=8)
 METHODS = {
     "none": Method(estimator=NoEstimator()),
-    "recommended": Method.recommended(segmenter=_EIGHT),
+    "subgoals": Method(segmenter=_EIGHT, estimator=Subgoals(), sigma=Bounded()),
     "paper": Method.paper(segmenter=_EIGHT),
 }
 

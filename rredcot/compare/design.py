@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from glob import escape
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,9 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from rredcot.config.overrides import check_choices, lenient
+from rredcot.config.recommended import SWITCH, began_without_baseline, with_recommended_parts
 from rredcot.config.schema import Config, check
+from rredcot.config.stored import Raw
 from rredcot.errors import RredcotError
 from rredcot.identity import differences, identity
 from rredcot.run import CONF, resolved
@@ -56,7 +59,9 @@ class ComparisonDesign:
             raise RredcotError(
                 f"Seed {min(both)} would be tuned on and then reported. Change --tuning-seeds."
             )
-        arms, identities = _configs(list(map(str, lists["arm"])), overrides, config_dir)
+        names = list(map(str, lists["arm"]))
+        overrides += _as_begun(_composed(names, overrides, config_dir))
+        arms, identities = _configs(_composed(names, overrides, config_dir), overrides)
         for seed in [*seeds, *tuning]:
             if type(seed) is not int or not 0 <= seed < 2**31:
                 raise RredcotError(f"The seed {seed!r} is no whole number from 0. Correct it.")
@@ -105,17 +110,30 @@ def _split(words: Sequence[str]) -> tuple[dict[str, list[Any]], list[str]]:
     return lists, shared
 
 
-def _configs(
-    arms: list[str], overrides: list[str], config_dir: Path | None
-) -> tuple[dict[str, Config], dict[str, dict[str, Any]]]:
-    """Return each arm's config, and its identity."""
+def _composed(arms: list[str], overrides: list[str], config_dir: Path | None) -> dict[str, Raw]:
     if config_dir and not config_dir.is_dir():
         raise RredcotError(f"--config-dir {config_dir} is not a folder. Correct the path.")
     search = [f"hydra.searchpath=['file://{config_dir.resolve()}']"] if config_dir else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        raws = {a: resolved(compose("config", [*search, *overrides, f"+arm={a}"])) for a in arms}
+        return {a: resolved(compose("config", [*search, *overrides, f"+arm={a}"])) for a in arms}
+
+
+def _as_begun(raws: dict[str, Raw]) -> list[str]:
+    """All seeds of an arm must have one method, even if its recipe has changed since the first."""
+    for arm, raw in raws.items():
+        runs = Path(raw["output_dir"]).expanduser().glob(f"*/{escape(arm)}_[0-9]*")
+        if raw.get(SWITCH) and any(map(began_without_baseline, runs)):
+            return [f"++{SWITCH}=false"]
+    return []
+
+
+def _configs(
+    composed: dict[str, Raw], overrides: list[str]
+) -> tuple[dict[str, Config], dict[str, Raw]]:
+    """Return each arm's config, and its identity."""
+    raws = {arm: with_recommended_parts(raw, {}, overrides)[0] for arm, raw in composed.items()}
     identities = {arm: identity(raw) for arm, raw in raws.items()}
-    for a, b in combinations(arms, 2):
+    for a, b in combinations(raws, 2):
         if identities[a] == identities[b]:
             raise RredcotError(
                 f"The arms {a} and {b} have the same settings. Leave out the override that sets "

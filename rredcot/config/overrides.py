@@ -53,6 +53,10 @@ def _rewards(argument: str) -> list[str]:
     return ["reward=sum", *(f"+reward@reward.{name}={name}" for name in names)]
 
 
+def named_keys(overrides: Iterable[str]) -> list[str]:
+    return [re.split("[=@]", override.lstrip("+~"))[0] for override in overrides]
+
+
 def check_choices(overrides: Iterable[str]) -> None:
     for override in overrides:
         if (match := re.match(r"(\w+)=\[.*,", override)) and match[1] in _ONE_OF:

@@ -83,6 +83,7 @@ class Config:
     segmenter: Segmenter
     estimator: Estimator
     sigma: Rule
+    baseline_in_training: bool = False
     objective: Objective
     verifier: BaseVerifier
     reward: Callable[..., Any]
@@ -107,6 +108,7 @@ class Config:
             sigma=self.sigma,
             max_token_weight=self.objective.max_token_weight,
             token_budget=self.scorer.token_budget,
+            baseline_in_training=self.baseline_in_training,
         )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from rredcot.config.overrides import named_keys
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
 from rredcot.identity import is_free, with_defaults
@@ -30,7 +31,7 @@ def config_to_run(
     raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path
 ) -> tuple[Raw, Raw]:
     """Return the config to run and its choices. `raw` is composed, with its `${…}` unresolved."""
-    named = _named(overrides)
+    named = named_keys(overrides)
     groups = set(named) & choices.keys()
     epochs = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
     if raw.get("checkpoints_of") and not groups & {"model", "experiment"}:
@@ -53,17 +54,13 @@ def config_to_run(
 
 def check_resumable(folder: Path, overrides: Iterable[str]) -> None:
     """A command that says nothing of what to run must not start the demo in a mistyped folder."""
-    named = _named(overrides)
+    named = named_keys(overrides)
     says_nothing = all(is_free(key) or key == STEPS for key in named)
     if "resume" in named and says_nothing and not (folder / "config.yaml").exists():
         raise RredcotError(
             f"{folder} holds no run to resume. Correct output_dir, or leave out `resume` to start "
             "the demo there."
         )
-
-
-def _named(overrides: Iterable[str]) -> list[str]:
-    return [re.split("[=@]", override.lstrip("+~"))[0] for override in overrides]
 
 
 def _has_former_defaults(folder: Path) -> bool:

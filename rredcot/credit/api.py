@@ -179,7 +179,6 @@ def redistribute(
         (15,) -1.0
     """
     method = method or Method()
-    state = state or method.initial_state()
     chat = tokenizer
     if not isinstance(chat, Chat):
         chat = Chat(tokenizer, cues=cues, eos_ids=model.generation_config.eos_token_id)
@@ -194,8 +193,15 @@ def redistribute(
     given = [1.0] * len(plain) if advantages is None else [float(a) for a in advantages]
     if len(given) != len(plain) or not np.isfinite(given).all():
         raise RredcotError(f"Give one finite advantage for each of the {len(plain)} rollouts.")
-    if method.sigma.causal and not tools.ranks.any(any(r.reward is not None for r in plain)):
-        raise RredcotError("A baseline is subtracted from rewards. Give each rollout its `reward`.")
+    if method.for_training().sigma.causal:
+        if tools.ranks.any(any(rollout.reward is not None for rollout in plain)):
+            method = method.for_training()
+        elif method.sigma.causal:
+            raise RredcotError(
+                "A baseline is subtracted from rewards. Give each rollout its `reward`."
+            )
+    if state is None or state.is_empty:
+        state = method.initial_state()
 
     traces = [Trace.read(judged_by_reward(*pair), chat) for pair in zip(plain, given, strict=True)]
     credits = credit_traces(traces, given, method, tools, state)

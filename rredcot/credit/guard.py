@@ -34,16 +34,11 @@ class Guard:
         if self.warned or not faults:
             return
         self.warned = True
-        recommended = Method.recommended()
-        parts = (self.method.estimator, self.method.sigma)
-        advice = "Use +recipe=recommended, or Method.recommended()"
-        if [*map(type, parts)] == [type(recommended.estimator), type(recommended.sigma)]:
-            advice = "Even with +recipe=recommended this can happen: read report.html"
         log.warning(
-            "The credit looks like an artefact: %s. %s, and check your model with "
-            "task=analysis analysis=gradient.",
+            "The credit looks like an artefact: %s. Use +recipe=recommended or "
+            "Method.recommended() with no part changed, and check your model with task=analysis "
+            "analysis=gradient.",
             ", and ".join(faults),
-            advice,
         )
 
     def _faults(self) -> list[str]:

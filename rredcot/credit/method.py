@@ -7,13 +7,15 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.none import NoEstimator
+from rredcot.credit.estimators.numbers import Numbers
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
-from rredcot.credit.segmenters import Hybrid, Segmenter
+from rredcot.credit.segmenters import ByTurn, Hybrid, Lines, Segmenter
 from rredcot.credit.sigma import Bounded, L1Conserving, Rule, RuleInputs
 from rredcot.credit.spread import per_token
 from rredcot.credit.state import CreditState
@@ -36,6 +38,8 @@ class Method:
         max_token_weight: Caps a token's advantage at this multiple of the size of A, and keeps
             the rollout's total. None is no cap.
         token_budget: The number of tokens in one forward call, of the scorer or the update.
+        baseline_in_training: Set by `recommended`, whose parts then give way to the fitted
+            baseline wherever there are rewards. It does nothing with other parts.
 
     Examples:
         >>> from rredcot.credit.segmenters import Fixed
@@ -49,6 +53,7 @@ class Method:
     sigma: Rule = field(default_factory=L1Conserving)
     max_token_weight: Annotated[float, Field(ge=1)] | None = None
     token_budget: Count = 4096
+    baseline_in_training: bool = False
 
     def __post_init__(self) -> None:
         if self.sigma.causal:
@@ -86,13 +91,35 @@ class Method:
 
     @classmethod
     def recommended(cls, **changes: Any) -> "Method":
-        """Return the method of `+recipe=recommended`: `hybrid`, `subgoals` and `bounded`.
+        """Return our best method, that of `+recipe=recommended`.
+
+        Rollouts without rewards, such as a single trace, get their credit from `hybrid`, `subgoals`
+        and `bounded`. Those with rewards, as in training, get the fitted baseline on `numbers`.
 
         Args:
-            **changes: Fields to set otherwise.
+            **changes: Fields to set otherwise. With a cap, an estimator, a rule, or a segmenter
+                other than `Lines` or `ByTurn`, the first three parts are used in training too.
         """
+        chooses_hybrid = isinstance(changes.get("segmenter"), Hybrid)
+        is_ours = not (chooses_hybrid or {"estimator", "sigma"} & changes.keys())
         parts: dict[str, Any] = {"estimator": Subgoals(), "sigma": Bounded()}
+        parts["baseline_in_training"] = is_ours
         return cls(**parts | changes)
+
+    def for_training(self) -> "Method":
+        """Return the method for rollouts with rewards: this one, unless it is `recommended`."""
+        segmenter = Lines() if self.segmenter == Hybrid() else self.segmenter
+        parts = (self.estimator, self.sigma, self.max_token_weight)
+        is_unchanged = parts == (Subgoals(), Bounded(), None) and type(segmenter) in (Lines, ByTurn)
+        if not (self.baseline_in_training and is_unchanged):
+            return self
+        return replace(
+            self,
+            segmenter=segmenter,
+            estimator=Numbers(),
+            sigma=Baseline(tie_margin=0.3),
+            baseline_in_training=False,
+        )
 
     @property
     def redistributes(self) -> bool:

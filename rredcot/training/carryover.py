@@ -47,6 +47,10 @@ def restore(trainer: GRPOTrainer, checkpoint: str) -> None:
         trainer.credit_state = CreditState.from_bytes(path.read_bytes())
 
 
+def has_credit_state(checkpoint: str) -> bool:
+    return Path(checkpoint, _CREDIT_STATE).exists()
+
+
 def _exists(path: Path, otherwise: str) -> bool:
     if not path.exists():
         message = "%s has no %s, so %s, and the resume is not exact."

@@ -1,5 +1,6 @@
 """TRL's `GRPOTrainer` with an advantage for each token: generate → reward → credit → update."""
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -47,6 +48,8 @@ from rredcot.training.rewards import BatchRewards, batch_rewards, checking_rewar
 from rredcot.training.rollouts import Example, RolloutReader, Sampled, reply_columns, sampled_in
 from rredcot.training.supervision import Supervision, reference_ids
 from rredcot.training.token_trainer import TokenAdvantageTrainer
+
+log = logging.getLogger(__name__)
 
 
 class RREDCoTTrainer(TokenAdvantageTrainer):
@@ -121,7 +124,8 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         supervised_tokenwise: bool = False,
         **kwargs: Any,
     ) -> None:
-        self.method = method or Method()
+        self._given_method = method or Method()
+        self.method = self._given_method.for_training()
         self.answer_column, self.solution_column = answer_column, solution_column
         supervision = Supervision(
             weight=supervised_weight,
@@ -351,4 +355,12 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         else:
             super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
+            self._keep_method_of(checkpoint)
             carryover.restore(self, checkpoint)
+
+    def _keep_method_of(self, checkpoint: str) -> None:
+        """In version 0.1.0 `Method.recommended()` trained with `subgoals`, which has no state."""
+        if self.method is not self._given_method and not carryover.has_credit_state(checkpoint):
+            log.warning("%s has no fitted baseline, so the run goes on with subgoals.", checkpoint)
+            self.method = self._given_method
+            self.credit_state, self._guard = self.method.initial_state(), Guard(self.method)

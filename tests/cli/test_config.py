@@ -85,7 +85,9 @@ def test_each_arm_goes_on_top_of_an_experiment():
     paper, recommended = config().method, config("+recipe=recommended").method
     assert config("+arm=paper").method == paper
     assert config("+arm=recommended").method == recommended
-    withheld = replace(recommended, estimator=replace(recommended.estimator, withheld=True))
+    subgoals = config("+arm=subgoals").method
+    assert subgoals == replace(recommended, baseline_in_training=False)
+    withheld = replace(subgoals, estimator=replace(subgoals.estimator, withheld=True))
     assert config("+arm=withheld").method == withheld
     for arm, supervised in ("grpo", False), ("supervised", True):
         assert not config(f"+arm={arm}").method.redistributes

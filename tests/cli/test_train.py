@@ -75,7 +75,7 @@ def test_the_probability_reward_is_the_last_answer_value(cli, small, model_folde
 def test_the_recipes_hint_stays_out_of_the_probability_reward(cli, small):
     plain, hinted = (
         lines(cli(*small, "trainer.max_steps=1", *more, output=str(len(more))) / "metrics.jsonl")[0]
-        for more in ([], ["+recipe=recommended"])
+        for more in ([], ["+recipe=subgoals"])
     )
     assert hinted["reward"] == pytest.approx(plain["reward"], abs=1e-4)
     assert hinted["credit/scored"] > 0 == hinted["credit/reversed"]

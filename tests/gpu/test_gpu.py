@@ -77,7 +77,8 @@ def test_a_packed_pass_gives_the_cpus_gradient(dtype, tolerance):
     "extra",
     [
         "estimator=reference",
-        "+recipe=recommended",
+        "+recipe=subgoals",
+        "+recipe=recommended segmenter=lines",
         "estimator=mc sigma=centered",
         "model.lora.rank=8",
         "trainer.gradient_checkpointing_kwargs.offload=true",

@@ -7,13 +7,16 @@ from datasets import Dataset
 from transformers import PrinterCallback, TrainerCallback
 from trl import GRPOConfig
 
-from rredcot import RREDCoTTrainer
+from rredcot import Method, RREDCoTTrainer
+from rredcot.credit.estimators.subgoals import Subgoals
+from rredcot.credit.sigma import Bounded
 from tests import tiny
 
 os.environ["TRL_EXPERIMENTAL_SILENCE"] = "1"
 
 TOKENIZER = tiny.tokenizer()
 END = "<|im_end|>"
+SUBGOALS = Method(estimator=Subgoals(), sigma=Bounded())
 # Three groups. Those of the last all get the same reward.
 ROLLOUTS = {
     "2+3?": [

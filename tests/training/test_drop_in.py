@@ -20,6 +20,7 @@ from tests import oracles, tiny
 from tests.training.rigs import (
     END,
     ROLLOUTS,
+    SUBGOALS,
     TOKENIZER,
     assert_same,
     build,
@@ -159,7 +160,7 @@ def test_an_environments_tokens_get_no_credit_and_take_none_away(tmp_path):
 
     stock, uniform, ours = (
         trained(tmp_path, rollouts=rollouts, env_mask=mask, **kwargs)
-        for kwargs in ({"cls": GRPOTrainer}, {"method": UNIFORM}, {"method": Method.recommended()})
+        for kwargs in ({"cls": GRPOTrainer}, {"method": UNIFORM}, {"method": SUBGOALS})
     )
     assert_same(uniform.gradients[0], stock.gradients[0])
     for credit, text in zip(ours.credits[:4], texts, strict=True):

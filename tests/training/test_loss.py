@@ -1,6 +1,6 @@
 """Every option of the packed loss gives stock TRL's gradient, loss and metrics."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +13,7 @@ from rredcot.credit.estimators.none import NoEstimator
 from rredcot.training.loss import LossOptions
 from rredcot.training.packable import OUTSIDE_THE_LOSS, unknown_options
 from tests import oracles, tiny
-from tests.training.rigs import ROLLOUTS, assert_same, build, encode
+from tests.training.rigs import ROLLOUTS, SUBGOALS, assert_same, build, encode
 from tests.training.test_gradient import REUSED
 
 UNTIED = dict(list(ROLLOUTS.items())[:2])
@@ -98,7 +98,7 @@ def test_with_token_advantages_it_is_still_trls_loss(tmp_path, options):
     if "sequence" in options.get("vllm_importance_sampling_mode", ""):
         options = options | {"importance_sampling_level": "sequence"}
     (found, found_log), (wanted, wanted_log) = (
-        second_step(tmp_path, cls, options, method=Method.recommended(token_budget=60))
+        second_step(tmp_path, cls, options, method=replace(SUBGOALS, token_budget=60))
         for cls in (RREDCoTTrainer, Padded)
     )
     assert_same(found, wanted)

@@ -1,6 +1,7 @@
 import json
 import runpy
 
+import pytest
 import torch
 from transformers import GenerationMixin
 
@@ -17,7 +18,10 @@ GROUP = [
 ]
 
 
-def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_baseline", [True, False])
+def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch, is_baseline):
+    method = Method.recommended(baseline_in_training=is_baseline)
+    monkeypatch.setattr(Method, "recommended", lambda: method)
     folder, rows, texts = tiny.save(tmp_path / "model"), tmp_path / "rows.jsonl", iter(GROUP)
     rows.write_text(json.dumps({"problem": "2+3?", "answer": "5", "solution": "It is 5."}))
 
@@ -28,6 +32,7 @@ def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["plain_loop.py", str(folder), str(rows)])
     example = runpy.run_path(str(ROOT / "experiments" / "plain_loop.py"))
     rollouts = {TOKENIZER.decode(example["prompt"]): GROUP}
-    trainer = trained(tmp_path, rollouts=rollouts, method=Method.recommended())
-    assert example["found"].statistics["credit/nonuniformity"] > 0.05
+    trainer = trained(tmp_path, rollouts=rollouts, method=method)
+    assert (example["found"].statistics["credit/nonuniformity"] > 0.05) != is_baseline
+    assert example["state"].is_empty != is_baseline
     assert_same(flat_gradient(example["model"]), trainer.gradients[0])

@@ -9,7 +9,7 @@ from rredcot import Method, RredcotError, RREDCoTTrainer
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.grading.rewards import Verifier
-from tests.training.rigs import END, ROLLOUTS, TOKENIZER, assert_same, trained
+from tests.training.rigs import END, ROLLOUTS, SUBGOALS, TOKENIZER, assert_same, trained
 
 GRPO = Method(estimator=NoEstimator())
 
@@ -85,7 +85,7 @@ TEXTS = ["5\n\\boxed{5}", "It is 7\n\\boxed{7}", "So 2 and 3 make 5\n\\boxed{5}"
 def test_a_row_without_a_solution_borrows_one_that_the_runs_reward_favours(tmp_path, reward, peers):
     rollouts = {"2+3?": list(zip([text + END for text in TEXTS], [0, 1, 1, 0], strict=True))}
     trainer = trained(
-        tmp_path, rollouts=rollouts, reward=reward, dataset=NO_SOLUTION, method=Method.recommended()
+        tmp_path, rollouts=rollouts, reward=reward, dataset=NO_SOLUTION, method=SUBGOALS
     )
     assert [TOKENIZER.decode(ids) for ids in trainer.credits[3].trace.rollout.peers] == peers
 

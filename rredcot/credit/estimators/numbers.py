@@ -31,7 +31,10 @@ class Numbers(Estimator):
         if not rollout.solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         terms = {"reached": reached, "answer": answer, "strayed": -strayed}
-        return Estimate({name: trace.by_segment(term) for name, term in terms.items()})
+        return Estimate(
+            {name: trace.by_segment(term) for name, term in terms.items()},
+            details={"no_solution": not rollout.solutions},
+        )
 
 
 def first_mentions(

@@ -1,0 +1,6 @@
+# @package _global_
+# As +recipe=subgoals.
+defaults:
+  - /recipe/subgoals
+
+name: subgoals

@@ -1,0 +1,155 @@
+"""`recommended` is the fitted baseline in training, and `subgoals` wherever that cannot serve."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+import yaml
+
+from rredcot import Method, Rollout, compute_credit, redistribute
+from rredcot.compare.design import ComparisonDesign
+from rredcot.config.overrides import lenient
+from rredcot.config.recommended import with_recommended_parts
+from rredcot.config.schema import check
+from rredcot.credit.baseline import Baseline
+from rredcot.credit.estimators.numbers import Numbers
+from rredcot.credit.estimators.subgoals import Subgoals
+from rredcot.credit.segmenters import ByTurn, Fixed, Hybrid, Lines
+from rredcot.credit.sigma import Bounded, Softmax
+from tests import tiny
+from tests.cli.commands import lines, summary, weights
+from tests.cli.test_config import CHOICES, composed
+from tests.training.rigs import SUBGOALS, TOKENIZER, build, encode
+
+BASELINE = Method(segmenter=Lines(), estimator=Numbers(), sigma=Baseline(tie_margin=0.3))
+RIGHT, WRONG = "Add 2 and 3.\nThat is 5.\n\\boxed{5}", "Add 2 and 4.\nThat is 6.\n\\boxed{6}"
+
+
+def method_of(*words):
+    words = lenient(words)
+    return check(with_recommended_parts(composed(*words), {}, words)[0]).method
+
+
+@pytest.mark.parametrize(
+    ("words", "wanted"),
+    [
+        ([], BASELINE),
+        (["task=plan"], BASELINE),
+        (["task=analysis", "analysis=gradient"], BASELINE),
+        (["segmenter=turns"], replace(BASELINE, segmenter=ByTurn())),
+        (["segmenter.max_segments=8"], replace(BASELINE, segmenter=Lines(max_segments=8))),
+        (["sigma.tie_margin=0"], replace(BASELINE, sigma=Baseline())),
+        (["task=credit"], SUBGOALS),
+        (["task=analysis", "analysis=errors"], SUBGOALS),
+        (["baseline_in_training=false"], SUBGOALS),
+    ],
+)
+def test_the_recipe_goes_by_the_task(caplog, words, wanted):
+    assert method_of("+recipe=recommended", *words) == wanted
+    assert not caplog.records
+
+
+@pytest.mark.parametrize(
+    "word",
+    [
+        *("estimator.focus=1", "estimator=reference", "sigma=softmax", "sigma.max_weight=5.0"),
+        *("segmenter=hybrid", "segmenter=fixed", "segmenter.keywords=[x]"),
+        "objective.max_token_weight=3",
+    ],
+)
+def test_a_released_override_gives_subgoals_with_that_change_and_says_so(caplog, word):
+    assert method_of("+recipe=recommended", word) == method_of("+recipe=subgoals", word)
+    [warning] = caplog.messages
+    assert f"You have set {word.split('=')[0]}," in warning
+
+
+def test_a_change_in_a_file_counts_as_one_on_the_command_line(caplog):
+    raw = composed("+recipe=recommended", "estimator.withheld=true")
+    method = check(with_recommended_parts(raw, {}, [])[0]).method
+    assert method == replace(SUBGOALS, estimator=Subgoals(withheld=True))
+    assert "estimator.withheld" in caplog.text
+
+
+@pytest.mark.parametrize("experiment", [c for c in CHOICES if c.startswith("experiment=")])
+def test_no_shipped_experiment_stands_in_the_baselines_way(experiment):
+    method = method_of(f"+{experiment}", "+arm=recommended", "task=train")
+    assert (method.estimator, method.sigma) == (BASELINE.estimator, BASELINE.sigma)
+
+
+def test_python_chooses_as_the_command_line_does():
+    assert Method.recommended().for_training() == BASELINE
+    for change in {"segmenter": ByTurn()}, {"token_budget": 64}:
+        assert Method.recommended(**change).for_training() == replace(BASELINE, **change)
+    changes = [{"estimator": Subgoals(focus=1)}, {"sigma": Softmax()}, {"max_token_weight": 3}]
+    changes += [{"segmenter": Fixed()}, {"segmenter": Hybrid(max_segments=8)}]
+    for change in changes:
+        for method in Method.recommended(**change), replace(Method.recommended(), **change):
+            assert method.for_training() is method
+    for same in {"segmenter": Hybrid()}, {"estimator": Subgoals()}, {"sigma": Bounded()}:
+        assert Method.recommended(**same).for_training() == SUBGOALS
+
+
+def test_a_single_trace_gets_the_credit_of_subgoals():
+    found, wanted = (
+        compute_credit(tiny.model(), TOKENIZER, "2+3?", WRONG, "5", "It is 5.", method=method)
+        for method in (Method.recommended(), SUBGOALS)
+    )
+    assert np.ptp(found.per_token()) > 0
+    np.testing.assert_array_equal(found.per_token(), wanted.per_token())
+
+
+def test_redistribute_fits_the_baseline_once_it_is_given_rewards():
+    bare = [Rollout(encode("2+3?"), encode(text), "5", ("It is 5.",)) for text in (RIGHT, WRONG)]
+    rewarded = [replace(each, reward=reward) for each, reward in zip(bare, (1, 0), strict=True)]
+    model, state = tiny.model(), None
+    for rollouts, method in (bare, SUBGOALS), (rewarded, BASELINE):
+        wanted = redistribute(model, TOKENIZER, rollouts, [2, -2], method=method)
+        found = redistribute(
+            model, TOKENIZER, rollouts, [2, -2], method=Method.recommended(), state=state
+        )
+        np.testing.assert_array_equal(np.hstack(found.advantages), np.hstack(wanted.advantages))
+        assert found.statistics == wanted.statistics
+        state = found.state
+    assert state.rule["fit"]
+
+
+@pytest.mark.parametrize("began_with", [SUBGOALS, BASELINE], ids=["subgoals", "baseline"])
+def test_a_trainer_resumes_with_the_method_of_its_checkpoint(tmp_path, began_with):
+    args = {"max_steps": 2, "save_strategy": "steps", "save_steps": 1}
+    whole = build(tmp_path / "whole", args=args, method=began_with)
+    whole.train()
+    resumed = build(tmp_path / "resumed", args=args, method=Method.recommended())
+    assert resumed.method == BASELINE
+    resumed.train(resume_from_checkpoint=str(tmp_path / "whole" / "checkpoint-1"))
+    torch.testing.assert_close(resumed.gradients, whole.gradients[1:])
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("recipe", "rule"), [("subgoals", "bounded"), ("recommended", "baseline")])
+def test_a_run_names_the_parts_that_ran_and_resumes_with_them(cli, small, recipe, rule):
+    words = [word for word in small if not word.startswith(("segmenter", "trainer.max_steps"))]
+    whole = cli(*words, f"+recipe={recipe}", "trainer.max_steps=2", output="whole")
+    cli(*words, f"+recipe={recipe}", "trainer.max_steps=1")
+    run = cli(*words, "+recipe=recommended", "trainer.max_steps=2", "resume=true")
+    assert torch.equal(weights(run / "final"), weights(whole / "final"))
+    assert summary(run)["choices"]["sigma"] == rule
+    assert (
+        yaml.safe_load((run / "config.yaml").read_text())["sigma"]["_target_"]
+        .lower()
+        .endswith(rule)
+    )
+    assert ("credit/explained" in lines(run / "metrics.jsonl")[-1]) == (rule == "baseline")
+
+
+def test_a_comparison_that_began_with_subgoals_gives_it_to_further_seeds(tmp_path):
+    def design():
+        words = ["+arm=grpo,recommended", f"output_dir={tmp_path}"]
+        return ComparisonDesign.read(words, "101", None)
+
+    assert design().arms["recommended"].method == BASELINE
+    (begun := tmp_path / "runs" / "recommended_1").mkdir(parents=True)
+    (begun / "config.yaml").write_text(yaml.safe_dump(composed("+recipe=subgoals")))
+    resumed = design()
+    assert resumed.arms["recommended"].method == SUBGOALS
+    assert method_of(*resumed.overrides, "+arm=recommended") == SUBGOALS
