@@ -196,8 +196,9 @@ def test_a_study_that_could_say_nothing_is_refused(cli, study, overrides, messag
 
 @pytest.mark.full
 def test_with_tools_the_cheap_gradient_ranks_noise_as_the_whole_one_does(cli):
-    command = ["+experiment=demo_tools", "task=analysis", "analysis=gradient", "dataset.limit=12"]
-    command += ["analysis.rollouts=10", "analysis.scored=4"]
+    """The model is seldom right, so fewer rollouts can leave too few groups with mixed rewards."""
+    command = ["+experiment=demo_tools", "task=analysis", "analysis=gradient", "dataset.limit=24"]
+    command += ["analysis.rollouts=10", "analysis.scored=8"]
     noise = {"head": [], "all": []}
     for parameters, found in noise.items():
         for sigma in "l1_conserving", "l1", "bounded", "baseline":
