@@ -25,7 +25,7 @@ OWN_TIMEOUTS = {
 # The choices that were the defaults in version 1, and those that have taken their place.
 FORMER_CHOICES = {"estimator": ("reference", "reference_neutral"), "sigma": ("l1", "l1_conserving")}
 # The keys to which `model=demo` gave other values in version 1.
-FORMER_DEMO_KEYS = ("model.updates", "trainer.learning_rate")
+FORMER_DEMO_KEYS = ("model.updates",)
 
 _STRICT = {"_target_": "rredcot.grading.grader.Grader", "timeout": 5.0}
 # Keys outside any `_target_` that were added later, with what a run did without them.

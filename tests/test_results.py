@@ -220,7 +220,9 @@ def tools_headline():
 @claims_on("README")
 def demo():
     run = read_json(STORED / "demo.json")
-    yield f"{run['cpu_seconds'] / 60:.0f} {run['accuracy_before']:.2f} {run['accuracy_after']:.2f}"
+    before, after = fmean(run["accuracy_before"]), run["accuracy_after"]
+    minutes = run["cpu_seconds"] / 60
+    yield f"{minutes:.0f} {len(after)} {before:.2f} {min(after):.2f} {max(after):.2f}"
 
 
 @claims_on("results")

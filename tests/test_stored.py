@@ -46,7 +46,7 @@ def test_it_was_graded_by_the_strict_verifier_and_its_timeout_keys_still_mean_th
 def test_it_keeps_the_default_that_it_began_with_unless_another_is_named(cli, stored, capsys):
     cli("model=demo", *COMMAND[1:], "resume=true")
     said = capsys.readouterr().err
-    for key in "sigma", "model.updates", "trainer.learning_rate":
+    for key in "sigma", "model.updates":
         assert f"keeps the {key} that it began with" in said
     for named in "estimator=reference_neutral", "+arm=paper":
         with pytest.raises(SystemExit, match="cannot be resumed with other settings"):

@@ -11,7 +11,7 @@ model:
 
 trainer: # What suits a model of this size.
   max_steps: 60
-  learning_rate: 1.0e-3
+  learning_rate: 3.0e-4 # Higher rates learn faster, but some runs collapse, with GRPO too.
   per_device_train_batch_size: 32
   max_completion_length: 64
   gradient_checkpointing: false

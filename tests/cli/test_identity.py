@@ -88,7 +88,7 @@ def test_an_old_and_a_new_seed_of_one_method_share_a_row(cli, tmp_path):
     old = shutil.copytree(Path(__file__).parents[1] / "stored" / "v1", tmp_path / "runs" / "old")
     new = shutil.copytree(old, tmp_path / "runs" / "new")
     today = ["estimator=reference", "sigma=l1", "trainer.max_steps=2", "eval.limit=2", "seed=1"]
-    today += ["model.updates=1300", "trainer.learning_rate=3e-4"]
+    today += ["model.updates=1300"]
     (new / "config.yaml").write_text(yaml.safe_dump(with_defaults(composed(*today))))
     text = (new / "summary.json").read_text()
     (new / "summary.json").write_text(text.replace('"seed": 0', '"seed": 1'))
