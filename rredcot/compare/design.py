@@ -60,8 +60,11 @@ class ComparisonDesign:
                 f"Seed {min(both)} would be tuned on and then reported. Change --tuning-seeds."
             )
         names = list(map(str, lists["arm"]))
-        overrides += _as_begun(_composed(names, overrides, config_dir))
-        arms, identities = _configs(_composed(names, overrides, config_dir), overrides)
+        composed = _composed(names, overrides, config_dir)
+        if as_begun := _as_begun(composed):
+            overrides += as_begun
+            composed = _composed(names, overrides, config_dir)
+        arms, identities = _configs(composed, overrides)
         for seed in [*seeds, *tuning]:
             if type(seed) is not int or not 0 <= seed < 2**31:
                 raise RredcotError(f"The seed {seed!r} is no whole number from 0. Correct it.")
