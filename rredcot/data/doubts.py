@@ -2,8 +2,8 @@
 
 import re
 
-from rredcot.data.boxes import Box
-from rredcot.data.spelling import items, spelling
+from rredcot.grading.boxes import Box
+from rredcot.grading.spelling import items, spelling
 
 # Each reason, as a warning says it of a user's rows.
 DOUBTS = {

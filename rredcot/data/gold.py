@@ -3,7 +3,7 @@
 import re
 from functools import lru_cache
 
-from rredcot.data.boxes import Box, final_parts, find_boxes
+from rredcot.grading.boxes import Box, final_parts, find_boxes
 
 _LONGEST_ANSWER = 1000
 _GSM8K_END = re.compile(r"(?:^|\s)#### *([^\n#]{1,40})\Z")

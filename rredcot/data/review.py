@@ -3,12 +3,12 @@
 import re
 from dataclasses import replace
 
-from rredcot.data.boxes import Box, final_parts
-from rredcot.data.chosen import choice_of, value_before_letter
 from rredcot.data.doubts import DOUBTS, doubt, is_piece
 from rredcot.data.gold import boxes_in
-from rredcot.data.listed import listed_options
 from rredcot.data.rows import Row
+from rredcot.grading.boxes import Box, final_parts
+from rredcot.grading.chosen import choice_of, value_before_letter
+from rredcot.grading.listed import listed_options
 
 # Reasons that a row can be kept in spite of, each as a warning says it.
 WARNINGS = DOUBTS | {

@@ -4,9 +4,9 @@ import re
 from functools import lru_cache
 from typing import Literal
 
-from rredcot.data.boxes import Box, find_boxes
 from rredcot.errors import RredcotError
 from rredcot.grading import options, prose, words
+from rredcot.grading.boxes import Box, find_boxes
 from rredcot.grading.prose import Claim
 from rredcot.grading.sentences import (
     LETTER,

@@ -7,8 +7,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from rredcot.data.boxes import find_boxes
 from rredcot.data.rows import Row
+from rredcot.grading.boxes import find_boxes
 from rredcot.grading.verifier import BaseVerifier
 
 log = logging.getLogger(__name__)

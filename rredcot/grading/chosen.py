@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from rredcot.data.listed import Listed
-from rredcot.data.spelling import items, number, spelling
+from rredcot.grading.listed import Listed
+from rredcot.grading.spelling import items, number, spelling
 
 # These are matched against a `spelling`, which has no spaces.
 _LEAD = r"(?i:(?:the)?(?:correct|final)?(?:options?|choices?|answers?)(?:is|are)?:?)?"

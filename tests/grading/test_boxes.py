@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rredcot.data.boxes import find_boxes
+from rredcot.grading.boxes import find_boxes
 
 balanced = st.recursive(
     st.sampled_from(["x", "1", r"\{", r"\}", r"\\", r"\frac"]),
