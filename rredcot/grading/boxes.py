@@ -2,6 +2,7 @@ r"""Finding `\boxed{...}` in text, in one pass."""
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 _COMMAND = re.compile(r"\\(?:boxed|fbox|framebox)")
 # An escaped character is one token, so that `\{` opens no group. TeX lets `\boxed 5` go unbraced.
@@ -23,6 +24,7 @@ class Box:
     content: str
 
 
+@lru_cache(maxsize=4)  # Several rules look at one solution. None changes the list.
 def find_boxes(text: str) -> list[Box]:
     """Return the closed, non-empty boxes in order. Of nested boxes, the innermost counts."""
     found: list[Box] = []
@@ -40,6 +42,14 @@ def find_boxes(text: str) -> list[Box]:
             if content := text[opening.end() : token.start()].strip():
                 found.append(Box(opening.start(), token.end(), content))
     return found
+
+
+def last_run(text: str, boxes: list[Box]) -> list[Box]:
+    """Return the last of `boxes`, and those before it that only "and", "or" or commas part."""
+    first = len(boxes) - 1
+    while first > 0 and _GLUE.fullmatch(text, boxes[first - 1].end, boxes[first].start):
+        first -= 1
+    return boxes[first:]
 
 
 def final_parts(text: str, boxes: list[Box]) -> list[str]:

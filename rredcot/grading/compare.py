@@ -69,6 +69,14 @@ def same(gold: str, given: str, holds: Callable[[str, Tree, Tree], bool] = ratio
     return False
 
 
+def plainly_same(a: str, b: str) -> bool:
+    """Say whether two answers are the same, as far as can be told without algebra."""
+    try:
+        return same(a, b)
+    except NeedsAlgebraError:
+        return False
+
+
 def is_read(answer: str) -> bool:
     """Say whether the grammar gives `answer` a meaning."""
     return read(_labelled(answer))[0] != "unread"

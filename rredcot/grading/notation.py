@@ -94,6 +94,10 @@ _SYSTEM = re.compile(
     re.S,
 )
 _SPACED_BOLD = re.compile(r"\\mathbf\{(?:- )?\d(?: \d){1,20}\}")  # As OCR writes a bold number.
+_LIST_MARK = re.compile(
+    r"(?P<joint>\\text\{ ?(?:and|or) ?\}|\b(?:and|or)\b|[,;\uff0c\uff1b、])"
+    r"|\\[,;()]|(?P<opening>[(\[{])|(?P<closing>[)\]}])"
+)
 # Two letters are a product, but for these.
 _SHORT_WORDS = frozenset(
     re.findall(r"\w+", "or is if no to of in so it cm mm km kg ml ft lb oz hr")
@@ -176,6 +180,32 @@ def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     if tokens and tokens[-1].text == ".":
         tokens.pop()
     return tokens
+
+
+def normal_form(text: str) -> str:
+    """Return `text` without its typography. Two numbers stay apart: `2 1/2` is not `21/2`."""
+    pieces = []
+    for kind, piece, _ in tokenise(text):
+        if kind == "number":
+            piece = f"({piece})"
+        elif kind == "word" and len(piece) > 2 and piece.istitle():
+            piece = piece.lower()
+        pieces.append(piece)
+    return "".join(pieces)
+
+
+def split_list(text: str) -> list[str]:
+    """Split `text` at its commas, semicolons, "and" and "or", but not inside brackets."""
+    items, depth, start = [], 0, 0
+    for match in _LIST_MARK.finditer(text):
+        if match["opening"]:
+            depth += 1
+        elif match["closing"]:
+            depth -= 1
+        elif match["joint"] and depth <= 0:
+            items.append(text[start : match.start()].strip())
+            start = match.end()
+    return [item for item in (*items, text[start:].strip()) if item]
 
 
 def _respelt(text: str) -> str:

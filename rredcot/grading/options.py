@@ -4,7 +4,9 @@ import re
 from typing import NamedTuple
 
 from rredcot.grading import words
+from rredcot.grading.chosen import choice_of as choice_of
 from rredcot.grading.grammar import read
+from rredcot.grading.listed import listed_options as listed_options
 from rredcot.grading.notation import SPACE, STYLE, UPRIGHT, plain_unicode, tokenise
 
 _LONGEST = 2000
@@ -49,6 +51,9 @@ def split(answer: str) -> Option:
         return _split_member(plain_unicode(answer)) if letters else Option(None, answer)
     value = ",".join(member.value for member in members if member.value)
     return Option(letters.pop(), value or None, members[0].is_labelled)
+
+
+split_option = split
 
 
 def of_gold(gold: str) -> Option:

@@ -1,10 +1,61 @@
-"""A row's references as text, from whatever its cells hold."""
+"""From a row's cells to its gold answer and its worked solution."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from rredcot.errors import RredcotError
+from rredcot.grading.boxes import find_boxes, last_run
 from rredcot.models.transcript import Transcript
+
+_GSM8K_END = re.compile(r"(?:^|\s)#### *([^\n#]{1,40})\s*\Z")
+_GSM8K_NOTE = re.compile(r"<<[^<>\n]*>>")
+_DOLLAR = re.compile(r"(?<!\\)\$")
+_LONGEST_LEAD = 30  # More text than this beside a box is a worked solution.
+
+
+def split_reference(text: str) -> tuple[str, str | None]:
+    r"""Return the gold in an answer's cell, and the worked solution if the cell holds one.
+
+    `$5$`, `\boxed{5}` and `2 + 3 = 5 #### 5` all give the gold `5`. It is empty where the text
+    boxes answers that differ.
+    """
+    text = text.strip()
+    marked = marked_answers(text)
+    gold = marked[0] if marked else text
+    if len(marked) > 1:
+        gold = ""
+    if len(_DOLLAR.findall(gold)) > 1:  # One alone is a price.
+        gold = _DOLLAR.sub("", gold)
+    unboxed = len(text) - sum(box.end - box.start for box in find_boxes(text))
+    is_worked = bool(marked) and ("####" in text or unboxed > _LONGEST_LEAD)
+    solution = clean_solution(text) if is_worked else ""
+    return gold.strip(), solution or None
+
+
+def marked_answers(solution: str) -> list[str]:
+    """Return the distinct answers that `solution` marks. Boxes side by side make one answer."""
+    end = _gsm8k_end(solution)
+    if end:
+        return [end[1].strip()]
+    boxes = find_boxes(solution)
+    distinct = {"".join(box.content.split()): box.content for box in boxes}
+    parts = [box.content for box in last_run(solution, boxes)]
+    if len(set(parts)) >= len(distinct) > 1:
+        return [", ".join(parts)]
+    return list(distinct.values())
+
+
+def clean_solution(solution: str) -> str:
+    """Return `solution` without GSM8K's notes for a calculator and its closing `#### 18`."""
+    end = _gsm8k_end(solution)
+    return _GSM8K_NOTE.sub("", solution[: end.start()]).strip() if end else solution
+
+
+def _gsm8k_end(solution: str) -> re.Match[str] | None:
+    if "####" not in solution or r"\boxed" in solution:
+        return None
+    return _GSM8K_END.search(solution)
 
 
 def as_answer(value: Any) -> str:
