@@ -17,7 +17,7 @@ defaults:
   - analysis: agreement
   - override hydra/job_logging: none
 
-config_version: 2 # Of this file's keys. A config without one is read as release ca34e45 read it.
+config_version: 3 # Of this file's keys. A stored config of an earlier version is migrated.
 task: train # train, eval, credit, grade, data, analysis, report or plan
 name: null # A label for W&B and the tables.
 seed: 0 # Sets the order of the data, the sampling and LoRA's start.
@@ -28,6 +28,7 @@ prompts_per_step: null # On any number of GPUs. It sets the accumulation, and ma
 max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
 needs_answers: null # Whether rows with no answer are dropped. null keeps them for your own reward, if most are such.
 tool_timeout: 30 # Seconds for one call of an environment's tool; null is no limit.
+reward_timeout: 1800 # Seconds for the rewards of one batch, after which the run stops; null is no limit.
 
 scorer:
   token_budget: 4096 # Tokens in one forward call, of the update too. It changes memory and speed, not results.

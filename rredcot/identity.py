@@ -11,7 +11,7 @@ from rredcot.settings import dotted
 
 # These change where and how fast a run goes and what it reports, but not what it learns.
 _FREE = (
-    *("name", "output_dir", "resume", "hydra.*", "logger*", "judge*"),
+    *("name", "output_dir", "resume", "reward_timeout", "hydra.*", "logger*", "judge*"),
     *("plan.*", "report.*", "scorer.*", "traces.*"),
     *("eval.before", "eval.curve", "eval.every", "eval.greedy", "eval.k", "eval.verifiers"),
     *("model.attention", "model.prompt.allow_solution"),

@@ -7,10 +7,10 @@ import pytest
 
 from rredcot import RredcotError
 from rredcot.config.schema import check
-from rredcot.config.stored import config_to_run
 from rredcot.credit.sigma import L1, L1Conserving
 from rredcot.files import FORMAT_VERSION, read_json, write_json
 from rredcot.report.page import write_report
+from rredcot.runs.resume import stored_config
 from tests.cli.commands import check_out, finish, summary, weights
 from tests.cli.test_config import composed
 
@@ -36,30 +36,28 @@ def test_its_command_still_means_the_same_run(cli, stored, capsys):
     assert "finished already" in capsys.readouterr().out
 
 
-def test_it_was_graded_by_the_strict_verifier_and_its_timeout_keys_still_mean_the_same(cli, stored):
-    cli(*COMMAND, "resume=true", "verifier=strict", "reward.timeout=5.0")
-    for change, key in ("verifier=math_verify", "_target_"), ("grade.timeout=9", "timeout"):
-        with pytest.raises(SystemExit, match=f"verifier.{key} was"):
-            cli(*COMMAND, "resume=true", change)
+def test_its_longest_timeout_becomes_the_verifiers(stored):
+    path = stored / "config.yaml"
+    path.write_text(path.read_text().replace("grading_timeout: 5.0", "grading_timeout: 9.0"))
+    verifier = check(stored_config(stored)).verifier
+    assert (verifier.name, verifier.timeout) == ("strict", 9)
 
 
-def test_it_keeps_the_default_that_it_began_with_unless_another_is_named(cli, stored, capsys):
+def test_its_command_keeps_the_presets_that_it_began_with_unless_it_names_others(
+    cli, stored, capsys
+):
     cli("model=demo", *COMMAND[1:], "resume=true")
-    said = capsys.readouterr().err
-    for key in "sigma", "model.updates":
-        assert f"keeps the {key} that it began with" in said
-    for named in "estimator=reference_neutral", "+arm=paper":
+    assert "finished already" in capsys.readouterr().out
+    for named in "estimator=reference_neutral", "+arm=paper", "verifier.timeout=9":
         with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
             cli(*COMMAND[1:], "resume=true", named)
 
 
-def test_a_studys_other_method_keeps_the_default_parts_of_its_release(stored):
+def test_a_studys_other_method_keeps_the_default_parts_of_its_release():
     raw = composed("+analysis.others.paper._target_=rredcot.Method", "analysis=errors")
-    for resume, rule in (True, L1), (False, L1Conserving):
-        choices = {"analysis": "errors"}
-        found, _ = config_to_run(raw | {"resume": resume}, choices, ["analysis=errors"], stored)
-        method = check(found).analysis.others["paper"]
-        assert (type(method.sigma), bool(method.estimator.opening)) == (rule, not resume)
+    for version, rule in (1, L1), (3, L1Conserving):
+        method = check(raw | {"config_version": version}).analysis.others["paper"]
+        assert (type(method.sigma), bool(method.estimator.opening)) == (rule, version == 3)
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -78,6 +78,7 @@ class Config:
     prompts_per_step: Count | None = None
     max_prompt_tokens: Count
     tool_timeout: Positive | None = None
+    reward_timeout: Positive | None = None
     model: Model
     dataset: Source
     segmenter: Segmenter

@@ -10,14 +10,7 @@ from rredcot.config.overrides import named_keys
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
 from rredcot.identity import is_free, with_defaults
-from rredcot.migrate import (
-    FIRST_READING,
-    FORMER_CHOICES,
-    FORMER_DEMO_KEYS,
-    SECOND_READING,
-    revised_keys,
-    with_former_method_defaults,
-)
+from rredcot.migrate import CONFIG_VERSION, FIRST_READING
 from rredcot.runs.resume import STEPS, reading_of, stored_config
 
 log = logging.getLogger(__name__)
@@ -41,15 +34,19 @@ def config_to_run(
         named += ["task", "name", "output_dir", "resume"]
         raw, choices = _on_top_of(source, raw, choices, named)
         return _with_template_as_trained(source, raw, named), choices
+    if epochs:
+        raw = _with(raw, "trainer.max_steps", -1)
     if not (raw["resume"] and (folder / "config.yaml").exists()):
-        return _with(raw, "trainer.max_steps", -1) if epochs else raw, choices
+        return raw, choices
+    if _began_with_other_presets(folder):
+        # Its own command would mean another run today, so the groups that it repeats do not count.
+        began_with = _choices(folder)
+        repeated = {group for group in groups if began_with.get(group) == choices[group]}
+        groups, named = groups - repeated, [key for key in named if key not in repeated]
     if groups <= {"logger", "judge"}:
         log.info("Going on with the config in %s.", folder)
-        raw, choices = _on_top_of(folder, raw, choices, [*named, "output_dir", "resume"])
-    else:
-        for key in _keys_to_keep(folder, choices, named, epochs):
-            raw, choices = _keeping(key, folder, raw, choices, named)
-    return with_former_method_defaults(raw) if _has_former_defaults(folder) else raw, choices
+        return _on_top_of(folder, raw, choices, [*named, "output_dir", "resume"])
+    return raw, choices
 
 
 def check_resumable(folder: Path, overrides: Iterable[str]) -> None:
@@ -63,30 +60,8 @@ def check_resumable(folder: Path, overrides: Iterable[str]) -> None:
         )
 
 
-def _has_former_defaults(folder: Path) -> bool:
-    return reading_of(folder) <= SECOND_READING
-
-
-def _keys_to_keep(folder: Path, choices: Raw, named: list[str], epochs: bool) -> list[str]:
-    """Return the keys to which the run's own command would give other values today.
-
-    Those of a group that the command chooses are left out.
-    """
-    kept = ["trainer.max_steps"] if epochs else []
-    kept += revised_keys(str(choices.get("experiment")), _record(folder, "provenance.json"))
-    if _has_former_defaults(folder) and "arm" not in named:
-        began_with = _choices(folder)
-        kept += [
-            group
-            for group, then_and_now in FORMER_CHOICES.items()
-            if (began_with.get(group), choices.get(group)) == then_and_now
-        ]
-    chosen = [*named, "estimator", "sigma"] if "recipe" in named else named
-    kept = [key for key in kept if key.split(".")[0] not in chosen]
-    # Even if the command names `model=demo`, since that is what the run began with.
-    if _has_former_defaults(folder) and choices.get("model") == "demo":
-        kept += FORMER_DEMO_KEYS
-    return kept
+def _began_with_other_presets(folder: Path) -> bool:
+    return _record(folder, "provenance.json").get("config_version", 1) < CONFIG_VERSION
 
 
 def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
@@ -103,18 +78,6 @@ def _with_template_as_trained(folder: Path, raw: Raw, named: list[str]) -> Raw:
     if own_template or _get(raw, "model.prompt") is _MISSING or reading_of(folder) != FIRST_READING:
         return raw
     return _with(raw, "model.prompt.fill_columns", False)
-
-
-def _keeping(key: str, folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[Raw, Raw]:
-    """Give `key` its stored value, unless the command sets it."""
-    old = _get(_literal(stored_config(folder)), key)
-    if key in named or old == _get(raw, key):
-        return raw, choices
-    log.info("This run keeps the %s that it began with.", key)
-    kept = _with(raw, key, old)
-    for inner in (name for name in named if name.startswith(f"{key}.")):
-        kept = _with(kept, inner, _get(raw, inner))
-    return kept, choices | {group: name for group, name in _choices(folder).items() if group == key}
 
 
 def _choices(folder: Path) -> Raw:

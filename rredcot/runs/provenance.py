@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from rredcot.files import FORMAT_VERSION
+from rredcot.migrate import CONFIG_VERSION
 from rredcot.runs import ranks
 
 _PACKAGES = (
@@ -34,6 +35,7 @@ _PACKAGES = (
 def provenance(gpus: int = 1) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
+        "config_version": CONFIG_VERSION,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "commit": _commit(),
         "hardware": hardware(gpus),

@@ -74,25 +74,6 @@ def test_changed_data_is_refused_unless_the_user_insists(cli, small, rows_file, 
 
 
 @pytest.mark.full
-def test_a_released_command_keeps_the_experiment_that_it_began_with(cli, small):
-    command = ["+experiment=qwen3_4b_numina", *small, "rollout=transformers", "eval=none"]
-    command += ["trainer.lr_scheduler_type=constant"]
-    earlier = ["estimator=reference", "sigma=l1", "prompts_per_step=null", "~trainer.optim"]
-    whole = cli(*command, *earlier, "trainer.max_steps=3", output="whole")
-    run = cli(*command, *earlier, "trainer.max_steps=1")
-    rewrite(
-        run / "config.yaml", lambda c: (c["estimator"].pop("opening"), c.pop("prompts_per_step"))
-    )
-    rewrite(run / "provenance.json", lambda record: (record.pop("choices"), record.pop("data")))
-    for steps in 2, 3:
-        cli(*command, "resume=true", f"trainer.max_steps={steps}")
-    assert weights(run / "final").equal(weights(whole / "final"))
-    assert summary(run)["choices"]["sigma"] == "l1"
-    with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
-        cli(*command, "resume=true", "sigma=l1_conserving")
-
-
-@pytest.mark.full
 def test_the_start_is_never_scored_with_trained_weights(cli, small, rows_file):
     """A run from before `eval.greedy` may be given it on a resume."""
     run = cli(*small, "eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.limit=2")

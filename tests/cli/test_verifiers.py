@@ -1,7 +1,6 @@
 """The run's verifier is the one that every task asks, and the results name it."""
 
 import pytest
-import yaml
 from math_verify import parse, verify
 
 from rredcot.config.overrides import lenient
@@ -127,28 +126,9 @@ def configured(*overrides):
     return check(composed(*lenient(overrides)))
 
 
-@pytest.mark.parametrize(
-    "overrides",
-    [
-        ["verifier.timeout=9"],
-        ["reward.timeout=9"],
-        ["grade.timeout=9"],
-        ["eval.grading_timeout=9", "reward.timeout=2"],
-        ["estimator=mc", "estimator.grading_timeout=9"],
-        ["reward=[verifier,open_rs]", "reward.open_rs.timeout=9"],
-    ],
-)
-def test_every_released_timeout_key_sets_the_one_timeout(overrides):
-    config = configured(*overrides)
-    rewards = getattr(config.reward, "parts", [config.reward])
-    assert config.verifier.timeout == 9
-    assert all(reward.active_verifier is config.verifier for reward in rewards)
-
-
-def test_a_config_from_before_the_group_gets_the_strict_verifier():
-    raw = composed()
-    del raw["verifier"]
-    assert check(yaml.safe_load(yaml.safe_dump(raw))).verifier.name == "strict"
+def test_every_reward_has_the_verifiers_timeout():
+    config = configured("reward=[verifier,open_rs]", "verifier.timeout=9")
+    assert [reward.active_verifier.timeout for reward in config.reward.parts] == [9, 9]
 
 
 def test_a_reward_gets_the_verifier_only_if_it_asks_by_type():
