@@ -1,4 +1,4 @@
-"""Evaluation problems that also appear in training."""
+"""Finding the training rows that are copies of a benchmark's questions."""
 
 import re
 import unicodedata
@@ -6,25 +6,55 @@ from collections.abc import Sequence
 
 from rredcot.data.rows import Row
 
-_LAYOUT = re.compile(
+_TYPESETTING = re.compile(
     r"\\(?:left|right|displaystyle|q?quad|text|mathrm)(?![a-z])|\\[][(),;:! ]|[\s${}~'’]"
-    r"|[.,?:](?!\d)"
 )
+# The point of `1.5` and the comma of `1, 2` stay.
+_PUNCTUATION = re.compile(r"(?<!\d)[.,?:]|[.,?:](?!\d)")
+_BETWEEN_SENTENCES = re.compile(r"\n|(?<=[.?!:])\s|(?<=[?。])|\s(?=Please|Let's|Think|Put)")
+_INSTRUCTION = re.compile(r"(?!.*\d).*(?:stepbystep|\\boxed|(?:final|your)answer|yourresponse)")
+# The most sentences that an instruction adds at either end of a question.
+_ADDED_SENTENCES = 8
 
 
-def overlap(train: Sequence[Row], evaluation: Sequence[Row]) -> list[str]:
-    """Return the ids of evaluation rows whose problem is in `train`, up to case and typesetting."""
-    wanted = [(row.id, _wordings(row)) for row in evaluation]
-    problems = {text for _, texts in wanted for text in texts if text}
-    seen = problems.intersection(text for row in train for text in _wordings(row))
-    return [name for name, texts in wanted if texts & seen]
+class Benchmark:
+    """Questions, looked up by their wording: up to case, typesetting and added sentences."""
+
+    def __init__(self, questions: Sequence[Row]) -> None:
+        self._by_wording: dict[str, list[Row]] = {}
+        self._by_excerpt: dict[str, list[Row]] = {}
+        for question in questions:
+            wordings, excerpts = _wordings_and_excerpts(question)
+            for text in wordings:
+                self._by_wording.setdefault(text, []).append(question)
+            for text in excerpts:
+                self._by_excerpt.setdefault(text, []).append(question)
+
+    def copied_by(self, row: Row) -> list[str]:
+        """Return the ids of the questions that `row` holds whole, or that hold it."""
+        wordings, excerpts = _wordings_and_excerpts(row)
+        matches = [self._by_wording.get(text, []) for text in wordings | excerpts]
+        matches += [self._by_excerpt.get(text, []) for text in wordings]
+        ids = set()
+        for questions in matches:
+            # Questions that share a wording differ elsewhere, as in a column of the template.
+            is_shared = len({question.answer for question in questions}) > 1
+            ids |= {each.id for each in questions if not is_shared or each.answer == row.answer}
+        return sorted(ids)
 
 
-def _wordings(row: Row) -> set[str]:
-    """A question is the same one after a few worked examples."""
-    return {_normalise(text) for text in (row.problem, *(t["content"] for t in row.turns[-1:]))}
+def _wordings_and_excerpts(row: Row) -> tuple[set[str], set[str]]:
+    """Return the question with and without its instructions, and its runs of sentences."""
+    question = row.turns[-1]["content"] if row.turns else row.problem
+    pieces = _BETWEEN_SENTENCES.split(unicodedata.normalize("NFKC", question))
+    sentences = list(filter(None, map(_normalised, pieces)))
+    asked = [sentence for sentence in sentences if not _INSTRUCTION.match(sentence)]
+    wordings = {_normalised(question), "".join(asked)} - {""}
+    cuts = range(min(len(sentences), _ADDED_SENTENCES + 1))
+    excerpts = {"".join(sentences[start : len(sentences) - end]) for start in cuts for end in cuts}
+    return wordings, excerpts
 
 
-def _normalise(problem: str) -> str:
-    text = unicodedata.normalize("NFKC", problem).casefold()
-    return _LAYOUT.sub("", re.sub(r"\\[dt]frac", r"\\frac", text))
+def _normalised(text: str) -> str:
+    text = re.sub(r"\\[dt]frac", r"\\frac", unicodedata.normalize("NFKC", text).casefold())
+    return _PUNCTUATION.sub("", _TYPESETTING.sub("", text))

@@ -84,6 +84,8 @@ def select(
             fix = "Check dataset.answer_form, or omit the options: dataset.columns.problem=[NAME]"
         if "prompt_too_long" in dropped:
             fix = "Raise max_prompt_tokens"
+        if "in_benchmark" in dropped:
+            fix = "To evaluate on the training rows, use 'eval.benchmarks.NAME=${dataset}'"
         raise RredcotError(f"{table.name} has no usable row. Dropped: {causes}. {fix}.")
     if large and need is not None and preparer.reviews_golds:
         log.info("Only the rows drawn have their golds reviewed. task=data reviews them all.")

@@ -3,6 +3,7 @@
 import io
 from dataclasses import field, replace
 from itertools import islice
+from pathlib import Path
 
 from rredcot.data.choices import Form
 from rredcot.data.columns import CHAT_COLUMNS, Columns, among
@@ -177,3 +178,16 @@ class Preset(_Tabular):
             reviews_golds=reviews,
             drops_doubtful=reviews,
         )
+
+
+def is_same_set(one: object, other: object) -> bool:
+    """Say whether two sources read the same rows, whatever their limits."""
+    return _origin(one) == _origin(other)
+
+
+def _origin(source: object) -> object:
+    if isinstance(source, File | Preset) and source.path:
+        return Path(source.path).expanduser().resolve(), source.split or "train"
+    if isinstance(source, Preset):
+        return source.repo, source.subset, source.split
+    return type(source), getattr(source, "__dict__", {}) | {"limit": None}

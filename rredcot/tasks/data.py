@@ -17,9 +17,7 @@ def run(job: Job) -> None:
     # Lengths in the demo model's tokens mean nothing for anyone's real data.
     chat = inputs.open_chat(config) if config.model.path != "demo" else None
     answers = inputs.needs_answers(config, config.dataset)
-    rows = inputs.load_rows(config, chat, answers=answers)
-    questions = inputs.load_questions(config)
-    shared = inputs.warn_of_overlap(rows.kept, questions)
+    rows = inputs.load_rows(config, chat, answers=answers, questions=inputs.load_questions(config))
     job.folder.begin()
     audit = golds.audit(rows.kept, config.verifier)
     write_jsonl(job.folder / "data.jsonl", map(as_record, rows.kept))
@@ -31,7 +29,7 @@ def run(job: Job) -> None:
             "without_solution": sum(not row.solutions for row in rows.kept),
             "golds": audit,
             "prompt_lengths_checked": chat is not None,
-            "overlap": shared,
+            "overlap": rows.about["overlap"],
             "data": rows.about,
         }
     )

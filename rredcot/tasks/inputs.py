@@ -15,8 +15,9 @@ from rredcot.credit.reward import Probability, final_answer_queries
 from rredcot.credit.rollout import Rollout, Span
 from rredcot.credit.segment_and_score import tokens_needed
 from rredcot.credit.trace import Trace
-from rredcot.data.overlap import overlap
+from rredcot.data.overlap import Benchmark
 from rredcot.data.rows import Row, Rows, Source, identity
+from rredcot.data.sources import is_same_set
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import check_arguments
@@ -72,21 +73,52 @@ def needs_answers(config: Config, source: Source) -> bool:
     return 2 * sum(bool(row.answer) for row in some) > len(some)
 
 
+class _Filter:
+    """Gives the reason why a run cannot use a row that its source finds usable."""
+
+    def __init__(self, config: Config, chat: Chat | None, questions: Questions) -> None:
+        self._chat, self._max_tokens = chat, config.max_prompt_tokens
+        self._benchmarks = {}
+        for name, asked in questions.items():
+            if config.eval and is_same_set(config.eval.benchmarks[name], config.dataset):
+                log.info("The benchmark %s is the training set, so it is not held out.", name)
+            else:
+                self._benchmarks[name] = Benchmark(asked)
+        self._copied: dict[str, set[str]] = {}
+
+    def __call__(self, row: Row) -> str | None:
+        reason = None
+        for name, benchmark in self._benchmarks.items():
+            if ids := benchmark.copied_by(row):
+                self._copied.setdefault(name, set()).update(ids)
+                reason = "in_benchmark"
+        if not reason and self._chat and len(self._chat.prompt_ids(row)) > self._max_tokens:
+            return "prompt_too_long"
+        return reason
+
+    def overlap(self) -> dict[str, list[str]]:
+        """Log and return, by benchmark, the ids of the questions whose copies were dropped."""
+        for name, ids in self._copied.items():
+            log.info("%d questions of %s are training rows too, which are dropped.", len(ids), name)
+        return {name: sorted(ids) for name, ids in self._copied.items()}
+
+
 def load_rows(
-    config: Config, chat: Chat | None, need: int | None = None, *, answers: bool = True
+    config: Config,
+    chat: Chat | None,
+    need: int | None = None,
+    *,
+    answers: bool = True,
+    questions: Questions | None = None,
 ) -> Rows:
     """Return the dataset's usable rows, and log what the model will see of them.
 
-    With a `chat`, overlong prompts are dropped too. Without `answers`, rows need none.
+    Copies of the `questions` are dropped, and with a `chat` so are overlong prompts. Without
+    `answers`, rows need none.
     """
-
-    def overlong(row: Row) -> str | None:
-        assert chat is not None
-        too_long = len(chat.prompt_ids(row)) > config.max_prompt_tokens
-        return "prompt_too_long" if too_long else None
-
-    reject = overlong if chat else None
+    reject = _Filter(config, chat, questions or {})
     rows = _load(config, config.dataset, answers, need=need, seed=config.seed, reject=reject)
+    rows.about["overlap"] = reject.overlap()
     if not rows.kept:
         raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
     prompt = chat.prompt if chat else _prompt(config)
@@ -209,17 +241,6 @@ def _wants_solutions(config: Config) -> bool:
     estimator = config.estimator
     weighted = isinstance(estimator, Reference) and estimator.solution_weight > 0
     return weighted or isinstance(estimator, Subgoals)
-
-
-def warn_of_overlap(rows: Sequence[Row], questions: Questions) -> dict[str, list[str]]:
-    """Return, by benchmark, the ids of the questions that training would see."""
-    shared = {name: ids for name, asked in questions.items() if (ids := overlap(rows, asked))}
-    for name, ids in shared.items():
-        log.warning(
-            "%d questions of %s also appear in training, such as id %s. Scores will be inflated.",
-            *(len(ids), name, ids[0]),
-        )
-    return shared
 
 
 def counts(reasons: Counter[str]) -> str:

@@ -76,7 +76,8 @@ def _train(job: Job) -> None:
     chat = inputs.open_chat(config)
     config.model.check_lora()
     answers = inputs.needs_answers(config, config.dataset)
-    rows = inputs.load_rows(config, chat, need if shuffle else None, answers=answers)
+    drawn = need if shuffle else None
+    rows = inputs.load_rows(config, chat, drawn, answers=answers, questions=questions)
     folder.check_data(rows.about)
     used = schedule(rows.kept, need, config.seed if shuffle else None) if need else rows.kept
     if len(used) * args.num_generations < args.generation_batch_size:
@@ -93,7 +94,7 @@ def _train(job: Job) -> None:
     length = max(length, inputs.evaluation_length(config, questions, chat))
     args.vllm_max_model_length = args.vllm_max_model_length or length
     args.shuffle_dataset = shuffle and not need  # A schedule is in its order already.
-    shared = inputs.warn_of_overlap(distinct, questions)
+    shared = rows.about["overlap"]
     checkpoint = last_checkpoint(folder.path, ranks.count()) if folder.resumed else None
     if checkpoint and 0 < args.max_steps < step_of(checkpoint):
         raise RredcotError(f"{checkpoint} is beyond trainer.max_steps={args.max_steps}. Raise it.")

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from rredcot.data.overlap import overlap
-from rredcot.data.rows import Row, as_record
+from rredcot.data.rows import as_record
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
 from rredcot.files import write_jsonl
@@ -146,7 +145,6 @@ def test_a_chat_is_kept_whole(load, tmp_path):
     parts = {"role": "user", "content": [{"type": "text", "text": "2+2?"}]}
     (row,) = load({"messages": [*turns[:3], parts, *chat("assistant", r"\boxed{4}")]}).kept
     assert (row.turns, row.answer) == (tuple(turns), "4")
-    assert overlap([row], [Row("e", "2+2?", "4")]) == ["e"]
     # An example's answer is not the row's.
     with pytest.raises(RredcotError, match="no answer column"):
         load({"messages": turns})

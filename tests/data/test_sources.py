@@ -11,7 +11,6 @@ import yaml
 from hydra.utils import instantiate
 from pyarrow import parquet
 
-from rredcot.data.overlap import overlap
 from rredcot.data.rows import Row, Source, as_record
 from rredcot.data.sources import File, Preset
 from rredcot.errors import RredcotError
@@ -204,12 +203,6 @@ def test_check_finds_a_wrong_path_or_encoding(save):
         File(path=save().removesuffix("l")).check()
     with pytest.raises(RredcotError, match="not a text encoding"):
         File(path=save(), encoding="ansi-ish").check()
-
-
-def test_overlap_ignores_typesetting_but_not_numbers():
-    train = [Row("t", r"Find  $\dfrac{1}{2} + 1.5$.", "2")]
-    problems = [r"find \(\frac{1}{2}+1.5\)", r"Find $\frac{1}{2} + 15$.", r"Find $\frac12 - 1.5$"]
-    assert overlap(train, [Row(str(n), p, "2") for n, p in enumerate(problems)]) == ["0"]
 
 
 @pytest.mark.parametrize(
