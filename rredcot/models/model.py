@@ -2,6 +2,7 @@
 
 import logging
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import field, replace
@@ -11,10 +12,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from rredcot.errors import RredcotError, did_you_mean, require
+from rredcot.errors import RredcotError, require
 from rredcot.files import cache_folder, sampled_digest
 from rredcot.internals.building import unsharded
-from rredcot.models.adapters import base_of, is_adapter, revision_of, stamp
+from rredcot.models import adapters
 from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Chat, Cues, Prompt
 from rredcot.models.locate import cached_commit, check_path, locate
@@ -84,7 +85,18 @@ class Model:
         return Path(given) if given and "{{" not in given else None
 
     @property
-    def _dtype(self) -> str:
+    def _local(self) -> Path:
+        return Path(self.path).expanduser()
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether the weights are a base plus an adapter, whose update only float32 can hold."""
+        return any(map(adapters.is_adapter, [self._local, self._local / adapters.ADAPTER]))
+
+    @property
+    def loaded_dtype(self) -> str:
+        if self.is_merged:
+            return "float32"
         return fastest_dtype() if self.dtype == "fastest" else self.dtype
 
     def check_weights(self) -> None:
@@ -99,39 +111,21 @@ class Model:
         return cached_commit(self.path, self.revision)
 
     def check_lora(self) -> None:
-        """Raise if LoRA would find no layer. That needs the model's config, but no weights."""
-        targets = self.lora.peft_config().target_modules if self.lora.rank else "all-linear"
-        if targets == "all-linear":
-            return
-        model = self.skeleton()
-        head = model.get_output_embeddings()
-        paths = [
-            n for n, part in model.named_modules() if hasattr(part, "weight") and part is not head
-        ]
-
-        def found(target: str) -> bool:
-            pattern = target if isinstance(targets, str) else rf"(.*\.)?{re.escape(target)}"
-            return any(re.fullmatch(pattern, path) for path in paths)
-
-        wanted = [targets] if isinstance(targets, str) else sorted(targets)
-        missing = [target for target in wanted if not found(target)]
-        for target in missing:
-            hint = did_you_mean(target, {path.rpartition(".")[2] for path in paths})
-            message = f"model.lora.targets: LoRA cannot go on '{target}'. {hint}"
-            if missing == wanted or target == "lm_head":
-                raise RredcotError(message)
-            log.warning(message)
+        """Raise for a wrong LoRA target. That needs the model's config, but no weights."""
+        if self.lora.rank and self.lora.targets != "all-linear":
+            adapters.check_targets(self.skeleton(), self.lora.peft_config())
 
     def locate(self) -> str:
         """An adapter is merged into its base, once, so that any engine can load it."""
-        if is_adapter(adapter := Path(self.path).expanduser()):
-            return str(cached_folder(stamp(adapter), self._merge))
+        if adapters.is_adapter(self._local):
+            name = adapters.stamp(self._local, self._base().loaded_dtype)
+            return str(cached_folder(name, self._merge))
         return locate(self.path)
 
     @contextmanager
     def merged_for_now(self) -> Iterator["Model"]:
         """Yield this model without leaving an adapter's merged copy in the cache."""
-        if not is_adapter(Path(self.path).expanduser()):
+        if not adapters.is_adapter(self._local):
             yield self
             return
         cache_folder().mkdir(parents=True, exist_ok=True)
@@ -139,13 +133,25 @@ class Model:
             self._merge(Path(folder))
             yield replace(self, path=folder)
 
+    def _base(self) -> "Model":
+        """Return the model that this adapter goes on, as it was in training."""
+        return replace(
+            self,
+            path=adapters.base_of(self._local),
+            revision=adapters.revision_of(self._local),
+            dtype=adapters.base_dtype_of(self._local) or self.dtype,
+        )
+
     def _merge(self, folder: Path) -> None:
+        """Write a folder like a run's `final/`."""
         from transformers import AutoTokenizer
 
-        adapter = Path(self.path).expanduser()
-        base = replace(self, path=base_of(adapter), revision=revision_of(adapter))
+        adapter, base = self._local, self._base()
         log.info("Merging %s into %s.", adapter, base.path)
         base.save_merged(adapter, folder)
+        (folder / adapters.ADAPTER).mkdir()
+        for file in adapter.glob("adapter_*"):
+            shutil.copy(file, folder / adapters.ADAPTER)
         own = (adapter / "tokenizer_config.json").exists()
         source, options = (str(adapter), {}) if own else (base.locate(), base.pinned())
         trusted = {"trust_remote_code": self.trust_remote_code}
@@ -156,11 +162,11 @@ class Model:
         folder = Path(self.locate())
         files = sorted(folder.iterdir()) if folder.is_dir() else []
         stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
-        return repr((stamps or self.path + (self.revision or ""), self._dtype))
+        return repr((stamps or self.path + (self.revision or ""), self.loaded_dtype))
 
     def weights_digest(self) -> str | None:
         """Return what tells these weights from others, and is the same for a copy of them."""
-        path = Path(self.path).expanduser()
+        path = self._local
         files = (
             [path] if path.is_file() else sorted([*path.glob("*.safetensors"), *path.glob("*.bin")])
         )
@@ -198,14 +204,17 @@ class Model:
         """Load the weights, on the accelerator unless a trainer is to `place` them."""
         import torch
 
-        if self.dtype == "fastest":
-            log.info("On this machine, model.dtype=fastest is %s.", self._dtype)
-        model = self._pretrained(self._loader(), dtype=self._dtype, **self._attention())
+        if self.is_merged and self.dtype != "float32":
+            log.info("This model has an adapter merged in, so it runs in float32.")
+        elif self.dtype == "fastest":
+            log.info("On this machine, model.dtype=fastest is %s.", self.loaded_dtype)
+        model = self._pretrained(self._loader(), dtype=self.loaded_dtype, **self._attention())
         if not torch.cuda.is_available():
             model.get_output_embeddings().register_forward_pre_hook(_contiguous)
         if not (place and torch.cuda.is_available()):
             return model
-        if self._dtype == "float32" and torch.cuda.is_bf16_supported():  # As a trainer would.
+        autocasts = self.loaded_dtype == "float32" and not self.is_merged
+        if autocasts and torch.cuda.is_bf16_supported():  # As a trainer would.
             model.forward = torch.autocast("cuda", torch.bfloat16)(model.forward)
         return model.cuda()
 
@@ -213,7 +222,7 @@ class Model:
         """Return the model's structure, with no weights."""
         import torch
 
-        options = {"dtype": self._dtype, "trust_remote_code": self.trust_remote_code}
+        options = {"dtype": self.loaded_dtype, "trust_remote_code": self.trust_remote_code}
         with torch.device("meta"), unsharded():
             return self._loader().from_config(self.config(), **options)
 
@@ -232,10 +241,7 @@ class Model:
 
     def save_merged(self, adapter: Path, folder: Path) -> None:
         """Save this model with a LoRA adapter merged in. It is loaded anew, on the CPU."""
-        from peft import PeftModel
-
-        merged = PeftModel.from_pretrained(self.load(place=False), adapter, torch_device="cpu")
-        merged.merge_and_unload().save_pretrained(folder)
+        adapters.merge(self.load(place=False), adapter).save_pretrained(folder)
 
     def _pretrained(self, loader: Any, **kwargs: Any) -> Any:
         from safetensors import SafetensorError

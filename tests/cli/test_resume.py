@@ -81,3 +81,16 @@ def test_the_start_is_never_scored_with_trained_weights(cli, small, rows_file):
     cli("resume=true", "trainer.max_steps=3", "eval.greedy=true")
     assert "greedy" in summary(run)["benchmarks"]["file"]["metrics"]
     assert "greedy" not in summary(run)["benchmarks_before"]["file"]["metrics"]
+
+
+def test_an_extended_run_keeps_its_finished_model_and_goes_on_learning(cli, small):
+    run = cli(*small, "estimator=none", "trainer.lr_scheduler_type=linear", "trainer.save_steps=1")
+    finished = weights(run / "final")
+    (run / "final" / "notes.txt").write_text("mine")
+    cli("resume=true", "trainer.max_steps=4")
+    assert weights(run / "earlier-final-1").equal(finished)
+    assert (run / "earlier-final-1" / "notes.txt").read_text() == "mine"
+    rates = [line["learning_rate"] for line in lines(run / "metrics.jsonl")]
+    assert rates == pytest.approx([1e-3, 1e-3 * 1 / 2, 1e-3 * 2 / 4, 1e-3 * 1 / 4])
+    assert not weights(run / "checkpoint-3").equal(finished)
+    assert weights(run / "final").equal(weights(run / "checkpoint-4"))

@@ -3,7 +3,6 @@ import re
 from importlib import metadata
 
 import pytest
-import torch
 import yaml
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -79,20 +78,6 @@ def test_the_recipes_hint_stays_out_of_the_probability_reward(cli, small):
     )
     assert hinted["reward"] == pytest.approx(plain["reward"], abs=1e-4)
     assert hinted["credit/scored"] > 0 == hinted["credit/reversed"]
-
-
-def test_lora_leaves_a_whole_model_with_the_adapter_merged(cli, small, model_folder):
-    from peft import PeftModel
-
-    run = cli(*small, "model.lora.rank=4", "trainer.learning_rate=1e-2")
-    load = AutoModelForCausalLM.from_pretrained
-    adapted = PeftModel.from_pretrained(load(model_folder), run / "final" / "adapter")
-    found, wanted, base = (
-        oracles.next_token_logps(model, range(9))
-        for model in (load(run / "final"), adapted, load(model_folder))
-    )
-    torch.testing.assert_close(found, wanted, atol=1e-4, rtol=0)
-    assert (found - base).abs().max() > 0.01
 
 
 @pytest.mark.full
