@@ -239,7 +239,7 @@ class ScoredTrace(SegmentedTrace):
 
     Attributes:
         logps: For each query, the log-probability of each token of its target.
-        rounding: About how far one of those is off, if the model ran in half precision.
+        rounding: About how far one of those is off, if the model ran in float16.
         cost: The trace's share of the tokens that scoring passed through the model.
         fallback: Why the estimator's queries were not scored, if they were not.
     """

@@ -1,7 +1,7 @@
 """Private names of transformers and torch, for attention of our own."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 import torch
@@ -22,3 +22,9 @@ def using_attention(model: "PreTrainedModel", name: str) -> Iterator[None]:
         yield
     finally:
         model.config._attn_implementation = original
+
+
+def without_flash_attention(model: "PreTrainedModel") -> AbstractContextManager[None]:
+    """Use SDPA in place of FlashAttention, which has no kernel for float32."""
+    is_flash = "flash" in (model.config._attn_implementation or "")
+    return using_attention(model, "sdpa") if is_flash else nullcontext()

@@ -124,7 +124,7 @@ def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
     monkeypatch.setattr(branches, "attend", kernels.attend_plainly)
-    monkeypatch.setattr(kernels, "_CPU_SCORES", 20_000)
+    monkeypatch.setattr(kernels, "_MAX_SCORES", 20_000)
     assert_exact(tiny.model(), 200)
 
 
@@ -204,16 +204,6 @@ def test_lora_adapters_count():
     assert_exact(get_peft_model(tiny.model(), lora), 200, longest=40)
 
 
-def test_autocast_stays_near_float32():
-    model, (contexts, queries) = tiny.model(initializer_range=0.05), workload()
-    exact = Scorer(model).score(contexts, lambda i, _: queries[i])
-    with torch.autocast("cpu", torch.bfloat16):
-        rounded = Scorer(model).score(contexts, lambda i, _: queries[i])
-    for a, b in zip(exact, rounded, strict=True):
-        for query in a:
-            np.testing.assert_allclose(a[query], b[query], atol=0.02)
-
-
 def test_a_group_shares_its_prompt_and_its_first_probe():
     model, tokens = tiny.model(), []
     model.model.embed_tokens.register_forward_hook(lambda _, i, __: tokens.append(i[0].numel()))
@@ -239,14 +229,3 @@ def test_logits_are_never_held_for_a_whole_sequence():
     with Largest() as largest:
         Scorer(model).score([Context([1, 2], range(600), entropy=True)], lambda *_: queries)
     assert 152_000 < largest.elements <= head.MAX_LOGITS < 200 * 152_000
-
-
-@pytest.mark.parametrize("causal", [False, True])
-def test_the_plain_kernel_in_bfloat16_keeps_its_precision_for_large_scores(causal):
-    torch.manual_seed(0)
-    q, k, v = (torch.randn(1, heads, 200, 64).bfloat16() for heads in (4, 2, 2))
-    q, k = q + 2, k + 2  # Scores near 32, where bfloat16 has steps of 0.25.
-    sdpa = torch.nn.functional.scaled_dot_product_attention
-    exact = sdpa(q.double(), k.double(), v.double(), is_causal=causal, enable_gqa=True)
-    found = kernels.attend_plainly(q, k, v, 0.125, causal).output
-    assert (found - exact).norm() < 0.006 * exact.norm()

@@ -3,7 +3,6 @@
 Queries are (1, heads, Q, d). Keys and values are (1, kv_heads, K, d) and are never repeated.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -11,8 +10,7 @@ from torch import Tensor
 
 from rredcot.internals.attention import cpu_flash_attention
 
-# Elements of the score matrix that the plain kernel holds at once. A CPU's stay in its cache.
-_MAX_SCORES, _CPU_SCORES = 2**25, 2**22
+_MAX_SCORES = 2**25  # Elements of the score matrix that the plain kernel holds at once.
 
 
 class Attended(NamedTuple):
@@ -24,7 +22,7 @@ def attend(
     q: Tensor, k: Tensor, v: Tensor, scale: float, causal: bool = False, mask: Tensor | None = None
 ) -> Attended:
     """`mask` is additive and (Q, K). `causal` needs Q = K."""
-    if q.is_cpu and not (q.dtype == torch.bfloat16 and _cpu_prefers_products()):
+    if q.is_cpu:
         return Attended(
             *cpu_flash_attention(q, k, v, is_causal=causal, attn_mask=mask, scale=scale)
         )
@@ -40,12 +38,11 @@ def merge(a: Attended, b: Attended) -> Tensor:
 def attend_plainly(
     q: Tensor, k: Tensor, v: Tensor, scale: float, causal: bool = False, mask: Tensor | None = None
 ) -> Attended:
-    """The same by matrix products, for any device and any mask."""
-    if q.dtype == torch.float16:  # Its range is too small for the unnormalised sums.
-        q, k, v = q.float(), k.float(), v.float()
+    """The same by matrix products in float32, for any device and any mask."""
+    q, k, v = q.float(), k.float(), v.float()
     heads, count = q.shape[1:3]
-    output, logsumexp = q.new_empty(q.shape), q.new_empty(q.shape[:3], dtype=torch.float32)
-    step = max(1, (_CPU_SCORES if q.is_cpu else _MAX_SCORES) // (heads * k.shape[2]))
+    output, logsumexp = q.new_empty(q.shape), q.new_empty(q.shape[:3])
+    step = max(1, _MAX_SCORES // (heads * k.shape[2]))
     for start in range(0, count, step):
         end = min(start + step, count)
         seen, part = k.shape[2], None if mask is None else mask[start:end]
@@ -58,25 +55,9 @@ def attend_plainly(
 
 def _attend_rows(q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None) -> Attended:
     """Without the batch dimension, and with a `mask` for the last keys."""
-
-    def masked(scores: Tensor) -> Tensor:
-        if mask is not None:
-            scores.view(*q.shape[:2], -1)[..., -mask.shape[1] :] += mask
-        return scores
-
     # The heads that share a key head become more rows of one product.
-    rows = q.reshape(len(k), -1, q.shape[2])
-    scores = masked(rows @ k.mT)
-    top = scores.amax(-1, keepdim=True) * scale
-    # Made again, with the maximum taken off before rounding: bfloat16 is precise only near 0.
-    weights = masked(torch.baddbmm(-top, rows, k.mT, alpha=scale, out=scores)).exp_()
-    total = weights.sum(-1, keepdim=True)
-    logsumexp = top.float() + total.float().log()
-    return Attended((weights @ v).div_(total).view(q.shape), logsumexp.view(q.shape[:2]))
-
-
-@cache
-def _cpu_prefers_products() -> bool:
-    """Without AMX, torch's fused kernel leaves the CPU's bfloat16 instructions unused."""
-    features = torch.cpu.get_capabilities()
-    return bool(features.get("avx512_bf16") and not features.get("amx_bf16"))
+    scores = (q.reshape(len(k), -1, q.shape[2]) @ k.mT).mul_(scale)
+    if mask is not None:
+        scores.view(*q.shape[:2], -1)[..., -mask.shape[1] :] += mask
+    output = scores.softmax(-1) @ v
+    return Attended(output.view(q.shape), scores.logsumexp(-1).view(q.shape[:2]))

@@ -1,8 +1,7 @@
-"""The scorer: entropies of traces, then the probes that are chosen in their light."""
+"""Compute each trace's entropies, ask which probes to score, and score them."""
 
 import logging
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,6 +10,7 @@ from transformers import PreTrainedModel
 
 from rredcot.credit.scoring.cached import CachedPath, under_budget
 from rredcot.credit.scoring.forked import ForkedPath
+from rredcot.credit.scoring.precision import product_dtype, scoring_precision
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.uncached import UncachedPath
 from rredcot.models.attention import has_learnt_prompt, why_unpackable
@@ -20,11 +20,14 @@ log = logging.getLogger(__name__)
 _paths: WeakKeyDictionary[PreTrainedModel, type] = WeakKeyDictionary()
 # The tests hold these to a full forward pass. Any other architecture is tried out first.
 _FORKS = {"gemma3", "gemma3_text", "gpt_oss", "lfm2", "olmo3", "qwen3_5_text"}
-# The error of a token's log-probability, in units of the arithmetic's precision.
-_NATS_PER_STEP = 4
+# The error of a token's log-probability in float16, in nats.
+_FLOAT16_ROUNDING = 4 * torch.finfo(torch.float16).eps
 
 # Given a context's index and its entropies (empty unless asked for), returns what to score.
+# It is asked again if the context is scored a second time.
 Plan = Callable[[int, np.ndarray], Iterable[Query]]
+# For each query, the log-probability of each token of its target.
+QueryLogps = dict[Query, np.ndarray]
 
 
 class Scorer:
@@ -46,21 +49,35 @@ class Scorer:
         self.path = _path_of(model) if why_unpackable(model) else CachedPath
 
     @torch.no_grad()
-    def score(self, contexts: Sequence[Context], plan: Plan) -> list[dict[Query, np.ndarray]]:
-        """Return, for each context, the log-probability of each target token of each query."""
-        results: list[dict[Query, np.ndarray]] = []
+    def score(self, contexts: Sequence[Context], plan: Plan) -> list[QueryLogps]:
+        """Return each context's results. What overflows in float16 is scored again in float32."""
+        results: list[QueryLogps] = []
         known: dict[Hashable, np.ndarray] = {}
-        with evaluating(self.model), _watching_precision(self.model) as steps:
+        dtype = product_dtype(self.model.device)
+        self.rounding = 0.0
+        with evaluating(self.model):
             for batch in under_budget(contexts, len, self.token_budget):
-                results += self._score(batch, plan, len(results), known)
-            while self.any_rank(False):
-                self._prefill([]).idle()
-        self.rounding = _NATS_PER_STEP * max(steps)
+                with scoring_precision(self.model, dtype) as used:
+                    found, is_finite = self._score(batch, plan, len(results), known)
+                if torch.float16 in used and is_finite:
+                    self.rounding = _FLOAT16_ROUNDING
+                elif torch.float16 in used:
+                    known.clear()
+                    with scoring_precision(self.model, torch.float32):
+                        found, _ = self._score(batch, plan, len(results), known)
+                results += found
+            while self._other_ranks_are_scoring():
+                with scoring_precision(self.model, dtype):
+                    self._prefill([]).idle()
         return results
+
+    def _other_ranks_are_scoring(self) -> bool:
+        return self.any_rank(False)
 
     def _score(
         self, contexts: list[Context], plan: Plan, first: int, known: dict[Hashable, np.ndarray]
-    ) -> list[dict[Query, np.ndarray]]:
+    ) -> tuple[list[QueryLogps], bool]:
+        """Return the results, and whether they and the entropies are all finite."""
         path = self._prefill(contexts)
         keys: list[dict[Query, Hashable]] = []
         wanted: dict[Hashable, tuple[int, Query]] = {}
@@ -73,28 +90,16 @@ class Scorer:
                 if key not in known:
                     wanted.setdefault(key, (i, query))
         known.update(zip(wanted, path.score(list(wanted.values())), strict=True))
-        return [
+        results = [
             {query: known[key] for query, key in mine.items()}
             | ({OWN_TOKENS: own} if len(own) else {})
             for mine, own in zip(keys, path.own_logps, strict=True)
         ]
+        arrays = [*path.entropies, *(logps for each in results for logps in each.values())]
+        return results, all(np.isfinite(array).all() for array in arrays)
 
     def _prefill(self, contexts: list[Context]) -> CachedPath | ForkedPath | UncachedPath:
         return self.path(self.model, contexts, self.token_budget, lambda: self.any_rank(True))
-
-
-@contextmanager
-def _watching_precision(model: PreTrainedModel) -> Iterator[list[float]]:
-    """Yield a list with the machine epsilon of each pass in half precision, and a 0."""
-    steps = [0.0]
-
-    def watch(module: torch.nn.Module, inputs: tuple[torch.Tensor, ...]) -> None:
-        kind, dtype = inputs[0].device.type, inputs[0].dtype
-        dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else dtype
-        steps.append(torch.finfo(dtype).eps if dtype.itemsize < 4 else 0.0)
-
-    with model.get_output_embeddings().register_forward_pre_hook(watch):
-        yield steps
 
 
 def _path_of(model: PreTrainedModel) -> type:
@@ -117,11 +122,12 @@ def _fault_in_forking(model: PreTrainedModel) -> str | None:
     """Some models forget their cache when it is followed by several tokens at once."""
     contexts = [Context([5, 6], range(7, 13), entropy=True)]
     queries = [(0, Query(3, Probe((13,), (14, 15, 16))))]
-    with evaluating(model), _watching_precision(model) as steps:
+    with evaluating(model), scoring_precision(model, product_dtype(model.device)) as used:
         [wanted] = UncachedPath(model, [Context([5, 6], range(7, 13))], 64, bool).score(queries)
         try:
             [found] = ForkedPath(model, contexts, 64, bool).score(queries)
         except Exception as error:  # Each architecture fails in its own way.
             return f"trying it gave {error!r:.100}"
-    gap, rounding = float(np.abs(found - wanted).mean()), max(1e-3, 32 * max(steps))
-    return f"it is off by {gap:.2g} nats with one" if gap > rounding else None
+    gap = float(np.abs(found - wanted).mean())
+    tolerance = 8 * _FLOAT16_ROUNDING if torch.float16 in used else 1e-3
+    return None if gap <= tolerance else f"it is off by {gap:.2g} nats with one"
