@@ -6,6 +6,7 @@ probes that follow from its cuts are scored while that prefill's cache is still 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -97,7 +98,31 @@ def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> Segmente
             may_cut[span.start + 1 : span.end] = False
     may_cut[: trace.turns[0].start + 1] = False  # The first segment must have a token of the model.
     candidates = {*cuts, *(turn.start for turn in trace.turns)}
-    return trace.cut_at([0, *sorted(cut for cut in candidates if cut < n and may_cut[cut]), n])
+    allowed = sorted(cut for cut in candidates if cut < n and may_cut[cut])
+    return trace.cut_at([0, *_between_texts(trace, allowed), n])
+
+
+def _between_texts(trace: Trace, cuts: list[int]) -> list[int]:
+    """Keep the cuts that have the model's own text on both sides, so that no segment is blank.
+
+    White space joins the segment before it, or at the start of a turn the one after it. In a
+    causal trace a cut may not depend on what follows, so there it always joins the one after it.
+    """
+    has_text = _has_text(trace)
+    turn_ends = {turn.start: turn.stop for turn in trace.turns}
+    kept, start = [], 0
+    for cut, next_cut in pairwise([*cuts, trace.thinking]):
+        text_follows = trace.causal or has_text[cut : turn_ends.get(cut, next_cut)].any()
+        if text_follows and has_text[start:cut].any():
+            kept.append(cut)
+            start = cut
+    return kept
+
+
+def _has_text(trace: Trace) -> np.ndarray:
+    """Return whether each thinking token is the model's own, and more than white space."""
+    is_text = [bool(piece.strip()) for piece in trace.pieces[: trace.thinking]]
+    return trace.own & np.array(is_text, dtype=bool)
 
 
 def tokens_needed(
@@ -148,7 +173,8 @@ class _Planner:
             return "no_estimator"
         if not self.estimator.has_reference(trace.rollout):
             return "no_reference"
-        return None if trace.own.any() else "no_thinking"
+        thinking = trace.own if trace.causal else _has_text(trace)
+        return None if thinking.any() else "no_thinking"
 
 
 def _jobs(row: int, plan: _Plan, reward_queries: Sequence[Query]) -> list[_ScoringJob]:

@@ -17,7 +17,7 @@ class Segmenter(ABC):
     """Cuts the thinking into segments. A subclass defines `boundaries`.
 
     With tools, the thinking is also cut where each turn begins, and a call stays in one segment
-    with its reply.
+    with its reply. A segment of only white space is joined to its neighbour.
 
     Examples:
         >>> class Halves(Segmenter):

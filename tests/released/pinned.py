@@ -1,6 +1,7 @@
 """The credit and gradients of named methods, by the stable API alone, so any release can run it.
 
-`pinned.json` is what release ca34e45 gave for `python -m tests.released.pinned FILE`.
+`pinned.json` is what release ca34e45 gave for `python -m tests.released.pinned FILE`, but for the
+credit of `loo l1_abs`, where that release had a blank segment.
 """
 
 import json
