@@ -6,7 +6,7 @@ the fit is. This is RUDDER's learnt decomposition, with the probes as its featur
 """
 
 from collections.abc import Mapping, Sequence
-from statistics import fmean
+from statistics import fmean, median_low
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from rredcot.credit.value_fit import Features
 from rredcot.settings import Count, Positive, settings
 
 _SEGMENTS_KEPT = 16  # Of a rollout, for the fit. Neighbours say much the same.
+# A reward is an outlier if it is this many times as far from the median as most others.
+_OUTLIER_DISTANCE, _MOST = 10, 0.9
 
 
 class _Observed(NamedTuple):
@@ -40,6 +42,7 @@ class Baseline(Rule):
 
     β is the weight that would have served best on the batches so far, judged before they were
     fitted. It starts at 0, which is leave-one-out GRPO, and stays there while the fit is no help.
+    A group with an outlying reward is left out of the fit and of β, so it disturbs only its step.
 
     Attributes:
         gae_lambda: Below 1, later values stand in for the reward. That lowers noise, and adds bias.
@@ -102,18 +105,34 @@ class Baseline(Rule):
             return state
         errors = np.vstack([state["errors"], *(self._errors(each, state) for each in observed)])
         errors = errors[-self.memory :]
-        cross, square, of_mean, of_value = errors.T
         names, segments = _with_segments_of(observed, state, self.memory)
-        weights = segments["tokens"] * len(errors) / segments["tokens"].sum()
-        fit = value_fit.fit(names, segments["features"], segments["reward"], weights, self.ridge)
+        rollout = len(errors) - 1 - segments["age"]  # Each segment's row in `errors`.
+        tokens = np.bincount(rollout, segments["tokens"])
+        rewards = np.empty(len(errors))
+        rewards[rollout] = segments["reward"]
+
+        cross, square, of_mean, of_value = errors.T
+        limit = _outlier_limit(rewards)
+        is_usual = np.abs(rewards - median_low(rewards)) <= limit
+        # An outlier also moves its siblings' m, and any fit that was made before it stood out.
+        in_fit = is_usual & (of_mean <= limit**2 * tokens)
+        in_blend = in_fit & (square <= limit**2 * tokens)
+
+        fit, explained = None, 0.0
+        if in_fit.any():
+            kept = {key: column[in_fit[rollout]] for key, column in segments.items()}
+            weights = kept["tokens"] * in_fit.sum() / kept["tokens"].sum()
+            fit = value_fit.fit(names, kept["features"], kept["reward"], weights, self.ridge)
+        if of_mean[in_fit].any():
+            explained = float(1 - of_value[in_fit].sum() / of_mean[in_fit].sum())
         return {
             "names": names,
             "segments": segments,
             "errors": errors,
             "fit": fit,
-            "blend": _blend(cross, square),
-            "mean_reward": float(np.average(segments["reward"], weights=weights)),
-            "explained": float(1 - of_value.sum() / of_mean.sum()) if of_mean.any() else 0.0,
+            "blend": _blend(cross[in_blend], square[in_blend]) if in_blend.any() else 0.0,
+            "mean_reward": float(np.average(rewards[is_usual], weights=tokens[is_usual])),
+            "explained": explained,
         }
 
     def metrics(self, state: State) -> Mapping[str, float]:
@@ -199,6 +218,19 @@ def _correction(features: Features, mean: float, state: State) -> np.ndarray:
     if state["fit"] is None:
         return np.zeros(len(features["begun"]))
     return value_fit.predict(state["fit"], _with_mean(features, mean)) - mean
+
+
+def _outlier_limit(rewards: np.ndarray) -> float:
+    """Return how far from the median a reward may be, and not be an outlier.
+
+    Rewards at the median count as one, so that rare successes among many zeros are no outliers.
+
+    >>> _outlier_limit(np.array([0] * 100 + [1, 1, -1e6]))
+    10.0
+    """
+    distances = np.abs(rewards - median_low(rewards))
+    distances = np.append(distances[distances > 0], 0)
+    return float(_OUTLIER_DISTANCE * np.quantile(distances, _MOST, method="lower"))
 
 
 def _blend(cross: np.ndarray, square: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """The fitted baseline: its expected gradient on a policy that can be enumerated, and its fit."""
 
+import itertools
 from dataclasses import replace
 from functools import cache
 
@@ -205,6 +206,53 @@ def test_a_tie_keeps_its_advantage_where_the_fit_foresees_another_outcome():
     found = redistribute(MODEL, TOKENIZER, tied, method=method, state=state).advantages
     assert found[0][-1] < -0.8
     assert found[1][-1] == 0
+
+
+def with_outliers(value, at_step, count=1):
+    steps = itertools.count()
+
+    def rewards_of(is_five, rng):
+        rewards = is_five * 1.0
+        if next(steps) == at_step:
+            rewards[:count] = value
+        return rewards
+
+    return rewards_of
+
+
+@pytest.mark.parametrize(
+    ("value", "at_step", "count"),
+    [(-1e6, 0, 1), (-1e6, 3, 1), (1e6, 3, 1), (-50, 3, 1), (1e30, 0, 2), (-1e6, 3, 4)],
+)
+@pytest.mark.parametrize("steps_later", [1, 4])
+def test_an_outlying_reward_disturbs_only_its_own_step(value, at_step, count, steps_later):
+    steps = at_step + steps_later + 1
+    found, _ = run(with_outliers(value, at_step, count), steps)
+    clean, _ = run(with_outliers(value, None), steps)
+    assert np.abs(found.advantages).max() <= 1
+    if steps > 2:  # The fit is as useful as ever, and is reported so.
+        assert np.std(found.advantages) == pytest.approx(np.std(clean.advantages), abs=0.05)
+        explained = clean.statistics["credit/explained"]
+        assert found.statistics["credit/explained"] == pytest.approx(explained, abs=0.2)
+
+
+@pytest.mark.parametrize("steps", [2, 3, 4])
+def test_a_first_step_of_many_outliers_leaves_the_next_steps_in_range(steps):
+    result, _ = run(with_outliers(-1e6, at_step=0, count=8), steps)
+    assert np.abs(result.advantages).max() <= 2
+
+
+@pytest.mark.parametrize("size", [2, 32])
+def test_a_lone_outlier_among_equal_rewards_is_forgotten(size):
+    outliers = with_outliers(-1e6, at_step=1)
+    result, _ = run(lambda is_five, rng: outliers(is_five * 0, rng), steps=4, size=size)
+    assert not np.any(result.advantages)
+    assert result.state.rule["mean_reward"] == 0
+
+
+def test_rare_successes_are_no_outliers():
+    result, _ = run(lambda is_five, rng: np.arange(32) == 0, steps=3)
+    assert result.state.rule["mean_reward"] == pytest.approx(1 / 32)
 
 
 def test_a_strong_penalty_leaves_the_mean_reward():
