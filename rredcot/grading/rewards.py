@@ -3,53 +3,55 @@
 import asyncio
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import checked
 from rredcot.grading.grader import Grader
-from rredcot.grading.references import as_answer, as_texts
-from rredcot.grading.verifier import BaseVerifier, Verdict
+from rredcot.grading.references import as_answer, as_texts, split_reference
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
-from rredcot.settings import Count, NonNegative, Positive, settings
+from rredcot.settings import Count, NonNegative, settings
 
-TextOrTurns = str | Sequence[Mapping[str, Any]]
+Row = dict[str, Any]
 
 _METRICS = {"accuracy": "correct", "grading/timeouts": "timeout", "grading/no_answer": "no_answer"}
 
 
 @settings
 class VerifiedReward:
-    """A reward that goes by `verifier`. By default that is the strict one, with `timeout`."""
+    """A reward that goes by `verifier`. By default that is the strict one."""
 
     verifier: BaseVerifier | None = None
-    timeout: Positive = 5.0
 
     @cached_property
     def active_verifier(self) -> BaseVerifier:
-        return self.verifier or Grader(self.timeout)
+        return self.verifier or Grader()
+
+    def _grade(self, rows: list[Row], batch: Mapping[str, Any]) -> list[bool]:
+        verdicts = [
+            self.active_verifier.grade_row(_reply(row), _golds(row), problem=_problem(row), row=row)
+            for row in rows
+        ]
+        if batch.get("log_metric"):
+            statuses = [verdict.status for verdict in verdicts]
+            for name, status in _METRICS.items():
+                batch["log_metric"](name, statuses.count(status) / max(len(rows), 1))
+        return [verdict.correct for verdict in verdicts]
 
 
 @settings
 class Verifier(VerifiedReward):
-    """1 for a correct final answer, else 0."""
+    """1 for a correct final answer, else 0.
 
-    def __call__(
-        self,
-        *,
-        completions: Sequence[TextOrTurns],
-        answer: Sequence[str],
-        other_answers: Sequence[Any] | None = None,
-        thinking_open: Sequence[bool] | None = None,
-        whole_reply: Sequence[str | None] | None = None,
-        log_metric: Callable[[str, float], None] | None = None,
-        **kwargs: Any,
-    ) -> list[float]:
-        replies = _replies(completions, thinking_open, whole_reply)
-        verdicts = _grade(replies, answer, other_answers, self.active_verifier, log_metric)
-        return [float(verdict.correct) for verdict in verdicts]
+    The gold is in the column `answer`, or else in `solution`. The problem is in `problem`, or else
+    it is the user's turn of `prompts`.
+    """
+
+    def __call__(self, **batch: Any) -> list[float]:
+        return [float(correct) for correct in self._grade(_rows(batch), batch)]
 
 
 @settings
@@ -66,24 +68,12 @@ class OpenRs(VerifiedReward):
     correct: tuple[float, float] = (1.0, 0.5)
     wrong: tuple[float, float] = (-0.5, 0.0)
 
-    def __call__(
-        self,
-        *,
-        completions: Sequence[TextOrTurns],
-        completion_ids: Sequence[Sequence[int]],
-        answer: Sequence[str],
-        other_answers: Sequence[Any] | None = None,
-        thinking_open: Sequence[bool] | None = None,
-        whole_reply: Sequence[str | None] | None = None,
-        log_metric: Callable[[str, float], None] | None = None,
-        **kwargs: Any,
-    ) -> list[float]:
-        replies = _replies(completions, thinking_open, whole_reply)
-        verdicts = _grade(replies, answer, other_answers, self.active_verifier, log_metric)
+    def __call__(self, **batch: Any) -> list[float]:
+        rows = _rows(batch)
         return [
-            self.format_weight * _well_formed(reply)
-            + self.cosine_weight * self._cosine(verdict.correct, len(ids))
-            for reply, verdict, ids in zip(replies, verdicts, completion_ids, strict=True)
+            self.format_weight * _well_formed(_reply(row))
+            + self.cosine_weight * self._cosine(correct, len(row["completion_ids"]))
+            for row, correct in zip(rows, self._grade(rows, batch), strict=True)
         ]
 
     def _cosine(self, correct: bool, length: int) -> float:
@@ -151,30 +141,52 @@ def _is_number(value: float | None) -> bool:
     return value is not None and not math.isnan(value)
 
 
-def _replies(
-    completions: Sequence[TextOrTurns],
-    thinking_open: Sequence[bool] | None,
-    whole: Sequence[str | None] | None,
-) -> list[str]:
-    """Return each completion as text, with the `<think>` that its prompt prefilled put back.
+def _rows(batch: Mapping[str, Any]) -> list[Row]:
+    """Return each completion's own values. TRL also passes things that are no column."""
+    rows: list[Row] = [{} for _ in batch["completions"]]
+    for name, values in batch.items():
+        if isinstance(values, Collection) and len(values) == len(rows):
+            for row, value in zip(rows, values, strict=True):
+                row[name] = value
+    return rows
 
-    `whole` are the trainer's own readings: the model's last turn, with tags that TRL may have lost.
+
+def _problem(row: Row) -> str:
+    problem = row.get("problem")
+    if isinstance(problem, str):
+        return problem
+    return "\n".join(as_texts(row.get("prompts"), "prompt", speaker="user"))
+
+
+def _golds(row: Row) -> list[str]:
+    gold, _ = split_reference(as_answer(row.get("answer", row.get("solution"))))
+    if not gold:
+        raise RredcotError(
+            "A row has an empty `answer`, or one that boxes different answers. Drop such rows "
+            "before training."
+        )
+    return [gold, *as_texts(row.get("other_answers"))]
+
+
+def _reply(row: Row) -> str:
+    """Return the completion as text, with the `<think>` that its prompt prefilled put back.
+
+    `whole_reply` is the trainer's reading: the model's last turn, with tags that TRL may have lost.
     """
-    opened = [False] * len(completions) if thinking_open is None else thinking_open
-    replies = []
-    for i, (completion, prefilled) in enumerate(zip(completions, opened, strict=True)):
-        text = completion if isinstance(completion, str) else _message_text(completion)
-        text = standard(text if whole is None or whole[i] is None else str(whole[i]))
-        repeated = text.lstrip().startswith(THINK_OPEN)
-        replies.append(THINK_OPEN + text if prefilled and not repeated else text)
-    return replies
+    text = row.get("whole_reply")
+    if text is None:
+        text = _completion_text(row["completions"])
+    text = standard(text)
+    if row.get("thinking_open") and not text.lstrip().startswith(THINK_OPEN):
+        return THINK_OPEN + text
+    return text
 
 
-def _message_text(messages: Sequence[Mapping[str, Any]]) -> str:
-    message = messages[-1] if messages else {}
-    content = message.get("content") or ""
-    if not isinstance(content, str):
-        content = "".join(part.get("text", "") for part in content)
+def _completion_text(completion: str | Sequence[Mapping[str, Any]]) -> str:
+    if isinstance(completion, str):
+        return completion
+    message = completion[-1] if completion else {}
+    content = "".join(as_texts(message.get("content")))
     # TRL's response parser moves the thinking, without its tags, into a field of its own.
     thinking = message.get("reasoning_content", message.get("thinking"))
     if thinking is None:
@@ -186,22 +198,3 @@ def _well_formed(reply: str) -> bool:
     """The thinking opens at the start and closes once."""
     once = reply.count(THINK_OPEN) == reply.count(THINK_CLOSE) == 1
     return once and reply.lstrip().startswith(THINK_OPEN)
-
-
-def _grade(
-    replies: Sequence[str],
-    answers: Sequence[Any],
-    others: Sequence[Any] | None,
-    verifier: BaseVerifier,
-    log_metric: Callable[[str, float], None] | None,
-) -> list[Verdict]:
-    if not all(map(as_answer, answers)):
-        raise RredcotError("A row has an empty `answer`. Drop such rows before training.")
-    verdicts = [
-        verifier.grade_any(reply, [as_answer(answer), *as_texts(more)])
-        for reply, answer, more in zip(replies, answers, others or [()] * len(replies), strict=True)
-    ]
-    if log_metric:
-        for name, status in _METRICS.items():
-            log_metric(name, sum(v.status == status for v in verdicts) / max(len(verdicts), 1))
-    return verdicts

@@ -4,7 +4,8 @@ import logging
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -19,6 +20,9 @@ from rredcot.grading.extract import (
 )
 
 log = logging.getLogger(__name__)
+
+# The problem and the row that this thread is grading, so that no method of a subclass passes them.
+_GRADING: ContextVar[tuple[str, Mapping[str, Any] | None]] = ContextVar("row", default=("", None))
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,9 @@ class BaseVerifier:
     r"""Decides whether a completion gives the gold answer, which is the dataset's reference.
 
     A subclass overrides `matches`, and `extract` if its answers are marked in another way. Both
-    run in the calling thread. An exception in either gives the status `error`, and a
-    `TimeoutError` gives `timeout`; both are logged and count as wrong.
+    run in the calling thread, and may read `self.problem` and `self.row`. An exception in either
+    gives the status `error`, and a `TimeoutError` gives `timeout`; both are logged and count as
+    wrong.
 
     Args:
         timeout: Seconds for one comparison. The built-in verifiers stop at it, and a subclass has
@@ -84,6 +89,16 @@ class BaseVerifier:
         if not 0 < timeout < math.inf:
             raise RredcotError(f"The grading timeout is {timeout}. Give it in seconds, above 0.")
         self.timeout = timeout
+
+    @property
+    def problem(self) -> str:
+        """The problem that `grade_row` is grading a completion of. Otherwise it is empty."""
+        return _GRADING.get()[0]
+
+    @property
+    def row(self) -> Mapping[str, Any]:
+        """That problem's further columns by name. Credit's own grading has none."""
+        return _GRADING.get()[1] or {}
 
     def matches(self, gold: str, given: str) -> bool:
         """Return whether an answer is right.
@@ -154,6 +169,30 @@ class BaseVerifier:
             if answer
         ]
         return max(verdicts, key=lambda v: v.correct, default=Verdict(False, None, "no_reference"))
+
+    def grade_row(
+        self,
+        completion: str,
+        answers: Sequence[str],
+        *,
+        problem: str,
+        row: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> Verdict:
+        """Return the verdict of `grade_any`, with the problem in view. Every task grades by this.
+
+        Args:
+            completion: The model's text, with its thinking.
+            answers: Reference answers that are equally right.
+            problem: What the model was asked, with any options. It becomes `self.problem`.
+            row: The row's further columns. They become `self.row`.
+            **options: `thinking_open` and `extraction`, as in `grade`.
+        """
+        token = _GRADING.set((problem, row))
+        try:
+            return self.grade_any(completion, answers, **options)
+        finally:
+            _GRADING.reset(token)
 
     def equivalent(self, a: str, b: str) -> bool:
         """Return whether two extracted answers have the same value.

@@ -27,7 +27,7 @@ def audit(rows: Sequence[Row], verifier: BaseVerifier) -> dict[str, Any]:
     solved = [(row, text) for row in sample for text in row.solutions[:1] if find_boxes(text)]
     failing = []
     for row, solution in tqdm(solved, "Grading solutions", leave=False, disable=None):
-        verdict = verifier.grade_any(solution, row.answers)
+        verdict = verifier.grade_row(solution, row.answers, problem=row.problem, row=row.extra)
         if not verdict.correct:
             failing.append(_example(row) | {"status": verdict.status, "read": verdict.extracted})
     return {

@@ -68,9 +68,11 @@ def _grade(config: Config, row: Row, dropped: str | None) -> dict[str, Any]:
     completion = row.completion or ""
     verdict = Verdict(False, None, dropped or "")
     if dropped in _GRADABLE and row.answer:
-        verdict = config.verifier.grade_any(
+        verdict = config.verifier.grade_row(
             standard(completion, Tags(*config.model.cues.think_tags or ())),
             row.answers,
+            problem=row.problem,
+            row=row.extra,
             thinking_open=config.grade.thinking_open,
             extraction=config.grade.extraction,
         )

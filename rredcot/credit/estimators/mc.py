@@ -11,22 +11,18 @@ from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.grader import Grader
 from rredcot.rollout.engine import Request
-from rredcot.settings import Count, Positive, settings
+from rredcot.settings import Count, settings
 
-# The prompt's ids, the completion's ids up to a boundary, and the reference answers.
-_State = tuple[tuple[int, ...], tuple[int, ...], tuple[str, ...]]
+# The prompt's ids, the completion's ids up to a boundary, the reference answers and the problem.
+_State = tuple[tuple[int, ...], tuple[int, ...], tuple[str, ...], str]
 
 
 @settings
 class MonteCarlo(Estimator):
-    """A prefix and its continuation share `horizon` tokens, by default the completion limit.
-
-    `grading_timeout` is for the strict verifier, where the tools hold none.
-    """
+    """A prefix and its continuation share `horizon` tokens, by default the completion limit."""
 
     samples: Count = 8
     horizon: Count | None = None
-    grading_timeout: Positive = 5.0
 
     generates: ClassVar[bool] = True
     needs_answer: ClassVar[bool] = True
@@ -56,15 +52,17 @@ class MonteCarlo(Estimator):
         live = [state for state in states if len(state[1]) < horizon]
         requests = [
             Request(ids, horizon - len(prefix), seed)
-            for prompt, prefix, _ in live
+            for prompt, prefix, *_ in live
             for ids in [prompt + prefix]
             for seed in _seeds(tools.seed, ids, self.samples)
         ]
-        verifier, chat = tools.verifier or Grader(self.grading_timeout), tools.chat
+        verifier, chat = tools.verifier or Grader(), tools.chat
         for index, completion in tools.engine.stream(requests, tools.sampling):
-            prompt, prefix, answers = state = live[index // self.samples]
+            prompt, prefix, answers, problem = state = live[index // self.samples]
             text = chat.reply([*prefix, *completion.ids])
-            verdict = verifier.grade_any(text, answers, thinking_open=chat.opens_thinking(prompt))
+            verdict = verifier.grade_row(
+                text, answers, problem=problem, thinking_open=chat.opens_thinking(prompt)
+            )
             outcome = verdict.correct, len(completion.ids), completion.truncated
             results[state][:, index % self.samples] = outcome
         return results
@@ -72,7 +70,8 @@ class MonteCarlo(Estimator):
 
 def _state(trace: Trace, boundary: int) -> _State:
     rollout = trace.rollout
-    return tuple(rollout.prompt_ids), tuple(rollout.completion_ids[:boundary]), rollout.answers
+    prefix = tuple(rollout.completion_ids[:boundary])
+    return tuple(rollout.prompt_ids), prefix, rollout.answers, rollout.problem
 
 
 def _seeds(seed: int, ids: tuple[int, ...], count: int) -> list[int]:
