@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rredcot.data.rows import Row
-from rredcot.environments.calls import Tool
+from rredcot.environments.calls import TOOL_TIMEOUT, Tool
 from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
 
@@ -52,7 +52,7 @@ class Environment:
     functions: tuple[Tool, ...] = ()
     kind: type | None = None
     arguments: Mapping[str, Any] = field(default_factory=dict)
-    timeout: float | None = None
+    timeout: float | None = TOOL_TIMEOUT
     max_rounds: int | None = None
 
     def __post_init__(self) -> None:

@@ -1,18 +1,18 @@
 """Episodes outside training, on any engine. Training itself uses TRL's loop, which this follows."""
 
 import asyncio
-import inspect
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Coroutine, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from rredcot.data.rows import Row
-from rredcot.environments.calls import Tool, ToolLimits
+from rredcot.environments.calls import ResetFailures, Tool, ToolLimits
 from rredcot.environments.environment import Environment
 from rredcot.models.chat import Chat
 from rredcot.models.conversation import reply_ids
 from rredcot.models.transcript import Message
-from rredcot.rollout.engine import Completion, Engine, Request, Sampling, stable_seed
+from rredcot.rollout.engine import Completion, Engine, Request, Sampling, between_turns, stable_seed
 
 # Each needs an instance of the environment, which may hold a process or a connection.
 _EPISODES_AT_ONCE = 128
@@ -33,6 +33,7 @@ class Episode:
         last_turn: Where the model's last turn stands in `completion_ids`.
         instance: The environment's, which is in this episode's state until the next is yielded.
         reset_text: What the environment added to the prompt.
+        reset_failed: Whether `reset` raised. The episode then has no turn, and no reward.
     """
 
     prompt_ids: list[int]
@@ -43,6 +44,7 @@ class Episode:
     truncated: bool = False
     instance: object = None
     reset_text: str = ""
+    reset_failed: bool = False
     calls: int = 0
     failed_calls: int = 0
 
@@ -79,11 +81,12 @@ def play(
             yield index, episode
         return
     instances = [environment.new_instance() for _ in starts[:_EPISODES_AT_ONCE]]
-    loop = _ToolLoop(environment, ToolLimits(environment.timeout), chat, max_tokens)
+    loop = _ToolLoop(environment, ToolLimits(environment.timeout, max_tokens), chat, max_tokens)
     with asyncio.Runner() as runner:
         for first in range(0, len(starts), _EPISODES_AT_ONCE):
             part = starts[first : first + _EPISODES_AT_ONCE]
-            episodes = loop.run(part, instances, engine, sampling, runner)
+            with between_turns():
+                episodes = loop.run(part, instances, engine, sampling, runner)
             yield from enumerate(episodes, first)
 
 
@@ -93,6 +96,7 @@ class _ToolLoop:
     limits: ToolLimits
     chat: Chat
     max_tokens: int
+    resets: ResetFailures = field(default_factory=ResetFailures)
 
     def run(
         self,
@@ -103,7 +107,9 @@ class _ToolLoop:
         runner: asyncio.Runner,
     ) -> list[Episode]:
         episodes = list(map(self._begin, starts, instances))
-        going_on, rounds = list(range(len(starts))), 0
+        self.resets.check()
+        going_on = [i for i, episode in enumerate(episodes) if not episode.reset_failed]
+        rounds = 0
         while going_on:
             requests = [self._request(episodes[i], starts[i].seed, rounds) for i in going_on]
             for index, turn in engine.stream(requests, sampling):
@@ -119,7 +125,10 @@ class _ToolLoop:
         return episodes
 
     def _begin(self, start: Start, instance: object) -> Episode:
-        added = self.environment.reset(instance, start.row, self.chat)
+        reset = partial(self.environment.reset, instance, start.row, self.chat)
+        worked, added = self.resets.attempt(reset)
+        if not worked:
+            return Episode(self.chat.prompt_ids(start.row), reset_failed=True)
         return Episode(self.chat.prompt_ids(start.row, added), instance=instance, reset_text=added)
 
     def _request(self, episode: Episode, seed: int, rounds: int) -> Request:
@@ -129,8 +138,13 @@ class _ToolLoop:
     def _add_turn(self, episode: Episode, turn: Completion) -> None:
         from trl.chat_template_utils import parse_response
 
-        before, tools = episode.prompt_ids + episode.completion_ids, self._tools(episode).values()
-        episode.messages.append(parse_response(self.chat.tokenizer, turn.ids, before, list(tools)))
+        has_room = len(episode.completion_ids) + len(turn.ids) < self.max_tokens
+        if has_room and turn.ids[-1] not in self.chat.eos_ids:  # It ended at a stop string.
+            turn = Completion([*turn.ids, self.chat.end_of_turn_id], truncated=False)
+        # The parser needs only the turn's header, which ends the last replies or the prompt.
+        before = episode.completion_ids[episode.last_turn.stop :] or episode.prompt_ids
+        tools = list(self._tools(episode).values())
+        episode.messages.append(parse_response(self.chat.tokenizer, turn.ids, before, tools))
         episode.add_turn(turn)
 
     def _add_replies(self, episode: Episode, replies: list[Message]) -> None:
@@ -144,37 +158,27 @@ class _ToolLoop:
             episode.mask += [0] * len(ids)
 
     def _replies(self, episodes: Sequence[Episode], runner: asyncio.Runner) -> list[list[Message]]:
-        """As in TRL, plain tools go first, one by one, and then all async ones at once."""
-        replies: list[list[Message]] = [[] for _ in episodes]
-        waiting = []
-        for episode, replied in zip(episodes, replies, strict=True):
-            tools = self._tools(episode)
-            for call in episode.messages[-1]["tool_calls"]:
-                name, result = call["function"]["name"], self._call(call["function"], tools)
-                if inspect.iscoroutine(result):
-                    waiting.append((episode, replied, name, result))
-                else:
-                    replied.append(_reply(episode, name, result))
+        """Plain tools run one by one, and then all async ones at once."""
+        started = [self._start(episode, call) for episode in episodes for call in _calls(episode)]
 
         async def all_results() -> list[object]:
-            return await asyncio.gather(*(each[-1] for each in waiting), return_exceptions=True)
+            return await asyncio.gather(*started, return_exceptions=True)
 
-        results = runner.run(all_results()) if waiting else []
-        for (episode, replied, name, _), result in zip(waiting, results, strict=True):
-            replied.append(_reply(episode, name, result))
-        return replies
+        results = iter(runner.run(all_results()))
+        return [
+            [_reply(episode, call["name"], next(results)) for call in _calls(episode)]
+            for episode in episodes
+        ]
 
-    def _call(self, function: Mapping[str, Any], tools: Mapping[str, Tool]) -> object:
-        """Return the result, the exception, or an async tool's coroutine."""
-        if function["name"] not in tools:
-            return ValueError(f"Tool {function['name']} not found.")
-        try:
-            return self.limits.limited(tools[function["name"]])(**function["arguments"])
-        except Exception as error:
-            return error
+    def _start(self, episode: Episode, call: Mapping[str, Any]) -> Coroutine:
+        return self.limits.start(self._tools(episode), call["name"], call["arguments"])
 
     def _tools(self, episode: Episode) -> dict[str, Tool]:
         return {tool.__name__: tool for tool in self.environment.tools(episode.instance)}
+
+
+def _calls(episode: Episode) -> list[Mapping[str, Any]]:
+    return [call["function"] for call in episode.messages[-1]["tool_calls"]]
 
 
 def _reply(episode: Episode, name: str, result: object) -> Message:

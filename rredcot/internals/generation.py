@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from typing import Any
 from unittest.mock import patch
 
 from torch import Tensor
@@ -27,7 +28,13 @@ class _CpuGeneration(vllm_generation.VLLMGeneration):
 @contextmanager
 def starting_with(start: Callable[..., object], *, on_cpu: bool) -> Iterator[None]:
     """Have a `GRPOTrainer` that is built in this context call `start` in place of `vllm.LLM`."""
-    generation = _CpuGeneration if on_cpu else grpo_trainer.VLLMGeneration
+    kind = _CpuGeneration if on_cpu else grpo_trainer.VLLMGeneration
+
+    def generation(**options: Any) -> vllm_generation.VLLMGeneration:
+        # vLLM returns the candidates of each token only on a GPU, and only under top-k.
+        options["return_sampling_mask"] &= options["top_k"] > 0 and not on_cpu
+        return kind(**options)
+
     # TRL builds both inside its constructor, and offers no argument for either.
     with (
         patch.object(vllm_generation, "LLM", start, create=True),
@@ -57,7 +64,20 @@ def awake(trainer: grpo_trainer.GRPOTrainer) -> Iterator[vllm_generation.VLLMGen
         trainer._last_loaded_step = trainer.state.global_step
     if sleeps:
         vllm.llm.wake_up(tags=["kv_cache"])
-    yield vllm
+    with _without_sampling_masks(vllm):
+        yield vllm
     if sleeps:
         vllm.llm.sleep(level=2)
         vllm._llm_weights_sleeping = True
+
+
+@contextmanager
+def _without_sampling_masks(vllm: vllm_generation.VLLMGeneration) -> Iterator[None]:
+    """An engine that returns each token's candidates refuses `top_k=0` and temperature 0."""
+    with ExitStack() as stack:
+        if vllm.mode == "colocate" and vllm.return_sampling_mask:
+            engine = vllm.llm.llm_engine
+            sampler = engine.model_executor.driver_worker.model_runner.sampler
+            for part in engine.model_config, sampler:
+                stack.enter_context(patch.object(part, "return_sampling_mask", False))
+        yield

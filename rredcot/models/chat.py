@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -9,7 +10,9 @@ from itertools import groupby
 from typing import Any
 
 from rredcot.errors import RredcotError
+from rredcot.models.control import ControlTokens
 from rredcot.models.prompt import BETWEEN_PARTS, Prompt, Question, Turns
+from rredcot.models.sampling import StopStrings
 from rredcot.models.thinking import Tags, standard, tags_in
 from rredcot.settings import NonEmptyText, settings
 
@@ -49,8 +52,10 @@ class Chat:
         tokenizer: The model's tokenizer.
         prompt: The messages around a problem.
         cues: The text that leads to a reference in a probe.
-        eos_ids: The tokens that end a completion, beside the tokenizer's own EOS.
+        eos_ids: The tokens that end a completion, beside the tokenizer's own EOS and the template's
+            end of turn.
         template_kwargs: Further arguments of the chat template, such as `enable_thinking`.
+        stop_strings: The texts that end a completion.
     """
 
     def __init__(
@@ -60,6 +65,7 @@ class Chat:
         cues: Cues | None = None,
         eos_ids: int | Iterable[int] | None = None,
         template_kwargs: dict[str, Any] | None = None,
+        stop_strings: Iterable[str] = (),
     ) -> None:
         self.tokenizer = tokenizer
         self.prompt = prompt or Prompt()
@@ -69,9 +75,17 @@ class Chat:
             self.cues = replace(cues, close_thinking=(self.tags.lead or "\n") + self.tags.close)
         self.template_kwargs = template_kwargs or {}
         declared = [eos_ids] if isinstance(eos_ids, int) else list(eos_ids or ())
-        self.eos_ids: list[int] = sorted({tokenizer.eos_token_id, *declared} - {None})
+        self.control = ControlTokens(tokenizer, self.tags)
+        self.end_of_turn_id = self._end_of_turn_id()
+        ends = {tokenizer.eos_token_id, self.end_of_turn_id, *declared}
+        self.eos_ids: list[int] = sorted(ends - {None})
+        self.stop_strings = list(stop_strings)
         self._pieces: dict[int, str] = {}
         self._repairs: dict[tuple[str, ...], bool | None] = {}
+
+    @property
+    def stop(self) -> StopStrings | None:
+        return StopStrings(self.stop_strings, self.pieces) if self.stop_strings else None
 
     def messages(self, problem: Question | str) -> Turns | str:
         """Return the prompt as TRL takes it: messages, or text if there is no chat template.
@@ -89,11 +103,15 @@ class Chat:
             added: Text for the end of the last message, such as what an environment's `reset`
                 returned.
         """
-        *earlier, last = self.prompt.turns(problem)
-        return self._ids(self._fitted([*earlier, last | {"content": last["content"] + added}]))
+        return self._ids(self.escaped_messages(problem, added))
+
+    def escaped_messages(self, problem: Question | str, added: str = "") -> Turns | str:
+        *earlier, last = self.prompt.turns(problem, self.control.escape)
+        content = last["content"] + self.control.escape(added)
+        return self._fitted([*earlier, last | {"content": content}])
 
     def render(self, turns: Sequence[dict[str, Any]], *, add_generation_prompt: bool) -> str:
-        return self._templated(turns, add_generation_prompt, tokenize=False)
+        return self._templated(self.control.escape(turns), add_generation_prompt)
 
     def with_template_kwargs(self, **more: object) -> "Chat":
         """Return a copy that also gives the template these, such as `tools`."""
@@ -114,13 +132,27 @@ class Chat:
     def opens_thinking(self, prompt_ids: Sequence[int]) -> bool:
         return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(self.tags.open)
 
+    def escape(self, text: str) -> str:
+        """Return a reference in a form in which `encode` finds no control token but think tags.
+
+        Args:
+            text: An answer or a solution, which may hold such text as `<|im_end|>`.
+        """
+        return self.control.escape(text, "assistant")
+
     def encode(self, text: str) -> list[int]:
         """Return the tokens of a text, with no BOS or EOS added.
 
         Args:
-            text: Any text.
+            text: Any text. Put what comes from a row through `escape` first.
         """
-        return self.tokenizer(text, add_special_tokens=False)["input_ids"]
+        return self.control.tokenizer_for(text)(text, add_special_tokens=False)["input_ids"]
+
+    def encode_completion(self, text: str) -> list[int]:
+        # Of its control tokens only the think tags are meant, and an EOS at its very end.
+        ends = self.tokenizer.convert_ids_to_tokens(self.eos_ids)
+        end = next((each for each in ends if each and text.endswith(each)), "")
+        return self.encode(self.escape(text.removesuffix(end)) + end)
 
     def encode_parts(self, *parts: str) -> list[tuple[int, ...]]:
         """Return the tokens of each part, when all are tokenised as one text.
@@ -131,9 +163,9 @@ class Chat:
         Args:
             *parts: Texts that follow each other, such as a cue and its target.
         """
-        encoded = self.tokenizer(
-            "".join(parts), add_special_tokens=False, return_offsets_mapping=True
-        )
+        text = "".join(parts)
+        tokenizer = self.control.tokenizer_for(text)
+        encoded = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True)
         split: list[list[int]] = [[] for _ in parts]
         part, limit = 0, len(parts[0])
         for token, (_, end) in zip(encoded["input_ids"], encoded["offset_mapping"], strict=True):
@@ -181,15 +213,25 @@ class Chat:
 
     def _ids(self, messages: Turns | str) -> list[int]:
         if isinstance(messages, str):
-            return self.tokenizer(messages)["input_ids"]
-        return self._templated(messages, return_dict=False)
+            return self.control.tokenizer_for(messages)(messages)["input_ids"]
+        return self.encode(self._templated(messages))
+
+    def _end_of_turn_id(self) -> int | None:
+        """Return the added token that the template writes last after a reply, or else the EOS."""
+        turns = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "the-reply"}]
+        with suppress(RredcotError):  # There is no template, or it takes no such turns.
+            after = self._templated(turns, add_generation_prompt=False).partition("the-reply")[2]
+            ids = self.encode(after.rstrip())
+            if ids and ids[-1] in self.tokenizer.get_added_vocab().values():
+                return ids[-1]
+        return self.tokenizer.eos_token_id
 
     def _templated(
-        self, turns: Sequence[dict[str, Any]], add_generation_prompt: bool = True, **options: Any
-    ) -> Any:
-        options |= self.template_kwargs | {"add_generation_prompt": add_generation_prompt}
+        self, turns: Sequence[dict[str, Any]], add_generation_prompt: bool = True
+    ) -> str:
+        options = self.template_kwargs | {"add_generation_prompt": add_generation_prompt}
         try:
-            return self.tokenizer.apply_chat_template(list(turns), **options)
+            return self.tokenizer.apply_chat_template(list(turns), tokenize=False, **options)
         except Exception as error:  # A template is a program, and may raise anything.
             roles, cause = (
                 ", ".join(str(turn["role"]) for turn in turns[:8]),
@@ -216,7 +258,7 @@ class Chat:
         for as_user in None, False, True:
             turns = probe if as_user is None else _merged(probe, system_as_user=as_user)
             try:
-                text = self._templated(turns, tokenize=False)
+                text = self._templated(turns)
             except RredcotError:
                 if as_user:
                     raise

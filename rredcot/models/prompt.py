@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
 from typing import Any, Protocol
@@ -73,8 +73,11 @@ class Prompt:
         if not _names(self.user):
             raise ValueError("`user` must hold {problem}, which stands for the problem's text")
 
-    def turns(self, row: Question | str) -> Turns:
-        """Return the whole prompt. `user` shapes the row's last turn; `system` precedes its own."""
+    def turns(self, row: Question | str, escape: Callable[[Any], Any] | None = None) -> Turns:
+        """Return the whole prompt. `user` shapes the row's last turn; `system` precedes its own.
+
+        `escape` is applied to all that comes from the row.
+        """
         if isinstance(row, str):
             earlier, values = [], {"problem": row}
         else:
@@ -87,6 +90,8 @@ class Prompt:
                 values["problem"] = BETWEEN_PARTS.join(rest)
         if isinstance(row, str) and "{problem}" not in self.user:
             raise RredcotError("A problem given as text has no columns. Put {problem} in `user`.")
+        if escape:
+            earlier, values = escape(earlier), {name: escape(text) for name, text in values.items()}
         system, user = self.system or "", self.user.replace("{problem}", values["problem"])
         if self.fill_columns:
             system, user = _fill(system, values), _fill(self.user, values)

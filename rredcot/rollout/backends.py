@@ -1,17 +1,16 @@
 """What the `rollout` group points at: who generates, in training and outside it."""
 
-import logging
 from collections.abc import Callable
-from dataclasses import field
+from dataclasses import field, replace
+from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from rredcot.errors import require
+from rredcot.errors import RredcotError, require
 from rredcot.models.chat import Chat
+from rredcot.models.locate import cached_commit
 from rredcot.models.model import Model
 from rredcot.rollout.engine import Engine
 from rredcot.settings import Count, Share, settings
-
-log = logging.getLogger(__name__)
 
 
 @runtime_checkable
@@ -39,7 +38,7 @@ class Transformers:
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
         from rredcot.rollout.transformers import TransformersEngine
 
-        return TransformersEngine(weights(), chat.eos_ids, self.batch_size)
+        return TransformersEngine(weights(), chat.eos_ids, self.batch_size, chat.stop)
 
 
 @settings
@@ -87,7 +86,7 @@ class Vllm:
             "trust_remote_code": model.trust_remote_code,
             **model.pinned(),
         }
-        return VllmEngine(start_llm(**arguments | self.engine), chat.eos_ids)
+        return VllmEngine(start_llm(**arguments | self.engine), chat.eos_ids, chat.stop)
 
 
 @settings
@@ -99,7 +98,9 @@ class VllmServer:
     concurrency: Count = 256
 
     def check(self) -> None:
-        self.connect([])
+        from rredcot.rollout.server import ServerEngine
+
+        ServerEngine(self.url.rstrip("/"), [])
 
     def trainer_args(self) -> dict[str, Any]:
         require("vllm", extra="vllm", needed_by="Training with rollout=vllm_server")
@@ -111,18 +112,40 @@ class VllmServer:
         }
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
-        engine = self.connect(chat.eos_ids)
-        if engine.model != model.locate():
-            log.warning("The server holds '%s', but model.path is '%s'.", engine.model, model.path)
+        from rredcot.rollout.server import ServerEngine
+
+        engine = ServerEngine(self.url.rstrip("/"), chat.eos_ids, self.concurrency, chat.stop)
+        if not _serves(model, engine.path, engine.model):
+            raise RredcotError(
+                f"The server at {self.url} holds {engine.path}, but model.path is {model.path}. "
+                "Serve that model, or correct model.path. For a copy on another machine, give the "
+                "server model.path as its --served-model-name."
+            )
         if engine.takes_weights():
-            log.warning(
-                "This server takes new weights. If a training run has used it, these scores are "
-                "that run's and not those of %s. Restart the server to be sure.",
-                model.path,
+            raise RredcotError(
+                f"The server at {self.url} takes new weights, so it may hold a training run's and "
+                f"not those of {model.path}. Start it without --weight-transfer-config."
             )
         return engine
 
-    def connect(self, eos_ids: list[int]) -> Any:
-        from rredcot.rollout.server import ServerEngine
 
-        return ServerEngine(self.url.rstrip("/"), eos_ids, self.concurrency)
+def _serves(model: Model, path: str, name: str) -> bool:
+    """Return whether a server that loaded `path`, and answers to `name`, holds this model."""
+    own, served = _on_disk(model.locate(), model.revision), _on_disk(path, model.revision)
+    if own.is_dir() and served.is_dir():
+        digests = {replace(model, path=str(folder)).weights_digest() for folder in (own, served)}
+        return len(digests) == 1
+    if served.is_absolute():  # It is on another machine.
+        return name == model.path
+    # A Hub id, or a path from the server's working directory.
+    parts = tuple(part for part in served.parts if part != "..")
+    return own.absolute().parts[-len(parts) :] == parts
+
+
+def _on_disk(path: str, revision: str | None) -> Path:
+    """Return a model's folder in the Hub's cache if it has one, and else its path."""
+    from huggingface_hub import try_to_load_from_cache
+
+    if cached_commit(path, revision):
+        return Path(str(try_to_load_from_cache(path, "config.json", revision=revision))).parent
+    return Path(path)

@@ -3,10 +3,15 @@
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from rredcot.models.sampling import Sampling
+
+# Inside `between_turns`: what each model's last turn has left for its next.
+LAST_TURNS: ContextVar[dict[Any, Any]] = ContextVar("last_turns")
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,16 @@ class Engine(Protocol):
     ) -> Iterator[tuple[int, Completion]]:
         """Yield (index into `requests`, completion) as each finishes, in any order."""
         ...
+
+
+@contextmanager
+def between_turns() -> Iterator[None]:
+    """Let an engine keep its KV cache from one turn to the next. No weight may change meanwhile."""
+    token = LAST_TURNS.set({})
+    try:
+        yield
+    finally:
+        LAST_TURNS.reset(token)
 
 
 def stable_seed(*parts: str | int) -> int:

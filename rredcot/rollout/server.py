@@ -8,17 +8,28 @@ import openai
 import requests as http
 
 from rredcot.errors import RredcotError
+from rredcot.models.sampling import StopStrings
 from rredcot.rollout.engine import Completion, Request, Sampling
+from rredcot.rollout.vllm import NO_PENALTIES
 
 
 class ServerEngine:
-    def __init__(self, url: str, eos_ids: Sequence[int], concurrency: int = 256) -> None:
-        self.url, self.eos_ids, self.concurrency = url, list(eos_ids), concurrency
+    """`model` is the name that the server answers to, and `path` where it loaded its weights."""
+
+    def __init__(
+        self,
+        url: str,
+        eos_ids: Sequence[int],
+        concurrency: int = 256,
+        stop: StopStrings | None = None,
+    ) -> None:
+        self.url, self.eos_ids, self.concurrency, self.stop = url, list(eos_ids), concurrency, stop
         # No read limit: a long trace may wait in the server's queue for an hour.
         timeout = openai.Timeout(None, connect=5)
         self.client = openai.OpenAI(base_url=f"{url}/v1", api_key="EMPTY", timeout=timeout)
         with self._explained():
-            self.model = self.client.models.list(timeout=10).data[0].id
+            card = self.client.models.list(timeout=10).data[0]
+        self.model, self.path = card.id, getattr(card, "root", None) or card.id
 
     def takes_weights(self) -> bool:
         """Whether it was started so that a trainer can replace its weights."""
@@ -50,9 +61,12 @@ class ServerEngine:
                 seed=request.seed,
                 extra_body={
                     "top_k": sampling.top_k,
+                    "min_p": 0.0,
                     "repetition_penalty": 1.0,
                     "stop_token_ids": self.eos_ids,
                     "return_token_ids": True,
+                    **NO_PENALTIES,
+                    **(self.stop.for_vllm if self.stop else {}),
                 },
             )
         choice = response.choices[0].model_dump()

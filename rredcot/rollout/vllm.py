@@ -3,15 +3,20 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 from uuid import uuid4
 
 from rredcot.errors import RredcotError
 from rredcot.internals.serving import without_compile_decorator
 from rredcot.models.precision import cpu_has_bfloat16
+from rredcot.models.sampling import StopStrings
 from rredcot.rollout.engine import Completion, Request, Sampling
 
 log = logging.getLogger(__name__)
+
+# A server takes what a request leaves open from the checkpoint's generation_config.json.
+NO_PENALTIES = {"presence_penalty": 0.0, "frequency_penalty": 0.0}
 
 
 def on_cpu() -> bool:
@@ -73,9 +78,11 @@ def _check_heads(config: Any) -> None:
         )
 
 
+@dataclass
 class VllmEngine:
-    def __init__(self, llm: Any, eos_ids: Sequence[int]) -> None:
-        self.llm, self.eos_ids = llm, list(eos_ids)
+    llm: Any
+    eos_ids: list[int]
+    stop: StopStrings | None = None
 
     def stream(
         self, requests: Sequence[Request], sampling: Sampling
@@ -94,8 +101,9 @@ class VllmEngine:
                 max_tokens=request.max_tokens,
                 seed=request.seed,
                 stop_token_ids=self.eos_ids,
-                detokenize=False,
+                detokenize=self.stop is not None,
                 output_kind=RequestOutputKind.FINAL_ONLY,
+                **(self.stop.for_vllm if self.stop else {}),
             )
             prompt = {"type": "token", "prompt_token_ids": list(request.prompt_ids)}
             engine.add_request(name, prompt, params)

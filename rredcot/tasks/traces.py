@@ -41,7 +41,7 @@ def read_trace(row: Row, chat: Chat) -> Trace:
     text = Transcript.of(messages or ()) or _text(row)
     tools = unpacked(row.extra.get("tools"))
     if tools and isinstance(tools, list) and isinstance(text, Transcript):
-        chat = chat.with_template_kwargs(tools=tools)
+        chat = chat.with_template_kwargs(tools=chat.control.escape(tools))
     prompt_ids = chat.prompt_ids(row, stored.get("reset_text") or "")
     rollout = Rollout(prompt_ids, [], row.answer, row.solutions, row.problem)
     rollout = replace(rollout, other_answers=row.other_answers)
@@ -58,7 +58,7 @@ def read_trace(row: Row, chat: Chat) -> Trace:
     if isinstance(text, Transcript):
         ids, mask = render(chat, text.messages)
         return Trace.read(replace(rollout, completion_ids=ids, mask=mask), chat)
-    return Trace.read(replace(rollout, completion_ids=chat.encode(text or "")), chat)
+    return Trace.read(replace(rollout, completion_ids=chat.encode_completion(text or "")), chat)
 
 
 def _mask_in(spans: Any) -> list[int] | None:
@@ -122,6 +122,8 @@ def with_completions(
     starts, limits = list(map(Start, originals, seeds)), (tools.sampling, tools.max_tokens)
     sampled = {}
     for index, episode in play(starts, tools.engine, tools.chat, *limits, environment):
+        if episode.reset_failed:
+            continue
         row, rollout = asked[index]
         rollout = replace(
             rollout,
@@ -131,7 +133,9 @@ def with_completions(
             reward=rate(originals[index], episode) if rate else None,
         )
         sampled[index] = row, Trace.read(rollout, tools.chat)
-    return [sampled[index] for index in range(len(asked))]
+    if lost := len(asked) - len(sampled):
+        log.warning("Leaving out %d episodes whose reset failed.", lost)
+    return [sampled[index] for index in sorted(sampled)]
 
 
 def label(
@@ -167,7 +171,7 @@ def _step_starts(row: Row, trace: Trace, chat: Chat) -> list[int]:
     """Return the token at which each step begins, and then the end."""
     steps, text = steps_of(row) or [], "".join(trace.pieces)
     if text != SEPARATOR.join(steps):  # The tokenizer normalises text, which moves the offsets.
-        steps = ["".join(chat.pieces(chat.encode(step))) for step in steps]
+        steps = ["".join(chat.pieces(chat.encode_completion(step))) for step in steps]
     return [*tokens_at(trace.pieces, offsets(steps)), len(trace.pieces)]
 
 
@@ -193,7 +197,7 @@ def open_tools(config: Config, chat: Chat, read: Sequence[tuple[Row, Trace]], st
     engine = SavedEngine(
         lambda: config.rollout.open(config.model, chat, prompt + horizon, lambda: model),
         store,
-        config.model.fingerprint(),
+        config.model.fingerprint() + "".join(chat.stop_strings),
     )
     return Tools(
         model, chat, engine, config.model.sampling, horizon, config.seed, verifier=config.verifier

@@ -17,6 +17,7 @@ from trl import GRPOConfig, GRPOTrainer
 
 from rredcot.errors import RredcotError
 from rredcot.internals import generation
+from rredcot.models.sampling import StopStrings
 from rredcot.rollout.engine import Completion, Engine, Request, Sampling
 from rredcot.rollout.transformers import TransformersEngine
 from rredcot.rollout.vllm import VllmEngine, on_cpu, start_llm
@@ -53,8 +54,8 @@ class TrainerEngine:
     rank calls it inside `leading()` while the others `follow()`.
     """
 
-    def __init__(self, trainer: GRPOTrainer) -> None:
-        self.trainer = trainer
+    def __init__(self, trainer: GRPOTrainer, stop: StopStrings | None = None) -> None:
+        self.trainer, self.stop = trainer, stop
         self.batch_size = 128  # For transformers.
         self._name, self._round = f"rredcot/{next(_ENGINES)}", 0
 
@@ -109,7 +110,7 @@ class TrainerEngine:
     def _awake(self) -> Iterator[Engine]:
         trainer, eos_ids = self.trainer, self.trainer.eos_token_ids
         if not trainer.use_vllm:
-            yield TransformersEngine(trainer.model, eos_ids, self.batch_size)
+            yield TransformersEngine(trainer.model, eos_ids, self.batch_size, self.stop)
             return
         with generation.awake(trainer) as vllm:
             if vllm.mode == "server":
@@ -117,9 +118,9 @@ class TrainerEngine:
 
                 trainer.accelerator.wait_for_everyone()  # Only the main rank sends the weights.
                 url = vllm.server_base_url or f"http://{vllm.server_host}:{vllm.server_port}"
-                yield ServerEngine(url, eos_ids)
+                yield ServerEngine(url, eos_ids, stop=self.stop)
             else:
-                yield VllmEngine(vllm.llm, eos_ids)
+                yield VllmEngine(vllm.llm, eos_ids, self.stop)
 
 
 def adapted_vllm(
@@ -131,9 +132,8 @@ def adapted_vllm(
     is_single_process = args.world_size == 1 and "MASTER_PORT" not in os.environ
 
     def start(**arguments: Any) -> object:
-        if (
-            is_single_process
-        ):  # Jobs that start together all find TRL's port free. This one takes any.
+        if is_single_process:
+            # Jobs that start together all find TRL's port free. This one takes any.
             os.environ["MASTER_PORT"] = "0"
         arguments["seed"] += args.seed  # TRL's depends on the rank alone.
         arguments["max_num_seqs"] = max(arguments["max_num_seqs"], _MIN_SEQUENCES)

@@ -32,27 +32,27 @@ from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability, final_answer_logps
 from rredcot.credit.segment_and_score import segment_and_score
 from rredcot.credit.trace import ScoredTrace, Trace
-from rredcot.environments.calls import ToolLimits
+from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import Reward
 from rredcot.grading.rewards import VerifiedReward, verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
-from rredcot.models.chat import Chat, Cues
+from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
 from rredcot.training import batches, carryover, checks, paging
 from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
+from rredcot.training.episodes import EpisodeTrainer
 from rredcot.training.order import resumable_sampler
 from rredcot.training.rewards import BatchRewards, batch_rewards, checking_reward_functions
 from rredcot.training.rollouts import Example, RolloutReader, Sampled, reply_columns, sampled_in
 from rredcot.training.supervision import Supervision, reference_ids
-from rredcot.training.token_trainer import TokenAdvantageTrainer
 
 log = logging.getLogger(__name__)
 
 
-class RREDCoTTrainer(TokenAdvantageTrainer):
+class RREDCoTTrainer(EpisodeTrainer):
     """A drop-in `GRPOTrainer` that redistributes each rollout's advantage over its segments.
 
     Args:
@@ -118,7 +118,7 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         answer_column: str = "answer",
         solution_column: str = "solution",
         vllm_kwargs: Mapping[str, object] | None = None,
-        tool_timeout: float | None = None,
+        tool_timeout: float | None = TOOL_TIMEOUT,
         supervised_weight: float = 0.0,
         supervised_decay_steps: int | None = None,
         supervised_tokenwise: bool = False,
@@ -172,17 +172,12 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         checks.warn_of_dropout(self.model, self.args)
         match_served_names(self, vllm_kwargs or {})
 
-        tokenizer = self.processing_class
-        if not isinstance(tokenizer, PreTrainedTokenizerBase):
-            tokenizer = tokenizer.tokenizer
-        template_kwargs = self.chat_template_kwargs | {"chat_template": self.chat_template}
-        self.chat = Chat(tokenizer, None, cues, self.eos_token_ids, template_kwargs)
+        self.prepare_episodes(cues, tool_timeout, text_only=text_only)
         self.ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
-        self.engine = TrainerEngine(self)
+        self.engine = TrainerEngine(self, self.chat.stop)
         self.credits: list[Credit] = []
         self.credit_state = self.method.initial_state()
         self._guard = Guard(self.method)
-        self._tool_limits = ToolLimits(tool_timeout)
         # What one of TRL's steps below leaves for a later one, which has no argument for it.
         self._sampled: list[Sampled] | None = None
         self._scored_for_reward: list[ScoredTrace] | None = None
@@ -212,22 +207,12 @@ class RREDCoTTrainer(TokenAdvantageTrainer):
         return batch
 
     def _generate(self, prompts: list) -> tuple:
-        with self._timed("generation"), self._limiting_tools():
+        with self._timed("generation"):
             generated = super()._generate(prompts)
         prompt_ids, completion_ids, masks, *_ = generated
         masks = masks or [None] * len(prompts)
         self._sampled = list(map(Sampled, prompt_ids, completion_ids, masks))
         return generated
-
-    @contextmanager
-    def _limiting_tools(self) -> Iterator[None]:
-        if self.tools:
-            grpo.wrap_tools(self, self._tool_limits.limited)
-        self._tool_limits.timeouts = 0
-        yield
-        if self.tools:
-            timeouts = sum(gather_object([self._tool_limits.timeouts]))
-            grpo.record_metrics(self, {"tools/timeouts": timeouts})
 
     def _calculate_rewards(
         self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list

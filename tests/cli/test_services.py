@@ -1,10 +1,16 @@
 """W&B and a vLLM server, as far as they can be had on loopback."""
 
 import json
+import shutil
+from contextlib import nullcontext
 
+import pytest
+
+from rredcot import RredcotError
 from rredcot.models.model import Model
 from rredcot.rollout.backends import VllmServer
 from rredcot.runs.loggers import _logged_in
+from tests import tiny
 from tests.evaluation import chat_server as chat
 
 
@@ -16,13 +22,33 @@ def test_a_login_under_wandbs_older_host_name_counts(tmp_path, monkeypatch):
         assert _logged_in() == found
 
 
-def test_evaluating_on_a_server_that_takes_weights_is_warned_of(model_folder, monkeypatch, caplog):
+@pytest.mark.parametrize(
+    ("name", "root", "transfer", "refusal"),
+    [
+        ("{own}", "{own}", None, None),
+        ("nickname", "{own}/", None, None),
+        ("copy", "{tmp}/copy", None, None),
+        ("relative", "../{own.name}", None, None),
+        ("{own}", "/on/another/machine", None, None),
+        ("{own}", "{tmp}/other", None, "holds .*other, but model.path is"),
+        ("{own}", "someone/other", None, "holds someone/other"),
+        ("other", "/on/another/machine", None, "--served-model-name"),
+        ("{own}", "{own}", {"backend": "nccl"}, "takes new weights"),
+    ],
+)
+def test_a_server_is_evaluated_only_if_it_holds_the_model(
+    name, root, transfer, refusal, model_folder, tmp_path, monkeypatch
+):
+    shutil.copytree(model_folder, tmp_path / "copy")
+    tiny.model(seed=1).save_pretrained(tmp_path / "other")
+    name, root = (text.format(own=model_folder, tmp=tmp_path) for text in (name, root))
+    page = {
+        "data": [{"id": name, "root": root}],
+        "vllm_config": {"weight_transfer_config": transfer},
+    }
+    monkeypatch.setattr(chat.Handler, "do_GET", lambda self: self.send(200, json.dumps(page)))
     model = Model(path=str(model_folder))
-    for transfer in None, {"backend": "nccl"}:
-        page = {"data": [{"id": model.path}], "vllm_config": {"weight_transfer_config": transfer}}
-        monkeypatch.setattr(
-            chat.Handler, "do_GET", lambda self, p=page: self.send(200, json.dumps(p))
-        )
-        with chat.chat_server(None) as server:
-            VllmServer(url=server.url.removesuffix("/v1")).open(model, model.chat(), 8, None)
-        assert ("takes new weights" in caplog.text) == bool(transfer)
+    outcome = pytest.raises(RredcotError, match=refusal) if refusal else nullcontext()
+    with chat.chat_server(None) as server, outcome:
+        backend = VllmServer(url=server.url.removesuffix("/v1"))
+        assert backend.open(model, model.chat(), 8, None).model == name

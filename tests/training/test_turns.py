@@ -129,6 +129,40 @@ def test_a_finer_segmenter_cuts_the_thinking_and_no_call_and_its_lines_can_be_ch
     assert trainer.state.log_history[0]["credit/tokens"] <= once + probes
 
 
+def sampled_by(folder, stored, **args):
+    """Return one step's completions, as a model with that generation config samples them."""
+    model = tiny.model(vocab_size=340)
+    vars(model.generation_config).update(stored)
+    sizes = {"num_generations": 4, "per_device_train_batch_size": 4, "max_completion_length": 40}
+    trainer = RREDCoTTrainer(
+        model,
+        lambda completions: [0.0] * len(completions),
+        config(folder, max_steps=1, **sizes, **args),
+        Dataset.from_list([{"prompt": [{"role": "user", "content": "?"}], "answer": "5"}]),
+        processing_class=tiny.tokenizer(),
+    )
+    watched(trainer).train()
+    assert stored.items() <= model.generation_config.to_dict().items()
+    return [list(credit.trace.rollout.completion_ids) for credit in trainer.credits]
+
+
+def test_of_a_checkpoints_generation_config_only_the_stops_count_in_training(tmp_path):
+    free = sampled_by(tmp_path, {})
+    stored = {"no_repeat_ngram_size": 1, "suppress_tokens": list(range(100, 300))}
+    assert sampled_by(tmp_path, stored) == free
+
+    stops = {"stop_strings": list("aeiou")}
+    wanted = []
+    for ids in free:
+        pieces = [TOKENIZER.decode(token, skip_special_tokens=True) for token in ids]
+        ends = [i + 1 for i, piece in enumerate(pieces) if set(piece) & set("aeiou")]
+        wanted.append([*ids[: ends[0]], TOKENIZER.eos_token_id] if ends else ids)
+    assert wanted != free
+    assert sampled_by(tmp_path, stops) == wanted
+    masking = {"mask_truncated_completions": True}
+    assert sampled_by(tmp_path, {}, generation_kwargs=stops, **masking) == wanted
+
+
 def conversation(*parts, answer="5", solutions=("2 + 3 = 5",)):
     """Every second part is the environment's."""
     ids = [rigs.encode(part) for part in parts]
