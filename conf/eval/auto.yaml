@@ -17,4 +17,5 @@ curve: null # Makes those evaluations cheap: one sample each of this many questi
 extraction: strict # lenient also takes the last number, as many published scores do.
 by: auto # The verifier where rows have answers, else your own reward. `reward` always takes that.
 pass_reward: 1.0 # The reward from which a sample counts as right.
+max_ungraded: 0.05 # Stop if a larger share of a benchmark's samples meets a grader's timeout or error.
 verifiers: [] # Also report the accuracy by these, of strict and math_verify, beside the run's own.

@@ -9,6 +9,7 @@ samples_per_call: 8  # the API's `n`; 1 for a server that refuses more
 temperature: 1.0
 max_tokens: 2048  # a reply that runs into this casts no vote; raise it for a reasoning judge
 max_chars: 8000  # the judge sees at most this much of the end of a completion
+max_ungraded: 0.05  # stop if a larger share of a benchmark's samples has a failed call or no vote
 concurrency: 16  # calls in flight
 retries: 4  # for each call, with backoff, after a timeout, a rate limit or a server error
 timeout: 300  # seconds for each try

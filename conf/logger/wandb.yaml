@@ -5,3 +5,4 @@ entity: null # The user or team; null is your default.
 group: null # null gives the jobs of a sweep one group.
 tags: [] # W&B tags.
 mode: auto # auto (follows WANDB_MODE), online, offline or disabled
+upload_text: false # Also send trace pages and tables of completions, which quote your data.

@@ -60,6 +60,8 @@ def of_run(run: Path, start: Path) -> CurveRows:
         for name, pattern in _OF_EVALUATION.items():
             if found := [v for key, v in line.items() if re.fullmatch(f"eval/.+/{pattern}", key)]:
                 rows[line["step"]][name] = round(fmean(found), 4)
+        if ungraded := sum(v for key, v in line.items() if key.endswith(("/timeouts", "/errors"))):
+            rows[line["step"]]["ungraded"] = ungraded
     return list(rows.values())
 
 
@@ -81,7 +83,7 @@ def by_arm(rows: CurveRows) -> list[Arm]:
     runs: dict[str, dict[int, CurveRows]] = defaultdict(lambda: defaultdict(list))
     for row in sorted(rows, key=lambda row: (row["seed"], row["step"])):
         runs[row["arm"]][int(row["seed"])].append(row)
-    arms, names = list[Arm](), [*_NEEDED[1:], *_OF_TRAINING, *_OF_EVALUATION]
+    arms, names = list[Arm](), [*_NEEDED[1:], *_OF_TRAINING, *_OF_EVALUATION, "ungraded"]
     for name in dict.fromkeys(row["arm"] for row in rows):
         seeds = runs[name]
         if len({tuple(row["step"] for row in run) for run in seeds.values()}) > 1:

@@ -112,6 +112,10 @@ def write(arms: Sequence[Arm], folder: Path) -> str:
         f"Accuracy is on held-out problems, unless in training. Intervals are 95% over the seeds "
         f"{seeds}. Differences are paired by seed, and not corrected for their number."
     )
+    for arm in arms:
+        if ungraded := int(np.nansum(arm.columns["ungraded"])):
+            name = escape_markdown(arm.name)
+            note += f" Samples of {name} that got no verdict, and count as wrong: {ungraded}."
     text = f"{markdown_grid(grid)}\n{note}\n"
     write_text(folder / "table.md", text)
     write_csv(folder / "table.csv", records)

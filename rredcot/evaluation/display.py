@@ -16,10 +16,11 @@ def terminal_table(
     seed: int,
     hardware: str,
     judged: Mapping[str, Judged] | None = None,
+    notes: Sequence[str] = (),
 ) -> Table:
     """Return a rich table with a column a benchmark. No name is read as rich's markup."""
     header, *rows = [[Text(one_line(cell)) for cell in row] for row in _rows(scores, judged or {})]
-    table = Table(caption=Text(one_line(_caption(seed, hardware))), caption_justify="left")
+    table = Table(caption=Text(one_line(_caption(seed, hardware, notes))), caption_justify="left")
     table.add_column(header[0], no_wrap=True)
     for name in header[1:]:
         table.add_column(name, justify="right", overflow="fold")
@@ -34,10 +35,11 @@ def markdown_table(
     seed: int,
     hardware: str,
     judged: Mapping[str, Judged] | None = None,
+    notes: Sequence[str] = (),
 ) -> str:
     header, *rows = _rows(scores, judged or {})
     grid = markdown_grid([[escape_markdown(name) for name in header], *rows])
-    return f"{grid}\n{escape_markdown(_caption(seed, hardware))}\n"
+    return f"{grid}\n{escape_markdown(_caption(seed, hardware, notes))}\n"
 
 
 def markdown_grid(rows: Sequence[Sequence[str]]) -> str:
@@ -77,7 +79,7 @@ def _score_cells(result: Scores) -> dict[str, str]:
         "graded by": describe_grading(result.verifier, result.graded_by),
         "truncated": f"{result.truncated:.1%}",
         "mean length": f"{result.mean_length:.1f}",
-        "grader timeouts": str(result.timeouts),
+        "grader timeouts / errors": f"{result.timeouts} / {result.errors}",
         "questions × samples": f"{result.questions} × {result.samples}",
     }
 
@@ -95,5 +97,5 @@ def _judge_cells(result: Judged) -> dict[str, str]:
     }
 
 
-def _caption(seed: int, hardware: str) -> str:
-    return f"95% intervals over questions. Seed {seed}. Hardware: {hardware}."
+def _caption(seed: int, hardware: str, notes: Sequence[str]) -> str:
+    return " ".join([*notes, f"95% intervals over questions. Seed {seed}. Hardware: {hardware}."])

@@ -14,8 +14,8 @@ from rredcot.data.rows import Row, Source
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Episode, Start, play
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import Key, Sample, read_samples
-from rredcot.evaluation.scores import Scores, score
+from rredcot.evaluation.samples import UNGRADED, Key, Sample, read_samples
+from rredcot.evaluation.scores import Scores, score, too_many
 from rredcot.files import append_jsonl, write_jsonl
 from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
@@ -24,7 +24,7 @@ from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
 from rredcot.rollout.engine import Engine, Sampling, stable_seed
-from rredcot.settings import Count, Positive, settings
+from rredcot.settings import Count, settings
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +42,8 @@ class Evaluation:
 
     `every` is in training steps, or below 1 a share of them; 0 is only before and after. With
     `curve`, those evaluations are of that many questions of the largest benchmark, sampled once.
-    `verifiers` are reported beside the run's own. `grading_timeout` is for the strict verifier,
-    where `evaluate` is given none.
+    `verifiers` are reported beside the run's own. The evaluation stops if more than the share
+    `max_ungraded` of a benchmark's samples get no verdict.
     """
 
     benchmarks: dict[str, Source]
@@ -56,7 +56,7 @@ class Evaluation:
     before: bool = True
     every: Annotated[int, Field(ge=0)] | Annotated[float, Field(gt=0, lt=1)] = 0
     curve: Count | None = None
-    grading_timeout: Positive = 5.0
+    max_ungraded: Annotated[float, Field(ge=0, le=1)] = 0.05
     extraction: Extraction = "strict"
     by: Literal["auto", "reward"] = "auto"
     pass_reward: float = 1.0
@@ -98,7 +98,7 @@ def evaluate(
     environment: Environment | None = None,
 ) -> dict[str, Scores]:
     """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
-    verifier = verifier or Grader(evaluation.grading_timeout)
+    verifier = verifier or Grader()
     sampler = _Sampler(engine, chat, seed, verifier, rate, progress, environment)
     scores = sampler.scores(evaluation, questions, samples_path)
     if evaluation.greedy:
@@ -106,7 +106,13 @@ def evaluate(
         once = replace(evaluation, samples=1, k=None, sampling=greedy, verifiers=())
         path = samples_path.with_name(GREEDY_SAMPLES)
         for name, result in sampler.scores(once, questions, path).items():
-            scores[name].metrics["greedy"] = result.accuracy
+            sampled = scores[name]
+            scores[name] = replace(
+                sampled,
+                metrics=sampled.metrics | {"greedy": result.accuracy},
+                timeouts=sampled.timeouts + result.timeouts,
+                errors=sampled.errors + result.errors,
+            )
     return scores
 
 
@@ -132,9 +138,11 @@ class _Sampler:
         ]
         saved = _saved(path, plan, self.seed)
         done = {
-            key: self._with_verdicts_of(others, sample, plan[key], evaluation.extraction)
+            key: self._graded_again(sample, plan[key], evaluation.extraction)
             for key, sample in saved.items()
         }
+        for key, sample in done.items():
+            done[key] = self._with_verdicts_of(others, sample, plan[key], evaluation.extraction)
         if done != saved:
             write_jsonl(path, [vars(done.get(each.key, each)) for each in read_samples(path)])
         if done:
@@ -158,16 +166,27 @@ class _Sampler:
                 append_jsonl(path, [vars(done[sample.key])])
         for other in others:
             other.close()
-        return {
+        scores = {
             name: score(
                 [[done[name, row.id, i] for i in range(evaluation.samples)] for row in rows],
                 evaluation.ks,
-                self.verifier.equivalent,
+                self.verifier,
                 graded_by="reward" if name in rated else evaluation.extraction,
-                verifier=self.verifier.name,
             )
             for name, rows in questions.items()
         }
+        for name, result in scores.items():
+            _check_graded(name, result, evaluation.max_ungraded, path)
+        return scores
+
+    def _graded_again(self, sample: Sample, row: Row, extraction: Extraction) -> Sample:
+        """A saved sample on which the verifier failed gets another try."""
+        if sample.status not in ("timeout", "error"):
+            return sample
+        verdict = self._grade(self.verifier, sample.completion, row, extraction)
+        return replace(
+            sample, extracted=verdict.extracted, correct=verdict.correct, status=verdict.status
+        )
 
     def _generate(
         self, evaluation: Evaluation, missing: Mapping[Key, Row], rated: Collection[str]
@@ -209,19 +228,35 @@ class _Sampler:
             return sample
         statuses = dict(sample.other_verifiers)
         for other in others:
-            if other.name not in statuses:
+            if statuses.get(other.name) in (None, *UNGRADED):
                 statuses[other.name] = self._grade(other, sample.completion, row, extraction).status
         return replace(sample, other_verifiers=statuses)
 
     def _grade(
         self, verifier: BaseVerifier, text: str, row: Row, extraction: Extraction
     ) -> Verdict:
-        return verifier.grade_any(
+        return verifier.grade_row(
             standard(text, self.chat.tags),
             row.answers,
+            problem=row.problem,
+            row=row.extra,
             thinking_open=self.chat.opens_thinking(self.chat.prompt_ids(row)),
             extraction=extraction,
         )
+
+
+def _check_graded(benchmark: str, result: Scores, share: float, path: Path) -> None:
+    samples = result.questions * result.samples
+    if not too_many(result.ungraded, samples, share):
+        return
+    fix = "Mend the verifier or raise verifier.timeout, and resume=true grades them again"
+    if result.graded_by == "reward":
+        fix = "Have the reward return a number for each"
+    raise RredcotError(
+        f"{result.ungraded} of {samples} samples of {benchmark} got no verdict ({result.timeouts} "
+        f"timeouts, {result.errors} errors). They are saved in {path}. {fix}. To count them as "
+        "wrong, resume with eval.max_ungraded=1."
+    )
 
 
 def _plan(questions: Mapping[str, Sequence[Row]], samples: int) -> dict[Key, Row]:

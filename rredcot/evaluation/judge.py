@@ -16,7 +16,8 @@ from tqdm import tqdm
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.endpoint import CallFailed, Endpoint
 from rredcot.evaluation.judge_prompts import PROMPTS, after_thinking, read_vote
-from rredcot.evaluation.votes import Ballot, Judged, restore, tally
+from rredcot.evaluation.scores import too_many
+from rredcot.evaluation.votes import Ballot, Judged, Vote, restore, tally
 from rredcot.models.thinking import THINK_OPEN
 from rredcot.rollout.engine import stable_seed
 from rredcot.settings import Count, NonNegative, Positive, settings
@@ -38,6 +39,7 @@ class Judge:
     temperature: NonNegative = 1.0
     max_tokens: Count = 2048
     max_chars: Count = 8000
+    max_ungraded: Annotated[float, Field(ge=0, le=1)] = 0.05
     concurrency: Count = 16
     retries: Annotated[int, Field(ge=0)] = 4
     timeout: Positive = 300.0
@@ -108,15 +110,23 @@ class Judge:
             votes = [vote for ballot in own for vote in ballot.votes]
             benchmarks[record.get("benchmark", "all")].append((record, votes))
         wanted = len(self.models) * len(PROMPTS) * self.samples
-        judged = {name: tally(samples, wanted=wanted) for name, samples in benchmarks.items()}
-        for name, result in judged.items():
-            if result.unparseable or result.failed:
-                log.warning(
-                    f"Judge on {name}: {result.unparseable} replies had no verdict or hit "
-                    f"judge.max_tokens, and {result.failed} are missing because calls failed. "
-                    f"{result.unjudged} samples got no vote and count as wrong."
-                )
-        return judged
+        for name, samples in benchmarks.items():
+            self._check_votes(name, [votes for _, votes in samples], wanted, verdicts_path)
+        return {name: tally(samples, wanted=wanted) for name, samples in benchmarks.items()}
+
+    def _check_votes(self, name: str, samples: list[list[Vote]], wanted: int, path: Path) -> None:
+        failed = sum(len(votes) < wanted for votes in samples)
+        unreadable = sum(votes.count(None) == wanted for votes in samples)
+        if not too_many(failed + unreadable, len(samples), self.max_ungraded):
+            return
+        fix = "Mend the cause, and resume=true asks for the missing votes"
+        if unreadable > failed:
+            fix = f"Remove {path}, and resume with a larger judge.max_tokens or other judge.models"
+        raise RredcotError(
+            f"Of {len(samples)} samples of {name}, the judge's calls failed for {failed}, and its "
+            f"replies held no verdict for {unreadable}. All samples and votes are saved. {fix}. "
+            "To go by the votes that there are, resume with judge.max_ungraded=1."
+        )
 
     def _ballots(self, record: GradedRecord, response: str, seed: int) -> list[Ballot]:
         response = response[-self.max_chars :] or "(no answer)"

@@ -1,6 +1,6 @@
 """pass@k and maj@k of one question, each the exact mean over all ways to pick k of its samples."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
 from math import comb
@@ -24,28 +24,35 @@ def majority_at_k(samples: int, camps: Sequence[Sequence[bool]], k: int) -> floa
     >>> majority_at_k(samples=5, camps=[[True, True], [False, False]], k=5)
     0.5
     """
-    sizes = [len(camp) for camp in camps]
+    sizes = sorted(map(len, camps))
+    right_by_size: dict[int, float] = defaultdict(float)
+    for camp in filter(any, camps):
+        right_by_size[len(camp)] += sum(camp) / len(camp)
     chance = 0.0
-    for index, camp in enumerate(camps):
-        if any(camp):
-            rivals = tuple(sorted(sizes[:index] + sizes[index + 1 :]))
-            chance += _wins(len(camp), rivals, samples - sum(sizes), k) * sum(camp) / len(camp)
+    for size, right in right_by_size.items():
+        rivals = list(sizes)
+        rivals.remove(size)
+        chance += right * _wins(size, tuple(rivals), samples, k)
     return min(chance, 1.0)
 
 
 @lru_cache(maxsize=4096)
-def _wins(size: int, rivals: tuple[int, ...], silent: int, k: int) -> float:
-    """Return the chance that a camp of `size` wins the vote among k samples."""
-    all_ways = comb(size + sum(rivals) + silent, k)
+def _wins(size: int, rivals: tuple[int, ...], samples: int, k: int) -> float:
+    """Return the chance that a camp of `size` wins the vote among k of the samples."""
+    all_ways = comb(samples, k)
     chance = 0.0
-    for votes in range(max(1, k - sum(rivals) - silent), min(size, k) + 1):
+    for votes in range(max(1, k - (samples - size)), min(size, k) + 1):
         # (samples picked, camps at the top) -> ways to pick them with no rival ahead
         ways = Counter({(votes, 1): comb(size, votes)})
+        left = samples - size
         for rival in rivals:
+            if rival < votes:  # It cannot draw level, so its samples are as good as silent.
+                continue
+            left -= rival
             before, ways = ways, Counter()
             for (picked, top), count in before.items():
-                for more in range(min(rival, votes, k - picked) + 1):
+                for more in range(max(0, k - picked - left), min(rival, votes, k - picked) + 1):
                     ways[picked + more, top + (more == votes)] += count * comb(rival, more)
         for (picked, top), count in ways.items():
-            chance += count * comb(silent, k - picked) / (top * all_ways)
+            chance += count * comb(left, k - picked) / (top * all_ways)
     return chance

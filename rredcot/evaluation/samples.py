@@ -9,6 +9,8 @@ from rredcot.files import read_jsonl
 
 # (benchmark, question id, sample index)
 Key = tuple[str, str, int]
+# The statuses of a sample that has no verdict, and so counts as wrong.
+UNGRADED = ("timeout", "error", "no_reward")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class Sample:
     @property
     def key(self) -> Key:
         return self.benchmark, self.id, self.sample
+
+    @property
+    def statuses(self) -> set[str]:
+        return {self.status, *self.other_verifiers.values()}
 
     def is_correct_by(self, other_verifier: str) -> bool:
         return self.other_verifiers[other_verifier] == "correct"

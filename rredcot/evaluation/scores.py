@@ -1,6 +1,7 @@
 """From the graded samples of a benchmark to its scores."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from math import inf
 from statistics import fmean
@@ -8,9 +9,11 @@ from typing import Any
 
 from rredcot.evaluation.intervals import Interval, estimate, unbounded
 from rredcot.evaluation.metrics import majority_at_k, pass_at_k
-from rredcot.evaluation.samples import Sample
+from rredcot.evaluation.samples import UNGRADED, Sample
+from rredcot.grading.verifier import BaseVerifier
 
-Equivalent = Callable[[str, str], bool]
+# An answer is compared with this many of the commonest, and as many of about the same value.
+_COMPARED = 8
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,8 @@ class Scores:
 
     `graded_by` is the `verifier`'s extraction, `strict` or `lenient`, or else `reward`. A further
     verifier's accuracy is among the `metrics`, under a name such as `avg@8_by_math_verify`. With
-    tools, so are an episode's mean `calls` and `failed_calls`.
+    tools, so are an episode's mean `calls` and `failed_calls`. `timeouts` and `errors` count the
+    samples that a verifier or the reward gave no verdict, which are scored as wrong.
     """
 
     questions: int
@@ -30,6 +34,11 @@ class Scores:
     timeouts: int
     graded_by: str = "strict"
     verifier: str = "strict"
+    errors: int = 0
+
+    @property
+    def ungraded(self) -> int:
+        return self.timeouts + self.errors
 
     @property
     def accuracy(self) -> Interval:
@@ -40,9 +49,8 @@ class Scores:
 def score(
     questions: Sequence[Sequence[Sample]],
     ks: Sequence[int],
-    same: Equivalent,
+    verifier: BaseVerifier,
     graded_by: str = "strict",
-    verifier: str = "strict",
 ) -> Scores:
     """Score a benchmark, given equally many samples for each question."""
     n = len(questions[0])
@@ -51,12 +59,14 @@ def score(
         rated = [[s.reward for s in question if s.reward is not None] for question in questions]
         more = {"reward": unbounded([fmean(each) for each in rated if each])} if any(rated) else {}
     else:
-        camps = [_camps(question, same) for question in questions]
+        camps = [_camps(question, verifier) for question in questions]
         more = {f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks}
     samples = [sample for question in questions for sample in question]
     if all(sample.episode for sample in samples):
         more |= {name: _count_of(name, questions) for name in ("calls", "failed_calls")}
     other_verifiers = sorted(set.intersection(*(set(s.other_verifiers) for s in samples)))
+    ungraded = [sample for sample in samples if sample.statuses.intersection(UNGRADED)]
+    timeouts = sum("timeout" in sample.statuses for sample in ungraded)
     return Scores(
         questions=len(questions),
         samples=n,
@@ -68,10 +78,21 @@ def score(
         },
         truncated=fmean(sample.truncated for sample in samples),
         mean_length=fmean(sample.length for sample in samples),
-        timeouts=sum("timeout" in (s.status, *s.other_verifiers.values()) for s in samples),
+        timeouts=timeouts,
+        errors=len(ungraded) - timeouts,
         graded_by=graded_by,
-        verifier=verifier,
+        verifier=verifier.name,
     )
+
+
+def too_many(ungraded: int, samples: int, share: float) -> bool:
+    """Whether so many samples lack a verdict that the score misleads. One or two never do."""
+    return ungraded > max(2, share * samples)
+
+
+def ungraded_remark(ungraded: int) -> str:
+    """Return what follows a score in which that many samples had no verdict."""
+    return f" ({ungraded} ungraded)" if ungraded else ""
 
 
 def _accuracy_by(verifier: str, questions: Sequence[Sequence[Sample]]) -> Interval:
@@ -114,7 +135,7 @@ def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:
     return flat
 
 
-def _camps(question: Sequence[Sample], same: Equivalent) -> list[list[bool]]:
+def _camps(question: Sequence[Sample], verifier: BaseVerifier) -> list[list[bool]]:
     """Group the verdicts of the samples that have an answer by that answer's meaning."""
     by_text: dict[str, list[bool]] = {}
     for sample in question:
@@ -126,8 +147,16 @@ def _camps(question: Sequence[Sample], same: Equivalent) -> list[list[bool]]:
 
     # An answer that hung the grader would hang again in each comparison.
     hung = {sample.extracted for sample in question if sample.status == "timeout"}
+    compared = [text for text in by_text if text not in hung]
     camps: dict[str, list[bool]] = {}
-    for text, verdicts in by_text.items():
-        alike = (other for other in camps if hung.isdisjoint((other, text)) and same(other, text))
-        camps.setdefault(next(alike, text), []).extend(verdicts)
-    return list(camps.values())
+    commonest: list[str] = []
+    by_value: dict[Hashable, list[str]] = defaultdict(list)
+    for text in sorted(compared, key=lambda text: -len(by_text[text])):
+        alike = by_value[None]
+        candidates = dict.fromkeys(alike[:_COMPARED] + commonest[:_COMPARED])
+        camp = next((other for other in candidates if verifier.equivalent(other, text)), text)
+        if camp == text:
+            commonest.append(text)
+            alike.append(text)
+        camps.setdefault(camp, []).extend(by_text[text])
+    return [*camps.values(), *(by_text[text] for text in by_text if text in hung)]

@@ -179,6 +179,8 @@ class Model:
         return self._pretrained(AutoConfig)
 
     def context_length(self) -> int | None:
+        if adapters.is_adapter(self._local):
+            return self._base().context_length()
         return getattr(self.config().get_text_config(), "max_position_embeddings", None)
 
     def chat(self) -> Chat:
@@ -208,7 +210,9 @@ class Model:
             log.info("This model has an adapter merged in, so it runs in float32.")
         elif self.dtype == "fastest":
             log.info("On this machine, model.dtype=fastest is %s.", self.loaded_dtype)
-        model = self._pretrained(self._loader(), dtype=self.loaded_dtype, **self._attention())
+        # With `use_kernels`, transformers swaps layers at every `train()` and `eval()`.
+        options = {"dtype": self.loaded_dtype, "use_kernels": False, **self._attention()}
+        model = self._pretrained(self._loader(), **options)
         if not torch.cuda.is_available():
             model.get_output_embeddings().register_forward_pre_hook(_contiguous)
         if not (place and torch.cuda.is_available()):

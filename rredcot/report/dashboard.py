@@ -70,11 +70,11 @@ _TOOL_SECTIONS = {
 
 
 def panel_metrics(*, vllm: bool = True, tools: bool = True, baseline: bool = True) -> set[str]:
-    """Return every name that a panel uses, or only those of a run that lacks some of these."""
+    """Return every metric that a panel uses, or only those of a run that lacks some of these."""
     sections = _SECTIONS | (_VLLM_SECTIONS if vllm else {}) | (_TOOL_SECTIONS if tools else {})
     sections |= _BASELINE_SECTIONS if baseline else {}
     plotted = (name for panels in sections.values() for names in panels.values() for name in names)
-    return {_STEP, _TRACES, *plotted}
+    return {_STEP, *plotted}
 
 
 def build_workspace(entity: str, project: str) -> Any:

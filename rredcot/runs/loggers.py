@@ -14,9 +14,17 @@ from rredcot.settings import settings
 
 log = logging.getLogger(__name__)
 
+_ID_FILE = "wandb_id.txt"
+_INIT_SECONDS = 30  # With no network, a run waits this long before it goes offline.
+
 
 class Tracker:
     """Takes a run's numbers and pages, and does nothing with them."""
+
+    @property
+    def takes_pages(self) -> bool:
+        """Whether a page is worth rendering."""
+        return type(self).page is not Tracker.page
 
     def log(self, values: Mapping[str, Any]) -> None:
         pass
@@ -40,13 +48,17 @@ class Logger:
 
 @settings
 class Wandb(Logger):
-    """`mode=auto` follows WANDB_MODE, and else is online only where there is a login."""
+    """`mode=auto` follows WANDB_MODE, and else is online only where there is a login.
+
+    Trace pages and tables of completions quote the data, so only `upload_text` sends them.
+    """
 
     project: str = "rredcot"
     entity: str | None = None
     group: str | None = None
     tags: tuple[str, ...] = ()
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    upload_text: bool = False
 
     @contextmanager
     def track(self, folder: RunFolder, sweep: str | None) -> Iterator[Tracker]:
@@ -54,12 +66,12 @@ class Wandb(Logger):
         run.define_metric("step")
         run.define_metric("*", step_metric="step")
         if run.offline:
-            log.info("W&B is offline. To upload later: wandb sync %s", Path(run.dir).parent)
+            log.info("W&B is offline. To upload later: wandb sync %s/offline-*", folder / "wandb")
         elif not run.disabled:
             log.info("W&B: %s", run.url)
         exit_code = 1
         try:
-            yield _WandbTracker(run)
+            yield _WandbTextTracker(run) if self.upload_text else _WandbTracker(run)
             exit_code = 0
         finally:
             run.finish(exit_code=exit_code)
@@ -67,11 +79,7 @@ class Wandb(Logger):
     def _start(self, folder: RunFolder, sweep: str | None) -> Any:
         import wandb
 
-        id_file = folder / "wandb_id.txt"
-        if not (folder.resumed and id_file.exists()):
-            write_text(id_file, uuid4().hex[:12])
         arguments: dict[str, Any] = {
-            "id": id_file.read_text(),
             "project": self.project,
             "entity": self.entity,
             "group": self.group or (sweep and "/".join(Path(sweep).parts[-2:])),
@@ -81,19 +89,35 @@ class Wandb(Logger):
             "config": folder.raw | {"choices": folder.choices},
             "dir": folder.path.resolve(),
             "reinit": "create_new",
-            "settings": wandb.Settings(console="off"),
         }
+        patience = float(os.environ.get("WANDB_INIT_TIMEOUT", _INIT_SECONDS))
+        arguments["settings"] = wandb.Settings(console="off", init_timeout=patience)
         mode: Any = os.environ.get("WANDB_MODE", "online") if self.mode == "auto" else self.mode
-        if mode != "online":
-            return wandb.init(mode=mode, **arguments)
-        if not _logged_in():  # wandb would wait at a prompt.
+        if mode == "online" and not _logged_in():  # wandb would wait at a prompt.
             log.info("There is no W&B login; `wandb login` makes one.")
-            return wandb.init(mode="offline", **arguments)
-        try:
-            return wandb.init(mode="online", resume="allow", **arguments)
-        except wandb.Error as error:
-            log.warning("W&B cannot be used online (%s).", error)
-            return wandb.init(mode="offline", **arguments)
+            mode = "offline"
+        if mode == "online":
+            try:
+                run = wandb.init(mode=mode, id=_online_id(folder), resume="allow", **arguments)
+            except wandb.Error as error:
+                log.warning("W&B cannot be used online (%s).", error)
+                mode = "offline"
+            else:
+                write_text(folder / _ID_FILE, run.id)
+                return run
+        return wandb.init(mode=mode, id=_new_id(), **arguments)
+
+
+def _new_id() -> str:
+    return uuid4().hex[:12]
+
+
+def _online_id(folder: RunFolder) -> str:
+    """Only an online run is continued. Syncing an offline one erases what else has its id."""
+    if not (folder.resumed and (folder / _ID_FILE).exists()):
+        return _new_id()
+    stored = (folder / _ID_FILE).read_text()
+    return _new_id() if any(folder.path.glob(f"wandb/offline-*-{stored}")) else stored
 
 
 class _WandbTracker(Tracker):
@@ -103,6 +127,13 @@ class _WandbTracker(Tracker):
     def log(self, values: Mapping[str, Any]) -> None:
         self.run.log({name: value for name, value in values.items() if value is not None})
 
+    def label(self, name: str | None, variant: str) -> None:
+        self.run.config.update({"variant": variant}, allow_val_change=True)
+        if name:
+            self.run.name = name
+
+
+class _WandbTextTracker(_WandbTracker):
     def page(self, name: str, html: str, step: int) -> None:
         import wandb
 
@@ -113,11 +144,6 @@ class _WandbTracker(Tracker):
 
         table = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
         self.run.log({"step": step, name: table})
-
-    def label(self, name: str | None, variant: str) -> None:
-        self.run.config.update({"variant": variant}, allow_val_change=True)
-        if name:
-            self.run.name = name
 
 
 def _logged_in() -> bool:

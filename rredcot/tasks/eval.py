@@ -16,6 +16,7 @@ from rredcot.files import read_json, read_jsonl, write_json, write_text
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
+from rredcot.report.tables.runs import overlap_notes
 from rredcot.runs.console import say
 from rredcot.runs.loggers import Tracker
 from rredcot.runs.provenance import hardware
@@ -85,6 +86,7 @@ def conclude(
         tracker.log(judged_metrics(judged))
     used = hardware(getattr(job.config.rollout, "tensor_parallel", 1))
     caption: dict[str, Any] = {"seed": job.config.seed, "hardware": used, "judged": judged}
+    caption["notes"] = overlap_notes(job.folder.path)
     write_text(job.folder / "scores.md", markdown_table(scores, **caption))
     say(terminal_table(scores, **caption))
     return summary | {"accuracy": mean_accuracy(scores), "hardware": used}

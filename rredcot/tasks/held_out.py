@@ -11,7 +11,7 @@ from transformers import TrainerCallback
 
 from rredcot.evaluation.evaluate import GREEDY_SAMPLES, Evaluation, evaluate
 from rredcot.evaluation.samples import read_samples
-from rredcot.evaluation.scores import Scores, as_json, as_metrics
+from rredcot.evaluation.scores import Scores, as_json, as_metrics, ungraded_remark
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.models.chat import Chat
 from rredcot.report.curves import BENCHMARK_ACCURACY
@@ -142,7 +142,10 @@ class Evaluator(TrainerCallback):
             line = {"step": step, **as_metrics(scores | drawn)}
             append_jsonl(file, [line])
             self.tracker.log(line)
-            found = (f"{name} {each.accuracy}" for name, each in (scores | drawn).items())
+            found = [
+                f"{name} {each.accuracy}{ungraded_remark(each.ungraded)}"
+                for name, each in (scores | drawn).items()
+            ]
             console.progress(f"Accuracy at step {step}: {', '.join(found)}")
         return scores
 

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from rredcot.config.schema import Config
+from rredcot.report.tables.methods import is_plain_grpo
 from rredcot.runs import ranks
 from rredcot.runs.folder import RunFolder
 from rredcot.runs.loggers import Logger, Tracker
+from rredcot.settings import dotted
 
 
 @dataclass(frozen=True)
@@ -20,14 +22,11 @@ class Job:
     @property
     def variant(self) -> str:
         """What the job shares with its sweep's other seeds. Plain GRPO is named as such."""
-        config, words = self.config, [word for word in self.varied if not word.startswith("seed=")]
-        is_plain = not config.method.redistributes and not config.objective.supervised_weight
-        if config.task == "train" and is_plain and self.varied:
-            words = [
-                "GRPO",
-                *(word for word in words if word not in ("estimator=none", "arm=grpo")),
-            ]
-        return " ".join(words) or config.name or self.folder.choices.get("estimator", "")
+        words = [word for word in self.varied if not word.startswith("seed=")]
+        if self.varied and is_plain_grpo(dict(dotted(self.folder.raw))):
+            others = [word for word in words if word not in ("estimator=none", "arm=grpo")]
+            words = ["GRPO", *others]
+        return " ".join(words) or self.config.name or self.folder.choices.get("estimator", "")
 
     @contextmanager
     def tracked(self) -> Iterator[Tracker]:

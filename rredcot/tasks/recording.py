@@ -54,7 +54,7 @@ class Recorder(TrainerCallback):
         if due and wanted.count and ranks.is_main():
             records = self._records(step, wanted.count)
             append_jsonl(self.job.folder / "credit.jsonl", records)
-            if type(self.tracker) is not Tracker:
+            if self.tracker.takes_pages:
                 self.tracker.page("traces", render_page(records, title=f"Step {step}"), step)
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:

@@ -25,7 +25,7 @@ def test_a_run_writes_its_files_and_logs_what_the_dashboard_shows(
     run = cli(*small, *evaluated_on(rows_file), "eval.every=1", "logger=wandb")
     output = capsys.readouterr()
     assert "wandb sync" in output.err
-    assert "also appear in training" in output.err
+    assert "The benchmark file is the training set" in output.err
     assert "Accuracy before" in output.out
 
     metrics = lines(run / "metrics.jsonl")

@@ -83,6 +83,7 @@ def test_sigterm_ends_an_evaluation_at_once_with_its_step_saved(cli, evaluated, 
 @pytest.mark.full
 def test_a_sweep_is_named_by_what_varies_and_held_against_grpo(cli, evaluated):
     varied = ["estimator=reference,none", "seed=1,2", "trainer.log_completions=true"]
+    varied.append("logger.upload_text=true")
     sweep = cli(*(w for w in evaluated if w != "logger=none"), *varied, "-m", output="sweep")
     runs = wandb_runs(sweep)
     variants = ["estimator=reference"] * 2 + ["GRPO"] * 2

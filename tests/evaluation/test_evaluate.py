@@ -16,6 +16,8 @@ from rredcot.evaluation.evaluate import Evaluation, evaluate
 from rredcot.evaluation.samples import Sample, read_samples
 from rredcot.evaluation.scores import as_json, as_metrics, score
 from rredcot.files import append_jsonl, read_jsonl
+from rredcot.grading.grader import Grader
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.rollout.engine import Completion, stable_seed
 from rredcot.rollout.transformers import TransformersEngine
@@ -90,11 +92,62 @@ def test_equivalent_wrong_answers_also_vote_together(run):
     assert scores["b"].metrics["maj@5"].mean == 0
 
 
+class Counting(Grader):
+    compared = 0
+
+    def equivalent(self, a, b):
+        self.compared += 1
+        return super().equivalent(a, b)
+
+
+def votes(*answers):
+    """Return the samples of a question whose answer is 1."""
+    first = Sample("b", "q", 0, "?", "1", "", "1", True, "correct", False, 1, 0)
+    return [
+        replace(first, sample=index, extracted=answer, correct=answer == "1")
+        for index, answer in enumerate(answers)
+    ]
+
+
 def test_an_answer_that_hung_is_counted_and_not_compared_again():
-    right = Sample("b", "q", 0, "?", "1", "", "1", True, "correct", False, 1, 0)
-    hung = replace(right, sample=1, extracted="9^{9^{9^9}}", correct=False, status="timeout")
-    scores = score([[right, hung]], [2], same=lambda a, b: pytest.fail("compared"))
-    assert (scores.timeouts, scores.metrics["maj@2"].mean) == (1, 0.5)
+    right, hung = votes("1", "9^{9^{9^9}}")
+    verifier = Counting()
+    scores = score([[right, replace(hung, status="timeout")]], [2], verifier)
+    assert (scores.timeouts, scores.metrics["maj@2"].mean, verifier.compared) == (1, 0.5, 0)
+
+
+def test_the_vote_takes_a_few_comparisons_for_each_distinct_answer():
+    answers = ["1", "1", *map(str, range(2, 200)), "0.5", "1/2", r"\frac{2}{4}"]
+    with Counting() as verifier:
+        score([votes(*answers)], [len(answers)], verifier)
+    assert verifier.compared < 10 * len(answers)
+
+
+class Fragile(BaseVerifier):
+    fails_on = ("2", "3", "4")
+
+    def matches(self, gold, given):
+        if given in self.fails_on:
+            raise TimeoutError if given == "2" else KeyError(given)
+        return True
+
+
+def test_failures_of_the_grader_are_shown_and_many_stop_with_nothing_lost(chat, path):
+    def go(verifier, texts=(), **options):
+        engine, evaluation = Scripted(chat, texts), settings(samples=4, **options)
+        return evaluate(
+            evaluation, {"b": ROWS[:1]}, engine, chat, seed=0, samples_path=path, verifier=verifier
+        )
+
+    verifier = Fragile()
+    with pytest.raises(RredcotError, match=r"3 of 4 samples of b .*\(1 timeouts, 2 errors\)"):
+        go(verifier, boxed(*"1234"))
+    scores = go(verifier, max_ungraded=1)
+    assert (scores["b"].accuracy.mean, as_json(scores)["b"]["errors"]) == (0.25, 2)
+    assert "| grader timeouts / errors | 1 / 2 |" in markdown_table(scores, seed=0, hardware="")
+    verifier.fails_on = ()
+    assert go(verifier)["b"].accuracy.mean == 1
+    assert all(sample.correct for sample in read_samples(path))
 
 
 def test_reasoning_that_the_prompt_opened_must_close(run):

@@ -102,13 +102,24 @@ def test_a_tie_is_half_right_and_agrees_with_nobody(run, server):
     assert (result.accuracy.mean, result.tied, result.agreement.share) == (0.5, 4, None)
 
 
-def test_replies_without_a_verdict_are_counted(run, server, caplog):
+def test_replies_without_a_verdict_are_counted(run, server):
     cut = json.dumps({"choices": [{"message": {"content": YES}, "finish_reason": "length"}] * 8})
     server.respond = lambda r: [YES, None, *["hm"] * 6] if "four" in r["text"] else (200, cut)
     result = run()
     assert (result.votes, result.unparseable, result.unjudged) == (4, 60, 2)
     assert (result.accuracy.mean, result.agreement.total) == (0.5, 2)
-    assert "2 samples got no vote" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"), [((400, "{}"), "calls failed for 3"), (["hm"] * 8, "no verdict for 3")]
+)
+def test_many_samples_without_votes_stop_the_run_with_nothing_lost(run, server, path, reply, cause):
+    samples = records(*[("four", True), ("five", False)] * 3)
+    server.respond = lambda request: reply if "four" in request["text"] else honest(request)
+    with pytest.raises(RredcotError, match=cause):
+        run(samples)
+    assert sum(line["votes"] == [False] * 8 for line in read_jsonl(path)) == 6
+    assert run(samples, max_ungraded=1).unjudged == 3
 
 
 def test_rate_limits_and_server_errors_are_retried(run, server):
@@ -232,7 +243,7 @@ def test_against_a_real_vllm_server(smollm2, tmp_path, path):
     with vllm_server(smollm2, *options, log=tmp_path / "vllm.log") as url:
         with pytest.raises(RredcotError, match="Did you mean 'smollm2'"):
             Judge(url=f"{url}/v1", models=["smollm"]).check()
-        judge = Judge(url=f"{url}/v1", models=["smollm2"], max_tokens=48)
+        judge = Judge(url=f"{url}/v1", models=["smollm2"], max_tokens=48, max_ungraded=1)
         judge.check()
         first = judge.judge(RECORDS, seed=0, verdicts_path=path)["all"]
     print(first)

@@ -38,6 +38,8 @@ def test_majority_at_k_is_the_mean_over_all_subsets():
 def test_thousands_of_samples_do_not_overflow():
     assert pass_at_k(2048, 1, 1024) == pytest.approx(0.5)
     assert majority_at_k(2048, [[True], [False]], 1024) == pytest.approx(0.375, abs=1e-3)
+    pairs = [[True] * 2, *[[False] * 2] * 4999]
+    assert majority_at_k(10_000, pairs, 10_000) == pytest.approx(1 / 5000)
 
 
 @pytest.mark.parametrize(("correct", "questions"), [(0, 30), (9, 30), (30, 30), (1, 1), (7, 500)])

@@ -115,6 +115,21 @@ def test_fused_experts_and_an_untied_embedding_are_targets(tmp_path):
         Model(path=str(folder), lora=Lora(rank=4, targets=[*targets, "dwn_proj"])).check_lora()
 
 
+def test_an_adapters_context_is_known_without_merging(tmp_path, monkeypatch):
+    monkeypatch.setenv("RREDCOT_CACHE", str(tmp_path / "cache"))
+    save_adapter(tmp_path)
+    assert Model(path=str(tmp_path / "lora")).context_length() == 2048
+    assert not (tmp_path / "cache").exists()
+
+
+def test_no_kernels_are_swapped_in_whatever_the_librarys_default(model_folder, monkeypatch):
+    def with_kernels(path, **options):
+        return load(path, **{"use_kernels": True} | options)
+
+    monkeypatch.setattr(AutoModelForCausalLM, "from_pretrained", with_kernels)
+    assert not Model(path=str(model_folder)).load().use_kernels
+
+
 def test_a_second_stage_needs_neither_the_cache_nor_the_first(cli, small, tmp_path, monkeypatch):
     monkeypatch.setenv("RREDCOT_CACHE", str(tmp_path / "cache"))
     first = save_adapter(tmp_path)

@@ -7,8 +7,12 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from rredcot.errors import RredcotError
+from rredcot.evaluation.intervals import Interval
 from rredcot.evaluation.samples import Sample
-from rredcot.files import write_json, write_jsonl
+from rredcot.files import read_jsonl, write_json, write_jsonl
+from rredcot.report.tables.cells import Comparison
+from rredcot.report.tables.formats import to_markdown
+from rredcot.report.tables.layouts import comparison_table
 from rredcot.report.tables.write import write_tables
 
 
@@ -213,7 +217,7 @@ def test_names_stay_text_in_every_format(add, report, read):
     assert row["model"] == "'" + name.replace("\n", " ")
 
 
-def test_tables_by_the_judge(add, report, caplog):
+def test_tables_by_the_judge(add, report, read):
     folder = add("0 0 0", summary={"verdicts": "verdicts.jsonl"})
     add("1 1 1", seed=1)
     votes = [("0", [True, None]), ("0", [True, False]), ("1", [True, False])]
@@ -222,4 +226,43 @@ def test_tables_by_the_judge(add, report, caplog):
     summary = report(grading="judge")
     assert summary["methods"]["Qwen"]["scores"]["aime"]["mean"] == (1 + 0.5 + 0) / 3
     assert summary["skipped"] == {"not judged": 1}
-    assert "no vote on 1 samples" in caplog.text
+    assert "] (1 ungraded) |" in read("table_best.md")
+
+
+def test_a_graders_failures_stand_beside_the_score(add, report, read):
+    add("1 0 0")
+    for seed, status in enumerate(["timeout", "error"]):
+        path = add("1 0 0", sigma="softmax", seed=seed) / "samples.jsonl"
+        *others, last = read_jsonl(path)
+        write_jsonl(path, [*others, last | {"status": status}])
+    assert report()["methods"]["sigma=softmax"]["scores"]["aime"]["ungraded"] == 2
+    for name in "table_best.md", "table_ranked.tex", "comparisons.md":
+        assert read(name).count("(2 ungraded)") == 1
+    rows = csv.DictReader(read("table_best.csv").splitlines())
+    assert [row["aime ungraded"] for row in rows] == ["0", "2"]
+
+
+def test_tables_count_the_questions_that_were_in_the_training_data(add, report, read):
+    overlap = {"overlap": {"aime": ["0", "1"]}}
+    add("1 0 0", summary=overlap)
+    dropped = add("1 0 0", sigma="softmax", summary=overlap)
+    write_json(dropped / "provenance.json", {"hardware": "", "data": overlap})
+    report()
+    for name in "table_best.md", "comparisons.tex":
+        assert "sigma=l1: Questions of aime also trained on: 2." in read(name)
+        assert "sigma=softmax: Questions of aime dropped from training: 2." in read(name)
+
+
+def test_a_users_rule_without_an_estimator_is_not_grpo(add, report):
+    nothing = {
+        "task": "train",
+        "estimator": {"_target_": "rredcot.credit.estimators.none.NoEstimator"},
+    }
+    for rule in "mine.Rule", "rredcot.credit.baseline.Baseline", "rredcot.credit.sigma.L1":
+        add("1", sigma=rule, config=nothing)
+    assert report()["baseline"] == "sigma=rredcot.credit.sigma.L1"
+
+
+def test_only_a_leading_zero_is_left_out():
+    comparison = Comparison("a", "b", difference=Interval(10.5, -0.25, 100.5))
+    assert "10.500 [-.250, 100.500]" in to_markdown(comparison_table([], [comparison], "c"))

@@ -20,6 +20,7 @@ class ScoreCell:
     by_seed: list[float]
     same_questions_in_each_seed: bool
     evaluation: dict[str, Any]
+    ungraded: int
 
     @property
     def score(self) -> Interval:
@@ -54,10 +55,12 @@ class Comparison:
     p_seeds: float | None = None
     p_seeds_holm: float | None = None
     not_compared: str | None = None
+    ungraded: int = 0  # Samples of either side.
 
 
 def pool(method: MethodRuns, benchmark: str, grading: Grading) -> ScoreCell | None:
-    seeds = [run.results[benchmark] for run in method.runs if benchmark in run.results]
+    results = [run.results[benchmark] for run in method.runs if benchmark in run.results]
+    seeds = [result.scores for result in results]
     if not seeds:
         return None
     scores = defaultdict(list)
@@ -69,6 +72,7 @@ def pool(method: MethodRuns, benchmark: str, grading: Grading) -> ScoreCell | No
         by_seed=[fmean(seed.values()) for seed in seeds],
         same_questions_in_each_seed=all(len(seed) == len(scores) for seed in seeds),
         evaluation=method.evaluation(grading),
+        ungraded=sum(result.ungraded for result in results),
     )
 
 
@@ -113,4 +117,5 @@ def _test(blank: Comparison, cell: ScoreCell, base: ScoreCell | None) -> Compari
         difference=mean_difference(differences),
         p_questions=sign_flip_p(differences),
         p_seeds=welch_p(cell.by_seed, base.by_seed),
+        ungraded=cell.ungraded + base.ungraded,
     )

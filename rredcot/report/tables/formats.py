@@ -30,11 +30,12 @@ _LATEX_ESCAPES = str.maketrans(
 
 @dataclass(frozen=True)
 class Number:
-    """A formatted value, and its interval."""
+    """A formatted value, and its interval. `remark` is plain text that follows them."""
 
     value: str
     interval: str
     emphasis: Emphasis = "none"
+    remark: str = ""
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def to_markdown(table: Grid) -> str:
     def cell(entry: str | Number) -> str:
         if isinstance(entry, str):
             return escape_markdown(entry)
-        return f"{_MARKDOWN[entry.emphasis].format(entry.value)} {entry.interval}"
+        return f"{_MARKDOWN[entry.emphasis].format(entry.value)} {entry.interval}{entry.remark}"
 
     grid = markdown_grid([[cell(entry) for entry in row] for row in table.rows])
     return grid + "".join(f"\n{escape_markdown(note)}\n" for note in table.notes)
@@ -62,7 +63,8 @@ def to_latex(table: Grid) -> str:
     def cell(entry: str | Number) -> str:
         if isinstance(entry, str):
             return one_line(entry).translate(_LATEX_ESCAPES)
-        return rf"${_LATEX[entry.emphasis].format(entry.value)}$ {{\scriptsize ${entry.interval}$}}"
+        value = _LATEX[entry.emphasis].format(entry.value)
+        return rf"${value}$ {{\scriptsize ${entry.interval}${entry.remark}}}"
 
     header, *body = [" & ".join(map(cell, row)) + r" \\" for row in table.rows]
     lines = [

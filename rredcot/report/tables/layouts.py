@@ -1,9 +1,12 @@
 """Where each number goes: the paper's two layouts, and the table of tests."""
 
+import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 
 from rredcot.evaluation.intervals import Interval
+from rredcot.evaluation.scores import ungraded_remark
 from rredcot.report.tables.cells import Comparison, ScoreColumns, ranks, why_unranked
 from rredcot.report.tables.formats import CsvRow, Emphasis, Grid, Number
 from rredcot.report.tables.methods import MethodRuns
@@ -20,7 +23,7 @@ def score_table(
 ) -> Grid:
     """Return methods as rows and benchmarks as columns. `marks` gives each rank's emphasis."""
     places = {benchmark: ranks(column) for benchmark, column in columns.items()}
-    parts = ("", " low", " high", " seed SD", " rank")
+    parts = ("", " low", " high", " seed SD", " rank", " ungraded")
     rows: list[list[str | Number]] = [["Model", *columns]]
     csv_rows: list[CsvRow] = [
         ["model", "seeds", "hardware", *(name + part for name in columns for part in parts)]
@@ -31,8 +34,8 @@ def score_table(
         for benchmark, column in columns.items():
             if cell := column.get(method.title):
                 place = places[benchmark].get(method.title)
-                row.append(_number(cell.score, marks.get(place or 0, "none")))
-                csv_row += [*astuple(cell.score), cell.seed_sd, place]
+                row.append(_number(cell.score, cell.ungraded, marks.get(place or 0, "none")))
+                csv_row += [*astuple(cell.score), cell.seed_sd, place, cell.ungraded]
             else:
                 row.append(ABSENT)
                 csv_row += [None] * len(parts)
@@ -46,23 +49,33 @@ def score_table(
             for benchmark, column in columns.items()
             if (reason := why_unranked(column))
         ),
+        *_caveats(methods),
         f"Seeds: {_all_seeds(methods)}. Hardware: {_hardware(methods)}.",
     ]
     return Grid(rows, csv_rows, notes)
 
 
-def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Grid:
+def comparison_table(
+    methods: Sequence[MethodRuns], comparisons: Sequence[Comparison], baseline: str
+) -> Grid:
     rows: list[list[str | Number]] = [
         ["Model", "Benchmark", "Difference", "p (questions)", "p (seeds)"]
     ]
-    tests = ("p_questions", "p_questions_holm", "p_seeds", "p_seeds_holm", "not_compared")
+    tests = (
+        "p_questions",
+        "p_questions_holm",
+        "p_seeds",
+        "p_seeds_holm",
+        "not_compared",
+        "ungraded",
+    )
     csv_rows: list[CsvRow] = [
         ["model", "baseline", "benchmark", "difference", "low", "high", *tests]
     ]
     for each in comparisons:
-        shown = (
-            _number(each.difference) if each.difference else f"not compared: {each.not_compared}"
-        )
+        shown: str | Number = f"not compared: {each.not_compared}"
+        if each.difference:
+            shown = _number(each.difference, each.ungraded)
         rows.append(
             [each.method, each.benchmark, shown, _p(each.p_questions_holm), _p(each.p_seeds_holm)]
         )
@@ -77,17 +90,35 @@ def comparison_table(comparisons: Sequence[Comparison], baseline: str) -> Grid:
         "p (seeds) is Welch's t-test on the seeds' scores. It covers that variation, but not the "
         "choice of questions, and needs two seeds on each side.",
         "Both are two-sided, and Holm-adjusted over their column.",
+        *_caveats(methods),
     ]
     return Grid(rows, csv_rows, notes)
 
 
-def _number(score: Interval, emphasis: Emphasis = "none") -> Number:
-    return Number(_short(score.mean), f"[{_short(score.low)}, {_short(score.high)}]", emphasis)
+def _caveats(methods: Sequence[MethodRuns]) -> list[str]:
+    """Return the notes on samples without a verdict, and on questions in the training data."""
+    notes = []
+    results = [each for method in methods for run in method.runs for each in run.results.values()]
+    if any(result.ungraded for result in results):
+        notes.append("Ungraded samples, on which the grader or the judge failed, count as wrong.")
+    trained = [method for method in methods if not method.start]
+    titles_by_note = defaultdict(list)
+    for method in trained:
+        for note in dict.fromkeys(note for run in method.runs for note in run.overlap_notes):
+            titles_by_note[note].append(method.title)
+    for note, titles in titles_by_note.items():
+        notes.append(note if len(titles) == len(trained) else f"{', '.join(titles)}: {note}")
+    return notes
+
+
+def _number(score: Interval, ungraded: int, emphasis: Emphasis = "none") -> Number:
+    interval = f"[{_short(score.low)}, {_short(score.high)}]"
+    return Number(_short(score.mean), interval, emphasis, ungraded_remark(ungraded))
 
 
 def _short(value: float) -> str:
     """Write 0.692 as the paper does: .692."""
-    return f"{value:z.3f}".replace("0.", ".")
+    return re.sub(r"\b0\.", ".", f"{value:z.3f}")
 
 
 def _p(value: float | None) -> str:

@@ -31,11 +31,7 @@ class MethodRuns:
 
     @property
     def is_grpo(self) -> bool:
-        config = self.runs[0].config
-        has_no_estimator = str(config.get("estimator._target_")).endswith(".NoEstimator")
-        has_baseline = str(config.get("sigma._target_")).endswith(".Baseline")
-        is_plain = not (self.start or has_baseline or config.get("objective.supervised_weight"))
-        return config.get("task") == "train" and has_no_estimator and is_plain
+        return not self.start and is_plain_grpo(self.runs[0].config)
 
     def evaluation(self, grading: Grading) -> dict[str, Any]:
         """Return the settings that two methods must share for their scores to be comparable."""
@@ -44,6 +40,15 @@ class MethodRuns:
         if grading == "judge":
             return shared | _within(run.config, _JUDGE)
         return shared | {"verifier": run.verifier}
+
+
+def is_plain_grpo(config: Mapping[str, Any]) -> bool:
+    """`config` has dotted keys. A baseline, or a user's rule, can act without any estimator."""
+    estimator, rule = str(config.get("estimator._target_")), str(config.get("sigma._target_"))
+    has_no_estimator = estimator.startswith("rredcot.") and estimator.endswith(".NoEstimator")
+    rule_is_idle = rule.startswith("rredcot.") and not rule.endswith(".Baseline")
+    is_supervised = config.get("objective.supervised_weight")
+    return config.get("task") == "train" and has_no_estimator and rule_is_idle and not is_supervised
 
 
 def group_methods(runs: Sequence[Run]) -> list[MethodRuns]:

@@ -1,6 +1,5 @@
 """Finding finished runs on disk, and reading a score for each of their questions."""
 
-import logging
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,19 +11,23 @@ from typing import Any, Literal
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import Sample, read_samples
+from rredcot.evaluation.samples import UNGRADED, Sample, read_samples
 from rredcot.evaluation.votes import credit, read_votes
 from rredcot.files import read_json
 from rredcot.identity import identity, with_defaults
 from rredcot.settings import dotted
 
-log = logging.getLogger(__name__)
-
 Grading = Literal["verifier", "judge", "strict", "math_verify"]
 # (id, problem, answer): an id alone does not show that two runs saw the same question.
 QuestionKey = tuple[str, str, str]
-# benchmark -> question -> mean score of its samples
-QuestionScores = dict[str, dict[QuestionKey, float]]
+
+
+@dataclass(frozen=True)
+class BenchmarkResult:
+    """The mean score of each question's samples, and how many samples had no verdict."""
+
+    scores: dict[QuestionKey, float]
+    ungraded: int
 
 
 @dataclass(frozen=True)
@@ -37,11 +40,12 @@ class Run:
     choices: dict[str, Any]
     config: dict[str, Any]
     hardware: str
-    results: QuestionScores
-    before: QuestionScores
+    results: dict[str, BenchmarkResult]
+    before: dict[str, BenchmarkResult]
     graded_by: frozenset[str] = frozenset()
     verifier: str = "strict"
     other_verifiers: tuple[str, ...] = ()
+    overlap_notes: Sequence[str] = ()
 
 
 def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Run], Counter[str]]:
@@ -66,6 +70,17 @@ def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Run], Count
     return runs, skipped
 
 
+def overlap_notes(folder: Path) -> list[str]:
+    """Return a sentence for each benchmark that shares questions with the run's training data."""
+    data = read_json(folder / "provenance.json").get("data", {})
+    overlap, fate = data.get("overlap", {}), "dropped from training"
+    # A run that began without this record has trained on them.
+    if "overlap" not in data and (folder / "summary.json").exists():
+        overlap, fate = read_json(folder / "summary.json").get("overlap", {}), "also trained on"
+    notes = [f"Questions of {name} {fate}: {len(ids)}." for name, ids in overlap.items()]
+    return notes + [f"{name} is the training set." for name in data.get("not_held_out", ())]
+
+
 def _verifiers(summary: Mapping[str, Any]) -> list[str]:
     """Return the run's own verifier, and then the others that have graded all its samples."""
     scores = [*summary.get("benchmarks", {}).values()] or [{}]
@@ -85,7 +100,7 @@ def _run_folders(root: Path) -> Iterator[Path]:
 
 
 def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run:
-    def results(samples: str, verdicts: str) -> QuestionScores:
+    def results(samples: str, verdicts: str) -> dict[str, BenchmarkResult]:
         if not summary.get(samples) or (grading == "judge" and not summary.get(verdicts)):
             return {}
         votes = folder / summary[verdicts] if grading == "judge" else None
@@ -111,6 +126,7 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
             graded_by=graded_by,
             verifier=other or own,
             other_verifiers=tuple(others),
+            overlap_notes=overlap_notes(folder),
         )
     except (AttributeError, KeyError, OSError, TypeError, yaml.YAMLError) as error:
         raise RredcotError(
@@ -121,14 +137,12 @@ def _read_run(folder: Path, summary: Mapping[str, Any], grading: Grading) -> Run
 
 def _read_results(
     samples_path: Path, verdicts_path: Path | None, other_verifier: str | None, pooled: bool
-) -> QuestionScores:
+) -> dict[str, BenchmarkResult]:
     for path in filter(None, [samples_path, verdicts_path]):
         if not path.is_file() or not path.stat().st_size:
             raise RredcotError(f"{path} is missing or empty. Restore it, or leave its run out.")
     samples = read_samples(samples_path)
     votes = None if verdicts_path is None else read_votes(verdicts_path)
-    if votes is not None and (unjudged := sum(not votes.get(each.key) for each in samples)):
-        log.warning("%s has no vote on %d samples, which count as wrong.", verdicts_path, unjudged)
     if other_verifier and any(other_verifier not in each.other_verifiers for each in samples):
         raise RredcotError(f"{samples_path} lacks some verdicts. Restore it, or leave its run out.")
 
@@ -137,6 +151,13 @@ def _read_results(
             return credit(votes.get(sample.key, []))
         return sample.is_correct_by(other_verifier) if other_verifier else sample.correct
 
+    def is_ungraded(sample: Sample) -> bool:
+        if votes is not None:
+            return not votes.get(sample.key)
+        status = sample.other_verifiers[other_verifier] if other_verifier else sample.status
+        return status in UNGRADED
+
+    ungraded = Counter(sample.benchmark for sample in samples if is_ungraded(sample))
     scores: dict[str, dict[QuestionKey, list[float]]] = defaultdict(lambda: defaultdict(list))
     for sample in samples:
         scores[sample.benchmark][sample.id, sample.problem, sample.answer].append(score(sample))
@@ -148,6 +169,9 @@ def _read_results(
             if (first := firsts.setdefault(question[1:], question)) != question:
                 questions[first] += questions.pop(question)
     return {
-        benchmark: {question: fmean(each) for question, each in sorted(questions.items())}
+        benchmark: BenchmarkResult(
+            {question: fmean(each) for question, each in sorted(questions.items())},
+            ungraded[benchmark],
+        )
         for benchmark, questions in scores.items()
     }

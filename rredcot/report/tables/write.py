@@ -57,7 +57,7 @@ def write_tables(
             marks={1: "bold", 2: "underline"},
             caption=f"{caption}, the second underlined.",
         ),
-        "comparisons": comparison_table(comparisons, baseline),
+        "comparisons": comparison_table(methods, comparisons, baseline),
     }
     for other in "strict", "math_verify":
         if grading == "verifier" and all(other in run.other_verifiers for run in found):
@@ -123,7 +123,12 @@ def _describe(method: MethodRuns, columns: ScoreColumns) -> dict[str, Any]:
         "runs": [str(run.folder) for run in method.runs],
         "seeds": [run.seed for run in method.runs],
         "scores": {
-            name: {**asdict(cell.score), "questions": len(cell.questions), "by_seed": cell.by_seed}
+            name: {
+                **asdict(cell.score),
+                "questions": len(cell.questions),
+                "by_seed": cell.by_seed,
+                "ungraded": cell.ungraded,
+            }
             for name, column in columns.items()
             if (cell := column.get(method.title))
         },
