@@ -129,7 +129,7 @@ def test_the_smoke_command_reaches_every_stage_or_says_where_it_stopped(local, t
 def test_a_judges_failed_calls_are_made_again_on_a_resume_of_a_finished_run(cli, evaluated):
     def respond(request):
         fails = is_down and "What is 1 + 3?" in request["text"]
-        return (400, "{}") if fails else ["Verdict: correct"] * request["n"]
+        return (400, "{}") if fails else ["Verdict: yes"] * request["n"]
 
     with chat_server(respond) as server:
         is_down = True
