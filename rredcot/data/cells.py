@@ -2,19 +2,24 @@
 
 import ast
 import json
-import math
 import re
 import warnings
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
-from rredcot.data.table import Cell, Record
-
 MAX_DEPTH = 50
+
+Record = dict[str, Any]
 
 _NOTHING = re.compile(r"\s*(?:none|null|nan|n/a|<no ?input>|\[\]|\{\}|-)?\s*", re.I)
 # A string or an object's end, and the gap before the next item where numpy printed no comma.
 _ITEM_END = re.compile(r"""('(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|\})(\s+(?=['"{]))?""", re.S)
 _SPACED_NUMBERS = re.compile(r"\[[-\d.\s]+\]")
+
+
+class Cell(str):
+    """A value as it was typed. An answer keeps the text (`1.50`); an extra column is parsed."""
 
 
 class CellError(Exception):
@@ -30,54 +35,72 @@ def get(record: Record, name: str) -> Any:
     return get(value, inner) if isinstance(value, dict) else None
 
 
+def listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def is_missing(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
+    return value is None or value != value  # An empty cell may be NaN.
 
 
 def is_blank(value: Any) -> bool:
     """Say whether an optional column has nothing here, however the export wrote that."""
-    if isinstance(value, str):
-        return bool(_NOTHING.fullmatch(value))
-    return is_missing(value) or value == [] or value == {}
+    return bool(_NOTHING.fullmatch(str(value)))
 
 
 def unpacked(value: Any) -> Any:
     """Return the list or object that a text spells as JSON, Python or numpy do; else `value`."""
-    if not isinstance(value, str) or not (text := value.strip()).startswith(("[", "{")):
+    if not isinstance(value, str) or not value.lstrip().startswith(("[", "{")):
         return value
+    text = value.strip()
     if _SPACED_NUMBERS.fullmatch(text):
         return text[1:-1].split()
-    try:
+    for read in _from_json, _from_python:
         try:
-            found = json.loads(text, parse_float=Cell)
-        except ValueError:
-            with warnings.catch_warnings(action="error"):  # An unknown escape, as in '\sqrt'.
-                found = ast.literal_eval(_ITEM_END.sub(lambda m: m[1] + "," * bool(m[2]), text))
-    except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        return value
-    return found if isinstance(found, list | dict) and not too_deep(found) else value
+            found = read(text)
+        except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            continue
+        if isinstance(found, list | dict) and not is_too_deep(found):
+            return found
+    return value
 
 
-def too_deep(value: Any) -> bool:
+def _from_json(text: str) -> Any:
+    return json.loads(text, parse_float=Cell)
+
+
+def _from_python(text: str) -> Any:
+    with_commas = _ITEM_END.sub(lambda end: f"{end[1]}," if end[2] else end[1], text)
+    with warnings.catch_warnings(action="error"):  # An unknown escape, as in '\sqrt'.
+        return ast.literal_eval(with_commas)
+
+
+def levels(value: Any) -> Iterator[list[Any]]:
+    """Yield `[value]`, then all that is directly inside it, then all inside those, and so on."""
     level = [value]
-    for _ in range(MAX_DEPTH):
-        nests = [v.values() if isinstance(v, dict) else v for v in level if type(v) in (dict, list)]
-        if not (level := [item for nest in nests for item in nest]):
-            return False
-    return True
+    while level:
+        yield level
+        fields = [item for each in level if isinstance(each, dict) for item in each.values()]
+        level = fields + [item for each in level if isinstance(each, list) for item in each]
+
+
+def is_too_deep(value: Any) -> bool:
+    return any(islice(levels(value), MAX_DEPTH, None))
 
 
 def parsed(value: Any) -> Any:
     """Give cells their type: `TRUE`, `0.5` and `[1, 2]` become a bool, a float and a list."""
-    if isinstance(value, Cell):
-        word = value.strip().lower()
-        try:
-            found = json.loads(word if word in ("true", "false") else value) if word else None
-        except (ValueError, RecursionError):
-            return str(value)
-        return str(value) if word.startswith(("[", "{")) and too_deep(found) else found
     if isinstance(value, list):
         return [parsed(item) for item in value]
     if isinstance(value, dict):
         return {key: parsed(item) for key, item in value.items()}
-    return value
+    if not isinstance(value, Cell):
+        return value
+    words = {"": None, "true": True, "false": False}
+    if value.strip().lower() in words:
+        return words[value.strip().lower()]
+    try:
+        found = json.loads(value)
+    except (ValueError, RecursionError):
+        return str(value)
+    return str(value) if is_too_deep(found) else found

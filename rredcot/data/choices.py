@@ -1,4 +1,4 @@
-"""Multiple choice: a row's options, and which of them its answer means."""
+"""Options in columns: how they are listed under the question, and which one the answer means."""
 
 import hashlib
 import re
@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from string import ascii_uppercase as LETTERS
 from typing import Any, Literal, get_args
 
-from rredcot.data.cells import CellError, is_blank, is_missing, unpacked
+from rredcot.data.cells import CellError, is_blank, is_missing, listed, unpacked
+from rredcot.grading.notation import normal_form
+from rredcot.grading.options import listed_options
 
 # How an answer names its option: `C`, `17`, or its number, counted from 0 or from 1.
 Form = Literal["label", "text", "from_0", "from_1"]
@@ -33,22 +35,15 @@ class Options:
         return "\n".join(f"{letter}. {text}" for letter, text in pairs if text)
 
     def shown_in(self, question: str) -> bool:
-        squeezed = _plain(question)
-        return all(
-            any(_plain(f"{letter}{mark}{text}") in squeezed for mark in ").:")
-            for letter, text in zip(self.letters, self.texts, strict=True)
-            if text
-        )
+        shown = listed_options(question)
+        texts = shown.values.values() if shown else ()
+        return list(map(_plain, texts)) == list(map(_plain, self.texts))
 
     def letter(self, answer: str, form: Form) -> str | None:
         """Return what `answer` means in this `form`: from 0, `2` is `C` and `0, 2` is `A, C`."""
         if (index := self._index(answer, form)) is not None:
             return self.letters[index]
-        if (
-            form == "label"
-            and len(set(answer)) == len(answer) > 1
-            and set(answer) <= {*self.letters}
-        ):
+        if form == "label" and len(set(answer) & set(self.letters)) == len(answer) > 1:
             return answer
         several = [self._index(part.strip(), form) for part in answer.strip("[]").split(",")]
         letters = [self.letters[index] for index in several if index is not None]
@@ -57,8 +52,9 @@ class Options:
     def _index(self, answer: str, form: Form) -> int | None:
         found: list[int] = []
         if form == "text":
-            for same in str, _plain, lambda text: _plain(text).casefold():
-                found = found or [i for i, t in enumerate(self.texts) if same(t) == same(answer)]
+            for form_of in str, _plain, lambda text: _plain(text).casefold():
+                wanted = form_of(answer)
+                found += [i for i, text in enumerate(self.texts) if form_of(text) == wanted]
         elif form == "label":
             if match := _LABEL.fullmatch(answer) or _LABELLED.fullmatch(answer):
                 pairs = enumerate(zip(self.labels, self.letters, strict=True))
@@ -89,8 +85,7 @@ def read_options(value: Any) -> Options | None:
 
 def shuffled(right: str, wrong: Iterable[Any], question: str) -> tuple[Options | None, str]:
     """Mix the right answer among the wrong, the same way for a question on every machine."""
-    cells = [unpacked(value) for value in wrong]
-    flat = [item for cell in cells for item in (cell if isinstance(cell, list) else [cell])]
+    flat = [item for value in wrong for item in listed(unpacked(value))]
     texts = {text for item in flat if not is_missing(item) and (text := str(item).strip())}
     if not right or not texts:
         return None, right
@@ -102,17 +97,16 @@ def shuffled(right: str, wrong: Iterable[Any], question: str) -> tuple[Options |
     return _options(order, LETTERS[: len(order)]), LETTERS[order.index(right)]
 
 
-def find_forms(answers: Iterable[tuple[Options, str]], allowed: Sequence[Form]) -> list[Form]:
-    """Return the forms to try on each answer, or raise if the whole table leaves that open."""
-    # Rows count only by which forms fit them, and by which of those agree.
-    kinds: dict[tuple[int | None, ...], tuple[str, dict[Form, str]]] = {}
-    for options, answer in answers:
-        letters = [options.letter(answer, form) for form in allowed]
-        if fits := {form: it for form, it in zip(allowed, letters, strict=True) if it}:
-            kinds.setdefault(
-                tuple(letters.index(x) if x else None for x in letters), (answer, fits)
-            )
-    rows = list(kinds.values())
+def find_forms(
+    answered: Iterable[tuple[Options | None, str]], allowed: Sequence[Form]
+) -> list[Form]:
+    """Return the forms to try on each answer, or raise if these rows leave that open."""
+    rows = []
+    for options, answer in answered:
+        letters = {form: options and options.letter(answer, form) for form in allowed}
+        fits = {form: letter for form, letter in letters.items() if letter}
+        if fits:
+            rows.append((answer, fits))
     always = [form for form in allowed if all(form in fits for _, fits in rows)]
     if "label" in always:
         return ["label"]
@@ -170,7 +164,7 @@ def _split(text: str) -> list[str]:
 
 
 def _plain(text: str) -> str:
-    return re.sub(r"[\s$]", "", text).removesuffix(".0")
+    return normal_form(text.removesuffix(".0"))
 
 
 def _unreadable(value: Any) -> CellError:

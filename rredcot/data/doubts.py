@@ -1,30 +1,48 @@
-"""Golds that a right reply would not match, because the solution boxed the wrong thing."""
+"""A second look at a row's gold: which option it chooses, and whether a right reply would match."""
 
 import re
+from dataclasses import replace
 
-from rredcot.grading.boxes import Box
-from rredcot.grading.spelling import items, spelling
+from rredcot.data.answers import conclusion
+from rredcot.data.rows import Row
+from rredcot.grading.boxes import Box, find_boxes, last_run
+from rredcot.grading.compare import plainly_same
+from rredcot.grading.notation import normal_form, split_list
+from rredcot.grading.options import choice_of, listed_options, split_option
 
-# Each reason, as a warning says it of a user's rows.
 DOUBTS = {
-    "piece_of_answer": "their box holds only a piece of a longer formula",
-    "repeats_question": "their answer repeats the question, or what is to be proved",
-    "several_parts": "they ask for more than their answer gives",
-    "letter_and_value_disagree": "their answer has one option's letter and another value",
+    "piece_of_answer",
+    "repeats_question",
+    "several_parts",
+    "letter_and_value_disagree",
+    "matches_no_option",
 }
 
+# Some patterns take more than linear time. What is asked stands at the end.
+_LONGEST_QUESTION = 10_000
+_NAMES_AN_OPTION = re.compile(r"\b(?:option|choice|answer)\b", re.I)
+# A formula may go on outside its delimiters, as in `-$\boxed{3}$`.
+_DELIMITERS = re.compile(r"(?<!\\)\$|\\[()]|\\(?:left|right|q?quad)\b|\\[,;! ]")
 # What ties a box to the formula around it: `-\boxed{2}`, `\frac{\boxed{2}}{3}`, `(1, \boxed{2})`.
 _TIED_BEFORE = re.compile(
-    r"(?:\d(?! )|[\w})] ?[+/^]|[\d=$(\[<>}] ?-|\b[a-z] ?-|\\(?:pm|cup|times|cdot)"
-    r"|\\(?:[dt]?frac|sqrt) ?\{|[\^}]\{|(?<!\\)[(\[][^()\[\]$=]{1,50},) ?\Z"
+    r"(?:\d(?! )|[\w})](?<!\bis) ?[+/^]|(?:[\d=(\[<>≤≥}]|\b[a-z]|\\[lg]eq?) ?-|(?:^|\w )-(?! )"
+    r"|\\(?:pm|cup|times|cdot)|\\(?:[dt]?frac|sqrt) ?\{|[\^}]\{|(?<!\\)[(\[][^()\[\]=]{1,50},) ?\Z"
 )
 # `\boxed{2}+x`, `\boxed{2}\pi`, `\boxed{(0, 1)} \cup …` or `(\boxed{1}, 2)`.
 _TIED_AFTER = re.compile(
-    r"[xyzi]\b"
-    r"| ?(?:[+-] ?[\w\\(]|/ ?\d|\\(?:cup|sqrt|pi)\b|,[^()\[\]$=\n]{0,30}[^()\[\]$=\n\\][)\]])"
+    r"[xyzi]\b|\^\{?\d| ?(?:[-+*] ?(?![a-zA-Z]{3})[\w\\(]|/ ?\(?(?:\d|\\sqrt|\\pi|[a-cnxyz]\b)"
+    r"|(?:\\pm ?)?\\(?:cup|sqrt|pi|times|cdot|div)\b|,[^()\[\]=]{0,30}[^()\[\]=\\][)\]])"
+)
+# A character or a command that is no part of a word.
+_MATHS = r"(?:\\[a-z]+|\b(?:and|or)\b|[a-zA-Z](?![a-zA-Z])|(?!\. )[^a-zA-Z])"
+# The other items of a list: `, n = 4 and n = 14.` after a box, and `are 2, 4 and ` before it.
+_LISTED_AFTER = re.compile(rf" ?(?:[,;] ?(?:and |or )?|and |or )({_MATHS}*+)(?:\. |\Z)")
+_LISTED_BEFORE = re.compile(
+    rf"\b(?:are|answer is):? {_MATHS}*[\d)}}],? ?(?:,|and|or) (?:\w ?= ?)?\Z"
+    rf"|(?:^|[a-z,:] )(\w) ?=(?:(?!=){_MATHS})+(?:,|\band|\bor) \1 ?= ?\Z"
 )
 # The left side of `x - y + 1 = \boxed{0}`, where that equation is what was asked for.
-_LEFT_SIDE = re.compile(r"x[^$=]*[+-][^$=]*y[^$=]*= ?\Z")
+_LEFT_SIDE = re.compile(r"x[^=]*[+-][^=]*y[^=]*= ?\Z")
 _ASKS_FOR_AN_EQUATION = re.compile(
     r"(?:[Ff]ind|[Dd]etermine|[Ww]hat is|then) the (?:\w+ )?equation"
 )
@@ -32,7 +50,7 @@ _INEQUALITY = r"(?:[<>≤≥]|\\(?:[lg]t|[lg]eq?(?:slant)?)(?![a-z]))"
 _BOUND_BEFORE = re.compile(rf"{_INEQUALITY} ?\Z")
 _BOUND_AFTER = re.compile(rf" ?{_INEQUALITY}")
 # The rest of a formula that goes on to a result, as in the check `\boxed{3} + 2 = 5`.
-_GOES_ON = re.compile(r"[^$\n]{0,80}=")
+_GOES_ON = re.compile(r"(?:\\[a-z]+|[a-z](?![a-z])|[^a-z,.]){0,80}=")
 _ASKS_FOR_A_RANGE = re.compile(r"\brange\b|solution set|\b[Ss]olve\b|\bdomain\b|\bintervals?\b")
 _ASKS_FOR_A_BOUND = re.compile(r"(?:max|min)im|(?:larg|small|great)est|least|most|\bbound")
 # Such a question is answered by a piece of a formula, as is "the area is $k\pi$. Find k."
@@ -47,8 +65,8 @@ _ASK = re.compile(
     r"|\b(?i:find|compute|determine|calculate|evaluate|simplify|solve|factori[sz]e|discuss)\b"
     r"|\b(?:Write|write down|Express|Compare|Estimate|List|What|How m(?:any|uch))\b"
 )
-# In a `spelling`: `a≤b` or `AB\perpCD`.
-_RELATION = re.compile(r"[=<>≤≥≠⊥∥]|\\(?:perp|parallel|cong|sim|mid|equiv)")
+# In a `normal_form`: `a\leb` or `AB\perpCD`.
+_RELATION = re.compile(r"[=<>⊥∥]|\\(?:[lgn]e|perp|parallel|cong|sim|equiv)|\w\|\w")
 # A problem that offers candidates holds its own answer by design.
 _CHOOSING = re.compile(r"\b(?:which|among|choose|select|following|options?)\b", re.I)
 _FORMULA = re.compile(r"\$([^$]+)\$|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.S)
@@ -82,27 +100,76 @@ _BLANK = re.compile(r"(?:\\?_){2,}")
 _ASKS_ANEW = re.compile(r"(?<![\\a-z])[a-z]{3}|[,;].*=")
 
 
-def doubt(problem: str, answer: str, solution: str, boxes: list[Box]) -> str | None:
-    """Return one of `DOUBTS`, or None. `boxes` are those of `solution` that gave `answer`."""
-    if _repeats_question(problem, answer, solution, boxes):
-        return "repeats_question"
-    if boxes and is_piece(problem, solution, boxes[-1]):
-        return "piece_of_answer"
-    if _leaves_parts_open(problem, answer, solution, boxes):
-        return "several_parts"
-    return None
+def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
+    """Return `row` with all its golds, and the reason to drop it, if there is one.
+
+    Unless a column `stated` the answer, it is from a solution's boxes, and empty if they differ.
+    """
+    solution = next(filter(find_boxes, map(conclusion, row.solutions)), "")
+    boxes = find_boxes(solution)
+    contents = [box.content for box in boxes]
+    if stated and row.answer not in contents:
+        boxes = []
+    question = row.question[-_LONGEST_QUESTION:]
+    options = listed_options(question)
+    # `-\boxed{2}` does not choose the option 2.
+    if options and not (boxes and _is_piece(options.stem, solution, boxes)):
+        choice = choice_of(options, [row.answer] if row.answer else contents, solution)
+        if choice and choice.disagrees:
+            return row, "letter_and_value_disagree" if row.answer else "several_boxes"
+        if choice:
+            # A column's own text stays the answer.
+            return row.with_answers([row.answer, *choice.golds] if stated else choice.golds), None
+    if not row.answer:
+        if options or not _is_value_then_letter(solution, boxes):
+            return row, "several_boxes"
+        row, boxes = replace(row, answer=contents[0].strip("$")), boxes[:1]
+    if _repeats_question(question, row.answer, solution, boxes):
+        return row, "repeats_question"
+    if boxes and _is_piece(question, solution, boxes):
+        return row, "piece_of_answer"
+    if _leaves_parts_open(question, row.answer, solution, boxes):
+        return row, "several_parts"
+    # Other items may be statements, of which the gold is the number that hold.
+    if options and all(re.fullmatch(r"-?[\d.,]+", text) for text in options.values.values()):
+        return row, "matches_no_option"
+    return row, None
 
 
-def is_piece(problem: str, solution: str, box: Box) -> bool:
-    """Say whether `box` stands inside a longer formula, all of which is the answer."""
-    before = solution[max(box.start - 60, 0) : box.start]
-    if _TIED_BEFORE.search(before) or _TIED_AFTER.match(solution, box.end):
-        return not _GOES_ON.match(solution, box.end) and not _ASKS_FOR_A_PIECE.search(problem)
-    if _BOUND_BEFORE.search(before[-12:]) or _BOUND_AFTER.match(solution, box.end):
+def _is_value_then_letter(solution: str, boxes: list[Box]) -> bool:
+    """The solution boxes `9` and then `B`, where the problem has lost its options."""
+    letters = [split_option(content).letter for content in dict.fromkeys(b.content for b in boxes)]
+    is_pair = list(map(bool, letters)) == [False, True]
+    return is_pair and bool(_NAMES_AN_OPTION.search(solution, boxes[0].end))
+
+
+def _is_piece(problem: str, solution: str, boxes: list[Box]) -> bool:
+    """Say whether the last box stands inside a longer formula or list, which is the answer."""
+    box = boxes[-1]
+    before, after = _beside(solution, box)
+    if _TIED_BEFORE.search(before) or _TIED_AFTER.match(after):
+        return not _GOES_ON.match(after) and not _ASKS_FOR_A_PIECE.search(problem)
+    if _BOUND_BEFORE.search(before) or _BOUND_AFTER.match(after):
         # `x \ge \boxed{4}` answers a question for the least x, but not one for its range.
         return bool(_ASKS_FOR_A_RANGE.search(problem)) and not _ASKS_FOR_A_BOUND.search(problem)
+    others = _LISTED_AFTER.match(after)
+    if others and re.search(r"\d", others[1]):
+        # `0.5 or 1/2` and `B, 45` are one answer each.
+        return not plainly_same(box.content, others[1]) and not split_option(box.content).letter
+    if _LISTED_BEFORE.search(_beside(solution, last_run(solution, boxes)[0])[0]):
+        return True
     is_right_side = box.content.isdigit() and _LEFT_SIDE.search(before)
     return bool(is_right_side and _ASKS_FOR_AN_EQUATION.search(problem))
+
+
+def _beside(solution: str, box: Box) -> tuple[str, str]:
+    """Return what stands just before and after `box` on its line, without delimiters."""
+
+    def plain(text: str) -> str:
+        return re.sub(r"\s+", " ", _DELIMITERS.sub("", text))
+
+    before = solution[max(box.start - 80, 0) : box.start].rpartition("\n")[2]
+    return plain(before), plain(solution[box.end : box.end + 200].partition("\n")[0])
 
 
 def _repeats_question(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:
@@ -110,22 +177,22 @@ def _repeats_question(problem: str, answer: str, solution: str, boxes: list[Box]
     _, filled, after = problem.rpartition(f"\\boxed{{{answer}}}")
     if filled and not _ASK.search(after) and not _CHOOSING.search(problem):
         return True
-    written = spelling(answer)
+    written = normal_form(answer)
     is_relation = bool(_RELATION.search(written))
-    is_bound = bool(boxes) and bool(_BOUND_BEFORE.search(solution[: boxes[-1].start][-12:]))
+    is_bound = bool(boxes) and bool(_BOUND_BEFORE.search(_beside(solution, boxes[-1])[0]))
     if not is_relation and not is_bound:
         return False
     for claim in _claims(problem):
         # The whole claim, or the bound in it: `T_n < \boxed{2}` for "prove that T_n < 2".
-        sign = "" if is_relation else "[<>≤≥]"
-        if re.search(rf"{sign}{re.escape(written)}(?![\d^_+-])", spelling(claim)):
+        sign = "" if is_relation else r"(?:[<>]|\\[lg]e)"
+        if re.search(rf"{sign}{re.escape(written)}(?![\d^_+-])", normal_form(claim)):
             return True
     if not is_relation or len(written) < _SHORTEST_REPEAT:
         return False
     # The quick test comes first: most answers are not in their problem at all.
     if "".join(answer.split()) not in "".join(problem.split()) or _CHOOSING.search(problem):
         return False
-    return any(spelling("".join(groups)) == written for groups in _FORMULA.findall(problem))
+    return any(normal_form("".join(groups)) == written for groups in _FORMULA.findall(problem))
 
 
 def _claims(problem: str) -> list[str]:
@@ -149,7 +216,7 @@ def _leaves_parts_open(problem: str, answer: str, solution: str, boxes: list[Box
             heading = solution.find(marks[-1][0].strip(), 0, boxes[0].start)
             if heading >= 0:
                 return True
-    return asked > 1 and len(items(answer.replace(r"\quad", ","))) < asked
+    return asked > 1 and len(split_list(answer.replace(r"\quad", ","))) < asked
 
 
 def _part_marks(problem: str) -> list[re.Match[str]]:

@@ -1,89 +1,101 @@
-"""Which files of a folder make up a split. They are then read as any file is."""
+"""From a local path to the tables of one split: a file, or the files of a folder."""
 
-import logging
 import re
 from pathlib import Path
 
-from rredcot.errors import RredcotError
-from rredcot.files import read_json
+from rredcot.data.columns import Columns
+from rredcot.data.readers import COMPRESSIONS, ENDINGS, arrow_table, read_file
+from rredcot.data.table import Table
+from rredcot.errors import RredcotError, did_you_mean
 
-log = logging.getLogger(__name__)
-
-# Of files that differ only in their ending, the earliest here is read.
-_ENDINGS = ["parquet", "arrow", "feather", "jsonl", "ndjson", "json", "csv", "tsv", "xlsx"]
-_DATA_FILE = re.compile(rf"(.*)\.({'|'.join(_ENDINGS)})(?:\.(?:gz|bz2|xz|zstd?))?", re.I)
+# Not Excel's lock files, which begin with `~$`.
+_TABLE = re.compile(rf"(?!~\$).*\.(?:{'|'.join(ENDINGS)})(?:{'|'.join(COMPRESSIONS)})?", re.I)
 
 
-def files_of(folder: Path, split: str | None, subset: str | None) -> list[Path]:
-    """Take what `save_to_disk` wrote, a downloaded repository, or any folder of tables."""
-    if (folder / "dataset_dict.json").exists():
-        names = [state.parent.name for state in folder.glob("*/state.json")]
-        order = read_json(folder / "dataset_dict.json").get("splits", names)
-        return files_of(folder / _choose(folder, order, split), None, None)
-    state = read_json(folder / "state.json") if (folder / "state.json").exists() else {}
-    if "_data_files" in state:
-        files = [folder / file["filename"] for file in state["_data_files"]]
-    else:
-        files = _distinct(_split_files(folder, split, subset))
-    if not files:
+def locate(name: str) -> Path:
+    """Return the path of a file or folder that exists."""
+    path = Path(name).expanduser()
+    if name.strip() and path.exists():
+        return path
+    hint = did_you_mean(path.name, [sibling.name for sibling in path.parent.glob("*")])
+    hint = hint if hint.startswith("Did") else "Check the dataset's `path`."
+    raise RredcotError(f"There is no file or folder '{name}' (looked from {Path.cwd()}). {hint}")
+
+
+def read_local(
+    name: str, columns: Columns, encoding: str | None, split: str | None, subset: str | None
+) -> list[Table]:
+    """Read a file, what `save_to_disk` wrote, a downloaded repository, or a folder of tables."""
+    path = locate(name)
+    if not path.is_dir():
+        return [read_file(path, columns, encoding, split)]
+    import datasets
+    import yaml
+
+    try:
+        if (path / "state.json").exists() or (path / "dataset_dict.json").exists():
+            saved = datasets.load_from_disk(path)
+            saved = saved[_choose(path, list(saved), split)] if isinstance(saved, dict) else saved
+            return [arrow_table(str(path), saved.data.table)]
+        splits, others = _splits(path.resolve(), subset)
+    except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError) as error:
+        raise RredcotError(f"{path} cannot be read ({error}). Name one file in it.") from None
+
+    def read(files: list[Path]) -> list[Table]:
+        tables = [read_file(file, columns, encoding, None) for file in files]
+        # One JSON object with no known column describes the set.
+        return [table for table in tables if table.size > 1 or columns.known(table.columns)]
+
+    tables = read(splits[_choose(path, list(splits), split)])
+    if split is None and (strays := read(others)):
         raise RredcotError(
-            f"{folder} holds no file that ends in .{', .'.join(_ENDINGS)}. Name the file itself."
+            f"{strays[0].name} is in no split of {path}. Put the split's name into its name, or "
+            f"leave it out with dataset.split={next(iter(splits))}."
         )
-    return files
+    if not tables:
+        raise RredcotError(f"{path} holds no table: no rows in a .{', .'.join(ENDINGS)} file.")
+    return tables
 
 
-def _split_files(folder: Path, split: str | None, subset: str | None) -> list[Path]:
-    """Splits are found as `datasets` finds them: in the README's header, or by file names."""
+def _splits(folder: Path, subset: str | None) -> tuple[dict[str, list[Path]], list[Path]]:
+    """Return each split's files, found as `datasets` finds them, and the tables in none."""
     from datasets.data_files import DataFilesDict, get_data_patterns, sanitize_patterns
 
     declared = _declared(folder, subset)
-    if declared is None and subset and (folder / subset).is_dir():
-        folder = folder / subset
-    base = folder.resolve()
+    if not declared and subset and (folder / subset).is_dir():
+        folder /= subset
 
     def tables(patterns: object) -> dict[str, list[Path]]:
-        found = DataFilesDict.from_patterns(patterns, base_path=base.as_posix())
-        paths = {str(name): [Path(file) for file in files] for name, files in found.items()}
-        return {name: [p for p in files if _is_table(p)] for name, files in paths.items()}
+        found = DataFilesDict.from_patterns(sanitize_patterns(patterns), folder.as_posix())
+        return {
+            str(name): [file for file in map(Path, files) if _TABLE.fullmatch(file.name)]
+            for name, files in found.items()
+        }
 
-    if not any(map(_is_table, base.rglob("*"))):
-        return []
-    try:
-        splits = tables(sanitize_patterns(declared) if declared else get_data_patterns(str(base)))
-        everything = [] if declared else tables({"all": ["**"]})["all"]
-    except (OSError, ValueError) as error:
-        raise RredcotError(f"{folder} cannot be read ({error}). Name one file in it.") from None
-    splits = {name: files for name, files in splits.items() if files} or {"train": everything}
-    if stray := sorted(set(everything).difference(*splits.values())):
-        log.warning("%d files, such as %s, are in no split and are not read.", len(stray), stray[0])
-    return splits[_choose(folder, list(splits), split)]
+    if declared:
+        return tables(declared), []
+    everything = tables("**")["train"]
+    named = tables(get_data_patterns(str(folder)))
+    splits = {name: files for name, files in named.items() if files} or {"train": everything}
+    return splits, sorted(set(everything).difference(*splits.values()))
 
 
 def _declared(folder: Path, subset: str | None) -> object | None:
     """Return the `data_files` that a repository's README gives for the subset."""
-    import yaml
-    from huggingface_hub import metadata_load
+    from datasets.utils.metadata import MetadataConfigs
+    from huggingface_hub import DatasetCard
 
-    readme = folder / "README.md"
-    try:
-        header = (metadata_load(readme) if readme.is_file() else None) or {}
-        configs = {config["config_name"]: config for config in header.get("configs") or ()}
-    except (ValueError, KeyError, TypeError, yaml.YAMLError) as error:
-        raise RredcotError(
-            f"The header of {readme} cannot be read ({type(error).__name__}). Name one file."
-        ) from None
+    if not (folder / "README.md").is_file():
+        return None
+    configs = MetadataConfigs.from_dataset_card_data(DatasetCard.load(folder / "README.md").data)
     if not configs:
         return None
-    usual = (
-        n for n, c in configs.items() if c.get("default") or n == "default" or len(configs) == 1
-    )
-    if (name := subset or next(usual, None)) not in configs:
+    name = subset or configs.get_default_config_name()
+    if name not in configs:
         raise RredcotError(
-            f"{folder} has the subsets {', '.join(map(str, configs))}. Give the folder or file of "
-            "one as the path."
+            f"{folder} has the subsets {', '.join(configs)}. Give the folder of one as the path."
         )
-    config = configs[name]
-    return config.get("data_files") or (f"{d}/**" if (d := config.get("data_dir")) else None)
+    return configs[name].get("data_files") or f"{configs[name].get('data_dir', '.')}/**"
 
 
 def _choose(folder: Path, splits: list[str], split: str | None) -> str:
@@ -94,18 +106,3 @@ def _choose(folder: Path, splits: list[str], split: str | None) -> str:
             f"{folder} has the splits {', '.join(splits)}. Choose one with dataset.split=NAME."
         )
     return split
-
-
-def _is_table(path: Path) -> bool:
-    return bool(_DATA_FILE.fullmatch(path.name)) and not path.name.startswith("~$")  # Excel's lock.
-
-
-def _distinct(files: list[Path]) -> list[Path]:
-    formats: dict[str, list[tuple[int, Path]]] = {}
-    for file in dict.fromkeys(files):
-        if match := _DATA_FILE.fullmatch(str(file)):
-            formats.setdefault(match[1], []).append((_ENDINGS.index(match[2].lower()), file))
-    for (_, best), *twins in map(sorted, formats.values()):
-        for _, twin in twins:
-            log.warning("Taking %s for a copy of %s, and not reading it.", twin, best.name)
-    return [min(found)[1] for found in formats.values()]

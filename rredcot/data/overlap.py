@@ -45,11 +45,10 @@ class Benchmark:
 
 def _wordings_and_excerpts(row: Row) -> tuple[set[str], set[str]]:
     """Return the question with and without its instructions, and its runs of sentences."""
-    question = row.turns[-1]["content"] if row.turns else row.problem
-    pieces = _BETWEEN_SENTENCES.split(unicodedata.normalize("NFKC", question))
+    pieces = _BETWEEN_SENTENCES.split(unicodedata.normalize("NFKC", row.question))
     sentences = list(filter(None, map(_normalised, pieces)))
     asked = [sentence for sentence in sentences if not _INSTRUCTION.match(sentence)]
-    wordings = {_normalised(question), "".join(asked)} - {""}
+    wordings = {_normalised(row.question), "".join(asked)} - {""}
     cuts = range(min(len(sentences), _ADDED_SENTENCES + 1))
     excerpts = {"".join(sentences[start : len(sentences) - end]) for start in cuts for end in cuts}
     return wordings, excerpts

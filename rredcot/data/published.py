@@ -1,13 +1,13 @@
 """Reading a set from the Hugging Face Hub, or from its cache."""
 
 import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from rredcot.data.arrow_files import ArrowRecords, stamp_of
+from rredcot.data.readers import arrow_table
 from rredcot.data.table import Table
 from rredcot.errors import RredcotError
 from rredcot.models.hub import HubError, resolve_commit
@@ -23,28 +23,24 @@ def read_hub(repo: str, split: str, subset: str | None, revision: str | None) ->
     import datasets
 
     try:
-        with offline(trouble is not None):
+        with _offline(trouble is not None):
             dataset = datasets.load_dataset(repo, subset, split=split, revision=commit)
     except Exception as error:  # The library's errors share no narrower base.
         raise RredcotError(
             f"Cannot load {repo} from the Hugging Face Hub or its cache ({trouble or error}). "
             + _LOCAL_COPY
         ) from None
-    files = [Path(file["filename"]) for file in dataset.cache_files]
     if trouble:
         # `datasets` takes its newest copy whatever the revision, from a folder named by commit.
-        commit = next(
-            (f.parent.name for f in files if re.fullmatch(r"\w{40}", f.parent.name)), None
-        )
-        if revision and not (commit or "").startswith(revision):
+        commit = Path(dataset.cache_files[0]["filename"]).parent.name
+        if revision and not commit.startswith(revision):
             raise RredcotError(
-                f"The cached copy of {repo} is at {commit or 'an unknown commit'}, and revision "
+                f"The cached copy of {repo} is at {commit}, and revision "
                 f"{revision} cannot be looked up ({trouble}). Set `revision` to that commit. Or: "
                 + _LOCAL_COPY
             )
         log.warning("Using the cached copy of %s (%s).", repo, trouble)
-    records, stamp = ArrowRecords(dataset.data.table), " ".join(map(stamp_of, files))
-    return Table(repo, dataset.column_names, records, stamp=stamp or None, commit=commit)
+    return replace(arrow_table(repo, dataset.data.table), commit=commit)
 
 
 @cache
@@ -57,7 +53,7 @@ def ask_hub(repo: str, revision: str | None) -> tuple[str | None, str | None]:
 
 
 @contextmanager
-def offline(wanted: bool) -> Iterator[None]:
+def _offline(wanted: bool) -> Iterator[None]:
     from datasets import config
     from huggingface_hub import constants
 

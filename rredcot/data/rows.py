@@ -1,9 +1,11 @@
 """The row that every source yields, and the interface of a source."""
 
+import hashlib
 import json
+import random
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 from rredcot.models.prompt import Prompt
@@ -26,23 +28,36 @@ class Row:
     turns: tuple[dict[str, str], ...] = ()
     # That turn's text by the column that it came from, so that a template can place each.
     parts: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+    # Where it stands, such as `a.csv, line 3`.
+    place: str = field(default="", compare=False, repr=False)
 
     @property
     def answers(self) -> tuple[str, ...]:
         return self.answer, *self.other_answers
+
+    @property
+    def question(self) -> str:
+        """The user's last turn."""
+        return self.turns[-1]["content"] if self.turns else self.problem
+
+    def with_answers(self, golds: Iterable[str]) -> "Row":
+        """Return the row with the first of `golds` as its answer, and the rest as other answers."""
+        answer, *others = dict.fromkeys([*golds, *self.other_answers])
+        return replace(self, answer=answer, other_answers=tuple(filter(None, others)))
 
 
 @dataclass(frozen=True)
 class Rows:
     """The usable rows of a source, and how many others were dropped for each reason.
 
-    `about` is JSON: `columns` by role, `left_out`, `commit`, `doubtful`, `repeats` and
-    `fingerprint`. The last two are of all the rows that a run could draw from.
+    `about` is JSON: `columns` by role, `left_out`, `unclear` and `commit`. A set that was read
+    whole also has a `fingerprint`. `first_dropped` has a row's place for each reason.
     """
 
     kept: list[Row]
     dropped: Counter[str] = field(default_factory=Counter)
     about: dict[str, Any] = field(default_factory=dict)
+    first_dropped: dict[str, str] = field(default_factory=dict, compare=False)
 
 
 # Returns the reason to drop a row, or None to keep it.
@@ -53,15 +68,45 @@ RowFilter = Callable[[Row], str | None]
 class Source(Protocol):
     """What the `dataset` group points at.
 
-    `load` may also take `answers: bool`, and is then told False where rows need no answer, and
-    `reading: int`, the version of the rules that a resumed run began with.
+    `load` may also take `answers: bool`, and is then told False where rows need no answer.
     """
 
     def load(
         self, *, need: int | None = None, seed: int = 0, reject: RowFilter | None = None
     ) -> Rows:
-        """Return usable rows in the source's order, or a seeded random `need` of them."""
+        """Return usable rows in the source's order, or a seeded random `need` of them.
+
+        A larger `need` begins with the rows of a smaller one.
+        """
         ...
+
+
+def collect(
+    candidates: Iterable[tuple[Row, str | None]], count: int | None, reject: RowFilter | None
+) -> Rows:
+    """Keep the first `count` rows that come with no reason to drop them, and that pass `reject`."""
+    rows = Rows([])
+    for row, reason in candidates:
+        if reject and not reason:
+            reason = reject(row)
+        if reason:
+            rows.dropped[reason] += 1
+            rows.first_dropped.setdefault(reason, row.place)
+        else:
+            rows.kept.append(row)
+        if len(rows.kept) == count:
+            break
+    return rows
+
+
+def draw(pool: Rows, need: int | None, seed: int, reject: RowFilter | None) -> Rows:
+    """Return the rows of `pool` in order, or a seeded random `need` of them."""
+    order = [(row, None) for row in pool.kept]
+    if need is not None:
+        random.Random(seed).shuffle(order)
+    drawn = collect(order, need, reject)
+    places = pool.first_dropped | drawn.first_dropped
+    return Rows(drawn.kept, pool.dropped + drawn.dropped, pool.about, places)
 
 
 def identity(row: Row, prompt: Prompt | None = None) -> Hashable:
@@ -73,15 +118,15 @@ def identity(row: Row, prompt: Prompt | None = None) -> Hashable:
     return row.problem, row.answer, *((turn["role"], turn["content"]) for turn in turns)
 
 
-def content(row: Row) -> bytes:
-    """Return all that a run can see of `row`, for a fingerprint."""
-    extra = sorted(row.extra.items())
-    solutions, completion = list(map(as_stored, row.solutions)), as_stored(row.completion)
-    fields = row.id, row.problem, row.answer, solutions, completion, row.other_answers
-    return _ENCODE([fields, row.turns, extra]).encode()
-
-
-_ENCODE = json.JSONEncoder(default=str, check_circular=False).encode
+def fingerprint(rows: Iterable[Row]) -> str:
+    """Hash all that a run can see of the rows. Stored runs are compared by it."""
+    digest = hashlib.sha256()
+    for row in rows:
+        solutions, completion = list(map(as_stored, row.solutions)), as_stored(row.completion)
+        fields = row.id, row.problem, row.answer, solutions, completion, row.other_answers
+        content = [fields, row.turns, sorted(row.extra.items())]
+        digest.update(json.dumps(content, default=str).encode())
+    return digest.hexdigest()
 
 
 def as_record(row: Row) -> dict[str, Any]:

@@ -1,98 +1,105 @@
-"""What every reader yields: records under the file's own column names."""
+"""What every reader returns: records under the file's own column names, read when asked for."""
 
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, chain
-from typing import Any, Protocol, Self
+from itertools import islice
+from typing import IO, Any
 
+from rredcot.data.cells import MAX_DEPTH, Cell, Record, is_too_deep, levels
 from rredcot.errors import RredcotError
 
 # About a million tokens; a 32k-token trace has some 100,000 characters.
 MAX_ROW_CHARS = 4_000_000
+# Of what cannot be read row by row: a JSON document, a workbook, a compressed Parquet file.
+MAX_WHOLE_BYTES = 1_000_000_000
 
-Record = dict[str, Any]
-
-
-class Cell(str):
-    """A value as it was typed. An answer keeps the text (`1.50`); an extra column is parsed."""
-
-
-class Spoiled(Cell):
-    """A cell that a spreadsheet made something else of. As an answer, it drops its row."""
-
-    reason: str
-
-    def __new__(cls, text: str, reason: str) -> Self:
-        cell = super().__new__(cls, text)
-        cell.reason = reason
-        return cell
-
-
-class Records(Protocol):
-    def __len__(self) -> int: ...
-    def __getitem__(self, index: int, /) -> Record: ...
-    def __iter__(self) -> Iterator[Record]: ...
+# Each record after its place, such as `a.csv, line 3`.
+Records = Iterable[tuple[str, Record]]
 
 
 @dataclass(frozen=True)
 class Table:
-    """`lines` has each record's line in its file. `stamp` changes when the files do."""
+    """`read` takes ascending indices. `delimiter` is a CSV file's; `is_sheet` holds for it too."""
 
     name: str
     columns: Sequence[str]
-    records: Records
-    lines: Sequence[int] | None = None
-    stamp: str | None = None
+    size: int
+    read: Callable[[Sequence[int]], Records]
+    is_sheet: bool = False
     delimiter: str | None = None
     commit: str | None = None
-    is_workbook: bool = False
 
-    def place(self, index: int) -> str:
-        if isinstance(self.records, _Shards):
-            shard, index = self.records.find(index)
-            return shard.place(index)
-        where = f"line {self.lines[index]}" if self.lines else f"row {index + 1}"
-        return f"{self.name}, {where}"
+    def records(self, indices: Sequence[int]) -> Iterator[tuple[str, Record]]:
+        """Yield the records at these ascending indices, and stop at one that is past a limit."""
+        for place, record in self.read(indices) if indices else ():
+            if is_too_deep(record):
+                raise too_deep(place)
+            texts = (value for level in levels(record) for value in level if isinstance(value, str))
+            if sum(map(len, texts)) > MAX_ROW_CHARS:
+                raise too_large(place)
+            yield place, record
 
-
-class _Shards:
-    def __init__(self, tables: Sequence[Table]) -> None:
-        self._tables = tables
-        self._starts = [0, *accumulate(len(table.records) for table in tables)]
-
-    def find(self, index: int) -> tuple[Table, int]:
-        number = bisect_right(self._starts, index) - 1
-        return self._tables[number], index - self._starts[number]
-
-    def __len__(self) -> int:
-        return self._starts[-1]
-
-    def __getitem__(self, index: int) -> Record:
-        shard, index = self.find(index)
-        return shard.records[index]
-
-    def __iter__(self) -> Iterator[Record]:
-        return chain.from_iterable(table.records for table in self._tables)
+    def head(self, count: int) -> Iterator[tuple[str, Record]]:
+        return self.records(range(min(count, self.size)))
 
 
-def joined(name: str, tables: Sequence[Table]) -> Table:
-    """Return the tables end to end. Each row keeps its own file and line."""
-    columns = list(dict.fromkeys(column for table in tables for column in table.columns))
-    stamps = [table.stamp or "" for table in tables]
-    delimiters = [table.delimiter for table in tables]
-    return Table(
-        name,
-        columns,
-        _Shards(tables),
-        stamp=" ".join(stamps) if all(stamps) else None,
-        delimiter=";" if ";" in delimiters else next(filter(None, delimiters), None),
-        is_workbook=any(table.is_workbook for table in tables),
-    )
+def scanned(name: str, scan: Callable[[], Records]) -> Table:
+    """Return the table of the records that each call of `scan` yields. None is held in memory."""
+    columns: Record = {}
+    size = 0
+    for _, record in scan():
+        columns.update(record)
+        size += 1
+
+    def read(indices: Sequence[int]) -> Records:
+        wanted = set(indices)
+        records = islice(scan(), indices[-1] + 1)
+        return (record for index, record in enumerate(records) if index in wanted)
+
+    return Table(name, list(columns), size, read)
+
+
+def under_header(name: str, rows: Iterator[tuple[int, Sequence[str]]]) -> Records:
+    """Turn numbered rows of cells into records. The first row is the header."""
+    line, cells = next(rows, (0, []))
+    header = [cell.strip() for cell in cells]
+    positions = {column: index for index, column in enumerate(header) if column}
+    if len(positions) < sum(map(bool, header)):
+        raise RredcotError(f"{name}, line {line}: two columns have the same name. Rename one.")
+    width = max(positions.values(), default=0) + 1
+    for line, cells in rows:
+        stripped = [cell.strip() for cell in cells]
+        if not any(stripped) or stripped == header:  # Files that were joined repeat their header.
+            continue
+        if len(cells) < width or any(stripped[width:]):
+            raise RredcotError(
+                f"{name}, line {line}: {len(cells)} cells under a header of {width}. Give each "
+                "column a name and a cell, and quote a cell that holds the delimiter."
+            )
+        yield f"{name}, line {line}", {column: Cell(cells[i]) for column, i in positions.items()}
+
+
+def check_size(file: IO[Any], name: str, delimiter: bytes) -> None:
+    """Refuse what is too large to read whole, without holding it. `delimiter` ends each value."""
+    size = 0
+    # No character takes more than 6 bytes, even as an escape.
+    while chunk := file.read(6 * MAX_ROW_CHARS):
+        size += len(chunk)
+        if len(chunk) == 6 * MAX_ROW_CHARS and delimiter not in chunk:
+            raise too_large(name)
+        if size > MAX_WHOLE_BYTES:
+            raise RredcotError(
+                f"{name} unpacks to more than the limit of {MAX_WHOLE_BYTES:,} bytes for what is "
+                "read whole. Save it as .jsonl, .csv or .parquet, which are read row by row."
+            )
 
 
 def too_large(place: str) -> RredcotError:
     return RredcotError(
-        f"{place}: the row is longer than the limit of {MAX_ROW_CHARS:,} characters. "
+        f"{place}: a row is longer than the limit of {MAX_ROW_CHARS:,} characters. "
         "Shorten or remove it, or look there for a missing line break or closing quote."
     )
+
+
+def too_deep(place: str) -> RredcotError:
+    return RredcotError(f"{place}: a value is nested over {MAX_DEPTH} deep. Flatten or remove it.")

@@ -19,7 +19,7 @@ from string import ascii_lowercase as NAMES
 from typing import get_args
 
 from rredcot.data.rows import Row, RowFilter, Rows
-from rredcot.demo.generated import Split, draw
+from rredcot.demo.generated import Split, draw_generated
 from rredcot.models.chat import Cues
 from rredcot.settings import Count, settings
 
@@ -100,4 +100,4 @@ class Sums:
             values = problem.values()
             answer, solution = str(values[problem.relevant[-1]]), lines(values, problem.relevant)
             pool.append(Row(f"{self.split}-{index}", problem.text, answer, (solution,)))
-        return draw(pool, self.split, need, seed, reject)
+        return draw_generated(pool, self.split, need, seed, reject)

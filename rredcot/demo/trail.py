@@ -16,7 +16,7 @@ from random import Random
 from typing import Any
 
 from rredcot.data.rows import Row, RowFilter, Rows
-from rredcot.demo.generated import Split, draw
+from rredcot.demo.generated import Split, draw_generated
 from rredcot.models.chat import Cues
 from rredcot.settings import Count, settings
 
@@ -103,7 +103,7 @@ class Trails:
                     f"{self.split}-{len(pool)}", trail.problem, trail.digit, (trail.solution,)
                 )
                 pool.append(replace(row, extra={"pages": trail.pages}))
-        return draw(pool, self.split, need, seed, reject)
+        return draw_generated(pool, self.split, need, seed, reject)
 
 
 def _split_of(offer: Offer) -> Split:

@@ -4,7 +4,6 @@ A folder that holds anything but a config needs `resume=true`, and then the same
 """
 
 import logging
-from collections.abc import Mapping
 from logging.handlers import MemoryHandler
 from pathlib import Path
 from typing import Any, Self
@@ -12,17 +11,17 @@ from typing import Any, Self
 import yaml
 from filelock import FileLock, Timeout
 
+from rredcot.data.rows import Rows, as_record
 from rredcot.errors import RredcotError
-from rredcot.files import FORMAT_VERSION, read_json, write_json, write_text
+from rredcot.files import FORMAT_VERSION, read_json, write_json, write_jsonl, write_text
 from rredcot.identity import with_defaults
-from rredcot.migrate import CURRENT_READING, recorded_reading
 from rredcot.runs import console, ranks, resume
 from rredcot.runs.provenance import provenance
 from rredcot.training.checkpoints import checkpoints, step_of
 
 log = logging.getLogger(__name__)
 
-_NOT_RESULTS = {"config.yaml", "provenance.json", "run.log", "wandb", "wandb_id.txt"}
+_NOT_RESULTS = {"config.yaml", "provenance.json", "rows.jsonl", "run.log", "wandb", "wandb_id.txt"}
 
 
 class RunFolder:
@@ -34,7 +33,7 @@ class RunFolder:
         self.resumed = False
         self._has_other_steps = False
         self._weights: str | None = None
-        self._data: dict[str, Any] = {}
+        self._rows = Rows([])
         self._lock = FileLock(self.path / ".lock")
         # Messages wait here until `begin` opens run.log.
         self._log = MemoryHandler(capacity=1, flushOnClose=False)
@@ -65,34 +64,24 @@ class RunFolder:
         same = self.raw["task"] == "train" and not self._has_other_steps
         return ranks.agree(self.resumed and same and (self / "summary.json").exists())
 
-    def check_data(self, data: Mapping[str, Any]) -> None:
-        """`data` is what `Rows.about` says. It is recorded, and must be the same on a resume."""
-        self._data = dict(data)
-        if not self.resumed:
-            return
-        first = read_json(self / "provenance.json")
-        # A release that resumed the run by other rules saw other rows.
-        reading = recorded_reading(first)
-        records = [first, *first.get("resumes", [])]
-        alike = [record for record in records if recorded_reading(record) == reading]
-        latest = alike[-1].get("data", {}).get("fingerprint")
-        if latest is None:
-            log.info("This run recorded no fingerprint, so its data is taken to be the same.")
-        elif latest != data.get("fingerprint") and self.raw["resume"] == "anyway":
-            log.warning("The data has changed since the run in %s last read it.", self.path)
-        elif latest != data.get("fingerprint"):
+    def check_data(self, rows: Rows) -> None:
+        """Note the rows for `begin` to record. On a resume, they must be those of before."""
+        self._rows = rows
+        change = resume.change_in_data(self.path, rows) if self.resumed else None
+        if change and self.raw["resume"] != "anyway":
             raise RredcotError(
-                f"The data has changed since the run in {self.path} last read it. Restore the "
-                "data, or go on with the new rows by resume=anyway."
+                f"The data has changed since the run in {self.path} last read it: {change}. "
+                "Restore the data, or go on with today's rows by resume=anyway."
             )
+        if change:
+            log.warning("The data has changed since the run last read it: %s.", change)
 
     def check_weights(self, digest: str | None) -> None:
         """What a task has saved of one model must not be completed by another at the same path."""
         self._weights = digest
         if not self.resumed:
             return
-        first = read_json(self / "provenance.json")
-        latest = [first, *first.get("resumes", [])][-1].get("weights")
+        latest = resume.starts(self.path)[-1].get("weights")
         if latest not in (None, digest) and self.raw["resume"] != "anyway":
             raise RredcotError(
                 f"The model's weights have changed since the run in {self.path} read them. Choose "
@@ -100,14 +89,12 @@ class RunFolder:
             )
 
     def begin(self, model_commit: str | None = None) -> None:
-        """Record the config and the machine. Call it once the input has been checked."""
+        """Record the config, the machine and the rows. Call it once the input has been checked."""
         if not ranks.is_main():
             return
         gpus = self.raw["rollout"].get("tensor_parallel", 1)
-        record = provenance(gpus) | {"choices": self.choices, "data": self._data}
+        record = provenance(gpus) | {"choices": self.choices, "data": self._rows.about}
         record |= {"model_commit": model_commit, "weights": self._weights}
-        reading = resume.reading_of(self.path, resume=bool(self.raw["resume"]))
-        record["reading"] = reading
         stored = record
         if self.resumed and (self / "provenance.json").exists():
             first = read_json(self / "provenance.json")
@@ -118,9 +105,9 @@ class RunFolder:
         write_json(self / "provenance.json", stored)
         text = yaml.safe_dump(self.raw, sort_keys=False, allow_unicode=True)
         write_text(self / "config.yaml", text)
+        if self.raw.get("task") == "train":
+            write_jsonl(self / "rows.jsonl", map(as_record, self._rows.kept))
         self.open_log()
-        if reading < CURRENT_READING:
-            log.info("This run reads its rows and templates by the rules that it began with.")
 
     def open_log(self) -> None:
         file = logging.FileHandler(self / "run.log", "a", "utf-8", errors="backslashreplace")

@@ -6,8 +6,9 @@ from typing import Any
 
 import yaml
 
+from rredcot.data.rows import Rows, as_record
 from rredcot.errors import RredcotError
-from rredcot.files import read_json
+from rredcot.files import iter_jsonl, read_json
 from rredcot.identity import differences, identity
 from rredcot.migrate import CURRENT_READING, migrate, recorded_reading
 from rredcot.runs import ranks
@@ -34,6 +35,38 @@ def reading_of(folder: Path, *, resume: bool = True) -> int:
     if reading > CURRENT_READING:
         raise RredcotError(f"A later release of rredcot began the run in {folder}. Upgrade.")
     return reading
+
+
+def starts(folder: Path) -> list[dict[str, Any]]:
+    """Return the provenance of the run's start and of each resume; none if it never began."""
+    if not (folder / "provenance.json").exists():
+        return []
+    first = read_json(folder / "provenance.json")
+    return [first, *first.get("resumes", [])]
+
+
+def read_whole_set(start: Mapping[str, Any]) -> bool:
+    """A run that began so has shuffled the usable rows, and not all the records."""
+    return "data" not in start or "fingerprint" in start["data"]
+
+
+def change_in_data(folder: Path, rows: Rows) -> str | None:
+    """Say how `rows` differ from those that the run in `folder` has used, if they do."""
+    for saved, row in zip(iter_jsonl(folder / "rows.jsonl"), rows.kept, strict=False):
+        record = as_record(row)
+        if any(saved[key] != record[key] for key in ("id", "problem", "answer", "solutions")):
+            return f"the row {saved['id']} of its rows.jsonl is gone, or reads differently"
+    data = starts(folder)[-1].get("data", {})
+    if data.get("fingerprint") not in (None, rows.about.get("fingerprint")):
+        return "rows have been edited, or this release reads them differently"
+    if "overlap" not in data and rows.dropped["in_benchmark"]:
+        return "it began with test questions among its rows, which are now dropped"
+    if not data:  # The first release recorded nothing of its rows but their traces.
+        known = {(row.problem, row.answer) for row in rows.kept}
+        for trace in iter_jsonl(folder / "credit.jsonl"):
+            if (trace["problem"], trace["answer"]) not in known:
+                return f"the row {trace['id']} of its credit.jsonl is gone, or reads differently"
+    return None
 
 
 def refused(saved: dict[str, Any], given: dict[str, Any]) -> dict[str, tuple[Any, Any]]:

@@ -56,7 +56,7 @@ def run(job: Job) -> None:
     config, folder, study = job.config, job.folder, job.config.analysis
     answers = not study.as_in_training or inputs.needs_answers(config, config.dataset)
     rows = inputs.load_rows(config, None, answers=answers)
-    folder.check_data(rows.about)
+    folder.check_data(rows)
     loaded = rows.kept
     study.check_rows(loaded)
     chat = inputs.open_chat(config)

@@ -46,7 +46,7 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     config, folder = job.config, job.folder
     rows = _load_rows(config)
-    folder.check_data(rows.about)
+    folder.check_data(rows)
     generated = hasattr(config.dataset, "held_out")
     # Generated problems, and those of an environment, get their traces sampled.
     if not (generated or config.environment) and not any(map(steps_of, rows.kept)):

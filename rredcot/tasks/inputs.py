@@ -4,7 +4,6 @@ import inspect
 import logging
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,15 @@ from rredcot.credit.segment_and_score import tokens_needed
 from rredcot.credit.trace import Trace
 from rredcot.data.overlap import Benchmark
 from rredcot.data.rows import Row, Rows, Source, identity
-from rredcot.data.sources import is_same_set
+from rredcot.data.sources import File, is_same_set
+from rredcot.data.stream import Stream
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
-from rredcot.migrate import FIRST_READING, SECOND_READING
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
+from rredcot.models.sampling import stop_strings_in
 from rredcot.runs import console, ranks, resume
 from rredcot.tasks import golds, prompts
 
@@ -43,33 +43,28 @@ def check_sources(*sources: object) -> None:
 
 def open_chat(config: Config) -> Chat:
     console.hide_loading_bars()
-    chat = replace(config.model, prompt=_prompt(config)).chat()
+    chat = config.model.chat()
+    # Evaluation, credit and analysis stop where training does.
+    stop_strings = stop_strings_in(config.trainer.get("generation_kwargs"))
+    chat.stop_strings = stop_strings or chat.stop_strings
     return config.environment.equip(chat) if config.environment else chat
 
 
-def _reading(config: Config) -> int:
-    """Return the version of the reading rules: today's, or those that a resumed run began with."""
-    return resume.reading_of(Path(config.output_dir).expanduser(), resume=bool(config.resume))
-
-
-def _prompt(config: Config) -> Prompt:
-    reading = _reading(config)
-    if reading > SECOND_READING:
-        return config.model.prompt
-    return replace(config.model.prompt, allow_solution=True, fill_columns=reading > FIRST_READING)
+def _first_start(config: Config) -> dict[str, Any] | None:
+    """Return what a resumed run recorded when it began."""
+    starts = resume.starts(Path(config.output_dir).expanduser()) if config.resume else []
+    return starts[0] if starts else None
 
 
 def needs_answers(config: Config, source: Source) -> bool:
     """A user's reward may read `answer` too, so a set that mostly has one loses the other rows."""
-    if _reading(config) == FIRST_READING:
-        return True
     if not all(Sum.of(config.reward).is_own):
         if config.needs_answers is False:
             raise RredcotError("needs_answers=false takes a reward of your own. Add reward=custom.")
         return True
     if config.needs_answers is not None:
         return config.needs_answers
-    some = _load(config, source, answers=False, need=200, seed=0).kept
+    some = _load(source, answers=False, need=200, seed=0).kept
     return 2 * sum(bool(row.answer) for row in some) > len(some)
 
 
@@ -78,12 +73,13 @@ class _Filter:
 
     def __init__(self, config: Config, chat: Chat | None, questions: Questions) -> None:
         self._chat, self._max_tokens = chat, config.max_prompt_tokens
-        self._benchmarks = {}
-        for name, asked in questions.items():
-            if config.eval and is_same_set(config.eval.benchmarks[name], config.dataset):
-                log.info("The benchmark %s is the training set, so it is not held out.", name)
-            else:
-                self._benchmarks[name] = Benchmark(asked)
+        sources = config.eval.benchmarks if config.eval else {}
+        self._not_held_out = [n for n in questions if is_same_set(sources[n], config.dataset)]
+        self._benchmarks = {
+            name: Benchmark(asked)
+            for name, asked in questions.items()
+            if name not in self._not_held_out
+        }
         self._copied: dict[str, set[str]] = {}
 
     def __call__(self, row: Row) -> str | None:
@@ -96,11 +92,25 @@ class _Filter:
             return "prompt_too_long"
         return reason
 
-    def overlap(self) -> dict[str, list[str]]:
-        """Log and return, by benchmark, the ids of the questions whose copies were dropped."""
+    def report(self) -> dict[str, Any]:
+        """Log and return the questions whose copies were dropped, and the benchmarks trained on."""
+        for name in self._not_held_out:
+            log.info("The benchmark %s is the training set, so it is not held out.", name)
         for name, ids in self._copied.items():
             log.info("%d questions of %s are training rows too, which are dropped.", len(ids), name)
-        return {name: sorted(ids) for name, ids in self._copied.items()}
+        overlap = {name: sorted(ids) for name, ids in self._copied.items()}
+        return {"overlap": overlap, "not_held_out": self._not_held_out}
+
+
+def open_stream(config: Config, chat: Chat, questions: Questions, *, shuffle: bool) -> Stream:
+    """Return the rows in the order in which a run of `trainer.max_steps` takes them."""
+    answers = needs_answers(config, config.dataset)
+
+    def draw(need: int) -> Rows:
+        count = need if shuffle else None
+        return load_rows(config, chat, count, answers=answers, questions=questions)
+
+    return Stream(draw, config.seed if shuffle else None)
 
 
 def load_rows(
@@ -116,26 +126,29 @@ def load_rows(
     Copies of the `questions` are dropped, and with a `chat` so are overlong prompts. Without
     `answers`, rows need none.
     """
-    reject = _Filter(config, chat, questions or {})
-    rows = _load(config, config.dataset, answers, need=need, seed=config.seed, reject=reject)
-    rows.about["overlap"] = reject.overlap()
+    reject, first = _Filter(config, chat, questions or {}), _first_start(config)
+    rows = _load(
+        config.dataset,
+        need=need,
+        seed=config.seed,
+        reject=reject,
+        answers=answers,
+        keep_doubtful=config.task in ("credit", "analysis") and isinstance(config.dataset, File),
+        read_whole=first is not None and resume.read_whole_set(first),
+    )
     if not rows.kept:
         raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
-    prompt = chat.prompt if chat else _prompt(config)
-    prompt.check(rows.kept, "the dataset")
-    prompts.check_references(prompt, rows, "the dataset", is_benchmark=False)
-    if chat:
-        rows.about["control_tokens"] = prompts.count_control_tokens(rows.kept, chat, "the dataset")
+    rows.about.update(reject.report())
+    prompt = config.model.prompt
+    _check_prompts(config, rows, "the dataset", is_benchmark=False)
     if "columns" in rows.about:
         log.info(
             "Columns: %s. Left out: %s.", _taken(rows), ", ".join(rows.about["left_out"]) or "none"
         )
     _show(rows.kept[0], prompt, chat)
-    repeats = rows.about.get("repeats")
-    if repeats is None or (repeats and need is None):  # The template may tell some apart.
-        repeats = len(rows.kept) - len({identity(row, prompt) for row in rows.kept})
-    if repeats:
-        log.info("%d rows repeat an earlier question. They are kept.", repeats)
+    rows.about["repeats"] = len(rows.kept) - len({identity(row, prompt) for row in rows.kept})
+    if rows.about["repeats"]:
+        log.info("%d rows repeat an earlier question. They are kept.", rows.about["repeats"])
     if not answers and (count := sum(not row.answer for row in rows.kept)):
         log.info("%d of %d rows have no answer.", count, len(rows.kept))
     if config.task == "train" and ranks.is_main() and not all(Sum.of(config.reward).is_own):
@@ -153,24 +166,21 @@ def load_questions(config: Config) -> Questions:
 
     Copies are not independent, and would narrow every interval.
     """
-    evaluation, prompt = config.eval, _prompt(config)
+    evaluation = config.eval
     if evaluation is None:
         return {}
     if evaluation.by == "reward" and has_probability(config):
         raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
     for name, source in evaluation.benchmarks.items():
-        rows = _load(config, source, needs_answers(config, source))
+        answers = needs_answers(config, source)
+        rows = _load(source, answers=answers, keep_doubtful=isinstance(source, File))
         if "columns" in rows.about:
             log.info("Columns of %s: %s.", name, _taken(rows))
-        prompt.check(rows.kept, name)
-        prompts.check_references(prompt, rows, name, is_benchmark=True)
-        if _reading(config) == FIRST_READING:
-            questions[name] = rows.kept[: evaluation.limit]
-            continue
+        _check_prompts(config, rows, name, is_benchmark=True)
         distinct: dict[Hashable, Row] = {}
         for row in rows.kept:
-            distinct.setdefault(identity(row, prompt), row)
+            distinct.setdefault(identity(row, config.model.prompt), row)
         if copies := len(rows.kept) - len(distinct):
             log.warning(
                 "%s has %d copies of its %d questions. Each is asked as one; eval.samples says "
@@ -179,6 +189,24 @@ def load_questions(config: Config) -> Questions:
             )
         questions[name] = list(distinct.values())[: evaluation.limit]
     return questions
+
+
+def _check_prompts(config: Config, rows: Rows, source: str, *, is_benchmark: bool) -> None:
+    prompt = config.model.prompt
+    prompt.check(rows.kept, source)
+    prompts.check_references(prompt, rows, source, is_benchmark=is_benchmark)
+    # A user's own code may be what reads a column, and a resumed run's prompts are settled.
+    if any(Sum.of(config.reward).is_own) or config.environment or _first_start(config):
+        return
+    for name in rows.about.get("unclear", ()):
+        if f"{{{name.casefold()}" not in f"{prompt.system} {prompt.user}".casefold():
+            shown = ",".join(rows.about["columns"]["problem"])
+            raise RredcotError(
+                f"The column '{name}' of {source} may be a part of the problem. Show it with "
+                f"'dataset.columns.problem=[{shown},{name}]', or leave it out with "
+                f"'dataset.columns.problem=[{shown}]'. For a benchmark, the key begins with "
+                "eval.benchmarks.NAME."
+            )
 
 
 def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, chat: Chat) -> None:
@@ -206,14 +234,10 @@ def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, cha
                 check(row, extra, f"row {row.id} of the benchmark {name}")
 
 
-def _load(config: Config, source: Source, answers: bool, **options: Any) -> Rows:
-    """A user's source need not know of `answers` or `reading`."""
-    known = inspect.signature(source.load).parameters
-    if not answers and "answers" in known:
-        options["answers"] = False
-    if "reading" in known:
-        options["reading"] = _reading(config)
-    return source.load(**options)
+def _load(source: Source, **options: Any) -> Rows:
+    """A user's source need take no more than `need`, `seed` and `reject`."""
+    taken = {"need", "seed", "reject", *inspect.signature(source.load).parameters}
+    return source.load(**{name: value for name, value in options.items() if name in taken})
 
 
 def _taken(rows: Rows) -> str:
@@ -251,8 +275,6 @@ def evaluation_length(config: Config, questions: Questions, chat: Chat) -> int:
     """Return the most tokens that a question and its completion take, if the model has them."""
     if config.eval is None:
         return 0
-    for name, asked in questions.items():
-        prompts.count_control_tokens(asked, chat, name)
     rows = [row for benchmark in questions.values() for row in benchmark]
     prompt = max((len(chat.prompt_ids(row)) for row in rows), default=0)
     context, completion = config.model.context_length(), config.eval.max_tokens

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from rredcot.config.schema import Config
 from rredcot.credit.reward import Probability
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
+from rredcot.evaluation.scores import ungraded_remark
 from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
@@ -67,7 +69,6 @@ def _train(job: Job) -> None:
     from rredcot.tasks.recording import Recorder, rewind
     from rredcot.training.arguments import prompts_needed
     from rredcot.training.callbacks import OnTrainBegin, SaveOnSignal
-    from rredcot.training.dataset import schedule
 
     config, folder = job.config, job.folder
     args = _arguments(job)
@@ -75,14 +76,17 @@ def _train(job: Job) -> None:
     questions = inputs.load_questions(config)
     chat = inputs.open_chat(config)
     config.model.check_lora()
-    answers = inputs.needs_answers(config, config.dataset)
-    drawn = need if shuffle else None
-    rows = inputs.load_rows(config, chat, drawn, answers=answers, questions=questions)
-    folder.check_data(rows.about)
-    used = schedule(rows.kept, need, config.seed if shuffle else None) if need else rows.kept
+    if need:
+        stream = inputs.open_stream(config, chat, questions, shuffle=shuffle)
+        used, rows = stream.take(need), stream.drawn
+    else:  # In a run of epochs, TRL orders the rows.
+        answers = inputs.needs_answers(config, config.dataset)
+        rows = inputs.load_rows(config, chat, answers=answers, questions=questions)
+        used = rows.kept
+    distinct = rows.kept[:need]
+    folder.check_data(replace(rows, kept=distinct))
     if len(used) * args.num_generations < args.generation_batch_size:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
-    distinct = rows.kept[:need]
     inputs.check_rewards(config, distinct, questions, chat)
     if config.objective.supervised_weight:
         checks.check_supervised_solutions(text for row in distinct for text in row.solutions[:1])
@@ -93,7 +97,7 @@ def _train(job: Job) -> None:
         planned = plan.check_memory(config, prompt=length - args.max_completion_length)
     length = max(length, inputs.evaluation_length(config, questions, chat))
     args.vllm_max_model_length = args.vllm_max_model_length or length
-    args.shuffle_dataset = shuffle and not need  # A schedule is in its order already.
+    args.shuffle_dataset = shuffle and not need  # A stream is in its order already.
     shared = rows.about["overlap"]
     checkpoint = last_checkpoint(folder.path, ranks.count()) if folder.resumed else None
     if checkpoint and 0 < args.max_steps < step_of(checkpoint):
@@ -128,7 +132,9 @@ def _train(job: Job) -> None:
     for when, benchmarks in ("before", "benchmarks_before"), ("after", "benchmarks"):
         if benchmarks in summary:
             accuracy = summary[f"accuracy_{when}"]
-            say(f"Accuracy {when + ':':7} {accuracy:.3f}{_greedy(summary[benchmarks])}")
+            failed = sum(each["timeouts"] + each["errors"] for each in summary[benchmarks].values())
+            remarks = _greedy(summary[benchmarks]) + ungraded_remark(failed)
+            say(f"Accuracy {when + ':':7} {accuracy:.3f}{remarks}")
     if "best_checkpoint" in summary:
         say(f"The best checkpoint: {folder / summary['best_checkpoint']}")
     say(f"Results: {folder.path} (open report.html)")
@@ -233,10 +239,11 @@ def _trainer(
     for part, weight in zip(reward.parts, reward.weights, strict=True):
         if isinstance(part, EnvironmentReward):
             trainer.reward_weights[-1] = weight
-    trainer.rows, trainer.own_columns = rows, OwnColumns(rows if any(reward.is_own) else [])
+    is_own_verifier = not type(config.verifier).__module__.startswith("rredcot.")
+    trainer.rows = rows
+    trainer.own_columns = OwnColumns(rows if any(reward.is_own) or is_own_verifier else [])
     if isinstance(config.rollout, Transformers):
         trainer.engine.batch_size = config.rollout.batch_size
-    chat.eos_ids = trainer.eos_token_ids  # TRL adds the template's end of turn.
     trainer.remove_callback(PrinterCallback)
     trainer.remove_callback(ProgressCallback)
     if console.is_terminal() and not config.trainer.get("disable_tqdm"):

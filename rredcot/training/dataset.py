@@ -1,7 +1,6 @@
 """Rows as the dataset that TRL walks through, and as a reward gets them."""
 
 import logging
-import random
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from rredcot.environments.episodes import Episode
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Turns
 from rredcot.models.thinking import Tags, standard
+from rredcot.training.episodes import ESCAPED_PROMPT
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +25,12 @@ _NOT_COLUMNS = {
 }
 
 
-def schedule(rows: Sequence[Row], count: int, seed: int | None) -> list[Row]:
-    """Return `count` rows: all in order, then again and again, shuffled if there is a seed.
-
-    A longer schedule begins with the shorter one, so a run can be resumed with more steps.
-    """
-    order, rng = list(rows), random.Random(seed)
-    while len(order) < count:
-        order += rows if seed is None else rng.sample(rows, len(rows))
-    return order[:count]
-
-
 def as_dataset(rows: Sequence[Row], chat: Chat) -> Dataset:
     """Return the columns that every reward gets. `OwnColumns` finds the others by `ROW_INDEX`."""
-    records = [row_columns(row, chat) | {ROW_INDEX: i} for i, row in enumerate(rows)]
+    records = [
+        row_columns(row, chat) | {ROW_INDEX: index, ESCAPED_PROMPT: chat.escaped_messages(row)}
+        for index, row in enumerate(rows)
+    ]
     return Dataset.from_list(records, on_mixed_types="use_json")
 
 

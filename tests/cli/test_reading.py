@@ -1,78 +1,89 @@
-"""A stored run goes on with the rows, golds, order and prompts that its release gave it."""
-
-import json
+"""A stored run goes on with the rows that it began with, or stops and says how they differ."""
 
 import pytest
 
 from rredcot.config.schema import check
+from rredcot.data.rows import as_record
 from rredcot.data.sources import File
-from rredcot.errors import RredcotError
-from rredcot.files import read_json, write_json
-from rredcot.migrate import CURRENT_READING
-from tests.cli.commands import ROOT
+from rredcot.files import read_jsonl, write_json, write_jsonl
+from rredcot.runs.resume import change_in_data
+from rredcot.tasks import inputs
 from tests.cli.test_config import composed
-from tests.cli.test_resume import rewrite
-from tests.stored.reading.record import OVERRIDES, ROWS, seen
 
-# What tells each release's provenance.json from the other's.
-RELEASES = {"25e2fa2": {}, "ca34e45": {"data": {}}}
+# For sets of this size, the fingerprint that release 0.2.0 stored and the ids that it trained on.
+RELEASED = {
+    12: (
+        "91eef809c3d5437ba269eef12005d11bc759c1cb89e28ea3af4553e7a63dbf01",
+        [2, 7, 9, 1, 11, 6, 10, 3, 5, 1, 9, 3],
+    ),
+    10_000: (
+        "f2de854f4e755f57e1c5072f3f6aab305d969653fe1e0ccf70417ce6b6e2b657",
+        [7737, 4414, 1135, 9959, 2522, 8215, 8265, 7167, 3129, 2771, 5471, 2338],
+    ),
+}
+
+
+def records(count):
+    return [
+        {"problem": f"What is {n} + 1?", "answer": n + 1 if n % 4 else None} for n in range(count)
+    ]
 
 
 @pytest.fixture
-def resumed(tmp_path, model_folder):
-    def resumed(provenance, *overrides):
+def resume(tmp_path, model_folder):
+    def resume(rows, provenance, *overrides):
+        """Return the ids that 12 steps take, and how the data has changed."""
+        write_jsonl(tmp_path / "a.jsonl", rows)
         write_json(tmp_path / "provenance.json", provenance)
-        raw = composed(*OVERRIDES, f"model.path={model_folder}", "resume=true", *overrides)
-        return check(raw | {"output_dir": str(tmp_path)})
+        data = "dataset=file", f"dataset.path={tmp_path / 'a.jsonl'}", "seed=3", "resume=true"
+        raw = composed("model=hf", f"model.path={model_folder}", *data, *overrides)
+        config = check(raw | {"output_dir": str(tmp_path)})
+        stream = inputs.open_stream(config, None, inputs.load_questions(config), shuffle=True)
+        return [int(row.id) for row in stream.take(12)], change_in_data(tmp_path, stream.drawn)
 
-    return resumed
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_a_releases_run_sees_what_the_release_recorded(resumed, release):
-    recorded = json.loads((ROWS.parent / f"{release}.json").read_text())
-    assert seen(resumed(RELEASES[release])) == recorded
+    return resume
 
 
-def test_a_run_of_today_is_read_by_todays_rules(resumed):
-    today = {"data": {}, "reading": CURRENT_READING}
-    with pytest.raises(RredcotError, match="allow_solution"):
-        seen(resumed(today))
-    training = seen(resumed(today, "model.prompt.allow_solution=true"))["training"]
-    golds = {name: golds for name, golds, _ in training}
-    assert sorted(golds, key=int) == ["0", "1", "5", "6", "7", "8", "9", "10"]
-    assert (golds["0"], golds["1"], golds["7"]) == (["B", "5"], ["B", "4"], ["1, 1, 2"])
-    with pytest.raises(RredcotError, match="Upgrade"):
-        seen(resumed({"reading": CURRENT_READING + 1}))
+@pytest.mark.parametrize("count", RELEASED)
+def test_a_released_run_goes_on_in_its_order(resume, count):
+    fingerprint, ids = RELEASED[count]
+    assert resume(records(count), {"data": {"fingerprint": fingerprint}}) == (ids, None)
 
 
-@pytest.mark.parametrize(
-    ("name", "first", "today"),
-    [
-        ("float32.parquet", "0.10000000149011612", "0.1"),
-        ("one_csv_folder", "1.1805916207174113e+21", "1180591620717411303424"),
-    ],
-)
-def test_the_first_release_read_some_numbers_otherwise(name, first, today):
-    source = File(path=str(ROOT / "tests" / "data" / "formats" / name))
-    assert source.load(reading=1).kept[1].answer == first
-    assert source.load().kept[1].answer == today
+def test_a_released_run_whose_rows_read_differently_is_noticed(resume, tmp_path):
+    released = {"data": {"fingerprint": RELEASED[12][0]}}
+    with_table = [record | {"table": "x | y"} for record in records(12)]
+    assert "reads them differently" in resume(with_table, released)[1]
+    write_jsonl(tmp_path / "test.jsonl", records(2))
+    benchmark = "eval=file", f"eval.benchmarks.file.path={tmp_path / 'test.jsonl'}"
+    assert "test questions" in resume(records(12), released, *benchmark)[1]
+
+
+def test_the_first_releases_runs_are_checked_by_their_traces(resume, tmp_path):
+    trace = {"id": "1", "problem": "What is 1 + 1?", "answer": "2"}
+    write_jsonl(tmp_path / "credit.jsonl", [trace])
+    assert resume(records(12), {}) == (RELEASED[12][1], None)
+    write_jsonl(tmp_path / "credit.jsonl", [trace | {"answer": "2.0"}])
+    assert "row 1 of its credit.jsonl" in resume(records(12), {})[1]
+
+
+def test_a_run_on_a_large_set_is_checked_by_its_saved_rows(resume, tmp_path, monkeypatch):
+    monkeypatch.setattr("rredcot.data.sources._LARGE_SET", 40)
+    rows, started = records(40), {"data": {"overlap": {}}}
+    ids, _ = resume(rows, started)
+    used = File(path=str(tmp_path / "a.jsonl")).load(need=5, seed=3).kept
+    write_jsonl(tmp_path / "rows.jsonl", map(as_record, used))
+    assert resume(rows, started) == (ids, None)
+    rows[ids[4]]["answer"] = 0
+    assert f"row {ids[4]} of its rows.jsonl" in resume(rows, started)[1]
 
 
 @pytest.mark.full
-def test_the_rules_are_recorded_and_outlast_resumes(cli, small):
-    run = cli(*small, "trainer.max_steps=1", "model.prompt.user='{problem} {id}'")
-    assert read_json(run / "provenance.json")["reading"] == CURRENT_READING
-
-    def as_if_resumed_by_the_second_release(record):
-        del record["reading"]
-        record["resumes"] = [record | {"data": {"fingerprint": "of other rules"}}]
-        del record["data"]
-
-    rewrite(run / "provenance.json", as_if_resumed_by_the_second_release)
-    for steps in 2, 3:
-        cli("resume=true", f"trainer.max_steps={steps}")
-    assert [each["reading"] for each in read_json(run / "provenance.json")["resumes"][1:]] == [1, 1]
-
-    evaluated = cli("task=eval", f"checkpoints_of={run}", "eval.samples=1", output="steps")
-    assert "fill_columns: false" in (evaluated / "step-3" / "config.yaml").read_text()
+def test_a_run_saves_the_rows_that_it_trains_on(cli, small):
+    run = cli(*small, "trainer.max_steps=1", "traces.every=1", "traces.count=4")
+    trained = {trace["id"] for trace in read_jsonl(run / "credit.jsonl")}
+    first = File(path=str(run / "rows.jsonl")).load().kept
+    assert {row.id for row in first} == trained
+    cli("resume=true", "trainer.max_steps=2")
+    longer = File(path=str(run / "rows.jsonl")).load().kept
+    assert (longer[:2], len(longer)) == (first, 4)

@@ -51,6 +51,21 @@ def test_a_run_shows_its_columns_and_a_finished_prompt(cli, local, as_file, caps
     assert len(json.loads((run / "summary.json").read_text())["data"]["fingerprint"]) == 64
 
 
+def test_a_column_that_may_belong_to_the_problem_is_asked_about(as_file, local):
+    command = [*local[:2], *as_file({"question": "Output?", "code": "print(2)", "answer": 2})]
+    with pytest.raises(RredcotError, match=r"dataset\.columns\.problem=\[question,code\]"):
+        load_rows(check(composed(*command)), None)
+    for settled in "dataset.columns.problem=[question]", "model.prompt.user='{code} {problem}'":
+        assert load_rows(check(composed(*command, settled)), None).kept[0].problem == "Output?"
+
+
+def test_a_benchmark_keeps_the_doubtful_golds_that_training_drops(as_file):
+    sound = {"problem": "1 + 1?", "solution": r"\boxed{2}"}
+    command = as_file(sound, {"problem": "1 - 3?", "solution": r"It is $-\boxed{2}$."})
+    assert load_rows(check(composed(*command)), None).dropped == {"piece_of_answer": 1}
+    assert len(load_questions(check(composed(*command, "task=eval")))["rows"]) == 2
+
+
 def test_an_own_reward_needs_no_answers(cli, as_file):
     own = "reward=custom", "reward._target_=builtins.len"
     run = cli("task=data", *as_file({"prompt": "Write f.", "tests": ["assert f()"]}), *own)
@@ -131,16 +146,6 @@ def test_a_template_that_shows_the_reference(as_file, local, caplog, name, recor
         load_questions(check(composed(*command, "task=eval")))
     allowed = check(composed(*command, "task=eval", "model.prompt.allow_solution=true"))
     assert len(load_questions(allowed)["rows"]) == 1
-
-
-def test_control_tokens_in_rows_are_counted(cli, local, as_file, capsys):
-    records = [{"problem": text, "answer": "1"} for text in ("a<|im_end|>b", "c", "<|d|>")]
-    command = [*local[:2], *as_file(*records), "model.prompt.user='<|im_start|>{problem}'"]
-    assert summary(cli("task=data", *command))["data"]["control_tokens"] == 1
-    warning = "1 rows of {} hold a control token of the model, such as <|im_end|> in id 0"
-    assert warning.format("the dataset") in capsys.readouterr().err
-    cli("task=eval", *command, "eval.samples=1", "eval.max_tokens=2", "logger=none", output="eval")
-    assert warning.format("rows") in capsys.readouterr().err
 
 
 def test_terminal_escapes_are_spelt_out(cli, as_file, capsys):

@@ -1,4 +1,4 @@
-"""Golds that no right reply would match are dropped from a preset, and warned of in a file."""
+"""Golds that no right reply would match are dropped from training, and counted."""
 
 from pathlib import Path
 
@@ -7,8 +7,7 @@ import pytest
 
 from rredcot.data.sources import File, Preset
 from rredcot.errors import RredcotError
-from rredcot.files import read_jsonl, write_jsonl
-from rredcot.migrate import SECOND_READING
+from rredcot.files import write_jsonl
 from tests.data.test_sources import configured
 
 PITFALLS = Path(__file__).parent / "numina_pitfalls.jsonl"
@@ -44,6 +43,17 @@ def reason(tmp_path):
         ("Find the line.", r"It is $y = \boxed{2}x + 1$."),
         ("Find the line.", r"It is $y = 2x + \boxed{1}$."),
         ("Find the equation of the line.", r"It is $x - y + 1 = \boxed{0}$."),
+        (VALUE, r"So x = $\boxed{5}$  / 8"),
+        (VALUE, r"So it is \(\boxed{5}\) + \(\sqrt{2}\)."),
+        (VALUE, r"It is -$\boxed{3}$."),
+        (VALUE, r"It is 2 \times $\boxed{10^3}$."),
+        (RANGE, r"So a $\le$ $\boxed{3}$."),
+        (RANGE, r"So a < -$\boxed{3}$."),
+        (VALUE, r"The final answer is \( \boxed{ n = 2 } \), \( n = 4 \) and \( n = 14 \)."),
+        (VALUE, r"It is \( \boxed{ (1, 11) } \) and \((11, 1)\). We are done."),
+        (VALUE, r"So $x = \boxed{1}$ or $x = -\frac{1}{2}$."),
+        (VALUE, r"So $x = 1$ or $x = \boxed{2}$."),
+        (VALUE, r"The roots are $1$, $2$, and $\boxed{3}$."),
         ("Find the point.", r"It is $(\boxed{1}, \boxed{2})$."),
     ],
 )
@@ -101,6 +111,11 @@ def test_one_box_for_several_parts(reason, problem):
         (VALUE, r"It is \( \boxed{3} \), as (we saw)."),
         (VALUE, r"It is \[ x = \boxed{3}, \] as we saw."),
         (VALUE, r"It is $+\boxed{3} / \mathrm{cm}^3$."),
+        (VALUE, r"It is $\boxed{0.5}$ or $\frac{1}{2}$."),
+        (VALUE, r"It is $\boxed{3}$, and 2 others fail."),
+        (VALUE, r"It is $\boxed{3}$ - the least of them."),
+        (VALUE, r"So $b = 7$ and $a = \boxed{41}$."),
+        (VALUE, r"So $2y = 4$, or $y = \boxed{2}$."),
         ("The axis is $x=1$. Find the zero.", r"$\boxed{x=1}$"),
         (r"Which holds, $a^2 + b^2 < ab$ or $a^2 + b^2 > ab$?", r"$\boxed{a^2 + b^2 > ab}$"),
         ("Prove that $a_n + 1$ is geometric, and find $a_1$.", r"$\boxed{1}$"),
@@ -130,14 +145,18 @@ def test_a_local_copy_is_still_the_preset():
     assert rows.dropped == {"piece_of_answer": 2, "repeats_question": 1}
 
 
-def test_a_users_own_rows_are_kept_and_warned_of(caplog):
+def test_a_users_own_rows_are_dropped_from_training_only(caplog):
     source = File(path=str(PITFALLS))
     rows = source.load()
-    assert (len(rows.kept), rows.dropped) == (4, {})
-    assert rows.about["doubtful"] == {"piece_of_answer": 2, "repeats_question": 1}
-    assert "2 rows are kept, though their box holds only a piece" in caplog.text
+    assert (len(rows.kept), rows.dropped) == (1, {"piece_of_answer": 2, "repeats_question": 1})
     assert "line 3" in caplog.text
+    assert len(source.load(keep_doubtful=True).kept) == 4
     assert [why for _, why in source.every_row()] == [None] * 4
+
+
+def test_a_gold_that_is_none_of_the_options(reason):
+    assert reason("How many? A: 14 B: 9 C: 7", r"$\boxed{11}$") == "matches_no_option"
+    assert reason("How many hold?\n(A) 2 is odd\n(B) 3 is odd", r"$\boxed{1}$") is None
 
 
 BENCHMARKS = {
@@ -157,10 +176,8 @@ def test_published_benchmarks_keep_their_rows_and_golds(public_data, name):
     preset = configured(name, path=path)
     rows = preset.load()
     assert not rows.dropped
-    assert rows.kept == preset.load(reading=SECOND_READING).kept
     as_file = File(path=path).load()
     assert [row.answer for row in as_file.kept] == [row.answer for row in rows.kept]
-    assert not as_file.about["doubtful"]
 
 
 @pytest.fixture
@@ -183,28 +200,11 @@ def test_a_decimal_comma_in_a_workbook_is_named(workbook):
         "0.5",
         "0.25",
     ]
-    assert File(path=path).load(reading=SECOND_READING).kept[1].answer == "0,25"
 
 
 def test_a_total_row_is_left_out_and_counted(workbook, tmp_path):
     path = workbook(("sum", "Add 1 and 2.", 3), (None, "Subtotal:", 3), ("Total", 1, 3))
     rows = File(path=path).load()
     assert ([row.id for row in rows.kept], rows.dropped) == (["sum"], {"total_row": 2})
-    assert len(File(path=path).load(reading=SECOND_READING).kept) == 3
     (tmp_path / "rows.csv").write_text("problem,answer\n1+2?,3\nTOTAL,3\n")
     assert File(path=str(tmp_path / "rows.csv")).load().dropped == {"total_row": 1}
-
-
-def test_a_large_set_has_only_the_rows_that_are_drawn_reviewed(monkeypatch, tmp_path):
-    records = [*read_jsonl(PITFALLS)[2:], {"problem": "1 + 1?", "solution": r"$\boxed{2}$"}] * 10
-    write_jsonl(tmp_path / "rows.jsonl", records)
-    source = configured("numina", path=str(tmp_path / "rows.jsonl"))
-    whole = source.load()
-    monkeypatch.setattr("rredcot.data.select._CACHE_FROM_ROWS", 30)
-    lazily = source.load()
-    assert (lazily.kept, lazily.dropped) == (whole.kept, {"repeats_question": 10})
-    few, more = source.load(need=4), source.load(need=12)
-    assert more.kept[:4] == few.kept
-    assert {row.answers for row in more.kept} == {("B", "9"), ("2",)}
-    assert few.dropped.total() < more.dropped.total() < 10
-    assert few.about["fingerprint"] == lazily.about["fingerprint"]

@@ -8,8 +8,12 @@ import io
 import json
 import lzma
 
+import openpyxl
 import pyarrow
 import pytest
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
+from openpyxl.styles import Font
 from pyarrow import parquet
 
 from rredcot.data.rows import Row
@@ -60,7 +64,6 @@ def test_encodings_and_line_ends(load, name, text, newline, encoding):
         ("a.csv", delimited().replace("problem,answer", " Question ,FINAL ANSWER,")),
         ("a.csv", delimited() + "problem,answer\n"),
         ("a.txt", delimited("\t")),
-        ("a.txt", JSONL),
         ("a.json", JSONL),
         ("a.json", json.dumps(RECORDS, indent=2)),
         ("a.json", json.dumps({"version": 1, "data": RECORDS})),
@@ -73,7 +76,6 @@ def test_encodings_and_line_ends(load, name, text, newline, encoding):
         ("a.jsonl.bz2", bz2.compress(JSONL.encode())),
         ("a.csv.xz", lzma.compress(delimited().encode("utf-16"))),
         ("a.csv.zst", pyarrow.compress(delimited().encode(), "zstd", True)),
-        ("a.jsonl", gzip.compress(JSONL.encode(), mtime=0)),
         ("a.json", json.dumps(dict(enumerate(RECORDS)))),
         ("a.json", json.dumps({name: [r[name] for r in RECORDS] for name in RECORDS[0]})),
         (
@@ -120,13 +122,14 @@ def test_a_decimal_comma_is_asked_about(load):
         ("a.jsonl", '{"problem": "p", "answer": 1, "answer": 2}', "line 1: .*twice"),
         ("a.jsonl", '{"problem": "p", "answer": {"v": 1}}', "line 1: .*COLUMN.FIELD"),
         ("a.json", '[\n{"problem": "p", "answer": 1},\n{"problem" 1}]', "line 3: not valid"),
-        ("a.json", json.dumps(RECORDS)[:-1], "cut short"),
+        ("a.json", json.dumps(RECORDS)[:-1], "line 1: not valid JSON"),
         ("a.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0)[:-9], "cannot be read"),
         ("a.jsonl.xz", lzma.compress(JSONL.encode())[:-30], "cannot be read"),
         ("a.jsonl.zst", pyarrow.compress(JSONL.encode(), "zstd", True)[:-9], "cannot be read"),
-        ("a.arrow", "text", "not a whole Arrow"),
+        ("a.arrow", "text", "cannot be read"),
         ("a.jsonl", '{"problem": "p", "m": ' + "[" * 5000 + "]" * 5000 + "}", "line 1: .*nested"),
-        ("a.parquet", "text", "not a whole Parquet"),
+        ("a.parquet", "text", "cannot be read"),
+        ("a.pdf", "%PDF", "must tell its format"),
         ("a.xlsx", "PK\x03\x04", "Excel"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
@@ -137,17 +140,49 @@ def test_messages(load, name, content, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"),
+    ("name", "shape", "place"),
     [
-        ("a.csv", 'problem,answer\n"%s",1\n'),
-        ("a.jsonl", '\n{"problem": "%s", "answer": 1}\n'),
-        ("a.json", '[\n{"problem": "%s", "answer": 1}]'),
+        ("a.csv", 'problem,answer\n"%s",1\n', "line 2"),
+        ("a.jsonl", '\n{"problem": "%s", "answer": 1}\n', "line 2"),
+        ("a.json", '[\n{"problem": "%s", "answer": 1}]', "row 1"),
     ],
 )
-def test_row_size_limit(load, name, shape):
+def test_row_size_limit(load, name, shape, place):
     assert len(load(name, shape % ("x" * 1_000_000))[0].problem) == 1_000_000
-    with pytest.raises(RredcotError, match=r"line 2: .*limit of 4,000,000"):
-        load(name, shape % ("x" * MAX_ROW_CHARS))
+    with pytest.raises(RredcotError, match=rf"{place}: .*limit of 4,000,000"):
+        load(name, shape % ("x" * (MAX_ROW_CHARS + 1)))
+
+
+@pytest.mark.parametrize("name", ["a.json.gz", "a.jsonl.gz", "a.csv.gz"])
+def test_an_endless_row_is_refused_before_the_file_is_unpacked(load, name):
+    # A reader that got as far as the damaged end would say that instead.
+    bomb = gzip.compress(b'[{"problem": "') + gzip.compress(b"x" * 2**22) * 20 + b"damaged"
+    with pytest.raises(RredcotError, match="limit of 4,000,000"):
+        load(name, bomb)
+
+
+def test_a_parquet_row_past_the_limit_is_refused_before_it_is_decoded(tmp_path, monkeypatch):
+    table = pyarrow.table({"problem": ["x" * 5 * MAX_ROW_CHARS], "answer": [1]})
+    parquet.write_table(table, tmp_path / "a.parquet")
+    monkeypatch.delattr(parquet.ParquetFile, "iter_batches")
+    with pytest.raises(RredcotError, match="limit of 4,000,000"):
+        File(path=str(tmp_path / "a.parquet")).load()
+
+
+def test_what_is_read_whole_has_a_limit_of_its_own(load, monkeypatch):
+    monkeypatch.setattr("rredcot.data.table.MAX_WHOLE_BYTES", 100)
+    workbook, packed = io.BytesIO(), io.BytesIO()
+    openpyxl.Workbook().save(workbook)
+    parquet.write_table(pyarrow.Table.from_pylist(RECORDS), packed)
+    whole = {
+        "a.json": json.dumps(RECORDS),
+        "a.xlsx": workbook.getvalue(),
+        "a.parquet.gz": gzip.compress(packed.getvalue()),
+    }
+    for name, content in whole.items():
+        with pytest.raises(RredcotError, match=r"limit of 100 bytes.*\.jsonl"):
+            load(name, content)
+    assert load("a.jsonl", JSONL) == load("a.parquet", packed.getvalue()) == ROWS
 
 
 def test_parquet_numbers_become_text(tmp_path):
@@ -176,23 +211,50 @@ def save_files(folder, files):
     return str(folder)
 
 
-def test_a_folder_is_read_file_by_file_and_says_what_it_skips(tmp_path, caplog):
-    files = {"a.csv": delimited(), "a.jsonl": JSONL, "b.csv": "problem,answer\nq,\nr,007\n"}
-    rows = File(path=save_files(tmp_path, files | {"notes.json": '{"by": "me"}'})).load()
-    assert rows.kept == [*ROWS, Row("3", "r", "007")]
-    for said in "a.csv for a copy of a.jsonl", "notes.json has no known column", "b.csv, line 2":
-        assert said in caplog.text
+def test_each_file_of_a_folder_is_read_by_its_own_columns(tmp_path, caplog):
+    files = {
+        "gsm8k.jsonl": json.dumps({"question": "p", "answer": "1+1=<<1+1=2>>2\n#### 2"}),
+        "numina.csv": "problem,solution\nq,\nr,So \\boxed{007}.\n",
+        "numina.jsonl": json.dumps({"problem": "s", "solution": r"\boxed{3}"}),
+        "notes.json": '{"by": "me"}',
+    }
+    rows = File(path=save_files(tmp_path, files)).load()
+    found = [(row.id, row.problem, row.answer) for row in rows.kept]
+    assert found == [("0", "p", "2"), ("2", "r", "007"), ("3", "s", "3")]
+    assert "numina.csv, line 2" in caplog.text
+    save_files(tmp_path, {"more.jsonl": '{"Frage": "p", "Antwort": 1}\n' * 2})
+    with pytest.raises(RredcotError, match=r"more\.jsonl has no problem.*dataset\.columns"):
+        File(path=str(tmp_path)).load()
 
 
-def test_the_splits_of_a_folder(tmp_path, caplog):
-    files = {"train.jsonl": JSONL, "test.csv": "problem,answer\nq,1\n", "more.jsonl": JSONL}
-    path = save_files(tmp_path, files)
+def test_a_file_in_no_split_is_not_lost_in_silence(tmp_path):
+    path = save_files(tmp_path, {"train.jsonl": JSONL, "more.jsonl": JSONL})
+    with pytest.raises(RredcotError, match=r"more\.jsonl is in no split.*dataset\.split=train"):
+        File(path=path).load()
     assert File(path=path, split="train").load().kept == ROWS
-    assert "more.jsonl, are in no split" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["train.jsonl", "."])
+def test_a_slice_of_a_split(tmp_path, name):
+    text = "".join(json.dumps({"problem": "p", "answer": n}) + "\n" for n in range(20))
+    save_files(tmp_path, {"train.jsonl": text})
+
+    def answers(split):
+        return [int(row.answer) for row in File(path=str(tmp_path / name), split=split).load().kept]
+
+    assert (answers("train[:95%]"), answers("train[95%:]")) == (list(range(19)), [19])
+    assert (answers("train[2:4]"), answers("train[-1:]")) == ([2, 3], [19])
+    with pytest.raises(RredcotError, match=r"slice \[half\]"):
+        answers("train[half]")
+
+
+def test_the_splits_of_a_folder(tmp_path):
+    path = save_files(tmp_path, {"train.jsonl": JSONL, "test.csv": "problem,answer\nq,1\n"})
+    assert File(path=path, split="train").load().kept == ROWS
     with pytest.raises(RredcotError, match="splits train, test"):
         File(path=path).load()
     (tmp_path / "empty").mkdir()
-    with pytest.raises(RredcotError, match="holds no file"):
+    with pytest.raises(RredcotError, match=r"empty.*(no table|cannot be read)"):
         File(path=str(tmp_path / "empty")).load()
 
 
@@ -211,13 +273,13 @@ def test_the_subsets_of_a_repository(tmp_path):
 def test_float32_inside_a_field_keeps_its_digits(tmp_path):
     kind = pyarrow.struct({"ground_truth": pyarrow.list_(pyarrow.float32())})
     truths = pyarrow.array([{"ground_truth": [0.1, 3]}], kind)
-    parquet.write_table(pyarrow.table({"prompt": ["p"], "reward_model": truths}), tmp_path / "a")
-    assert File(path=str(tmp_path / "a")).load().kept[0].answer == "0.1, 3.0"
+    parquet.write_table(
+        pyarrow.table({"prompt": ["p"], "reward_model": truths}), tmp_path / "a.parquet"
+    )
+    assert File(path=str(tmp_path / "a.parquet")).load().kept[0].answer == "0.1, 3.0"
 
 
 def test_a_workbook_gives_what_was_typed(tmp_path):
-    import openpyxl
-
     typed = [
         (25, "000", "025"),
         (1.5, "0.00", "1.50"),
@@ -250,3 +312,15 @@ def test_a_workbook_gives_what_was_typed(tmp_path):
     with pytest.raises(RredcotError, match=r"sheets Week 1, Week 2.*dataset.split"):
         File(path=path).load()
     assert File(path=path, split="Week 2").load().kept == rows.kept
+
+
+def test_a_workbooks_scripts_errors_and_far_cells(tmp_path):
+    book = openpyxl.Workbook()
+    cubed = CellRichText("2", TextBlock(InlineFont(vertAlign="superscript"), "3"))
+    for row in ["problem", "answer"], [cubed, 8], ["#REF!", 1], ["a_x000D_\nb", cubed]:
+        book.active.append(row)
+    book.active["XFD1048576"].font = Font(bold=True)
+    book.save(tmp_path / "a.xlsx")
+    rows = File(path=str(tmp_path / "a.xlsx")).load()
+    assert [(row.problem, row.answer) for row in rows.kept] == [("2^{3}", "8"), ("a\nb", "2^{3}")]
+    assert rows.dropped == {"error_cell": 1}

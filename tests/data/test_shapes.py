@@ -47,7 +47,7 @@ def load(tmp_path, read):
 def test_sample_files(read, name):
     rows = read(File(path=str(FORMATS / name), decimal_comma="thousands" in name or None))
     assert not rows.dropped
-    assert len(rows.kept) - rows.about["repeats"] == len(EXPECTED[name])
+    assert len({row.problem for row in rows.kept}) == len(EXPECTED[name])
     for row, wanted in zip(rows.kept, EXPECTED[name], strict=False):
         assert row.answer == wanted["answer"]
         assert all(text in row.problem for text in wanted.get("problem_contains", ()))
@@ -117,27 +117,93 @@ def test_right_and_wrong_answers_are_mixed(load):
 
 
 @pytest.mark.parametrize(
-    ("record", "columns", "problem", "warned"),
+    ("record", "columns", "problem"),
     [
-        ({"question": "q", "passage": "p"}, None, "p\n\nq", None),
-        ({"question": "q", "context": ["a", "b"]}, None, "a\nb\n\nq", None),
-        ({"instruction": "Double 2", "input": "2"}, None, "Double 2\n\n2", None),
-        ({"instruction": "i", "input": "<noinput>"}, None, "i", None),
-        ({"question": "q", "a": 3, "b": 4, "task": "algebra"}, None, "q", None),
-        ({"x": "x", "y": [1, 2]}, ["y", "x"], "[1, 2]\n\nx", None),
-        ({"question": "q", "context": "c"}, "question", "q", "context"),
-        ({"question": "q", "options": NUMBERS}, ["question"], "q", "options"),
-        ({"question": "q", "context": {"title": ["t"]}}, None, "q", "context"),
-        ({"question": "q", "table": "x | y"}, None, "q", "table"),
-        ({"question": "q", "options": {"seed": 1}}, None, "q", "options"),
-        ({"problem": "q", "prompt": chat("system", "s", "user", "q")}, None, "q", "prompt"),
-        ({"prompt": chat("user", "q", "assistant", "<think>")}, None, "q", "prompt"),
+        ({"question": "q", "passage": "p"}, None, "p\n\nq"),
+        ({"question": "q", "context": ["a", "b"]}, None, "a\nb\n\nq"),
+        ({"question": "q", "context": {"title": ["t"]}}, None, '{"title": ["t"]}\n\nq'),
+        ({"question": "q", "table": "x | y", "pre_text": "p"}, None, "p\n\nx | y\n\nq"),
+        ({"question": "q", "Table": [["x", 1]]}, None, '[["x", 1]]\n\nq'),
+        ({"instruction": "Double 2", "input": "2"}, None, "Double 2\n\n2"),
+        ({"instruction": "i", "input": "<noinput>"}, None, "i"),
+        ({"question": "q", "a": 3, "b": 4, "code": "A-1", "hint": "Add them."}, None, "q"),
+        ({"question": "q?", "text": "q? It is 7."}, None, "q?"),
+        ({"x": "x", "y": [1, 2]}, ["y", "x"], "[1, 2]\n\nx"),
+        ({"question": "q", "context": "c", "code": "f(x) = 1"}, "question", "q"),
+        ({"question": "q", "options": NUMBERS}, ["question"], "q"),
+        ({"question": "q", "options": {"seed": 1}}, None, "q"),
+        ({"problem": "q", "prompt": chat("system", "s", "user", "q")}, None, "q"),
+        ({"prompt": chat("user", "q", "assistant", "<think>")}, None, "q"),
     ],
 )
-def test_parts_are_joined_or_warned_of(load, caplog, record, columns, problem, warned):
-    (row,) = load(record | {"answer": 7}, columns={"problem": columns}).kept
-    assert (row.problem, row.answer) == (problem, "7")
-    assert f"'{warned}' looks like part" in caplog.text if warned else not caplog.text
+def test_the_parts_of_a_problem(load, record, columns, problem):
+    rows = load(record | {"answer": 7}, columns={"problem": columns})
+    assert [(row.problem, row.answer) for row in rows.kept] == [(problem, "7")]
+    assert not rows.about["unclear"]
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        lambda answer: {"reward_model": {"ground_truth": answer}, "extra_info": {"answer": "x"}},
+        lambda answer: {"reward_model.ground_truth": answer},
+        lambda answer: {"metadata": json.dumps({"answer": answer})},
+        lambda answer: {"golden_answer": answer},
+        lambda answer: {"label": answer},
+    ],
+)
+def test_a_stated_answer_outranks_a_box(load, stated):
+    solutions = [r"\boxed{1}", r"\boxed{2.0}", r"\boxed{33}", "", "It makes five."]
+    records = ({"prompt": "p", "solution": s} | stated(n) for n, s in enumerate(solutions, 1))
+    assert [row.answer for row in load(*records).kept] == [*"12345"]
+
+
+def test_rows_of_two_layouts_in_one_file(load):
+    rows = load({"question": "p", "answer": "#### 1"}, {"problem": "q", "solution": r"\boxed{2}"})
+    assert [row.answer for row in rows.kept] == ["1", "2"]
+
+
+CALL = {"name": "times", "arguments": {"a": 17}}
+
+
+@pytest.mark.parametrize(
+    ("call", "result"),
+    [
+        ({"from": "function_call", "value": json.dumps(CALL)}, {"from": "observation", "value": 3}),
+        ({"from": "function_call", "value": json.dumps([CALL])}, {"from": "tool", "value": "3"}),
+        ({"role": "assistant", "function_call": CALL}, {"role": "function", "content": "3"}),
+        (
+            {"role": "assistant", "content": None, "tool_calls": json.dumps([{"function": CALL}])},
+            {"role": "tool", "content": [{"type": "text", "value": "3"}]},
+        ),
+    ],
+)
+def test_every_way_of_calling_a_tool_gives_one_transcript(load, call, result):
+    (row,) = load({"messages": [*chat("user", "q"), call, result, *chat("gpt", r"\boxed{3}")]}).kept
+    assert row.answer == "3"
+    assert row.solutions[0].messages == (
+        {
+            "role": "assistant",
+            "content": "",
+            "tool_calls": [{"type": "function", "function": CALL}],
+        },
+        *chat("tool", "3", "assistant", r"\boxed{3}"),
+    )
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"reasoning_content": r"\boxed{8}? No.", "content": r"\boxed{9}"},
+        {"thinking": r"\boxed{8}? No.", "content": [{"type": "output_text", "text": r"\boxed{9}"}]},
+    ],
+)
+def test_a_replys_reasoning_is_kept_and_gives_no_gold(load, fields):
+    (row,) = load({"messages": [*chat("user", "q"), {"role": "assistant"} | fields]}).kept
+    assert (row.answer, row.solutions) == (
+        "9",
+        ("<think>\n\\boxed{8}? No.\n</think>\n\n\\boxed{9}",),
+    )
 
 
 def test_a_chat_is_kept_whole(load, tmp_path):

@@ -1,5 +1,6 @@
 import json
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -67,6 +68,11 @@ def test_gold(save, record, answer, solutions):
         ("answer", "p", "proof", "proof"),
         ("answer", "p", "word " * 300, "answer_too_long"),
         ("answer", "p", "\frac{1}{2}", "broken_text"),
+        ("answer", "What is \frac{1}{2}?", "1", "broken_text"),
+        ("answer", "3 \times 4?", "1", "broken_text"),
+        ("answer", "$x \neq \beta$", "1", "broken_text"),
+        ("solution", "p", "2 \times 2 = \\boxed{4}", "broken_text"),
+        ("answer", "#NAME?", "1", "error_cell"),
         ("answer", "p \ud83d", "1", "broken_text"),
         ("answer", "p", "02-Jan", "answer_became_a_date"),
         ("answer", "", "1", "no_problem"),
@@ -77,7 +83,7 @@ def test_gold(save, record, answer, solutions):
     ],
 )
 def test_unusable_rows_are_dropped_and_counted(save, caplog, column, problem, value, reason):
-    usable = {"problem": "Show that x is even, and find x.", column: r"\boxed{2}"}
+    usable = {"problem": "Show that x is even,\n\tand find x:\tan\texample.", column: r"\boxed{2}"}
     rows = File(path=save(usable, {"problem": problem, column: value})).load()
     assert ([row.id for row in rows.kept], rows.dropped) == (["0"], {reason: 1})
     assert "rows.jsonl, line 2" in caplog.text
@@ -113,10 +119,9 @@ def test_need_is_a_seeded_prefix_and_rejects_only_what_it_looks_at(save):
     assert source.load(need=10, seed=2, reject=reject).kept != few.kept
 
 
-def test_repeated_ids_become_unique(save, caplog):
+def test_repeated_ids_become_unique(save):
     path = save(*({"id": name, "problem": "p", "answer": 1} for name in ["a", "a#2", "a", 7, 7]))
     assert [row.id for row in File(path=path).load().kept] == ["a", "a#2", "a#3", "7", "7#2"]
-    assert "2 times" in caplog.text
 
 
 def test_every_row_keeps_order_and_needs_no_problem(save):
@@ -142,16 +147,23 @@ def test_written_rows_load_back(save):
     assert File(path=save(*map(as_record, rows))).load().kept == rows
 
 
-def test_the_pass_over_a_large_set_is_cached_until_the_set_changes(tmp_path, monkeypatch, caplog):
-    monkeypatch.setenv("RREDCOT_CACHE", str(tmp_path / "cache"))
-    caplog.set_level("INFO")
-    path = tmp_path / "a.parquet"
-    parquet.write_table(pyarrow.Table.from_pylist(numbered(10_000)), path)
-    source = configured("numina", path=str(path))
-    assert source.load(need=3) == source.load(need=3)
-    assert caplog.text.count("Checking the 10000 rows") == 1
-    parquet.write_table(pyarrow.Table.from_pylist(numbered(10_001)), path)
-    assert source.load(need=3).dropped == {"no_answer": 2001}
+@pytest.mark.parametrize("ending", ["parquet", "jsonl"])
+def test_a_large_set_is_converted_as_it_is_drawn(tmp_path, monkeypatch, ending):
+    records = numbered(1000)
+    write_jsonl(tmp_path / "a.jsonl", records)
+    parquet.write_table(pyarrow.Table.from_pylist(records), tmp_path / "a.parquet", 300)
+    monkeypatch.setattr("rredcot.data.sources._LARGE_SET", 1000)
+    source = File(path=str(tmp_path / f"a.{ending}"))
+    order = list(range(1000))
+    random.Random(3).shuffle(order)
+
+    few = source.load(need=5, seed=3)
+    rare = source.load(need=5, seed=3, reject=lambda row: row.answer[-2:] != "11" and "common")
+    every = source.load(need=2000, seed=3)
+    assert [row.problem for row in every.kept] == [f"p{n}" for n in order if n % 5]
+    assert few.kept == every.kept[:5]
+    assert rare.kept == [row for row in every.kept if row.answer.endswith("11")][:5]
+    assert few.dropped.total() < 10 < every.dropped["no_answer"] == 200
 
 
 def test_open_rs_keeps_worked_solutions_of_acceptable_length(save):
