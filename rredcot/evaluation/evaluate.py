@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,7 +15,7 @@ from rredcot.data.rows import Row, Source
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Episode, Start, play
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import UNGRADED, Key, Sample, read_samples
+from rredcot.evaluation.samples import Key, Sample, read_samples
 from rredcot.evaluation.scores import Scores, score, too_many
 from rredcot.files import append_jsonl, write_jsonl
 from rredcot.grading.extract import Extraction
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 
 GREEDY_SAMPLES = "greedy.jsonl"
 _VERIFIERS = {"strict": Grader, "math_verify": MathVerify}
+_VERIFIER_FAILED = ("timeout", "error")
 _STORED_OF_EPISODE = ("messages", "completion_ids", "mask", "reset_text", "calls", "failed_calls")
 
 # The user's reward for a row's episode.
@@ -166,22 +168,17 @@ class _Sampler:
                 append_jsonl(path, [vars(done[sample.key])])
         for other in others:
             other.close()
-        scores = {
-            name: score(
-                [[done[name, row.id, i] for i in range(evaluation.samples)] for row in rows],
-                evaluation.ks,
-                self.verifier,
-                graded_by="reward" if name in rated else evaluation.extraction,
-            )
-            for name, rows in questions.items()
-        }
-        for name, result in scores.items():
-            _check_graded(name, result, evaluation.max_ungraded, path)
+        scores = {}
+        for name, rows in questions.items():
+            samples = [[done[name, row.id, i] for i in range(evaluation.samples)] for row in rows]
+            _check_graded(list(chain(*samples)), evaluation.max_ungraded, path)
+            graded_by = "reward" if name in rated else evaluation.extraction
+            scores[name] = score(samples, evaluation.ks, self.verifier, graded_by)
         return scores
 
     def _graded_again(self, sample: Sample, row: Row, extraction: Extraction) -> Sample:
         """A saved sample on which the verifier failed gets another try."""
-        if sample.status not in ("timeout", "error"):
+        if sample.status not in _VERIFIER_FAILED:
             return sample
         verdict = self._grade(self.verifier, sample.completion, row, extraction)
         return replace(
@@ -199,7 +196,9 @@ class _Sampler:
             key, text, reward = keys[index], episode.reply(self.chat), None
             row, seed = starts[index]
             stored = {name: getattr(episode, name) for name in _STORED_OF_EPISODE}
-            if self.rate and key[0] in rated:
+            if episode.reset_failed:
+                verdict = Verdict(False, None, "reset_failed")
+            elif self.rate and key[0] in rated:
                 reward = self.rate(row, episode)
                 passed = reward is not None and reward >= evaluation.pass_reward
                 verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
@@ -228,7 +227,7 @@ class _Sampler:
             return sample
         statuses = dict(sample.other_verifiers)
         for other in others:
-            if statuses.get(other.name) in (None, *UNGRADED):
+            if statuses.get(other.name) in (None, *_VERIFIER_FAILED):
                 statuses[other.name] = self._grade(other, sample.completion, row, extraction).status
         return replace(sample, other_verifiers=statuses)
 
@@ -245,17 +244,19 @@ class _Sampler:
         )
 
 
-def _check_graded(benchmark: str, result: Scores, share: float, path: Path) -> None:
-    samples = result.questions * result.samples
-    if not too_many(result.ungraded, samples, share):
+def _check_graded(samples: Sequence[Sample], share: float, path: Path) -> None:
+    """Raise if so many of a benchmark's samples lack a verdict that its score would mislead."""
+    failures = Counter(sample.failure for sample in samples if sample.failure)
+    if not too_many(failures.total(), len(samples), share):
         return
-    fix = "Mend the verifier or raise verifier.timeout, and resume=true grades them again"
-    if result.graded_by == "reward":
-        fix = "Have the reward return a number for each"
+    fix = "Mend the reward or the environment, and use a new output_dir"
+    if failures.most_common(1)[0][0] in _VERIFIER_FAILED:
+        fix = "Mend the verifier or raise verifier.timeout, and resume=true grades them again"
+    causes = ", ".join(f"{count} {status}" for status, count in failures.most_common())
     raise RredcotError(
-        f"{result.ungraded} of {samples} samples of {benchmark} got no verdict ({result.timeouts} "
-        f"timeouts, {result.errors} errors). They are saved in {path}. {fix}. To count them as "
-        "wrong, resume with eval.max_ungraded=1."
+        f"{failures.total()} of {len(samples)} samples of {samples[0].benchmark} got no verdict "
+        f"({causes}). They are saved in {path}. {fix}. To count them as wrong, resume with "
+        "eval.max_ungraded=1."
     )
 
 

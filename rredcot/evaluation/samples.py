@@ -10,7 +10,7 @@ from rredcot.files import read_jsonl
 # (benchmark, question id, sample index)
 Key = tuple[str, str, int]
 # The statuses of a sample that has no verdict, and so counts as wrong.
-UNGRADED = ("timeout", "error", "no_reward")
+UNGRADED = ("timeout", "error", "no_reward", "reset_failed")
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,10 @@ class Sample:
         return self.benchmark, self.id, self.sample
 
     @property
-    def statuses(self) -> set[str]:
-        return {self.status, *self.other_verifiers.values()}
+    def failure(self) -> str | None:
+        """The status that says why it lacks a verdict, by the run's verifier or a further one."""
+        statuses = self.status, *self.other_verifiers.values()
+        return next((status for status in statuses if status in UNGRADED), None)
 
     def is_correct_by(self, other_verifier: str) -> bool:
         return self.other_verifiers[other_verifier] == "correct"

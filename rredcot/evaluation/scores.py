@@ -1,7 +1,7 @@
 """From the graded samples of a benchmark to its scores."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from math import inf
 from statistics import fmean
@@ -9,7 +9,7 @@ from typing import Any
 
 from rredcot.evaluation.intervals import Interval, estimate, unbounded
 from rredcot.evaluation.metrics import majority_at_k, pass_at_k
-from rredcot.evaluation.samples import UNGRADED, Sample
+from rredcot.evaluation.samples import Sample
 from rredcot.grading.verifier import BaseVerifier
 
 # An answer is compared with this many of the commonest, and as many of about the same value.
@@ -65,8 +65,8 @@ def score(
     if all(sample.episode for sample in samples):
         more |= {name: _count_of(name, questions) for name in ("calls", "failed_calls")}
     other_verifiers = sorted(set.intersection(*(set(s.other_verifiers) for s in samples)))
-    ungraded = [sample for sample in samples if sample.statuses.intersection(UNGRADED)]
-    timeouts = sum("timeout" in sample.statuses for sample in ungraded)
+    failures = [sample.failure for sample in samples if sample.failure]
+    timeouts = failures.count("timeout")
     return Scores(
         questions=len(questions),
         samples=n,
@@ -79,7 +79,7 @@ def score(
         truncated=fmean(sample.truncated for sample in samples),
         mean_length=fmean(sample.length for sample in samples),
         timeouts=timeouts,
-        errors=len(ungraded) - timeouts,
+        errors=len(failures) - timeouts,
         graded_by=graded_by,
         verifier=verifier.name,
     )
@@ -150,7 +150,7 @@ def _camps(question: Sequence[Sample], verifier: BaseVerifier) -> list[list[bool
     compared = [text for text in by_text if text not in hung]
     camps: dict[str, list[bool]] = {}
     commonest: list[str] = []
-    by_value: dict[Hashable, list[str]] = defaultdict(list)
+    by_value: dict[str | None, list[str]] = defaultdict(list)
     for text in sorted(compared, key=lambda text: -len(by_text[text])):
         alike = by_value[None]
         candidates = dict.fromkeys(alike[:_COMPARED] + commonest[:_COMPARED])

@@ -98,7 +98,7 @@ def merge(base: Any, adapter: Path) -> Any:
         for layer in base.get_input_embeddings(), base.get_output_embeddings():
             if hasattr(layer, "base_layer"):
                 layer.base_layer.weight = torch.nn.Parameter(layer.base_layer.weight.clone())
-        return adapted.merge_and_unload()
+        merged = adapted.merge_and_unload()
     except (
         AttributeError,
         OSError,
@@ -111,6 +111,10 @@ def merge(base: Any, adapter: Path) -> Any:
             f"The adapter {adapter} cannot be merged into {base.name_or_path} "
             f"({' '.join(str(error).split()):.200}). Give a LoRA adapter of that model."
         ) from error
+    # Of a multimodal model, vLLM reads this config, which peft does not update.
+    if not getattr(merged.config, "tie_word_embeddings", True):
+        merged.config.get_text_config().tie_word_embeddings = False
+    return merged
 
 
 def _resize_embeddings(base: Any, adapter: Path) -> None:

@@ -20,7 +20,7 @@ from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Chat, Cues, Prompt
 from rredcot.models.locate import cached_commit, check_path, locate
 from rredcot.models.precision import fastest_dtype
-from rredcot.models.sampling import Sampling
+from rredcot.models.sampling import Sampling, stop_strings_in
 from rredcot.settings import Positive, settings
 
 log = logging.getLogger(__name__)
@@ -199,7 +199,12 @@ class Model:
         except OSError:  # The file is optional.
             generation = GenerationConfig.from_model_config(self.config())
         return Chat(
-            tokenizer, self.prompt, self.cues, generation.eos_token_id, self.template_kwargs
+            tokenizer,
+            self.prompt,
+            self.cues,
+            generation.eos_token_id,
+            self.template_kwargs,
+            stop_strings_in(generation.to_dict()),
         )
 
     def load(self, *, place: bool = True) -> Any:

@@ -22,6 +22,7 @@ from rredcot.models.chat import Chat
 from rredcot.rollout.engine import Completion, stable_seed
 from rredcot.rollout.transformers import TransformersEngine
 from tests import tiny
+from tests.environments.test_episodes import failing
 
 ROWS = [Row(f"q{i}", f"What is {i} + {i}?", str(2 * i)) for i in range(6)]
 
@@ -140,7 +141,7 @@ def test_failures_of_the_grader_are_shown_and_many_stop_with_nothing_lost(chat, 
         )
 
     verifier = Fragile()
-    with pytest.raises(RredcotError, match=r"3 of 4 samples of b .*\(1 timeouts, 2 errors\)"):
+    with pytest.raises(RredcotError, match=r"3 of 4 samples of b .*\(2 error, 1 timeout\)"):
         go(verifier, boxed(*"1234"))
     scores = go(verifier, max_ungraded=1)
     assert (scores["b"].accuracy.mean, as_json(scores)["b"]["errors"]) == (0.25, 2)
@@ -148,6 +149,21 @@ def test_failures_of_the_grader_are_shown_and_many_stop_with_nothing_lost(chat, 
     verifier.fails_on = ()
     assert go(verifier)["b"].accuracy.mean == 1
     assert all(sample.correct for sample in read_samples(path))
+
+
+def test_an_episode_whose_reset_fails_is_ungraded_and_reaches_no_reward(path):
+    environment, rated = failing({0}), []
+    chat = environment.equip(Chat(tiny.tokenizer("qwen3")))
+
+    def rate(row, episode):
+        rated.append(episode)
+        return 1.0
+
+    options = {"seed": 0, "samples_path": path, "rate": rate, "environment": environment}
+    rows = [replace(ROWS[0], extra={"step": 1})]
+    evaluation, engine = settings(samples=2, by="reward"), Scripted(chat, ["Done."])
+    scores = evaluate(evaluation, {"b": rows}, engine, chat, **options)["b"]
+    assert (scores.errors, scores.accuracy.mean, len(rated)) == (1, 0.5, 1)
 
 
 def test_reasoning_that_the_prompt_opened_must_close(run):
