@@ -8,18 +8,38 @@ from typing import Any
 
 import sympy
 
-from rredcot.grading.grammar import Tree, walk
+from rredcot.grading import compare
+from rredcot.grading.grammar import Tree, read, variables, walk
 
 # A decimal may be rounded, if it is right to six places and to about four significant digits.
 _ABSOLUTE, _RELATIVE = sympy.Rational(1, 2 * 10**6), sympy.Rational(1, 10**4)
 _DIGITS = 50
 _CONSTANTS = {"e": sympy.E, "i": sympy.I, r"\pi": sympy.pi, r"\infty": sympy.oo}
 _ANGULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
+_MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le"}
 _RENAMED = {"ln": "log", "abs": "Abs", "ceil": "ceiling", "max": "Max", "min": "Min"}
 
 
 class _NoValueError(Exception):
     """The tree is not a number or formula, as a tuple inside a sum is not."""
+
+
+def same(gold: str, given: str) -> bool:
+    return compare.same(gold, given, holds)
+
+
+def rough_value(answer: str) -> str | None:
+    """Return the value to three digits, with each variable at a point that its name fixes."""
+    try:
+        value = _value(compare.split_unit(read(answer.rpartition("=")[2]))[1])
+        return f"{complex(_at_a_point(value)):.3g}"
+    except (_NoValueError, TypeError):
+        return None
+
+
+def warm_up() -> None:
+    """Have sympy load what it loads on first use, before any deadline runs."""
+    same("x + y = 1", "2x + 2y = 2")
 
 
 def holds(question: str, gold: Tree, given: Tree) -> bool:
@@ -29,7 +49,8 @@ def holds(question: str, gold: Tree, given: Tree) -> bool:
     """
     try:
         if question == "region":
-            return _same_region(_region(gold), _region(given))
+            names: set[str] = set()
+            return _same_region(_region(gold, names), _region(given, names)) and len(names) <= 1
         a, b = _value(gold), _value(given)
     except _NoValueError:
         return False
@@ -62,15 +83,18 @@ def _value(tree: Tree, degree: Any = 1) -> Any:
         case ("function", name, *arguments):
             degree = sympy.pi / 180 if name in _ANGULAR else degree
             return _apply(name, [_value(argument, degree) for argument in arguments])
-        case ("add" | "mul" | "div" | "pow" | "neg" | "percent" as kind, *parts):
-            first, *rest = (_value(part, degree) for part in parts)
-            if kind in ("add", "mul"):
-                return (sympy.Add if kind == "add" else sympy.Mul)(first, *rest)
-            if kind == "div" and rest[0] == 0:
-                raise _NoValueError
-            if kind in ("div", "pow"):
-                return first / rest[0] if kind == "div" else first ** rest[0]
-            return -first if kind == "neg" else first / 100
+        case ("add" | "mixed", *terms):
+            return sympy.Add(*(_value(term, degree) for term in terms))
+        case ("mul", *factors):
+            return sympy.Mul(*(_value(factor, degree) for factor in factors))
+        case ("div", top, bottom) if divisor := _value(bottom, degree):
+            return _value(top, degree) / divisor
+        case ("pow", base, exponent):
+            return _value(base, degree) ** _value(exponent, degree)
+        case ("neg", inner):
+            return -_value(inner, degree)
+        case ("percent", inner):
+            return _value(inner) / 100
     raise _NoValueError
 
 
@@ -120,41 +144,75 @@ def _equal(a: Any, b: Any, slack: Any = 0) -> bool:
             return bool(near <= min(_ABSOLUTE, _RELATIVE * size) and near < slack * 0.999)
         if near.is_Number and near <= size / 10**100:
             return True
-    elif _differ_somewhere(gap):
-        return False
+    else:  # One point settles most wrong answers far sooner than `simplify` does.
+        near = abs(_at_a_point(gap))
+        if near.is_comparable and near > 1e-30:
+            return False
     return bool(sympy.expand(gap) == 0 or sympy.simplify(gap) == 0)
 
 
-def _differ_somewhere(gap: Any) -> bool:
-    """Try one point, which settles most wrong answers far sooner than `simplify` does."""
-    names = sorted(gap.free_symbols, key=str)
-    point = {name: sympy.Rational(17 + 6 * n, 13) for n, name in enumerate(names)}
-    near = abs(gap.xreplace(point).evalf(_DIGITS))
-    return bool(near.is_comparable and near > 1e-30)
+def _at_a_point(value: Any) -> Any:
+    point = {x: sympy.Rational(17 + sum(str(x).encode()), 113) for x in value.free_symbols}
+    return value.xreplace(point).evalf(_DIGITS)
 
 
-def _region(tree: Tree) -> Any:
+def _region(tree: Tree, names: set[str]) -> Any:
+    """Return the set of reals that `tree` describes, and add its variable to `names`."""
     match tree:
+        case ("symbol", r"\mathbb{R}"):
+            return sympy.Interval(-sympy.oo, sympy.oo)
         case ("brackets", ends, low, high):
-            start, end = _value(low), _value(high)
-            if start.is_extended_real is False or end.is_extended_real is False:
-                raise _NoValueError
-            interval = sympy.Interval(start, end, ends[0] == "(", ends[1] == ")")
-            if interval.is_empty:  # (3, 1) is a point in the plane, or nonsense.
-                raise _NoValueError
-            return interval
-        case ("set", *members):
-            return sympy.FiniteSet(*map(_value, members))
+            interval = _interval(_value(low), _value(high), ends[0] == "(", ends[1] == ")")
+            if not interval.is_empty:  # (3, 1) is a point in the plane, or nonsense.
+                return interval
+        case ("set", *_):
+            return sympy.FiniteSet(*map(_value, compare.members(tree)))
         case ("without", whole, part):
-            return _region(whole) - _region(part)
-    parts = list(map(_region, tree[1:]))
-    # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
-    both = tree[0] == "both" or (tree[0] == "list" and not sympy.Intersection(*parts).is_empty)
-    whole = (sympy.Intersection if both else sympy.Union)(*parts)
-    # `x > 2 or x > 3` is two guesses.
-    if tree[0] != "both" and len(set(parts)) > 1 and whole in parts:
+            return _region(whole, names) - _region(part, names)
+        case ("builder", name, condition):
+            bound: set[str] = set()
+            region = _region(condition, bound)
+            if bound == {name}:
+                return region
+        case ("relation", (r"\in",), ("symbol", name), where):
+            names.add(name)
+            return _region(where, names)
+        case ("relation", (sign,), ("symbol", name) as left, right) if variables(left):
+            names.add(name)
+            return _bounded(name, sign, right)
+        case ("relation", (sign,), left, ("symbol", name)):
+            names.add(name)
+            return _bounded(name, _MIRRORED.get(sign, sign), left)
+        case ("relation", (first, second), left, ("symbol", name), right):
+            names.add(name)
+            return _bounded(name, _MIRRORED.get(first, first), left) & _bounded(name, second, right)
+        case ("union" | "or" | "list" as kind, *branches):
+            parts = {_region(branch, names) for branch in branches}
+            # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
+            both = sympy.Intersection(*parts)
+            whole = both if kind == "list" and not both.is_empty else sympy.Union(*parts)
+            if len(parts) == 1 or whole not in parts:  # `x > 2 or x > 3` is two guesses.
+                return whole
+    raise _NoValueError
+
+
+def _bounded(name: str, sign: str, bound: Tree) -> Any:
+    """Return where `name sign bound` holds. Nothing is solved here: that is the model's work."""
+    _, bound = compare.split_unit(bound)
+    if name in variables(bound):
         raise _NoValueError
-    return whole
+    if sign in ("<", r"\le"):
+        return _interval(-sympy.oo, _value(bound), True, sign == "<")
+    if sign in (">", r"\ge"):
+        return _interval(_value(bound), sympy.oo, sign == ">", True)
+    points = sympy.FiniteSet(*map(_value, compare.members(bound)))
+    return sympy.Interval(-sympy.oo, sympy.oo) - points if sign == r"\ne" else points
+
+
+def _interval(start: Any, end: Any, left_open: bool, right_open: bool) -> Any:
+    if start.is_extended_real is False or end.is_extended_real is False:
+        raise _NoValueError
+    return sympy.Interval(start, end, left_open, right_open)
 
 
 def _same_region(a: Any, b: Any) -> bool:

@@ -1,6 +1,7 @@
 r"""Finding `\boxed{...}` in text, in one pass."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -39,25 +40,25 @@ def find_boxes(text: str) -> list[Box]:
             opening = groups.pop()
             if not opening["box"] or (found and found[-1].start > opening.start()):
                 continue
-            if content := text[opening.end() : token.start()].strip():
+            content = text[opening.end() : token.start()].strip()
+            if content and not content.startswith(r"\phantom"):
                 found.append(Box(opening.start(), token.end(), content))
     return found
 
 
-def last_run(text: str, boxes: list[Box]) -> list[Box]:
-    """Return the last of `boxes`, and those before it that only "and", "or" or commas part."""
+def last_run(
+    text: str, boxes: list[Box], joins: Callable[[str], object] = _GLUE.fullmatch
+) -> list[Box]:
+    r"""Return the last of `boxes`, and those before it that are listed with it.
+
+    `joins` judges the text between two boxes. By default it may hold only "and", "or" and commas,
+    so `\boxed{9} is wrong. It is \boxed{1} or \boxed{2}` gives the last two.
+    """
     first = len(boxes) - 1
-    while first > 0 and _GLUE.fullmatch(text, boxes[first - 1].end, boxes[first].start):
+    while first > 0 and joins(text[boxes[first - 1].end : boxes[first].start]):
         first -= 1
     return boxes[first:]
 
 
 def final_parts(text: str, boxes: list[Box]) -> list[str]:
-    r"""Return the distinct contents of the last run of `boxes` that only "and" or commas part.
-
-    `\boxed{9} is wrong. It is \boxed{1} or \boxed{2}` gives `["1", "2"]`.
-    """
-    first = len(boxes) - 1
-    while first > 0 and _GLUE.fullmatch(text, boxes[first - 1].end, boxes[first].start):
-        first -= 1
-    return list(dict.fromkeys(box.content for box in boxes[first:]))
+    return list(dict.fromkeys(box.content for box in last_run(text, boxes)))

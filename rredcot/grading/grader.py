@@ -1,16 +1,14 @@
 """The default verifier, which accepts only an answer that it has understood in full."""
 
-import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 
 from rredcot.grading import options
-from rredcot.grading.compare import NeedsAlgebraError, fits, is_read, same
-from rredcot.grading.extract import Extraction, find_claim
-from rredcot.grading.grammar import spelling
-from rredcot.grading.notation import tokenise
-from rredcot.grading.units import Unit
+from rredcot.grading.boxes import find_boxes
+from rredcot.grading.compare import NeedsAlgebraError, is_read, same
+from rredcot.grading.extract import Extraction, find_answer, is_letter
+from rredcot.grading.notation import normal_form
+from rredcot.grading.restating import restates
 from rredcot.grading.verifier import BaseVerifier, Verdict
 
 __all__ = ["Grader", "Verdict"]
@@ -18,10 +16,6 @@ __all__ = ["Grader", "Verdict"]
 # Text rules run outside the deadline, so their input is bounded.
 _LONGEST_ANSWER = 5000
 _QUICK = 200**2  # Matching two lists costs the product of their lengths.
-_ARITHMETIC = ("+", "-", "/", "^", "(", ")", "{", "}", r"\cdot", r"\frac", r"\sqrt")
-# Two numbers with only brackets between them, which math-verify adds: `\frac{4}{2} 3` is 5 to it.
-# In a `spelling`, each number is in brackets. An index or an exponent is not meant.
-_SIDE_BY_SIDE = re.compile(r"(?<![_^])(?<![_^]\{)\([\d.]+\)(?!\}\{)[)}]*(?:\\frac)?[({]*\(\d")
 
 
 class Grader(BaseVerifier):
@@ -36,11 +30,12 @@ class Grader(BaseVerifier):
     def matches(self, gold: str, given: str) -> bool:
         if max(len(gold), len(given)) > _LONGEST_ANSWER:
             return gold == given
+        selected = options.same_selection(gold, given)
+        if selected is not None:
+            return selected
         if self._same(gold, given):
             return True
-        wanted, chosen = options.of_gold(gold), options.split(given)
-        if not (wanted.letter or chosen.letter):
-            return False
+        wanted, chosen = options.gold_option(gold), options.split_option(given)
         if wanted.letter and chosen.letter and wanted.letter != chosen.letter:
             return False
         if wanted.value and chosen.value:
@@ -65,70 +60,55 @@ class Grader(BaseVerifier):
         return self._grade(completion, golds, thinking_open, extraction)
 
     def can_read(self, gold: str) -> bool:
-        if len(gold) > _LONGEST_ANSWER:
-            return False
-        if options.split(gold).letter or is_read(gold):
-            return True
-        return _skeleton(gold) is not None and self._can_read_in_worker("library_reads", gold)
-
-    def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
-        claim = find_claim(reply)
-        if claim is None or claim.answer != given:  # Lenient extraction, or a subclass's own.
-            return self._matches_any(golds, given, ())
-        boxed = ", ".join(claim.parts)
-        if claim.offers and options.same_selection(golds[0], given) and not given[0].isdigit():
-            return False  # `A, or perhaps C` does not select both.
-        if self._matches_any(golds, given, claim.unit):
-            return True
-        # Each may be the whole answer by itself, as may boxes that repeat: the gold `B, B`.
-        return boxed != given and all(
-            self._matches_any(golds, value, claim.unit) for value in (boxed, *claim.offers)
+        return len(gold) <= _LONGEST_ANSWER and bool(
+            is_read(gold) or options.split_option(gold).letter
         )
 
-    def _matches_any(self, golds: list[str], given: str, unit: Unit) -> bool:
-        chosen = options.split(given)
-        letters = {options.of_gold(gold).letter for gold in golds} - {None}
-        values = [gold for gold in golds if options.of_gold(gold).value is not None]
-        # A value may hold a letter of its own, as the option `A, 12` does.
-        is_value = any(options.split(value).letter and self._same(value, given) for value in values)
-        if letters and values and chosen.letter and chosen.value and not is_value:
-            if chosen.letter not in letters:
-                return False
-            golds, given = values, chosen.value
+    def rough_value(self, answer: str) -> str | None:
+        with suppress(TimeoutError, RuntimeError):
+            return self._worker.ask("rough_value", answer, timeout=self.timeout)  # type: ignore[no-any-return]
+        return None
+
+    def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
+        if max(map(len, [given, *golds])) > _LONGEST_ANSWER:
+            return any(self.matches(gold, given) for gold in golds)
+        golds, wrong = options.right_and_wrong(self.problem, golds)
+        found = find_answer(reply)
+        if is_letter(given) and not any(options.split_option(gold).letter for gold in golds):
+            # No option is known by this letter, so the value that was boxed before it counts.
+            values = [box.content for box in find_boxes(reply) if not is_letter(box.content)]
+            readings = [given, *values[-1:]]
+        elif found and found.value == given:
+            # Boxes that repeat may be one answer said twice, or all of the gold `7, 7`.
+            is_repeated = found.in_full.startswith(f"{given}, ")
+            readings = [given, found.in_full] if is_repeated else [found.in_full]
+        else:
+            readings = [given]
+        return any(self._chooses_right(golds, wrong, reading) for reading in readings)
+
+    def _chooses_right(self, golds: list[str], wrong: list[str], given: str) -> bool:
+        """`wrong` are the texts of the wrong options."""
+        letter, value = options.split_option(given)
+        letters = {options.gold_option(gold).letter for gold in golds} - {None}
+        values = [gold for gold in golds if not is_letter(gold)]
+        # An option's text may hold a letter of its own, as `A, 12` does.
+        is_text = normal_form(given) in map(normal_form, values)
+        if letters and values and letter and value and not is_text:
+            is_wrong_text = normal_form(value) in map(normal_form, wrong)
+            return letter in letters and not is_wrong_text and self._works_out(values, value)
+        if not self._works_out(golds, given):
+            return False
+        return bool(letter) or not any(self._same(text, given) for text in wrong)
+
+    def _works_out(self, golds: list[str], given: str) -> bool:
+        value = options.split_option(given).value or given
         return any(
-            self.matches(gold, given) and fits(gold[:_LONGEST_ANSWER], unit) for gold in golds
+            self.matches(gold, given) and not restates(self.problem, gold, value, self._same)
+            for gold in golds
         )
 
     def _same(self, gold: str, given: str) -> bool:
-        """Ask our grammar, and math-verify where the grammar cannot read a side."""
-        if max(len(gold), len(given)) > _LONGEST_ANSWER:
-            return gold == given
-        if self._same_by_grammar(gold, given):
-            return True
-        if is_read(gold) and is_read(given):
-            return False
-        skeleton = _skeleton(gold)
-        if skeleton is None or skeleton != _skeleton(given):
-            return False
-        return bool(self._client.ask("library_same", gold, given, timeout=self.timeout))
-
-    def _same_by_grammar(self, gold: str, given: str) -> bool:
         if gold == given or len(gold) * len(given) <= _QUICK:
             with suppress(NeedsAlgebraError):
                 return same(gold, given)
-        return bool(self._client.ask("same", gold, given, timeout=self.timeout))
-
-
-def _skeleton(answer: str) -> tuple[set[str], Counter[str]] | None:
-    """Return the variables of `answer` and its signs other than arithmetic.
-
-    math-verify is asked only where these agree, so that it cannot drop a hedge, or work out a sum
-    that the question set. None says that it would misread `answer` anyway.
-    """
-    tokens = tokenise(answer)
-    letters = {token.text for token in tokens if token.kind in ("letter", "upright")}
-    signs = Counter(t.text for t in tokens if t.kind == "mark" and t.text not in _ARITHMETIC)
-    has_words = any(token.kind == "word" for token in tokens)
-    needs_case = len({letter.lower() for letter in letters}) < len(letters)  # R - r is 0 to it.
-    adds_up = _SIDE_BY_SIDE.search(spelling(answer))
-    return None if has_words or needs_case or adds_up else (letters, signs)
+        return bool(self._worker.ask("same", gold, given, timeout=self.timeout))

@@ -1,5 +1,7 @@
 """The math-verify library as a verifier, for comparing with published scores."""
 
+from contextlib import suppress
+
 from rredcot.grading.extract import Extraction
 from rredcot.grading.verifier import BaseVerifier, Verdict
 
@@ -12,12 +14,15 @@ class MathVerify(BaseVerifier):
     """
 
     name = "math_verify"
+    _worker_module = "rredcot.grading.library"
 
     def matches(self, gold: str, given: str) -> bool:
         return gold == given or self._verify(gold, rf"\boxed{{{given}}}").correct
 
     def can_read(self, gold: str) -> bool:
-        return self._can_read_in_worker("library_parses", gold)
+        with suppress(TimeoutError, RuntimeError):
+            return bool(self._worker.ask("parses", gold, timeout=self.timeout))
+        return False
 
     def _judge(
         self, reply: str, golds: list[str], finished: bool, extraction: Extraction
@@ -26,7 +31,7 @@ class MathVerify(BaseVerifier):
         return self._verify(gold, reply)
 
     def _verify(self, gold: str, reply: str) -> Verdict:
-        right, extracted = self._client.ask("library_verify", gold, reply, timeout=self.timeout)
+        right, extracted = self._worker.ask("verify", gold, reply, timeout=self.timeout)
         if extracted is None:
             return Verdict(False, None, "no_answer")
         return Verdict(right, extracted, "correct" if right else "wrong")

@@ -3,44 +3,45 @@
 import re
 import unicodedata
 from functools import lru_cache
+from html.entities import codepoint2name
 from typing import Literal, NamedTuple
 
-from rredcot.grading.units import MEASURES, measure
-from rredcot.grading.words import NUMBERS, OR
+from rredcot.grading.units import measure
+from rredcot.grading.words import NUMBERS
 
-FUNCTIONS = frozenset(
-    re.findall(
-        r"\w+",
-        "sin cos tan cot sec csc arcsin arccos arctan sinh cosh tanh ln log lg exp sqrt abs "
-        "floor ceil gcd lcm max min",
-    )
+FUNCTION = re.compile(
+    "(?:arc)?(?:sin|cos|tan)|sinh|cosh|tanh|cot|sec|csc|ln|log|lg|exp|sqrt|abs|floor|ceil|gcd|lcm"
+    "|max|min"
 )
-_GREEK = {
-    chr(code): unicodedata.name(chr(code)).split()[-1].replace("LAMDA", "LAMBDA")
-    for code in [*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3B1, 0x3CA)]
-}
-_GREEK = {char: name.lower() if char.islower() else name.title() for char, name in _GREEK.items()}
-LETTERS = frozenset(f"\\{name}" for name in [*_GREEK.values(), "hbar", "ell", "infty"])
+# Each Greek letter's command: π is `\pi`, and Ω is `\Omega`.
+_GREEK = {chr(code): f"\\{name}" for code, name in codepoint2name.items() if 0x391 <= code <= 0x3C9}
+LETTERS = {*_GREEK.values(), r"\hbar", r"\ell", r"\infty"}
 
 # Each symbol, then its other spellings.
 _SPELLINGS = r"""
-- − – | \cdot \times * × · ⋅ \ast | / \div ÷ \N{SLASH} | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
+- − – | \cdot \times * × · ⋅ \ast | / \div ÷ ⁄ | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
 \le \leq \leqslant ≤ ⩽ <= | \ge \geq \geqslant ≥ ⩾ >= | \ne \neq ≠ | < \lt | > \gt | \approx ≈
-\in ∈ | \cup \N{UNION} | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
+\in ∈ | \cup ∪ | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
 \frac \dfrac \tfrac \cfrac \nicefrac
-\binom \dbinom \tbinom | \circ \degree | % \% | \{ \lbrace | , 、
+\binom \dbinom \tbinom | ° \degree | % \% | \{ \lbrace | , 、
 \} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀ | : \colon | . 。
 \epsilon \varepsilon | \phi \varphi | \overline \bar | ' \prime | € \euro | £ \pounds
-\vec \overrightarrow | _ \_
-""".replace(r"\N{SLASH}", "\N{FRACTION SLASH}").replace(r"\N{UNION}", "\N{UNION}")
+( \langle | ) \rangle
+\vec \overrightarrow | _ \_ | \ldots \dots \cdots \dotsc \dotsb ... ⋯ | = \equiv ≡ | \$ \textdollar
+"""  # noqa: RUF001
 _SYMBOLS = (
     {other: row[0] for row in map(str.split, re.split(r"[|\n]", _SPELLINGS)) for other in row}
-    | {char: f"\\{name}" for char, name in _GREEK.items()}
+    | _GREEK
     | dict.fromkeys([r"\mid", r"\vert", r"\lvert", r"\rvert"], "|")
 )
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺ⁿ"
 # What Unicode's compatibility form would flatten, and so change: 2³ is not 23, nor 1½ 11/2.
 _SHAPED = re.compile(f"(?P<up>[{_RAISED}]+)|(?P<down>[₀-₉]+)|(?P<part>[¼-¾⅐-⅞])")
+
+_PLAIN = str.maketrans(
+    {"ℝ": r"\mathbb{R}", "\uff0c": ", ", "\u2010": "-", "\u2011": "-"}  # noqa: RUF001
+    | dict.fromkeys("\u200b\u200c\u200d\u2060\ufeff")
+)
 
 UPRIGHT = r"\\(?:text(?:bf|it|rm|sf|tt|normal|up)?|mathrm|mbox|operatorname|emph)(?![a-zA-Z])"
 STYLE = r"\\(?:math(?:bf|it|sf|tt)|boldsymbol|bm|underline|boxed|fbox)(?![a-zA-Z])"
@@ -53,17 +54,16 @@ _GAP = r"(?:\{,\}|,\\! ?|\\,|\\? |~)"
 _NUMBER = (
     rf"(?:[1-9]\d{{0,2}}(?:{_GAP}\d{{3}}(?![\d/]))+|\d+)(?:\.\d+|\.(?=/))?(?:[eE][-+]?\d+)?|\.\d+"
 )
+_ORDINAL = r"(?:\\(?:text|mathrm)\{ ?(?:st|nd|rd|th)\}|(?:st|nd|rd|th)\b)"
 _TOKEN = re.compile(
     rf"(?P<space>\s+|{SPACE})|(?P<skip>{_DELIMITER}|\b(?:np|math)\.)"
-    rf"|(?P<font>{UPRIGHT}|{STYLE}) ?(?P<brace>\{{)?"
+    rf"|(?P<font>{UPRIGHT}|{STYLE}) ?\{{?"
     r"|(?P<repeating>\d*\.\d*(?:\\(?:overline|bar|dot) ?(?:\{\d+\}|\d)|\(\d+\)))"
     rf"|(?P<number>{_NUMBER})"
-    r"(?:(?:\^\{?)?(?:\\(?:text|mathrm)\{ ?(?:st|nd|rd|th)\}|(?:st|nd|rd|th)\b)(?P<close>\})?)?"
-    r"|(?P<clock>\b[apAP]\.[mM]\b\.?|\b[AP]M\b)"
+    r"|(?P<word>\b[apAP]\.[mM]\b\.?|\b[AP]M\b"
+    r"|平方|立方|或者|还是|または|또는|[厘毫千]米|公[里斤]|[千毫][克升]|分钟|小时|美元|[\u3040-\ud7a3])"
     r"|(?P<run>[a-zA-ZÀ-ÖØ-öø-ž]+(?:['’][st]\b)?|[\u0400-\u04ff]+)"
-    rf"|(?P<ideograph>平方|立方|{OR}|{'|'.join(n for n in MEASURES if n[1:] and n > 'ÿ')}"
-    r"|[\u3040-\ud7a3])"
-    r"|\\(?:begin|end|mathbb) ?(?:\{\w+\}|[A-Z])|\\[a-zA-Z]+|\\.|\*\*|[<>]=|\+/-|.",
+    r"|\\(?:begin|end|mathbb)\{\w+\}|\\[a-zA-Z]+|\\.|\*\*|[<>]=|\+/-|\.\.\.|.",
     re.S,
 )
 _COMMAS = re.compile(r"(?<![\d.])(?<!\d,)[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?(?!,?\d)")
@@ -73,6 +73,11 @@ _RESPELT = [
     for pattern, spelling in [
         (r"^\*\*(.+)\*\*$", r"\1"),
         (r"(?<![a-zA-Z}^_])\{([a-zA-Z])\}(?=\\?_)", r"\1"),  # {a}_{n}
+        (r"(?<![a-z^_])\{-\}", "-"),
+        (r"((?:frac|binom)(?:\{[^{}]*\})?) ?(\d)", r"\1{\2}"),  # A command takes one digit,
+        (r"((?:frac|binom)\{\d\}) ?(\d)", r"\1{\2}"),  # and then the next: \frac12
+        (r"\^ ?(?:\{ ?(?:\\circ|°) ?\}|\\circ|°)", "°"),
+        (r"(?:\\b?|(?<![\\a-z]))mod(?:ulo)?(?![a-z])", r"\\pmod "),
         (r"(?:(?<=\\\})|(?<=\\mathbb\{R\})) ?- ?(?=\\\{|\\left\\\{)", r"\\setminus"),
         (r"^\]([^][]+)([][])$", r"(\1\2"),  # The French interval ]1, 2[
         (r"^([(\[][^][]+)\[$", r"\1)"),
@@ -80,6 +85,8 @@ _RESPELT = [
         (r"^(?:\\text\{ ?)?Rs\.? ?\}?(?=[\\ ]{0,3}\d)", "₹"),
         (r"(\.\d{0,6}?)(\d{1,6}?)\2{2,9}(?:\.\.\.|\\[lc]?dots)", r"\1\\overline{\2}"),
         (r"\\dot\{(\d)\}(\d{0,20})\\dot\{(\d)\}", r"\\overline{\1\2\3}"),
+        (rf"(?<=\d)(?:\^\{{{_ORDINAL}\}}|\^?{_ORDINAL})", ""),
+        (r"\\(begin|end|mathbb) ?(?:\{(\w+)\}|([A-Z]))", r"\\\1{\2\3}"),
         (r"\^(?:\{\\prime\}|\\prime)", "'"),
         (r"(?:\\mu ?\\(?:text|mathrm)\{ ?m\}|μm)", r"\\text{ micron}"),
         (r"(?<=\d)(?:\\[,; ]| \\,) ?(?:\\Omega|Ω)$", r"\\text{ ohm}"),
@@ -94,14 +101,13 @@ _SYSTEM = re.compile(
     re.S,
 )
 _SPACED_BOLD = re.compile(r"\\mathbf\{(?:- )?\d(?: \d){1,20}\}")  # As OCR writes a bold number.
+_BRACED_TOKEN = re.compile(r"(?<!\\)\{(\w|\([\d.]+\)|\\[a-zA-Z]+)\}")
 _LIST_MARK = re.compile(
-    r"(?P<joint>\\text\{ ?(?:and|or) ?\}|\b(?:and|or)\b|[,;\uff0c\uff1b、])"
+    r"(?P<joint>\\text\{ ?(?:and|or) ?\}|\b(?:and|or)\b|[;\uff0c\uff1b、]|,(?!\d{3}\b))"
     r"|\\[,;()]|(?P<opening>[(\[{])|(?P<closing>[)\]}])"
 )
 # Two letters are a product, but for these.
-_SHORT_WORDS = frozenset(
-    re.findall(r"\w+", "or is if no to of in so it cm mm km kg ml ft lb oz hr")
-)
+_SHORT_WORD = re.compile("or|is|if|no|to|of|in|so|it|cm|mm|km|kg|ml|ft|lb|oz|hr")
 
 
 class Token(NamedTuple):
@@ -124,14 +130,12 @@ def plain_unicode(text: str) -> str:
         return f"{'^' if shaped['up'] else '_'}{{{flat}}}"
 
     text = re.sub("(?<=[①-⑨]) ?(?=[①-⑨])", ", ", text)  # ①② is not 12.
-    text = _SHAPED.sub(reshape, text).replace("\N{DOUBLE-STRUCK CAPITAL R}", r"\mathbb{R}")
+    text = _SHAPED.sub(reshape, text).translate(_PLAIN)
     # By character, because sorting a run of accents takes quadratic time.
-    flat = {ord(char): unicodedata.normalize("NFKC", char) for char in set(text)}
-    text = text.translate(flat | {ord("\N{FULLWIDTH COMMA}"): ", ", 0x2010: "-", 0x2011: "-"})
-    return re.sub("[\u200b-\u200d\u2060\ufeff]", "", text).replace("°", r"^\circ ")
+    return "".join(unicodedata.normalize("NFKC", char) for char in text)
 
 
-@lru_cache(maxsize=64)  # Several rules look at one answer. None changes the list.
+@lru_cache(maxsize=256)  # Several rules look at one answer. None changes the list.
 def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     """Split `text`. A run of letters that are all in `variables` is their product, not a word."""
     text = _respelt(text)
@@ -141,37 +145,33 @@ def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     while match := _TOKEN.match(text, at):
         at, kind, piece = match.end(), match.lastgroup, match[0]
         upright = bool(groups) and groups[-1][0]
+        previous = tokens[-1].text if tokens else "("
         new: list[Token] = []
         if kind == "space":
             spaced = True
-        elif match["font"]:
-            if match["brace"]:
-                kept = bool(tokens) and tokens[-1].text in ("^", "_")
-                groups.append((upright or bool(re.match(UPRIGHT, piece)), kept))
-                new = [Token("mark", "{")] * kept
-        elif piece == "{":
-            groups.append((upright, True))
-            new = [Token("mark", piece)]
+        elif piece.endswith("{") and (match["font"] or piece == "{"):
+            is_token = piece == "{" or previous in ("^", "_")
+            groups.append((upright or bool(re.match(UPRIGHT, piece)), is_token))
+            if is_token:
+                new = [Token("mark", "{")]
         elif piece == "}":
-            new = [Token("mark", piece)] * (not groups or groups.pop()[1])
-        elif match["number"]:
+            if not groups or groups.pop()[1]:
+                new = [Token("mark", piece)]
+        elif kind == "number":
             # In brackets a comma parts the elements: (2,251,252).
-            if not brackets and (long := _COMMAS.match(text, match.start())):
+            long = None if brackets else _COMMAS.match(text, match.start())
+            if long:
                 at, piece = long.end(), long[0]
-            else:
-                at, piece = at - bool(match["close"] and "^{" not in piece), match["number"]
-            new = [Token("number", re.sub(r"[{},\\! ~]|\.$", "", piece))]
+            new = [Token(kind, re.sub(r"[{},\\! ~]|\.$", "", piece))]
         elif kind == "repeating":
-            new = [Token("repeating", piece)]
-        elif kind == "clock":
-            new = [Token("word", piece.replace(".", "").lower())]
-        elif kind == "ideograph":
-            new = [Token("word", piece)]
+            new = [Token(kind, piece)]
+        elif kind == "word":
+            new = [Token(kind, piece.replace(".", "").lower())]
         elif kind == "run":
-            glued = bool(tokens) and not spaced and tokens[-1].text not in ("(", ",")
+            glued = not spaced and previous not in ("(", ",")
             new = _letters(piece, upright, glued, variables)
-        elif kind != "skip":
-            piece = re.sub(r"\\mathbb ?\{?(\w+)\}?", r"\\mathbb{\1}", _SYMBOLS.get(piece, piece))
+        elif kind is None:
+            piece = _SYMBOLS.get(piece, piece)
             brackets += (piece in ("(", "[", r"\{")) - (piece in (")", "]", r"\}"))
             new = [Token("letter" if piece in LETTERS else "mark", piece)]
         if new:
@@ -182,6 +182,7 @@ def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
     return tokens
 
 
+@lru_cache(maxsize=256)
 def normal_form(text: str) -> str:
     """Return `text` without its typography. Two numbers stay apart: `2 1/2` is not `21/2`."""
     pieces = []
@@ -191,7 +192,7 @@ def normal_form(text: str) -> str:
         elif kind == "word" and len(piece) > 2 and piece.istitle():
             piece = piece.lower()
         pieces.append(piece)
-    return "".join(pieces)
+    return _BRACED_TOKEN.sub(r"\1", "".join(pieces))
 
 
 def split_list(text: str) -> list[str]:
@@ -233,12 +234,12 @@ def _letters(run: str, upright: bool, glued: bool, variables: frozenset[str]) ->
     """Decide whether `run` is a function, a word, or a product such as `abc` or `mgh`."""
     if run in ("pi", "inf", "infinity"):
         return [Token("letter", r"\pi" if run == "pi" else r"\infty")]
-    if run in FUNCTIONS and not measure(run):
+    if FUNCTION.fullmatch(run) and not measure(run):
         return [Token("mark", f"\\{run}")]
     if len(run) == 1:
         return [Token("upright" if upright else "letter", run)]
     low = run.lower()
-    known = low in _SHORT_WORDS or low in NUMBERS or (len(run) > 2 and measure(run))
+    known = _SHORT_WORD.fullmatch(low) or low in NUMBERS or (len(run) > 2 and measure(run))
     spoken = (
         len(run) > 2 + glued
         and run[1:].islower()

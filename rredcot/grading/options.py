@@ -1,82 +1,232 @@
-"""Answers to multiple-choice questions: a letter, its value, both, or a selection of several."""
+"""Multiple choice: the options that a problem lists, and which of them an answer chooses."""
 
 import re
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+from string import ascii_uppercase
 from typing import NamedTuple
 
 from rredcot.grading import words
-from rredcot.grading.chosen import choice_of as choice_of
+from rredcot.grading.compare import fraction, plainly_same, split_unit
 from rredcot.grading.grammar import read
-from rredcot.grading.listed import listed_options as listed_options
-from rredcot.grading.notation import SPACE, STYLE, UPRIGHT, plain_unicode, tokenise
+from rredcot.grading.notation import (
+    SPACE,
+    STYLE,
+    UPRIGHT,
+    normal_form,
+    plain_unicode,
+    split_list,
+    tokenise,
+)
 
-_LONGEST = 2000
-_GAP = rf"(?:\s|\$|{SPACE})"
-_OPENING = rf"(?:{_GAP}|(?:{UPRIGHT}|{STYLE}) ?\{{|\\left|\(){{0,9}}(?i:(?:option|choice) )?\(?"
-_AFTER_LETTER = (
-    r"[ }]{0,3}(?:\\right)?\)[ }]{0,3}[.:]?"  # (B) 12
-    r"|[ }]{0,3}[.:](?![A-Z])"  # B: 12, but A:B is a ratio
-    rf"|(?:{_GAP}|\}}){{1,5}}(?=\(?\d)"  # \text{B } 12
+# These patterns run outside the deadline, so their input is bounded.
+_LONGEST_PROBLEM = 50_000
+_LONGEST_OPTION = 2000
+
+# In a problem: an option's mark, without the typesetting before its letter.
+_MARK = re.compile(
+    r"""
+    (?<![A-Za-z_^\\']) (?:(?<!\d)|(?=[A-Z][\uff0e、]))                 # Chinese needs no spaces.
+    (?: [(\[\uff08] \s* (?:\\(?:text|math)\w*\s*\{|\$)?
+        (?P<bracketed>[A-Za-h]) [}$ ]* [)\]\uff09] \]? (?:[.:](?!\d))? # (A)  [A]  (\text{A})
+      | (?<![(\uff08]) (?P<bare>[A-Za-h]) [}$*]* [ ]?
+        (?P<sign>[.:)\uff0e\uff1a\uff09、] | (?<=\n[A-Z][ ])(?=[$\d]))  # A.  A:  A)  $A$:  A 5
+    )
+    """,
+    re.VERBOSE,
+)
+# What may stand before the first mark of a line: `- **`, `$\textbf{`.
+_LINE_START = re.compile(r"(?m:^)(?:[\s$*{-]|\\+[(\[]|\\[a-z]+\s*\{)*\Z")
+_NO_TEXT = re.compile(r"\\q?quad|\\item\[?|\\hspace\{[^{}]*\}|&nbsp;|[\xa0\u3000]")
+_LINE_BREAK = re.compile(r"<br\s*/?>|\[asy\](?s:.*?)(?:\[/asy\]|\Z)")
+# "the points A: (0, 1), B: …" and "cuts it at A. …" name points.
+_BEFORE_A_POINT = re.compile(r"\b(?:points|vertices|at|with|through|and)[ $:]*\Z", re.I)
+# A clause that asks for something, which "impossible to determine" does not; or a blank.
+_TASK = re.compile(
+    r"(?:^\W{0,9}|[.,;]\W{1,9}|\bthen )(?:find|calculate|compute|determine|evaluate|solve|prove"
+    r"|show)\b|\?|_\\?_",
+    re.I | re.M,
+)
+_CHOOSING = re.compile(r"\b(?:which|among|choose|select|options?|choices?)\b|\([\s\\$]*\)", re.I)
+# Where the last option ends, if the problem goes on.
+_END_OF_LIST = re.compile(r"\n\s*\n|!\[|\(Note\b|\\end\{(?:align|enum|item|tabular)")
+# `$`, `**`, and `\(` and `\[` with one backslash or two.
+_DELIMITER = re.compile(r"(?<!\\)\$|\*\*|\\\\?[()]|(?<!\\)\\[][]")
+_BRACE = re.compile(r"(?P<opening>(?:\\[a-z]+\s*)?\{)|\}|\\.")
+# The full stop of `\right.` is no punctuation.
+_EDGES = re.compile(
+    r"\A(?:[\s~:&]|\\[ ,;:!])+|(?:[\s~,;&\\。\uff0e\uff0c\uff1b]|(?<!\\right)\.|\n\s*-)+\Z"
+)
+
+# In an answer: the letter that labels its value.
+_GAP = rf"(?:[\s$*]|{SPACE})"
+_BEFORE_LETTER = (
+    rf"(?:{_GAP}|(?:{UPRIGHT}|{STYLE}) ?\{{|\\left|\(){{0,9}}(?i:(?:option|choice|answer:?) )?\(?"
 )
 _LABEL_FIRST = re.compile(
-    rf"(?P<label>{_OPENING}(?P<letter>[A-J])(?:{_AFTER_LETTER}))(?![+^_/=]|\\cdot)"  # Not (A)^2
+    rf"{_BEFORE_LETTER}(?P<letter>[A-J])"
+    r"(?:[ }*]{0,3}(?:\\right)?\)[ }*]{0,3}[.:]?"  # (B) 12
+    r"|[ }*]{0,3}[.:](?![A-Z])\**"  # B: 12, but A:B is a ratio
+    rf"|(?:{_GAP}|\}}){{1,5}}(?=[(\d]))"  # \text{B } 12
+    r"(?![+^_/=]|\\cdot)"  # Not (A)^2
 )
-# `12 \text{ (B)}`
-_LABEL_LAST = re.compile(rf"{_GAP}(?P<label>{_OPENING}(?P<letter>[A-J])\}}?\)\}}?)\s*$")
+_LABEL_LAST = re.compile(rf"{_GAP}{_BEFORE_LETTER}(?P<letter>[A-J])\}}?\)[}}*]*\s*$")  # 12 (B)
+_FONT_BRACE = re.compile(r"\\[a-z]+ ?\{|\}")
 # What shows that the text beside a letter is not just that option's value.
 _HEDGE = re.compile(
-    rf"\b(?i:{words.GUESS}|wrong|incorrect|answer|option|be (?:right|correct|it))\b"
+    rf"\b(?i:{words.GUESS}|{words.OR}|wrong|incorrect|answer|option|be (?:right|correct|it))\b"
     r"|^(?:is|and|but|if|unless|not|never|\w+n't)\b"
-    rf"|(?:^|[-,;/(] |\b(?:{words.OR}|and) )[A-J](?: [-.,:;)]|$)"  # Not the A of `A \cap B`
+    r"|(?:^|[-,;/(] |\band )[A-J](?: [-.,:;)]|$)"  # Not the A of `A \cap B`
     r"|^[A-J] [A-J]\b|\d [A-J] [.:)] .|(?:^|\W )(?:\( )?[a-j] \)"
 )
 # Statements chosen by number: `①③`, or `(1)(3)`, which is no product here.
 _NUMBERED = re.compile(r"[①-⑨]|textcircled|^(?:\(\d\),? ?){1,9}$")
 
+# In a solution: "the correct option is **B**", "corresponds to choice (B)" or "B. $\boxed{…}$".
+_SAID = re.compile(
+    r"(?:(?:[Aa]nswer|correct (?:option|choice))(?: is|:)(?: option| choice)?"
+    r"|(?:corresponds? to|corresponding to|matches|which is)(?: answer)? (?:option|choice))"
+    r"(?:[\s$*:(]|\\\(|\\(?:text|math)\w*\{)*([A-J])(?![\w'(]| [a-z=]|,? ?\$?[A-J]\b)"
+    r"|(?:^|\n)[$*(]*([A-J])[.:)][\s$*]*\\boxed"
+)
+# These ask for a way of writing, so options of one value differ in whether they are right.
+_ASKS_FOR_A_FORM = re.compile(r"[Ff]actori[sz]|[Ff]actor(?:ed|ing)|simplest|lowest terms")
+_ASKS_ROUGHLY = re.compile(r"closest|nearest|[Aa]pproximat|[Ee]stimat")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`values` has each option's text by its capital letter. `stem` is the text before them."""
+
+    stem: str
+    values: dict[str, str]
+
+    def matching(self, value: str) -> list[str]:
+        """Return the letters of the options with this very text, or else with the same value."""
+        filled = {letter: text for letter, text in self.values.items() if text}
+        same_text = [key for key, text in filled.items() if normal_form(text) == normal_form(value)]
+        return same_text or [key for key, text in filled.items() if plainly_same(text, value)]
+
 
 class Option(NamedTuple):
-    """`is_labelled` says that the letter is written as the value's label: `B: 12`, not `B, 12`."""
+    """What an answer says of an option: its letter, its value, or both."""
 
     letter: str | None
     value: str | None
-    is_labelled: bool = False
 
 
-def split(answer: str) -> Option:
+@dataclass(frozen=True)
+class Choice:
+    """`letters` are the right options. `values` are the texts that are as right as they are."""
+
+    letters: str
+    values: list[str]
+    # The reference gives one option's letter, and a value that is not that option's.
+    disagrees: bool = False
+
+    @property
+    def golds(self) -> list[str]:
+        listed = ", ".join(self.letters)
+        # Letters out of order fill several blanks, and keep their commas.
+        joined = self.letters if _increases(self.letters) else listed
+        return list(dict.fromkeys([joined, listed, *self.values]))
+
+
+@lru_cache(maxsize=64)  # The rollouts of a group share their problem.
+def listed_options(problem: str) -> Options | None:
+    """Return the options A, B, C, … that `problem` lists, or None if it has none."""
+    text = _NO_TEXT.sub(" ", _LINE_BREAK.sub("\n", problem[-_LONGEST_PROBLEM:]))
+    marks = _longest_list(text)
+    if len(marks) < 2:
+        return None
+    ends = [mark.start() for mark in marks[1:]] + [len(text)]
+    texts = [text[mark.end() : end] for mark, end in zip(marks, ends, strict=True)]
+    stem, rest = text[: marks[0].start()], texts[-1]
+    texts[-1] = _last_option(texts)
+    # Items that ask are the parts of a problem. Items before its only question are its data.
+    are_parts = any(map(_TASK.search, texts))
+    are_data = _TASK.search(rest) and not _TASK.search(stem)
+    closes_problem = text.endswith(f"\n{_letter(marks[-1])}. {texts[-1]}")
+    if (are_parts or are_data) and not (closes_problem or _CHOOSING.search(stem + rest)):
+        return None
+    return Options(stem, dict(zip(ascii_uppercase, map(_option_text, texts), strict=False)))
+
+
+def choice_of(options: Options, marked: list[str], solution: str = "") -> Choice | None:
+    """Return the choice that `marked` makes: the boxes of `solution`, or a stated answer.
+
+    That is a letter, a value, or both. Where they name no single option, the solution's words may.
+    None means that nothing does.
+    """
+    parts = [_letters_and_value(text, options) for text in dict.fromkeys(marked)]
+    named = [letters for letters, _ in parts if letters]
+    values = [value for _, value in parts if value]
+    said = _only({a or b for a, b in _SAID.findall(solution)} & options.values.keys())
+    if named:
+        # Among `A: B  B: A`, the box `B` may be the value of the option that the words name.
+        letters = said if said in options.matching(named[-1]) else named[-1]
+    else:
+        # `|w| = 3` chooses the option 3.
+        found = [options.matching(v) or options.matching(v.rpartition("=")[2]) for v in values]
+        letters = _only({_only(set(each)) for each in found}) or said
+    if not letters or not set("".join(named[:-1])) <= set(letters):
+        return None
+    if named and values and _disagrees(letters, values[-1], options):
+        return Choice(letters, [], disagrees=True)
+    own = [options.values[letter] for letter in letters]
+    # Several options' texts make one answer only where each is a number.
+    if not all(own) or (len(own) > 1 and None in map(_number, own)):
+        return Choice(letters, [])
+    golds = [", ".join(own)]
+    if not named and len(values) == 1 and _unpriced(values[0]) != _unpriced(own[0]):
+        golds += values  # The solution must pass, by the value as it wrote it.
+    return Choice(letters, golds if _tells_apart(golds, letters, options) else [])
+
+
+def right_and_wrong(problem: str, golds: list[str]) -> tuple[list[str], list[str]]:
+    """Return `golds` with the letters and texts of the options they choose, and the other texts."""
+    options = listed_options(problem)
+    choices = [choice_of(options, [gold]) for gold in golds] if options else []
+    right = [choice.letters for choice in choices if choice]
+    if not options or not right:
+        return golds, []
+    # An option's text that is itself a letter would be taken for another option's label.
+    texts = [options.values.get(letters, "") for letters in right]
+    more = [*right, *(text for text in texts if text and split_option(text).value)]
+    wrong = [text for letter, text in options.values.items() if letter not in "".join(right)]
+    return list(dict.fromkeys(golds + more)), wrong
+
+
+@lru_cache(maxsize=256)
+def split_option(answer: str) -> Option:
     """Take the letter out of `B`, `(B) 12`, `12 (B)` or `12, B`. Any other answer is all value."""
-    if len(answer) > _LONGEST:
-        return Option(None, answer)
-    members = [_split_member(member) for member in _members(plain_unicode(answer))]
-    letters = {member.letter for member in members if member.letter}
-    if len(letters) != 1:
-        return _split_member(plain_unicode(answer)) if letters else Option(None, answer)
-    value = ",".join(member.value for member in members if member.value)
-    return Option(letters.pop(), value or None, members[0].is_labelled)
+    whole = _labelled(answer)
+    if whole.letter or len(answer) > _LONGEST_OPTION:
+        return whole
+    members = [_labelled(member) for member in split_list(answer)]
+    letter = _only({member.letter for member in members if member.letter})
+    value = ", ".join(member.value for member in members if member.value)
+    return Option(letter, value or None) if letter else whole
 
 
-split_option = split
-
-
-def of_gold(gold: str) -> Option:
-    """Like `split`, but the golds `B, 12` and `A: B` have two parts, and both are wanted."""
-    option = split(gold)
-    is_one_option = option.value is None or (option.is_labelled and not hedges(option))
-    return option if is_one_option else Option(None, gold)
+def gold_option(gold: str) -> Option:
+    """Like `split_option`, but the golds `B, 12` and `A: B` have two parts, and both are wanted."""
+    option = _labelled(gold)
+    return Option(None, gold) if hedges(option) else option
 
 
 def hedges(option: Option) -> bool:
     """Say whether the value beside a letter doubts it or names another option."""
-    text = " ".join(token.text for token in tokenise(option.value or ""))
-    two_values = option.is_labelled and re.search(rf"\b(?:{words.OR})\b", text)
-    return bool(two_values or _HEDGE.search(text))
+    return bool(_HEDGE.search(_spaced(option.value or "")))
 
 
 def same_selection(gold: str, given: str) -> bool | None:
     """Compare with a gold such as `ACD`, `A, C` or `①③`. Return None if it is no selection."""
     wanted, chosen = _selection(gold), _selection(given)
     if wanted.isdigit():
-        if _NUMBERED.search(gold.strip(" $")) and _increases(wanted):
-            return sorted(chosen) == list(wanted)
-        return None
+        is_numbered = _NUMBERED.search(gold.strip(" $")) and _increases(wanted)
+        return sorted(chosen) == list(wanted) if is_numbered else None
     if len(wanted) < 2:
         return None
     if not chosen:
@@ -88,47 +238,151 @@ def same_selection(gold: str, given: str) -> bool | None:
     return chosen == wanted if is_ordering else sorted(chosen) == list(wanted)
 
 
+def _longest_list(text: str) -> list[re.Match[str]]:
+    """Return the marks of the options. Of lists as long, one with a line for each is the surest."""
+    on_own_line = []
+    by_style: dict[tuple[bool, str], list[re.Match[str]]] = {}
+    for mark in _MARK.finditer(text):
+        is_capital = _letter(mark).isupper()
+        sign = plain_unicode(mark["sign"] or "()").replace("、", ".")
+        by_style.setdefault((is_capital, sign), []).append(mark)
+        if is_capital and _LINE_START.search(text, max(mark.start() - 40, 0), mark.start()):
+            on_own_line.append(mark)
+    lists = [_in_order(on_own_line)]
+    for (is_capital, sign), marks in by_style.items():
+        found = _in_order(marks)
+        # Two capitals with full stops may end sentences, and (a), (b), (c) are mostly parts.
+        shortest = 3 if is_capital else 4
+        is_list = len(found) >= shortest and not _BEFORE_A_POINT.search(text, 0, found[0].start())
+        if is_list or (is_capital and sign == "()"):
+            lists.append(found)
+    return max(lists, key=len)
+
+
+def _in_order(marks: list[re.Match[str]]) -> list[re.Match[str]]:
+    """Return the longest run A, B, C, … among `marks`, and of those as long, the last."""
+    runs: list[list[re.Match[str]]] = [[]]
+    for mark in marks:
+        place = ascii_uppercase.index(_letter(mark).upper())
+        if place == 0:
+            runs.append([])
+        if place == len(runs[-1]):
+            runs[-1].append(mark)
+    return max(reversed(runs), key=len)
+
+
+def _letter(mark: re.Match[str]) -> str:
+    return mark["bracketed"] or mark["bare"]
+
+
+def _last_option(texts: list[str]) -> str:
+    """Cut off what follows the list: a figure, a note or a closing question."""
+    last = _END_OF_LIST.split(texts[-1].lstrip(), maxsplit=1)[0]
+    if any("\n" in _option_text(text) for text in texts[:-1]):
+        return last
+    return next(filter(_option_text, last.split("\n")), "")
+
+
+def _option_text(text: str) -> str:
+    r"""Return an option as it would stand in a box: `}\ $5$, \textbf{` gives `5`."""
+    if len(text) > _LONGEST_OPTION:
+        return ""
+    if r"\\(" in text:  # Such rows double the backslashes of some commands too.
+        text = re.sub(r"\\\\(?=[a-z]{2})", r"\\", text)
+    if text.count("$") > 1:  # Inside `$`, `\[1, 2\]` is an interval escaped for Markdown.
+        text = re.sub(r"\\([][])", r"\1", text)
+    text = _DELIMITER.sub("", text).replace(r"\_", "_").replace(r"\textdollar", r"\$")
+    text = _EDGES.sub("", _without_unpaired_braces(text))
+    return re.sub(r"\A\\boxed\{(.*)\}\Z", r"\1", text)
+
+
+def _without_unpaired_braces(text: str) -> str:
+    r"""Those are what is left of the `\textbf{…}` around this mark or the next."""
+    unpaired: list[re.Match[str]] = []
+    for brace in _BRACE.finditer(text):
+        if brace[0] == "}" and unpaired and unpaired[-1]["opening"]:
+            unpaired.pop()
+        elif brace[0] == "}" or brace["opening"]:
+            unpaired.append(brace)
+    for brace in reversed(unpaired):
+        text = text[: brace.start()] + text[brace.end() :]
+    return text
+
+
+def _letters_and_value(text: str, options: Options) -> tuple[str, str | None]:
+    """`(B) 13` gives `("B", "13")`. Either may be missing."""
+    letter, value = split_option(text)
+    # `B` is a label whatever the options hold, while `AB` or `b` may be an option's text.
+    if not (letter and value is None) and options.matching(text):
+        return "", text
+    if letter and letter in options.values:
+        return letter, value
+    letters = text.upper() if len(text) == 1 else _selection(text)
+    are_labels = len(options.values.keys() & letters) == len(letters) > 0
+    return (letters, None) if are_labels else ("", text)
+
+
+def _disagrees(letters: str, value: str, options: Options) -> bool:
+    """Say whether `value` is another option's, or a number that is not nearly this option's."""
+    own, matching = options.values.get(letters), options.matching(value)
+    if not own or matching:
+        return bool(own) and letters not in matching
+    listed, found = _number(own), _number(value)
+    if listed is None or found is None or _ASKS_ROUGHLY.search(options.stem):
+        return False
+    return not ("." in own + value and abs(listed - found) <= abs(listed) / 100)
+
+
+def _tells_apart(values: list[str], letters: str, options: Options) -> bool:
+    """Say whether `values` can be golds, with no wrong option or letter passing for them."""
+    if _ASKS_FOR_A_FORM.search(options.stem) and None in map(_number, options.values.values()):
+        return False
+    wrong = [(letter, text) for letter, text in options.values.items() if letter not in letters]
+    rivals = [rival for pair in wrong for rival in pair]
+    return not any(plainly_same(value, rival) for value in values for rival in rivals)
+
+
+def _labelled(text: str) -> Option:
+    """Take the letter out of `B`, `(B) 12` or `12 (B)`."""
+    if len(text) > _LONGEST_OPTION:
+        return Option(None, text)
+    tree = read(text)
+    is_bracketed = normal_form(text) == f"({tree[-1]})"
+    if tree[0] == "symbol" and re.fullmatch("[A-Ja-j]" if is_bracketed else "[A-J]", tree[1]):
+        return Option(tree[1].upper(), None)
+    plain = plain_unicode(text)
+    label = _LABEL_FIRST.match(plain) or _LABEL_LAST.search(plain)
+    if not label:
+        return Option(None, text)
+    # The label's fonts stay, since one may go on over the value: `\text{B: Paris}`.
+    value = plain[: label.start()] + "".join(_FONT_BRACE.findall(label[0])) + plain[label.end() :]
+    return Option(label["letter"], value.strip() if tokenise(value) else None)
+
+
 def _selection(answer: str) -> str:
     """`(A) and (C)` gives `AC`, and `①③` gives `13`. What is no list of labels gives nothing."""
-    tokens = tokenise(answer.replace(r"\textcircled", ","))
-    text = " ".join(token.text for token in tokens)
+    text = _spaced(answer.replace(r"\textcircled", ","))
     text = re.sub(r"\b([Tt]rue|[Ff]alse)\b", lambda word: word[0][0].upper(), text)
     text = re.sub(r"\b(?:and|和|(?i:options?|choices?))\b|\\[{}]|[,;&(){}]", " ", text)
-    if re.fullmatch(r"[A-FT ]+|(?: *\d(?!\d))+ *", text):
-        return text.replace(" ", "")
-    return ""
+    return text.replace(" ", "") if re.fullmatch(r"[A-JT ]+|(?: *\d(?!\d))+ *", text) else ""
+
+
+def _unpriced(text: str) -> str:
+    return normal_form(text).removeprefix(r"\$")
+
+
+def _spaced(text: str) -> str:
+    return " ".join(token.text for token in tokenise(text))
 
 
 def _increases(labels: str) -> bool:
     return list(labels) == sorted(set(labels))
 
 
-def _split_member(text: str) -> Option:
-    tree = read(text)
-    if tree[0] == "symbol" and re.fullmatch("[A-J]", tree[1]):
-        return Option(tree[1], None)
-    plain = "".join(token.text for token in tokenise(text))
-    bare = re.fullmatch(r"\(([a-j])\)|(?i:option|choice)\(?([A-J])\)?", plain)
-    if bare:
-        return Option((bare[1] or bare[2]).upper(), None)
-    label = _LABEL_FIRST.match(text) or _LABEL_LAST.search(text)
-    if not label:
-        return Option(None, text)
-    # The label's fonts stay, since one may go on over the value: `\text{B: Paris}`.
-    fonts = "".join(re.findall(r"\\[a-z]+ ?\{|\}", label["label"]))
-    value = text[: label.start("label")] + fonts + text[label.end("label") :]
-    return (
-        Option(label["letter"], value, True) if tokenise(value) else Option(label["letter"], None)
-    )
+def _number(text: str) -> Fraction | None:
+    return fraction(split_unit(read(text.replace("\\%", ""), bare_units=True))[1])
 
 
-def _members(answer: str) -> list[str]:
-    """Split at the commas that are outside all brackets."""
-    members, depth = [""], 0
-    for piece in re.findall(r"\\,|.", answer, re.S):
-        depth = max(0, depth + (piece in "([{") - (piece in ")]}"))
-        if piece == "," and not depth:
-            members.append("")
-        else:
-            members[-1] += piece
-    return members
+def _only(found: set[str]) -> str:
+    """Return the one member of `found`, or nothing if it has several."""
+    return found.pop() if len(found) == 1 else ""

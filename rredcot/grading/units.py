@@ -17,7 +17,7 @@ g gram 克 | kg kilogram kilo 千克 公斤 | mg milligram | pound lb £ | ounce
 L l liter litre 升 | ml mL milliliter millilitre 毫升 | gallon gal | quart | pint | cup | acre
 second s sec 秒 | ms millisecond | minute min 分钟 | hour h hr 小时 | day 天 | week 周 | month
 year yr 年 岁 | decade | century centuries | am | pm | degree deg 度 | radian rad | unit
-dollar usd buck 美元 | cent ¢ | euro eur € | yuan yen ¥ 元 | rupee ₹ | percent pct
+dollar \\$ usd buck 美元 | cent ¢ | euro eur € | yuan yen ¥ 元 | rupee ₹ | percent pct
 N newton | J joule | kJ | W watt | kW | V volt | A amp ampere | ohm | Hz hertz | kHz | MHz | Pa
 kPa | atm | eV | keV | MeV | GeV | erg | cal calorie | kcal | mol mole | K kelvin | pc parsec
 C celsius | F fahrenheit | Å angstrom | micron | north | south | east | west | northeast | northwest
@@ -28,9 +28,9 @@ MEASURES = {
 }
 _PER_HOUR = {"mph": "mile", "kph": "km", "kmph": "km"}
 _PREFIXES = {"square": 2, "sq": 2, "cubic": 3, "平方": 2, "立方": 3}
-_OTHER_PLURALS = re.compile(
-    "people|children|men|women|teeth|mice|geese|sheep|fish|deer|cattle|dice|oxen|fruit|staff|candy"
-    "|[个只本人名种次条张件块支辆棵页位组颗头台瓶箱개명個]"
+_PLURAL = re.compile(
+    r"\w+[^su]s|people|children|men|women|teeth|mice|geese|sheep|fish|deer|cattle|dice|oxen|fruit"
+    "|staff|candy|[个只本人名种次条张件块支辆棵页位组颗头台瓶箱개명個]"
 )
 # Words that may follow a unit and add nothing to it: `5 years old`.
 _TRAILING = re.compile(
@@ -50,21 +50,6 @@ def measure(word: str) -> str | None:
         return MEASURES.get(word)
     word = word.lower()
     return MEASURES.get(word) or MEASURES.get(word.removesuffix("s"))
-
-
-def measures_in(text: str) -> set[str]:
-    """Return the measures that `text` names: `4 pages a day` gives `day`."""
-    found = (measure(word) for word in re.findall(r"[^\W\d]+", text) if word != "in")
-    return {name for name in found if name}
-
-
-def split_unit(text: str, singular: bool = False) -> tuple[Unit, str]:
-    """Return the unit that plain `text` starts with, and the text after it."""
-    pattern = r"[a-zA-ZÀ-ž'’]+|\^\{-?\d\}|\^-?\d|\d+|平方|立方|[厘毫千]米|公里|千克|分钟|小时|\S"
-    text = re.sub(r"^( ?[cdkm]?m)([23])\b", r"\1^\2", text)  # cm2
-    found = list(re.finditer(pattern, text[:200]))
-    unit, used = read_unit([re.sub("[{}]", "", word[0]) for word in found], singular)
-    return unit, text[found[used - 1].end() :] if used else text
 
 
 def read_unit(words: Sequence[str], singular: bool = False) -> tuple[Unit, int]:
@@ -107,7 +92,7 @@ def read_unit(words: Sequence[str], singular: bool = False) -> tuple[Unit, int]:
             complete = not adjectives
         elif not _is_noun(low) or adjectives == _MOST_ADJECTIVES:
             break
-        elif _is_plural(low) or (singular and not low.endswith("ed")):
+        elif _PLURAL.fullmatch(low) or (singular and not low.endswith("ed")):
             exponents[re.sub("(?:ie|e)?s$|[ey]$", "", low)] += 0
             last_measure, singular, complete = "", False, True
         else:  # An adjective, if a noun follows.
@@ -126,13 +111,7 @@ def same_unit(a: Unit, b: Unit) -> bool:
     return (set(a) <= set(b) or set(b) <= set(a)) and not any(power for _, power in extra)
 
 
-def _is_plural(word: str) -> bool:
-    return bool(_OTHER_PLURALS.fullmatch(word) or re.search("[^su]s$", word))
-
-
 def _is_noun(word: str) -> bool:
-    if _OTHER_PLURALS.fullmatch(word):
-        return True
-    if word in NUMBERS or word in SCALES or word in PARTS or _NOT_NOUNS.fullmatch(word):
+    if word in NUMBERS | SCALES | PARTS or _NOT_NOUNS.fullmatch(word) or has_qualifier(word):
         return False
-    return word.isalpha() and len(word) > 2 and not has_qualifier(word)
+    return word.isalpha() and bool(len(word) > 2 or _PLURAL.fullmatch(word))

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from rredcot.errors import RredcotError
-from rredcot.grading.client import Client, WorkerStartError
 from rredcot.grading.extract import (
     Extraction,
     after_thinking,
     check_extraction,
-    find_claim,
+    find_answer,
     last_box_or_number,
 )
+from rredcot.grading.worker import Worker, WorkerStartError
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,8 @@ class BaseVerifier:
     timeout: float = 5.0
     counts: Counter[str]
     _counts_lock: threading.Lock
-    _client: Client
+    _worker: Worker
+    _worker_module = "rredcot.grading.algebra"
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -82,7 +83,7 @@ class BaseVerifier:
         self = super().__new__(cls)
         self.counts = Counter()
         self._counts_lock = threading.Lock()
-        self._client = Client()
+        self._worker = Worker(cls._worker_module)
         return self
 
     def __init__(self, timeout: float = 5.0) -> None:
@@ -115,8 +116,8 @@ class BaseVerifier:
         Args:
             reply: The completion's text after its thinking.
         """
-        claim = find_claim(reply)
-        return claim.answer if claim else None
+        answer = find_answer(reply)
+        return answer.value if answer else None
 
     def can_read(self, gold: str) -> bool:
         """Return False if nothing but the exact text of `gold` could ever match it.
@@ -206,9 +207,17 @@ class BaseVerifier:
             self._count(verdict)
         return verdict.correct
 
+    def rough_value(self, answer: str) -> str | None:
+        """Return a key that equivalent answers share, or None. maj@k compares those that do.
+
+        Args:
+            answer: An extracted answer.
+        """
+        return None
+
     def close(self) -> None:
         """Stop the worker process, if there is one. A later comparison starts another."""
-        self._client.close()
+        self._worker.close()
 
     def __enter__(self) -> Self:
         return self
@@ -218,7 +227,7 @@ class BaseVerifier:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy gets a worker, a lock and a cache of its own from `__new__`."""
-        return {k: v for k, v in vars(self).items() if k not in ("_client", "_counts_lock")}
+        return {k: v for k, v in vars(self).items() if k not in ("_worker", "_counts_lock")}
 
     def _grade(
         self, completion: str, golds: list[str], thinking_open: bool, extraction: Extraction
@@ -248,12 +257,6 @@ class BaseVerifier:
 
     def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
         return any(self.matches(gold, given) for gold in golds)
-
-    def _can_read_in_worker(self, question: str, gold: str) -> bool:
-        def ask() -> Verdict:
-            return _verdict(self._client.ask(question, gold, timeout=self.timeout), gold)
-
-        return self._guarded(ask, gold, gold).correct
 
     def _guarded(self, judge: Callable[[], Verdict], gold: str, given: str | None) -> Verdict:
         """Return the verdict of `judge`, or one that says how it failed."""

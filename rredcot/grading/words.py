@@ -20,35 +20,13 @@ PARTS |= {word + s: size for size, word in enumerate(_ORDINALS.split(), 3) for s
 POWERS = {"squared": 2, "cubed": 3}
 
 OR = r"or|oder|ou|или|或者?|还是|または|또는|versus|vs"
-NOT = r"not|\w{1,8}n['’]t|cannot|never|neither|nor|except|excluding|nicht|kein|pas|не|não|不是?"
-WRONG = r"wrong|incorrect|false|untrue|invalid|impossible|mistaken?"
 GUESS = r"maybe|perhaps|possibly|probably|presumably|(?:un)?likely|guess"
-CONDITION = r"if|unless|whether|suppos(?:e|ing)|assum(?:e|ing)|pretend|imagine"
-BOUND = (
-    r"than|least|most|above|below|under|over|beyond|between|exceed(?:s|ing)?|almost|nearly"
-    r"|within|bound|up to|close to|far from|different from|至少|至多|大于|小于|以上|以下"
-)
-# Operations named before their operand (`twice 5`) and after it (`5 squared`).
-OPERATION_BEFORE = (
-    r"negative|minus|plus|twice|thrice|double|负|(?:multiplied|divided) by"
-    r"|(?:half|third|quarter|square|cube|(?:square|cube) root|reciprocal|opposite|negative"
-    r"|negation|log|logarithm|sine|cosine|multiple|successor|predecessor) of"
-)
-OPERATION_AFTER = (
-    r"squared|cubed|factorial|(?:doubl|tripl|halv|negat|invert|revers)ed"
-    r"|(?:multiplied|divided|increased|decreased|reduced) by|raised to"
-)
 # Words that say nothing about the value after them: `therefore exactly 5`.
 FILLER = (
     r"therefore|thus|hence|so|then|indeed|simply|just|exactly|precisely|clearly|still|again|only"
     r"|actually|really|definitely|equal to|given by|as follows|approximately|approx|about"
     r"|roughly|a total of|the number|the value|option|choice|letter|选项?"
 )
-# A few of those, and the like, between a word and the value that it governs: `cannot really be 5`.
-PADDING = rf"(?:[ ,:]{{1,3}}(?:{FILLER}|{GUESS}|be|is|it(?:['’]s)?|also|even)){{0,5}}[ ,:]{{0,3}}"
-# How a reply speaks of its answer.
-IT = r"\b(?:it|the (?:\w{1,9} )?(?:answer|result|value))"
-SPELT = rf"(?:{'|'.join(NUMBERS)})\b"
 # Verbs that hand a value to their subject: `Tom needs 5`.
 LINK = (
     r"is|are|was|were|be|ha(?:s|ve|d)|equals?|(?:get|cost|take|make|spend|pay|buy|sell|eat|give"
@@ -57,18 +35,24 @@ LINK = (
     r"|total|last|own|pick)(?:s|ed)?|(?:receiv|sav|us|ow|scor|requir|produc|bak|measur)e[sd]?"
 )
 
-# Amounts that look like counted things: `5 quadrillion`, `5 twelfths`, `5 tens`.
-_AMOUNT = (
-    r"\w{1,12}illions?|\w{2,12}(?<!mon)(?<!leng)(?<!pa)ths|(?:hundred|thousand|dozen)s"
-    rf"|(?:{'|'.join(NUMBERS)})e?s|twenties|fifties|half|triple|modulo|mod"
-)
-_DOUBT = (
-    r"no|none|nope|unlike|contradiction|either|might|(?-i:may)|could|doubt|unsure|otherwise"
-    r"|instead|rather|however|although|though|but|plausibly|allegedly"
-)
 _QUALIFIER = re.compile(
-    rf"(?<![^\W\d])(?:{OR}|{NOT}|{WRONG}|{GUESS}|{CONDITION}|{BOUND}|{OPERATION_BEFORE}"
-    rf"|{OPERATION_AFTER}|{_AMOUNT}|{_DOUBT})(?![^\W\d])",
+    rf"(?<![^\W\d])(?:{OR}|{GUESS}"
+    # Denials and doubts
+    r"|not|\w{1,8}n['’]t|cannot|never|neither|nor|except|excluding|nicht|kein|pas|не|não|不是?"
+    r"|wrong|incorrect|false|untrue|invalid|impossible|mistaken?|no|none|nope|unlike|contradiction"
+    r"|either|might|(?-i:may)|could|doubt|unsure|otherwise|instead|rather|however|although|though"
+    r"|but|plausibly|allegedly|if|unless|whether|suppos(?:e|ing)|assum(?:e|ing)|pretend|imagine"
+    # Bounds
+    r"|than|least|most|above|below|under|over|beyond|between|exceed(?:s|ing)?|almost|nearly"
+    r"|within|bound|up to|close to|far from|different from|至少|至多|大于|小于|以上|以下"
+    # Operations
+    r"|negative|minus|plus|twice|thrice|double|triple|负|(?:third|quarter|square|cube|root"
+    r"|reciprocal|opposite|negation|log|logarithm|sine|cosine|multiple|successor|predecessor) of"
+    r"|squared|cubed|factorial|(?:doubl|tripl|halv|negat|invert|revers)ed|half|modulo|mod"
+    r"|(?:multiplied|divided|increased|decreased|reduced) by|raised to"
+    # Amounts that look like counted things: `5 quadrillion`, `5 twelfths`, `5 tens`.
+    r"|\w{1,12}illions?|\w{2,12}(?<!mon)(?<!leng)(?<!pa)ths|(?:hundred|thousand|dozen)s"
+    rf"|(?:{'|'.join(NUMBERS)})e?s|twenties|fifties)(?![^\W\d])",
     re.I,
 )
 

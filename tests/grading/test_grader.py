@@ -159,14 +159,10 @@ def test_a_hang_or_a_killed_worker_costs_no_other_answer():
     assert not new_children(before)
 
 
-def test_verdicts_stay_in_step_when_only_the_idle_child_is_killed():
-    before = new_children(set())
-    with Grader() as grader:
-        assert grader.grade(boxed("2^2"), "4").correct
-        (child,) = [process for process in new_children(before) if not process.children()]
-        child.kill()
-        statuses = [grader.grade(boxed("3^2"), gold).status for gold in ["9", "8"]]
-        assert statuses == ["correct", "wrong"]
+def test_a_worker_that_cannot_start_stops_the_grading(monkeypatch):
+    monkeypatch.setattr(Grader, "_worker_module", "rredcot.no_such_module")
+    with pytest.raises(RredcotError, match="did not start"):
+        Grader().grade(boxed("2^2"), "4")
 
 
 def test_unguarded_script_works_and_its_hanging_worker_dies_with_it(tmp_path):
@@ -188,9 +184,9 @@ def test_unguarded_script_works_and_its_hanging_worker_dies_with_it(tmp_path):
                 assert not [m for w in workers for m in w.memory_maps() if "libtorch" in m.path]
         finally:
             parent.kill()
-        # The workers share this stderr, which ends only when the last of them is gone.
+        # The worker shares this stderr, which ends only when it is gone.
         assert parent.communicate(timeout=20)[1] == ""
-    assert len(workers) == 2
+    assert len(workers) == 1
 
 
 @pytest.mark.parametrize("shape", ["{}", r"\text{{{}}}", "f({})", r"\gcd({}, 2)", "x_{{{}}}=1"])

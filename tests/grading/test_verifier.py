@@ -73,7 +73,7 @@ def test_an_exception_is_counted_and_logged(caplog):
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda v: pickle.loads(pickle.dumps(v))])
 def test_a_copy_keeps_the_settings_and_not_the_worker(library, clone):
     assert library.grade(r"\boxed{2}", "2").correct
-    assert clone(library)._client._worker is None
+    assert clone(library)._worker._process is None
     assert clone(Grader(timeout=2)).timeout == 2
     assert clone(Close(tolerance=1)).grade(r"\boxed{3}", "3.9").correct
 
