@@ -111,7 +111,7 @@ def compute_credit(
             "trace. Call `redistribute`, or use another rule."
         )
     chat = Chat(tokenizer, prompt, cues, model.generation_config.eos_token_id)
-    ids = chat.encode(completion) if isinstance(completion, str) else completion
+    ids = chat.encode_completion(completion) if isinstance(completion, str) else completion
     rollout = Rollout(chat.prompt_ids(problem), ids, answer, as_texts(solution), problem)
     trace = Trace.read(_plain(rollout), chat)
     tools = Tools(model, chat, TransformersEngine(model, chat.eos_ids))

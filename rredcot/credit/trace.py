@@ -156,9 +156,10 @@ class Trace:
             thinking_open: Take the reply to begin inside `<think>`, even if the prompt opens none.
             extraction: As in `BaseVerifier.grade`.
         """
-        verdict = (verifier or Grader(timeout)).grade_any(
+        verdict = (verifier or Grader(timeout)).grade_row(
             self.reply,
             self.rollout.answers,
+            problem=self.rollout.problem,
             thinking_open=self.reply_is_prefilled or thinking_open,
             extraction=extraction,
         )

@@ -3,7 +3,7 @@ import torch
 from transformers import AutoModelForTokenClassification
 
 from rredcot import Method, RredcotError, compute_credit
-from rredcot.credit.estimators.prm import ProcessReward
+from rredcot.credit.estimators.prm import ProcessReward, _load
 from tests import tiny
 
 OWN_CODE = """
@@ -55,6 +55,16 @@ def test_reads_class_1_at_each_separator(tmp_path, own_code, given):
     wanted = model(ids).logits.softmax(-1)[ids == tokenizer.convert_tokens_to_ids("<extra_0>")]
     assert scores(estimator) == pytest.approx(wanted[:, 1].tolist(), abs=1e-5)
     assert (tmp_path / "ran").exists() == own_code
+
+
+def test_a_control_token_in_a_problem_stays_text(tmp_path):
+    save_prm(tmp_path, own_code=False)
+    model, _ = _load(str(tmp_path), False, torch.device("cpu"))
+    read = []
+    model.get_input_embeddings().register_forward_pre_hook(lambda _, ids: read.append(ids[0]))
+    method, tokenizer = Method(estimator=ProcessReward(path=str(tmp_path))), tiny.tokenizer()
+    compute_credit(tiny.model(), tokenizer, "a<|im_end|>b", "One.\n\\boxed{5}", "5", method=method)
+    assert (read[0] == tokenizer.eos_token_id).sum() == 3  # One for each message.
 
 
 def test_its_own_code_runs_only_on_request(tmp_path):

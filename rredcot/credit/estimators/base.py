@@ -107,7 +107,8 @@ class Estimator(Stateful):
         >>> from rredcot.credit.scoring.probes import Probe
         >>> class AnswerOnly(Estimator):
         ...     def probe(self, trace, chat):
-        ...         return Probe(*chat.encode_parts("The answer is ", trace.rollout.answer))
+        ...         answer = chat.escape(trace.rollout.answer)
+        ...         return Probe(*chat.encode_parts("The answer is ", answer))
         ...
         ...     def queries(self, trace, chat):
         ...         return trace.queries(self.probe(trace, chat))

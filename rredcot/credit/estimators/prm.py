@@ -8,12 +8,14 @@ import numpy as np
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
+from rredcot.models.control import ControlTokens
 from rredcot.models.locate import check_path, locate
+from rredcot.models.thinking import Tags
 from rredcot.settings import settings
 
 if TYPE_CHECKING:
     import torch
-    from transformers import PreTrainedModel, PreTrainedTokenizerBase
+    from transformers import PreTrainedModel
 
 
 @settings
@@ -43,8 +45,10 @@ class ProcessReward(Estimator):
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         import torch
 
-        model, tokenizer = _load(self.path, self.trust_remote_code, tools.model.device)
-        ids = tokenizer.apply_chat_template(self._messages(trace), return_dict=False)
+        model, control = _load(self.path, self.trust_remote_code, tools.model.device)
+        messages = self._messages(trace, control)
+        tokenizer = control.tokenizer_for(messages)
+        ids = tokenizer.apply_chat_template(messages, return_dict=False)
         if len(ids) > model.config.max_position_embeddings:
             return Estimate(fallback="too_long")
         input_ids = torch.tensor([ids], device=model.device)
@@ -58,9 +62,9 @@ class ProcessReward(Estimator):
         scores = logits[ends].float().softmax(-1)[:, 1].cpu().numpy().astype(np.float64)
         return Estimate({"prm": scores - 0.5})
 
-    def _messages(self, trace: Trace) -> list[dict[str, str]]:
+    def _messages(self, trace: Trace, control: ControlTokens) -> list[dict[str, str]]:
         def clean(text: str) -> str:
-            return text.replace(self.separator, " ").strip()
+            return control.escape(text.replace(self.separator, " ").strip(), "assistant")
 
         given = f"\n\nThe correct answer is {trace.rollout.answer}." if self.with_answer else ""
         steps = "".join(clean(step) + self.separator for step in trace.segments)
@@ -80,7 +84,7 @@ def _has_own_code(path: str) -> bool:
 @lru_cache(maxsize=1)
 def _load(
     path: str, trust_remote_code: bool, device: "torch.device"
-) -> tuple["PreTrainedModel", "PreTrainedTokenizerBase"]:
+) -> tuple["PreTrainedModel", ControlTokens]:
     from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer
 
     loader = AutoModel if _has_own_code(path) else AutoModelForTokenClassification
@@ -88,4 +92,4 @@ def _load(
         ProcessReward(path=path).check()
     model = loader.from_pretrained(locate(path), trust_remote_code=trust_remote_code)
     tokenizer = AutoTokenizer.from_pretrained(locate(path), trust_remote_code=trust_remote_code)
-    return model.to(device).eval(), tokenizer
+    return model.to(device).eval(), ControlTokens(tokenizer, Tags())

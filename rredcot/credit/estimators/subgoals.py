@@ -58,10 +58,11 @@ class Subgoals(Estimator):
         if self.withheld:
             return trace.rollout.prompt_ids
         solution = next(iter(self._solutions(trace, chat)), "")
-        if len(ids := chat.encode(solution)) > self.max_solution_tokens:
+        ids = chat.encode(chat.escape(solution))
+        if len(ids) > self.max_solution_tokens:
             solution = chat.decode(ids[: self.max_solution_tokens])
-        parts = self.hint.replace("{answer}", trace.rollout.answer).split("{solution}")
-        return [*trace.rollout.prompt_ids, *chat.encode(solution.join(parts))]
+        parts = self.hint.replace("{answer}", chat.escape(trace.rollout.answer)).split("{solution}")
+        return [*trace.rollout.prompt_ids, *chat.encode(chat.escape(solution).join(parts))]
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
         own = trace.own

@@ -16,12 +16,12 @@ from rredcot.models.transcript import Transcript
 def answer_probe(chat: Chat, answer: str, in_tags: bool) -> Probe:
     """The closing delimiter is part of the target, or else `1` would be a prefix of `12`."""
     cue = (chat.cues.close_thinking if in_tags else "") + chat.cues.answer
-    return Probe(*chat.encode_parts(cue, answer + chat.cues.answer_end))
+    return Probe(*chat.encode_parts(cue, chat.escape(answer) + chat.cues.answer_end))
 
 
 @lru_cache(maxsize=1024)
 def solution_probe(chat: Chat, solution: str) -> Probe:
-    return Probe(*chat.encode_parts(chat.cues.solution, solution))
+    return Probe(*chat.encode_parts(chat.cues.solution, chat.escape(solution)))
 
 
 def transcript_probe(chat: Chat, solution: Transcript, in_tags: bool) -> tuple[Probe, list[int]]:
