@@ -28,6 +28,14 @@ def packed(model: Any) -> AbstractContextManager[None]:
     return using_attention(model, _NAME)
 
 
+def avoid_cudnn_attention() -> None:
+    """Keep SDPA off cuDNN, which builds a graph for every new sequence length.
+
+    This holds for the whole process, as it does once vLLM is imported.
+    """
+    torch.backends.cuda.enable_cudnn_sdp(False)
+
+
 def why_unpackable(model: Any) -> str | None:
     """Return why packing would not be exact for `model`, if there is a reason."""
     config = model.config

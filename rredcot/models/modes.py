@@ -8,6 +8,9 @@ from typing import Any
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
     """Switch off dropout and gradient checkpointing, which only act in training mode."""
+    from rredcot.models.attention import avoid_cudnn_attention  # A config need not import torch.
+
+    avoid_cudnn_attention()
     was_training = model.training
     model.eval()
     try:

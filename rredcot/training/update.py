@@ -17,7 +17,7 @@ from torch.nn import Module
 from trl import GRPOTrainer
 
 from rredcot.internals.head import frozen_head_on_cpu
-from rredcot.models.attention import why_unpackable
+from rredcot.models.attention import avoid_cudnn_attention, why_unpackable
 from rredcot.training import batches
 from rredcot.training.batches import Batch
 from rredcot.training.exchange import exchange
@@ -69,6 +69,7 @@ class PackedUpdate:
     ) -> None:
         self.trainer, self.accelerator = trainer, trainer.accelerator
         self.token_budget, self.supervision, self.sharded = token_budget, supervision, sharded
+        avoid_cudnn_attention()
 
     def backward(
         self, model: Module, micro_batches: Sequence[Batch]

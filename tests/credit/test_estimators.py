@@ -151,7 +151,7 @@ def test_loo_is_the_pointwise_mutual_information_with_later_segments():
 
 @pytest.mark.parametrize("architecture", ["qwen3", "gemma2"])
 def test_gradient_is_the_mean_l1_norm_by_the_embeddings(architecture, monkeypatch):
-    monkeypatch.setattr("rredcot.credit.scoring.head.MAX_LOGITS", 352 * 7)
+    monkeypatch.setattr("rredcot.credit.scoring.head.max_logits", lambda on_cpu: 352 * 7)
     model = tiny.model(architecture)
     credit = credit_with(Gradient(), model=model)
     start = len(credit.trace.rollout.prompt_ids)

@@ -228,4 +228,5 @@ def test_logits_are_never_held_for_a_whole_sequence():
     queries = [Query(exit, Probe((1,), tuple(range(200)))) for exit in (0, 600)]
     with Largest() as largest:
         Scorer(model).score([Context([1, 2], range(600), entropy=True)], lambda *_: queries)
-    assert 152_000 < largest.elements <= head.MAX_LOGITS < 200 * 152_000
+    assert 152_000 < largest.elements <= head.max_logits(on_cpu=True) < 200 * 152_000
+    assert head.chunk_rows(model.to("meta")) > 500  # An accelerator needs more rows to be busy.

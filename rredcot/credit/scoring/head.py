@@ -8,11 +8,18 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 from transformers import PreTrainedModel
 
-MAX_LOGITS = 2**24  # Elements held at once: 64 MB in float32.
+
+def max_logits(on_cpu: bool) -> int:
+    """Return how many logits are held at once: 64 MB on a CPU, and 512 MB on an accelerator.
+
+    Each chunk reads all of the head's weights, which an accelerator waits for below 300 rows.
+    """
+    return 2**24 if on_cpu else 2**27
 
 
 def chunk_rows(model: PreTrainedModel) -> int:
-    return max(1, MAX_LOGITS // model.config.get_text_config().vocab_size)
+    logits = max_logits(on_cpu=model.device.type == "cpu")
+    return max(1, logits // model.config.get_text_config().vocab_size)
 
 
 def reduce_logits(logits: Tensor, targets: Tensor, entropy: bool = False) -> Tensor:
