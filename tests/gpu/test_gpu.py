@@ -10,6 +10,7 @@ import pytest
 import torch
 from trl.trainer.utils import add_fused_lm_head
 
+from experiments.bench import gpu
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.model import Model
 from rredcot.training.packing import Pack, TrainingSample
@@ -70,6 +71,10 @@ def test_a_packed_pass_gives_the_cpus_gradient(dtype, tolerance):
             sum(logps.mean() for logps, _ in pack.forward(model)).backward()
         gradients.append(flat_gradient(model).float().cpu())
     assert (gradients[1] - gradients[0]).norm() < tolerance * gradients[0].norm()
+
+
+def test_the_benchmarks_checks_hold_under_autocast_and_checkpointing():
+    assert gpu.main(["--tiny", "--tokens=300", "--repeats=1"]) == 0
 
 
 @needs("vllm")

@@ -7,8 +7,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 from packaging.requirements import Requirement
+from torch._subclasses import FakeTensorMode
 
+from experiments.bench import gpu
 from rredcot import RredcotError
+from rredcot.credit.scoring import branches
+from rredcot.credit.scoring.scorer import Scorer
 from rredcot.errors import require
 from rredcot.models.chat import Chat
 from rredcot.models.model import Model
@@ -16,8 +20,10 @@ from rredcot.rollout import vllm
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import driver, provenance
 from rredcot.training import paging, rehearsal
+from rredcot.training.packing import Pack
 from tests import tiny
 from tests.cli.commands import ROOT, finish
+from tests.training.rigs import build
 
 
 class Paged(torch.optim.SGD):
@@ -55,6 +61,40 @@ def gpus(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 8)
     monkeypatch.setattr(torch.cuda, "get_device_name", lambda: "H100")
+
+
+def test_neither_scoring_nor_training_leaves_sdpa_to_cudnn(tmp_path):
+    uses = [lambda: Scorer(tiny.model()).score([], list), lambda: build(tmp_path)]
+    for use in uses:
+        torch.backends.cuda.enable_cudnn_sdp(True)
+        use()
+        assert not torch.backends.cuda.cudnn_sdp_enabled()
+        assert torch.backends.cuda.flash_sdp_enabled()
+
+
+def test_the_gpu_benchmark_passes_its_checks_and_notices_a_wrong_result(capsys, monkeypatch):
+    assert gpu.main(["--tiny", "--repeats=1"]) == 0
+    assert capsys.readouterr().out.count("GB (plan: ") == 2
+    monkeypatch.setattr(gpu, "print_against_plan", lambda *_: None)
+    monkeypatch.setattr(branches, "merge", lambda own, past: own.output)
+    monkeypatch.setattr(branches, "BLOCK_TOKENS", 4)
+    attend = Pack.attend
+    monkeypatch.setattr(Pack, "attend", lambda *arguments: attend(*arguments).flip(0))
+    assert gpu.main(["--tiny"]) == 1
+    assert capsys.readouterr().out.count("FAILED") == 2
+
+
+def test_the_gpu_benchmarks_kernel_for_an_older_torch_gives_the_newer_ones_shapes():
+    with FakeTensorMode():
+        q, k = (torch.empty(12, n, 64, dtype=torch.float16, device="cuda") for n in (4, 2))
+        ends, used = (torch.empty(n, dtype=torch.int32, device="cuda") for n in (3, 2))
+        arguments = q, k, k, ends, ends, 8, 8
+        options = {"scale": 0.1, "enable_gqa": True, "seqused_k": used}
+        found, wanted = (
+            kernel(*arguments, **options, return_aux=branches.AuxRequest(lse=True))
+            for kernel in (gpu.flash_attention, branches.varlen_attn)
+        )
+    assert [each.shape for each in found] == [each.shape for each in wanted]
 
 
 def test_the_hardware_is_what_the_run_used(gpus, monkeypatch):
