@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rredcot.credit.scoring.forked import MAX_STATE_BYTES, MAX_STATES
-from rredcot.credit.scoring.head import MAX_LOGITS
+from rredcot.credit.scoring.head import max_logits
 from rredcot.models.model import Lora
 from rredcot.planning.simulation import Sizes, measure
 from rredcot.planning.workload import Workload
@@ -18,7 +18,7 @@ _SAME_PASSES = {"vllm_share", "vllm_sleeps", "sharded", "optimiser", "eval_batch
 
 @dataclass(frozen=True)
 class Budget:
-    """GB a device. `host` is what is offloaded, and `vllm` the least that the engine needs."""
+    """GB a device. `host` is what may move to the host, and `vllm` the least that vLLM needs."""
 
     work: Workload
     sizes: Sizes
@@ -32,17 +32,33 @@ class Budget:
         return max(self.phases.values())
 
     @property
+    def room(self) -> float:
+        return USABLE * (self.work.gpu_gb or math.inf)
+
+    @property
+    def paged(self) -> float:
+        """How much of a paged optimiser's state must leave the GPU at the peak."""
+        if not self.work.pages:
+            return 0.0
+        return min(max(self.peak - self.room, 0), self.state / GB)
+
+    @property
+    def excess(self) -> float:
+        """How much does not fit, over all phases, even with a paged optimiser on the host."""
+        pageable = self.state / GB if self.work.pages else 0
+        return sum(max(each - pageable - self.room, 0) for each in self.phases.values())
+
+    @property
     def starves_vllm(self) -> bool:
         return bool(self.vllm) and self.vllm > self.work.vllm_share * (self.work.gpu_gb or 0)
 
     @property
-    def excess(self) -> float:
-        room = USABLE * (self.work.gpu_gb or float("inf"))
-        return sum(max(each - room, 0) for each in self.phases.values())
+    def overfills_host(self) -> bool:
+        return self.host > (self.work.host_gb or math.inf)
 
     @property
     def fits(self) -> bool:
-        return not (self.excess or self.starves_vllm)
+        return not (self.excess or self.starves_vllm or self.overfills_host)
 
 
 @dataclass(frozen=True)
@@ -63,9 +79,8 @@ def state_bytes(work: Workload, sizes: Sizes) -> int:
 def budget(work: Workload, sizes: Sizes | None = None) -> Budget:
     sizes, config = sizes or measure(work), work.model.config().get_text_config()
     shards = max(work.gpus, 1) if work.sharded else 1
-    state, host = state_bytes(work, sizes) / shards, 0.0
-    if work.optimiser.startswith("paged") and work.gpus and not work.sharded:
-        state, host = 0, state
+    state = state_bytes(work, sizes) / shards
+    host = state if work.pages else 0.0
     held = sizes.weights * (1 + work.reference) / shards + state
     if work.sharded:
         held += 2 * sizes.largest_layer
@@ -90,8 +105,10 @@ def budget(work: Workload, sizes: Sizes | None = None) -> Budget:
         if work.eval_batch:
             phases["evaluation"] = held + sampling(work.eval_batch, work.eval_length)
     if work.scores:
-        beyond = max(work.length - work.budget, 0) * sizes.cache_per_token
-        logits = 3 * 4 * min(MAX_LOGITS, work.budget * config.vocab_size)
+        # In float32, as on a CPU or after an overflow. `inference` has the first pass's cache.
+        cache = work.length * 2 * _half(work, sizes.cache_per_token)
+        beyond = max(cache - work.budget * sizes.cache_per_token, 0)
+        logits = 3 * 4 * min(max_logits(on_cpu=not work.gpus), work.budget * config.vocab_size)
         kept = min(MAX_STATES * sizes.recurrent_state, MAX_STATE_BYTES)
         phases["credit"] = held + awake + sizes.inference + beyond + logits + kept
 
@@ -120,7 +137,8 @@ def remedies(best: Budget) -> tuple[list[Remedy], Budget]:
         if (work := replace(best.work, **changes)) == best.work:
             continue
         tried = budget(work, best.sizes if changes.keys() <= _SAME_PASSES else None)
-        if (tried.starves_vllm, tried.excess) < (best.starves_vllm, 0.98 * best.excess):
+        before = best.starves_vllm, best.overfills_host, 0.98 * best.excess
+        if (tried.starves_vllm, tried.overfills_host, tried.excess) < before:
             best, used[remedy.override.split("=")[0]] = tried, remedy
     return list(used.values()), best
 
@@ -132,7 +150,7 @@ def _candidates(first: Budget) -> Iterator[tuple[Remedy, dict[str, Any]]]:
     yield Remedy("rollout.sleep=true"), {"vllm_sleeps": True}
     yield Remedy(f"{key}=true"), {"checkpointing": True}
     if work.gpus > 1:
-        yield Remedy("plan.sharded=true"), {"sharded": True}
+        yield Remedy("trainer.fsdp=true"), {"sharded": True}
     elif work.optimiser.startswith("adamw_torch") and "bit" not in work.optimiser:
         yield Remedy("trainer.optim=paged_adamw_32bit"), {"optimiser": "paged_adamw_32bit"}
     yield Remedy(f"{key}_kwargs.offload=true"), {"offload": True}

@@ -14,6 +14,7 @@ class Workload:
     gpus: int  # 0 is a CPU.
     gpu_gb: float | None
     sharded: bool
+    host_gb: float | None = None  # The host's memory for each of its GPUs, if it is known.
 
     prompt: int
     completion: int
@@ -39,3 +40,8 @@ class Workload:
     @property
     def length(self) -> int:
         return self.prompt + self.completion
+
+    @property
+    def pages(self) -> bool:
+        """Whether the optimiser's state moves to the host when the GPU needs the room."""
+        return self.optimiser.startswith("paged") and self.gpus > 0 and not self.sharded

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import shutil
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,7 +50,10 @@ def run(job: Job) -> None:
     config.model.check_lora()
     chat, rows = _local_rows(config)
     prompt = max((len(chat.prompt_ids(row)) for row in rows), default=0) if chat else 0
-    work = workload(config, prompt or config.max_prompt_tokens, gpus, max(gpus, 1), plan.sharded)
+    sharded = plan.sharded or (gpus > 1 and bool(config.trainer.get("fsdp")))
+    work = workload(config, prompt or config.max_prompt_tokens, gpus, max(gpus, 1), sharded)
+    if plan.gpus is None and torch.cuda.is_available():
+        work = replace(work, host_gb=_host_gb() / gpus)
     found = budget(work)
     fixes, fixed = remedies(found)
     hours = _hours(config, work, chat, rows) if gpus else {}
@@ -57,14 +61,16 @@ def run(job: Job) -> None:
         "fits": found.fits,
         "peak_gb": found.peak,
         "phases_gb": found.phases,
-        "host_gb": found.host,
-        "disk_gb": disk_needed(config)[1] / _GB,
+        "host_gb": found.host * max(gpus, 1),
+        "paged_gb": found.paged,
+        "disk_gb": disk_needed(config, sharded)[1] / _GB,
         "tokens": _tokens(config, work, chat, rows),
         "overrides": [vars(fix) for fix in fixes],
         "peak_gb_with_overrides": fixed.peak,
         "hours": hours,
         "gpus": gpus,
         "gpu_gb": work.gpu_gb,
+        "sharded": sharded,
     }
     job.folder.begin()
     job.folder.finish(summary)
@@ -75,7 +81,7 @@ def run(job: Job) -> None:
 
 
 def check_disk(config: Config, folder: Path) -> None:
-    least, whole = disk_needed(config)
+    least, whole = disk_needed(config, ranks.is_sharded(config.trainer))
     used = sum(f.stat().st_size for f in folder.glob("checkpoint-*/**/*") if f.is_file())
     if (free := shutil.disk_usage(folder).free + used) < whole:
         message = (
@@ -88,8 +94,9 @@ def check_disk(config: Config, folder: Path) -> None:
 
 
 def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
-    """Warn if the run may not fit. Return what to rehearse, and the bytes of its optimiser.
+    """Return what to rehearse, and the bytes that its optimiser will need to keep on the device.
 
+    A run that may not fit the GPU gets a warning, and one that the host cannot hold is refused.
     On a CPU there is a check only against a given `plan.gpu_gb`.
     """
     import torch
@@ -101,16 +108,27 @@ def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
 
     gpus = ranks.count() if torch.cuda.is_available() else 0
     work = workload(config, prompt, gpus, ranks.count(), ranks.is_sharded(config.trainer))
+    ranks_here = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    work = replace(work, host_gb=_host_gb() / ranks_here)
     try:
         found = budget(work)
     except Unplannable as error:
         log.warning("%s", error)
         return work, 0
-    if not found.fits:
-        log.warning("%s\nThe rehearsal will tell.", _verdict(found, *remedies(found)))
+    if found.overfills_host:
+        raise RredcotError(
+            f"Each GPU may move {found.host:.0f} GB to the host, which has {work.host_gb:.0f} GB "
+            "for each. Shard the run with trainer.fsdp=true, or train with model.lora.rank=16."
+        )
+    if found.fits:
+        log.info("%s", _verdict(found, [], found))
     else:
-        log.info("The plan needs %.1f of %.0f GB.", found.peak, work.gpu_gb)
-    return work, found.state
+        log.warning("%s\nThe rehearsal will tell.", _verdict(found, *remedies(found)))
+    return work, 0 if work.pages else found.state
+
+
+def _host_gb() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / _GB
 
 
 def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bool) -> "Workload":
@@ -159,15 +177,17 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
     )
 
 
-def disk_needed(config: Config) -> tuple[int, int]:
+def disk_needed(config: Config, sharded: bool) -> tuple[int, int]:
     """Return the bytes of one checkpoint with the final model, and those of the whole run."""
     from rredcot.planning.simulation import structure
     from rredcot.training.arguments import with_defaults
 
     args, weights = with_defaults(config.trainer), list(structure(config.model).parameters())
     final = sum(weight.nbytes for weight in weights)
+    if config.model.lora.rank:  # It is merged in float32.
+        final = 4 * sum(weight.numel() for weight in weights)
     copies = 1 + 2 * (args["optim"] != "sgd") + bool(args["sync_ref_model"])
-    copies += config.plan.sharded or ranks.is_sharded(config.trainer)  # It saves the weights twice.
+    copies += sharded  # A sharded run saves the weights twice.
     checkpoint = copies * sum(weight.nbytes for weight in weights if weight.requires_grad)
     every, steps = args["save_steps"], args["max_steps"]
     count = math.ceil(max(steps / every if every >= 1 else 1 / every, 1)) if every else 1
@@ -236,27 +256,27 @@ def _table(found: "Budget", summary: dict[str, Any]) -> Table:
         tokens = summary["tokens"].get(phase)
         table.add_row(phase, f"{size:.2f}", f"{tokens:,}" if tokens else "")
     table.add_section()
-    table.add_row("offloaded to the host", f"{found.host:.2f}")
+    table.add_row("host memory, in all", f"{summary['host_gb']:.2f}")
     table.add_row("disk, in all", f"{summary['disk_gb']:.2f}")
     return table
 
 
 def _verdict(found: "Budget", fixes: Sequence["Remedy"], fixed: "Budget") -> str:
-    from rredcot.planning.budget import USABLE
-
     if found.work.gpu_gb is None:
         return f"Its tensors take {found.peak:.2f} GB at most."
-    need = f"{found.peak:.1f} GB, of {USABLE * found.work.gpu_gb:.1f} that can be used"
+    need = f"{found.peak:.1f} GB, of {found.room:.1f} that can be used"
+    if found.paged:
+        need += f", with {found.paged:.1f} GB of the optimiser paged to the host at the peak"
     if found.fits:
         return f"It fits: {need}."
-    starved = f", and vLLM needs {found.vllm:.1f} GB of its share" if found.starves_vllm else ""
+    if found.starves_vllm:
+        need += f", and vLLM needs {found.vllm:.1f} GB of its share"
+    if found.overfills_host:
+        need += f", and {found.host:.0f} GB a GPU on the host, which has {found.work.host_gb:.0f}"
     outcome = "it fits, in" if fixed.fits else "it still does not, at"
-    lines = [f"It does not fit: {need}{starved}."]
+    lines = [f"It does not fit: {need}."]
     lines += [f"With these overrides {outcome} {fixed.peak:.1f} GB:"] if fixes else []
     for fix in fixes:
         note = "changes the maths" if fix.changes_maths else "the same maths"
-        how = (
-            "; start it with experiments/accelerate/fsdp2.yaml" if "sharded" in fix.override else ""
-        )
-        lines.append(f"  {fix.override}  ({note}{how})")
+        lines.append(f"  {fix.override}  ({note})")
     return "\n".join(lines if fixed.fits else [*lines, "Use more GPUs, or a smaller model."])

@@ -1,10 +1,16 @@
 import re
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import pytest
 from trl import GRPOConfig
 
+from experiments.bench.gpu import workload
 from experiments.bench.plan import measured_gb
+from rredcot.models.model import Model
+from rredcot.planning import duration
+from rredcot.planning.budget import GB, budget, remedies
+from rredcot.planning.simulation import Sizes
+from rredcot.tasks import plan
 from tests import real_configs, tiny
 from tests.cli.commands import summary, weights
 
@@ -15,7 +21,9 @@ def test_the_papers_4b_command_fits_one_gpu_and_is_the_same_on_eight(cli, tmp_pa
     command += [f"model.path={real_configs.save(tmp_path / 'model', 'qwen3_4b')}"]
     one = summary(cli(*command, "plan.gpus=1", "plan.gpu_gb=80"))
     assert one["fits"]
-    assert 2 * 15 < one["peak_gb"] < 76  # The weights and their gradients are 15 GB each.
+    assert 4 * 15 < one["peak_gb"] < 80  # Weights, gradients and two moments are 15 GB each.
+    assert one["host_gb"] == pytest.approx(2 * 15, abs=0.1)
+    assert one["paged_gb"] == pytest.approx(one["peak_gb"] - 76)
     eight = summary(cli(*command, "plan.gpus=8", "plan.sharded=true", output="eight"))
     assert eight["fits"]
     assert eight["tokens"] == one["tokens"]
@@ -23,6 +31,57 @@ def test_the_papers_4b_command_fits_one_gpu_and_is_the_same_on_eight(cli, tmp_pa
     # Decoding 6,400 tokens reads 8 GB of weights each time, which takes 26 s of each of 500 steps.
     assert 3.5 < eight["hours"]["generation"] < one["hours"]["generation"] < 8
     assert eight["hours"]["update"] == pytest.approx(one["hours"]["update"] / 8)
+
+
+@pytest.fixture
+def four_b(tmp_path):
+    """The paper's run on one GPU, with round sizes in place of a simulation."""
+    work = workload(Model(path=str(real_configs.save(tmp_path, "qwen3_4b"))), tokens=25_000)
+    work = replace(work, gpus=1, optimiser="paged_adamw_32bit", generator="vllm", vllm_share=0.3)
+    return work, Sizes(
+        weights=15 * GB,
+        trained=15 * GB,
+        largest_layer=2 * GB,
+        trained_count=15 * GB // 4,
+        base_count=15 * GB // 4,
+        cache_per_token=2**18,
+        recurrent_state=0,
+        inference=9 * GB,
+        prefill=0,
+        update=32 * GB,
+    )
+
+
+def test_a_paged_optimiser_counts_on_the_gpu_and_on_the_host(four_b):
+    work, sizes = four_b
+    one = budget(work, sizes)
+    assert (one.peak, one.paged, one.host, one.fits) == (77, 1, 30, True)
+    assert not budget(replace(work, optimiser="adamw_torch"), sizes).fits
+    ddp = budget(replace(work, gpus=8, host_gb=200 / 8), sizes)
+    assert (ddp.peak, ddp.fits) == (92, False)
+    fixes, fixed = remedies(ddp)
+    assert [fix.override for fix in fixes] == ["trainer.fsdp=true"]
+    assert (fixed.host, fixed.fits) == (0, True)
+
+
+def test_training_refuses_what_the_host_cannot_hold(cli, small, four_b, monkeypatch):
+    work, sizes = four_b
+    monkeypatch.setattr(plan, "workload", lambda *_: work)
+    monkeypatch.setattr("rredcot.planning.budget.measure", lambda work: sizes)
+    monkeypatch.setattr(plan, "_host_gb", lambda: 200)
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "8")
+    with pytest.raises(SystemExit, match="30 GB to the host, which has 25 GB for each"):
+        cli(*small, "plan.gpu_gb=80")
+
+
+def test_no_more_sequences_are_decoded_at_once_than_the_cache_holds(four_b):
+    work = replace(four_b[0], rollouts=128)
+    small, large = (
+        duration.hours(replace(work, gpu_gb=gb), {"update": 0}, 8000, 1, [])["generation"]
+        for gb in (80, 8000)
+    )
+    # 15.5 GB hold 13 sequences, so 9 more rounds of 8,000 steps read 8 GB of weights at 2 TB/s.
+    assert 3600 * (small - large) == pytest.approx(9 * 8000 * 8.04e9 / 2.01e12, rel=0.01)
 
 
 @pytest.mark.full
