@@ -35,7 +35,7 @@ SECTIONS = {
         "credit.result.Credit",
         "credit.api.Redistribution",
     ],
-    "Training": ["training.trainer.RREDCoTTrainer"],
+    "Training": ["training.trainer.RREDCoTTrainer", "training.defaults.RREDCoTConfig"],
     "Writing a segmenter": ["credit.segmenters.Segmenter"],
     "Writing an estimator": [
         "credit.estimators.base.Estimator",

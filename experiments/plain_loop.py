@@ -11,7 +11,9 @@ from rredcot import Method, Rollout, redistribute
 from rredcot.grading.rewards import Verifier
 
 path, rows = sys.argv[1:]
-model, tokenizer = AutoModelForCausalLM.from_pretrained(path), AutoTokenizer.from_pretrained(path)
+# In the bfloat16 of most checkpoints, so small a step would round away.
+model = AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32)
+tokenizer = AutoTokenizer.from_pretrained(path)
 optimizer = torch.optim.AdamW(model.parameters(), lr=1e-6)
 reward = Verifier()
 sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "max_new_tokens": 64}
@@ -39,6 +41,8 @@ for row in map(json.loads, Path(rows).read_text(encoding="utf-8").splitlines()[:
     for ids, weights in zip(sampled, found.advantages, strict=True):
         logits = model(ids).logits[0, len(prompt) - 1 : -1]
         logps = logits.log_softmax(-1).gather(1, ids[0, len(prompt) :, None])[:, 0]
-        (-(torch.tensor(weights) * logps).mean() / len(group)).backward()
+        # Dividing by the rollout's own length would bias the gradient.
+        loss = -(torch.tensor(weights) * logps).sum() / (len(group) * sampling["max_new_tokens"])
+        loss.backward()
     optimizer.step()
     print(f"reward {rewards.mean():.2f}, scored {found.statistics['credit/scored']:.0f}")

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rredcot.credit.rollout import Rollout
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
+    from rredcot.training.defaults import RREDCoTConfig
     from rredcot.training.trainer import RREDCoTTrainer
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Method",
     "PaddedRollouts",
     "Prompt",
+    "RREDCoTConfig",
     "RREDCoTTrainer",
     "Rollout",
     "RredcotError",
@@ -33,6 +35,7 @@ _HOMES = {
     "Method": "credit.method",
     "PaddedRollouts": "credit.padded",
     "Prompt": "models.chat",
+    "RREDCoTConfig": "training.defaults",
     "RREDCoTTrainer": "training.trainer",
     "RredcotError": "errors",
     "Rollout": "credit.rollout",

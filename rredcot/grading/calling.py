@@ -1,16 +1,83 @@
-"""Calling a user's reward function with the arguments that it names, and checking its result."""
+"""Calling a user's reward function: with the arguments that it names, and within a time limit."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping, Set
+import logging
+import math
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Set
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from rredcot.errors import RredcotError
 
+log = logging.getLogger(__name__)
+
 Reward = Callable[..., Any]
+
+# Seconds for the rewards of one batch. It is as long as torch lets ranks wait for each other.
+REWARD_TIMEOUT = 1800
+_SLOW_SECONDS = 60
 
 # TRL holds rewards in float32, where anything larger is infinite.
 _LARGEST_REWARD = 3.4e38
+
+
+class RewardError(RredcotError):
+    """A reward raised an exception, or ran out of time."""
+
+
+class _Overdue(BaseException):
+    """Not an `Exception`, so that a reward's own `except Exception: retry` lets it pass."""
+
+
+class RewardLimit:
+    """Interrupts rewards that take more than `seconds`. None is no limit."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self.seconds = math.inf if seconds is None else seconds
+
+    @contextmanager
+    def watching(self, rewards: Iterable[Reward]) -> Iterator[None]:
+        """Only the main thread can be interrupted, so in another there is no limit."""
+        if threading.current_thread() is not threading.main_thread():
+            yield
+            return
+        names, done = " or ".join(map(_name_of, rewards)), threading.Event()
+
+        def interrupt(*_: object) -> None:
+            if not done.is_set():
+                raise _Overdue
+
+        # Rewards and math-verify set alarms of their own, which would cancel one on SIGALRM.
+        earlier_handler = signal.signal(signal.SIGVTALRM, interrupt)
+        watchdog = threading.Thread(target=self._watch, args=(names, done), daemon=True)
+        watchdog.start()
+        try:
+            yield
+        except _Overdue as overdue:
+            done.set()
+            raise RewardError(
+                f"The reward {names} gave no result within {self.seconds:g} seconds. Mend it, or "
+                "raise reward_timeout."
+            ) from overdue
+        finally:
+            done.set()
+            watchdog.join()
+            signal.signal(signal.SIGVTALRM, earlier_handler or signal.SIG_DFL)
+
+    def _watch(self, names: str, done: threading.Event) -> None:
+        began, is_told = time.monotonic(), False
+        while not done.wait(min(self.seconds, 1)):
+            waited = time.monotonic() - began
+            if waited >= self.seconds:
+                signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGVTALRM)
+            elif waited >= _SLOW_SECONDS and not is_told:
+                log.info("Still waiting for the reward %s.", names)
+                is_told = True
 
 
 def check_arguments(reward: Reward, given: Collection[str], source: str = "this batch") -> None:
@@ -32,14 +99,32 @@ def checked(reward: Reward) -> Reward:
         return reward(**{name: v for name, v in given.items() if takes_all or name in named})
 
     def plain(**given: Any) -> list[float | None]:
-        return _as_rewards(call(given), len(given["completions"]), reward)
+        with _naming_errors(reward):
+            return _as_rewards(call(given), len(given["completions"]), reward)
 
     async def awaited(**given: Any) -> list[float | None]:
-        return _as_rewards(await call(given), len(given["completions"]), reward)
+        with _naming_errors(reward):
+            return _as_rewards(await call(given), len(given["completions"]), reward)
 
     function = _unwrapped(reward)
     is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
     return awaited if is_async else plain
+
+
+@contextmanager
+def _naming_errors(reward: Reward) -> Iterator[None]:
+    try:
+        yield
+    except RredcotError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        # This function and the wrappers above it come first, and then the reward's own code.
+        own = next((frame for frame in frames if frame.filename != __file__), frames[-1])
+        raise RewardError(
+            f"The reward {_name_of(reward)} raised {type(error).__name__}: {error!s:.300} "
+            f"({own.filename}, line {own.lineno}). Have it return None where it has no opinion."
+        ) from error
 
 
 def _as_rewards(result: Any, count: int, reward: Reward) -> list[float | None]:

@@ -3,6 +3,8 @@
 import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
@@ -11,7 +13,7 @@ from tqdm import tqdm
 from rredcot.errors import printable
 from rredcot.runs import ranks
 
-_PROGRESS = "rredcot.progress"
+_PROGRESS, _FAILURE = "rredcot.progress", "rredcot.failure"
 # Defaults, so that setting any of these brings that library's output back.
 _QUIET = {
     "TRANSFORMERS_VERBOSITY": "error",
@@ -32,6 +34,8 @@ class Printable(logging.Formatter):
 class _AboveBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.name == _PROGRESS and is_terminal():  # There a bar shows it.
+            return
+        if record.name == _FAILURE:  # It is printed as the process ends.
             return
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
@@ -63,6 +67,18 @@ def is_terminal() -> bool:
 def progress(line: str) -> None:
     """Write a line to run.log, and to the output unless that is a terminal."""
     logging.getLogger(_PROGRESS).info("%s", line)
+
+
+@contextmanager
+def logging_failure() -> Iterator[None]:
+    """Write the error that ends a run to run.log, with its traceback."""
+    try:
+        yield
+    except OSError:  # The disk may be full.
+        raise
+    except Exception as error:
+        logging.getLogger(_FAILURE).exception("%s", error)
+        raise
 
 
 def say(result: Any) -> None:

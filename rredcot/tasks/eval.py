@@ -13,6 +13,7 @@ from rredcot.evaluation.evaluate import Rate, evaluate
 from rredcot.evaluation.scores import Scores, as_json, as_metrics, from_json
 from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
 from rredcot.files import read_json, read_jsonl, write_json, write_text
+from rredcot.grading.calling import RewardLimit
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
@@ -42,10 +43,11 @@ def rater(config: Config, chat: Chat) -> Rate:
     """Return what calls the reward on one sample, with the arguments that it gets in training."""
     from rredcot.training.dataset import as_arguments
 
-    reward = Sum.of(config.reward)
+    reward, limit = Sum.of(config.reward), RewardLimit(config.reward_timeout)
 
     def rate(row: Row, episode: Episode) -> float | None:
-        return reward(**as_arguments(row, chat, episode, extra=True))[0]
+        with limit.watching(reward.parts):
+            return reward(**as_arguments(row, chat, episode, extra=True))[0]
 
     return rate
 

@@ -108,7 +108,8 @@ def _train(job: Job) -> None:
         tracker = None if folder.resumed else stack.enter_context(job.tracked())
         log.info("Loading the model.")
         trainer = _trainer(config, args, used, chat)
-        term = SaveOnSignal(trainer.any_rank)
+        # Only a lone process can save its steps when it gives up on a reward.
+        term = SaveOnSignal(trainer.any_rank, trainer.reward_limit if ranks.count() == 1 else None)
         recorder, evaluator = Recorder(job, trainer), Evaluator(job, trainer, questions, chat, term)
 
         def begin() -> None:
@@ -230,6 +231,7 @@ def _trainer(
         verifier=config.verifier,
         solution_column="solutions",
         vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
+        reward_timeout=config.reward_timeout,
         supervised_weight=config.objective.supervised_weight,
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,

@@ -12,6 +12,7 @@ from trl import GRPOConfig
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.internals import grpo
 from rredcot.models.precision import cpu_has_bfloat16
+from rredcot.training.defaults import RREDCoTConfig
 
 log = logging.getLogger(__name__)
 
@@ -134,8 +135,10 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
         given = given | {"bf16": False}
     if given.get("save_strategy") == "best":  # transformers would go by an evaluation of its own.
         given = {"save_total_limit": 1} | given | {"save_strategy": "steps"}
+    if given.get("warmup_steps") and given.get("lr_scheduler_type") == "constant":
+        given = given | {"lr_scheduler_type": "constant_with_warmup"}  # `constant` has no warm-up.
     try:
-        args = GRPOConfig(**machine | ours | _with_aliases(given))
+        args = RREDCoTConfig(**machine | ours | _with_aliases(given))
     except (TypeError, ValueError) as error:
         hint = ""
         if "divisible" in str(error):
@@ -145,8 +148,6 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
             )
         raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
     _check_integrations(args.report_to or [])
-    if args.warmup_steps and args.lr_scheduler_type == "constant":
-        log.warning("A constant rate ignores warmup_steps. Set its type to constant_with_warmup.")
     if "num_train_epochs" in given and args.max_steps > 0:
         log.warning(
             "trainer.max_steps overrules num_train_epochs. Set it to -1 to count in epochs."

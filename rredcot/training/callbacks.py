@@ -16,7 +16,11 @@ from transformers import (
     TrainingArguments,
 )
 
+from rredcot.grading.calling import RewardError, RewardLimit
+
 log = logging.getLogger(__name__)
+
+_GRACE_SECONDS = 10  # For rewards after a signal. Slurm kills a job 30 seconds after SIGTERM.
 
 
 class Progress(ProgressCallback):
@@ -68,11 +72,14 @@ class _StoppedAtOnce(BaseException):
 class SaveOnSignal(TrainerCallback):
     """On SIGTERM or Ctrl-C to any rank, finish the step, save a checkpoint and stop.
 
-    Ctrl-C stops at once if it is the second, or comes before the first step.
+    Ctrl-C stops at once if it is the second, or comes before the first step. So that a reward that
+    hangs cannot hold the stop up, a signal shortens `reward_limit`, if one is given.
     """
 
-    def __init__(self, any_rank: Callable[[bool], bool]) -> None:
-        self.any_rank, self.stopped = any_rank, False
+    def __init__(
+        self, any_rank: Callable[[bool], bool], reward_limit: RewardLimit | None = None
+    ) -> None:
+        self.any_rank, self.reward_limit, self.stopped = any_rank, reward_limit, False
         self._signal: int | None = None
         self._stepping = self._is_saved = False
         self._previous: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
@@ -90,8 +97,12 @@ class SaveOnSignal(TrainerCallback):
     def __exit__(self, kind: type | None, *error: object) -> bool:
         for number, handler in self._previous.items():
             signal.signal(number, handler)
-        self.stopped |= kind is _StoppedAtOnce
-        return kind is _StoppedAtOnce
+        gave_up_on_reward = kind is RewardError and self._signal is not None
+        if gave_up_on_reward:
+            log.warning("Stopping without the rewards of this step.")
+        is_stop = kind is _StoppedAtOnce or gave_up_on_reward
+        self.stopped |= is_stop
+        return is_stop
 
     @contextmanager
     def stopping_at_once(self) -> Iterator[None]:
@@ -134,3 +145,5 @@ class SaveOnSignal(TrainerCallback):
             # Unlike logging, this is safe while the interrupted code is writing.
             os.write(2, b"\nFinishing the step to save it. Press Ctrl-C again to stop at once.\n")
         self._signal = number
+        if self.reward_limit:
+            self.reward_limit.seconds = min(self.reward_limit.seconds, _GRACE_SECONDS)

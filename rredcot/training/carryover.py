@@ -8,12 +8,16 @@ import logging
 from pathlib import Path
 
 import torch
+from accelerate.utils import gather_object
 from torch import Tensor
 from trl import GRPOTrainer
 
 from rredcot.credit.state import CreditState
+from rredcot.errors import RredcotError
+from rredcot.files import write_json
 from rredcot.internals import grpo
 from rredcot.training.batches import moved
+from rredcot.training.checkpoints import CARRIED_FILES, carried_files
 
 log = logging.getLogger(__name__)
 
@@ -21,17 +25,33 @@ _CREDIT_STATE = "credit_state.pt"
 
 
 def save(trainer: GRPOTrainer, folder: Path) -> None:
-    args = trainer.args
+    args, names = trainer.args, []
     if args.sync_ref_model and (trainer.sharded or args.process_index == 0):
-        torch.save(_reference_weights(trainer), folder / _reference_file(trainer))
+        names.append(_reference_file(trainer))
+        torch.save(_reference_weights(trainer), folder / names[-1])
     if _is_reusing_rollouts(trainer):
-        torch.save(grpo.buffered_batches(trainer), folder / _rollouts_file(trainer))
+        names.append(_rollouts_file(trainer))
+        torch.save(grpo.buffered_batches(trainer), folder / names[-1])
     if args.should_save and not trainer.credit_state.is_empty:
+        names.append(_CREDIT_STATE)
         (folder / _CREDIT_STATE).write_bytes(trainer.credit_state.to_bytes())
+    of_all_ranks = gather_object(names)
+    if args.should_save and of_all_ranks:
+        write_json(folder / CARRIED_FILES, of_all_ranks)
 
 
 def restore(trainer: GRPOTrainer, checkpoint: str) -> None:
     args, folder = trainer.args, Path(checkpoint)
+    learnt = [] if trainer.credit_state.is_empty else [_CREDIT_STATE]
+    for name in [*carried_files(folder), *learnt]:
+        if not (folder / name).exists():
+            raise RredcotError(
+                f"{folder} is damaged: {name} is missing. Restore that file, or go on from an "
+                "earlier checkpoint, and with the method that wrote it."
+            )
+    if learnt:
+        trainer.credit_state = CreditState.from_bytes((folder / _CREDIT_STATE).read_bytes())
+    # The run may have been given these two settings only now, or other micro-batches.
     path = folder / _reference_file(trainer)
     if args.sync_ref_model and _exists(path, otherwise="the reference starts anew"):
         saved = torch.load(path, map_location="cpu")
@@ -42,13 +62,6 @@ def restore(trainer: GRPOTrainer, checkpoint: str) -> None:
     if reuses and _exists(path, otherwise="the rollouts in use are sampled anew"):
         saved = torch.load(path, map_location="cpu")
         grpo.restore_batches(trainer, [moved(batch, args.device) for batch in saved])
-    path = folder / _CREDIT_STATE
-    if not trainer.credit_state.is_empty and _exists(path, otherwise="credit learns anew"):
-        trainer.credit_state = CreditState.from_bytes(path.read_bytes())
-
-
-def has_credit_state(checkpoint: str) -> bool:
-    return Path(checkpoint, _CREDIT_STATE).exists()
 
 
 def _exists(path: Path, otherwise: str) -> bool:

@@ -6,6 +6,9 @@ from pathlib import Path
 
 from rredcot.errors import RredcotError
 
+# Lists what a checkpoint holds beyond transformers' own files.
+CARRIED_FILES = "carried_files.json"
+
 
 def checkpoints(folder: Path) -> list[Path]:
     """Return the folder's checkpoints, oldest first."""
@@ -16,6 +19,11 @@ def checkpoints(folder: Path) -> list[Path]:
 
 def step_of(checkpoint: Path) -> int:
     return int(checkpoint.name.split("-")[1])
+
+
+def carried_files(checkpoint: Path) -> list[str]:
+    path = checkpoint / CARRIED_FILES
+    return json.loads(path.read_bytes()) if path.exists() and _opens(path) else []
 
 
 def last_checkpoint(folder: Path, processes: int) -> Path | None:
@@ -41,6 +49,7 @@ def _damage(checkpoint: Path, processes: int) -> str | None:
         needed["scheduler.pt"] = ["scheduler.pt"]
         needed["optimizer.pt"] = ["optimizer*"]
         needed["the weights' file"] = ["*.safetensors", "pytorch_model*"]
+    needed |= {name: [name] for name in carried_files(checkpoint)}
     for index in checkpoint.glob("*.safetensors.index.json"):
         shards = json.loads(index.read_bytes())["weight_map"].values() if _opens(index) else ()
         needed |= {name: [name] for name in shards}

@@ -14,7 +14,6 @@ from rredcot.models.transcript import Transcript
 
 if TYPE_CHECKING:
     from datasets import Dataset
-    from transformers import PreTrainedModel
     from trl import GRPOConfig
 
 log = logging.getLogger(__name__)
@@ -162,19 +161,6 @@ def warn_of_biased_objective(method: Method, args: "GRPOConfig") -> None:
         log.warning(
             "This loss divides by each rollout's own length, which biases the gradient even with "
             "a baseline. objective=dr_grpo does not."
-        )
-
-
-def warn_of_dropout(model: "PreTrainedModel", args: "GRPOConfig") -> None:
-    """The reference and vLLM have no dropout, and the old policy has another draw of it."""
-    rates = [module.p for module in model.modules() if type(module).__name__.startswith("Dropout")]
-    rates += [getattr(module, "attention_dropout", 0) for module in model.modules()]
-    corrected = args.use_vllm and args.vllm_importance_sampling_correction
-    compared = args.beta or corrected or _off_policy(args)
-    if compared and any(isinstance(p, float) and p for p in rates):
-        log.warning(
-            "The model has dropout, so its KL term and its ratios are off even before any update. "
-            "Set disable_dropout=true, and attention_dropout to 0 in the model's config."
         )
 
 

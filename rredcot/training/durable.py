@@ -1,7 +1,6 @@
-"""What a long run needs to survive: whole checkpoints and finite updates."""
+"""What a long run needs to survive: checkpoints and a final model that are whole."""
 
 import logging
-import math
 import os
 import shutil
 from collections.abc import Callable
@@ -9,14 +8,12 @@ from itertools import count
 from pathlib import Path
 
 from accelerate.utils import is_peft_model
-from torch import Tensor
 from torch.nn import Module
 from torch.optim.lr_scheduler import LambdaLR
 from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.errors import RredcotError
 from rredcot.files import cache_folder
-from rredcot.internals import grpo
 from rredcot.models.adapters import ADAPTER, record_base_dtype
 from rredcot.models.model import Model
 from rredcot.training.checkpoints import checkpoints, step_of
@@ -129,17 +126,6 @@ class DurableTrainer(RREDCoTTrainer):
     def _get_output_dir(self, trial: object) -> str:
         folder = super()._get_output_dir(trial)
         return str(Path(folder) / _STAGING) if self._is_staging else folder
-
-    def _get_grad_norm(self, model: Module, grad_norm: Tensor | None = None) -> Tensor | None:
-        """Skip an update whose gradient is not finite."""
-        norm = super()._get_grad_norm(model, grad_norm)
-        # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
-        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
-        grpo.record_metrics(self, {"skipped_updates": float(skip)})
-        if skip:
-            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
-            model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
-        return norm
 
     def _run_epoch(self, *args: object, **kwargs: object) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 from trl import GRPOTrainer
 
-from rredcot.grading.calling import checked
+from rredcot.grading.calling import RewardLimit, checked
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,15 @@ def batch_rewards(trainer: GRPOTrainer, by_function: Tensor, group_size: int) ->
 
 
 @contextmanager
-def checking_reward_functions(trainer: GRPOTrainer) -> Iterator[None]:
+def checking_reward_functions(trainer: GRPOTrainer, limit: RewardLimit) -> Iterator[None]:
     """Have each function called with only the arguments that it names, and its result checked."""
     given = list(trainer.reward_funcs)
     trainer.reward_funcs[:] = [
         each if isinstance(each, Module) else checked(each) for each in given
     ]
     try:
-        yield
+        with limit.watching(given):
+            yield
     finally:
         trainer.reward_funcs[:] = given
 

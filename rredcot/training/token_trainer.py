@@ -1,6 +1,7 @@
 """The update half of the trainer, which knows nothing of credit but its token advantages."""
 
 import logging
+import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -22,6 +23,7 @@ from rredcot.training.packable import why_padded
 from rredcot.training.packing import TrainingSample
 from rredcot.training.rollouts import Example
 from rredcot.training.samples import loss_inputs, policy_samples
+from rredcot.training.stall import NOT_FINITE, StopWhenStalled
 from rredcot.training.supervision import Supervision
 from rredcot.training.update import PackedUpdate
 
@@ -54,6 +56,8 @@ class TokenAdvantageTrainer(GRPOTrainer):
                 "The update passes TRL's padded micro-batches, which is slower: %s.",
                 self._padded_because,
             )
+        self._stall = StopWhenStalled()
+        self.add_callback(self._stall)
         grpo.allow_unused_towers(self)
         grpo.keep_checkpointing_options(self)
 
@@ -78,6 +82,18 @@ class TokenAdvantageTrainer(GRPOTrainer):
         self._mismatch.observe(metrics)
         grpo.record_metrics(self, metrics | {"step_time": time.perf_counter() - self._step_began})
         return loss
+
+    def _get_grad_norm(self, model: Module, grad_norm: Tensor | None = None) -> Tensor | None:
+        """Skip an update whose gradient is not finite."""
+        norm = super()._get_grad_norm(model, grad_norm)
+        # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
+        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
+        grpo.record_metrics(self, {"skipped_updates": float(skip)})
+        self._stall.of_update = NOT_FINITE if skip else None
+        if skip:
+            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
+            model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
+        return norm
 
     def compute_loss(
         self,

@@ -1,6 +1,7 @@
 """TRL's `GRPOTrainer` with an advantage for each token: generate → reward → credit → update."""
 
 import logging
+import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,13 +35,13 @@ from rredcot.credit.segment_and_score import segment_and_score
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import Reward
+from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardLimit
 from rredcot.grading.rewards import VerifiedReward, verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
 from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, carryover, checks, paging
+from rredcot.training import batches, carryover, checks, defaults, paging, stall
 from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.episodes import EpisodeTrainer
@@ -58,7 +59,7 @@ class RREDCoTTrainer(EpisodeTrainer):
     Args:
         model: The policy, or its name or folder, as in TRL.
         reward_funcs: One reward or a list of them, as in TRL.
-        args: TRL's `GRPOConfig`.
+        args: TRL's `GRPOConfig`. Where it has TRL's default, those of `RREDCoTConfig` apply.
         train_dataset: Rows with TRL's `prompt`, and the references that the method reads.
         *more: TRL's further positional arguments, from `eval_dataset` on.
         method: The segmenter, estimator and rule. By default they are the paper's.
@@ -70,6 +71,8 @@ class RREDCoTTrainer(EpisodeTrainer):
         vllm_kwargs: Further arguments of a colocated `vllm.LLM`.
         tool_timeout: Seconds for one call of a tool, after which the model is told that it failed.
             None is no limit.
+        reward_timeout: Seconds for the rewards of one batch, after which training stops. None is
+            no limit.
         supervised_weight: The weight of a cross-entropy loss on the reference solutions, which is
             added to the policy's loss.
         supervised_decay_steps: The step by which that weight has fallen linearly to 0. None keeps
@@ -119,13 +122,13 @@ class RREDCoTTrainer(EpisodeTrainer):
         solution_column: str = "solution",
         vllm_kwargs: Mapping[str, object] | None = None,
         tool_timeout: float | None = TOOL_TIMEOUT,
+        reward_timeout: float | None = REWARD_TIMEOUT,
         supervised_weight: float = 0.0,
         supervised_decay_steps: int | None = None,
         supervised_tokenwise: bool = False,
         **kwargs: Any,
     ) -> None:
-        self._given_method = method or Method()
-        self.method = self._given_method.for_training()
+        self.method = (method or Method()).for_training()
         self.answer_column, self.solution_column = answer_column, solution_column
         supervision = Supervision(
             weight=supervised_weight,
@@ -146,6 +149,8 @@ class RREDCoTTrainer(EpisodeTrainer):
         self._reader = RolloutReader(answer_column, solution_column, required)
         # TRL's next two arguments, whether they were given by position or by name.
         given = dict(zip(("eval_dataset", "processing_class"), more, strict=False)) | kwargs
+        if args is not None:
+            defaults.use_our_defaults(args)
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
         checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
@@ -169,7 +174,9 @@ class RREDCoTTrainer(EpisodeTrainer):
         if self.tools:
             checks.check_tool_loop(self.args, self.sharded)
         checks.warn_of_biased_objective(self.method, self.args)
-        checks.warn_of_dropout(self.model, self.args)
+        defaults.use_our_defaults(self.args)  # Given none, TRL has made its own.
+        for each in filter(None, [self.model, self.ref_model]):
+            defaults.prepare_layers(each, self.args)
         match_served_names(self, vllm_kwargs or {})
 
         self.prepare_episodes(cues, tool_timeout, text_only=text_only)
@@ -178,6 +185,7 @@ class RREDCoTTrainer(EpisodeTrainer):
         self.credits: list[Credit] = []
         self.credit_state = self.method.initial_state()
         self._guard = Guard(self.method)
+        self.reward_limit = RewardLimit(reward_timeout)
         # What one of TRL's steps below leaves for a later one, which has no argument for it.
         self._sampled: list[Sampled] | None = None
         self._scored_for_reward: list[ScoredTrace] | None = None
@@ -194,6 +202,8 @@ class RREDCoTTrainer(EpisodeTrainer):
             batch = super()._generate_and_score_completions(examples)
         rewards = batch_rewards(self, reward_table[0], self._group_size)
         batch["advantages"][[row for row, tied in enumerate(rewards.tied) if tied]] = 0
+        if self.model.training:
+            self._stall.of_rollouts = self._why_nothing_is_taught(batch, rewards)
 
         with self._timed("credit"):
             self.credits = self._credit(examples, batch, rewards)
@@ -220,8 +230,35 @@ class RREDCoTTrainer(EpisodeTrainer):
         with self._timed("credit"):
             added = self._reward_columns(inputs, completion_ids_list)
         examples = [ours | example for ours, example in zip(added, inputs, strict=True)]
-        with self._timed("reward"), checking_reward_functions(self):
-            return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
+        try:
+            with self._timed("reward"), checking_reward_functions(self, self.reward_limit):
+                return super()._calculate_rewards(
+                    examples, prompts, completions, completion_ids_list
+                )
+        except RewardError:
+            self._save_finished_steps()
+            raise
+
+    def _save_finished_steps(self) -> None:
+        """Keep what was learnt before a failure. Several ranks could not agree to save now."""
+        step, is_alone = self.state.global_step, self.accelerator.num_processes == 1
+        is_saved = Path(self.args.output_dir, f"checkpoint-{step}").exists()
+        saves = self.is_in_train and self.args.save_strategy != "no"
+        if step and is_alone and saves and not is_saved:
+            log.info("Saving step %d.", step)
+            self._save_checkpoint(self.model_wrapped, None)
+
+    def _why_nothing_is_taught(self, batch: Batch, rewards: BatchRewards) -> str | None:
+        if not self.ranks.any(any(total is not None for total in rewards.totals)):
+            return stall.NO_REWARD
+        sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
+        texts = [self.chat.without_eos(each.completion_ids) for each in sampled]
+        has_ended = any(len(ids) < (self.max_completion_length or math.inf) for ids in texts)
+        has_advantage = bool((batch["advantages"][:, None] * batches.loss_mask(batch)).any())
+        is_supervised = self.supervision.weight_at(self.state.global_step) > 0
+        if self.ranks.any(has_ended or has_advantage or is_supervised):
+            return None
+        return stall.CUT_OFF
 
     def _reward_columns(self, examples: list[Example], completion_ids: list) -> list[Example]:
         """Return what a reward function gets beside the dataset's columns."""
@@ -340,12 +377,4 @@ class RREDCoTTrainer(EpisodeTrainer):
         else:
             super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
-            self._keep_method_of(checkpoint)
             carryover.restore(self, checkpoint)
-
-    def _keep_method_of(self, checkpoint: str) -> None:
-        """In version 0.1.0 `Method.recommended()` trained with `subgoals`, which has no state."""
-        if self.method is not self._given_method and not carryover.has_credit_state(checkpoint):
-            log.warning("%s has no fitted baseline, so the run goes on with subgoals.", checkpoint)
-            self.method = self._given_method
-            self.credit_state, self._guard = self.method.initial_state(), Guard(self.method)

@@ -7,7 +7,7 @@ from datasets import Dataset
 from transformers import PrinterCallback, TrainerCallback
 from trl import GRPOConfig
 
-from rredcot import Method, RREDCoTTrainer
+from rredcot import Method, RREDCoTConfig, RREDCoTTrainer
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.sigma import Bounded
 from tests import tiny
@@ -101,7 +101,8 @@ def config(folder, **args):
         "logging_steps": 1,
         "disable_tqdm": True,
     }
-    return GRPOConfig(str(folder), **defaults | args)
+    kind = RREDCoTConfig if "vllm_importance_sampling_mode" in args else GRPOConfig
+    return kind(str(folder), **defaults | args)
 
 
 def watched(trainer):

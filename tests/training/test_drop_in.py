@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import torch
 from datasets import Dataset
-from transformers import AutoModelForCausalLM
-from trl import GRPOConfig, GRPOTrainer
+from trl import GRPOTrainer
 
 from rredcot import Method, Rollout, RredcotError, RREDCoTTrainer, redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator
@@ -15,7 +14,6 @@ from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.segmenters import Segmenter
 from rredcot.credit.sigma import Additive, Rule
-from rredcot.training.checks import warn_of_dropout
 from tests import oracles, tiny
 from tests.training.rigs import (
     END,
@@ -23,7 +21,6 @@ from tests.training.rigs import (
     SUBGOALS,
     TOKENIZER,
     assert_same,
-    build,
     config,
     encode,
     trained,
@@ -187,22 +184,6 @@ def test_rollouts_that_no_reward_rates_teach_nothing(tmp_path):
     )
     assert not trainer.gradients[0].any()
     assert trainer.state.log_history[0]["credit/fallback/no_reward"] == 12
-
-
-def test_dropout_beside_a_kl_term_is_warned_of(tmp_path, caplog):
-    for dropout in 0.0, 0.1:
-        model = AutoModelForCausalLM.from_pretrained(
-            tiny.save(tmp_path / "m", attention_dropout=dropout)
-        )
-        build(tmp_path, model=model, args={"beta": 0.1})
-        assert ("has dropout" in caplog.text) == bool(dropout)
-
-
-@pytest.mark.parametrize("use_vllm", [False, True])
-def test_dropout_with_no_kl_term_matters_only_beside_vllm(tmp_path, caplog, use_vllm):
-    args = GRPOConfig(tmp_path, use_vllm=use_vllm, use_cpu=True, bf16=False)
-    warn_of_dropout(tiny.model(attention_dropout=0.1), args)
-    assert ("has dropout" in caplog.text) == use_vllm
 
 
 def test_offloaded_checkpoints_give_the_same_gradient(tmp_path):

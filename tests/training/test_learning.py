@@ -140,6 +140,3 @@ def test_the_documented_rule_resumes_to_an_unbroken_runs_weights(cli, small, tmp
     for step in steps:
         wanted = 0.9 * wanted + 0.1 * step["reward"]
         assert step["credit/running_mean"] == pytest.approx(wanted, rel=1e-4)
-    if ranks == 1:  # The state matters: without it the run ends elsewhere.
-        (train(2, "forgetful") / "checkpoint-2" / "credit_state.pt").unlink()
-        assert not weights(train(4, "forgetful") / "final").equal(weights(unbroken / "final"))

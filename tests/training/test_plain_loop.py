@@ -18,11 +18,8 @@ GROUP = [
 ]
 
 
-@pytest.mark.parametrize("is_baseline", [True, False])
-def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch, is_baseline):
-    method = Method.recommended(baseline_in_training=is_baseline)
-    monkeypatch.setattr(Method, "recommended", lambda: method)
-    folder, rows, texts = tiny.save(tmp_path / "model"), tmp_path / "rows.jsonl", iter(GROUP)
+def run_example(folder, monkeypatch):
+    rows, texts = folder.with_name("rows.jsonl"), iter(GROUP)
     rows.write_text(json.dumps({"problem": "2+3?", "answer": "5", "solution": "It is 5."}))
 
     def replay(model, prompt, **sampling):
@@ -30,9 +27,25 @@ def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch, is_basel
 
     monkeypatch.setattr(GenerationMixin, "generate", replay)
     monkeypatch.setattr("sys.argv", ["plain_loop.py", str(folder), str(rows)])
-    example = runpy.run_path(str(ROOT / "experiments" / "plain_loop.py"))
+    return runpy.run_path(str(ROOT / "experiments" / "plain_loop.py"))
+
+
+@pytest.mark.parametrize("is_baseline", [True, False])
+def test_the_example_gives_the_trainers_gradient(tmp_path, monkeypatch, is_baseline):
+    method = Method.recommended(baseline_in_training=is_baseline)
+    monkeypatch.setattr(Method, "recommended", lambda: method)
+    example = run_example(tiny.save(tmp_path / "model"), monkeypatch)
     rollouts = {TOKENIZER.decode(example["prompt"]): GROUP}
-    trainer = trained(tmp_path, rollouts=rollouts, method=method)
+    args = {"loss_type": "dr_grpo", "max_completion_length": 64}
+    trainer = trained(tmp_path, rollouts=rollouts, method=method, args=args)
     assert (example["found"].statistics["credit/nonuniformity"] > 0.05) != is_baseline
     assert example["state"].is_empty != is_baseline
     assert_same(flat_gradient(example["model"]), trainer.gradients[0])
+
+
+def test_a_step_moves_the_weights_of_a_bfloat16_checkpoint(tmp_path, monkeypatch):
+    folder, before = tiny.save(tmp_path / "model"), tiny.model().bfloat16()
+    before.save_pretrained(folder)
+    after = run_example(folder, monkeypatch)["model"]
+    pairs = zip(after.parameters(), before.parameters(), strict=True)
+    assert torch.cat([(new != old).flatten() for new, old in pairs]).float().mean() > 0.7
