@@ -5,8 +5,8 @@ defaults:
   - dataset: demo
   - segmenter: hybrid
   - estimator: reference_neutral
-  - sigma: l1_conserving
   - objective: grpo
+  - sigma: l1_conserving
   - verifier: strict
   - reward: verifier
   - environment: none
@@ -55,13 +55,14 @@ plan: # The hardware, for task=plan. Training goes by the machine that it is on.
   check: true # Whether training on a GPU first makes the plan, and rehearses its worst step.
 
 trainer: # Fields of TRL's GRPOConfig, listed here or not. A few are refused, with what to use instead.
-  max_steps: 500 # -1 counts in num_train_epochs, as setting that on the command line does.
+  max_steps: 500 # -1 counts in num_train_epochs, as setting that does.
   learning_rate: 1.0e-6 # The peak rate.
   lr_scheduler_type: constant # With this, a finished run can be extended exactly.
   num_generations: 4 # Rollouts for each prompt: the group.
   per_device_train_batch_size: 8 # Rollouts in a micro-batch; scorer.token_budget splits it.
   gradient_accumulation_steps: 1 # Micro-batches in an update.
-  max_completion_length: 512 # Also the limit for evaluation and analysis, unless they set one.
+  # Unless it is set, at most half the model's context. Evaluation and analysis take it too.
+  max_completion_length: 16384
   temperature: 1.0 # For rollouts. Probes are always scored at 1.
   beta: 0.0 # The weight of the KL term.
   importance_sampling_level: token # token or sequence

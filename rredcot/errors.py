@@ -8,6 +8,8 @@ from importlib.util import find_spec
 # What a terminal would obey or hide, such as ESC and the marks that reverse text. Not \t or \n.
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _MAX_LISTED = 50
+_SHORTEST_SECRET = 8  # A shorter text may be part of any message.
+_secrets: set[str] = set()
 
 
 class RredcotError(Exception):
@@ -21,8 +23,20 @@ class RredcotError(Exception):
 
 
 def printable(text: str) -> str:
-    r"""Spell out control characters: ESC becomes the four characters `\x1b`."""
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+    r"""Mask secrets, and spell out control characters: ESC becomes the four characters `\x1b`."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], masked(text))
+
+
+def never_print(secret: str) -> None:
+    """Have `secret` masked from now on, as in an API's error that quotes it."""
+    if len(secret) >= _SHORTEST_SECRET:
+        _secrets.add(secret)
+
+
+def masked(text: str) -> str:
+    for secret in _secrets:
+        text = text.replace(secret, "MASKED")
+    return text
 
 
 def did_you_mean(word: str, options: Iterable[str]) -> str:

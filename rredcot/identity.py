@@ -6,12 +6,14 @@ from fnmatch import fnmatchcase
 from pkgutil import resolve_name
 from typing import Any
 
-from rredcot.migrate import OWN_TIMEOUTS, migrate, sections
+from rredcot.credentials import is_secret
+from rredcot.migrate import migrate, sections
 from rredcot.settings import dotted
 
 # These change where and how fast a run goes and what it reports, but not what it learns.
 _FREE = (
-    *("name", "output_dir", "resume", "reward_timeout", "hydra.*", "logger*", "judge*"),
+    *("name", "output_dir", "resume", "hydra.*", "logger*", "judge*"),
+    *("reward_timeout", "verifier.timeout", "eval.max_ungraded"),
     *("plan.*", "report.*", "scorer.*", "traces.*"),
     *("eval.before", "eval.curve", "eval.every", "eval.greedy", "eval.k", "eval.verifiers"),
     *("model.attention", "model.prompt.allow_solution"),
@@ -34,7 +36,7 @@ def identity(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def is_free(key: str) -> bool:
-    return any(fnmatchcase(key, pattern) for pattern in _FREE)
+    return is_secret(key) or any(fnmatchcase(key, pattern) for pattern in _FREE)
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
@@ -52,12 +54,12 @@ def with_defaults(config: dict[str, Any]) -> dict[str, Any]:
     for section in sections(config):
         target = section.get("_target_")
         if isinstance(target, str) and target.startswith("rredcot."):
-            # The run's verifier, and its timeout, are given to the parts that take them.
-            _fill(section, resolved_target(target), skipped={"verifier", OWN_TIMEOUTS.get(target)})
+            # The run's verifier is given to the parts that take one.
+            _fill(section, resolved_target(target), skipped={"verifier"})
     return config
 
 
-def _fill(section: dict[str, Any], kind: object, skipped: set[str | None]) -> None:
+def _fill(section: dict[str, Any], kind: object, skipped: set[str]) -> None:
     for field in fields(kind) if is_dataclass(kind) else ():
         given = section.get(field.name)
         if field.name not in section and field.name not in skipped and _has_default(field):

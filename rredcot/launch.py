@@ -11,10 +11,12 @@ from typing import Any
 
 from rredcot.config.schema import Config, check
 from rredcot.errors import RredcotError
+from rredcot.report.tables.methods import is_plain_grpo
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import console, ranks
 from rredcot.runs.driver import check_driver
 from rredcot.runs.folder import RunFolder
+from rredcot.settings import dotted
 from rredcot.tasks.checkpoints import each_checkpoint
 from rredcot.tasks.eval import judge_again
 from rredcot.tasks.job import Job
@@ -38,8 +40,11 @@ class JobRequest:
 def launch(request: JobRequest) -> None:
     console.configure()
     config = check(request.raw)
-    if request.choices.get("arm") == "grpo" and config.sigma.causal:
-        raise RredcotError("With sigma=baseline, +arm=grpo would not be GRPO. Leave out one.")
+    is_grpo_arm = request.choices.get("arm") == "grpo" and config.task == "train"
+    if is_grpo_arm and not is_plain_grpo(dict(dotted(request.raw))):
+        raise RredcotError(
+            "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out one."
+        )
     if config.checkpoints_of:
         for raw in each_checkpoint(config, request.raw):
             launch(JobRequest(raw, request.choices, request.sweep or config.output_dir))
@@ -57,6 +62,10 @@ def _run(config: Config, request: JobRequest) -> None:
     if config.task in ("train", "eval", "credit", "analysis"):
         check_driver()
     log.info("Starting task=%s.", config.task)  # The libraries take seconds to load.
+    if config.task in ("eval", "credit", "analysis"):  # They read `trainer.*` too.
+        from rredcot.training.arguments import check_keys
+
+        check_keys(config.trainer)
     # The default folder is named after the time, and ranks start seconds apart.
     mine = (config.output_dir, request.sweep)
     output_dir, sweep = ranks.agree(mine, timeout=config.trainer.get("ddp_timeout", 1800))

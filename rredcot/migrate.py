@@ -4,6 +4,7 @@ A config names its version in `config_version`. Version 1 named none, and stored
 its YAML files listed.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from typing import Any
@@ -15,7 +16,7 @@ CONFIG_VERSION = 3
 FIRST_READING, SECOND_READING, CURRENT_READING = 1, 2, 3
 
 # In version 1 each of these had a grading timeout of its own.
-OWN_TIMEOUTS = {
+_OWN_TIMEOUTS = {
     "rredcot.credit.estimators.mc.MonteCarlo": "grading_timeout",
     "rredcot.evaluation.evaluate.Evaluation": "grading_timeout",
     "rredcot.grading.rewards.OpenRs": "timeout",
@@ -50,6 +51,8 @@ def migrate(config: dict[str, Any]) -> dict[str, Any]:
             "wrote the config, upgrade."
         )
     config = deepcopy(config)
+    if version == 1 and "needs_answers" not in config:  # Release 25e2fa2 had no such key.
+        _keep_braces_as_typed(config.get("model", {}).get("prompt", {}))
     for earlier in range(version, CONFIG_VERSION):
         config = deepcopy(_ADDED[earlier]) | config
     if version == 1:
@@ -72,6 +75,13 @@ def sections(section: dict[str, Any]) -> Iterator[dict[str, Any]]:
             yield from sections(value)
 
 
+def _keep_braces_as_typed(prompt: dict[str, Any]) -> None:
+    """The first release filled only `{problem}` in the user's message."""
+    text = f"{prompt.get('system')} {prompt.get('user', '').replace('{problem}', '')}"
+    if re.search(r"\{\w", text):
+        prompt["fill_columns"] = False
+
+
 def _name_method_parts(config: dict[str, Any]) -> None:
     """Write out the parts that a `Method` had by default in version 1."""
     reference = "rredcot.credit.estimators.reference.Reference"
@@ -85,8 +95,8 @@ def _join_timeouts(config: dict[str, Any]) -> None:
     """Give the verifier the longest of the timeouts that were changed."""
     timeouts = [config["grade"].pop("timeout", None)]
     for section in sections(config):
-        if section.get("_target_") in OWN_TIMEOUTS:
-            timeouts.append(section.pop(OWN_TIMEOUTS[section["_target_"]], None))
+        if section.get("_target_") in _OWN_TIMEOUTS:
+            timeouts.append(section.pop(_OWN_TIMEOUTS[section["_target_"]], None))
     changed = [timeout for timeout in timeouts if timeout not in (None, _STRICT["timeout"])]
     if changed:
         config["verifier"]["timeout"] = max(changed)

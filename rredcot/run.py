@@ -1,9 +1,10 @@
 """The command line: `python -m rredcot.run [task=…] [+experiment=…] [-m] [overrides]`."""
 
+import math
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,19 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from rredcot.config.overrides import check_choices, explain, lenient, swept_overrides
-from rredcot.errors import RredcotError
+from rredcot.config.overrides import check_choices, explain, lenient, named_keys, swept_overrides
+from rredcot.credentials import hidden
+from rredcot.errors import RredcotError, masked
+from rredcot.files import write_text
 from rredcot.migrate import migrate
 from rredcot.runs import ranks
 
 # The wheel holds conf/ inside the package; a checkout has it at the top.
 CONF = next(p / "conf" for p in Path(__file__).resolve().parents if (p / "conf").is_dir())
 _DEBUG = os.environ.get("HYDRA_FULL_ERROR") == "1"
+_TASKS_THAT_SAMPLE = ("train", "eval", "credit", "analysis", "plan")
 
 
 def job(cfg: DictConfig) -> None:
@@ -53,7 +57,8 @@ def _launch(cfg: DictConfig) -> None:
     OmegaConf.register_new_resolver("by_arm", _by_arm, replace=True)
     state = HydraConfig.get()
     choices = {k: v for k, v in state.runtime.choices.items() if not k.startswith("hydra")}
-    check_choices(state.overrides.task)
+    overrides: Any = OmegaConf.to_container(state.overrides.task)  # As typed, not resolved.
+    check_choices(overrides)
     sweep = str(state.sweep.dir) if state.mode is RunMode.MULTIRUN else None
     output_dir = str(Path(sweep, str(state.sweep.subdir)) if sweep else cfg.output_dir)
     raw: Any = OmegaConf.to_container(cfg)
@@ -61,20 +66,56 @@ def _launch(cfg: DictConfig) -> None:
         raw["resume"] = raw["resume"] or True
     # A config file of the user's own says as much as an experiment does.
     own = [] if state.job.config_name == "config" else ["experiment"]
-    named, folder = [*state.overrides.task, *own], Path(output_dir).expanduser()
+    named, folder = [*overrides, *own], Path(output_dir).expanduser()
     if cfg.resume and not sweep:
         check_resumable(folder, named)
-    raw, choices = with_recommended_parts(raw, choices, named, folder)
+    raw, choices = with_recommended_parts(with_fitted_defaults(raw, named), choices, named)
     raw, choices = config_to_run(raw, dict.fromkeys(own) | choices, named, folder)
-    raw = resolved(OmegaConf.create(raw))
-    varied = swept_overrides(Path(sweep), state.overrides.task) if sweep else ()
+    raw = resolved(raw)
+    _mask_secrets_in_command(Path(sweep) if sweep and not state.job.num else None)
+    varied = swept_overrides(Path(sweep), overrides) if sweep else ()
     launch(JobRequest(raw | {"output_dir": output_dir}, choices, sweep, varied))
 
 
-def resolved(cfg: DictConfig) -> dict[str, Any]:
-    if missing := sorted(OmegaConf.missing_keys(cfg)):
-        raise RredcotError(f"{missing[0]} is not set. Add {missing[0]}=… to the command.")
-    raw: Any = OmegaConf.to_container(cfg, resolve=True)
+def _mask_secrets_in_command(sweep: Path | None) -> None:
+    """W&B records `sys.argv`, and Hydra has written a sweep's whole config to its folder."""
+    sys.argv[1:] = map(masked, sys.argv[1:])
+    if sweep and ranks.is_main() and (record := sweep / "multirun.yaml").exists():
+        write_text(record, masked(record.read_text(encoding="utf-8")))
+
+
+def with_fitted_defaults(raw: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
+    """Fit the defaults of `trainer.*` that nothing has set to the rest of an unresolved config."""
+    from rredcot.config.schema import check
+
+    trainer, named = dict(raw["trainer"]), named_keys(overrides)
+    defaults: Any = OmegaConf.load(CONF / "config.yaml")
+
+    def is_unset(key: str) -> bool:
+        return f"trainer.{key}" not in named and trainer.get(key) == defaults.trainer[key]
+
+    epochs_outrank = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
+    if "num_train_epochs" in trainer and (epochs_outrank or is_unset("max_steps")):
+        trainer["max_steps"] = -1
+    if is_unset("max_completion_length") and raw["task"] in _TASKS_THAT_SAMPLE:
+        model = check(resolved(raw)).model
+        model.check()
+        # The other half is for the prompt and the probes.
+        half = (model.context_length() or math.inf) / 2
+        trainer["max_completion_length"] = int(min(trainer["max_completion_length"], half))
+    return raw | {"trainer": trainer}
+
+
+def resolved(composed: DictConfig | dict[str, Any]) -> dict[str, Any]:
+    """Return the config with every `${…}` filled in, but for its secrets."""
+    cfg = OmegaConf.create(hidden(OmegaConf.to_container(OmegaConf.create(composed))))
+    try:
+        raw: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        key = error.full_key
+        raise RredcotError(f"{key} is not set. Add {key}=… to the command.") from None
+    except OmegaConfBaseException as error:
+        raise RredcotError(explain(error, [])) from None
     return migrate(raw)
 
 

@@ -48,7 +48,7 @@ def test_its_command_keeps_the_presets_that_it_began_with_unless_it_names_others
 ):
     cli("model=demo", *COMMAND[1:], "resume=true")
     assert "finished already" in capsys.readouterr().out
-    for named in "estimator=reference_neutral", "+arm=paper", "verifier.timeout=9":
+    for named in "estimator=reference_neutral", "+arm=paper":
         with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
             cli(*COMMAND[1:], "resume=true", named)
 

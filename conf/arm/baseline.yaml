@@ -3,5 +3,6 @@
 defaults:
   - override /estimator: reference_neutral
   - override /sigma: baseline
+  - override /objective: dr_grpo
 
 name: baseline

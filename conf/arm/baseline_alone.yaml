@@ -3,5 +3,6 @@
 defaults:
   - override /estimator: none
   - override /sigma: baseline
+  - override /objective: dr_grpo
 
 name: baseline_alone

@@ -2,6 +2,7 @@
 # Ours: each token gets the reward minus V, a fit on what came before it. It cannot bias the gradient.
 defaults:
   - override /segmenter: lines # The default's cuts depend on later text.
+  - override /objective: dr_grpo # The grpo loss would bias the baseline.
 
 sigma:
   _target_: rredcot.credit.baseline.Baseline

@@ -1,5 +1,6 @@
 """What a comparison will run, read from its command and checked before anything does."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from glob import escape
@@ -9,20 +10,25 @@ from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import OmegaConf
 
 from rredcot.config.overrides import check_choices, lenient
-from rredcot.config.recommended import SWITCH, began_without_baseline, with_recommended_parts
+from rredcot.config.recommended import with_recommended_parts
 from rredcot.config.schema import Config, check
 from rredcot.config.stored import Raw
 from rredcot.errors import RredcotError
 from rredcot.identity import differences, identity
-from rredcot.run import CONF, resolved
+from rredcot.run import CONF, resolved, with_fitted_defaults
 from rredcot.runs import ranks
+from rredcot.runs.resume import stored_config
 from rredcot.tasks import train
+
+log = logging.getLogger(__name__)
 
 RATE = "trainer.learning_rate"
 _LISTS = {"arm": ["grpo", "paper", "recommended", "supervised"], "seed": [1, 2, 3, 4], RATE: []}
 _OF_THE_START = ("model.", "eval.", "rollout.", "environment", "verifier.", "trainer.max_tool")
+_SET_BY_SWEEPS = ("seed", "eval.", RATE, "trainer.max_steps")
 # On the command line these would overrule every arm.
 _THE_ARMS_OWN = ("estimator", "sigma", "recipe", "name")
 
@@ -60,11 +66,11 @@ class ComparisonDesign:
                 f"Seed {min(both)} would be tuned on and then reported. Change --tuning-seeds."
             )
         names = list(map(str, lists["arm"]))
-        composed = _composed(names, overrides, config_dir)
-        if as_begun := _as_begun(composed):
-            overrides += as_begun
-            composed = _composed(names, overrides, config_dir)
-        arms, identities = _configs(composed, overrides)
+        overrides += _common_loss(names, overrides, config_dir)
+        raws = {name: _composed([*overrides, f"+arm={name}"], config_dir) for name in names}
+        arms, identities = _configs(raws)
+        for name, config in arms.items():
+            _check_as_begun(name, identities[name], Path(config.output_dir).expanduser())
         for seed in [*seeds, *tuning]:
             if type(seed) is not int or not 0 <= seed < 2**31:
                 raise RredcotError(f"The seed {seed!r} is no whole number from 0. Correct it.")
@@ -113,28 +119,48 @@ def _split(words: Sequence[str]) -> tuple[dict[str, list[Any]], list[str]]:
     return lists, shared
 
 
-def _composed(arms: list[str], overrides: list[str], config_dir: Path | None) -> dict[str, Raw]:
+def _composed(overrides: list[str], config_dir: Path | None) -> Raw:
     if config_dir and not config_dir.is_dir():
         raise RredcotError(f"--config-dir {config_dir} is not a folder. Correct the path.")
     search = [f"hydra.searchpath=['file://{config_dir.resolve()}']"] if config_dir else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return {a: resolved(compose("config", [*search, *overrides, f"+arm={a}"])) for a in arms}
+        raw: Any = OmegaConf.to_container(compose("config", [*search, *overrides]))
+    raw, _ = with_recommended_parts(with_fitted_defaults(raw, overrides), {}, overrides)
+    return resolved(raw)
 
 
-def _as_begun(raws: dict[str, Raw]) -> list[str]:
-    """All seeds of an arm must have one method, even if its recipe has changed since the first."""
-    for arm, raw in raws.items():
-        runs = Path(raw["output_dir"]).expanduser().glob(f"*/{escape(arm)}_[0-9]*")
-        if raw.get(SWITCH) and any(map(began_without_baseline, runs)):
-            return [f"++{SWITCH}=false"]
-    return []
+def _common_loss(arms: list[str], overrides: list[str], config_dir: Path | None) -> list[str]:
+    """Return the override that gives all arms the loss that the fitted baseline needs.
+
+    There is none if no arm has that baseline, or if another arm chooses a loss of its own.
+    """
+
+    def loss(raw: Raw) -> tuple[str, str]:
+        return raw["objective"]["loss_type"], raw["objective"]["scale_rewards"]
+
+    usual = loss(_composed(overrides, config_dir))
+    raws = [_composed([*overrides, f"+arm={arm}"], config_dir) for arm in arms]
+    differing = [raw for raw in raws if loss(raw) != usual]
+    if not differing or not all(check(raw).sigma.causal for raw in differing):
+        return []
+    log.info("Every arm takes objective=dr_grpo, since another loss would bias the baseline.")
+    return ["objective=dr_grpo"]
 
 
-def _configs(
-    composed: dict[str, Raw], overrides: list[str]
-) -> tuple[dict[str, Config], dict[str, Raw]]:
+def _check_as_begun(arm: str, wanted: Raw, folder: Path) -> None:
+    """All seeds of an arm must have one method, even if a preset has changed since the first."""
+    for path in folder.glob(f"*/{escape(arm)}_[0-9]*/config.yaml"):
+        changed = differences(identity(stored_config(path.parent)), wanted)
+        for key, (old, new) in changed.items():
+            if not key.startswith(_SET_BY_SWEEPS):
+                raise RredcotError(
+                    f"{path.parent} began with {key}={old}, and the arm now has {new}. Set that "
+                    "key as it was, or choose another output_dir."
+                )
+
+
+def _configs(raws: dict[str, Raw]) -> tuple[dict[str, Config], dict[str, Raw]]:
     """Return each arm's config, and its identity."""
-    raws = {arm: with_recommended_parts(raw, {}, overrides)[0] for arm, raw in composed.items()}
     identities = {arm: identity(raw) for arm, raw in raws.items()}
     for a, b in combinations(raws, 2):
         if identities[a] == identities[b]:

@@ -7,7 +7,9 @@ from pathlib import Path
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import OverrideParseException
+from omegaconf.errors import GrammarParseError, InterpolationKeyError
 
+from rredcot.credentials import moved_to_environment
 from rredcot.errors import RredcotError, did_you_mean
 
 _DOTTED = re.compile(r"\+?(?!hydra\.)([A-Za-z_]\w*(?:\.\w+)+=.*)", re.DOTALL)
@@ -41,8 +43,20 @@ def lenient(arguments: Iterable[str]) -> list[str]:
                 "line endings. Convert it, as with dos2unix."
             )
     given = [f"++{match[1]}" if (match := _DOTTED.fullmatch(a)) else a for a in arguments]
-    given = [part for argument in given for part in _rewards(argument)]
+    given = [part for argument in given for part in _rewards(_without_secret(argument))]
     return sorted(given, key=lambda a: (not _OVERRIDE.match(a), a.startswith(_ON_TOP)))
+
+
+def _without_secret(argument: str) -> str:
+    """Hydra, W&B and Slurm all record a command's words."""
+    if not _DOTTED.fullmatch(argument.lstrip("+")):
+        return argument
+    [override] = OverridesParser.create().parse_overrides([argument])
+    value = None if override.is_sweep_override() else override.value()
+    if not isinstance(value, str):
+        return argument
+    reference = moved_to_environment(override.key_or_group, value)
+    return argument if reference == value else f"++{override.key_or_group}={reference}"
 
 
 def _rewards(argument: str) -> list[str]:
@@ -85,6 +99,12 @@ def explain(error: Exception, known: Iterable[str]) -> str:
         key = match[1]
         hint = f"Write {_GROUP_HINTS[key]}…" if key in _GROUP_HINTS else did_you_mean(key, known)
         return f"There is no key or group '{key}'. {hint}"
+    cause = error.__cause__ or error
+    if isinstance(cause, GrammarParseError | InterpolationKeyError) and cause.full_key:
+        return (
+            f"{cause.full_key} holds a ${{…}} that names no other key. Where that is text, as in "
+            "LaTeX, write \\${ for ${."
+        )
     if isinstance(error, OverrideParseException):
         return f"{error.override} cannot be read. Quote an unusual value twice: 'key=\"a, b\"'."
     if missing := getattr(error, "missing_cfg_file", None):

@@ -5,14 +5,12 @@ The choice is made before a run stores its config, so that the config names the 
 
 import logging
 from collections.abc import Iterable
-from pathlib import Path
 
 from rredcot.config.overrides import named_keys
 from rredcot.config.stored import Raw
 from rredcot.credit.method import Method
 from rredcot.credit.segmenters import ByTurn, Lines
 from rredcot.identity import as_config, resolved_target
-from rredcot.runs.resume import stored_config
 from rredcot.settings import dotted
 
 log = logging.getLogger(__name__)
@@ -23,18 +21,13 @@ _CHOICES = {"segmenter": "lines", "estimator": "numbers", "sigma": "baseline"}
 _LIMIT = "max_segments"  # The baseline's segmenter takes this key too.
 
 
-def with_recommended_parts(
-    raw: Raw, choices: Raw, overrides: Iterable[str], folder: Path | None = None
-) -> tuple[Raw, Raw]:
+def with_recommended_parts(raw: Raw, choices: Raw, overrides: Iterable[str]) -> tuple[Raw, Raw]:
     """Return the config and its choices, with the baseline's parts wherever the recipe wants them.
 
     Keys that `subgoals` does not have, such as `sigma.tie_margin`, go to the new parts.
     """
     raw = dict(raw)
     if not raw.pop(SWITCH, False) or _is_of_single_traces(raw):
-        return raw, choices
-    if folder and raw["resume"] and began_without_baseline(folder):
-        log.info("This run began without the fitted baseline, and goes on as it began.")
         return raw, choices
     replaced = _parts_to_replace(raw)
     if changed := _changed_keys(raw, replaced, named_keys(overrides)):
@@ -48,12 +41,6 @@ def with_recommended_parts(
         kept = {key: value for key, value in raw[group].items() if key not in part}
         raw[group] = as_config(getattr(_BASELINE, group)) | kept
     return raw, choices | {group: _CHOICES[group] for group in replaced}
-
-
-def began_without_baseline(folder: Path) -> bool:
-    if not (folder / "config.yaml").exists():
-        return False
-    return stored_config(folder)["sigma"]["_target_"] != as_config(_BASELINE.sigma)["_target_"]
 
 
 def _is_of_single_traces(raw: Raw) -> bool:

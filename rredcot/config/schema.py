@@ -8,15 +8,18 @@ from pydantic import Field, InstanceOf
 
 from rredcot.analysis.study import Study
 from rredcot.config.build import build, build_environment, build_reward, construct
+from rredcot.credentials import revealed
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.method import Method
 from rredcot.credit.segmenters import Segmenter
 from rredcot.credit.sigma import Rule
 from rredcot.data.rows import Source
+from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.environments.environment import Environment
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.evaluation.judge import Judge
+from rredcot.grading.calling import REWARD_TIMEOUT
 from rredcot.grading.extract import Extraction
 from rredcot.grading.rewards import EnvironmentReward, Sum
 from rredcot.grading.verifier import BaseVerifier
@@ -77,8 +80,8 @@ class Config:
     needs_answers: bool | None = None
     prompts_per_step: Count | None = None
     max_prompt_tokens: Count
-    tool_timeout: Positive | None = None
-    reward_timeout: Positive | None = None
+    tool_timeout: Positive | None = TOOL_TIMEOUT
+    reward_timeout: Positive | None = REWARD_TIMEOUT
     model: Model
     dataset: Source
     segmenter: Segmenter
@@ -115,7 +118,7 @@ class Config:
 
 def check(raw: dict[str, Any]) -> Config:
     """Build and check a resolved config. Nothing here imports torch, so errors come at once."""
-    raw = migrate(raw)
+    raw = revealed(migrate(raw))
     if raw["task"] not in get_args(Task):
         hint = did_you_mean(str(raw["task"]), get_args(Task))
         raise RredcotError(f"There is no task={raw['task']}. {hint}")
@@ -170,4 +173,5 @@ def _with_benchmarks(raw: dict[str, Any], dataset: Any) -> dict[str, Any] | None
         raise RredcotError(
             "eval.every is set, but no benchmark. Choose some, such as eval=math500."
         )
+    build(evaluation | {"benchmarks": {"unused": dataset}}, "eval")  # It refuses a misspelt key.
     return None

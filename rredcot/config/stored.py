@@ -10,8 +10,8 @@ from rredcot.config.overrides import named_keys
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
 from rredcot.identity import is_free, with_defaults
-from rredcot.migrate import CONFIG_VERSION, FIRST_READING
-from rredcot.runs.resume import STEPS, reading_of, stored_config
+from rredcot.migrate import CONFIG_VERSION
+from rredcot.runs.resume import STEPS, stored_config
 
 log = logging.getLogger(__name__)
 
@@ -26,16 +26,12 @@ def config_to_run(
     """Return the config to run and its choices. `raw` is composed, with its `${…}` unresolved."""
     named = named_keys(overrides)
     groups = set(named) & choices.keys()
-    epochs = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
     if raw.get("checkpoints_of") and not groups & {"model", "experiment"}:
         source = Path(str(raw["checkpoints_of"])).expanduser()
         if not (source / "config.yaml").exists():
             raise RredcotError(f"checkpoints_of={source} is no run's folder. Correct the path.")
         named += ["task", "name", "output_dir", "resume"]
-        raw, choices = _on_top_of(source, raw, choices, named)
-        return _with_template_as_trained(source, raw, named), choices
-    if epochs:
-        raw = _with(raw, "trainer.max_steps", -1)
+        return _on_top_of(source, raw, choices, named)
     if not (raw["resume"] and (folder / "config.yaml").exists()):
         return raw, choices
     if _began_with_other_presets(folder):
@@ -70,14 +66,6 @@ def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[
     for key in named:
         stored = _with(stored, key, _get(raw, key))
     return stored, _choices(folder) | {key: choices[key] for key in named if key in choices}
-
-
-def _with_template_as_trained(folder: Path, raw: Raw, named: list[str]) -> Raw:
-    """The first release left braces as typed, so its checkpoints are prompted that way."""
-    own_template = any(key.startswith("model.prompt") for key in named)
-    if own_template or _get(raw, "model.prompt") is _MISSING or reading_of(folder) != FIRST_READING:
-        return raw
-    return _with(raw, "model.prompt.fill_columns", False)
 
 
 def _choices(folder: Path) -> Raw:

@@ -71,4 +71,5 @@ def reference_ids(trace: Trace, chat: Chat) -> list[int]:
         return []
     checks.check_supervised_solutions(trace.rollout.solutions[:1])
     cue, answer = answer_probe(chat, trace.rollout.answer, trace.prefilled)
-    return [*chat.encode(trace.rollout.solutions[0]), *cue, *answer, chat.tokenizer.eos_token_id]
+    solution = chat.encode(chat.escape(trace.rollout.solutions[0]))
+    return [*solution, *cue, *answer, chat.end_of_turn_id]

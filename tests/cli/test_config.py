@@ -14,8 +14,9 @@ from rredcot.credit.segmenters import Fixed
 from rredcot.demo.trail import Pages
 from rredcot.errors import RredcotError
 from rredcot.grading.rewards import Sum
-from rredcot.run import CONF
+from rredcot.run import CONF, resolved, with_fitted_defaults
 from rredcot.settings import dotted
+from tests import tiny
 from tests.cli.commands import finish, start
 from tests.vllm_server import free_port
 
@@ -190,6 +191,30 @@ def test_the_papers_settings(experiment):
     assert {key: found[key] for key in STATED[experiment]} == STATED[experiment]
 
 
+@pytest.mark.parametrize(
+    ("context", "words", "wanted"),
+    [
+        (131072, [], 16384),
+        (2048, [], 1024),
+        (2048, ["trainer.max_completion_length=16384"], 16384),
+    ],
+)
+def test_the_default_length_suits_the_model(tmp_path, context, words, wanted):
+    folder = tiny.save(tmp_path, max_position_embeddings=context)
+    words = [*words, "model=r1_distill_1p5b", f"model.path={folder}"]
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        raw = OmegaConf.to_container(compose("config", words))
+    config = check(resolved(with_fitted_defaults(raw, words)))
+    assert config.trainer["max_completion_length"] == config.eval.max_tokens == wanted
+
+
+def test_epochs_in_a_file_overrule_the_default_steps():
+    raw = composed(
+        "model=smollm2", "+trainer.num_train_epochs=2", "trainer.max_completion_length=9"
+    )
+    assert with_fitted_defaults(raw, [])["trainer"]["max_steps"] == -1
+
+
 def test_the_papers_benchmarks_and_open_rss_prompt():
     big, small = (
         composed(f"+experiment={name}") for name in ("qwen3_4b_numina", "r1_1p5b_open_rs")
@@ -234,6 +259,13 @@ def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
         ("judge.url=http://127.0.0.1:1/v1", "Add judge=ensemble"),
         ("eval=file", "eval.benchmarks.file.path is not set"),
         ("eval.every=5", "no benchmark"),
+        ("eval.holdout=0.05", "no key eval.holdout"),
+        ("eval.sampling.temp=1", "no key eval.sampling.temp"),
+        ("reward=verifier reward.timeout=9", "no key reward.timeout"),
+        ("grade.timeout=9", "no key grade.timeout"),
+        ("task=eval trainer.holdout=1", "trainer.holdout is not a key"),
+        ("model.prompt.system='${x}$'", r"model.prompt.system holds a ${…}"),
+        ("model.prompt.system='${x+1}$'", r"write \${ for ${"),
         ("reward._target_=nowhere.reward", "cannot be imported"),
         ("model.path=./missing", "does not exist"),
         ("dataset.path=missing.jsonl", "missing.jsonl"),

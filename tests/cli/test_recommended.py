@@ -7,7 +7,7 @@ import pytest
 import torch
 import yaml
 
-from rredcot import Method, Rollout, compute_credit, redistribute
+from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
 from rredcot.compare.design import ComparisonDesign
 from rredcot.config.overrides import lenient
 from rredcot.config.recommended import with_recommended_parts
@@ -111,7 +111,7 @@ def test_redistribute_fits_the_baseline_once_it_is_given_rewards():
         np.testing.assert_array_equal(np.hstack(found.advantages), np.hstack(wanted.advantages))
         assert found.statistics == wanted.statistics
         state = found.state
-    assert state.rule["fit"]
+    assert not state.is_empty
 
 
 def test_a_trainer_resumes_with_the_baseline_of_its_checkpoint(tmp_path):
@@ -129,7 +129,7 @@ def test_a_run_names_the_parts_that_ran_and_resumes_with_them(cli, small, recipe
     words = [word for word in small if not word.startswith(("segmenter", "trainer.max_steps"))]
     whole = cli(*words, f"+recipe={recipe}", "trainer.max_steps=2", output="whole")
     cli(*words, f"+recipe={recipe}", "trainer.max_steps=1")
-    run = cli(*words, "+recipe=recommended", "trainer.max_steps=2", "resume=true")
+    run = cli(*words, f"+recipe={recipe}", "trainer.max_steps=2", "resume=true")
     assert torch.equal(weights(run / "final"), weights(whole / "final"))
     assert summary(run)["choices"]["sigma"] == rule
     assert (
@@ -140,14 +140,43 @@ def test_a_run_names_the_parts_that_ran_and_resumes_with_them(cli, small, recipe
     assert ("credit/explained" in lines(run / "metrics.jsonl")[-1]) == (rule == "baseline")
 
 
-def test_a_comparison_that_began_with_subgoals_gives_it_to_further_seeds(tmp_path):
-    def design():
-        words = ["+arm=grpo,recommended", f"output_dir={tmp_path}"]
-        return ComparisonDesign.read(words, "101", None)
+def design(folder, *words, config_dir=None):
+    return ComparisonDesign.read([*words, f"output_dir={folder}"], "101", config_dir)
 
-    assert design().arms["recommended"].method == BASELINE
-    (begun := tmp_path / "runs" / "recommended_1").mkdir(parents=True)
-    (begun / "config.yaml").write_text(yaml.safe_dump(composed("+recipe=subgoals")))
-    resumed = design()
-    assert resumed.arms["recommended"].method == SUBGOALS
-    assert method_of(*resumed.overrides, "+arm=recommended") == SUBGOALS
+
+def losses(arms):
+    return {(arm.objective.loss_type, arm.objective.scale_rewards) for arm in arms.values()}
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["+recipe=recommended"],
+        ["+recipe=recommended", "+experiment=qwen3_4b_numina"],
+        ["+arm=baseline", "+experiment=demo_tools"],
+        ["sigma=baseline"],
+    ],
+)
+def test_the_fitted_baseline_takes_the_loss_that_does_not_bias_it(words):
+    assert check(composed(*lenient(words))).objective.loss_type == "dr_grpo"
+    assert check(composed(*lenient([*words, "objective=dapo"]))).objective.loss_type == "dapo"
+
+
+def test_a_comparison_gives_every_arm_one_loss_unless_an_arm_chooses_its_own(tmp_path):
+    assert losses(design(tmp_path).arms) == {("dr_grpo", "none")}
+    assert losses(design(tmp_path, "objective=dapo").arms) == {("dapo", "group")}
+    assert losses(design(tmp_path, "+arm=grpo,paper").arms) == {("grpo", "group")}
+    (tmp_path / "arm").mkdir()
+    (tmp_path / "arm/mine.yaml").write_text("# @package _global_\nobjective: {loss_type: cispo}")
+    arms = design(tmp_path, "+arm=mine,recommended", config_dir=tmp_path).arms
+    assert losses(arms) == {("cispo", "group"), ("dr_grpo", "none")}
+
+
+def test_further_seeds_of_a_comparison_must_have_the_loss_that_it_began_with(tmp_path):
+    (begun := tmp_path / "runs" / "grpo_1").mkdir(parents=True)
+    (begun / "config.yaml").write_text(yaml.safe_dump(composed("+arm=grpo", "seed=1")))
+    with pytest.raises(RredcotError, match=r"began with objective\.loss_type=grpo"):
+        design(tmp_path, "+arm=grpo,recommended")
+    assert losses(design(tmp_path, "+arm=grpo,recommended", "objective=grpo").arms) == {
+        ("grpo", "group")
+    }

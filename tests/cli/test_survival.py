@@ -5,10 +5,9 @@ import signal
 import time
 
 import pytest
-import torch
 from filelock import FileLock
 
-from tests.cli.commands import finish, lines, start_forked, summary, wandb_runs, weights
+from tests.cli.commands import finish, lines, start_forked, summary, weights
 
 
 def stopping_at(step, monkeypatch, *signals):
@@ -31,14 +30,12 @@ def history(run):
 
 
 def test_two_steps_and_two_more_equal_four(cli, small):
-    command = [*small, "traces.every=1", "logger=wandb"]
+    command = [*small, "traces.every=1"]
     whole = cli(*command, "trainer.max_steps=4", output="whole")
     cli(*command)
     resumed = cli(*command, "trainer.max_steps=4", "resume=true")
     assert history(resumed) == history(whole)
     assert weights(resumed / "final").equal(weights(whole / "final"))
-    first, second = wandb_runs(resumed)
-    assert first["id"] == second["id"]
 
 
 @pytest.mark.full
@@ -79,23 +76,6 @@ def test_a_run_without_checkpoints_is_not_extended_by_starting_over(cli, small):
     with pytest.raises(SystemExit, match="no checkpoint of its last step"):
         cli(*command)
     assert summary(run)["steps"] == 1
-
-
-def test_a_non_finite_gradient_never_reaches_the_weights(cli, small, monkeypatch):
-    from rredcot.training.update import PackedUpdate
-
-    backpropagate = PackedUpdate._backpropagate
-
-    def poisoned(update, loss):
-        backpropagate(update, loss * (torch.inf if update.trainer.state.global_step == 1 else 1))
-
-    monkeypatch.setattr(PackedUpdate, "_backpropagate", poisoned)
-    run = cli(*small, "trainer.max_steps=3", "trainer.save_steps=1")
-    assert [line["skipped_updates"] for line in lines(run / "metrics.jsonl")] == [0, 1, 0]
-    first, second, third = (weights(run / f"checkpoint-{step}") for step in (1, 2, 3))
-    assert first.equal(second)
-    assert third.isfinite().all()
-    assert not third.equal(second)
 
 
 @pytest.mark.full

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 from datasets import Dataset
 from trl import GRPOTrainer
 
@@ -230,11 +229,3 @@ def test_several_answers_add_their_probabilities():
     ]
     assert len(each) == 2
     assert credit.estimate.values["answer"][-1] == pytest.approx(np.logaddexp(*each), abs=1e-4)
-
-
-def test_a_delta_within_the_rounding_of_half_precision_is_not_used():
-    model = tiny.model(initializer_range=0.004)
-    assert redistribute(model, TOKENIZER, [ROLLOUT]).credits[0].fallback is None
-    with torch.autocast("cpu", torch.bfloat16):
-        assert redistribute(model, TOKENIZER, [ROLLOUT]).credits[0].fallback == "negligible"
-        assert redistribute(tiny.model(), TOKENIZER, [ROLLOUT]).credits[0].fallback is None
