@@ -152,7 +152,7 @@ def _camps(question: Sequence[Sample], verifier: BaseVerifier) -> list[list[bool
     commonest: list[str] = []
     by_value: dict[str | None, list[str]] = defaultdict(list)
     for text in sorted(compared, key=lambda text: -len(by_text[text])):
-        alike = by_value[None]
+        alike = by_value[verifier.rough_value(text) if len(compared) > _COMPARED else None]
         candidates = dict.fromkeys(alike[:_COMPARED] + commonest[:_COMPARED])
         camp = next((other for other in candidates if verifier.equivalent(other, text)), text)
         if camp == text:

@@ -7,8 +7,9 @@ import sys
 
 import pytest
 
+from rredcot.files import write_jsonl
 from rredcot.rollout.transformers import TransformersEngine
-from tests.cli.commands import finish, lines, summary, wandb_runs, weights
+from tests.cli.commands import ROWS, finish, lines, summary, wandb_runs, weights
 from tests.evaluation.chat_server import chat_server
 
 STEP = r"Step 1/\d: reward -?[\d.]+, length \d+, [\d,]+ tokens/s, \d:\d\d:\d\d left\n"
@@ -150,3 +151,12 @@ def test_a_run_in_epochs_is_evaluated_halfway(cli, evaluated):
     epochs = ["trainer.max_steps=-1", "trainer.num_train_epochs=2", "eval.limit=1"]
     run = cli(*evaluated, *epochs, "eval.every=0.5")
     assert [line["step"] for line in lines(run / "evaluations.jsonl")] == [0, 3, 6]
+
+
+def test_each_table_counts_the_test_questions_that_training_dropped(cli, small, tmp_path):
+    write_jsonl(tmp_path / "test.jsonl", ROWS[:2])
+    benchmark = ["eval=file", "eval.benchmarks.file.path=test.jsonl", "eval.samples=1"]
+    run = cli(*small, *benchmark, "eval.before=false", "estimator=none", "trainer.max_steps=3")
+    report = cli("task=report", "report.runs=run", output="report")
+    for table in run / "scores.md", report / "table_best.md":
+        assert "Questions of file dropped from training: 2." in table.read_text(encoding="utf-8")

@@ -120,8 +120,9 @@ def test_an_answer_that_hung_is_counted_and_not_compared_again():
 def test_the_vote_takes_a_few_comparisons_for_each_distinct_answer():
     answers = ["1", "1", *map(str, range(2, 200)), "0.5", "1/2", r"\frac{2}{4}"]
     with Counting() as verifier:
-        score([votes(*answers)], [len(answers)], verifier)
+        scores = score([votes(*answers)], [len(answers)], verifier)
     assert verifier.compared < 10 * len(answers)
+    assert scores.metrics[f"maj@{len(answers)}"].mean == 0  # Three halves outvote the two 1s.
 
 
 class Fragile(BaseVerifier):
