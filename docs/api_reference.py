@@ -55,7 +55,8 @@ SECTIONS = {
 }
 # Methods and properties that only rredcot itself calls. The page leaves them out.
 INTERNAL = {
-    "Chat": "open_tag_ids opens_thinking render thinking_open with_template_kwargs without_eos",
+    "Chat": "encode_completion escaped_messages open_tag_ids opens_thinking render stop "
+    "thinking_open with_template_kwargs without_eos",
     "CreditState": "is_empty",
     "Environment": "check_columns equip factory reset",
     "Method": "advantage assign can_use estimates initial_state redistributes skip_reason",

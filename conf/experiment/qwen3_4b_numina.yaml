@@ -22,6 +22,7 @@ trainer:
   gradient_accumulation_steps: 1
   max_completion_length: 25000
   per_device_train_batch_size: 4
-  optim: paged_adamw_32bit # AdamW, whose state leaves the GPU when the room is needed.
+  optim: paged_adamw_32bit # On one GPU, AdamW's state moves to the host when the room is needed.
+  fsdp: true # Several GPUs shard the weights and that state with FSDP2, and page nothing.
   save_total_limit: 2 # Ours.
   ddp_timeout: 14400 # Ranks wait for the slowest share of an evaluation.

@@ -28,9 +28,8 @@ def count() -> int:
 def is_sharded(trainer: Mapping[str, Any]) -> bool:
     """Whether Accelerate's launcher, or these `trainer.*` keys, ask for FSDP or DeepSpeed."""
     launched = (os.environ.get(f"ACCELERATE_USE_{name}", "") for name in ("FSDP", "DEEPSPEED"))
-    return bool(trainer.get("fsdp") or trainer.get("deepspeed")) or "true" in map(
-        str.lower, launched
-    )
+    asks_for_fsdp = bool(trainer.get("fsdp")) and count() > 1
+    return asks_for_fsdp or bool(trainer.get("deepspeed")) or "true" in map(str.lower, launched)
 
 
 def is_main() -> bool:

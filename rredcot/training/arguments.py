@@ -124,6 +124,8 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
         "dataloader_pin_memory": False,  # The loader yields text.
         "use_cache": True,  # Written into the saved model's config.
     }
+    if not sharded:  # One process has nothing to shard, whatever `trainer.fsdp` says.
+        given = {key: value for key, value in given.items() if key != "fsdp"}
     if str(given.get("optim")) == "paged_adamw_32bit":
         if not gpu or sharded:
             log.info("Only a whole model on a GPU can be paged, so this run takes torch's AdamW.")

@@ -24,7 +24,8 @@ def test_the_papers_4b_command_fits_one_gpu_and_is_the_same_on_eight(cli, tmp_pa
     assert 4 * 15 < one["peak_gb"] < 80  # Weights, gradients and two moments are 15 GB each.
     assert one["host_gb"] == pytest.approx(2 * 15, abs=0.1)
     assert one["paged_gb"] == pytest.approx(one["peak_gb"] - 76)
-    eight = summary(cli(*command, "plan.gpus=8", "plan.sharded=true", output="eight"))
+    eight = summary(cli(*command, "plan.gpus=8", output="eight"))
+    assert eight["sharded"]
     assert eight["fits"]
     assert eight["tokens"] == one["tokens"]
     assert eight["disk_gb"] - one["disk_gb"] == pytest.approx(3 * 15, abs=1)

@@ -24,13 +24,8 @@ def test_fsdp2_trains_evaluates_and_resumes_as_ddp_does(small, rows_file, tmp_pa
     command += ["scorer.token_budget=24", "trainer.num_iterations=2", "resume=true"]
     sharded, launch = tmp_path / "sharded", two_ranks("-m", "tests.cli.fsdp_on_cpu")
     for steps in 1, 3:
-        finish(
-            *command,
-            f"trainer.max_steps={steps}",
-            f"output_dir={sharded}",
-            program=launch,
-            env=FSDP2,
-        )
+        more = ["trainer.fsdp=true", f"trainer.max_steps={steps}", f"output_dir={sharded}"]
+        finish(*command, *more, program=launch)
     assert (sharded / "checkpoint-3" / "pytorch_model_fsdp.bin").exists()
     finish(
         *command,
