@@ -37,9 +37,8 @@ class Rehearsal(TrainerCallback):
             if trainer.method.estimates:
                 context = Context(first.prompt, first.completion[:-2], entropy=True)
                 query = Query(len(context.thinking_ids), Probe((0,), (0,)))
-                Scorer(trainer.model, trainer.method.token_budget).score(
-                    [context], lambda *_: [query]
-                )
+                scorer = Scorer(trainer.model, trainer.method.token_budget, trainer.any_rank)
+                scorer.score([context], lambda *_: [query])
             trainer.rehearse(self.samples)
             del placeholder
 

@@ -104,11 +104,24 @@ def overflowing(model):
     return model
 
 
-@pytest.mark.parametrize("family", ["smollm3", "olmo3"])
+@pytest.mark.parametrize("family", ["smollm3", "olmo3", "glm4"])
 def test_what_overflows_in_float16_is_scored_again_in_float32(as_on_a_gpu, family):
     model, reference = in_bfloat16(overflowing(tiny.family(family)))
     model.config._attn_implementation = "flash_attention_2" if family == "smollm3" else "sdpa"
     assert error(model, reference) < 1e-4
+    assert Scorer(model).path is not UncachedPath
+
+
+def test_each_pass_of_a_second_try_is_announced_to_the_other_ranks(as_on_a_gpu):
+    model, events = as_a_trainer_wraps(overflowing(tiny.model())), []
+    model.register_forward_pre_hook(lambda *_: events.append("pass"))
+
+    def any_rank(is_scoring):
+        events.append(is_scoring)
+        return is_scoring
+
+    Scorer(model, any_rank=any_rank).score([CONTEXT], lambda *_: QUERIES)
+    assert events == [True, "pass"] * 4 + [False]  # A prefill and the probes, twice.
 
 
 def test_entropies_that_overflow_do_not_cost_a_rollout_its_credit(as_on_a_gpu):

@@ -106,7 +106,7 @@ def _path_of(model: PreTrainedModel) -> type:
     if model not in _paths:
         fault = "it has a learnt prompt" if has_learnt_prompt(model) else None
         if not fault and model.config.model_type not in _FORKS:
-            fault = _fault_in_forking(model)
+            fault = _fault_in_forking(model, product_dtype(model.device))
         if fault:
             log.warning(
                 "Scoring takes a full forward pass for each probe, which is exact but slow: "
@@ -118,16 +118,18 @@ def _path_of(model: PreTrainedModel) -> type:
 
 
 @torch.no_grad()
-def _fault_in_forking(model: PreTrainedModel) -> str | None:
+def _fault_in_forking(model: PreTrainedModel, dtype: torch.dtype) -> str | None:
     """Some models forget their cache when it is followed by several tokens at once."""
     contexts = [Context([5, 6], range(7, 13), entropy=True)]
     queries = [(0, Query(3, Probe((13,), (14, 15, 16))))]
-    with evaluating(model), scoring_precision(model, product_dtype(model.device)) as used:
+    with evaluating(model), scoring_precision(model, dtype) as used:
         [wanted] = UncachedPath(model, [Context([5, 6], range(7, 13))], 64, bool).score(queries)
         try:
             [found] = ForkedPath(model, contexts, 64, bool).score(queries)
         except Exception as error:  # Each architecture fails in its own way.
             return f"trying it gave {error!r:.100}"
+    if torch.float16 in used and not np.isfinite(wanted).all():
+        return _fault_in_forking(model, torch.float32)
     gap = float(np.abs(found - wanted).mean())
     tolerance = 8 * _FLOAT16_ROUNDING if torch.float16 in used else 1e-3
     return None if gap <= tolerance else f"it is off by {gap:.2g} nats with one"
