@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from experiments.bench import memory, plan, release, scoring, segmentation, step
+from experiments.bench import memory, plan, precision, scoring, segmentation, step
 from rredcot.files import read_json, write_json
 from rredcot.runs import console
 from rredcot.runs.provenance import hardware
@@ -15,7 +15,7 @@ PARTS = {
     "step": step.run,
     "memory": memory.run,
     "plan": plan.run,
-    "release": release.run,
+    "precision": precision.run,
 }
 
 
@@ -30,7 +30,7 @@ def main() -> None:
     parser.add_argument("--model", default="Qwen/Qwen2.5-Coder-0.5B-Instruct", help="for the step")
     parser.add_argument("--gsm8k", help="a local copy of GSM8K's training set")
     parser.add_argument("--micro-batches", nargs="+", type=int, default=[1, 2, 4, 8])
-    parser.add_argument("--against", default="ca34e45", help="the commit that `release` runs")
+    parser.add_argument("--traces", type=Path, help="JSONL: problem, solution, answer, completion")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--output", type=Path, default=Path("outputs/bench.json"))

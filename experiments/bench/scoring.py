@@ -11,7 +11,7 @@ from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.model import Model
 
-CASES = [(1024, 120, 12), (4096, 40, 256)]  # Trace tokens, exits, probe tokens.
+CASES = [(1024, 120, 12), (1024, 16, 128)]  # Trace tokens, exits, probe tokens.
 CUE_TOKENS = 8
 TIMED_EXITS = 8  # Re-prefilling is timed on this many evenly spaced exits, and scaled up.
 
@@ -75,5 +75,5 @@ def measure(model: Any, tokens: int, count: int, length: int, repeats: int) -> d
 
 
 def run(options: Any) -> Iterator[list[dict[str, Any]]]:
-    model = Model(path=options.small_model, dtype="bfloat16").load()
+    model = Model(path=options.small_model).load()
     yield [measure(model, *case, options.repeats) for case in CASES]
