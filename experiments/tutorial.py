@@ -34,7 +34,7 @@ def draw(figure: Any, credits: dict[str, Credit]) -> None:
         axes.barh(range(len(values)), values, color=colours)
         axes.axvline(credit.advantage, color="black", linestyle="--", linewidth=1, label="GRPO")
         axes.set(title=name, xlabel="advantage of each token")
-        axes.set_yticks(range(len(values)), [s.strip() or "(blank line)" for s in credit.segments])
+        axes.set_yticks(range(len(values)), [text.strip() for text in credit.segments])
     panels[0].invert_yaxis()
     panels[-1].legend()
 
