@@ -86,6 +86,8 @@ class Vllm:
             "trust_remote_code": model.trust_remote_code,
             **model.pinned(),
         }
+        if model.is_merged:  # By default vLLM takes half precision, which rounds the update away.
+            arguments["dtype"] = "float32"
         return VllmEngine(start_llm(**arguments | self.engine), chat.eos_ids, chat.stop)
 
 
