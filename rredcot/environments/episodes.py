@@ -16,6 +16,8 @@ from rredcot.rollout.engine import Completion, Engine, Request, Sampling, betwee
 
 # Each needs an instance of the environment, which may hold a process or a connection.
 _EPISODES_AT_ONCE = 128
+# More than the header of a turn takes, with all that a template prefills.
+_HEADER_TOKENS = 256
 
 
 class Start(NamedTuple):
@@ -136,15 +138,12 @@ class _ToolLoop:
         return Request(episode.prompt_ids + so_far, room, stable_seed(seed, rounds))
 
     def _add_turn(self, episode: Episode, turn: Completion) -> None:
-        from trl.chat_template_utils import parse_response
-
         has_room = len(episode.completion_ids) + len(turn.ids) < self.max_tokens
-        if has_room and turn.ids[-1] not in self.chat.eos_ids:  # It ended at a stop string.
+        at_stop_string = not turn.truncated and turn.ids[-1] not in self.chat.eos_ids
+        if at_stop_string and has_room:
             turn = Completion([*turn.ids, self.chat.end_of_turn_id], truncated=False)
-        # The parser needs only the turn's header, which ends the last replies or the prompt.
-        before = episode.completion_ids[episode.last_turn.stop :] or episode.prompt_ids
-        tools = list(self._tools(episode).values())
-        episode.messages.append(parse_response(self.chat.tokenizer, turn.ids, before, tools))
+        before, tools = episode.prompt_ids + episode.completion_ids, self._tools(episode).values()
+        episode.messages.append(parse_turn(self.chat.tokenizer, turn.ids, before, list(tools)))
         episode.add_turn(turn)
 
     def _add_replies(self, episode: Episode, replies: list[Message]) -> None:
@@ -175,6 +174,13 @@ class _ToolLoop:
 
     def _tools(self, episode: Episode) -> dict[str, Tool]:
         return {tool.__name__: tool for tool in self.environment.tools(episode.instance)}
+
+
+def parse_turn(tokenizer: Any, ids: list[int], prefix: list[int], tools: list[Tool]) -> Message:
+    """Return a turn as a message. TRL's parser would decode all that came before it, each time."""
+    from trl.chat_template_utils import parse_response
+
+    return parse_response(tokenizer, ids, prefix[-_HEADER_TOKENS:], tools)
 
 
 def _calls(episode: Episode) -> list[Mapping[str, Any]]:

@@ -5,7 +5,7 @@ The private methods that our trainers override are listed in `tests/test_interna
 
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -111,6 +111,10 @@ def generating_with(trainer: GRPOTrainer, wrap: Callable[..., Callable]) -> Iter
     model = trainer.accelerator.unwrap_model(trainer.model_wrapped)
     with patch.object(model, "generate", wrap(model, model.generate)):
         yield
+
+
+def parsing_with(parse: Callable[..., dict]) -> AbstractContextManager[object]:
+    return patch.object(grpo_trainer, "parse_response", parse)
 
 
 def rewards_of_some(

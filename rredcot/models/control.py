@@ -11,7 +11,7 @@ from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
-from tokenizers import AddedToken, normalizers
+from tokenizers import AddedToken, models, normalizers, pre_tokenizers
 
 from rredcot.models.thinking import Tags
 
@@ -55,7 +55,8 @@ class ControlTokens:
 
     def _marked(self, text: str) -> str:
         for token in self._tokens:
-            text = text.replace(token, token[0] + MARK + token[1:])
+            if token in text:
+                text = text.replace(token, token[0] + MARK + token[1:])
         return text
 
     @cached_property
@@ -75,8 +76,13 @@ class ControlTokens:
     def _deleting_marks(self) -> Any:
         tokenizer = deepcopy(self._tokenizer)
         backend = tokenizer.backend_tokenizer
-        own = [backend.normalizer] if backend.normalizer is not None else []
-        backend.normalizer = normalizers.Sequence([normalizers.Replace(MARK, ""), *own])
+        if isinstance(backend.model, models.Unigram):  # It would find the token among its pieces.
+            own = [] if backend.pre_tokenizer is None else [backend.pre_tokenizer]
+            cut = pre_tokenizers.Split(MARK, "removed")
+            backend.pre_tokenizer = pre_tokenizers.Sequence([cut, *own])
+        else:
+            own = [] if backend.normalizer is None else [backend.normalizer]
+            backend.normalizer = normalizers.Sequence([normalizers.Replace(MARK, ""), *own])
         for text, token in self._tokens.items():
             if token.normalized:  # It would be looked for only once the marks are gone.
                 spaces = {"lstrip": token.lstrip, "rstrip": token.rstrip}

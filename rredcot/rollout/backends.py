@@ -135,10 +135,11 @@ def _serves(model: Model, path: str, name: str) -> bool:
     """Return whether a server that loaded `path`, and answers to `name`, holds this model."""
     own, served = _on_disk(model.locate(), model.revision), _on_disk(path, model.revision)
     if own.is_dir() and served.is_dir():
-        digests = {replace(model, path=str(folder)).weights_digest() for folder in (own, served)}
-        return len(digests) == 1
-    if served.is_absolute():  # It is on another machine.
-        return name == model.path
+        ours, its = (replace(model, path=str(folder)).weights_digest() for folder in (own, served))
+        if ours and its:
+            return ours == its
+    if served.is_absolute():  # The weights are on another machine.
+        return served == own or name == model.path
     # A Hub id, or a path from the server's working directory.
     parts = tuple(part for part in served.parts if part != "..")
     return own.absolute().parts[-len(parts) :] == parts

@@ -1,12 +1,9 @@
-"""What a prompt should not hold: a row's reference, and the tokenizer's control tokens."""
+"""What a prompt should not hold: a row's reference."""
 
 import logging
-import re
-from collections.abc import Sequence
 
-from rredcot.data.rows import Row, Rows
+from rredcot.data.rows import Rows
 from rredcot.errors import RredcotError
-from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
 
 log = logging.getLogger(__name__)
@@ -29,28 +26,3 @@ def check_references(prompt: Prompt, rows: Rows, source: str, *, is_benchmark: b
             "{%s} in model.prompt shows the model the references of %s, so it can copy the answer.",
             *(name, source),
         )
-
-
-def count_control_tokens(rows: Sequence[Row], chat: Chat, source: str) -> int:
-    """Warn of the rows that put a token such as `<|im_end|>` into their prompt, and count them."""
-    added = getattr(chat.tokenizer, "added_tokens_decoder", {}).values()
-    tokens = {*chat.tokenizer.all_special_tokens, *(t.content for t in added if t.special)}
-    if not tokens:
-        return 0
-    pattern = re.compile("|".join(map(re.escape, sorted(tokens))))
-    # Those in the template are meant.
-    own = pattern.findall(f"{chat.prompt.system or ''}\n{chat.prompt.user}")
-    count, example = 0, ""
-    for row in rows:
-        found = pattern.findall("\n".join(turn["content"] for turn in chat.prompt.turns(row)))
-        if len(found) > len(own):
-            count += 1
-            token = next((token for token in found if token not in own), found[0])
-            example = example or f"{token} in id {row.id}"
-    if count:
-        log.warning(
-            "%d rows of %s hold a control token of the model, such as %s. The model reads it as "
-            "part of the chat's structure, not as text. Remove it from those rows.",
-            *(count, source, example),
-        )
-    return count

@@ -9,6 +9,7 @@ from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
 from rredcot.environments.calls import ResetFailures, ToolLimits
+from rredcot.environments.episodes import parse_turn
 from rredcot.internals import grpo
 from rredcot.models.chat import Chat, Cues
 from rredcot.models.control import MARK
@@ -80,7 +81,7 @@ class EpisodeTrainer(TokenAdvantageTrainer):
     def _generate(self, prompts: list) -> tuple:
         self._resets.check()
         self._tool_limits.timeouts = 0
-        with between_turns():
+        with between_turns(), grpo.parsing_with(parse_turn):
             generated = super()._generate(prompts)
         if self.tools:
             timeouts = sum(gather_object([self._tool_limits.timeouts]))

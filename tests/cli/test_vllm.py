@@ -1,5 +1,6 @@
 """Real vLLM, each engine in a process of its own."""
 
+import json
 import signal
 import time
 
@@ -17,6 +18,7 @@ from tests.vllm_server import vllm_server
 pytestmark = pytest.mark.full
 
 GAP = "sampling/sampling_logp_difference/mean"
+STOPS = "+trainer.generation_kwargs.stop_strings=[a,e,i,o]"
 
 
 def served(folder, *args, **overrides):
@@ -92,17 +94,24 @@ def _large_jobs(sweep):
     return {pid for pid, size in sizes.items() if size > 2**29}
 
 
-def test_the_papers_r1_experiment_with_filtered_sampling(rows_file, tmp_path):
-    """Without TRL's correction, top-p makes vLLM's log-probabilities differ, and we say why."""
-    model = served(tmp_path / "model", "qwen2", "deepseek_r1_distill")
+def test_the_papers_r1_experiment_with_filtered_sampling_and_stop_strings(rows_file, tmp_path):
+    """Top-k makes vLLM's log-probabilities differ, and we say why. Evaluation filters nothing."""
+    model, run = served(tmp_path / "model", "qwen2", "deepseek_r1_distill"), tmp_path / "run"
     output = finish(
-        *("+experiment=r1_1p5b_open_rs", f"model.path={model}", f"output_dir={tmp_path / 'run'}"),
-        *("dataset=file", f"dataset.path={rows_file}", "eval=none", "logger=none"),
-        *("trainer.max_steps=2", "trainer.max_completion_length=128", "trainer.top_p=0.5"),
-        "trainer.vllm_importance_sampling_correction=false",
+        *("+experiment=r1_1p5b_open_rs", f"model.path={model}", f"output_dir={run}"),
+        *("dataset=file", f"dataset.path={rows_file}", "logger=none", STOPS),
+        *("eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.greedy=true"),
+        *("trainer.max_steps=2", "trainer.max_completion_length=128", "trainer.top_k=100"),
+        "eval.max_tokens=128",
     )
     assert "top_p, top_k or min_p renormalise" in output
-    assert [line["step"] for line in lines(tmp_path / "run" / "metrics.jsonl")] == [1, 2]
+    metrics = [line for line in lines(run / "metrics.jsonl") if "reward" in line]
+    assert [line["step"] for line in metrics] == [1, 2]
+    assert all(line["completions/mean_length"] < 30 for line in metrics)
+    assert all(line["completions/clipped_ratio"] == 0 for line in metrics)
+    samples = lines(run / summary(run)["samples"])
+    assert not any(sample["truncated"] for sample in samples)
+    assert sum(sample["length"] for sample in samples) < 30 * len(samples)
 
 
 def test_an_evaluation_killed_halfway_loses_and_repeats_no_sample(rows_file, tmp_path):
@@ -126,10 +135,16 @@ def test_an_evaluation_killed_halfway_loses_and_repeats_no_sample(rows_file, tmp
 def test_evaluation_through_a_server_that_then_dies(cli, local, tmp_path):
     model = served(tmp_path / "model")
     command = ["task=eval", *local, f"model.path={model}", "eval.max_tokens=8", "logger=none"]
-    command += ["model.sampling.temperature=0", "eval.samples=1"]
-    with vllm_server(model, "--dtype", "float32", log=tmp_path / "log") as url:
+    command += ["model.sampling.temperature=0", "eval.samples=1", STOPS]
+    stored = {"eos_token_id": 3, "presence_penalty": 2.0, "frequency_penalty": 2.0}
+    (model / "generation_config.json").write_text(json.dumps(stored))
+    options = "--dtype", "float32", "--served-model-name", "nickname"
+    with vllm_server(model, *options, log=tmp_path / "log") as url:
         remote = cli(*command, "rollout=vllm_server", f"rollout.url={url}", output="remote")
         engine = ServerEngine(url, [3])
+        other = f"model.path={served(tmp_path / 'other', seed=1)}"
+        with pytest.raises(SystemExit, match=r"but model\.path is"):
+            cli(*command, other, "rollout=vllm_server", f"rollout.url={url}", output="refused")
     found, wanted = (
         {sample["id"]: sample["completion"] for sample in lines(run / "samples.jsonl")}
         for run in (remote, cli(*command))

@@ -5,7 +5,8 @@ import json
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tokenizers import Tokenizer
+from tokenizers import Tokenizer, models
+from transformers import PreTrainedTokenizerFast
 from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
 
 from rredcot.data.rows import Row
@@ -61,6 +62,13 @@ def test_other_text_has_the_templates_own_tokens(text):
         [{"role": "user", "content": text}], add_generation_prompt=True, return_dict=False
     )
     assert CHAT.prompt_ids(text) == wanted
+
+
+def test_a_unigram_vocabulary_does_not_spell_its_control_token_either():
+    pieces = [("</s>", 0.0), *((letter, -5.0) for letter in "</s>a")]
+    backend = Tokenizer(models.Unigram(pieces))
+    chat = Chat(PreTrainedTokenizerFast(tokenizer_object=backend, eos_token="</s>"))
+    assert chat.encode(chat.escape("a</s>") + "</s>") == [5, 1, 2, 3, 4, 0]
 
 
 def test_of_a_prompt_only_the_templates_control_tokens_are_meant():
