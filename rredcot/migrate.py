@@ -5,15 +5,13 @@ its YAML files listed.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
 from rredcot.errors import RredcotError
 
 CONFIG_VERSION = 3
-# Versions of the rules for reading rows and templates, which `rredcot.data.history` describes.
-FIRST_READING, SECOND_READING, CURRENT_READING = 1, 2, 3
 
 # In version 1 each of these had a grading timeout of its own.
 _OWN_TIMEOUTS = {
@@ -60,11 +58,6 @@ def migrate(config: dict[str, Any]) -> dict[str, Any]:
         _name_method_parts(config)
         _join_timeouts(config)
     return config | {"config_version": CONFIG_VERSION}
-
-
-def recorded_reading(record: Mapping[str, Any]) -> int:
-    """`record` is a start or a resume in provenance.json. The first two releases named none."""
-    return record.get("reading", SECOND_READING if "data" in record else FIRST_READING)
 
 
 def sections(section: dict[str, Any]) -> Iterator[dict[str, Any]]:

@@ -3,16 +3,17 @@
 import re
 from collections.abc import Callable, Sequence
 
-from rredcot.grading.references import marked_answers, split_reference
+from rredcot.grading.references import clean_solution, marked_answers, split_reference
 from rredcot.models.thinking import THINK_CLOSE
 
 # Returns the answer that a solution gives, or nothing.
 Finder = Callable[[str], str]
 
 _LONGEST_ANSWER = 1000
+_LONGEST_LEAD = 30  # A longer text that ends in its answer is a worked solution.
 _PLACEHOLDER = re.compile(r"[-?.\s]*|nan|null|#?n/a|not ?found|tbd|todo|#[a-z/0]+[!?]", re.I)
-# What a spreadsheet makes of `1/2`: the mark of a workbook's date, or `02-Jan` in a CSV file.
-_DATE = re.compile(r"#DATE!.+|\d\d?-(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)")
+# What a spreadsheet makes of `1/2`.
+_DATE = re.compile(r"\d\d?-(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)")
 _PROOF_ANSWER = re.compile(
     r"(?:\\text\w*\{)?\s*(?:proof|proved|proven|q\.?e\.?d|\\(?:black)?square|\\box)[.\s}]*", re.I
 )
@@ -36,6 +37,32 @@ _UNIT = re.compile(
     r"(-?[\d.,/]*\d) \((?!(?i:.*\b(?:hundred|thousand|\w+illion|dozen|percent|mod|or|not|approx)))"
     r"(?:[a-zA-Z][a-zA-Z ]{2,}|[ckm]?[mg]|m[lL]|ft|in|lb|oz|[hsL])\)"
 )
+
+
+def read_references(
+    answer: str | None, solutions: Sequence[str], find: Finder | None = None
+) -> tuple[str, tuple[str, ...]]:
+    """Return a row's gold and its worked solutions, from the texts in its cells.
+
+    The `answer` may be a whole solution. It is None where there is no such column, and the
+    solutions then give the gold, in the way that `find` knows. Where they give none it is empty.
+    """
+    cleaned = tuple(map(clean_solution, solutions))
+    if answer is None:
+        find = find or answer_finder(solutions)
+        found = list(map(find, solutions))
+        if find is bare_answer and all(found):
+            return ", ".join(found), ()
+        marked = next(filter(marked_answers, solutions), None)
+        return marked_gold(marked) if marked else next(filter(None, found), ""), cleaned
+    gold, worked = split_reference(answer)
+    closing = closing_answer(answer)
+    if closing and not marked_answers(answer):
+        gold, worked = closing, answer.strip() if len(answer) > _LONGEST_LEAD else None
+    with_unit = _UNIT.fullmatch(gold)
+    if worked and not cleaned:
+        cleaned = (worked,)
+    return with_unit[1] if with_unit else gold, cleaned
 
 
 def answer_finder(solutions: Sequence[str]) -> Finder:
@@ -74,19 +101,12 @@ def bare_answer(text: str) -> str:
     return split_reference(text)[0] if words < 2 or is_name else ""
 
 
-def without_unit(answer: str) -> str:
-    match = _UNIT.fullmatch(answer)
-    return match[1] if match else answer
-
-
 def fault_of(answer: str) -> str | None:
     """Return the reason why `answer` can be no gold, or None."""
     if len(answer) > _LONGEST_ANSWER:
         return "answer_too_long"
     if _DATE.fullmatch(answer):
         return "answer_became_a_date"
-    if answer.startswith("#DIGITS!"):
-        return "answer_lost_digits"
     return "no_answer" if _PLACEHOLDER.fullmatch(answer) else None
 
 

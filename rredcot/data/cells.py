@@ -21,6 +21,9 @@ _SPACED_NUMBERS = re.compile(r"\[[-\d.\s]+\]")
 class Cell(str):
     """A value as it was typed. An answer keeps the text (`1.50`); an extra column is parsed."""
 
+    # Why it can be no answer, if a spreadsheet has made something else of what was typed.
+    fault: str | None = None
+
 
 class CellError(Exception):
     """What is wrong with a value, and the fix. Whoever catches it adds the file and line."""

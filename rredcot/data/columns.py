@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from functools import lru_cache
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import takewhile
 from string import ascii_lowercase
 from typing import Any, TypeVar
 
@@ -11,15 +12,18 @@ from rredcot.data.answers import Finder, answer_finder, marked_gold
 from rredcot.data.cells import CellError, Record, get, is_blank, listed, unpacked
 from rredcot.data.choices import read_options
 from rredcot.data.conversations import messages_in, reply
+from rredcot.data.table import Table
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.grading.compare import plainly_same
 from rredcot.models.prompt import as_text
 from rredcot.settings import settings
 
 T = TypeVar("T")
+Roles = dict[str, list[str]]
 
 # How far down a header may stand.
 TITLE_LINES = 50
+_SAMPLE_ROWS = 200
 CHAT_COLUMNS = "messages conversations conversation"
 _ANSWERS = (
     "answer final_answer expected_answer ground_truth gold gold_answer gt_answer correct_answer "
@@ -49,9 +53,10 @@ _USUAL = {
     "other_answers": (
         "other_answers, accepted_answers acceptable_answers answer_aliases alternative_answers"
     ),
-    # These name other things too, so their values decide whether they are the answer.
-    "label": "label, correct, cop",
 }
+# These name other things too, so their values decide whether they are the answer.
+_LABELS = "label correct cop"
+_KNOWN = " ".join([*_USUAL.values(), _LABELS]).replace(",", "")
 # What goes before the question, in this order.
 _CONTEXT = (
     r"context\d* passage\d* article paragraph story body background scenario setup document ctx "
@@ -63,7 +68,7 @@ _UNCLEAR = (
     "text description code constraints candidates history"
 )
 _WRONG_ANSWERS = r"((incorrect|wrong)(answer|option|choice)|distractor)s?\d*"
-_MEDIA = r"(decoded|question)?(image|img|picture|figure|audio|video)s?(\d+|url|path)?"
+_MEDIA = r"(decoded|question)?(image|img|picture|figure|audio|video)s?(\d+|url|path)? .*\.bytes"
 # What precedes the letter or number in columns such as `option_a` or `ending0`.
 _OPTION_PREFIXES = ["option", "choice", "ending", "opt", "op", "answer", "ans", "sol", ""]
 # Names that would compete with a row's own fields once it is written out.
@@ -88,41 +93,39 @@ class Columns:
     other_answers: str | None = None
 
     def known(self, names: Iterable[str]) -> int:
-        """Count the roles that `names` could fill."""
-        keys = tuple(key(name) for name in names if 0 < len(name) < 200)
-        stated = {role for role, name in self._stated() if key(name.split(".")[0]) in keys}
-        return len(stated | _usual_roles(keys))
+        """Count the `names` that could fill a role."""
+        stated = {key(name.split(".")[0]) for wanted in self._stated().values() for name in wanted}
+        short = [name for name in names if len(name) < 200]  # Longer ones are a row's cells.
+        return len({*among(short, _KNOWN), *(name for name in short if key(name) in stated)})
 
     def header(self, candidates: Mapping[T, Sequence[str]], source: str) -> T:
-        """Return the first candidate that names two roles, or else one."""
+        """Return the first of a sheet's lines that names two known columns, or else one."""
 
-        def fit(candidate: T) -> tuple[int, bool]:
-            cells = candidates[candidate]
-            return min(self.known(cells), 2), sum(map(bool, cells)) > 1
+        def fit(line: T) -> tuple[int, bool]:
+            return min(self.known(candidates[line]), 2), sum(map(bool, candidates[line])) > 1
 
         if not candidates:
             raise RredcotError(f"{source} has no rows. Check that it is the right file.")
         best = max(candidates, key=fit)
         if not self.known(candidates[best]):
-            raise no_column(source, "problem", candidates[best])
+            raise _no_column(source, "problem", candidates[best])
         return best
 
-    def resolve(self, names: Sequence[str], source: str) -> dict[str, list[str]]:
+    def resolve(self, names: list[str], source: str) -> Roles:
         """Return the columns that can fill each role, best first; or those listed for it."""
-        stated: dict[str, list[str]] = {}
-        for role, wanted in self._stated():
-            found = [name for name in names if key(name) == key(wanted)]
-            if not found and wanted.split(".")[0] not in names:
-                hint = did_you_mean(wanted, names)
-                raise RredcotError(f"{source} has no column '{wanted}' for the {role}. {hint}")
-            stated.setdefault(role, []).extend(found or [wanted])
-        free = _unused(names, stated)
-        return {role.name: usual(free, role.name) for role in fields(self)} | stated
+        by_key = {key(name): name for name in names}
 
-    def _stated(self) -> Iterable[tuple[str, str]]:
-        for role, wanted in vars(self).items():
-            for name in [wanted] if isinstance(wanted, str) else wanted or []:
-                yield role, name
+        def find(wanted: str) -> str:
+            if key(wanted) not in by_key and wanted.split(".")[0] not in names:
+                hint = did_you_mean(wanted, names)
+                raise RredcotError(f"{source} has no column '{wanted}'. {hint}")
+            return by_key.get(key(wanted), wanted)
+
+        stated = {role: list(map(find, wanted)) for role, wanted in self._stated().items()}
+        return {role: _usual(_unused(names, stated), role) for role in _USUAL} | stated
+
+    def _stated(self) -> Roles:
+        return {role: listed(wanted) for role, wanted in vars(self).items() if wanted}
 
 
 @dataclass
@@ -130,7 +133,7 @@ class Layout:
     """What each column of one table is for."""
 
     # The columns for each role. Those of `problem` and `answer` are alternatives.
-    roles: dict[str, list[str]]
+    roles: Roles
     # The columns that make up the problem, in order. Its main one is `roles["problem"][0]`.
     parts: list[str]
     # Finds the answer in a solution, where no column states it.
@@ -143,86 +146,79 @@ class Layout:
     # Written by rredcot, so that nothing is left to join or to review.
     finished: bool
 
-    def taken(self) -> dict[str, list[str]]:
-        roles = self.roles | ({"problem": self.parts} if len(self.parts) > 1 else {})
-        return {role: names for role, names in roles.items() if names}
 
+def find_layout(table: Table, columns: Columns, *, answers: bool, grading: bool) -> Layout:
+    """Go by the names and the first records, and stop if a column that rows need is missing.
 
-def find_layout(
-    source: str, names: Sequence[str], sample: list[Record], columns: Columns, *, grading: bool
-) -> Layout:
-    """`sample` has the table's first records. In `grading`, a completion is never a reference."""
-    roles = columns.resolve([*names, *_nested_names(sample)], source)
-    if "." in "".join(roles["answer"][:1]):  # Fields are no alternatives, as columns are.
+    In `grading`, rows need no problem, and a completion is never a reference.
+    """
+    names, sample = table.columns, list(table.head(_SAMPLE_ROWS))
+    cells = ((name, unpacked(value)) for record in sample[:20] for name, value in record.items())
+    nested = {f"{name}.{field}" for name, cell in cells if isinstance(cell, dict) for field in cell}
+    every = names + sorted(nested)
+    roles = columns.resolve(every, table.name)
+    if not set(roles["answer"]) <= set(names):  # Fields are no alternatives, as columns are.
         del roles["answer"][1:]
     finished = "problem_parts" in names
     if finished:
         roles |= {"choices": [], "other_answers": among(names, "other_answers")}
-        parts = roles["problem"][:1]
+        parts, rest = roles["problem"][:1], []
     else:
         parts = _find_parts(roles, columns, names)
-        _find_options(roles, columns, names, sample)
+        if not columns.choices and not isinstance(columns.problem, list):
+            _find_options(roles, names, sample)
         _find_references(roles, columns, names, sample, grading=grading)
+        rest = [] if grading else _unused(every, roles | {"parts": parts})
+    if not parts and not grading:
+        raise _no_column(table.name, "problem", names)
+    if answers and not (roles["answer"] or roles["solution"] or roles["other_answers"]):
+        own = "" if grading else " Rows without answers need reward=custom."
+        raise _no_column(table.name, "answer", names, own)
 
     spent = {name for role in ("id", "problem", "answer", "solution") for name in roles[role]}
     spent.update(roles["completion"], among(names, _RESERVED))
     spent.difference_update(among(names, "generated_solution"))
-    rest = [] if finished or grading else _unused(names, roles | {"parts": parts})
-    media = among(rest, _MEDIA) + [name for name in rest if _most(sample, name, _has_bytes)]
-    unclear = [name for name in among(rest, _UNCLEAR) if _adds_to(parts, name, sample)]
+    unclear = [name for name in among(rest, _UNCLEAR) if _adds_to(parts, name, sample[0])]
     return Layout(
         roles,
         parts,
-        find_answer=answer_finder(_solutions(roles, sample)),
+        find_answer=answer_finder([_solution(roles, record) for record in sample]),
         extras=[name for name in names if name not in spent],
-        media=[] if isinstance(columns.problem, list) else media,
+        media=[] if isinstance(columns.problem, list) else among(rest, _MEDIA),
         unclear=[] if columns.problem else unclear,
         finished=finished,
     )
 
 
-def _nested_names(sample: list[Record]) -> list[str]:
-    names = {}
-    for record in sample[:10]:
-        for outer, value in record.items():
-            inside = unpacked(value)
-            if isinstance(inside, dict):
-                names.update({f"{outer}.{inner}": None for inner in inside})
-    return list(names)
-
-
-def _find_parts(roles: dict[str, list[str]], columns: Columns, names: Sequence[str]) -> list[str]:
+def _find_parts(roles: Roles, columns: Columns, names: list[str]) -> list[str]:
     if isinstance(columns.problem, list):
-        listed = roles["problem"]
-        roles["choices"] = roles["choices"] if columns.choices else usual(listed, "choices")
-        parts = [name for name in listed if name not in roles["choices"]] or listed
-        roles["problem"] = usual(parts, "problem")[:1] or parts[-1:]
+        if not columns.choices:
+            roles["choices"] = _usual(roles["problem"], "choices")
+        parts = [name for name in roles["problem"] if name not in roles["choices"]]
+        roles["problem"] = _usual(parts, "problem")[:1] or parts[-1:]
         return parts
     main, free = roles["problem"][:1], _unused(names, roles)
     # Beside other columns, `system` may well name the model that wrote a completion.
     has_system = among(main, f"instruction {CHAT_COLUMNS}")
-    roles["system"] = among(free, "system_prompt system" if has_system else "system_prompt")[:1]
+    roles["system"] = among(free, "system_prompt system" if has_system else "system_prompt")
     if columns.problem or not main:
         return main
     after = among(free, "input") if among(main, "instruction") else []
     return among(free, _CONTEXT) + main + after
 
 
-def _find_options(
-    roles: dict[str, list[str]], columns: Columns, names: Sequence[str], sample: list[Record]
-) -> None:
-    if columns.choices or isinstance(columns.problem, list):
+def _find_options(roles: Roles, names: list[str], sample: list[Record]) -> None:
+    roles["choices"] = [name for name in roles["choices"][:1] if _most(sample, name, read_options)]
+    if roles["choices"]:
         return
-    roles["choices"] = [name for name in roles["choices"][:1] if not _most(sample, name, _is_other)]
     free = _unused(names, roles)
-    roles["wrong_answers"] = [] if roles["choices"] else among(free, _WRONG_ANSWERS)
-    if roles["choices"] or roles["wrong_answers"]:
-        return
+    roles["wrong_answers"] = among(free, _WRONG_ANSWERS)
     series = _series(free)
     # `a` and `b` may be operands, and `answer1` a sample. Then the answers must point at them.
-    answers = roles["answer"] or usual(free, "label")
-    is_named = among(series[:1], "(op|choice|ending).*") or series[:3] == ["A", "B", "C"]
-    if is_named or among(answers, "label") or any(_most(sample, n, _is_letter) for n in answers):
+    is_named = among(series, "(op|choice|ending).*") or series[:3] == ["A", "B", "C"]
+    answers = roles["answer"] or among(free, _LABELS)
+    is_indexed = among(series, "(ans|sol).*") and among(answers, _LABELS)
+    if is_named or is_indexed or any(_most(sample, name, _is_letter) for name in answers):
         roles["choices"] = series
 
 
@@ -230,93 +226,67 @@ def _series(names: list[str]) -> list[str]:
     """Return columns such as `A`, `B`, `C` or `option1`, `option2`, in order."""
     by_key = {key(name): name for name in names}
     for prefix in _OPTION_PREFIXES:
-        for ends in (ascii_lowercase, range(26), range(1, 27)) if prefix else (ascii_lowercase,):
-            series = [by_key.get(f"{prefix}{end}", "") for end in ends] + [""]
-            if series.index("") > 1:
-                return series[: series.index("")]
+        for ends in ascii_lowercase, range(26), range(1, 27):
+            series = list(takewhile(bool, (by_key.get(f"{prefix}{end}", "") for end in ends)))
+            if len(series) > 1:
+                return series
     return []
 
 
 def _find_references(
-    roles: dict[str, list[str]],
-    columns: Columns,
-    names: Sequence[str],
-    sample: list[Record],
-    *,
-    grading: bool,
+    roles: Roles, columns: Columns, names: list[str], sample: list[Record], *, grading: bool
 ) -> None:
     """A stated answer outranks a box. Where there is neither, a reply is the solution."""
-    replies = [name for name in roles["problem"] if _most(sample, name, _has_reply)]
+    replies = [name for name in roles["problem"] if _most(sample, name, _reply)]
     if not roles["solution"] and not columns.problem and not grading:
         roles["solution"] = among(replies, CHAT_COLUMNS)
-    label = usual(_unused(names, roles), "label")[:1]
     # Beside a completion, true or false judges it. It is then no reference.
     verdicts = among(names, "label correct is_correct") if roles["completion"] else []
-    verdicts = [name for name in verdicts if _most(sample, name, _is_verdict)]
-    if not roles["answer"] and (roles["choices"] or among(label, "label")):
-        roles["answer"] = [
-            name for name in label if name not in verdicts and _is_answer(name, roles, sample)
-        ]
+    is_judged = any(_most(sample, name, _is_verdict) for name in verdicts)
+    if not roles["answer"] and not is_judged:
+        labels = among(_unused(names, roles), _LABELS if roles["choices"] else "label")
+        roles["answer"] = [name for name in labels[:1] if _is_answer(name, roles, sample)]
     if roles["answer"] or roles["other_answers"] or roles["solution"] or grading:
         return
     roles["solution"] = replies
-    if not replies and not verdicts and not columns.completion:
+    if not replies and not is_judged and not columns.completion:
         roles["solution"], roles["completion"] = roles["completion"], []
 
 
-def _is_answer(label: str, roles: dict[str, list[str]], sample: list[Record]) -> bool:
+def _is_answer(label: str, roles: Roles, sample: list[Record]) -> bool:
     """A label that most boxes contradict is something else, such as a topic."""
-    golds = map(marked_gold, _solutions(roles, sample))
-    pairs = zip(golds, (as_text(record.get(label)) for record in sample), strict=True)
-    agree = [plainly_same(gold, text) for gold, text in pairs if gold]
+    pairs = ((marked_gold(_solution(roles, record)), record.get(label)) for record in sample)
+    agree = [plainly_same(gold, as_text(value)) for gold, value in pairs if gold]
     return 2 * sum(agree) >= len(agree)
 
 
-def _solutions(roles: dict[str, list[str]], sample: list[Record]) -> list[str]:
-    """Return each record's solutions as one text."""
-    texts = []
-    for record in sample:
-        values = (get(record, name) for name in roles["solution"])
-        texts.append("\n".join(_reply_or_text(value) for value in values).strip())
-    return texts
+def _solution(roles: Roles, record: Record) -> str:
+    values = (get(record, name) for name in roles["solution"])
+    return "".join(_reply(value) or as_text(value) for value in values).strip()
 
 
-def _reply_or_text(value: Any) -> str:
+def _reply(value: Any) -> str | None:
     try:
-        messages = messages_in(value)
-        return reply(messages) or "" if messages else as_text(value)
-    except CellError:  # It is raised again, with its place, when the row is converted.
-        return "?"
+        return reply(messages_in(value) or [])
+    except CellError as error:  # It is raised again, with its place, when the row is converted.
+        return str(error)
 
 
-def _has_reply(value: Any) -> bool:
-    return bool(messages_in(value) and _reply_or_text(value))
-
-
-def _adds_to(parts: list[str], name: str, sample: list[Record]) -> bool:
-    """Say whether a column mostly holds more than one word, and no copy of the problem."""
-    adds = 0
-    for record in sample:
-        text = squeezed(as_text(record.get(name)))
-        asked = squeezed("".join(as_text(get(record, part)) for part in parts))
-        is_tag = re.fullmatch(r"[\w-]{0,24}", as_text(record.get(name)).strip())
-        adds += not (is_tag or text in asked or asked in text)
-    return 2 * adds > len(sample)
+def _adds_to(parts: list[str], name: str, record: Record) -> bool:
+    """Say whether a column holds more than a tag, and no copy of the problem."""
+    text = as_text(record.get(name)).strip()
+    asked = "\n".join(as_text(get(record, part)).strip() for part in parts)
+    return not (re.fullmatch(r"[\w-]{0,24}", text) or text in asked or asked in text)
 
 
 def _most(sample: list[Record], name: str, test: Callable[[Any], Any]) -> bool:
-    """Say whether more than half of a column's filled cells pass the `test`."""
+    """Say whether more than half of a column's filled cells pass the `test` without an error."""
     values = [value for record in sample if not is_blank(value := get(record, name))]
-    return 2 * sum(bool(test(value)) for value in values) > len(values)
-
-
-def _is_other(value: Any) -> bool:
-    """Say whether a column named like options holds something else, such as settings."""
-    try:
-        read_options(value)
-    except CellError:
-        return True
-    return False
+    passed = 0
+    for value in values:
+        with suppress(CellError):
+            passed += bool(test(value))
+    return 2 * passed > len(values)
 
 
 def _is_verdict(value: Any) -> bool:
@@ -327,11 +297,7 @@ def _is_letter(value: Any) -> bool:
     return bool(re.fullmatch(r"\(?[A-Ja-j][).]?", str(value).strip()))
 
 
-def _has_bytes(value: Any) -> bool:
-    return any(isinstance(item, dict) and "bytes" in item for item in listed(value))
-
-
-def no_column(source: str, role: str, names: Sequence[str], more: str = "") -> RredcotError:
+def _no_column(source: str, role: str, names: Sequence[str], more: str = "") -> RredcotError:
     found = ", ".join(f"{name!r:.40}" for name in names[:30])
     return RredcotError(
         f"{source} has no {role} column; it has {found}. "
@@ -339,30 +305,22 @@ def no_column(source: str, role: str, names: Sequence[str], more: str = "") -> R
     )
 
 
-def _unused(names: Iterable[str], roles: dict[str, list[str]]) -> list[str]:
+def _unused(names: Iterable[str], roles: Roles) -> list[str]:
     return [name for name in names if not any(name in found for found in roles.values())]
 
 
-@lru_cache  # Every line of a JSONL file asks.
-def _usual_roles(names: tuple[str, ...]) -> set[str]:
-    return {role for role in _USUAL if usual(names, role)}
-
-
-def usual(names: Sequence[str], role: str) -> list[str]:
+def _usual(names: Sequence[str], role: str) -> list[str]:
     groups = (among(names, group) for group in _USUAL[role].split(", "))
     return next(filter(None, groups), [])
 
 
 def among(names: Sequence[str], group: str) -> list[str]:
     """Return the `names` that match a word of `group`, in the words' order."""
-    patterns = map(re.compile, group.replace("_", "").split())
-    return [name for pattern in patterns for name in names if pattern.fullmatch(key(name))]
+    keys = {name: key(name) for name in names}
+    words = group.replace("_", "").split()
+    return [name for word in words for name in names if re.fullmatch(word, keys[name])]
 
 
 def key(name: str) -> str:
     """`Final Answer`, `final_answer` and `finalAnswer` are one name."""
     return re.sub(r"[\s_\-\u200b]", "", name).casefold()
-
-
-def squeezed(text: str) -> str:
-    return "".join(text.split())

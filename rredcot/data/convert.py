@@ -1,13 +1,13 @@
 """From a table's record to a row, or to the reason why it is unusable."""
 
-import json
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, get_args
 
-from rredcot.data import answers
+from rredcot.data.answers import bare_answer, fault_of, is_proof, read_references
 from rredcot.data.cells import (
     Cell,
     CellError,
@@ -19,15 +19,22 @@ from rredcot.data.cells import (
     parsed,
     unpacked,
 )
-from rredcot.data.choices import Form, Options, find_forms, read_options, shuffled
-from rredcot.data.columns import Layout, among, no_column, squeezed
+from rredcot.data.choices import (
+    Form,
+    Options,
+    find_forms,
+    letters_of,
+    listing,
+    read_options,
+    shuffled,
+)
+from rredcot.data.columns import Layout, among
 from rredcot.data.conversations import Turn, messages_in, prompt_turns, reply
 from rredcot.data.doubts import reviewed
 from rredcot.data.rows import Row
-from rredcot.data.table import Table
+from rredcot.data.table import WORKBOOK, Table
 from rredcot.errors import RredcotError
-from rredcot.grading.options import choice_of, listed_options
-from rredcot.grading.references import clean_solution, marked_answers, split_reference
+from rredcot.grading.references import marked_answers, split_reference
 from rredcot.models.prompt import BETWEEN_PARTS, as_text
 from rredcot.models.transcript import Transcript
 
@@ -39,10 +46,11 @@ _BROKEN_TEXT = re.compile(
     r"|\t(?:imes|heta|frac|riangle|ilde|ext(?:bf|it|rm)?\b|an ?[\d(\\{^]|o ?[\d\\]|au\b)"
 )
 _ERROR_CELL = re.compile(
-    r"^(?:[A-Z]\. )?#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A$|SPILL!|DATE!|DIGITS!)", re.M
+    r"^(?:[A-Z]\. )?#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A$|SPILL!)", re.M
 )
 _SPACED = r"\d{1,3}(?:[ \xa0\u202f\u2009'’]\d{3})+"
-_COMMA_NUMBER = re.compile(rf"-?(?:\d+|\d{{1,3}}(?:\.\d{{3}})+|{_SPACED}),\d+")
+_POINTED = r"[1-9]\d{0,2}(?:\.\d{3})+"
+_COMMA_NUMBER = re.compile(rf"-?(?:\d+|{_POINTED}|{_SPACED}),\d+")
 _MEDIA_FILE = re.compile(
     r"\.(?:png|jpe?g|gif|webp|svg|bmp|tiff?|wav|mp[34])\b|^(?:data|https?):|^.{200}", re.I | re.S
 )
@@ -64,19 +72,7 @@ class Converter:
     needs_answers: bool
     answer_form: Form | None
     decimal_comma: bool | None = None
-    solution_chars: tuple[int, int] | None = None
     reviews: bool = True
-
-    def require(self, *, problem: bool) -> None:
-        """Stop unless the table has the columns that its rows need."""
-        table, roles = self.table, self.layout.roles
-        if problem and not roles["problem"]:
-            raise no_column(table.name, "problem", table.columns)
-        if self.needs_answers and not (
-            roles["answer"] or roles["solution"] or roles["other_answers"]
-        ):
-            own = " Rows without answers need reward=custom." if problem else ""
-            raise no_column(table.name, "answer", table.columns, own)
 
     def rows(self, indices: Sequence[int], first_id: int) -> Iterator[tuple[Row, str | None]]:
         """Yield the rows at these ascending indices, each with the reason to drop it, if any."""
@@ -87,183 +83,155 @@ class Converter:
                 raise RredcotError(f"{place}: {error}") from None
 
     def _row(self, record: Record, number: str, place: str) -> tuple[Row, str | None]:
-        earlier, parts = self._problem(record)
-        answer, solutions, stated = self._reference(record)
-        golds = [answer, *(split_reference(t)[0] for t in self._texts(record, "other_answers"))]
-        fault = answers.fault_of(answer)
-        if not answer and not stated and any(map(marked_answers, solutions)):
-            fault = "several_boxes"
-        options, chosen = self._choice(record, golds, BETWEEN_PARTS.join(parts.values()))
-        if options and parts and not options.shown_in(BETWEEN_PARTS.join(parts.values())):
-            names = self.layout.roles["choices"]
-            parts[names[0] if len(names) == 1 else "choices"] = str(options)
-        if options:
-            golds, fault = (chosen, None) if chosen else (golds, fault or "answer_not_an_option")
-        if fault == "no_answer":
-            golds[0] = ""
-
-        question = BETWEEN_PARTS.join(parts.values())
+        stated = self._stated_answer(record)
+        answer, solutions = self._references(record)
+        others = [split_reference(text)[0] for text in self._texts(record, "other_answers")]
+        if stated is None and not answer and others:
+            answer = stated = others[0]
         row = Row(
-            (self._one(record, "id") or "").strip() or number,
-            BETWEEN_PARTS.join([*_spoken(earlier), question]),
-            "",
-            tuple(filter(self._fits, solutions)),
-            self._one(record, "completion"),
-            {name: parsed(record[name]) for name in self.layout.extras if name in record},
-            turns=(*earlier, {"role": "user", "content": question}) if earlier else (),
-            parts=parts,
+            id=self._one(record, "id").strip() or number,
+            problem="",
+            answer="" if fault_of(answer) == "no_answer" else answer,
+            solutions=solutions,
+            completion=self._one(record, "completion")
+            if self._texts(record, "completion")
+            else None,
+            extra={name: parsed(record[name]) for name in self.layout.extras if name in record},
             place=place,
-        ).with_answers(map(self._with_decimal_point, golds))
-        unusable = self._damage(row) or self._unfit(row, solutions)
-        if not self.needs_answers or self.layout.finished:
-            return row, unusable or (fault if self.needs_answers else None)
+        )
+        golds, parts = [row.answer, *others], self._parts(record)
+        options = self._options(record, BETWEEN_PARTS.join(parts.values()))
+        fault = fault_of(answer)
         if options:
-            return _with_value(row), fault or unusable
-        if answers.is_proof(question, row.answer):
-            fault = "proof"
-        if self.reviews and not unusable and fault in (None, "several_boxes"):
-            return reviewed(row, stated=stated)
-        return row, self._damage(row) or fault or unusable
+            parts |= self._listing(options, parts)
+            letters = [self._letters(gold, options) for gold in [answer, *others]]
+            golds = [letter or gold for letter, gold in zip(letters, golds, strict=True)]
+            fault = None if letters[0] else fault or "answer_not_an_option"
+        row = _with_prompt(row, self._earlier_turns(record), parts)
+        row = row.with_answers(map(self._with_decimal_point, golds))
 
-    def _damage(self, row: Row) -> str | None:
+        damage = self._damage(row, stated or "")
+        if damage or not self.needs_answers:
+            return row, damage
+        if not options and not self.layout.finished and is_proof(row.question, row.answer):
+            return row, "proof"
+        if stated is None and not answer and any(map(marked_answers, solutions)):
+            fault = "several_boxes"
+        fault = self._spoiled(record) or fault
+        if self.reviews and not self.layout.finished and fault in (None, "several_boxes"):
+            return reviewed(row, stated=stated is not None or bool(options))
+        return row, fault
+
+    def _damage(self, row: Row, stated: str) -> str | None:
         # An id such as `sum` may name a real problem, which has words.
         label = row.problem if any(map(str.isalpha, row.problem)) else row.id
-        if self.table.is_sheet and _TOTAL.fullmatch(label):
+        if self.table.delimiter and _TOTAL.fullmatch(label):
             return "total_row"
-        if _ERROR_CELL.search("\n".join([row.problem, *row.solutions])):
+        if any(map(_ERROR_CELL.search, [row.problem, *row.solutions])):
             return "error_cell"
-        if any(map(_BROKEN_TEXT.search, [row.problem, row.answer, *row.solutions])):
+        if any(map(_BROKEN_TEXT.search, [row.problem, stated, *row.solutions])):
             return "broken_text"
-        return None
+        return "no_problem" if self.layout.parts and not row.question else None
 
-    def _unfit(self, row: Row, solutions: list[str]) -> str | None:
-        if self.layout.parts and not row.question:
-            return "no_problem"
-        if row.solutions or not self.solution_chars:
-            return None
-        is_long = any(len(text) > self.solution_chars[1] for text in solutions)
-        return "solution_too_long" if is_long else "no_worked_solution"
+    def _spoiled(self, record: Record) -> str | None:
+        cells = map(record.get, self.layout.roles["answer"] + self.layout.roles["choices"])
+        return next((cell.fault for cell in cells if isinstance(cell, Cell) and cell.fault), None)
 
-    def _fits(self, solution: str) -> bool:
-        shortest, longest = self.solution_chars or (1, len(solution))
-        return shortest <= len(solution) <= longest
-
-    def _problem(self, record: Record) -> tuple[list[Turn], dict[str, str]]:
-        """Return the turns before the user's last, and that turn's text by column."""
+    def _parts(self, record: Record) -> dict[str, str]:
+        """Return the text of the user's last turn, by the column that it comes from."""
         layout = self.layout
         for name in layout.media:
-            if any(map(_is_media, listed(record.get(name)))):
+            if any(map(_is_media, listed(get(record, name)))):
                 raise CellError(
                     f"the column '{name}' holds an image or other media, which the model would "
                     "never see. Keep only the rows without. If the text is enough, list its "
                     f"columns: dataset.columns.problem=[{','.join(layout.parts)}]."
                 )
-        if not layout.parts:
-            return [], {}
-        main, text = layout.roles["problem"][0], (self._one(record, "problem") or "").strip()
-        earlier = self._earlier_turns(record)
+        text = self._one(record, "problem").strip()
         if layout.finished:
-            text = text.removeprefix("".join(turn + BETWEEN_PARTS for turn in _spoken(earlier)))
+            for turn in _spoken(self._earlier_turns(record)):
+                text = text.removeprefix(turn + BETWEEN_PARTS)
             saved = record.get("problem_parts")
             # An edit to the problem outdates them.
             if isinstance(saved, dict) and BETWEEN_PARTS.join(map(str, saved.values())) == text:
-                return earlier, saved
-        if not text and not among([main], "instruction"):
-            return earlier, {}
+                return saved
+        # A passage is no problem, but Alpaca's `input` is one without an instruction.
+        if not text and not among(layout.roles["problem"], "instruction"):
+            return {}
         parts = {}
         for name in layout.parts:
-            part = text if name == main else as_text(get(record, name)).strip()
+            part = as_text(get(record, name)).strip()
             # Some sets repeat the passage inside the question.
-            is_repeat = len(part) >= 20 and squeezed(part) in squeezed(text)
-            if part and (name == main or not (is_blank(part) or is_repeat)):
+            is_repeat = len(part) >= 20 and _squeezed(part) in _squeezed(text)
+            if name == layout.roles["problem"][0]:
+                parts[name] = text
+            elif not is_blank(part) and not is_repeat:
                 parts[name] = part
-        return earlier, parts
+        return {name: part for name, part in parts.items() if part}
 
     def _earlier_turns(self, record: Record) -> list[Turn]:
-        roles = self.layout.roles
-        chats = (messages_in(get(record, name)) for name in ["problem_turns", *roles["problem"]])
+        names = ["problem_turns", *self.layout.roles["problem"]]
+        chats = (messages_in(get(record, name)) for name in names)
         earlier = prompt_turns(next(filter(None, chats), []))[:-1]
         system = self._one(record, "system")
-        if system and not is_blank(system) and all(turn["role"] != "system" for turn in earlier):
+        if not is_blank(system) and all(turn["role"] != "system" for turn in earlier):
             earlier.insert(0, {"role": "system", "content": system})
         return earlier
 
-    def _reference(self, record: Record) -> tuple[str, list[str], bool]:
-        """Return the answer, the solutions, and whether a column states that answer."""
-        layout = self.layout
-        solutions = list(filter(None, map(_stripped, self._texts(record, "solution"))))
-        stated = self._one(record, "answer")
-        # Where files of two layouts were joined, some records lack the answer's column.
-        if stated is None and not any(
-            name.split(".")[0] in record for name in layout.roles["answer"]
-        ):
-            marked = next(filter(marked_answers, solutions), None)
-            if layout.find_answer is answers.bare_answer and all(
-                map(layout.find_answer, solutions)
-            ):
-                return ", ".join(map(layout.find_answer, solutions)), [], True
-            if marked:
-                return answers.marked_gold(marked), list(map(clean_solution, solutions)), False
-            found = [*map(layout.find_answer, solutions), *self._texts(record, "other_answers")]
-            stated = next(filter(None, found), "")
-        text = (stated or "").strip()
-        answer, worked = split_reference(text)
-        closing = answers.closing_answer(text)
-        if self.needs_answers and closing and not marked_answers(text):
-            answer, worked = closing, text if len(text) > 30 else None
-        if _BROKEN_TEXT.search(stated or ""):  # Stripping would hide the form feed of `\frac`.
-            answer = stated or ""
-        if self.needs_answers and not layout.finished:
-            answer = answers.without_unit(answer)
-        if not solutions and worked:
-            solutions = [worked]
-        return answer, list(map(clean_solution, solutions)), True
+    def _stated_answer(self, record: Record) -> str | None:
+        """Return None without such a column, as in some records where two files were joined."""
+        names = self.layout.roles["answer"]
+        has_column = any(name in record or name.split(".")[0] in record for name in names)
+        return self._one(record, "answer") if has_column else None
 
-    def _options(self, record: Record) -> Options | None:
-        cells = [get(record, name) for name in self.layout.roles["choices"]]
-        return read_options(cells[0] if len(cells) == 1 else cells)
+    def _references(self, record: Record) -> tuple[str, tuple[str, ...]]:
+        solutions = [_stripped(text) for text in self._texts(record, "solution") if text.strip()]
+        return read_references(self._stated_answer(record), solutions, self.layout.find_answer)
 
-    def _choice(
-        self, record: Record, golds: list[str], question: str
-    ) -> tuple[Options | None, list[str]]:
-        """Return the options in the record's columns, and the golds as their letters."""
-        wrong = [record.get(name) for name in self.layout.roles.get("wrong_answers", [])]
-        if wrong:
-            options, letter = shuffled((self._one(record, "answer") or "").strip(), wrong, question)
-            return options, [letter, *golds[1:]]
-        options = self._options(record)
-        if not options or not golds[0]:
-            return options, []
-        for form in self._forms:
-            if options.letter(golds[0], form):
-                return options, [options.letter(gold, form) or gold for gold in golds]
-        return options, []
+    def _options(self, record: Record, question: str = "") -> Options:
+        roles = self.layout.roles
+        if roles.get("wrong_answers"):
+            wrong = map(record.get, roles["wrong_answers"])
+            return shuffled(self._one(record, "answer").strip(), wrong, question)
+        cells = [get(record, name) for name in roles["choices"]]
+        options = read_options(cells[0] if len(cells) == 1 else cells)
+        return options if any(options.values()) else {}
+
+    def _listing(self, options: Options, parts: dict[str, str]) -> dict[str, str]:
+        """Return the part of the problem that lists the options, unless it has them already."""
+        names = self.layout.roles["choices"]
+        lines = listing(options, BETWEEN_PARTS.join(parts.values()))
+        return {names[0] if len(names) == 1 else "choices": lines} if parts and lines else {}
+
+    def _letters(self, answer: str, options: Options) -> str:
+        return next(filter(None, (letters_of(answer, options, form) for form in self._forms)), "")
 
     @cached_property
     def _forms(self) -> list[Form]:
+        roles = self.layout.roles
+        if roles.get("wrong_answers"):
+            return ["text"]
         if self.answer_form:
             return [self.answer_form]
-        names = self.layout.roles["answer"]
-        if not names and self.layout.find_answer is not answers.bare_answer:
+        if not roles["answer"] and self.layout.find_answer is not bare_answer:
             return ["label", "text"]  # No solution boxes an index.
-        is_index = among(names, ".*(idx|index)")
+        is_index = among(roles["answer"], ".*(idx|index)")
         allowed = [form for form in get_args(Form) if form != "text" or not is_index]
-        records = (record for _, record in self.table.head(_ROWS_TO_TELL))
-        answered = ((self._options(record), self._reference(record)[0]) for record in records)
-        return find_forms(answered, allowed)
+        records = self.table.head(_ROWS_TO_TELL)
+        return find_forms(((self._references(r)[0], self._options(r)) for r in records), allowed)
 
-    def _one(self, record: Record, role: str) -> str | None:
+    def _one(self, record: Record, role: str) -> str:
         texts = self._texts(record, role)
         if len(texts) > 1 and role != "answer":
             raise CellError(f"the {role} is a list of {len(texts)}. Give each its own row.")
-        return ", ".join(texts) if len(texts) > 1 else next(iter(texts), None)
+        return texts[0] if len(texts) == 1 else ", ".join(texts)
 
     def _texts(self, record: Record, role: str) -> list[str]:
         """Return the texts in the best column for `role` that is filled in this record."""
         names = self.layout.roles.get(role, [])
         found = {name: self._as_texts(get(record, name), role) for name in names}
         filled = {name: texts for name, texts in found.items() if any(map(str.strip, texts))}
-        distinct = {squeezed("".join(texts)) for texts in filled.values()}
+        distinct = {_squeezed("".join(texts)) for texts in filled.values()}
         if role in ("problem", "answer") and len(distinct) > 1:
             joined = f" To join them, give [{','.join(filled)}]." if role == "problem" else ""
             raise CellError(
@@ -286,13 +254,16 @@ class Converter:
                 return [as_text(value)]
             return [text for item in value for text in self._as_texts(item, role)]
         if isinstance(value, dict) and role == "answer" and not self.needs_answers:
-            return [json.dumps(parsed(value), ensure_ascii=False, default=str)]
+            return [as_text(parsed(value))]
         if isinstance(value, dict | bytes):
             raise CellError(
                 f"the {role} is {value!r:.60}, not text. Name another column, or a field inside "
                 f"it, with dataset.columns.{role}=COLUMN.FIELD."
             )
-        return [] if is_missing(value) else [str(value)]
+        if is_missing(value):
+            return []
+        # macOS stores an accent as a character of its own. A model's output stays as it is.
+        return [str(value) if role == "completion" else unicodedata.normalize("NFC", str(value))]
 
     def _spells_a_list(self, text: str, role: str) -> bool:
         """`["12"]` is a list, while the answer `[1, 2]` is an interval."""
@@ -305,11 +276,13 @@ class Converter:
 
     def _with_decimal_point(self, answer: str) -> str:
         has_comma = _COMMA_NUMBER.fullmatch(answer)
-        if self.decimal_comma and (has_comma or re.fullmatch(f"-?{_SPACED}", answer)):
+        # Other formats store numbers as such, so there `1.250` is a decimal.
+        is_csv = self.table.delimiter not in (None, WORKBOOK)
+        thousands = f"{_SPACED}|{_POINTED}" if is_csv else _SPACED
+        if self.decimal_comma and (has_comma or re.fullmatch(f"-?(?:{thousands})", answer)):
             return re.sub(r"[^-\d,]", "", answer).replace(",", ".")
         # Spreadsheets use semicolons where the comma is taken. A workbook gives no such sign.
-        is_unclear = self.table.is_sheet and self.table.delimiter in (";", None)
-        if has_comma and is_unclear and self.decimal_comma is None:
+        if has_comma and self.table.delimiter in (";", WORKBOOK) and self.decimal_comma is None:
             raise CellError(
                 f"the comma in the answer '{answer}' may be a decimal comma. Say whether it is "
                 "with dataset.decimal_comma=true or false."
@@ -317,11 +290,15 @@ class Converter:
         return answer
 
 
-def _with_value(row: Row) -> Row:
-    """The value of the right option is a gold too, as it is for options in the text."""
-    options = listed_options(row.question)
-    choice = choice_of(options, [row.answer], "") if options else None
-    return row.with_answers([row.answer, *choice.golds]) if choice else row
+def _with_prompt(row: Row, earlier: list[Turn], parts: dict[str, str]) -> Row:
+    question = BETWEEN_PARTS.join(parts.values())
+    problem = BETWEEN_PARTS.join([*_spoken(earlier), question])
+    turns = (*earlier, {"role": "user", "content": question}) if earlier else ()
+    return replace(row, problem=problem, turns=turns, parts=parts)
+
+
+def _squeezed(text: str) -> str:
+    return "".join(text.split())
 
 
 def _stripped(text: str) -> str:

@@ -1,7 +1,6 @@
 """A second look at a row's gold: which option it chooses, and whether a right reply would match."""
 
 import re
-from dataclasses import replace
 
 from rredcot.data.answers import conclusion
 from rredcot.data.rows import Row
@@ -20,7 +19,6 @@ DOUBTS = {
 
 # Some patterns take more than linear time. What is asked stands at the end.
 _LONGEST_QUESTION = 10_000
-_NAMES_AN_OPTION = re.compile(r"\b(?:option|choice|answer)\b", re.I)
 # A formula may go on outside its delimiters, as in `-$\boxed{3}$`.
 _DELIMITERS = re.compile(r"(?<!\\)\$|\\[()]|\\(?:left|right|q?quad)\b|\\[,;! ]")
 # What ties a box to the formula around it: `-\boxed{2}`, `\frac{\boxed{2}}{3}`, `(1, \boxed{2})`.
@@ -65,8 +63,7 @@ _ASK = re.compile(
     r"|\b(?i:find|compute|determine|calculate|evaluate|simplify|solve|factori[sz]e|discuss)\b"
     r"|\b(?:Write|write down|Express|Compare|Estimate|List|What|How m(?:any|uch))\b"
 )
-# In a `normal_form`: `a\leb` or `AB\perpCD`.
-_RELATION = re.compile(r"[=<>⊥∥]|\\(?:[lgn]e|perp|parallel|cong|sim|equiv)|\w\|\w")
+_RELATION = re.compile(rf"[=≠⊥∥]|{_INEQUALITY}|\\(?:neq?|perp|parallel|cong|sim|mid|equiv)\b")
 # A problem that offers candidates holds its own answer by design.
 _CHOOSING = re.compile(r"\b(?:which|among|choose|select|following|options?)\b", re.I)
 _FORMULA = re.compile(r"\$([^$]+)\$|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.S)
@@ -75,18 +72,9 @@ _SHORTEST_REPEAT = 9
 
 # A part's number: `(2)`, `(II)`, `(b)`, or at the start of a line `2.`, `b)` and `Part 2`.
 _PART = re.compile(
-    r"(?<![\w}')^])[(\uff08] ?(?P<bracketed>[1-6a-fA-FⅠ-Ⅵⅰ-ⅵ]|I{2,3}|IV|I|i{1,3}|iv) ?[)\uff09]"  # noqa: RUF001
-    r"|(?:^|\n|<br/?>)[ *#$]*(?:Part |Question )?(?P<leading>[1-6a-fA-F]|I{1,3})[.):](?!\d)"
-    r"|(?<=[.:;?$] )(?P<inline>[1-6a-f])\)"
-)
-_NUMBERINGS = [
-    *map(list, ["123456", "abcdef", "ABCDEF", "ⅠⅡⅢⅣⅤⅥ", "ⅰⅱⅲⅳⅴⅵ"]),
-    ["I", "II", "III", "IV"],
-    ["i", "ii", "iii", "iv"],
-]
-# Every such problem has a second part. Looking for it first spares most the search above.
-_SECOND_PART = re.compile(
-    r"[2bBIiⅡⅱ] ?[)\uff09]|(?:\n|>)[ *#$]*(?:Part |Question )?(?:[2bB]|II)[.:]"
+    r"(?<![\w}')^])[(\uff08] ?(?:[1-6a-fA-F\u2160-\u2175]|I{1,3}|IV|i{1,3}|iv) ?[)\uff09]"
+    r"|(?:^|\n|<br/?>)[ *#$]*(?:Part |Question )?(?:[1-6a-fA-F]|I{1,3})[.):](?!\d)"
+    r"|(?<=[.:;?$] )[1-6a-f]\)"
 )
 # A stem that asks for each of the items after it: "Calculate:", "Solve the following equations."
 _ASKS_FOR_EACH = re.compile(
@@ -118,13 +106,13 @@ def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
         if choice and choice.disagrees:
             return row, "letter_and_value_disagree" if row.answer else "several_boxes"
         if choice:
-            # A column's own text stays the answer.
-            return row.with_answers([row.answer, *choice.golds] if stated else choice.golds), None
+            # What a column or a closing line says stays the answer.
+            own = [row.answer] if stated or not boxes else []
+            return row.with_answers(own + choice.golds), None
     if not row.answer:
-        if options or not _is_value_then_letter(solution, boxes):
-            return row, "several_boxes"
-        row, boxes = replace(row, answer=contents[0].strip("$")), boxes[:1]
-    if _repeats_question(question, row.answer, solution, boxes):
+        return row, "several_boxes"
+    is_bound = bool(boxes and _BOUND_BEFORE.search(_beside(solution, boxes[-1])[0]))
+    if _repeats_question(question, row.answer, is_bound=is_bound):
         return row, "repeats_question"
     if boxes and _is_piece(question, solution, boxes):
         return row, "piece_of_answer"
@@ -134,13 +122,6 @@ def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
     if options and all(re.fullmatch(r"-?[\d.,]+", text) for text in options.values.values()):
         return row, "matches_no_option"
     return row, None
-
-
-def _is_value_then_letter(solution: str, boxes: list[Box]) -> bool:
-    """The solution boxes `9` and then `B`, where the problem has lost its options."""
-    letters = [split_option(content).letter for content in dict.fromkeys(b.content for b in boxes)]
-    is_pair = list(map(bool, letters)) == [False, True]
-    return is_pair and bool(_NAMES_AN_OPTION.search(solution, boxes[0].end))
 
 
 def _is_piece(problem: str, solution: str, boxes: list[Box]) -> bool:
@@ -156,10 +137,9 @@ def _is_piece(problem: str, solution: str, boxes: list[Box]) -> bool:
     if others and re.search(r"\d", others[1]):
         # `0.5 or 1/2` and `B, 45` are one answer each.
         return not plainly_same(box.content, others[1]) and not split_option(box.content).letter
-    if _LISTED_BEFORE.search(_beside(solution, last_run(solution, boxes)[0])[0]):
-        return True
-    is_right_side = box.content.isdigit() and _LEFT_SIDE.search(before)
-    return bool(is_right_side and _ASKS_FOR_AN_EQUATION.search(problem))
+    if box.content.isdigit() and _LEFT_SIDE.search(before):
+        return bool(_ASKS_FOR_AN_EQUATION.search(problem))
+    return bool(_LISTED_BEFORE.search(_beside(solution, last_run(solution, boxes)[0])[0]))
 
 
 def _beside(solution: str, box: Box) -> tuple[str, str]:
@@ -172,72 +152,35 @@ def _beside(solution: str, box: Box) -> tuple[str, str]:
     return plain(before), plain(solution[box.end : box.end + 200].partition("\n")[0])
 
 
-def _repeats_question(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:
+def _repeats_question(problem: str, answer: str, *, is_bound: bool) -> bool:
     # A blank that was filled in. A box that a question follows is a worked example's.
     _, filled, after = problem.rpartition(f"\\boxed{{{answer}}}")
     if filled and not _ASK.search(after) and not _CHOOSING.search(problem):
         return True
-    written = normal_form(answer)
-    is_relation = bool(_RELATION.search(written))
-    is_bound = bool(boxes) and bool(_BOUND_BEFORE.search(_beside(solution, boxes[-1])[0]))
+    is_relation = _RELATION.search(answer)
     if not is_relation and not is_bound:
         return False
-    for claim in _claims(problem):
-        # The whole claim, or the bound in it: `T_n < \boxed{2}` for "prove that T_n < 2".
-        sign = "" if is_relation else r"(?:[<>]|\\[lg]e)"
-        if re.search(rf"{sign}{re.escape(written)}(?![\d^_+-])", normal_form(claim)):
-            return True
-    if not is_relation or len(written) < _SHORTEST_REPEAT:
-        return False
-    # The quick test comes first: most answers are not in their problem at all.
-    if "".join(answer.split()) not in "".join(problem.split()) or _CHOOSING.search(problem):
-        return False
-    return any(normal_form("".join(groups)) == written for groups in _FORMULA.findall(problem))
-
-
-def _claims(problem: str) -> list[str]:
-    """Return the text from each "prove" up to the next thing that is asked for."""
-    return [_ASK.split(text, maxsplit=1)[0] for text in _PROVE.split(problem)[1:]]
+    # The whole claim, or the bound in it: `T_n < \boxed{2}` for "prove that T_n < 2".
+    claims = " ".join(_ASK.split(text)[0] for text in _PROVE.split(problem)[1:])
+    written, sign = normal_form(answer), "" if is_relation else _INEQUALITY
+    if re.search(rf"{sign}{re.escape(written)}(?![\d^_+-])", normal_form(claims)):
+        return True
+    formulas = (normal_form("".join(groups)) for groups in _FORMULA.findall(problem))
+    return (
+        len(written) >= _SHORTEST_REPEAT and not _CHOOSING.search(problem) and written in formulas
+    )
 
 
 def _leaves_parts_open(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:
-    asked = _blanks(problem)
-    marks = _part_marks(problem)
-    if marks:
-        ends = [mark.start() for mark in marks[1:]] + [len(problem)]
-        parts = [problem[mark.end() : end] for mark, end in zip(marks, ends, strict=True)]
-        stem = problem[: marks[0].start()]
-        each = _ASKS_FOR_EACH.search(stem[-100:]) and "system" not in stem
-        questions = [part for part in parts if each or _ASK.search(part)]
+    # The blanks of `__ : __` or `1 __ 2 __ 3` make one answer.
+    asked = 1 + sum(bool(_ASKS_ANEW.search(text)) for text in _BLANK.split(problem)[1:-1])
+    stem, *parts = _PART.split(problem)
+    if len(parts) > 1:
+        asks_for_each = _ASKS_FOR_EACH.search(stem[-100:]) and "system" not in stem
+        questions = [part for part in parts if asks_for_each or _ASK.search(part)]
         asked = max(asked, len(questions))
-        ends_in_a_proof = _PROVE.search(parts[-1]) and not _ASK.search(parts[-1])
-        # A box that closes the proof answers none of the parts before it.
-        if boxes and questions and ends_in_a_proof:
-            heading = solution.find(marks[-1][0].strip(), 0, boxes[0].start)
-            if heading >= 0:
-                return True
+        # A box that closes a proof answers none of the parts before it.
+        if boxes and questions and _PROVE.search(parts[-1]) and not _ASK.search(parts[-1]):
+            last_number = _PART.findall(problem)[-1].strip()
+            asked += last_number in solution[: boxes[0].start]
     return asked > 1 and len(split_list(answer.replace(r"\quad", ","))) < asked
-
-
-def _part_marks(problem: str) -> list[re.Match[str]]:
-    """Return the marks (1), (2), … of the longest such series, if it has at least two."""
-    if not _SECOND_PART.search(problem):
-        return []
-    marks = list(_PART.finditer(problem))
-    longest: list[re.Match[str]] = []
-    for numbering in _NUMBERINGS:
-        series: list[re.Match[str]] = []
-        for mark in marks:
-            label = mark["bracketed"] or mark["leading"] or mark["inline"]
-            if len(series) < len(numbering) and label == numbering[len(series)]:
-                series.append(mark)
-        longest = max(longest, series, key=len)
-    return longest if len(longest) > 1 else []
-
-
-def _blanks(problem: str) -> int:
-    """Count the blanks to fill. Those of `__ : __` or `1 __ 2 __ 3` make one answer."""
-    if "__" not in problem and r"_\_" not in problem:
-        return 0
-    between = _BLANK.split(problem)[1:-1]
-    return 1 + sum(bool(_ASKS_ANEW.search(text)) for text in between)

@@ -24,11 +24,19 @@ def locate(name: str) -> Path:
 
 def read_local(
     name: str, columns: Columns, encoding: str | None, split: str | None, subset: str | None
-) -> list[Table]:
-    """Read a file, what `save_to_disk` wrote, a downloaded repository, or a folder of tables."""
+) -> tuple[list[Table], str]:
+    """Return the split's tables, and the slice that `train[:95%]` asks for."""
     path = locate(name)
-    if not path.is_dir():
-        return [read_file(path, columns, encoding, split)]
+    split, bracket, part = (split or "").partition("[")
+    if path.is_dir():
+        return _read_folder(path, columns, encoding, split or None, subset), bracket + part
+    return [read_file(path, columns, encoding, split or None)], bracket + part
+
+
+def _read_folder(
+    path: Path, columns: Columns, encoding: str | None, split: str | None, subset: str | None
+) -> list[Table]:
+    """Read what `save_to_disk` wrote, a downloaded repository, or any folder of tables."""
     import datasets
     import yaml
 

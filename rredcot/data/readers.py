@@ -9,8 +9,8 @@ import lzma
 import re
 import zlib
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,8 @@ from rredcot.data.columns import TITLE_LINES, Columns
 from rredcot.data.conversations import messages_in
 from rredcot.data.table import (
     MAX_ROW_CHARS,
+    MAX_WHOLE_BYTES,
+    Line,
     Records,
     Table,
     check_size,
@@ -33,6 +35,7 @@ from rredcot.errors import RredcotError
 
 ENDINGS = ["jsonl", "ndjson", "json", "csv", "tsv", "parquet", "arrow", "feather", "xlsx"]
 
+_BATCH_ROWS = 256
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
 
 
@@ -51,6 +54,8 @@ def read_file(path: Path, columns: Columns, encoding: str | None, sheet: str | N
         raise RredcotError(
             f"{path} cannot be read ({error}). Check that it is whole, and is what its ending says."
         ) from None
+    except MemoryError:
+        raise RredcotError(f"{path} does not fit in memory. Save it as JSONL or Parquet.") from None
     raise RredcotError(f"The name of {path} must tell its format: .{', .'.join(ENDINGS)}.")
 
 
@@ -104,13 +109,13 @@ def _read_csv(path: Path, encoding: str | None, columns: Columns) -> Table:
     }
     start, delimiter = columns.header(candidates, str(path))
 
-    def rows() -> Iterator[tuple[int, list[str]]]:
+    def rows() -> Iterator[Line]:
         lines = islice(_lines(path, encoding), start, None)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
         line = start + 1
         try:
             for cells in reader:
-                yield line, cells
+                yield line, list(map(Cell, cells))
                 line = start + reader.line_num + 1
         except csv.Error as error:
             if "field limit" in str(error):
@@ -120,25 +125,34 @@ def _read_csv(path: Path, encoding: str | None, columns: Columns) -> Table:
                 'Close the quote, and write a quote inside a cell as "".'
             ) from None
 
-    table = scanned(str(path), lambda: under_header(str(path), rows()))
-    return replace(table, is_sheet=True, delimiter=delimiter)
+    return scanned(str(path), lambda: under_header(str(path), rows()), delimiter)
 
 
 def _read_json(path: Path, encoding: str | None, columns: Columns, *, is_lines: bool) -> Table:
     def by_line() -> Records:
         for number, line in enumerate(_lines(path, encoding), start=1):
-            for record in _json_records(line.rstrip(), path, number, columns):
-                yield f"{path}, line {number}", record
+            for value in _json_values(line.rstrip(), path, number):
+                yield _as_record(f"{path}, line {number}", value)
 
     # A first line that does not close its object opens a document, whatever the file's ending.
-    if is_lines and not next(_lines(path, encoding), "").strip().endswith(("{", "[", ",")):
+    if is_lines and not next(_lines(path, encoding), "").strip().endswith(("{", "[", "]", ",")):
         return scanned(str(path), by_line)
     with _open(path) as file:
         check_size(file, str(path), b'"')
-    text = "".join(_lines(path, encoding, limit=2**31))
-    records = _json_records(text, path, 1, columns)
-    placed = [(f"{path}, row {number}", record) for number, record in enumerate(records, start=1)]
-    return scanned(str(path), lambda: placed)
+    rows = list(_json_values("".join(_lines(path, encoding, MAX_WHOLE_BYTES)), path, 1))
+    if len(rows) == 1:
+        rows = _unwrapped(rows[0], columns) if isinstance(rows[0], dict) else listed(rows[0])
+    records = [_as_record(f"{path}, row {number}", row) for number, row in enumerate(rows, start=1)]
+    return scanned(str(path), lambda: records)
+
+
+def _as_record(place: str, value: Any) -> tuple[str, Record]:
+    if not isinstance(value, dict):
+        raise RredcotError(
+            f"{place}: {value!r:.40} is not a JSON object. "
+            'Write each row as {"problem": ..., "answer": ...}.'
+        )
+    return place, value
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> Record:
@@ -154,8 +168,8 @@ _DECODER = json.JSONDecoder(
 )
 
 
-def _json_records(text: str, path: Path, line: int, columns: Columns) -> Iterator[Record]:
-    """Yield the records of each JSON value in `text`, which begins at this `line` of the file."""
+def _json_values(text: str, path: Path, line: int) -> Iterator[Any]:
+    """Yield each JSON value in `text`, which begins at this `line` of the file."""
     end = 0
     while (gap := _BETWEEN_VALUES.match(text, end)) and gap.end() < len(text):
         try:
@@ -165,33 +179,27 @@ def _json_records(text: str, path: Path, line: int, columns: Columns) -> Iterato
         except ValueError as error:
             raise RredcotError(
                 f"{path}, line {line + getattr(error, 'lineno', 1) - 1}: not valid JSON "
-                f"({getattr(error, 'msg', error)}). Double each backslash, or repair the row."
+                f"({getattr(error, 'msg', error)}). Repair it. Double each backslash of LaTeX."
             ) from None
-        for record in _unwrapped(value, columns) if isinstance(value, dict) else listed(value):
-            if not isinstance(record, dict):
-                raise RredcotError(
-                    f"{path}, line {line}: {record!r:.40} is not a JSON object. "
-                    'Write each row as {"problem": ..., "answer": ...}.'
-                )
-            yield record
+        yield value
 
 
-def _unwrapped(value: Record, columns: Columns) -> list[Any]:
-    """Return the rows of an object that holds a table, or else that object as the one row."""
-    cells, known = list(value.values()), columns.known(value)
-    if known > 1 and all(isinstance(cell, list) and not messages_in(cell) for cell in cells):
-        return [dict(zip(value, row, strict=True)) for row in zip(*cells, strict=True)]
+def _unwrapped(table: Record, columns: Columns) -> list[Any]:
+    """Return the rows of `{"data": [...]}`, of an object of lists, and of pandas' `to_json`."""
+    cells = list(table.values())
+    if "columns" in table and all(isinstance(row, list) for row in listed(table.get("data"))):
+        names = list(map(str, listed(table["columns"])))
+        return [dict(zip(names, row, strict=True)) for row in table["data"]]
     if cells and all(isinstance(cell, dict) for cell in cells):
-        if not known and columns.known(cells[0]):  # pandas' orient="index"
+        if columns.known(table):
+            return [{name: cell.get(index) for name, cell in table.items()} for index in cells[0]]
+        if columns.known(cells[0]):
             return cells
-        if known and all(cell.keys() == cells[0].keys() for cell in cells):  # orient="columns"
-            return [{name: cell[index] for name, cell in value.items()} for index in cells[0]]
-    if known < 2 and value.keys() >= {"columns", "data"}:  # orient="split"
-        return [dict(zip(map(str, value["columns"]), row, strict=True)) for row in value["data"]]
-    arrays = [cell for cell in cells if isinstance(cell, list) and cell and type(cell[0]) is dict]
-    if len(arrays) == 1 and known < 2 and columns.known(arrays[0][0]) >= known:  # {"data": [...]}
-        return arrays[0]
-    return [value]
+    arrays = [cell for cell in cells if isinstance(cell, list) and not messages_in(cell)]
+    if arrays == cells and columns.known(table):
+        return [dict(zip(table, row, strict=True)) for row in zip(*cells, strict=True)]
+    arrays = [cell for cell in arrays if cell and isinstance(cell[0], dict)]
+    return arrays[0] if len(arrays) == 1 and columns.known(table) < 2 else [table]
 
 
 def _read_arrow(path: Path, *, is_parquet: bool) -> Table:
@@ -210,48 +218,48 @@ def _read_arrow(path: Path, *, is_parquet: bool) -> Table:
     for group in map(file.metadata.row_group, range(file.num_row_groups)):
         if group.total_byte_size > 4 * MAX_ROW_CHARS * max(group.num_rows, 1):
             raise too_large(str(path))
-    read = _taking_from(str(path), lambda: file.iter_batches(256, use_threads=False))
+    batches = partial(file.iter_batches, _BATCH_ROWS, use_threads=False)
+    read = partial(_take, str(path), batches)
     return Table(str(path), file.schema_arrow.names, file.metadata.num_rows, read)
 
 
 def arrow_table(name: str, table: Any) -> Table:
     """Wrap a `pyarrow.Table`, whose rows become Python objects only when they are read."""
-    read = _taking_from(name, lambda: table.to_batches(256))
+    read = partial(_take, name, lambda columns: table.select(columns).to_batches(_BATCH_ROWS))
     return Table(name, table.column_names, len(table), read)
 
 
-def _taking_from(name: str, batches: Callable[[], Iterable]) -> Callable[[Sequence[int]], Records]:
-    def read(indices: Sequence[int]) -> Records:
-        start = 0
-        try:
-            for batch in batches():
-                end = start + len(batch)
-                wanted = indices[bisect_left(indices, start) : bisect_left(indices, end)]
-                rows = _as_records(batch.take([i - start for i in wanted])) if wanted else []
-                yield from zip((f"{name}, row {i + 1}" for i in wanted), rows, strict=True)
-                if end > indices[-1]:
-                    return
-                start = end
-        except (OSError, ValueError) as error:
-            raise RredcotError(f"{name} is damaged ({error}). Save it again.") from None
+def _take(name: str, batches: Callable, indices: Sequence[int], columns: list[str]) -> Records:
+    start = 0
+    try:
+        for batch in batches(columns=columns):
+            end = start + len(batch)
+            wanted = indices[bisect_left(indices, start) : bisect_left(indices, end)]
+            rows = _as_python(batch.take([i - start for i in wanted])) if wanted else []
+            yield from zip((f"{name}, row {i + 1}" for i in wanted), rows, strict=True)
+            if end > indices[-1]:
+                return
+            start = end
+    except MemoryError:
+        raise too_large(name) from None
+    except (OSError, ValueError) as error:
+        raise RredcotError(f"{name} is damaged ({error}). Save it again.") from None
 
-    return read
 
-
-def _as_records(batch: Any) -> list[Record]:
+def _as_python(batch: Any) -> list[Record]:
     """A float32 is widened through its shortest text, so that 0.1 stays 0.1."""
     rows = batch.to_struct_array()
-    with_text = _in_place_of_float32(rows.type, "string")
-    if with_text != rows.type:
-        rows = rows.cast(with_text).cast(_in_place_of_float32(rows.type, "double"))
+    kind = rows.type
+    if ": float" in str(kind):
+        rows = rows.cast(_with_float32_as(kind, "string")).cast(_with_float32_as(kind, "double"))
     return rows.to_pylist()
 
 
-def _in_place_of_float32(kind: Any, new: str) -> Any:
+def _with_float32_as(kind: Any, new: str) -> Any:
     import pyarrow
 
     if pyarrow.types.is_struct(kind):
-        return pyarrow.struct(each.with_type(_in_place_of_float32(each.type, new)) for each in kind)
+        return pyarrow.struct(each.with_type(_with_float32_as(each.type, new)) for each in kind)
     if pyarrow.types.is_list(kind) or pyarrow.types.is_large_list(kind):
-        return pyarrow.large_list(_in_place_of_float32(kind.value_type, new))
+        return pyarrow.large_list(_with_float32_as(kind.value_type, new))
     return pyarrow.type_for_alias(new) if kind == pyarrow.float32() else kind

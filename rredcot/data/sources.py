@@ -5,14 +5,14 @@ import logging
 import random
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from rredcot.data.choices import Form
-from rredcot.data.columns import CHAT_COLUMNS, Columns, among, find_layout
+from rredcot.data.columns import Columns, find_layout
 from rredcot.data.convert import Converter
 from rredcot.data.doubts import DOUBTS
 from rredcot.data.folders import locate, read_local
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 
 # A smaller set is read whole, so that all its faults are counted.
 _LARGE_SET = 10_000
-_SAMPLE_ROWS = 200
 # What to do where no row is left, by the commonest reason.
 _FIXES = {
     "no_answer": "Name the answers with dataset.columns.answer=NAME",
@@ -55,7 +54,6 @@ Candidates = Iterator[tuple[Row, str | None]]
 class _Split:
     """Tables end to end, and the numbers of the records that are in the split."""
 
-    name: str
     converters: list[Converter]
     numbers: range
 
@@ -79,16 +77,16 @@ class _Split:
             start, size = start + size, 4 * size
 
     def about(self) -> dict[str, Any]:
-        columns: dict[str, list[str]] = {}
-        for converter in self.converters:
-            for role, names in converter.layout.taken().items():
-                columns[role] = list(dict.fromkeys(columns.get(role, []) + names))
-        taken = {name.split(".")[0] for names in columns.values() for name in names}
-        extras = dict.fromkeys(name for each in self.converters for name in each.layout.extras)
+        columns, extras, unclear = {}, set(), set()
+        for layout in (converter.layout for converter in self.converters):
+            roles = layout.roles | {"problem": layout.parts}
+            columns.update({role: names for role, names in roles.items() if names})
+            extras.update(layout.extras)
+            unclear.update(layout.unclear)
         return {
             "columns": columns,
-            "left_out": [name for name in extras if name not in taken],
-            "unclear": sorted({name for each in self.converters for name in each.layout.unclear}),
+            "left_out": sorted(extras.difference(*columns.values())),
+            "unclear": sorted(unclear),
             "commit": self.converters[0].table.commit,
         }
 
@@ -115,18 +113,21 @@ class _Tabular:
         `answers`, a row needs none, and none is dropped for being unfit for the maths grader.
         Of a large set only the rows that are drawn are converted, unless it is to be `read_whole`.
         """
-        split = self._open(answers=answers)
-        for converter in split.converters:
-            converter.require(problem=True)
+        split = self._open(answers=answers, grading=False)
         if need and len(split.numbers) >= _LARGE_SET and not self.limit and not read_whole:
-            rows = collect(_with_unique_ids(split.shuffled(seed, need)), need, reject)
+            rows = collect(self._finish(split.shuffled(seed, need), keep_doubtful), need, reject)
         else:
-            candidates = _with_unique_ids(split.at(split.numbers))
-            pool = collect(_excused(candidates) if keep_doubtful else candidates, self.limit, None)
+            pool = collect(self._finish(split.at(split.numbers), keep_doubtful), self.limit, None)
             pool.about["fingerprint"] = fingerprint(pool.kept)
             rows = draw(pool, need, seed, reject)
         rows.about.update(split.about())
-        _report_dropped(rows, split.name)
+        counts = rows.dropped.most_common()
+        causes = "; ".join(f"{n} {why} (first: {rows.first_dropped[why]})" for why, n in counts)
+        if not rows.kept:
+            fix = _FIXES.get(counts[0][0], "Check these rows")
+            raise RredcotError(f"The data has no usable row. Dropped: {causes}. {fix}.")
+        if counts:
+            log.warning("Dropped rows: %s.", causes)
         return rows
 
     def every_row(self) -> list[tuple[Row, str | None]]:
@@ -134,34 +135,35 @@ class _Tabular:
 
         No problem column is needed. Here `limit` counts all rows, usable or not.
         """
-        split = self._open(grading=True)
-        for converter in split.converters:
-            converter.require(problem=False)
-        rows = _with_unique_ids(split.at(split.numbers))
-        return list(islice(_excused(rows) if isinstance(self, File) else rows, self.limit))
+        split = self._open(answers=True, grading=True)
+        rows = self._finish(split.at(split.numbers), keep_doubtful=isinstance(self, File))
+        return list(islice(rows, self.limit))
 
-    def _open(self, *, answers: bool = True, grading: bool = False) -> _Split:
-        name, tables, part = self._read()
-        converters = []
-        for table in filter(lambda table: table.size, tables):
-            sample = [record for _, record in table.head(_SAMPLE_ROWS)]
-            layout = find_layout(table.name, table.columns, sample, self.columns, grading=grading)
-            converters.append(self._adapted(Converter(table, layout, answers, self.answer_form)))
+    def _open(self, *, answers: bool, grading: bool) -> _Split:
+        tables, part = self._read()
         numbers = _sliced(sum(table.size for table in tables), part)
         if not numbers:
-            raise RredcotError(f"{name}{part} has no rows. Check that it is the right file.")
-        return _Split(name, converters, numbers)
+            raise RredcotError(f"{tables[0].name}{part} has no rows. Is it the right file?")
+        converters = []
+        for table in filter(lambda table: table.size, tables):
+            layout = find_layout(table, self.columns, answers=answers, grading=grading)
+            converters.append(self._adapted(Converter(table, layout, answers, self.answer_form)))
+        return _Split(converters, numbers)
 
-    def _read(self) -> tuple[str, list[Table], str]:
-        """Return the set's name, its tables, and the slice of them that is asked for."""
+    def _finish(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
+        """Number the repeats of an id: `a, a, a` becomes `a, a#2, a#3`."""
+        seen: Counter[str] = Counter()
+        for row, reason in candidates:
+            name = row.id
+            while name in seen:
+                seen[row.id] += 1
+                name = f"{row.id}#{seen[row.id]}"
+            seen[name] = 1
+            yield replace(row, id=name), None if keep_doubtful and reason in DOUBTS else reason
+
+    def _read(self) -> tuple[list[Table], str]:
+        """Return the tables, and the slice of them that is asked for, such as `[:95%]`."""
         raise NotImplementedError
-
-    def _read_local(
-        self, path: str, split: str | None, encoding: str | None = None, subset: str | None = None
-    ) -> tuple[str, list[Table], str]:
-        name, bracket, part = (split or "").partition("[")
-        tables = read_local(path, self.columns, encoding, name or None, subset)
-        return path, tables, bracket + part
 
     def _adapted(self, converter: Converter) -> Converter:
         raise NotImplementedError
@@ -186,24 +188,9 @@ class File(_Tabular):
                 f"'{self.encoding}' is not a text encoding. Use a name such as utf-8 or cp1252."
             ) from None
 
-    def has_answers(self) -> bool:
-        """False if the rows have solutions but none an answer, as for code."""
-        split = self._open()
-        has_solutions = "solution" in split.about()["columns"]
-        return not has_solutions or any(row.answer for row, _ in split.at(split.numbers))
-
-    def with_chats_as_completions(self) -> "File":
-        """Where a chat is all that could be a completion, read its closing turns as that."""
-        roles = self._open().converters[0].layout.roles
-        chats = among(roles["problem"], CHAT_COLUMNS)
-        has_reference = roles["answer"] or roles["solution"] != chats
-        if roles["completion"] or not chats or not has_reference:
-            return self
-        return replace(self, columns=replace(self.columns, problem=chats[0], completion=chats[0]))
-
-    def _read(self) -> tuple[str, list[Table], str]:
+    def _read(self) -> tuple[list[Table], str]:
         self.check()
-        return self._read_local(self.path, self.split, self.encoding)
+        return read_local(self.path, self.columns, self.encoding, self.split, None)
 
     def _adapted(self, converter: Converter) -> Converter:
         return replace(converter, decimal_comma=self.decimal_comma)
@@ -232,25 +219,33 @@ class Preset(_Tabular):
         elif ask_hub(self.repo, self.revision)[1]:
             self._read()
 
-    def _read(self) -> tuple[str, list[Table], str]:
+    def _read(self) -> tuple[list[Table], str]:
         if self.path is not None:
-            return self._read_local(self.path, self.split, subset=self.subset)
-        return self.repo, [read_hub(self.repo, self.split, self.subset, self.revision)], ""
+            return read_local(self.path, self.columns, None, self.split, self.subset)
+        return [read_hub(self.repo, self.split, self.subset, self.revision)], ""
 
     def _adapted(self, converter: Converter) -> Converter:
         layout = converter.layout
-        # Numina repeats each row as `messages`, which would double what a run holds.
-        layout.extras = [name for name in layout.extras if name != "messages"]
+        # Numina repeats each row as `messages`, which would double what a run reads and holds.
+        if "messages" in layout.extras:
+            layout.extras.remove("messages")
+            converter.table.columns.remove("messages")
         # In a published set `answer` is the answer, whatever stands beside it.
         for role in "id", "problem", "answer", "solution", "completion":
             del layout.roles[role][1:]
         layout.unclear = []
-        return replace(
-            converter,
-            decimal_comma=False,
-            solution_chars=self.solution_chars,
-            reviews=self.repo not in _BENCHMARKS,
-        )
+        return replace(converter, decimal_comma=False, reviews=self.repo not in _BENCHMARKS)
+
+    def _finish(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
+        for row, reason in super()._finish(candidates, keep_doubtful):
+            if not self.solution_chars or reason not in (None, *DOUBTS):
+                yield row, reason
+                continue
+            shortest, longest = self.solution_chars
+            worked = [text for text in row.solutions if len(text) >= shortest]
+            fitting = tuple(text for text in worked if len(text) <= longest)
+            unfit = "solution_too_long" if worked else "no_worked_solution"
+            yield replace(row, solutions=fitting), reason if fitting else unfit
 
 
 def _sliced(size: int, part: str) -> range:
@@ -264,32 +259,6 @@ def _sliced(size: int, part: str) -> range:
     except ValueError:
         raise RredcotError(f"The split's slice {part} is unclear. Write [:95%] or [10:].") from None
     return range(size)[bounds.from_ : bounds.to]
-
-
-def _with_unique_ids(candidates: Iterable[tuple[Row, str | None]]) -> Candidates:
-    """Number the repeats: `a, a, a` becomes `a, a#2, a#3`."""
-    seen: Counter[str] = Counter()
-    for row, reason in candidates:
-        name = row.id
-        while name in seen:
-            seen[row.id] += 1
-            name = f"{row.id}#{seen[row.id]}"
-        seen[name] = 1
-        yield replace(row, id=name), reason
-
-
-def _excused(candidates: Candidates) -> Candidates:
-    return ((row, None if reason in DOUBTS else reason) for row, reason in candidates)
-
-
-def _report_dropped(rows: Rows, name: str) -> None:
-    counts = rows.dropped.most_common()
-    causes = "; ".join(f"{n} {why} (first: {rows.first_dropped[why]})" for why, n in counts)
-    if not rows.kept:
-        fix = _FIXES.get(counts[0][0], "Check these rows")
-        raise RredcotError(f"{name} has no usable row. Dropped: {causes}. {fix}.")
-    if counts:
-        log.warning("Dropped rows: %s.", causes)
 
 
 def is_same_set(one: object, other: object) -> bool:

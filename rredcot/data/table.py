@@ -12,26 +12,29 @@ from rredcot.errors import RredcotError
 MAX_ROW_CHARS = 4_000_000
 # Of what cannot be read row by row: a JSON document, a workbook, a compressed Parquet file.
 MAX_WHOLE_BYTES = 1_000_000_000
+# Stands for the delimiter of a sheet that has none.
+WORKBOOK = "workbook"
 
+# A spreadsheet's row of cells, after its number.
+Line = tuple[int, list[Cell]]
 # Each record after its place, such as `a.csv, line 3`.
 Records = Iterable[tuple[str, Record]]
 
 
 @dataclass(frozen=True)
 class Table:
-    """`read` takes ascending indices. `delimiter` is a CSV file's; `is_sheet` holds for it too."""
+    """`read` takes ascending indices and the columns needed. Spreadsheets have a `delimiter`."""
 
     name: str
-    columns: Sequence[str]
+    columns: list[str]
     size: int
-    read: Callable[[Sequence[int]], Records]
-    is_sheet: bool = False
+    read: Callable[[Sequence[int], list[str]], Records]
     delimiter: str | None = None
     commit: str | None = None
 
-    def records(self, indices: Sequence[int]) -> Iterator[tuple[str, Record]]:
+    def records(self, indices: Sequence[int]) -> Records:
         """Yield the records at these ascending indices, and stop at one that is past a limit."""
-        for place, record in self.read(indices) if indices else ():
+        for place, record in self.read(indices, self.columns) if indices else ():
             if is_too_deep(record):
                 raise too_deep(place)
             texts = (value for level in levels(record) for value in level if isinstance(value, str))
@@ -39,11 +42,11 @@ class Table:
                 raise too_large(place)
             yield place, record
 
-    def head(self, count: int) -> Iterator[tuple[str, Record]]:
-        return self.records(range(min(count, self.size)))
+    def head(self, count: int) -> Iterator[Record]:
+        return (record for _, record in self.records(range(min(count, self.size))))
 
 
-def scanned(name: str, scan: Callable[[], Records]) -> Table:
+def scanned(name: str, scan: Callable[[], Records], delimiter: str | None = None) -> Table:
     """Return the table of the records that each call of `scan` yields. None is held in memory."""
     columns: Record = {}
     size = 0
@@ -51,15 +54,15 @@ def scanned(name: str, scan: Callable[[], Records]) -> Table:
         columns.update(record)
         size += 1
 
-    def read(indices: Sequence[int]) -> Records:
+    def read(indices: Sequence[int], columns: list[str]) -> Records:
         wanted = set(indices)
         records = islice(scan(), indices[-1] + 1)
         return (record for index, record in enumerate(records) if index in wanted)
 
-    return Table(name, list(columns), size, read)
+    return Table(name, list(columns), size, read, delimiter)
 
 
-def under_header(name: str, rows: Iterator[tuple[int, Sequence[str]]]) -> Records:
+def under_header(name: str, rows: Iterator[Line]) -> Records:
     """Turn numbered rows of cells into records. The first row is the header."""
     line, cells = next(rows, (0, []))
     header = [cell.strip() for cell in cells]
@@ -76,7 +79,7 @@ def under_header(name: str, rows: Iterator[tuple[int, Sequence[str]]]) -> Record
                 f"{name}, line {line}: {len(cells)} cells under a header of {width}. Give each "
                 "column a name and a cell, and quote a cell that holds the delimiter."
             )
-        yield f"{name}, line {line}", {column: Cell(cells[i]) for column, i in positions.items()}
+        yield f"{name}, line {line}", {column: cells[i] for column, i in positions.items()}
 
 
 def check_size(file: IO[Any], name: str, delimiter: bytes) -> None:

@@ -4,36 +4,45 @@ import datetime
 import re
 import warnings
 from collections import defaultdict
-from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile
 
+from rredcot.data.cells import Cell
 from rredcot.data.columns import TITLE_LINES, Columns
-from rredcot.data.table import Table, check_size, scanned, under_header
+from rredcot.data.table import WORKBOOK, Line, Table, check_size, scanned, under_header
 from rredcot.errors import RredcotError
 
-# What a cell is read as, where Excel has made something else of what was typed.
-BECAME_A_DATE, LOST_DIGITS = "#DATE!", "#DIGITS!"
-
+_EMPTY = Cell()
 _SCRIPTS = {"superscript": "^{%s}", "subscript": "_{%s}"}
+
+
+class _Date(Cell):
+    fault = "answer_became_a_date"
+
+
+class _Rounded(Cell):
+    fault = "answer_lost_digits"
 
 
 def read_workbook(path: Path, columns: Columns, sheet: str | None) -> Table:
     """Read the `sheet`, or else the only visible one that has known columns."""
-    pages = _pages(path)
-    chosen = [page for page in pages if page.title == sheet]
-    visible = [page for page in pages if page.sheet_state == "visible"]
-    if not chosen and (sheet is None or len(visible) == 1):
-        chosen = [page for page in visible if _has_known_columns(page, columns)] or visible[:1]
-    if len(chosen) != 1:
-        titles = ", ".join(page.title for page in chosen or visible)
+    pages = [page for page in _pages(path) if page.sheet_state == "visible" or page.title == sheet]
+    sheets = {page.title: _rows(page) for page in pages}
+    if sheet is None or len(sheets) == 1:
+        known = [title for title, rows in sheets.items() if _has_header(rows, columns)]
+        sheet = None if len(known) > 1 else [*known, *sheets][0]
+    if sheet not in sheets:
+        titles = ", ".join(sheets)
         raise RredcotError(f"{path} has the sheets {titles}. Choose one with dataset.split=NAME.")
-    name, rows = f"{path}, sheet '{chosen[0].title}'", _rows(chosen[0])
+    name, rows = f"{path}, sheet '{sheet}'", sheets[sheet]
     start = columns.header(dict(rows[:TITLE_LINES]), name)
-    records = list(under_header(name, (row for row in rows if row[0] >= start)))
-    return replace(scanned(name, lambda: records), is_sheet=True)
+    return scanned(name, lambda: under_header(name, (r for r in rows if r[0] >= start)), WORKBOOK)
+
+
+def _has_header(rows: list[Line], columns: Columns) -> bool:
+    return any(columns.known(cells) for _, cells in rows[:TITLE_LINES])
 
 
 def _pages(path: Path) -> list[Any]:
@@ -53,36 +62,34 @@ def _pages(path: Path) -> list[Any]:
         raise RredcotError(f"{path} is no whole Excel workbook ({error}). Save it again.") from None
 
 
-def _has_known_columns(page: Any, columns: Columns) -> bool:
-    return any(columns.known(cells) for _, cells in _rows(page)[:TITLE_LINES])
-
-
-def _rows(page: Any) -> list[tuple[int, list[str]]]:
-    """Return the rows that hold a value, with their numbers, as far as the last such column."""
-    texts: dict[int, dict[int, str]] = defaultdict(dict)
+def _rows(page: Any) -> list[Line]:
+    """Return the rows that hold a value, with their numbers, in the columns that hold one."""
+    texts: dict[int, dict[int, Cell]] = defaultdict(dict)
     # `iter_rows` would make up every cell as far as the last one that has a style.
     for (row, column), cell in page._cells.items():
         if cell.value is not None:
             texts[row][column] = _as_typed(cell)
     for merged in page.merged_cells.ranges:  # A cell that spans rows belongs to each of them.
-        text = texts[merged.min_row].get(merged.min_col, "")
+        text = texts[merged.min_row].get(merged.min_col, _EMPTY)
         for row in texts.keys() & range(merged.min_row, merged.max_row + 1):
             texts[row][merged.min_col] = text
-    width = max((column for cells in texts.values() for column in cells), default=0)
-    return [(row, [texts[row].get(i + 1, "") for i in range(width)]) for row in sorted(texts)]
+    columns = sorted({column for cells in texts.values() for column in cells})
+    return [(row, [texts[row].get(column, _EMPTY) for column in columns]) for row in sorted(texts)]
 
 
-def _as_typed(cell: Any) -> str:
+def _as_typed(cell: Any) -> Cell:
     """Return the text that was typed, as far as the value and its format tell."""
     from openpyxl.utils.escape import unescape
 
     value = cell.value
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta):
-        return BECAME_A_DATE + str(value).removesuffix(" 00:00:00")
+        return _Date(str(value).removesuffix(" 00:00:00"))
+    if isinstance(value, float) and abs(value) >= 1e15:  # Excel keeps 15 digits.
+        return _Rounded(value)
     if type(value) in (int, float):
-        return _number(value, re.sub(r'"[^"]*"|\\.', "", cell.number_format))
+        return Cell(_number(value, re.sub(r'"[^"]*"|\\.', "", cell.number_format)))
     text = "".join(map(_run_of_text, value)) if isinstance(value, list) else str(value)
-    return unescape(text).replace("\r\n", "\n")
+    return Cell(unescape(text).replace("\r\n", "\n"))
 
 
 def _run_of_text(run: Any) -> str:
@@ -91,8 +98,6 @@ def _run_of_text(run: Any) -> str:
 
 
 def _number(value: float, form: str) -> str:
-    if isinstance(value, float) and abs(value) >= 1e15:  # Excel keeps 15 digits.
-        return LOST_DIGITS + str(value)
     if "%" in form:
         return f"{value * 100:.15g}%"
     if "?/" in form and abs((near := Fraction(value).limit_denominator(9999)) - value) < 1e-12:

@@ -10,7 +10,7 @@ from rredcot.data.rows import Rows, as_record
 from rredcot.errors import RredcotError
 from rredcot.files import iter_jsonl, read_json
 from rredcot.identity import differences, identity
-from rredcot.migrate import CURRENT_READING, migrate, recorded_reading
+from rredcot.migrate import migrate
 from rredcot.runs import ranks
 
 STEPS = "trainer.max_steps"
@@ -24,17 +24,6 @@ def stored_config(folder: Path) -> dict[str, Any]:
         return migrate(dict(yaml.safe_load((folder / "config.yaml").read_bytes())))
     except (AttributeError, OSError, TypeError, ValueError, yaml.YAMLError):
         raise RredcotError(f"{folder / 'config.yaml'} is damaged. Restore it to resume.") from None
-
-
-def reading_of(folder: Path, *, resume: bool = True) -> int:
-    """Return the version of the rules by which the run in `folder` reads its rows and templates."""
-    path = folder / "provenance.json"
-    if not resume or not path.exists():
-        return CURRENT_READING
-    reading = recorded_reading(read_json(path))
-    if reading > CURRENT_READING:
-        raise RredcotError(f"A later release of rredcot began the run in {folder}. Upgrade.")
-    return reading
 
 
 def starts(folder: Path) -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ from rredcot.config.schema import Config
 from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
+from rredcot.data.columns import CHAT_COLUMNS, among
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.data.steps import steps_of
@@ -72,10 +73,17 @@ def run(job: Job) -> None:
 
 def _load_rows(config: Config) -> Rows:
     """Rows need no answer if none has one. A chat's closing turns are its completion."""
-    answers = config.needs_answers is not False
-    if isinstance(config.dataset, File):
-        answers = config.needs_answers or (answers and config.dataset.has_answers())
-        config = replace(config, dataset=config.dataset.with_chats_as_completions())
+    answers, source = config.needs_answers is not False, config.dataset
+    if isinstance(source, File):
+        rows = source.load(answers=False)
+        roles = rows.about["columns"]
+        if "solution" in roles and not any(row.answer for row in rows.kept):
+            answers = bool(config.needs_answers)
+        chats = among(roles["problem"], CHAT_COLUMNS)
+        has_reference = "answer" in roles or roles.get("solution") != chats
+        if chats and has_reference and "completion" not in roles:
+            columns = replace(source.columns, problem=chats[0], completion=chats[0])
+            config = replace(config, dataset=replace(source, columns=columns))
     return inputs.load_rows(config, None, answers=answers)
 
 

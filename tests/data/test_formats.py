@@ -7,6 +7,7 @@ import gzip
 import io
 import json
 import lzma
+import unicodedata
 
 import openpyxl
 import pyarrow
@@ -64,9 +65,11 @@ def test_encodings_and_line_ends(load, name, text, newline, encoding):
         ("a.csv", delimited().replace("problem,answer", " Question ,FINAL ANSWER,")),
         ("a.csv", delimited() + "problem,answer\n"),
         ("a.txt", delimited("\t")),
+        ("a.jsonl", unicodedata.normalize("NFD", JSONL)),
         ("a.json", JSONL),
         ("a.json", json.dumps(RECORDS, indent=2)),
         ("a.json", json.dumps({"version": 1, "data": RECORDS})),
+        ("a.json", json.dumps({"columns": [*RECORDS[0]], "data": RECORDS})),
         ("a.jsonl", json.dumps(RECORDS)),
         ("a.jsonl", "".join(json.dumps(record, indent=2) for record in RECORDS)),
         ("a.jsonl", "\n" + JSONL.replace("\n", "\n\n").rstrip()),
@@ -101,6 +104,7 @@ def test_a_decimal_comma_is_asked_about(load):
     with pytest.raises(RredcotError, match=r"line 2: .*'1,5'.*decimal_comma"):
         load("a.csv", text)
     assert load("a.csv", text, decimal_comma=True)[0].answer == "1.5"
+    assert load("a.csv", text + "q;1.250\n", decimal_comma=True)[1].answer == "1250"
     assert load("a.csv", text, decimal_comma=False)[0].answer == "1,5"
 
 
@@ -115,7 +119,7 @@ def test_a_decimal_comma_is_asked_about(load):
         ("a.csv", "problem,answer\nfirst\nsecond,3\n", "line 2: 1 cells"),
         ("a.csv", 'problem,answer\n"p,1\nq,2\n', "line 2: a quoted cell"),
         ("a.csv", "problem,answer,gold\np,1,1\nq,2,3\n", "line 3: the columns 'answer' and 'gold'"),
-        ("a.csv", "problem,solution\np,It must be four.\n", "no usable row.*columns.answer="),
+        ("a.csv", "problem,solution\np,It must be four.\n", "line 2.*columns.answer="),
         ("a.jsonl", JSONL + '{"problem": "p', "line 3: not valid JSON"),
         ("a.jsonl", r'{"problem": "\sqrt 4"}', "line 1: .*Double each backslash"),
         ("a.jsonl", JSONL + "7\n", "line 3: 7 is not a JSON object"),
@@ -216,7 +220,7 @@ def test_each_file_of_a_folder_is_read_by_its_own_columns(tmp_path, caplog):
         "gsm8k.jsonl": json.dumps({"question": "p", "answer": "1+1=<<1+1=2>>2\n#### 2"}),
         "numina.csv": "problem,solution\nq,\nr,So \\boxed{007}.\n",
         "numina.jsonl": json.dumps({"problem": "s", "solution": r"\boxed{3}"}),
-        "notes.json": '{"by": "me"}',
+        "notes.json": '{"first": {"by": "me"}, "second": {"by": "you"}}',
     }
     rows = File(path=save_files(tmp_path, files)).load()
     found = [(row.id, row.problem, row.answer) for row in rows.kept]
@@ -309,7 +313,7 @@ def test_a_workbook_gives_what_was_typed(tmp_path):
     assert rows.dropped == {"answer_became_a_date": 1, "answer_lost_digits": 1, "no_answer": 1}
     book.copy_worksheet(page).title = "Week 2"
     book.save(path)
-    with pytest.raises(RredcotError, match=r"sheets Week 1, Week 2.*dataset.split"):
+    with pytest.raises(RredcotError, match=r"sheets Sheet, Week 1, Week 2.*dataset.split"):
         File(path=path).load()
     assert File(path=path, split="Week 2").load().kept == rows.kept
 
@@ -317,10 +321,11 @@ def test_a_workbook_gives_what_was_typed(tmp_path):
 def test_a_workbooks_scripts_errors_and_far_cells(tmp_path):
     book = openpyxl.Workbook()
     cubed = CellRichText("2", TextBlock(InlineFont(vertAlign="superscript"), "3"))
-    for row in ["problem", "answer"], [cubed, 8], ["#REF!", 1], ["a_x000D_\nb", cubed]:
+    header = ["problem", "answer", "set on"]
+    for row in header, [cubed, 8, datetime.date(2024, 1, 2)], ["#REF!", 1], ["a_x000D_\nb", cubed]:
         book.active.append(row)
     book.active["XFD1048576"].font = Font(bold=True)
     book.save(tmp_path / "a.xlsx")
     rows = File(path=str(tmp_path / "a.xlsx")).load()
     assert [(row.problem, row.answer) for row in rows.kept] == [("2^{3}", "8"), ("a\nb", "2^{3}")]
-    assert rows.dropped == {"error_cell": 1}
+    assert (rows.dropped, rows.kept[0].extra) == ({"error_cell": 1}, {"set on": "2024-01-02"})

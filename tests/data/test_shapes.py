@@ -100,12 +100,17 @@ def test_an_index_is_read_by_the_whole_table_or_asked_about(load):
     assert answers(1, 0, 7) == ["B", "A"]
     assert answers(1, 3, [1, 2]) == ["A", "C", "A, B"]
     assert answers(1, 2, answer_form="from_1") == ["A", "B"]
-    with pytest.raises(RredcotError, match=r"B \(from_0\) or A \(from_1\).*answer_form"):
+    with pytest.raises(RredcotError, match="answer_form to from_0 or from_1"):
         answers(1, 2)
-    with pytest.raises(RredcotError, match=r"C \(text\) or A \(from_0\)"):
+    with pytest.raises(RredcotError, match="answer_form to text or from_0"):
         answers(0, choices=[2, 1, 0])
-    with pytest.raises(RredcotError, match="no one reading fits"):
+    with pytest.raises(RredcotError, match="answer_form to label or text or from_0 or from_1"):
         answers(0, 3)
+
+
+def test_options_that_differ_only_in_case(load):
+    records = ({"question": "q", "choices": ["$AA$", "$Aa$"], "answer": a} for a in ("$Aa$", "AA"))
+    assert [row.answer for row in load(*records).kept] == ["B", "A"]
 
 
 def test_right_and_wrong_answers_are_mixed(load):
@@ -127,6 +132,7 @@ def test_right_and_wrong_answers_are_mixed(load):
         ({"instruction": "Double 2", "input": "2"}, None, "Double 2\n\n2"),
         ({"instruction": "i", "input": "<noinput>"}, None, "i"),
         ({"question": "q", "a": 3, "b": 4, "code": "A-1", "hint": "Add them."}, None, "q"),
+        ({"question": "q", "a": 3, "b": 4, "label": 1}, None, "q"),
         ({"question": "q?", "text": "q? It is 7."}, None, "q?"),
         ({"x": "x", "y": [1, 2]}, ["y", "x"], "[1, 2]\n\nx"),
         ({"question": "q", "context": "c", "code": "f(x) = 1"}, "question", "q"),

@@ -8,7 +8,6 @@ import pytest
 
 from rredcot.report.page import write_report
 from tests.cli.commands import check_out, finish, lines, summary, weights
-from tests.stored.reading.record import OVERRIDES
 
 pytestmark = pytest.mark.full
 
@@ -24,12 +23,17 @@ for command in json.loads(sys.argv[1]):
 PLAIN_STEPS = ["trainer.optim=sgd", "trainer.learning_rate=0.1", "trainer.save_steps=1"]
 
 
+@pytest.fixture(scope="module")
+def own_rows(small, rows_file):
+    benchmark = ["eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]
+    return [*small, *benchmark, *PLAIN_STEPS]
+
+
 @pytest.fixture(scope="module", params=["25e2fa2", "ca34e45"])
-def old(request, tmp_path_factory, local, small):
+def old(request, tmp_path_factory, local, small, own_rows):
     """The folder in which the release ran. Its sweeps have a short run, 0, and a long one, 1."""
     folder = tmp_path_factory.mktemp(request.param)
     check_out(request.param, folder / "release")
-    own_rows = [*small, *OVERRIDES, "eval.samples=1", *PLAIN_STEPS]
     study = ["task=analysis", "analysis.continuations=2", "dataset.limit=3"]
     commands = {
         "train": [*own_rows, "-m", "trainer.max_steps=2,5"],
@@ -90,13 +94,14 @@ def test_a_study_samples_nothing_again(cli, old, tmp_path):
     assert found["traces"] == wanted["traces"]
 
 
-def test_a_sweep_is_reported_and_its_command_finds_it_finished(cli, old, small, tmp_path, capsys):
+def test_a_sweep_is_reported_and_its_command_finds_it_finished(
+    cli, old, own_rows, tmp_path, capsys
+):
     sweep = shutil.copytree(old / "train", tmp_path / "sweep")
-    assert "Hint" in write_report(sweep / "1", "Stored").read_text(encoding="utf-8")
+    assert "What is" in write_report(sweep / "1", "Stored").read_text(encoding="utf-8")
     methods = summary(cli("task=report", "report.runs=sweep"))["methods"]
     assert {"trainer.max_steps=2", "trainer.max_steps=5"} <= set(methods)
-    command = [*small, *OVERRIDES, "eval.samples=1", *PLAIN_STEPS, "trainer.max_steps=2,5"]
-    cli(*command, "resume=true", "-m", output="sweep")
+    cli(*own_rows, "trainer.max_steps=2,5", "resume=true", "-m", output="sweep")
     assert capsys.readouterr().out.count("finished already") == 2
 
 
