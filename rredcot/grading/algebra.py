@@ -15,13 +15,9 @@ from rredcot.grading.grammar import Tree, read, variables, walk
 _ABSOLUTE, _RELATIVE = sympy.Rational(1, 2 * 10**6), sympy.Rational(1, 10**4)
 _DIGITS = 50
 _CONSTANTS = {"e": sympy.E, "i": sympy.I, r"\pi": sympy.pi, r"\infty": sympy.oo}
+_LINE = sympy.Interval(-sympy.oo, sympy.oo)
 _ANGULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
-_MIRRORED = {"<": ">", ">": "<", r"\le": r"\ge", r"\ge": r"\le"}
 _RENAMED = {"ln": "log", "abs": "Abs", "ceil": "ceiling", "max": "Max", "min": "Min"}
-
-
-class _NoValueError(Exception):
-    """The tree is not a number or formula, as a tuple inside a sum is not."""
 
 
 def same(gold: str, given: str) -> bool:
@@ -33,7 +29,7 @@ def rough_value(answer: str) -> str | None:
     try:
         value = _value(compare.split_unit(read(answer.rpartition("=")[2]))[1])
         return f"{complex(_at_a_point(value)):.3g}"
-    except (_NoValueError, TypeError):
+    except (TypeError, ValueError):
         return None
 
 
@@ -49,10 +45,10 @@ def holds(question: str, gold: Tree, given: Tree) -> bool:
     """
     try:
         if question == "region":
-            names: set[str] = set()
-            return _same_region(_region(gold, names), _region(given, names)) and len(names) <= 1
+            names: set[Tree] = set()
+            return _region(gold, names) == _region(given, names) and len(names) <= 1
         a, b = _value(gold), _value(given)
-    except _NoValueError:
+    except (TypeError, ValueError):  # As sympy says of a complex bound.
         return False
     if question == "equal":
         return _equal(a, b, max(_slack(gold), _slack(given)))
@@ -95,7 +91,7 @@ def _value(tree: Tree, degree: Any = 1) -> Any:
             return -_value(inner, degree)
         case ("percent", inner):
             return _value(inner) / 100
-    raise _NoValueError
+    raise ValueError("This is no number or formula, as a tuple inside a sum is not.")
 
 
 def _is_clock(hours: Tree, minutes: Tree) -> bool:
@@ -109,10 +105,7 @@ def _apply(name: str, arguments: list[Any]) -> Any:
     if name in ("gcd", "lcm") and not all(argument.is_Integer for argument in arguments):
         return sympy.Function(name)(*arguments)  # sympy would take them for polynomials.
     name = f"i{name}" if name in ("gcd", "lcm") else _RENAMED.get(name, name.replace("arc", "a"))
-    try:
-        return sympy.sympify(getattr(sympy, name)(*arguments), strict=True)
-    except (TypeError, ValueError) as error:
-        raise _NoValueError from error
+    return sympy.sympify(getattr(sympy, name)(*arguments), strict=True)
 
 
 def _last_place(tree: Tree) -> Any:
@@ -131,23 +124,16 @@ def _slack(tree: Tree) -> Any:
     return place if long and (place is sympy.oo or place < 3 * _ABSOLUTE) else sympy.S.Zero
 
 
-def _equal(a: Any, b: Any, slack: Any = 0) -> bool:
-    if a.has(sympy.nan, sympy.zoo) or b.has(sympy.nan, sympy.zoo):
-        return False
-    if a == b or (gap := a - b) == 0:
+def _equal(a: Any, b: Any, slack: Any) -> bool:
+    if a == b:
+        return not a.has(sympy.nan, sympy.zoo)
+    gap = a - b
+    near, size = abs(_at_a_point(gap)), abs(_at_a_point(a))
+    if near.is_comparable and near != 0:  # Some digit of the gap is certain, which settles most.
+        is_rounding = gap.is_number and near < slack * 0.999
+        return bool(is_rounding and near <= min(_ABSOLUTE, _RELATIVE * size))
+    if gap.is_number and near.is_finite and near <= size / 10**100:
         return True
-    if a.is_infinite or b.is_infinite:
-        return False
-    if a.is_number and b.is_number:
-        near, size = abs(gap.evalf(_DIGITS)), abs(a.evalf(_DIGITS))
-        if near.is_comparable and near != 0:  # Some digit of the gap is certain.
-            return bool(near <= min(_ABSOLUTE, _RELATIVE * size) and near < slack * 0.999)
-        if near.is_Number and near <= size / 10**100:
-            return True
-    else:  # One point settles most wrong answers far sooner than `simplify` does.
-        near = abs(_at_a_point(gap))
-        if near.is_comparable and near > 1e-30:
-            return False
     return bool(sympy.expand(gap) == 0 or sympy.simplify(gap) == 0)
 
 
@@ -156,36 +142,32 @@ def _at_a_point(value: Any) -> Any:
     return value.xreplace(point).evalf(_DIGITS)
 
 
-def _region(tree: Tree, names: set[str]) -> Any:
-    """Return the set of reals that `tree` describes, and add its variable to `names`."""
+def _region(tree: Tree, names: set[Tree]) -> Any:
+    """Return the set of reals that `tree` describes, and add its variable to `names`.
+
+    An inequality must be in solved form, since solving it is the model's work.
+    """
     match tree:
         case ("symbol", r"\mathbb{R}"):
-            return sympy.Interval(-sympy.oo, sympy.oo)
+            return _LINE
         case ("brackets", ends, low, high):
-            interval = _interval(_value(low), _value(high), ends[0] == "(", ends[1] == ")")
+            interval = sympy.Interval(_point(low), _point(high), ends[0] == "(", ends[1] == ")")
             if not interval.is_empty:  # (3, 1) is a point in the plane, or nonsense.
                 return interval
         case ("set", *_):
-            return sympy.FiniteSet(*map(_value, compare.members(tree)))
+            return sympy.FiniteSet(*map(_point, compare.members(tree)))
         case ("without", whole, part):
             return _region(whole, names) - _region(part, names)
         case ("builder", name, condition):
-            bound: set[str] = set()
+            bound: set[Tree] = set()
             region = _region(condition, bound)
-            if bound == {name}:
+            if bound == {("symbol", name)}:
                 return region
-        case ("relation", (r"\in",), ("symbol", name), where):
-            names.add(name)
-            return _region(where, names)
-        case ("relation", (sign,), ("symbol", name) as left, right) if variables(left):
-            names.add(name)
-            return _bounded(name, sign, right)
-        case ("relation", (sign,), left, ("symbol", name)):
-            names.add(name)
-            return _bounded(name, _MIRRORED.get(sign, sign), left)
-        case ("relation", (first, second), left, ("symbol", name), right):
-            names.add(name)
-            return _bounded(name, _MIRRORED.get(first, first), left) & _bounded(name, second, right)
+        case ("relation", (first, second), low, ("symbol", _) as name, high):
+            above = _region(("relation", (first,), low, name), names)
+            return above & _region(("relation", (second,), name, high), names)
+        case ("relation", (sign,), left, right):
+            return _solutions(sign, left, right, names)
         case ("union" | "or" | "list" as kind, *branches):
             parts = {_region(branch, names) for branch in branches}
             # `x > 1, x < 3` means both; `x < 1, x > 3` can only mean either.
@@ -193,32 +175,24 @@ def _region(tree: Tree, names: set[str]) -> Any:
             whole = both if kind == "list" and not both.is_empty else sympy.Union(*parts)
             if len(parts) == 1 or whole not in parts:  # `x > 2 or x > 3` is two guesses.
                 return whole
-    raise _NoValueError
+    raise ValueError("This is no set of reals.")
 
 
-def _bounded(name: str, sign: str, bound: Tree) -> Any:
-    """Return where `name sign bound` holds. Nothing is solved here: that is the model's work."""
-    _, bound = compare.split_unit(bound)
-    if name in variables(bound):
-        raise _NoValueError
+def _solutions(sign: str, left: Tree, right: Tree, names: set[Tree]) -> Any:
+    is_left = left[0] == "symbol" and variables(left)
+    name, bound = (left, right) if is_left else (right, left)
+    if name[0] != "symbol" or name in walk(bound):
+        raise ValueError("This is not solved.")
+    names.add(name)
     if sign in ("<", r"\le"):
-        return _interval(-sympy.oo, _value(bound), True, sign == "<")
-    if sign in (">", r"\ge"):
-        return _interval(_value(bound), sympy.oo, sign == ">", True)
-    points = sympy.FiniteSet(*map(_value, compare.members(bound)))
-    return sympy.Interval(-sympy.oo, sympy.oo) - points if sign == r"\ne" else points
+        ends = (-sympy.oo, _point(bound)) if is_left else (_point(bound), sympy.oo)
+        return sympy.Interval(*ends, sign == "<", sign == "<")
+    if sign == r"\in":
+        return _region(bound, names)
+    points = _region(("set", bound), names)
+    return points if sign == "=" else _LINE - points
 
 
-def _interval(start: Any, end: Any, left_open: bool, right_open: bool) -> Any:
-    if start.is_extended_real is False or end.is_extended_real is False:
-        raise _NoValueError
-    return sympy.Interval(start, end, left_open, right_open)
-
-
-def _same_region(a: Any, b: Any) -> bool:
-    if isinstance(a, sympy.Interval) and isinstance(b, sympy.Interval):
-        return a.args[2:] == b.args[2:] and _equal(a.start, b.start) and _equal(a.end, b.end)
-    if isinstance(a, sympy.Union | sympy.FiniteSet) and type(a) is type(b):
-        match = _same_region if isinstance(a, sympy.Union) else _equal
-        return len(a.args) == len(b.args) and all(any(match(x, y) for y in b.args) for x in a.args)
-    return bool(a == b)
+def _point(tree: Tree) -> Any:
+    """Return the value of `tree` in one form for all ways of writing it: rounded and expanded."""
+    return _value(compare.split_unit(tree)[1]).expand().evalf(2 * _DIGITS).evalf(_DIGITS)

@@ -58,7 +58,3 @@ def last_run(
     while first > 0 and joins(text[boxes[first - 1].end : boxes[first].start]):
         first -= 1
     return boxes[first:]
-
-
-def final_parts(text: str, boxes: list[Box]) -> list[str]:
-    return list(dict.fromkeys(box.content for box in last_run(text, boxes)))

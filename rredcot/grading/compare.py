@@ -8,7 +8,7 @@ from decimal import Decimal
 from fractions import Fraction
 from itertools import product
 
-from rredcot.grading.grammar import Tree, branches, read, symbols, variables, walk
+from rredcot.grading.grammar import Tree, branches, read, read_measured, symbols, variables, walk
 from rredcot.grading.notation import normal_form
 from rredcot.grading.units import Unit, same_unit
 from rredcot.grading.words import SCALES, has_qualifier
@@ -17,16 +17,11 @@ from rredcot.grading.words import SCALES, has_qualifier
 Holds = Callable[[str, Tree, Tree], bool]
 
 _COLLECTIONS = ("list", "or", "set")
-_FLIPPED = {">": "<", r"\ge": r"\le"}
 _UNKNOWN_UNIT = re.compile(
     r"(-?[\d.,/]+)(?: \((?=[a-zA-Z$])|[\\, ]*\\(?:text|mathrm|mbox)\{[ ~]?)([a-zA-Z$ ./'-]+)[)}]"
 )
 _THEREFORE = re.compile(
     r"\\(?:Rightarrow|Longrightarrow|implies|therefore)\b|[⇒∴]|\b(?:so|thus|hence|therefore)\b ?\}?"
-)
-# Signs that a question defines for itself: `4 \star 3`.
-_OWN_OPERATOR = re.compile(
-    r"\\(?:(?:big)?star|oplus|otimes|odot|[dD]iamond|bullet|triangle|\w+suit|#)(?![a-zA-Z])|[@★※⊕⊗]"
 )
 
 
@@ -149,21 +144,22 @@ def _results(gold: str, given: str) -> list[str]:
 
 
 def _is_quantity(side: str, is_worked_out: bool) -> bool:
-    """Say whether `side` names what was asked for. In `2x = 6` it is still to be solved."""
-    tree = read(_OWN_OPERATOR.sub("+", side))
-    if tree[0] in ("unread", "words", "relation", "scoped", *_COLLECTIONS):
+    r"""Say whether `side` names what was asked for, as `\lim f` or `4 \star 3` may.
+
+    In `2x = 6` it is still to be solved.
+    """
+    tree = read(side)
+    if tree[0] in ("relation", "scoped", *_COLLECTIONS):
         return False
-    if _OWN_OPERATOR.search(side):
-        return True
-    return bool(variables(tree)) and (len(symbols(tree)) > 1 or is_worked_out)
+    is_formula = variables(tree) and (len(symbols(tree)) > 1 or is_worked_out)
+    return bool(is_formula) or tree[0] == "unread"
 
 
 def _read_together(gold: str, given: str) -> tuple[Tree, Tree]:
     """Return both trees. A letter is a variable where the other answer has one, or else a unit."""
     a = read(gold)
-    names = variables(a)
-    b = read(given, names, bare_units=not names)
-    measured = read(gold, bare_units=True)
+    b = read(given, variables(a)) if variables(a) else read_measured(given)
+    measured = read_measured(gold)
     return (measured if measured[0] == b[0] == "unit" else a), b
 
 
@@ -225,14 +221,13 @@ class _Comparison:
 
     def equations(self, a: Tree, b: Tree) -> bool:
         """`2x + 2y = 2` is `x + y = 1`. But `2x = 4` is not `x = 2`: it is still to be solved."""
-        if not a[0] == b[0] == "relation" or not len(a) == len(b) == 4:
+        if a[:2] != b[:2] or a[0] != "relation" or a[1] not in (("=",), ("<",), (r"\le",)):
             return False
-        if a[2][0] in ("symbol", "call") and not variables(a[3]):
+        unknown = [side for side in a[2:] if variables(side)]
+        if len(unknown) == 1 and unknown[0][0] in ("symbol", "call"):
             return False
-        (sign, x), (other, y) = _difference(a), _difference(b)
-        if sign != other or sign not in ("=", "<", r"\le"):
-            return False
-        return self.holds("multiple" if sign == "=" else "positive multiple", x, y)
+        x, y = (("add", tree[2], ("neg", tree[3])) for tree in (a, b))
+        return self.holds("multiple" if "=" in a[1] else "positive multiple", x, y)
 
     def chain(self, tree: Tree) -> tuple[Tree | None, list[Tree]]:
         """Return the name and the values of a chain of equalities. A false chain has no value."""
@@ -272,10 +267,9 @@ class _Comparison:
         if b[0] == "percent" and a[0] != "percent" and not self.exactly:
             is_share = a[0] == "div" and 0 < (fraction(a) or 0) < 1  # 1/6 is not 1/6 %.
             return (not is_share and self.values(a, b[1])) or self.holds("equal", a, b)
-        a, b = _as_tuple(a, b), _as_tuple(b, a)
         if a[0] == b[0] == "brackets":
             return a[1] == b[1] and self.in_order(a[2:], b[2:])
-        if a[0] == b[0] and a[0] in ("matrix", "row", "ratio", "percent"):
+        if a[0] == b[0] and a[0] in ("row", "ratio", "percent"):
             return self.in_order(a[1:], b[1:])
         if "set" in (a[0], b[0]):
             return a[0] == b[0] and self.collections(a, b)
@@ -312,15 +306,6 @@ def _coordinates(tree: Tree) -> Sequence[Tree]:
     return []
 
 
-def _as_tuple(tree: Tree, other: Tree) -> Tree:
-    """A column vector may be written as a tuple, and so may the point `P(1, 2)`."""
-    if other[0] == "brackets" and tree[0] == "call" and tree[1].isupper():
-        return ("brackets", "()", *tree[2:])
-    if other[0] == "brackets" and tree[0] == "matrix" and all(len(row) == 2 for row in tree[1:]):
-        return ("brackets", "()", *(row[1] for row in tree[1:]))
-    return tree
-
-
 def _residue(congruence: Tree) -> Tree:
     r"""`n = -2 \pmod 5` gives `n = 3`."""
     _, tree, modulus = congruence
@@ -338,10 +323,3 @@ def _with_sign(tree: Tree, positive: str) -> Tree:
             inner = _with_sign(inner, positive)
             return inner if sign == positive else ("neg", inner)
     return tuple(_with_sign(part, positive) if isinstance(part, tuple) else part for part in tree)
-
-
-def _difference(relation: Tree) -> tuple[str, Tree]:
-    _, (sign,), left, right = relation
-    if sign in _FLIPPED:
-        sign, left, right = _FLIPPED[sign], right, left
-    return sign, ("add", left, ("neg", right))

@@ -71,19 +71,19 @@ class Grader(BaseVerifier):
 
     def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
         if max(map(len, [given, *golds])) > _LONGEST_ANSWER:
-            return any(self.matches(gold, given) for gold in golds)
+            return super()._is_right(golds, given, reply)
         golds, wrong = options.right_and_wrong(self.problem, golds)
+        readings = [given]
         found = find_answer(reply)
         if is_letter(given) and not any(options.split_option(gold).letter for gold in golds):
             # No option is known by this letter, so the value that was boxed before it counts.
-            values = [box.content for box in find_boxes(reply) if not is_letter(box.content)]
-            readings = [given, *values[-1:]]
+            readings += [box.content for box in find_boxes(reply) if not is_letter(box.content)][
+                -1:
+            ]
         elif found and found.value == given:
             # Boxes that repeat may be one answer said twice, or all of the gold `7, 7`.
             is_repeated = found.in_full.startswith(f"{given}, ")
             readings = [given, found.in_full] if is_repeated else [found.in_full]
-        else:
-            readings = [given]
         return any(self._chooses_right(golds, wrong, reading) for reading in readings)
 
     def _chooses_right(self, golds: list[str], wrong: list[str], given: str) -> bool:

@@ -8,7 +8,6 @@ The parser never backtracks, so it takes linear time.
 import re
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 from rredcot.grading import words
@@ -20,6 +19,7 @@ Tree = tuple[Any, ...]
 _DEEPEST = 30
 _END = Token("mark", "")
 _RELATIONS = ("=", "<", ">", r"\le", r"\ge", r"\ne", r"\in", r"\approx")
+_MIRRORED = {">": "<", r"\ge": r"\le"}
 _SIGNS = {"-": "neg", "negative": "neg", "minus": "neg", "负": "neg", r"\pm": "pm", r"\mp": "mp"}
 _CURRENCIES = {r"\$": "dollar", "€": "euro", "£": "pound", "¥": "yuan", "₹": "rupee"}
 _ACCENTS = (r"\vec", r"\hat", r"\dot", r"\ddot", r"\tilde", r"\overline", r"\angle", r"\triangle")
@@ -27,20 +27,24 @@ _FENCES = {"|": ("|", "abs"), r"\lfloor": (r"\rfloor", "floor"), r"\lceil": (r"\
 _UNIT_MARKS = (r"\cdot", r"\$", "/", ".", "¢", "€", "£")
 _MATRICES = (r"\begin{pmatrix}", r"\begin{bmatrix}")
 _OPENERS = (r"\frac", r"\binom", r"\lfloor", r"\lceil", *_ACCENTS, *_MATRICES)
-# These match the text of the next few tokens.
-_OPERATOR = re.compile(r"\\(?:lim|sum|int|det|sup|inf|deg|dim)\b|\\(?:max|min) (?![({])")
-_SHORT_EXPONENT = re.compile(r"\^ (?:\{ (?:- )?\d \}|(?:- )?\d) ")
-_SCOPE_AFTER_COMMA = re.compile(r", (?:for|where|\\forall|\S+ \\in \\mathbb\{Z\}) ")
+_BARE_UNIT = re.compile(r"([\d}](?:\s|\\[,; ]|~)+|(?:°|\\circ\}?) ?)([mgshLNJWVKCF])(?![a-zA-Z])")
 
-_STATISTIC = re.compile(r"[EP]|\\mathbb\{[EP]\}|Var|Cov|\\?Pr")
+# These match tokens that each have a space after them.
 _LEAD = re.compile(
     rf"(?:(?P<subject>.+ )(?:{words.LINK}|:|=|是|为) (?:: )?)?(?:(?:{words.FILLER}) (?:[,:] )?)*",
     re.I,
 )
-_SCOPE_WORD = re.compile(
-    r"(?i:for|where|with|all|every|each|any|is|are|an?|some|arbitrary|real|natural|positive"
-    r"|nonnegative|integers?|numbers?|constants?|and)|\\forall|,"
+_MIXED = re.compile(r"(\d+) (?:(\d+) / (\d+)|\\frac \{ (\d+) \} \{ (\d+) \}) (?!\^)")
+_ENDS_UNIT = re.compile(rf"(?:\( )?(?:{words.OR}|and|和|for|where|with) ", re.I)
+_SHORT_EXPONENT = re.compile(r"\^ (?:\{ (?:- )?\d \}|(?:- )?\d) ")
+_SCOPE_AFTER_COMMA = re.compile(r", (?:for|where|\\forall|\S+ \\in \\mathbb\{Z\}) ")
+_SCOPE_WORD = (
+    r"(?:(?i:for|where|with|all|every|each|any|is|are|an|arbitrary|real|natural|positive"
+    r"|nonnegative|integers?|numbers?|constants?|and)|some(?=.* (?:integer|constant))"
+    r"|a(?= [a-z]{4})|\\forall|,) "
 )
+_LIMIT = re.compile(r"(?:[<>]|\\[lgn]e) (?:- )?\S+ |\\in \\mathbb\S+ (?:[\^_] (?:\{ \S+ \}|\S+) )?")
+_SCOPE = re.compile(rf"(?:, )?(\( )?(?:{_SCOPE_WORD}|[a-zA-Z] (?:{_LIMIT.pattern})?)++(?(1)\) )")
 
 
 class _UnreadError(Exception):
@@ -48,18 +52,20 @@ class _UnreadError(Exception):
 
 
 @lru_cache(maxsize=4096)
-def read(text: str, variables: frozenset[str] = frozenset(), bare_units: bool = False) -> Tree:
-    """Return the tree of `text`, which is `("unread", its tokens)` if any of it has no meaning.
-
-    With `bare_units`, the letter in `5 m` is a unit and not a factor.
-    """
+def read(text: str, variables: frozenset[str] = frozenset()) -> Tree:
+    """Return the tree of `text`, which is `("unread", its tokens)` if any of it has no meaning."""
     tokens = _without_lead(tokenise(text, variables))
     if _is_phrase(tokens):
         return ("words", "".join(token.text for token in tokens).casefold())
     try:
-        return _Parser(_with_units(tokens) if bare_units else tokens).whole()
+        return _Parser(tokens).whole()
     except _UnreadError:
         return ("unread", normal_form(text))
+
+
+def read_measured(text: str) -> Tree:
+    """Like `read`, but the letter in `5 m` is a unit and not a factor."""
+    return read(_BARE_UNIT.sub(r"\1\\text{ \2}", text))
 
 
 def branches(tree: Tree) -> list[Tree]:
@@ -82,21 +88,6 @@ def symbols(tree: Tree) -> frozenset[str]:
 
 def variables(tree: Tree) -> frozenset[str]:
     return symbols(tree) - {"e", "i", r"\pi", r"\infty"}
-
-
-def _with_units(tokens: list[Token]) -> list[Token]:
-    """Set upright the letters after a number, unless they form a product as in `2 mgh`."""
-    for at, (before, token) in enumerate(pairwise(tokens), 1):
-        follows_value = before.kind == "number" or before.text in ("}", "°")
-        if token.kind == "letter" and token.text in "mgshLNJWVKCF" and follows_value:
-            rest = tokens[at:]
-            is_product = any(a.kind == b.kind == "letter" for a, b in pairwise(rest))
-            if is_product or not (token.spaced or before.text == "°"):
-                break
-            return tokens[:at] + [
-                Token("upright", t.text) if t.kind == "letter" else t for t in rest
-            ]
-    return tokens
 
 
 def _without_lead(tokens: list[Token]) -> list[Token]:
@@ -130,10 +121,6 @@ def _joined(kind: str, parts: list[Tree]) -> Tree:
     return parts[0] if len(parts) == 1 else (kind, *parts)
 
 
-def _is_integer(tree: Tree) -> bool:
-    return tree[0] == "number" and tree[1].isdigit() and len(tree[1]) < 100
-
-
 class _Parser:
     """Recursive descent, from the loosest binding to the tightest."""
 
@@ -149,9 +136,9 @@ class _Parser:
         token = self.peek(ahead)
         return (token.text.lower() if token.kind == "word" else token.text) in texts
 
-    def coming(self) -> str:
-        """Return the next few tokens, each with a space after it."""
-        return "".join(f"{token.text} " for token in self.tokens[self.at : self.at + 5])
+    def coming(self, count: int = 5) -> str:
+        """Return the next tokens, each with a space after it."""
+        return "".join(f"{token.text} " for token in self.tokens[self.at : self.at + count])
 
     def next(self) -> str:
         if self.sees(""):
@@ -180,28 +167,15 @@ class _Parser:
             raise _UnreadError
 
     def whole(self) -> Tree:
+        r"""An answer may end with the range of a variable in it: `for all x \in \mathbb{R}`."""
         tree = self.listing()
-        return tree if self.sees("") else self.scope(tree)
-
-    def scope(self, tree: Tree) -> Tree:
-        r"""`for all x \in \mathbb{R}`, `where k is an integer`: the range of a variable in use."""
-        self.take(",")
-        bracket = self.take("(")
-        said, ranges = "", []
-        while not self.sees("", ")"):
-            if _SCOPE_WORD.fullmatch(self.peek().text) and self.peek().kind != "letter":
-                said += self.next().strip(",")
-            else:
-                ranges.append(self.relation(units=False))
-        if bracket:
-            self.expect(")")
-        limits = [node for node in ranges if node[0] == "relation" and "=" not in node[1]]
-        names = {node[2] if node in limits else node for node in ranges}
-        in_use = {("symbol", letter) for name in symbols(tree) for letter in name}
-        is_vague = "some" in said and not re.search("integer|constant", said)
-        if not (names and names <= in_use and (said or limits) and self.sees("")) or is_vague:
+        scope = self.coming(len(self.tokens))
+        if not scope:
+            return tree
+        names = set(re.findall(r"(?<!\S)(?!a [a-z]{4})([a-zA-Z]) ", _LIMIT.sub("", scope)))
+        if not (_SCOPE.fullmatch(scope) and names and names <= set("".join(symbols(tree)))):
             raise _UnreadError
-        return ("scoped", tree, *limits)
+        return ("scoped", tree, *_LIMIT.findall(scope))
 
     def listing(self) -> Tree:
         parts, joints = [self.relation()], set()
@@ -224,17 +198,19 @@ class _Parser:
             return "or"
         return self.take(",", ";", "and", "和", r"\land")
 
-    def relation(self, units: bool = True) -> Tree:
+    def relation(self) -> Tree:
         self.take(r"\approx")
-        side = self.quantity if units else self.union
-        sides, signs = [side()], []
+        sides, signs = [self.quantity()], []
         while self.sees(*_RELATIONS):
             signs.append(self.next())
-            sides.append(side())
-        if signs == ["="] and sides[1][0] == "symbol" and not symbols(sides[0]):
-            sides.reverse()  # 5 = x
+            sides.append(self.quantity())
+        # `x > 1` is kept as `1 < x`, and `5 = x` as `x = 5`.
+        is_name_last = signs == ["="] and sides[1][0] == "symbol" and not symbols(sides[0])
+        if is_name_last or set(signs) <= _MIRRORED.keys():
+            signs = [_MIRRORED.get(sign, sign) for sign in reversed(signs)]
+            sides.reverse()
         tree = ("relation", tuple(signs), *sides) if signs else sides[0]
-        if not self.at_modulus():
+        if not self.sees(r"\pmod", ahead=self.sees("(")):
             return tree
         bracket = self.take("(")
         self.next()
@@ -242,9 +218,6 @@ class _Parser:
         if bracket:
             self.expect(")")
         return tree
-
-    def at_modulus(self) -> bool:
-        return self.sees(r"\pmod", ahead=self.sees("("))
 
     def quantity(self) -> Tree:
         """A value with its currency before it or its unit after it."""
@@ -261,24 +234,26 @@ class _Parser:
         return ("unit", tuple(sorted(unit.items())), value) if unit else value
 
     def unit(self, singular: bool) -> Unit:
-        said: list[str] = []
-        ends = [self.at]
+        if _ENDS_UNIT.match(self.coming()):
+            return ()
         bracket = self.peek(1).kind == "word" and self.take("(")
-        while len(said) < 12:
-            token, exponent = self.peek(), _SHORT_EXPONENT.match(self.coming())
-            follows_slash = token.kind == "letter" and said[-1:] == ["/"]  # km/h
+        said = ""
+        while not _ENDS_UNIT.match(self.coming()):
+            exponent = _SHORT_EXPONENT.match(self.coming())
             if exponent:
-                said.append(re.sub("[{ }]", "", exponent[0]))
+                said += re.sub("[{ }]", "", exponent[0]) + " "
                 self.at += exponent[0].count(" ")
-            elif token.kind in ("word", "upright") or follows_slash or self.sees(*_UNIT_MARKS):
-                said.append(self.next())
+            elif (
+                self.peek().kind in ("word", "upright")
+                or self.sees(*_UNIT_MARKS)
+                or said.endswith("/ ")
+            ):
+                said += f"{self.next()} "
             else:
                 break
-            ends.append(self.at)
-        unit, used = read_unit(said, singular)
-        self.at = ends[used]
-        if used and bracket:
-            self.expect(")")
+        unit = read_unit(said, singular)
+        if unit is None or (bracket and not self.take(")")):
+            raise _UnreadError
         return unit
 
     def union(self) -> Tree:
@@ -340,22 +315,14 @@ class _Parser:
 
     def mixed(self) -> Tree:
         r"""`3 5/6` and `3\frac{5}{6}` are sums. `3\frac{7}{6}` could be either, so is not read."""
-        whole = self.power()
-        if not _is_integer(whole) or self.peek(-1).kind != "number":
-            return whole
-        if re.match(r"\d+ / \d+ ", self.coming()):
-            part: Tree = ("div", *self.several(self.atom, "/"))
-        elif re.match(r"\\frac \{ \d+ \} \{ ", self.coming()):
-            part = self.atom()
-        else:
-            return whole
-        if not _is_integer(part[2]):
-            return ("mul", whole, self.suffixed(part))
-        if len(part) > 3 or not _is_integer(part[1]) or not 0 < int(part[1][1]) < int(part[2][1]):
+        match = _MIXED.match(self.coming(9))
+        if not match:
+            return self.power()
+        whole, top, bottom = filter(None, match.groups())
+        if not 0 < float(top) < float(bottom):
             raise _UnreadError
-        if self.sees("^"):
-            return ("mul", whole, self.suffixed(part))
-        return self.suffixed(("mixed", whole, part))
+        self.at += match[0].count(" ")
+        return self.suffixed(("mixed", _number(whole), ("div", _number(top), _number(bottom))))
 
     def power(self) -> Tree:
         return self.suffixed(self.atom())
@@ -378,7 +345,7 @@ class _Parser:
             return ("unit", (("degree", 1),), tree)
         if self.take("^"):
             return ("pow", tree, self.exponent())
-        if self.sees("_") and _is_integer(tree):
+        if self.sees("_") and tree[0] == "number":
             return ("base", tree, self.script())
         for kind, amounts in ("mul", words.SCALES), ("div", words.PARTS), ("pow", words.POWERS):
             if self.sees(*amounts):
@@ -398,23 +365,9 @@ class _Parser:
     def atom(self) -> Tree:
         depth = self.depth
         self.deeper()
-        if _OPERATOR.match(self.coming()):
-            tree = self.quantity_asked()
-        elif self.at_function():
-            tree = self.function()
-        else:
-            tree = self.primary()
+        tree = self.function() if self.at_function() else self.primary()
         self.depth = depth
         return tree
-
-    def quantity_asked(self) -> Tree:
-        r"""`\lim f(x) = 6` names what was asked for. It is not worked out for the model."""
-        name = ""
-        while not self.sees("="):
-            if self.peek().kind == "word" or self.sees(",", *_RELATIONS):
-                raise _UnreadError
-            name += self.name_part()
-        return ("symbol", name)
 
     def primary(self) -> Tree:
         kind, text = self.peek().kind, self.next()
@@ -426,11 +379,7 @@ class _Parser:
             return ("mixed", _number(f"0{whole}"), ("div", _number(cycle), _number(period)))
         if text.lower() in words.NUMBERS:
             return _number(self.spelt_number(words.NUMBERS[text.lower()]))
-        if (
-            kind in ("letter", "upright")
-            or text.startswith(r"\mathbb")
-            or _STATISTIC.fullmatch(text)
-        ):
+        if kind in ("letter", "upright") or text.startswith(r"\mathbb"):
             return self.symbol(text)
         if text in _ACCENTS:
             text += self.name_part()
@@ -498,12 +447,12 @@ class _Parser:
         return tree
 
     def matrix(self, end: str) -> Tree:
+        """A matrix is the tuple of its rows, so a column vector may be written as a tuple."""
         rows = []
         while not self.take(end):
-            rows.append(("row", *self.several(self.sum, "&")))
-            if not self.sees(end):
-                self.expect("\\\\")
-        return ("matrix", *rows)
+            rows.append(_joined("row", self.several(self.sum, "&")))
+            self.take("\\\\")
+        return ("brackets", "()", *rows)
 
     def symbol(self, name: str) -> Tree:
         while self.sees("_", "'"):
@@ -511,22 +460,20 @@ class _Parser:
         # x^* and f^{-1} are names too.
         if re.match(r"\S+ \^ (?:\{ )?\\cdot |[fgh] \^ \{ - 1 \}", f"{name} {self.coming()}"):
             name += self.next() + self.name_part()
-        if _STATISTIC.fullmatch(name) and self.sees("(", "[") and not self.sees(",", ahead=2):
-            return ("symbol", name + self.name_part())
         # f(x) and f(1, 2) are values of a function; n(n+1) is a product.
-        is_call = self.peek(1).kind in ("letter", "number") and self.sees(")", ",", ahead=2)
-        if is_call and name != r"\pi" and self.take("("):
-            arguments = self.several(self.sum, ",")
-            self.expect(")")
-            return ("call", name, *arguments)
-        return ("symbol", name)
+        if name == r"\pi" or not re.match(r"\( (?:[\w.]+|\\[a-z]+) [),]", self.coming()):
+            return ("symbol", name)
+        arguments = self.atom()
+        if arguments[0] != "brackets":
+            return ("call", name, arguments)
+        return arguments if name.isupper() else ("call", name, *arguments[2:])  # The point P(1, 2)
 
     def script(self) -> str:
         self.expect("_")
         return self.name_part()
 
     def name_part(self) -> str:
-        """Return a token or a bracket's contents as text, as for `k_{max}` or `P(X = 1)`."""
+        """Return a token or a bracket's contents as text, as for `k_{max}`."""
         if not self.take("(", "[", "{"):
             return self.next().lstrip("\\")
         self.deeper()
@@ -552,10 +499,6 @@ class _Parser:
             while self.at_factor() and not self.at_function() and not self.sees("("):
                 factors.append(self.power())
             inner = _joined("mul", factors)
-        if power == ("neg", _number(1)):
-            name, power = f"arc{name}", None
-            if not FUNCTION.fullmatch(name):
-                raise _UnreadError
         arguments = inner[2:] if inner[:2] == ("brackets", "()") else (inner,)
         if name in ("log", "lg"):
             name, arguments = "log", (inner, base)

@@ -3,21 +3,30 @@
 The library's own time limits are off: its `signal.alarm` would cancel the worker's deadline.
 """
 
+from functools import lru_cache
+from typing import Any
+
 import math_verify
 
 
-def verify(gold: str, reply: str) -> tuple[bool, str | None]:
-    """Return the library's verdict on `reply`, and the text of the answer that it found there."""
-    wanted = math_verify.parse(f"${gold}$", parsing_timeout=None)
-    found = math_verify.parse(reply, parsing_timeout=None)
-    right = math_verify.verify(wanted, found, timeout_seconds=None)
-    return bool(right), str(found[-1]) if found else None
+def extract(reply: str) -> str | None:
+    """Return the text of the answer that the library finds in `reply`."""
+    found = _parse(reply)
+    return str(found[-1]) if found else None
+
+
+def verify(gold: str, reply: str) -> bool:
+    return bool(math_verify.verify(_parse(f"${gold}$"), _parse(reply), timeout_seconds=None))
 
 
 def parses(gold: str) -> bool:
     """Say whether the library finds mathematics in `gold`, and not only text."""
-    found = math_verify.parse(f"${gold}$", parsing_timeout=None)
-    return any(not isinstance(each, str) for each in found)
+    return any(not isinstance(each, str) for each in _parse(f"${gold}$"))
+
+
+@lru_cache(maxsize=4)  # A reply is extracted from, and then verified.
+def _parse(text: str) -> Any:
+    return math_verify.parse(text, parsing_timeout=None)
 
 
 def warm_up() -> None:

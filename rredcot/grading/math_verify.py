@@ -2,8 +2,7 @@
 
 from contextlib import suppress
 
-from rredcot.grading.extract import Extraction
-from rredcot.grading.verifier import BaseVerifier, Verdict
+from rredcot.grading.verifier import BaseVerifier
 
 
 class MathVerify(BaseVerifier):
@@ -17,21 +16,18 @@ class MathVerify(BaseVerifier):
     _worker_module = "rredcot.grading.library"
 
     def matches(self, gold: str, given: str) -> bool:
-        return gold == given or self._verify(gold, rf"\boxed{{{given}}}").correct
+        return gold == given or self._is_right([gold], given, rf"\boxed{{{given}}}")
+
+    def extract(self, reply: str) -> str | None:
+        return self._worker.ask("extract", reply, timeout=self.timeout) or None
 
     def can_read(self, gold: str) -> bool:
         with suppress(TimeoutError, RuntimeError):
             return bool(self._worker.ask("parses", gold, timeout=self.timeout))
         return False
 
-    def _judge(
-        self, reply: str, golds: list[str], finished: bool, extraction: Extraction
-    ) -> Verdict:
-        (gold,) = golds  # `grade_any` grades against one at a time.
-        return self._verify(gold, reply)
+    def _extract_leniently(self, reply: str) -> str | None:
+        return self.extract(reply)
 
-    def _verify(self, gold: str, reply: str) -> Verdict:
-        right, extracted = self._worker.ask("verify", gold, reply, timeout=self.timeout)
-        if extracted is None:
-            return Verdict(False, None, "no_answer")
-        return Verdict(right, extracted, "correct" if right else "wrong")
+    def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
+        return any(self._worker.ask("verify", gold, reply, timeout=self.timeout) for gold in golds)

@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 from rredcot.grading.units import measure
 from rredcot.grading.words import NUMBERS
 
+_TRIGONOMETRIC = "(?:sin|cos|tan)h?|cot|sec|csc"
 FUNCTION = re.compile(
-    "(?:arc)?(?:sin|cos|tan)|sinh|cosh|tanh|cot|sec|csc|ln|log|lg|exp|sqrt|abs|floor|ceil|gcd|lcm"
-    "|max|min"
+    f"(?:arc)?(?:{_TRIGONOMETRIC})|ln|log|lg|exp|sqrt|abs|floor|ceil|gcd|lcm|max|min"
 )
 # Each Greek letter's command: π is `\pi`, and Ω is `\Omega`.
 _GREEK = {chr(code): f"\\{name}" for code, name in codepoint2name.items() if 0x391 <= code <= 0x3C9}
@@ -87,7 +87,10 @@ _RESPELT = [
         (r"\\dot\{(\d)\}(\d{0,20})\\dot\{(\d)\}", r"\\overline{\1\2\3}"),
         (rf"(?<=\d)(?:\^\{{{_ORDINAL}\}}|\^?{_ORDINAL})", ""),
         (r"\\(begin|end|mathbb) ?(?:\{(\w+)\}|([A-Z]))", r"\\\1{\2\3}"),
+        (rf"({_TRIGONOMETRIC}) ?\^ ?\{{-1\}}", r"arc\1 "),
         (r"\^(?:\{\\prime\}|\\prime)", "'"),
+        (r"(?<![a-zA-Z])mph\b", r"\\text{ mi/h}"),
+        (r"(?<![a-zA-Z])km?ph\b", r"\\text{ km/h}"),
         (r"(?:\\mu ?\\(?:text|mathrm)\{ ?m\}|μm)", r"\\text{ micron}"),
         (r"(?<=\d)(?:\\[,; ]| \\,) ?(?:\\Omega|Ω)$", r"\\text{ ohm}"),
         (r"\\text\{ ?is the (?:only |unique )?(?:answer|solution)\.?\}$", ""),
@@ -221,13 +224,10 @@ def _respelt(text: str) -> str:
 
 
 def _as_list(system: re.Match[str]) -> str:
-    """A system of equations is the list of them. A column of numbers is left as it is."""
+    """A system of equations is the list of them. A function in pieces is one text."""
     rows = [row.strip(" \n,;.") for row in system["rows"].split("\\\\")]
-    if "&" in system["rows"]:
-        pieces = (re.sub(r",? ?& ?(?:\\text\{ ?(?:if|for) ?\})?", "&", row) for row in rows)
-        return r"\begin{cases}" + r" \\ ".join(pieces) + r"\end{cases}"
-    relations = all(re.search(r"[=<>≤≥]|\\[lgn][et]", row) for row in rows)
-    return ", ".join(rows) if relations else system[0]
+    text = re.sub(r",? ?& ?(?:\\text\{ ?(?:if|for) ?\})?", "&", ", ".join(rows))
+    return text if all(re.search(r"[=<>≤≥]|\\[lgn][et]", row) for row in rows) else system[0]
 
 
 def _letters(run: str, upright: bool, glued: bool, variables: frozenset[str]) -> list[Token]:
@@ -246,7 +246,7 @@ def _letters(run: str, upright: bool, glued: bool, variables: frozenset[str]) ->
         and re.search("[aeiouy]|[^a-z]", low)
         and not (len(run) < 5 and list(run) == sorted(set(low)))
     )
-    if upright or low in ("or", "and", "for", "all", "mph"):
+    if upright or low in ("or", "and", "for", "all"):
         return [Token("word", run)]
     if (known or spoken) and not set(run) <= variables:
         return [Token("word", run)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rredcot.grading import words
 from rredcot.grading.compare import fraction, plainly_same, split_unit
-from rredcot.grading.grammar import read
+from rredcot.grading.grammar import read, read_measured
 from rredcot.grading.notation import (
     SPACE,
     STYLE,
@@ -53,7 +53,10 @@ _CHOOSING = re.compile(r"\b(?:which|among|choose|select|options?|choices?)\b|\([
 _END_OF_LIST = re.compile(r"\n\s*\n|!\[|\(Note\b|\\end\{(?:align|enum|item|tabular)")
 # `$`, `**`, and `\(` and `\[` with one backslash or two.
 _DELIMITER = re.compile(r"(?<!\\)\$|\*\*|\\\\?[()]|(?<!\\)\\[][]")
-_BRACE = re.compile(r"(?P<opening>(?:\\[a-z]+\s*)?\{)|\}|\\.")
+# What is left of the `\textbf{…}` around this mark, and around the next.
+_UNPAIRED_BRACES = re.compile(
+    r"\A((?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*+)\}|(?:\\[a-z]+\s*)?(?<!\\)\{[\s(]*\Z"
+)
 # The full stop of `\right.` is no punctuation.
 _EDGES = re.compile(
     r"\A(?:[\s~:&]|\\[ ,;:!])+|(?:[\s~,;&\\。\uff0e\uff0c\uff1b]|(?<!\\right)\.|\n\s*-)+\Z"
@@ -292,21 +295,8 @@ def _option_text(text: str) -> str:
     if text.count("$") > 1:  # Inside `$`, `\[1, 2\]` is an interval escaped for Markdown.
         text = re.sub(r"\\([][])", r"\1", text)
     text = _DELIMITER.sub("", text).replace(r"\_", "_").replace(r"\textdollar", r"\$")
-    text = _EDGES.sub("", _without_unpaired_braces(text))
+    text = _EDGES.sub("", _UNPAIRED_BRACES.sub(r"\1", text))
     return re.sub(r"\A\\boxed\{(.*)\}\Z", r"\1", text)
-
-
-def _without_unpaired_braces(text: str) -> str:
-    r"""Those are what is left of the `\textbf{…}` around this mark or the next."""
-    unpaired: list[re.Match[str]] = []
-    for brace in _BRACE.finditer(text):
-        if brace[0] == "}" and unpaired and unpaired[-1]["opening"]:
-            unpaired.pop()
-        elif brace[0] == "}" or brace["opening"]:
-            unpaired.append(brace)
-    for brace in reversed(unpaired):
-        text = text[: brace.start()] + text[brace.end() :]
-    return text
 
 
 def _letters_and_value(text: str, options: Options) -> tuple[str, str | None]:
@@ -380,7 +370,7 @@ def _increases(labels: str) -> bool:
 
 
 def _number(text: str) -> Fraction | None:
-    return fraction(split_unit(read(text.replace("\\%", ""), bare_units=True))[1])
+    return fraction(split_unit(read_measured(text.replace(r"\%", "")))[1])
 
 
 def _only(found: set[str]) -> str:

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
 
 from rredcot.grading.words import NUMBERS, PARTS, POWERS, SCALES, has_qualifier
 
@@ -26,22 +25,27 @@ southeast | southwest | clockwise | counterclockwise | KB kB kilobyte | MB megab
 MEASURES = {
     spelling: names[0] for names in map(str.split, re.split(r"[|\n]", _UNITS)) for spelling in names
 }
-_PER_HOUR = {"mph": "mile", "kph": "km", "kmph": "km"}
-_PREFIXES = {"square": 2, "sq": 2, "cubic": 3, "平方": 2, "立方": 3}
+_POWERS = POWERS | {"square": 2, "sq": 2, "cubic": 3, "平方": 2, "立方": 3}
+_FACTOR = re.compile(
+    r"(?P<per>per |/ )?(?:(?P<before>square|sq|cubic|平方|立方) )?(?P<word>\S+) "
+    r"(?:\^(?P<exponent>-?\d) |(?P<after>squared|cubed) )?",
+    re.I,
+)
 _PLURAL = re.compile(
     r"\w+[^su]s|people|children|men|women|teeth|mice|geese|sheep|fish|deer|cattle|dice|oxen|fruit"
     "|staff|candy|[个只本人名种次条张件块支辆棵页位组颗头台瓶箱개명個]"
 )
-# Words that may follow a unit and add nothing to it: `5 years old`.
-_TRAILING = re.compile(
-    "old|long|tall|wide|high|deep|left|total|each|remaining|only|altogether|away"
+# Words that add nothing to a unit: `5 years old`, `5 sq. ft.`
+_EMPTY = re.compile(
+    r"(?<!\S)(?:old|long|tall|wide|high|deep|left|total|each|remaining|only|altogether|away"
+    r"|in total|in all|\.|(?<=\w )(?:of|\\cdot)(?= \w)) ",
+    re.I,
 )
 _NOT_NOUNS = re.compile(
     "was|has|does|its|his|hers|ours|yours|theirs|this|thus|yes|less|always|sometimes|besides"
     r"|\w+wards|whereas|regardless|seems|fails|equals|negatives|quarters|lakhs?|crores?|gross|grand"
     r"|differs|because|since|when|where|which|and|too|the|for|with|from|\w+ly"
 )
-_MOST_ADJECTIVES = 2
 
 
 def measure(word: str) -> str | None:
@@ -52,55 +56,28 @@ def measure(word: str) -> str | None:
     return MEASURES.get(word) or MEASURES.get(word.removesuffix("s"))
 
 
-def read_unit(words: Sequence[str], singular: bool = False) -> tuple[Unit, int]:
-    """Return the unit that `words` start with, and how many of them it takes.
+def read_unit(text: str, singular: bool) -> Unit | None:
+    """Return the unit that `text` is, or None. Each of its words has a space after it.
 
-    `square feet of tile or 6` gives `(("foot", 2), ("tile", 0))` and 4. An exponent is one word,
-    such as `^-1`. `singular` lets a counted thing go without its plural, as after 1.
+    `square feet of tile ` gives `(("foot", 2), ("tile", 0))`. A counted thing must be a plural,
+    unless it follows "of" or "per", or `singular` says that the value is 1.
     """
     exponents: Counter[str] = Counter()
-    unit: Unit = ()
-    used = adjectives = 0
-    sign = power = 1  # Of the next measure: -1 after `per`, and 2 after `square`.
-    last_measure = ""
-    for count, word in enumerate(words, 1):
-        low = word.lower()
-        following = words[count] if count < len(words) else ""
-        complete = False  # Whether a unit can end with this word.
-        if word == "in" and following in ("total", "all"):
-            continue
-        if word == "in" and (exponents or following.isalnum()):
-            break  # The preposition, not the inch.
-        if word == "." and (last_measure or power > 1):  # sq. ft.
-            continue
-        if name := measure(word):
-            exponents[name] += sign * power
-            power, last_measure, complete = 1, name, True
-        elif low in _PER_HOUR:
-            exponents.update({_PER_HOUR[low]: 1, "hour": -1})
-            complete = True
-        elif last_measure and (low in POWERS or re.fullmatch(r"\^-?\d", word)):
-            exponents[last_measure] *= POWERS.get(low) or int(word[1:])
-            complete = True
-        elif low in _PREFIXES:
-            power = _PREFIXES[low]
-        elif low in ("per", "/"):
-            sign, singular = -1, True
-        elif low in ("of", r"\cdot") and used:
-            singular = True
-        elif _TRAILING.fullmatch(low) or (low == "all" and words[count - 2] == "in"):
-            complete = not adjectives
-        elif not _is_noun(low) or adjectives == _MOST_ADJECTIVES:
-            break
-        elif _PLURAL.fullmatch(low) or (singular and not low.endswith("ed")):
-            exponents[re.sub("(?:ie|e)?s$|[ey]$", "", low)] += 0
-            last_measure, singular, complete = "", False, True
-        else:  # An adjective, if a noun follows.
-            exponents[low] += 0
-            adjectives += 1
-        if complete:
-            unit, used, adjectives = tuple(sorted(exponents.items())), count, 0
-    return unit, used
+    sign, is_complete = 1, True
+    singular = singular or bool(re.search(r"\b(?:of|per) |/", text))
+    for factor in _FACTOR.finditer(_EMPTY.sub("", text)):
+        if factor["per"]:
+            sign = -1
+        name, noun = measure(factor["word"]), factor["word"].lower()
+        if name:
+            power = _POWERS.get((factor["before"] or factor["after"] or "").lower(), 1)
+            exponents[name] += sign * int(factor["exponent"] or power)
+        elif _is_noun(noun) and not (factor["exponent"] or factor["after"]):
+            exponents[re.sub("(?:ie|e)?s$|[ey]$", "", noun)] += 0
+        else:
+            return None
+        is_complete = bool(name or _PLURAL.fullmatch(noun) or (singular and noun[-2:] != "ed"))
+    return tuple(sorted(exponents.items())) if is_complete else None
 
 
 def same_unit(a: Unit, b: Unit) -> bool:

@@ -2,9 +2,8 @@
 
 import logging
 import math
-import threading
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Self
@@ -69,7 +68,6 @@ class BaseVerifier:
     name: str = "BaseVerifier"
     timeout: float = 5.0
     counts: Counter[str]
-    _counts_lock: threading.Lock
     _worker: Worker
     _worker_module = "rredcot.grading.algebra"
 
@@ -82,7 +80,6 @@ class BaseVerifier:
         # Not in `__init__`, which copies skip and a subclass may forget to call.
         self = super().__new__(cls)
         self.counts = Counter()
-        self._counts_lock = threading.Lock()
         self._worker = Worker(cls._worker_module)
         return self
 
@@ -202,10 +199,11 @@ class BaseVerifier:
             a: The one that is taken as the gold.
             b: The other.
         """
-        verdict = self._guarded(lambda: _verdict(self.matches(a, b), b), a, b)
-        if verdict.status in ("timeout", "error"):
-            self._count(verdict)
-        return verdict.correct
+        try:
+            return bool(self.matches(a, b))
+        except Exception as error:
+            self.counts[self._failure(error, a, b)] += 1
+            return False
 
     def rough_value(self, answer: str) -> str | None:
         """Return a key that equivalent answers share, or None. maj@k compares those that do.
@@ -226,57 +224,37 @@ class BaseVerifier:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy gets a worker, a lock and a cache of its own from `__new__`."""
-        return {k: v for k, v in vars(self).items() if k not in ("_worker", "_counts_lock")}
+        """A copy gets a worker of its own from `__new__`."""
+        return {name: value for name, value in vars(self).items() if name != "_worker"}
 
     def _grade(
         self, completion: str, golds: list[str], thinking_open: bool, extraction: Extraction
     ) -> Verdict:
         check_extraction(extraction)
         reply, finished = after_thinking(completion, thinking_open)
-        verdict = Verdict(False, None, "no_answer")
-        if finished or extraction == "lenient":
-            verdict = self._guarded(
-                lambda: self._judge(reply, golds, finished, extraction), golds[0], None
-            )
-        self._count(verdict)
-        return verdict
+        given, status = None, "no_answer"
+        try:
+            if finished:
+                given = self.extract(reply)
+            if given is None and extraction == "lenient":
+                given = self._extract_leniently(reply)
+            if given is not None:
+                given = str(given)
+                status = "correct" if self._is_right(golds, given, reply) else "wrong"
+        except Exception as error:
+            status = self._failure(error, golds[0], given)
+        self.counts[status] += 1
+        return Verdict(status == "correct", given, status)
 
-    def _judge(
-        self, reply: str, golds: list[str], finished: bool, extraction: Extraction
-    ) -> Verdict:
-        given = self.extract(reply) if finished else None
-        if given is None and extraction == "lenient":
-            given = last_box_or_number(reply)
-        if given is None:
-            return Verdict(False, None, "no_answer")
-        text = str(given)
-        return self._guarded(
-            lambda: _verdict(self._is_right(golds, text, reply), text), golds[0], text
-        )
+    def _extract_leniently(self, reply: str) -> str | None:
+        return last_box_or_number(reply)
 
     def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
         return any(self.matches(gold, given) for gold in golds)
 
-    def _guarded(self, judge: Callable[[], Verdict], gold: str, given: str | None) -> Verdict:
-        """Return the verdict of `judge`, or one that says how it failed."""
-        try:
-            return judge()
-        except WorkerStartError:
-            raise  # No answer could be graded, so training must not go on.
-        except Exception as error:
-            status = "timeout" if isinstance(error, TimeoutError) else "error"
-            answer = "a reply" if given is None else f"{given!r:.80}"
-            log.warning(
-                "Grading %s against %.80r with %s: %s, counted as wrong. %.200r",
-                *(answer, gold, self.name, status, error),
-            )
-            return Verdict(False, given, status)
-
-    def _count(self, verdict: Verdict) -> None:
-        with self._counts_lock:
-            self.counts[verdict.status] += 1
-
-
-def _verdict(right: bool, given: str) -> Verdict:
-    return Verdict(bool(right), given, "correct" if right else "wrong")
+    def _failure(self, error: Exception, gold: str, given: str | None) -> str:
+        """Log `error`, and return the status that it gives."""
+        if isinstance(error, WorkerStartError):
+            raise error  # No answer could be graded, so training must not go on.
+        log.warning("%s counts %.80r against %.80r as wrong: %.200r", self.name, given, gold, error)
+        return "timeout" if isinstance(error, TimeoutError) else "error"

@@ -10,6 +10,7 @@ from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.evaluation.display import describe_grading
+from rredcot.evaluation.scores import ungraded_remark
 from rredcot.evaluation.votes import judged_json
 from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.verifier import Verdict
@@ -45,6 +46,7 @@ def run(job: Job) -> None:
         "correct": statuses["correct"],
         "accuracy": statuses["correct"] / len(records),
         "timeouts": statuses["timeout"],
+        "errors": statuses["error"],
         "statuses": dict(statuses),
         "grading_seconds": seconds,
     }
@@ -57,7 +59,8 @@ def run(job: Job) -> None:
         )
         summary["judge"] = judged_json(judged)
         for result in judged.values():
-            say(f"Judged accuracy {result.accuracy}; agreement {result.agreement.share}.")
+            accuracy = f"{result.accuracy}{ungraded_remark(result.unjudged)}"
+            say(f"Judged accuracy {accuracy}; agreement {result.agreement.share}.")
     folder.finish(summary)
     how = describe_grading(config.verifier.name, config.grade.extraction)
     say(f"Graded {len(records)} rows by {how}: {inputs.counts(statuses)}.")

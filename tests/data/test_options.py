@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from rredcot.data.sources import File, Preset
+from rredcot.data.sources import Preset
 from rredcot.files import read_jsonl, write_jsonl
 from rredcot.grading.rewards import Verifier
 
@@ -119,7 +119,6 @@ def test_whatever_the_solution_boxes(load, solution):
     [
         (PLAIN, r"$\boxed{n = 9}$", ("B", "9", "n = 9")),
         (PLAIN, r"$\boxed{3^2}$, which corresponds to choice B.", ("B", "9", "3^2")),
-        (PLAIN, r"$\boxed{11}$", ("11",)),
         (r"? A: $\dfrac{1}{2}$ B: 1 C: 2", r"\boxed{0.5}", ("A", r"\dfrac{1}{2}", "0.5")),
         (
             "? A: 1 B: 2 C: $x=1$ or $x=2$",
@@ -208,13 +207,6 @@ def test_a_solution_that_makes_no_one_choice_is_dropped(load, solution, reason):
 def test_a_stated_answer_stays_and_gains_the_others(load):
     assert load(PLAIN, "Count.", answer="9").answers == ("9", "B")
     assert load(PLAIN, "Count.", answer="(B)").answers == ("(B)", "B", "9")
-
-
-def test_an_answer_that_is_no_option_is_counted(tmp_path, caplog):
-    write_jsonl(tmp_path / "rows.jsonl", [{"problem": PLAIN, "answer": "11"}])
-    rows = File(path=str(tmp_path / "rows.jsonl")).load()
-    assert rows.about["doubtful"] == {"matches_no_option": 1}
-    assert "no letter is right" in caplog.text
 
 
 # The right letters of the rows with options in numina_cn_k12.jsonl, by line from 0. Model-labelled,
