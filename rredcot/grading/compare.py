@@ -87,9 +87,13 @@ def fraction(tree: Tree) -> Fraction | None:
 
 
 def ordered(tree: Tree) -> Tree:
-    """Return `tree` with its terms and factors in a fixed order."""
+    """Return `tree` with its terms and factors in a fixed order, and `0.50` as `0.5`."""
+    if tree[0] == "number":
+        return ("number", Decimal(tree[1]))
     parts = [ordered(part) if part and isinstance(part, tuple) else part for part in tree[1:]]
-    return (tree[0], *(sorted(parts, key=str) if tree[0] in ("add", "mul") else parts))
+    if tree[0] in ("add", "mul"):
+        parts.sort(key=str)
+    return (tree[0], *parts)
 
 
 def split_unit(tree: Tree) -> tuple[Unit, Tree]:
@@ -136,7 +140,7 @@ def _results(gold: str, given: str) -> list[str]:
     """
     if "=" not in given or has_qualifier(given) or _THEREFORE.search(gold):
         return []
-    sides = re.split(r"(?<![<>!])=", _THEREFORE.split(given)[-1])
+    sides = re.split(r"(?<![<>!])=(?![^{}]*\})", _THEREFORE.split(given)[-1])
     if not any(node[0] == "relation" for node in walk(read(gold))):
         while len(sides) > 1 and _is_quantity(sides[0], is_worked_out=len(sides) > 2):
             del sides[0]
@@ -152,7 +156,7 @@ def _is_quantity(side: str, is_worked_out: bool) -> bool:
     if tree[0] in ("relation", "scoped", *_COLLECTIONS):
         return False
     is_formula = variables(tree) and (len(symbols(tree)) > 1 or is_worked_out)
-    return bool(is_formula) or tree[0] == "unread"
+    return bool(is_formula) or _is_name(tree) or tree[0] == "unread"
 
 
 def _read_together(gold: str, given: str) -> tuple[Tree, Tree]:
@@ -175,7 +179,7 @@ class _Comparison:
 
     def answers(self, a: Tree, b: Tree) -> bool:
         if "unread" in (a[0], b[0]):
-            return False
+            return a == b
         if a[0] == b[0] == "scoped" and a[2:] and b[2:] and a[2:] != b[2:]:
             return False
         a, b = (tree[1] if tree[0] == "scoped" else tree for tree in (a, b))
@@ -283,8 +287,8 @@ def _is_name(tree: Tree) -> bool:
             return all(map(_is_name, branches(tree)))
         case ("function", "max" | "min" | "gcd" | "lcm" | "sin" | "cos" | "tan", *arguments):
             return all(map(_is_name, arguments))
-        case ("function", "abs", inner):  # The length |AB|; but |x| = 6 has two solutions.
-            return _is_name(inner) and "".join(symbols(inner)).isupper()
+        case ("function", "abs", inner):  # |AB| and |z| are lengths; |x| = 6 has two solutions.
+            return _is_name(inner) and bool(re.search("[A-Zzw]|vec", "".join(symbols(inner))))
     return tree[0] in ("call", "symbol") and tree[1] not in (r"\pi", r"\infty")
 
 

@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"(?:(?<![\w)])-)?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+)(
 _OR = re.compile(rf"\b(?:{words.OR}|alternatively)\b", re.I)
 # What only lists or labels the next box: `\quad`, `and`, `Part (ii)`.
 _LISTING = re.compile(rf"\\[a-z]+|{_OR.pattern}|\b(?:and|part|option|answer \d|[ivx]+)\b", re.I)
-_LEADS_ON = re.compile(r"\b(?:so|thus|hence|therefore|but|no|wait|actually|instead)\b", re.I)
+_LEADS_ON = re.compile(r"\b(?:so|thus|hence|therefore|giving|but|no|wait|actually|instead)\b", re.I)
 
 
 def extract_answer(

@@ -37,13 +37,15 @@ _LEAD = re.compile(
 _MIXED = re.compile(r"(\d+) (?:(\d+) / (\d+)|\\frac \{ (\d+) \} \{ (\d+) \}) (?!\^)")
 _ENDS_UNIT = re.compile(rf"(?:\( )?(?:{words.OR}|and|和|for|where|with) ", re.I)
 _SHORT_EXPONENT = re.compile(r"\^ (?:\{ (?:- )?\d \}|(?:- )?\d) ")
-_SCOPE_AFTER_COMMA = re.compile(r", (?:for|where|\\forall|\S+ \\in \\mathbb\{Z\}) ")
+_SCOPE_AFTER_COMMA = re.compile(r", (?:for|where|\\forall|\S+ \\in \\mathbb\S+) ")
 _SCOPE_WORD = (
     r"(?:(?i:for|where|with|all|every|each|any|is|are|an|arbitrary|real|natural|positive"
     r"|nonnegative|integers?|numbers?|constants?|and)|some(?=.* (?:integer|constant))"
     r"|a(?= [a-z]{4})|\\forall|,) "
 )
-_LIMIT = re.compile(r"(?:[<>]|\\[lgn]e) (?:- )?\S+ |\\in \\mathbb\S+ (?:[\^_] (?:\{ \S+ \}|\S+) )?")
+_LIMIT = re.compile(
+    r"(?:[<>]|\\[lgn]e) (?:- )?\S+ |\\in \\mathbb\S+ (?:[\^_] (?:\{ [^{}]+\}|\S+) )?"
+)
 _SCOPE = re.compile(rf"(?:, )?(\( )?(?:{_SCOPE_WORD}|[a-zA-Z] (?:{_LIMIT.pattern})?)++(?(1)\) )")
 
 
@@ -196,16 +198,18 @@ class _Parser:
         if re.fullmatch(rf"{words.OR}|\\lor", self.peek().text.lower()):
             self.next()
             return "or"
-        return self.take(",", ";", "and", "和", r"\land")
+        return self.take(",", ";", "and", "和", r"\land", r"\&", "\\\\")
 
     def relation(self) -> Tree:
-        self.take(r"\approx")
+        if self.sees(r"\ldots"):
+            return ("symbol", self.next())
+        self.take(r"\approx", r"\sim")
         sides, signs = [self.quantity()], []
         while self.sees(*_RELATIONS):
             signs.append(self.next())
             sides.append(self.quantity())
         # `x > 1` is kept as `1 < x`, and `5 = x` as `x = 5`.
-        is_name_last = signs == ["="] and sides[1][0] == "symbol" and not symbols(sides[0])
+        is_name_last = signs == ["="] and variables(sides[1]) and not variables(sides[0])
         if is_name_last or set(signs) <= _MIRRORED.keys():
             signs = [_MIRRORED.get(sign, sign) for sign in reversed(signs)]
             sides.reverse()
@@ -466,7 +470,8 @@ class _Parser:
         arguments = self.atom()
         if arguments[0] != "brackets":
             return ("call", name, arguments)
-        return arguments if name.isupper() else ("call", name, *arguments[2:])  # The point P(1, 2)
+        is_point = name.isupper() and not self.sees("=")  # P(1, 2)
+        return arguments if is_point else ("call", name, *arguments[2:])
 
     def script(self) -> str:
         self.expect("_")

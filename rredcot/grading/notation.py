@@ -20,8 +20,8 @@ LETTERS = {*_GREEK.values(), r"\hbar", r"\ell", r"\infty"}
 # Each symbol, then its other spellings.
 _SPELLINGS = r"""
 - − – | \cdot \times * × · ⋅ \ast | / \div ÷ ⁄ | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
-\le \leq \leqslant ≤ ⩽ <= | \ge \geq \geqslant ≥ ⩾ >= | \ne \neq ≠ | < \lt | > \gt | \approx ≈
-\in ∈ | \cup ∪ | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
+\le \leq \leqslant ≤ ⩽ <= | \ge \geq \geqslant ≥ ⩾ >= | \ne \neq ≠ | < \lt | > \gt
+\approx ≈ \simeq | \in ∈ | \cup ∪ | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
 \frac \dfrac \tfrac \cfrac \nicefrac
 \binom \dbinom \tbinom | ° \degree | % \% | \{ \lbrace | , 、
 \} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀ | : \colon | . 。
@@ -49,7 +49,7 @@ SPACE = (
     r"\\[,;:> ]|\\(?:q?quad|(?:display|text)style|[lL]arge|LARGE|[hH]uge|bf|rm)(?![a-zA-Z])|~"
     r"|\\(?:text)?color\{#?\w{1,20}\}|\\hspace\{[\w.]{1,9}\}"
 )
-_DELIMITER = r"\$|\\[][()!]|\\(?:left|right|middle|[bB]igg?[lr]?)(?![a-zA-Z])"
+_DELIMITER = r"\$|\\[][()!]|\\(?:left|right|middle|limits|[bB]igg?[lr]?)(?![a-zA-Z])"
 _GAP = r"(?:\{,\}|,\\! ?|\\,|\\? |~)"
 _NUMBER = (
     rf"(?:[1-9]\d{{0,2}}(?:{_GAP}\d{{3}}(?![\d/]))+|\d+)(?:\.\d+|\.(?=/))?(?:[eE][-+]?\d+)?|\.\d+"
@@ -76,7 +76,7 @@ _RESPELT = [
         (r"(?<![a-z^_])\{-\}", "-"),
         (r"((?:frac|binom)(?:\{[^{}]*\})?) ?(\d)", r"\1{\2}"),  # A command takes one digit,
         (r"((?:frac|binom)\{\d\}) ?(\d)", r"\1{\2}"),  # and then the next: \frac12
-        (r"\^ ?(?:\{ ?(?:\\circ|°) ?\}|\\circ|°)", "°"),
+        (r"\^ ?(?:\{[\\, ]*(?:\\circ|°) ?\}|\\circ|°)", "°"),
         (r"(?:\\b?|(?<![\\a-z]))mod(?:ulo)?(?![a-z])", r"\\pmod "),
         (r"(?:(?<=\\\})|(?<=\\mathbb\{R\})) ?- ?(?=\\\{|\\left\\\{)", r"\\setminus"),
         (r"^\]([^][]+)([][])$", r"(\1\2"),  # The French interval ]1, 2[
@@ -88,6 +88,13 @@ _RESPELT = [
         (rf"(?<=\d)(?:\^\{{{_ORDINAL}\}}|\^?{_ORDINAL})", ""),
         (r"\\(begin|end|mathbb) ?(?:\{(\w+)\}|([A-Z]))", r"\\\1{\2\3}"),
         (rf"({_TRIGONOMETRIC}) ?\^ ?\{{-1\}}", r"arc\1 "),
+        (r"(\\in ?)(?:\\math(?:bf|rm)\{([RZNQ])\}|([RZNQ])\b)", r"\1\\mathbb{\2\3}"),
+        (r"\\left[(\[] ?\\begin\{array\} ?\{[lcr]+\}", r"\\begin{pmatrix}"),
+        (r"\\end\{array\} ?\\right[)\]]", r"\\end{pmatrix}"),
+        (r"(?<=\\\\)\[[\d.]+[a-z]{2}\]|&(?==)", ""),  # The layout of rows
+        (r"\\log_(?!10)(\d)(?=\d)", r"\\log_{\1}"),
+        ("∛", r"\\sqrt[3]"),
+        (r"\\AA\b", "Å"),
         (r"\^(?:\{\\prime\}|\\prime)", "'"),
         (r"(?<![a-zA-Z])mph\b", r"\\text{ mi/h}"),
         (r"(?<![a-zA-Z])km?ph\b", r"\\text{ km/h}"),
@@ -227,7 +234,7 @@ def _as_list(system: re.Match[str]) -> str:
     """A system of equations is the list of them. A function in pieces is one text."""
     rows = [row.strip(" \n,;.") for row in system["rows"].split("\\\\")]
     text = re.sub(r",? ?& ?(?:\\text\{ ?(?:if|for) ?\})?", "&", ", ".join(rows))
-    return text if all(re.search(r"[=<>≤≥]|\\[lgn][et]", row) for row in rows) else system[0]
+    return text if all(re.search(r"[=<>≤≥&]|\\[lgn][et]", row) for row in rows) else system[0]
 
 
 def _letters(run: str, upright: bool, glued: bool, variables: frozenset[str]) -> list[Token]:

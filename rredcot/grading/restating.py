@@ -31,6 +31,7 @@ _TASK = re.compile(
     r"|and|simplify|below)\b)*\Z",
     re.I,
 )
+_NUMBER = re.compile(r"(?<![_\d])(?<!_\{)\d")  # Not an index.
 # Such a problem holds its answer by design.
 _CHOOSING = re.compile(r"\bwhich (?:is|of|number|one)\b", re.I)
 
@@ -47,23 +48,19 @@ def restates(problem: str, gold: str, given: str, same: Callable[[str, str], boo
     for match in _FORMULA.finditer(problem):
         formula = _EDGES.sub("", match[0])
         task = _TASK.search(problem, max(match.start() - 80, 0), match.start())
-        if task:
-            is_copy = _holds(answer, formula) or ordered(read(given)) == ordered(read(formula))
-            if (
-                (is_copy or is_unfinished)
-                and not _holds(read(gold), formula)
-                and same(gold, formula)
-            ):
-                return True
-            if _has_other_shape(answer, wanted, task):
-                return True
-            # In "Compute a + b", the formula only names what is asked for.
-            if is_unfinished and task["evaluate"] and re.search(r"(?<![_\d])(?<!_\{)\d", formula):
-                return True
-        if is_unfinished and not _CHOOSING.search(problem):
-            sides = [side for side in formula.split("=") if _is_unfinished(read(side), wanted)]
-            if any(same(gold, side) for side in sides):
-                return True
+        if task and _has_other_shape(answer, wanted, task):
+            return True
+        # In "Compute a + b", the formula only names what is asked for.
+        if task and task["evaluate"] and is_unfinished and _NUMBER.search(formula):
+            return True
+        if task and (is_unfinished or _contains(answer, formula) or read(given) == read(formula)):
+            shown = [] if _contains(read(gold), formula) else [formula]
+        elif is_unfinished and not _CHOOSING.search(problem):
+            shown = [side for side in formula.split("=") if _is_unfinished(read(side), wanted)]
+        else:
+            continue
+        if any(same(gold, each) for each in shown):
+            return True
     return False
 
 
@@ -71,7 +68,7 @@ def _result(answer: str) -> Tree:
     return read(answer.rpartition("=")[2])
 
 
-def _holds(tree: Tree, formula: str) -> bool:
+def _contains(tree: Tree, formula: str) -> bool:
     return ordered(read(formula)) in walk(ordered(tree))
 
 

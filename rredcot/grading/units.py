@@ -20,6 +20,7 @@ dollar \\$ usd buck 美元 | cent ¢ | euro eur € | yuan yen ¥ 元 | rupee �
 N newton | J joule | kJ | W watt | kW | V volt | A amp ampere | ohm | Hz hertz | kHz | MHz | Pa
 kPa | atm | eV | keV | MeV | GeV | erg | cal calorie | kcal | mol mole | K kelvin | pc parsec
 C celsius | F fahrenheit | Å angstrom | micron | north | south | east | west | northeast | northwest
+AU | kpc | Mpc | arcsec | arcmin | mA | mV | kV | mW | MW | kWh | GHz | MPa | GPa | kN | ns
 southeast | southwest | clockwise | counterclockwise | KB kB kilobyte | MB megabyte | GB gigabyte
 """
 MEASURES = {
@@ -27,7 +28,7 @@ MEASURES = {
 }
 _POWERS = POWERS | {"square": 2, "sq": 2, "cubic": 3, "平方": 2, "立方": 3}
 _FACTOR = re.compile(
-    r"(?P<per>per |/ )?(?:(?P<before>square|sq|cubic|平方|立方) )?(?P<word>\S+) "
+    r"(?P<per>per |an? |/ )?(?:(?P<before>square|sq|cubic|平方|立方) )?(?P<word>\S+) "
     r"(?:\^(?P<exponent>-?\d) |(?P<after>squared|cubed) )?",
     re.I,
 )

@@ -47,6 +47,7 @@ WORK = [
     (r"Expand \((x+1)^2\).", "x^2+2x+1", ["1+2x+x^2"], ["(x+1)^2", "(1+x)(x+1)", "x(x+2)+1"]),
     ("Simplify $(5-k)+(3k-3)$.", "2k+2", ["2(k+1)"], ["(3k-3)+(5-k)", "3k-k+2"]),
     (r"Write $\frac{7}{20}$ as a decimal.", "0.35", [".350"], [r"\frac{7}{20}", "14/40"]),
+    ("Write 0.75 as a fraction.", "3/4", [r"\frac34"], ["0.75", ".750", "75/100"]),
     ("Reduce 6/8.", r"\frac34", ["3/4", "0.75"], ["6/8", r"\frac{12}{16}"]),
     (r"Rationalize the denominator of $\frac{1}{\sqrt2}$.", r"\frac{\sqrt2}{2}", [], [r"1/\sqrt2"]),
     (
