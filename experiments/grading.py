@@ -34,6 +34,10 @@ RIVALS = 3
 GOLD_FILES = ["benchmarks/*", "train/gsm8k.jsonl"]
 # Right, and labelled wrong: `4:30 \text{ p.m.}` for `\text{4:30 p.m.}`, and 10000 for `10{,}000`.
 MISLABELLED = {*(f"3/{n}" for n in range(8)), "72/7"}
+TASK = re.compile(
+    r"Simplify|Compute|Evaluate|Calculate|Expand|Factor|Express|Write|Convert|Rationalize"
+)
+FORMULA = re.compile(r"\$\$?([^$]+)\$|\\\[(.+?)\\\]|\\begin\{align\*\}(.+?)\\end", re.S)
 
 
 class Case(NamedTuple):
@@ -41,6 +45,7 @@ class Case(NamedTuple):
     golds: tuple[str, ...]
     right: bool = True
     thinking_open: bool = False
+    problem: str = ""
 
 
 def boxed(answer: str) -> str:
@@ -59,18 +64,20 @@ def labelled_sets(folder: Path) -> Iterator[tuple[str, list[Case]]]:
     yield "numina_cn_k12.jsonl", solutions(folder / "train/numina_cn_k12.jsonl")
     # Loading takes the `#### 18` off a solution, so these are read as they were published.
     gsm8k = records(folder / "benchmarks/gsm8k.jsonl") + records(folder / "train/gsm8k.jsonl")
-    yield "gsm8k", [Case(r["answer"], (r["answer"].split("####")[-1].strip(),)) for r in gsm8k]
+    worked = [(r["answer"], r["answer"].split("####")[-1].strip(), r["question"]) for r in gsm8k]
+    yield "gsm8k", [Case(text, (gold,), problem=question) for text, gold, question in worked]
     for path in [*sorted(folder.glob("grading/*.jsonl")), folder / "traces/r1_distill_math.jsonl"]:
         cases = []
         for row, _ in File(path=str(path)).every_row():
             right = row.extra["is_correct"] or ("qwen" in path.name and row.id in MISLABELLED)
-            cases.append(Case(row.completion or "", row.answers, right, "r1" in path.name))
+            reply = row.completion or ""
+            cases.append(Case(reply, row.answers, right, "r1" in path.name, row.problem))
         yield path.name, cases
 
 
 def solutions(path: Path) -> list[Case]:
     rows = File(path=str(path)).load().kept
-    return [Case(solution, row.answers) for row in rows for solution in row.solutions]
+    return [Case(text, row.answers, problem=row.problem) for row in rows for text in row.solutions]
 
 
 def errors(folder: Path, ours: Grader, library: MathVerify, show: bool) -> dict[str, Any]:
@@ -78,8 +85,11 @@ def errors(folder: Path, ours: Grader, library: MathVerify, show: bool) -> dict[
     found = {}
     for name, cases in labelled_sets(folder):
         mistakes = {each.name: {"false accepts": 0, "false rejects": 0} for each in (ours, library)}
-        for reply, golds, right, thinking_open in cases:
-            a, b = (v.grade_any(reply, golds, thinking_open=thinking_open) for v in (ours, library))
+        for reply, golds, right, thinking_open, problem in cases:
+            a, b = (
+                each.grade_row(reply, golds, problem=problem, thinking_open=thinking_open)
+                for each in (ours, library)
+            )
             for counts, verdict in zip(mistakes.values(), (a, b), strict=True):
                 counts["false rejects" if right else "false accepts"] += verdict.correct != right
             if show and a.correct != b.correct:
@@ -109,6 +119,29 @@ def wrong_answers(folder: Path, verifier: BaseVerifier) -> dict[str, Any]:
     }
 
 
+def copying(folder: Path, verifier: BaseVerifier, show: bool) -> dict[str, Any]:
+    """Box each formula of the problems that set a task, and count those where one is rewarded.
+
+    A formula that is the gold's own text is no copy, but a right answer.
+    """
+    found = {}
+    for path in [*sorted(folder.glob("benchmarks/*")), folder / "train/numina_cn_k12.jsonl"]:
+        rows = [row for row in File(path=str(path)).load().kept if TASK.match(row.problem)]
+        rewarded = 0
+        for row in rows:
+            formulas = {"".join(parts).strip(" \n.,") for parts in FORMULA.findall(row.problem)}
+            copies = [
+                formula
+                for formula in sorted(formulas - set(row.answers))
+                if verifier.grade_row(boxed(formula), row.answers, problem=row.problem).correct
+            ]
+            rewarded += bool(copies)
+            if show and copies:
+                print(f"{verifier.name} rewards {copies} for {row.answer}: {row.problem}")
+        found[path.name] = {"problems": len(rows), "rewarded": rewarded}
+    return found
+
+
 def numina(folder: Path, verifiers: list[BaseVerifier]) -> dict[str, Any]:
     """Count what `task=data dataset=numina` reports of the real rows."""
     path = folder / "train/numina_cn_k12.jsonl"
@@ -131,6 +164,7 @@ if __name__ == "__main__":
         results = {
             "errors": errors(options.folder, strict, plain, options.show),
             "wrong answers": {v.name: wrong_answers(options.folder, v) for v in (strict, plain)},
+            "copying": {v.name: copying(options.folder, v, options.show) for v in (strict, plain)},
             "numina": numina(options.folder, [strict, plain]),
         }
     print(json.dumps(results, indent=2))

@@ -21,13 +21,12 @@ LETTERS = {*_GREEK.values(), r"\hbar", r"\ell", r"\infty"}
 _SPELLINGS = r"""
 - − – | \cdot \times * × · ⋅ \ast | / \div ÷ ⁄ | ^ ** | \pm ± +/- | \mp ∓ | \infty ∞
 \le \leq \leqslant ≤ ⩽ <= | \ge \geq \geqslant ≥ ⩾ >= | \ne \neq ≠ | < \lt | > \gt
-\approx ≈ \simeq | \in ∈ | \cup ∪ | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅ | \sqrt √
-\frac \dfrac \tfrac \cfrac \nicefrac
-\binom \dbinom \tbinom | ° \degree | % \% | \{ \lbrace | , 、
-\} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀ | : \colon | . 。
-\epsilon \varepsilon | \phi \varphi | \overline \bar | ' \prime | € \euro | £ \pounds
-( \langle | ) \rangle
-\vec \overrightarrow | _ \_ | \ldots \dots \cdots \dotsc \dotsb ... ⋯ | = \equiv ≡ | \$ \textdollar
+\approx ≈ \simeq | \in ∈ | \cup ∪ | \cap ∩ | \setminus \backslash | \emptyset \varnothing ∅
+\sqrt √ | \frac \dfrac \tfrac \cfrac \nicefrac | \binom \dbinom \tbinom | ° \degree | % \%
+\{ \lbrace | , 、 | \} \rbrace | \lfloor ⌊ | \rfloor ⌋ | \lceil ⌈ | \rceil ⌉ | \angle ∠ | \forall ∀
+: \colon | . 。 | \epsilon \varepsilon | \phi \varphi | \overline \bar | ' \prime | € \euro
+£ \pounds | ( \langle | ) \rangle | \vec \overrightarrow | _ \_
+\ldots \dots \cdots \dotsc \dotsb ... ⋯ | = \equiv ≡ | \$ \textdollar
 """  # noqa: RUF001
 _SYMBOLS = (
     {other: row[0] for row in map(str.split, re.split(r"[|\n]", _SPELLINGS)) for other in row}

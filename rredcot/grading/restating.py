@@ -5,7 +5,7 @@ copy. The answer must then be worked out as far as the gold is.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from rredcot.grading.compare import fraction, ordered
 from rredcot.grading.grammar import Tree, branches, read, variables, walk
@@ -20,12 +20,16 @@ _FORMULA = re.compile(
     r"|[-−+*/^×÷·√π°²³!%=<>_|(){}\d ])+",
     re.S,
 )
-_EDGES = re.compile(r"\\(?:begin|end)\{(?:align|equation)\*?\}|(?:[\s$=?.,]|\\[])])+\Z")
+# What is no part of a formula: its environment, a name before it, and what closes it.
+_EDGES = re.compile(
+    r"\\(?:begin|end)\{(?:align|equation)\*?\}|\A\$*[a-zA-Z](?:\(\w\))? ?=|(?:[\s$=?.,]|\\[])])+\Z"
+)
 # The words before a formula that set it as the task.
 _TASK = re.compile(
     r"(?:(?P<factor>\bfactor(?:i[sz]e)?|因式分解|分解因式)|(?P<expand>\bexpand|展开)"
     r"|(?P<evaluate>\b(?:simplify|evaluate|compute|calculate|work out)|化简|计算)"
-    r"|\b(?:rationali[sz]e|reduce|convert|(?:re)?write|express|solve|find|what is))"
+    r"|\b(?:rationali[sz]e|reduce|convert|(?:re)?write|express)(?: [a-z]+){0,4}"
+    r"|\b(?:solve|find|what is))"
     r"(?:[\s:.,\uff1a]|\b(?:the|this|following|expression|value|of|fraction|number|decimal|product"
     r"|sum|quotient|polynomial|integral|limit|denominator|equation|completely|fully|exact(?:ly)?"
     r"|and|simplify|below)\b)*\Z",
@@ -43,33 +47,43 @@ def restates(problem: str, gold: str, given: str, same: Callable[[str, str], boo
         answer = read(given)  # The last side may be a name: `2 + 3 = x`.
     if ordered(answer) == ordered(wanted):
         return False
-    problem = problem[-_LONGEST_PROBLEM:]
     is_unfinished = _is_unfinished(answer, wanted)
-    for match in _FORMULA.finditer(problem):
-        formula = _EDGES.sub("", match[0])
-        task = _TASK.search(problem, max(match.start() - 80, 0), match.start())
+    for formula, task in _formulas(problem[-_LONGEST_PROBLEM:]):
         if task and _has_other_shape(answer, wanted, task):
             return True
         # In "Compute a + b", the formula only names what is asked for.
         if task and task["evaluate"] and is_unfinished and _NUMBER.search(formula):
             return True
-        if task and (is_unfinished or _contains(answer, formula) or read(given) == read(formula)):
-            shown = [] if _contains(read(gold), formula) else [formula]
-        elif is_unfinished and not _CHOOSING.search(problem):
-            shown = [side for side in formula.split("=") if _is_unfinished(read(side), wanted)]
-        else:
-            continue
-        if any(same(gold, each) for each in shown):
+        shown = read(formula)
+        is_copy = _contains(answer, shown) or read(given) == shown
+        # Without a task, a formula that is as simple as the gold merely stands in the problem.
+        is_longer = len(_operations(shown)) > len(_operations(wanted))
+        is_work = (task or is_longer or _is_unfinished(shown, wanted)) and not _contains(
+            read(gold), shown
+        )
+        if is_work and (is_copy or is_unfinished) and same(gold, formula):
             return True
     return False
+
+
+def _formulas(problem: str) -> Iterator[tuple[str, re.Match[str] | None]]:
+    """Yield each formula, or side of an equation, with the words that set it as the task."""
+    is_choice = _CHOOSING.search(problem)
+    for match in _FORMULA.finditer(problem):
+        formula = _EDGES.sub("", match[0])
+        task = _TASK.search(problem, max(match.start() - 80, 0), match.start())
+        if task:
+            yield formula, task
+        if not is_choice:
+            yield from ((side, None) for side in formula.split("="))
 
 
 def _result(answer: str) -> Tree:
     return read(answer.rpartition("=")[2])
 
 
-def _contains(tree: Tree, formula: str) -> bool:
-    return ordered(read(formula)) in walk(ordered(tree))
+def _contains(tree: Tree, part: Tree) -> bool:
+    return ordered(part) in walk(ordered(tree))
 
 
 def _has_other_shape(answer: Tree, wanted: Tree, task: re.Match[str]) -> bool:

@@ -63,6 +63,13 @@ WORK = [
     ("State the answer: 812 - 37 + 5 =", "780", ["780"], ["812 - 37 + 5", "775 + 5"]),
     (r"Was ergibt $17 \cdot 23$?", "391", ["391"], [r"23 \times 17"]),
     ("Write $2x+2y=2$ in slope-intercept form.", "y=-x+1", ["y=1-x"], ["2x+2y=2"]),
+    (r"The number $\frac{3+i}{1-i}$ equals what?", "1+2i", ["2i+1"], [r"\frac{i+3}{1-i}"]),
+    (
+        r"Write the sinusoid $\cos t + \sin t$ in the form $A\cos(t - \phi)$.",
+        r"\sqrt2\cos(t - \pi/4)",
+        [r"\sqrt2\cos(\frac{\pi}{4} - t)"],
+        [r"\sin t + \cos t"],
+    ),
     # Nothing here is set to be worked out, or the answer merely stands in the problem.
     ("How many subsets has a set of 10 things?", "1024", ["2^{10}"], []),
     ("If $a = 1000$ and $b = 24$, compute $a+b$.", "1024", ["2^{10}"], []),
