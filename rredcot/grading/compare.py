@@ -72,7 +72,7 @@ def fraction(tree: Tree) -> Fraction | None:
             return Fraction(Decimal(digits))
         case ("pow", ("number", "10"), exponent):
             power = fraction(exponent)
-            return Fraction(10) ** int(power) if power in range(-99, 100) else None
+            return Fraction(10) ** int(power) if power and power in range(-99, 100) else None
     values = [value for value in map(fraction, branches(tree)) if value is not None]
     match tree, values:
         case ("neg", _), [x]:

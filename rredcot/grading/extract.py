@@ -17,6 +17,7 @@ Extraction = Literal["strict", "lenient"]
 _LONGEST_GAP = 200  # Characters between two boxes of one answer.
 _UNCLOSED_BOX = re.compile(r"\\boxed\s*\{(?!\s*\}|\\phantom)")
 _NUMBER = re.compile(r"(?:(?<![\w)])-)?(?:\d+(?:,\d{3}(?!\d))*(?:\.\d+)?|\.\d+)(?:/\d+)?")
+_PROSE = re.compile(r"(?:[^\W\d]+,? ){3,}[^\W\d]+")
 _OR = re.compile(rf"\b(?:{words.OR}|alternatively)\b", re.I)
 # What only lists or labels the next box: `\quad`, `and`, `Part (ii)`.
 _LISTING = re.compile(rf"\\[a-z]+|{_OR.pattern}|\b(?:and|part|option|answer \d|[ivx]+)\b", re.I)
@@ -68,14 +69,11 @@ def find_answer(reply: str) -> Answer | None:
     # `A or C` is a guess, where `A, C` selects both.
     is_guess = _OR.search(reply, boxes[0].end, boxes[-1].start) and all(map(is_letter, parts))
     joint = " or " if is_guess else ", "
-    boxed = Answer(joint.join(_said_once(parts)), joint.join(parts))
-    line = ANSWER_LINE.search(rest)
-    if not line:
-        return boxed
-    closing = rest[line.start() :]
-    # A line that is not understood, but has no number of its own, only talks about the box.
-    is_remark = set(re.findall(r"\d+", closing)) <= set(re.findall(r"\d+", boxed.value))
-    return stated_answer(closing) or (boxed if is_remark else None)
+    # Boxes that repeat may be one answer said twice, or all of the gold `7, 7`.
+    value = joint.join(_said_once(parts))
+    boxed = Answer(value, [value, joint.join(parts)])
+    lines = list(ANSWER_LINE.finditer(rest))
+    return _closing_answer(rest[lines[-1].start() :], boxed) if lines else boxed
 
 
 def last_box_or_number(reply: str) -> str | None:
@@ -86,6 +84,16 @@ def last_box_or_number(reply: str) -> str | None:
 def is_letter(answer: str) -> bool:
     """Say whether `answer` is an option's letter and nothing else."""
     return split_option(answer).value is None
+
+
+def _closing_answer(closing: str, boxed: Answer) -> Answer | None:
+    """Return what a line after the boxes marks. One that only talks about them leaves them."""
+    stated = stated_answer(closing, at_start=True)
+    if stated and not _PROSE.fullmatch(stated.value):
+        return stated
+    numbers = set(re.findall(r"\d+", closing))
+    repeats_box = numbers.issuperset(re.findall(r"\d+", boxed.value))
+    return boxed if repeats_box or not numbers else None
 
 
 def _are_one_answer(gap: str) -> bool:

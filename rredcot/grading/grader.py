@@ -60,31 +60,27 @@ class Grader(BaseVerifier):
         return self._grade(completion, golds, thinking_open, extraction)
 
     def can_read(self, gold: str) -> bool:
-        return len(gold) <= _LONGEST_ANSWER and bool(
-            is_read(gold) or options.split_option(gold).letter
-        )
+        if len(gold) > _LONGEST_ANSWER:
+            return False
+        return is_read(gold) or options.has_letters(gold)
 
     def rough_value(self, answer: str) -> str | None:
         with suppress(TimeoutError, RuntimeError):
-            return self._worker.ask("rough_value", answer, timeout=self.timeout)  # type: ignore[no-any-return]
+            return self._worker.ask("rough_value", answer, timeout=self.timeout)
         return None
 
     def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
         if max(map(len, [given, *golds])) > _LONGEST_ANSWER:
             return super()._is_right(golds, given, reply)
         golds, wrong = options.right_and_wrong(self.problem, golds)
-        readings = [given]
         found = find_answer(reply)
-        if is_letter(given) and not any(options.split_option(gold).letter for gold in golds):
+        if not found or found.value != given:  # Lenient extraction, or a subclass's own.
+            return self._chooses_right(golds, wrong, given)
+        if is_letter(given) and not any(map(options.has_letters, golds)):
             # No option is known by this letter, so the value that was boxed before it counts.
-            readings += [box.content for box in find_boxes(reply) if not is_letter(box.content)][
-                -1:
-            ]
-        elif found and found.value == given:
-            # Boxes that repeat may be one answer said twice, or all of the gold `7, 7`.
-            is_repeated = found.in_full.startswith(f"{given}, ")
-            readings = [given, found.in_full] if is_repeated else [found.in_full]
-        return any(self._chooses_right(golds, wrong, reading) for reading in readings)
+            ends = [box.end for box in find_boxes(reply) if not is_letter(box.content)]
+            found = find_answer(reply[: max(ends, default=0)]) or found
+        return any(self._chooses_right(golds, wrong, each) for each in found.readings)
 
     def _chooses_right(self, golds: list[str], wrong: list[str], given: str) -> bool:
         """`wrong` are the texts of the wrong options."""

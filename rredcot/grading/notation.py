@@ -171,11 +171,11 @@ def tokenise(text: str, variables: frozenset[str] = frozenset()) -> list[Token]:
             long = None if brackets else _COMMAS.match(text, match.start())
             if long:
                 at, piece = long.end(), long[0]
-            new = [Token(kind, re.sub(r"[{},\\! ~]|\.$", "", piece))]
+            new = [Token("number", re.sub(r"[{},\\! ~]|\.$", "", piece))]
         elif kind == "repeating":
-            new = [Token(kind, piece)]
+            new = [Token("repeating", piece)]
         elif kind == "word":
-            new = [Token(kind, piece.replace(".", "").lower())]
+            new = [Token("word", piece.replace(".", "").lower())]
         elif kind == "run":
             glued = not spaced and previous not in ("(", ",")
             new = _letters(piece, upright, glued, variables)

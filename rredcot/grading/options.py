@@ -190,15 +190,18 @@ def choice_of(options: Options, marked: list[str], solution: str = "") -> Choice
 def right_and_wrong(problem: str, golds: list[str]) -> tuple[list[str], list[str]]:
     """Return `golds` with the letters and texts of the options they choose, and the other texts."""
     options = listed_options(problem)
-    choices = [choice_of(options, [gold]) for gold in golds] if options else []
-    right = [choice.letters for choice in choices if choice]
-    if not options or not right:
+    if not options:
         return golds, []
-    # An option's text that is itself a letter would be taken for another option's label.
-    texts = [options.values.get(letters, "") for letters in right]
-    more = [*right, *(text for text in texts if text and split_option(text).value)]
-    wrong = [text for letter, text in options.values.items() if letter not in "".join(right)]
-    return list(dict.fromkeys(golds + more)), wrong
+    right, wrong = list(golds), dict(options.values)
+    for choice in filter(None, (choice_of(options, [gold]) for gold in golds)):
+        right += choice.golds
+        own = [wrong.pop(letter, "") for letter in choice.letters]
+        # A text that is itself a letter would be taken for another option's label.
+        if len(own) == 1 and split_option(own[0]).value:
+            right += own
+    if wrong == options.values:  # The golds choose nothing, so no option is known to be wrong.
+        return golds, []
+    return list(dict.fromkeys(right)), list(wrong.values())
 
 
 @lru_cache(maxsize=256)
@@ -217,6 +220,11 @@ def gold_option(gold: str) -> Option:
     """Like `split_option`, but the golds `B, 12` and `A: B` have two parts, and both are wanted."""
     option = _labelled(gold)
     return Option(None, gold) if hedges(option) else option
+
+
+def has_letters(gold: str) -> bool:
+    """Say whether `gold` chooses by letter, as `B`, `B: 12` and `ACD` do."""
+    return bool(split_option(gold).letter) or _selection(gold).isalpha()
 
 
 def hedges(option: Option) -> bool:

@@ -58,10 +58,9 @@ def restates(problem: str, gold: str, given: str, same: Callable[[str, str], boo
         is_copy = _contains(answer, shown) or read(given) == shown
         # Without a task, a formula that is as simple as the gold merely stands in the problem.
         is_longer = len(_operations(shown)) > len(_operations(wanted))
-        is_work = (task or is_longer or _is_unfinished(shown, wanted)) and not _contains(
-            read(gold), shown
-        )
-        if is_work and (is_copy or is_unfinished) and same(gold, formula):
+        is_work = task or is_longer or _is_unfinished(shown, wanted)
+        is_left_undone = (is_copy or is_unfinished) and not _contains(read(gold), shown)
+        if is_work and is_left_undone and same(gold, formula):
             return True
     return False
 
@@ -89,7 +88,8 @@ def _contains(tree: Tree, part: Tree) -> bool:
 def _has_other_shape(answer: Tree, wanted: Tree, task: re.Match[str]) -> bool:
     """Say whether `answer` is less factored or less expanded than the task needs."""
     if task["factor"]:
-        return answer[0] == "add" != wanted[0] or _brackets(answer) < _brackets(wanted)
+        is_still_a_sum = answer[0] == "add" and wanted[0] != "add"
+        return is_still_a_sum or _brackets(answer) < _brackets(wanted)
     return bool(task["expand"]) and _brackets(answer) > _brackets(wanted)
 
 

@@ -67,7 +67,7 @@ _SECOND_THOUGHT = re.compile(
     rf"[.!?;\n] ?(?:{words.OR}|{words.GUESS}|alternatively|actually|no,|wait|hmm|sorry|correction"
     r"|but|just kidding)[ ,.:!]*(?:it(?:'s| is| could be| might be) )?(?:[-(\\]?\d|[A-J]\b|$)"
     r"|\b(?:which|this|that)(?: answer)?(?: is|'s) (?:wrong|incorrect|not (?:right|correct))"
-    r"|\A(?:[.\s]+(?:-?\d[\d/]*|\(?[A-J]\)?))+[.\s。]*\Z",
+    r"|\A(?:[.\s]+(?:and )?(?:-?\d[\d/]*|\(?[A-J]\)?))+[.\s。]*\Z",
     re.I,
 )
 # What may stand before the value: `exactly`, or `The largest n is`.
@@ -85,21 +85,24 @@ _ARITHMETIC = re.compile(rf"\d|\b(?:{'|'.join(words.NUMBERS | words.PARTS)}|sign
 
 
 class Answer(NamedTuple):
-    """`in_full` is `value` with the unit that follows it, or with the boxes that repeat it."""
+    """`value` is what a verifier is given. The strict one asks that one of `readings` be right.
+
+    A reading has the unit that follows the value, or the boxes that repeat it.
+    """
 
     value: str
-    in_full: str
+    readings: list[str]
 
 
-def stated_answer(reply: str) -> Answer | None:
-    """Return the last answer that `reply`, which has no box, states."""
+def stated_answer(reply: str, *, at_start: bool = False) -> Answer | None:
+    """Return the last answer that `reply` states without a box, or the one `at_start`."""
     text = _without_markup(reply)
     markers = list(_MARKER.finditer(text))
     if not markers:
         return _bare(text.strip().removesuffix("."))
     if len(markers) > 1 and _PROPERTY.match(text, markers[-1].end()):
         markers.pop()
-    marker = markers[-1]
+    marker = markers[0 if at_start else -1]
     if not marker[0].startswith(("#", "<")) and not _is_own(text[: marker.start()]):
         return None
     rest = re.sub(r"^[: \n]*(?:(?<=\n)[-*•] )?", "", text[marker.end() :])
@@ -129,7 +132,7 @@ def _bare(reply: str) -> Answer | None:
     is_value = re.search(r"[\d\\=+^]", reply) and _is_value(reply)
     is_option = re.match(r"\(?[A-J]\b", reply) and split_option(reply).letter
     if is_value or is_option or reply.lower() in ("yes", "no", "true", "false"):
-        return Answer(reply, reply)
+        return Answer(reply, [reply])
     return None
 
 
@@ -145,7 +148,7 @@ def _is_own(before: str) -> bool:
 def _value_in(clause: str) -> Answer | None:
     """Read `clause` as a subject, a value and a description: `Tom needs 42 tiles for the floor`."""
     if split_option(clause).letter:
-        return Answer(clause, clause)
+        return Answer(clause, [clause])
     for introduction in _INTRODUCTION.finditer(clause):
         subject, rest = clause[: introduction.start()], clause[introduction.end() :]
         value, *described = _DESCRIPTION.split(rest, maxsplit=1)
@@ -159,9 +162,9 @@ def _value_in(clause: str) -> Answer | None:
         if words.has_qualifier(subject + "".join(described)) or _ARITHMETIC.search(description):
             return None
         number = re.match(r"[-\d.,/]*\d", value)
-        return Answer(number[0] if number and read(number[0]) == amount else value, value)
+        return Answer(number[0] if number and read(number[0]) == amount else value, [value])
     is_phrase = read(clause)[0] == "words" or not re.search(r"(?<!\\)\b[^\W\d]{2}", clause)
-    return Answer(clause, clause) if clause and is_phrase else None
+    return Answer(clause, [clause]) if clause and is_phrase else None
 
 
 def _is_value(text: str) -> bool:

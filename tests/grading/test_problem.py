@@ -98,6 +98,7 @@ OPTIONS = [
         ["x^2+2x", "(x+1)^2-1", "A: x^2+2x", "x(x+2)"],
     ),
     (r"Compute $2^5 \cdot 2^5$. A: $2^{10}$ B: $2^{25}$ C: 4", "A", ["2^{10}", "1024"], ["B"]),
+    (r"How long? A: $\sqrt8$ B: 3 C: 4", r"2\sqrt2", [r"2\sqrt{2}", r"\sqrt8"], ["3"]),
     ("Which point? A: $B$ B: $C$ C: $A$", "A", ["A"], ["B", "C"]),
     ("Which organ?\nA. Liver\nB. Pancreas", "B", [r"\text{pancreas}"], [r"\text{B. Liver}"]),
 ]
