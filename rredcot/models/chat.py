@@ -216,7 +216,7 @@ class Chat:
             return self.control.tokenizer_for(messages)(messages)["input_ids"]
         return self.encode(self._templated(messages))
 
-    def _end_of_turn_id(self) -> int | None:
+    def _end_of_turn_id(self) -> int:
         """Return the added token that the template writes last after a reply, or else the EOS."""
         turns = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "the-reply"}]
         with suppress(RredcotError):  # There is no template, or it takes no such turns.

@@ -47,6 +47,9 @@ class EpisodeTrainer(TokenAdvantageTrainer):
             stop_strings=stop_strings_in(self.args.generation_kwargs)
             or stop_strings_in(self.model.generation_config.to_dict()),
         )
+        if self.chat.end_of_turn_id not in self.eos_token_ids:  # The prompts are plain text.
+            self.chat.end_of_turn_id = self.chat.tokenizer.eos_token_id
+            self.chat.eos_ids = self.eos_token_ids
         if self.use_vllm:
             options = NO_PENALTIES | self.vllm_generation.generation_kwargs
             options.pop("stop_strings", None)
@@ -125,8 +128,6 @@ class EpisodeTrainer(TokenAdvantageTrainer):
             if end is None or end == self.max_completion_length:
                 continue
             last = self.chat.end_of_turn_id
-            if last not in self.eos_token_ids:  # After a prompt of plain text.
-                last = self.eos_token_ids[0]
             turns[row] = [*ids[:end], last]
             if logprobs:
                 logprobs[row] = [*logprobs[row][:end], None]

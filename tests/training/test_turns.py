@@ -163,6 +163,19 @@ def test_of_a_checkpoints_generation_config_only_the_stops_count_in_training(tmp
     assert sampled_by(tmp_path, {}, generation_kwargs=stops, **masking) == wanted
 
 
+@pytest.mark.parametrize(
+    ("prompt", "end"), [("?", "<|endoftext|>"), ([{"role": "user", "content": "?"}], END)]
+)
+def test_a_taught_turn_ends_with_a_token_at_which_training_stops(prompt, end, tmp_path):
+    tokenizer = tiny.tokenizer()
+    tokenizer.eos_token = "<|endoftext|>"
+    rows = Dataset.from_list([{"prompt": prompt, "answer": "5", "solution": "5"}])
+    model = tiny.model(eos_token_id=tokenizer.eos_token_id)
+    trainer = RREDCoTTrainer(model, Verifier(), config(tmp_path), rows, processing_class=tokenizer)
+    assert trainer.chat.end_of_turn_id == tokenizer.convert_tokens_to_ids(end)
+    assert trainer.chat.eos_ids == sorted(trainer.eos_token_ids)
+
+
 def conversation(*parts, answer="5", solutions=("2 + 3 = 5",)):
     """Every second part is the environment's."""
     ids = [rigs.encode(part) for part in parts]
