@@ -383,12 +383,10 @@ def performance():
         yield " ".join(f"{case['seconds'][name]:.1f}" for name in ("re-prefill", "crop", "ours"))
     for case in bench["memory"].values():
         yield "{:,.0f} {:,.0f}".format(*case.values())
-    release = {name: case for name, case in bench["release"].items() if name != "against"}
-    for rollouts in 200, 2048:
-        seconds = release[f"subgoals, {rollouts} rollouts of up to 200"]["ours"]
-        yield f"{1000 * seconds['outside the model'] / rollouts:.1f} {rollouts:,}"
-    ratios = [case["ratio"]["step"] for case in release.values()]
-    yield f"{min(ratios):.2f} {max(ratios):.2f}"
+    precision = dict(bench["precision"])
+    yield f"{precision.pop('bf16=False')['CPU seconds']:.0f}"
+    for case in precision.values():
+        yield f"{case['L1 error']:.1%} {case['CPU seconds']:.0f}"
 
 
 @claims_on("grading")
