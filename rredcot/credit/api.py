@@ -19,6 +19,7 @@ from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
+from rredcot.data.answers import read_references
 from rredcot.errors import RredcotError
 from rredcot.grading.references import as_answer, as_texts
 from rredcot.models.chat import Chat, Cues, Prompt
@@ -215,13 +216,14 @@ def redistribute(
 
 def _plain(rollout: Rollout) -> Rollout:
     """Ids may come as arrays or tensors, an answer as a number, and one solution as a text."""
+    answer, solutions = read_references(as_answer(rollout.answer), as_texts(rollout.solutions))
     return replace(
         rollout,
         prompt_ids=_integers(rollout.prompt_ids),
         completion_ids=_integers(rollout.completion_ids),
-        answer=as_answer(rollout.answer),
+        answer=answer,
         other_answers=as_texts(rollout.other_answers, "other answer"),
-        solutions=as_texts(rollout.solutions),
+        solutions=solutions,
         mask=None if rollout.mask is None else _integers(rollout.mask),
         reward=None if rollout.reward is None else float(rollout.reward),
     )

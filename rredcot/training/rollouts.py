@@ -1,12 +1,14 @@
 """From TRL's rows and batches to the rollouts that credit reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.trace import Trace
+from rredcot.data.answers import read_references
 from rredcot.errors import RredcotError
 from rredcot.grading.references import as_answer, as_texts
 from rredcot.models.chat import Chat
@@ -43,16 +45,34 @@ class RolloutReader:
             problem = as_texts(example.get("problem") or example.get("prompt"), speaker="user")
             rollout = replace(rollout, problem="\n".join(problem))
         try:
-            return replace(
-                rollout,
-                answer=as_answer(example.get(self.answer_column)),
-                other_answers=as_texts(example.get("other_answers"), "other answer"),
-                solutions=as_texts(example.get(self.solution_column)),
-            )
+            answer, solutions = references_in(example, self.answer_column, self.solution_column)
+            others = as_texts(example.get("other_answers"), "other answer")
         except RredcotError:
             if self.required:
                 raise
             return rollout
+        return replace(rollout, answer=answer, other_answers=others, solutions=solutions)
+
+
+def references_in(
+    example: Example, answer_column: str, solution_column: str
+) -> tuple[str, tuple[str, ...]]:
+    """Return the gold and the worked solutions, as the command line reads them from a file."""
+    answer = as_answer(example[answer_column]) if answer_column in example else None
+    return read_references(answer, as_texts(example.get(solution_column)))
+
+
+def reference_columns(
+    dataset: Iterable[Example] | None, answer_column: str, solution_column: str
+) -> dict[str, str]:
+    """Return the column for each role. By TRL's convention the gold may be in the solution's."""
+    columns = {"answer": answer_column, "solution": solution_column}
+    for first in islice(dataset or (), 1):
+        if answer_column == "answer" and "answer" not in first:
+            with suppress(RredcotError):
+                gold, _ = references_in(first, answer_column, solution_column)
+                columns["answer"] = solution_column if gold else answer_column
+    return columns
 
 
 def reply_columns(sampled: Sampled, chat: Chat) -> Example:

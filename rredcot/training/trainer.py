@@ -47,7 +47,14 @@ from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_na
 from rredcot.training.episodes import EpisodeTrainer
 from rredcot.training.order import resumable_sampler
 from rredcot.training.rewards import BatchRewards, batch_rewards, checking_reward_functions
-from rredcot.training.rollouts import Example, RolloutReader, Sampled, reply_columns, sampled_in
+from rredcot.training.rollouts import (
+    Example,
+    RolloutReader,
+    Sampled,
+    reference_columns,
+    reply_columns,
+    sampled_in,
+)
 from rredcot.training.supervision import Supervision, reference_ids
 
 log = logging.getLogger(__name__)
@@ -66,7 +73,8 @@ class RREDCoTTrainer(EpisodeTrainer):
         cues: The text that leads to the reference answer or solution in a probe.
         verifier: Says which rollouts are right, for an estimator that asks. By default it is that
             of a built-in reward, or else the strict one.
-        answer_column: The dataset's column with the reference answer.
+        answer_column: The dataset's column with the reference answer, which may be a worked text,
+            as in GSM8K. Without that column, the solution gives the answer.
         solution_column: The column with a reference solution or a list of them, if there is any.
         vllm_kwargs: Further arguments of a colocated `vllm.LLM`.
         tool_timeout: Seconds for one call of a tool, after which the model is told that it failed.
@@ -138,7 +146,7 @@ class RREDCoTTrainer(EpisodeTrainer):
         rewards = reward_funcs if isinstance(reward_funcs, list) else [reward_funcs]
         self.verifier = verifier or verifier_of(rewards)
         self._has_probability_reward = any(isinstance(each, Probability) for each in rewards)
-        columns = {"answer": answer_column, "solution": solution_column}
+        columns = reference_columns(train_dataset, answer_column, solution_column)
         required = checks.needed_columns(
             self.method,
             columns,

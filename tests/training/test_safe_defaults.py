@@ -6,15 +6,17 @@ import time
 
 import pytest
 import torch
+from datasets import Dataset
 from transformers import AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel
 from trl import GRPOConfig
 
-from rredcot import Method, RREDCoTConfig, RredcotError
+from rredcot import Method, RREDCoTConfig, RredcotError, compute_credit
+from rredcot.grading.rewards import Verifier
 from rredcot.training.arguments import grpo_config
 from rredcot.training.defaults import prepare_layers, use_our_defaults
 from tests import tiny
 from tests.cli.commands import lines, weights
-from tests.training.rigs import ROLLOUTS, build, encode
+from tests.training.rigs import ROLLOUTS, SUBGOALS, TOKENIZER, build, encode
 
 ON_CPU = {"use_cpu": True, "bf16": False}
 SAVING = {"save_strategy": "steps", "save_steps": 100}
@@ -86,6 +88,34 @@ def test_kernels_from_the_hub_are_used_only_on_request(tmp_path):
 def test_a_constant_rate_warms_up_if_asked_to():
     args = grpo_config({"lr_scheduler_type": "constant", "warmup_steps": 4})
     assert args.lr_scheduler_type == "constant_with_warmup"
+
+
+@pytest.mark.parametrize(
+    ("columns", "wanted"),
+    [
+        ({"answer": "Add: 2+3=<<2+3=5>>5\n#### 5"}, ("5", ("Add: 2+3=5",))),
+        ({"solution": "$5$"}, ("5", ())),
+        (
+            {"solution": "Two and three make \\boxed{5}."},
+            ("5", ("Two and three make \\boxed{5}.",)),
+        ),
+    ],
+)
+def test_references_are_read_as_on_the_command_line(tmp_path, columns, wanted):
+    rollouts = {"2+3?": ROLLOUTS["2+3?"]}
+    dataset = Dataset.from_list([{"prompt": "2+3?"} | columns])
+    trainer = build(
+        tmp_path, rollouts=rollouts, dataset=dataset, reward=Verifier(), method=SUBGOALS
+    )
+    trainer.train()
+    read = [credit.trace.rollout for credit in trainer.credits]
+    assert (read[0].answer, read[0].solutions) == wanted
+    assert [rollout.reward for rollout in read] == [1, 0, 0, 0]
+
+
+def test_compute_credit_reads_raw_gsm8k():
+    credit = compute_credit(tiny.model(), TOKENIZER, "2+3?", "a\nb", "Add: 2+3=5\n#### 5")
+    assert (credit.trace.rollout.answer, credit.trace.rollout.solutions) == ("5", ("Add: 2+3=5",))
 
 
 CUT = {"2+3?": [("1 2 3 4 5 6", 0.0)] * 4}

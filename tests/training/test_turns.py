@@ -218,6 +218,6 @@ def test_a_row_with_a_solution_and_no_answer_goes_by_the_solution_alone(tmp_path
         credit = credit_of(rollout, Method(estimator=estimator))
         assert credit.fallback is None
         assert credit.delta == pytest.approx(alone.delta, abs=1e-4)
-    rows = Dataset.from_dict({"prompt": list(rigs.ROLLOUTS), "solution": ["print(5)"] * 3})
+    rows = Dataset.from_dict({"prompt": list(rigs.ROLLOUTS), "solution": ["x = 5\nprint(x)"] * 3})
     assert rigs.trained(tmp_path, dataset=rows).state.log_history[0]["credit/scored"] == 7
     assert "credit goes by the solution" in caplog.text
