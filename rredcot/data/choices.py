@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 from rredcot.data.cells import CellError, is_blank, listed, unpacked
 from rredcot.grading.notation import normal_form
-from rredcot.grading.options import listed_options
 from rredcot.models.prompt import as_text
 
 # Each option's text by the source's own label. The prompt shows them as A, B, C, …
@@ -75,11 +74,13 @@ def shuffled(right: str, wrong: Iterable[Any], question: str) -> Options:
 
 def listing(options: Options, question: str) -> str:
     """Return the lines that go under the question, or none if it lists these options already."""
-    texts = {letter: text for letter, text in zip(LETTERS, options.values(), strict=False) if text}
-    shown = listed_options(question)
-    if shown and list(map(_plain, shown.values.values())) == list(map(_plain, texts.values())):
-        return ""
-    return "\n".join(f"{letter}. {text}" for letter, text in texts.items())
+
+    def squeezed(text: str) -> str:
+        return re.sub(r"[):]", ".", re.sub(r"[\s$*(]", "", text))
+
+    pairs = zip(LETTERS, options.values(), strict=False)
+    lines = [f"{letter}. {text}" for letter, text in pairs if text]
+    return "" if all(squeezed(line) in squeezed(question) for line in lines) else "\n".join(lines)
 
 
 def letters_of(answer: str, options: Options, form: Form) -> str:

@@ -179,10 +179,12 @@ def find_layout(table: Table, columns: Columns, *, answers: bool, grading: bool)
     spent.update(roles["completion"], among(names, _RESERVED))
     spent.difference_update(among(names, "generated_solution"))
     unclear = [name for name in among(rest, _UNCLEAR) if _adds_to(parts, name, sample[0])]
+    solutions = [_solution(roles, record) for record in sample]
     return Layout(
         roles,
         parts,
-        find_answer=answer_finder([_solution(roles, record) for record in sample]),
+        # Where rows need no answer, a solution of one line may well be code.
+        find_answer=answer_finder(solutions) if answers else marked_gold,
         extras=[name for name in names if name not in spent],
         media=[] if isinstance(columns.problem, list) else among(rest, _MEDIA),
         unclear=[] if columns.problem else unclear,

@@ -16,6 +16,7 @@ _ROLES = {
     **dict.fromkeys(["function_call", "tool_call"], "call"),
 }
 _TEXT_KEYS = ["content", "value", "text", "parts"]
+_RESPELT = ["from", "value", "text", "parts", "tool_calls", "function_call"]
 _REASONING_KEYS = ["reasoning_content", "reasoning", "thinking"]
 
 
@@ -60,17 +61,18 @@ def _split(messages: list[Message]) -> tuple[list[Message], list[Message]]:
 
 
 def _standard(stored: Message) -> Message:
-    message = {name: value for name, value in parsed(stored).items() if value is not None}
-    name = str(message.pop("role", None) or message.pop("from", None)).strip().lower()
+    name = str(stored.get("role") or stored.get("from")).strip().lower()
     if name not in _ROLES:
         raise CellError(f"a message has the role {name!r:.40}. Use system, user or assistant.")
     role = _ROLES[name]
-    content = next((stored[key] for key in _TEXT_KEYS if message.pop(key, None) is not None), None)
-    calls = message.pop("tool_calls", None) or message.pop("function_call", None)
+    content = next((stored[key] for key in _TEXT_KEYS if stored.get(key) is not None), None)
+    calls = stored.get("tool_calls") or stored.get("function_call")
     if role == "call":
         role, content, calls = "assistant", None, content
     if not calls and not stored.keys() & _TEXT_KEYS:
         raise CellError(f"the message {stored!r:.60} has no text. Put it under 'content'.")
+    kept = (key for key in stored if key not in _RESPELT and stored[key] is not None)
+    message = {key: parsed(stored[key]) for key in kept}
     message |= {"role": role, "content": "\n".join(map(_text, listed(content)))}
     return message | {"tool_calls": _calls(calls)} if calls else message
 

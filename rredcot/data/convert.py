@@ -88,6 +88,8 @@ class Converter:
         others = [split_reference(text)[0] for text in self._texts(record, "other_answers")]
         if stated is None and not answer and others:
             answer = stated = others[0]
+        if stated and not self.needs_answers:  # A user's own reward may want all of it.
+            answer = split_reference(stated)[0] or stated.strip()
         row = Row(
             id=self._one(record, "id").strip() or number,
             problem="",

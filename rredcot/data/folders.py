@@ -1,6 +1,7 @@
 """From a local path to the tables of one split: a file, or the files of a folder."""
 
 import re
+from glob import escape
 from pathlib import Path
 
 from rredcot.data.columns import Columns
@@ -74,7 +75,7 @@ def _splits(folder: Path, subset: str | None) -> tuple[dict[str, list[Path]], li
         folder /= subset
 
     def tables(patterns: object) -> dict[str, list[Path]]:
-        found = DataFilesDict.from_patterns(sanitize_patterns(patterns), folder.as_posix())
+        found = DataFilesDict.from_patterns(sanitize_patterns(patterns), escape(str(folder)))
         return {
             str(name): [file for file in map(Path, files) if _TABLE.fullmatch(file.name)]
             for name, files in found.items()
@@ -83,7 +84,7 @@ def _splits(folder: Path, subset: str | None) -> tuple[dict[str, list[Path]], li
     if declared:
         return tables(declared), []
     everything = tables("**")["train"]
-    named = tables(get_data_patterns(str(folder)))
+    named = tables(get_data_patterns(escape(str(folder))))
     splits = {name: files for name, files in named.items() if files} or {"train": everything}
     return splits, sorted(set(everything).difference(*splits.values()))
 

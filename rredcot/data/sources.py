@@ -115,10 +115,12 @@ class _Tabular:
         """
         split = self._open(answers=answers, grading=False)
         if need and len(split.numbers) >= _LARGE_SET and not self.limit and not read_whole:
-            rows = collect(self._finish(split.shuffled(seed, need), keep_doubtful), need, reject)
+            rows = collect(self._judged(split.shuffled(seed, need), keep_doubtful), need, reject)
+            rows.kept[:] = _with_unique_ids(rows.kept)
         else:
-            pool = collect(self._finish(split.at(split.numbers), keep_doubtful), self.limit, None)
+            pool = collect(self._judged(split.at(split.numbers), keep_doubtful), self.limit, None)
             pool.about["fingerprint"] = fingerprint(pool.kept)
+            pool.kept[:] = _with_unique_ids(pool.kept)
             rows = draw(pool, need, seed, reject)
         rows.about.update(split.about())
         counts = rows.dropped.most_common()
@@ -136,8 +138,9 @@ class _Tabular:
         No problem column is needed. Here `limit` counts all rows, usable or not.
         """
         split = self._open(answers=True, grading=True)
-        rows = self._finish(split.at(split.numbers), keep_doubtful=isinstance(self, File))
-        return list(islice(rows, self.limit))
+        judged = self._judged(split.at(split.numbers), keep_doubtful=isinstance(self, File))
+        rows, reasons = zip(*islice(judged, self.limit), strict=True)
+        return list(zip(_with_unique_ids(rows), reasons, strict=True))
 
     def _open(self, *, answers: bool, grading: bool) -> _Split:
         tables, part = self._read()
@@ -150,16 +153,10 @@ class _Tabular:
             converters.append(self._adapted(Converter(table, layout, answers, self.answer_form)))
         return _Split(converters, numbers)
 
-    def _finish(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
-        """Number the repeats of an id: `a, a, a` becomes `a, a#2, a#3`."""
-        seen: Counter[str] = Counter()
+    def _judged(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
+        """Yield each row with the reason why this source drops it, if it does."""
         for row, reason in candidates:
-            name = row.id
-            while name in seen:
-                seen[row.id] += 1
-                name = f"{row.id}#{seen[row.id]}"
-            seen[name] = 1
-            yield replace(row, id=name), None if keep_doubtful and reason in DOUBTS else reason
+            yield row, None if keep_doubtful and reason in DOUBTS else reason
 
     def _read(self) -> tuple[list[Table], str]:
         """Return the tables, and the slice of them that is asked for, such as `[:95%]`."""
@@ -236,8 +233,8 @@ class Preset(_Tabular):
         layout.unclear = []
         return replace(converter, decimal_comma=False, reviews=self.repo not in _BENCHMARKS)
 
-    def _finish(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
-        for row, reason in super()._finish(candidates, keep_doubtful):
+    def _judged(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
+        for row, reason in super()._judged(candidates, keep_doubtful):
             if not self.solution_chars or reason not in (None, *DOUBTS):
                 yield row, reason
                 continue
@@ -259,6 +256,18 @@ def _sliced(size: int, part: str) -> range:
     except ValueError:
         raise RredcotError(f"The split's slice {part} is unclear. Write [:95%] or [10:].") from None
     return range(size)[bounds.from_ : bounds.to]
+
+
+def _with_unique_ids(rows: Sequence[Row]) -> Iterator[Row]:
+    """Number the repeats: `a, a, a` becomes `a, a#2, a#3`."""
+    seen: Counter[str] = Counter()
+    for row in rows:
+        name = row.id
+        while name in seen:
+            seen[row.id] += 1
+            name = f"{row.id}#{seen[row.id]}"
+        seen[name] = 1
+        yield row if name == row.id else replace(row, id=name)
 
 
 def is_same_set(one: object, other: object) -> bool:

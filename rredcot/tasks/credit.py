@@ -13,6 +13,7 @@ from rredcot.config.schema import Config
 from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
+from rredcot.data.answers import answer_finder
 from rredcot.data.columns import CHAT_COLUMNS, among
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
@@ -77,7 +78,9 @@ def _load_rows(config: Config) -> Rows:
     if isinstance(source, File):
         rows = source.load(answers=False)
         roles = rows.about["columns"]
-        if "solution" in roles and not any(row.answer for row in rows.kept):
+        solutions = [text for row in rows.kept for text in row.solutions]
+        found = [*(row.answer for row in rows.kept), *map(answer_finder(solutions), solutions)]
+        if solutions and not any(found):  # As for code.
             answers = bool(config.needs_answers)
         chats = among(roles["problem"], CHAT_COLUMNS)
         has_reference = "answer" in roles or roles.get("solution") != chats

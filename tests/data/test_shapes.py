@@ -288,6 +288,8 @@ def test_rows_for_an_own_reward_need_no_answer(load):
     rows = load(*records, answers=False)
     assert ([row.answer for row in rows.kept], rows.dropped) == (["", ""], {"no_problem": 1})
     assert rows.kept[0].extra["tests"] == ["assert f()"]
+    (row,) = load({"prompt": "p", "solution": "f = 1"}, answers=False).kept
+    assert (row.answer, row.solutions) == ("", ("f = 1",))
     with pytest.raises(RredcotError, match="reward=custom"):
         load(records[0])
 
