@@ -42,10 +42,6 @@ def listed(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def is_missing(value: Any) -> bool:
-    return value is None or value != value  # An empty cell may be NaN.
-
-
 def is_blank(value: Any) -> bool:
     """Say whether an optional column has nothing here, however the export wrote that."""
     return bool(_NOTHING.fullmatch(str(value)))

@@ -30,7 +30,7 @@ _ANSWERS = (
     "reference_answer"
 )
 # The known layouts. A role takes the first group that a table has any of, and commas part the
-# groups. Each word is a pattern for a column's `key`; `a.b` is a field inside a column.
+# groups. Each word is a pattern for a column's `_key`; `a.b` is a field inside a column.
 _USUAL = {
     "id": "id, unique_id, uuid, uid, problem_id, question_id, idx",
     "problem": (
@@ -94,9 +94,9 @@ class Columns:
 
     def known(self, names: Iterable[str]) -> int:
         """Count the `names` that could fill a role."""
-        stated = {key(name.split(".")[0]) for wanted in self._stated().values() for name in wanted}
+        stated = {_key(name.split(".")[0]) for wanted in self._stated().values() for name in wanted}
         short = [name for name in names if len(name) < 200]  # Longer ones are a row's cells.
-        return len({*among(short, _KNOWN), *(name for name in short if key(name) in stated)})
+        return len({*among(short, _KNOWN), *(name for name in short if _key(name) in stated)})
 
     def header(self, candidates: Mapping[T, Sequence[str]], source: str) -> T:
         """Return the first of a sheet's lines that names two known columns, or else one."""
@@ -113,13 +113,13 @@ class Columns:
 
     def resolve(self, names: list[str], source: str) -> Roles:
         """Return the columns that can fill each role, best first; or those listed for it."""
-        by_key = {key(name): name for name in names}
+        by_key = {_key(name): name for name in names}
 
         def find(wanted: str) -> str:
-            if key(wanted) not in by_key and wanted.split(".")[0] not in names:
+            if _key(wanted) not in by_key and wanted.split(".")[0] not in names:
                 hint = did_you_mean(wanted, names)
                 raise RredcotError(f"{source} has no column '{wanted}'. {hint}")
-            return by_key.get(key(wanted), wanted)
+            return by_key.get(_key(wanted), wanted)
 
         stated = {role: list(map(find, wanted)) for role, wanted in self._stated().items()}
         return {role: _usual(_unused(names, stated), role) for role in _USUAL} | stated
@@ -153,9 +153,7 @@ def find_layout(table: Table, columns: Columns, *, answers: bool, grading: bool)
     In `grading`, rows need no problem, and a completion is never a reference.
     """
     names, sample = table.columns, list(table.head(_SAMPLE_ROWS))
-    cells = ((name, unpacked(value)) for record in sample[:20] for name, value in record.items())
-    nested = {f"{name}.{field}" for name, cell in cells if isinstance(cell, dict) for field in cell}
-    every = names + sorted(nested)
+    every = names + _nested_names(sample[:20])
     roles = columns.resolve(every, table.name)
     if not set(roles["answer"]) <= set(names):  # Fields are no alternatives, as columns are.
         del roles["answer"][1:]
@@ -192,6 +190,13 @@ def find_layout(table: Table, columns: Columns, *, answers: bool, grading: bool)
     )
 
 
+def _nested_names(records: list[Record]) -> list[str]:
+    """Return `a.b` for each field `b` inside a column `a`."""
+    cells = ((name, unpacked(value)) for record in records for name, value in record.items())
+    objects = ((name, cell) for name, cell in cells if isinstance(cell, dict))
+    return sorted({f"{name}.{field}" for name, cell in objects for field in cell})
+
+
 def _find_parts(roles: Roles, columns: Columns, names: list[str]) -> list[str]:
     if isinstance(columns.problem, list):
         if not columns.choices:
@@ -226,7 +231,7 @@ def _find_options(roles: Roles, names: list[str], sample: list[Record]) -> None:
 
 def _series(names: list[str]) -> list[str]:
     """Return columns such as `A`, `B`, `C` or `option1`, `option2`, in order."""
-    by_key = {key(name): name for name in names}
+    by_key = {_key(name): name for name in names}
     for prefix in _OPTION_PREFIXES:
         for ends in ascii_lowercase, range(26), range(1, 27):
             series = list(takewhile(bool, (by_key.get(f"{prefix}{end}", "") for end in ends)))
@@ -244,14 +249,15 @@ def _find_references(
         roles["solution"] = among(replies, CHAT_COLUMNS)
     # Beside a completion, true or false judges it. It is then no reference.
     verdicts = among(names, "label correct is_correct") if roles["completion"] else []
-    is_judged = any(_most(sample, name, _is_verdict) for name in verdicts)
-    if not roles["answer"] and not is_judged:
-        labels = among(_unused(names, roles), _LABELS if roles["choices"] else "label")
+    verdicts = [name for name in verdicts if _most(sample, name, _is_verdict)]
+    if not roles["answer"]:
+        free = _unused(names, roles | {"verdict": verdicts})
+        labels = among(free, _LABELS if roles["choices"] else "label")
         roles["answer"] = [name for name in labels[:1] if _is_answer(name, roles, sample)]
     if roles["answer"] or roles["other_answers"] or roles["solution"] or grading:
         return
     roles["solution"] = replies
-    if not replies and not is_judged and not columns.completion:
+    if not replies and not verdicts and not columns.completion:
         roles["solution"], roles["completion"] = roles["completion"], []
 
 
@@ -308,7 +314,9 @@ def _no_column(source: str, role: str, names: Sequence[str], more: str = "") -> 
 
 
 def _unused(names: Iterable[str], roles: Roles) -> list[str]:
-    return [name for name in names if not any(name in found for found in roles.values())]
+    used = {name for found in roles.values() for name in found}
+    used |= {name.split(".")[0] for name in used}
+    return [name for name in names if name not in used]
 
 
 def _usual(names: Sequence[str], role: str) -> list[str]:
@@ -318,11 +326,11 @@ def _usual(names: Sequence[str], role: str) -> list[str]:
 
 def among(names: Sequence[str], group: str) -> list[str]:
     """Return the `names` that match a word of `group`, in the words' order."""
-    keys = {name: key(name) for name in names}
+    keys = {name: _key(name) for name in names}
     words = group.replace("_", "").split()
     return [name for word in words for name in names if re.fullmatch(word, keys[name])]
 
 
-def key(name: str) -> str:
+def _key(name: str) -> str:
     """`Final Answer`, `final_answer` and `finalAnswer` are one name."""
     return re.sub(r"[\s_\-\u200b]", "", name).casefold()

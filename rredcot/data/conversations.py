@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from rredcot.data.cells import CellError, is_missing, listed, parsed, unpacked
+from rredcot.data.cells import CellError, listed, parsed, unpacked
+from rredcot.models.prompt import as_text
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN
 from rredcot.models.transcript import Message, Transcript
 
@@ -91,7 +92,7 @@ def _calls(stored: Any) -> list[Any]:
 
 def _text(part: Any) -> str:
     if not isinstance(part, dict):
-        return "" if is_missing(part) else str(part)
+        return as_text(part)
     texts = [part[key] for key in _TEXT_KEYS if isinstance(part.get(key), str)]
     if texts and "text" in str(part.get("type") or "text"):
         return texts[0]

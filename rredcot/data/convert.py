@@ -3,31 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, get_args
 
+from rredcot.data import choices
 from rredcot.data.answers import bare_answer, fault_of, is_proof, read_references
-from rredcot.data.cells import (
-    Cell,
-    CellError,
-    Record,
-    get,
-    is_blank,
-    is_missing,
-    listed,
-    parsed,
-    unpacked,
-)
-from rredcot.data.choices import (
-    Form,
-    Options,
-    find_forms,
-    letters_of,
-    listing,
-    read_options,
-    shuffled,
-)
+from rredcot.data.cells import Cell, CellError, Record, get, is_blank, listed, parsed, unpacked
+from rredcot.data.choices import Form, Options
 from rredcot.data.columns import Layout, among
 from rredcot.data.conversations import Turn, messages_in, prompt_turns, reply
 from rredcot.data.doubts import reviewed
@@ -83,46 +66,62 @@ class Converter:
                 raise RredcotError(f"{place}: {error}") from None
 
     def _row(self, record: Record, number: str, place: str) -> tuple[Row, str | None]:
-        stated = self._stated_answer(record)
-        answer, solutions = self._references(record)
-        others = [split_reference(text)[0] for text in self._texts(record, "other_answers")]
-        if stated is None and not answer and others:
-            answer = stated = others[0]
-        if stated and not self.needs_answers:  # A user's own reward may want all of it.
-            answer = split_reference(stated)[0] or stated.strip()
-        row = Row(
-            id=self._one(record, "id").strip() or number,
-            problem="",
-            answer="" if fault_of(answer) == "no_answer" else answer,
-            solutions=solutions,
-            completion=self._one(record, "completion")
-            if self._texts(record, "completion")
-            else None,
-            extra={name: parsed(record[name]) for name in self.layout.extras if name in record},
-            place=place,
-        )
-        golds, parts = [row.answer, *others], self._parts(record)
-        options = self._options(record, BETWEEN_PARTS.join(parts.values()))
-        fault = fault_of(answer)
+        stated, golds, solutions = self._references(record)
+        fault = fault_of(golds[0])
+        if stated is None and not golds[0] and any(map(marked_answers, solutions)):
+            fault = "several_boxes"
+        if fault == "no_answer":
+            golds[0] = ""
+
+        parts = self._parts(record)
+        options = self._options(record, parts)
         if options:
             parts |= self._listing(options, parts)
-            letters = [self._letters(gold, options) for gold in [answer, *others]]
+            letters = [self._letters(gold, options) for gold in golds]
             golds = [letter or gold for letter, gold in zip(letters, golds, strict=True)]
             fault = None if letters[0] else fault or "answer_not_an_option"
-        row = _with_prompt(row, self._earlier_turns(record), parts)
-        row = row.with_answers(map(self._with_decimal_point, golds))
+
+        earlier, question = self._earlier_turns(record), BETWEEN_PARTS.join(parts.values())
+        row = Row(
+            id=(self._one(record, "id") or "").strip() or number,
+            problem=BETWEEN_PARTS.join([*_spoken(earlier), question]),
+            answer="",
+            solutions=solutions,
+            completion=self._one(record, "completion"),
+            extra={name: parsed(record[name]) for name in self.layout.extras if name in record},
+            turns=(*earlier, {"role": "user", "content": question}) if earlier else (),
+            parts=parts,
+            place=place,
+        ).with_answers(map(self._with_decimal_point, golds))
 
         damage = self._damage(row, stated or "")
         if damage or not self.needs_answers:
             return row, damage
-        if not options and not self.layout.finished and is_proof(row.question, row.answer):
-            return row, "proof"
-        if stated is None and not answer and any(map(marked_answers, solutions)):
-            fault = "several_boxes"
         fault = self._spoiled(record) or fault
-        if self.reviews and not self.layout.finished and fault in (None, "several_boxes"):
+        if self.layout.finished:
+            return row, fault
+        if not options and is_proof(question, row.answer):
+            return row, "proof"
+        if self.reviews and fault in (None, "several_boxes"):
             return reviewed(row, stated=stated is not None or bool(options))
         return row, fault
+
+    def _references(self, record: Record) -> tuple[str | None, list[str], tuple[str, ...]]:
+        """Return the text of the answer's cell, if there is one, the golds and the solutions."""
+        stated = self._one(record, "answer")
+        # Where files of two layouts were joined, some records lack the column. That is no blank.
+        if any(
+            name in record or name.split(".")[0] in record for name in self.layout.roles["answer"]
+        ):
+            stated = stated or ""
+        texts = [_stripped(text) for text in self._texts(record, "solution") if text.strip()]
+        answer, solutions = read_references(stated, texts, self.layout.find_answer)
+        if stated and not self.needs_answers:  # A user's own reward may want all of it.
+            answer = split_reference(stated)[0] or stated.strip()
+        others = [split_reference(text)[0] for text in self._texts(record, "other_answers")]
+        if stated is None and not answer and others:
+            return others[0], others, solutions
+        return stated, [answer, *others], solutions
 
     def _damage(self, row: Row, stated: str) -> str | None:
         # An id such as `sum` may name a real problem, which has words.
@@ -149,7 +148,7 @@ class Converter:
                     "never see. Keep only the rows without. If the text is enough, list its "
                     f"columns: dataset.columns.problem=[{','.join(layout.parts)}]."
                 )
-        text = self._one(record, "problem").strip()
+        text = (self._one(record, "problem") or "").strip()
         if layout.finished:
             for turn in _spoken(self._earlier_turns(record)):
                 text = text.removeprefix(turn + BETWEEN_PARTS)
@@ -176,37 +175,29 @@ class Converter:
         chats = (messages_in(get(record, name)) for name in names)
         earlier = prompt_turns(next(filter(None, chats), []))[:-1]
         system = self._one(record, "system")
-        if not is_blank(system) and all(turn["role"] != "system" for turn in earlier):
+        if system and not is_blank(system) and all(turn["role"] != "system" for turn in earlier):
             earlier.insert(0, {"role": "system", "content": system})
         return earlier
 
-    def _stated_answer(self, record: Record) -> str | None:
-        """Return None without such a column, as in some records where two files were joined."""
-        names = self.layout.roles["answer"]
-        has_column = any(name in record or name.split(".")[0] in record for name in names)
-        return self._one(record, "answer") if has_column else None
-
-    def _references(self, record: Record) -> tuple[str, tuple[str, ...]]:
-        solutions = [_stripped(text) for text in self._texts(record, "solution") if text.strip()]
-        return read_references(self._stated_answer(record), solutions, self.layout.find_answer)
-
-    def _options(self, record: Record, question: str = "") -> Options:
+    def _options(self, record: Record, parts: dict[str, str]) -> Options:
         roles = self.layout.roles
         if roles.get("wrong_answers"):
             wrong = map(record.get, roles["wrong_answers"])
-            return shuffled(self._one(record, "answer").strip(), wrong, question)
+            right = self._one(record, "answer") or ""
+            return choices.shuffled(right.strip(), wrong, BETWEEN_PARTS.join(parts.values()))
         cells = [get(record, name) for name in roles["choices"]]
-        options = read_options(cells[0] if len(cells) == 1 else cells)
+        options = choices.read_options(cells[0] if len(cells) == 1 else cells)
         return options if any(options.values()) else {}
 
     def _listing(self, options: Options, parts: dict[str, str]) -> dict[str, str]:
         """Return the part of the problem that lists the options, unless it has them already."""
         names = self.layout.roles["choices"]
-        lines = listing(options, BETWEEN_PARTS.join(parts.values()))
+        lines = choices.listing(options, BETWEEN_PARTS.join(parts.values()))
         return {names[0] if len(names) == 1 else "choices": lines} if parts and lines else {}
 
     def _letters(self, answer: str, options: Options) -> str:
-        return next(filter(None, (letters_of(answer, options, form) for form in self._forms)), "")
+        readings = (choices.letters_of(answer, options, form) for form in self._forms)
+        return next(filter(None, readings), "")
 
     @cached_property
     def _forms(self) -> list[Form]:
@@ -219,14 +210,20 @@ class Converter:
             return ["label", "text"]  # No solution boxes an index.
         is_index = among(roles["answer"], ".*(idx|index)")
         allowed = [form for form in get_args(Form) if form != "text" or not is_index]
-        records = self.table.head(_ROWS_TO_TELL)
-        return find_forms(((self._references(r)[0], self._options(r)) for r in records), allowed)
+        answered = []
+        for record in self.table.head(_ROWS_TO_TELL):
+            _, golds, _ = self._references(record)
+            answered.append((golds[0], self._options(record, {})))
+        return choices.find_forms(answered, allowed)
 
-    def _one(self, record: Record, role: str) -> str:
+    def _one(self, record: Record, role: str) -> str | None:
+        """Return None for an empty cell. A list of answers is one answer."""
         texts = self._texts(record, role)
-        if len(texts) > 1 and role != "answer":
+        if len(texts) < 2:
+            return next(iter(texts), None)
+        if role != "answer":
             raise CellError(f"the {role} is a list of {len(texts)}. Give each its own row.")
-        return texts[0] if len(texts) == 1 else ", ".join(texts)
+        return ", ".join(texts)
 
     def _texts(self, record: Record, role: str) -> list[str]:
         """Return the texts in the best column for `role` that is filled in this record."""
@@ -262,7 +259,7 @@ class Converter:
                 f"the {role} is {value!r:.60}, not text. Name another column, or a field inside "
                 f"it, with dataset.columns.{role}=COLUMN.FIELD."
             )
-        if is_missing(value):
+        if value is None or value != value:  # An empty cell may be NaN.
             return []
         # macOS stores an accent as a character of its own. A model's output stays as it is.
         return [str(value) if role == "completion" else unicodedata.normalize("NFC", str(value))]
@@ -290,13 +287,6 @@ class Converter:
                 "with dataset.decimal_comma=true or false."
             )
         return answer
-
-
-def _with_prompt(row: Row, earlier: list[Turn], parts: dict[str, str]) -> Row:
-    question = BETWEEN_PARTS.join(parts.values())
-    problem = BETWEEN_PARTS.join([*_spoken(earlier), question])
-    turns = (*earlier, {"role": "user", "content": question}) if earlier else ()
-    return replace(row, problem=problem, turns=turns, parts=parts)
 
 
 def _squeezed(text: str) -> str:

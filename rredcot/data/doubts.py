@@ -165,10 +165,13 @@ def _repeats_question(problem: str, answer: str, *, is_bound: bool) -> bool:
     written, sign = normal_form(answer), "" if is_relation else _INEQUALITY
     if re.search(rf"{sign}{re.escape(written)}(?![\d^_+-])", normal_form(claims)):
         return True
-    formulas = (normal_form("".join(groups)) for groups in _FORMULA.findall(problem))
-    return (
-        len(written) >= _SHORTEST_REPEAT and not _CHOOSING.search(problem) and written in formulas
-    )
+    if (
+        not is_relation
+        or len("".join(answer.split())) < _SHORTEST_REPEAT
+        or _CHOOSING.search(problem)
+    ):
+        return False
+    return any(normal_form("".join(groups)) == written for groups in _FORMULA.findall(problem))
 
 
 def _leaves_parts_open(problem: str, answer: str, solution: str, boxes: list[Box]) -> bool:

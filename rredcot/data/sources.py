@@ -83,9 +83,10 @@ class _Split:
             columns.update({role: names for role, names in roles.items() if names})
             extras.update(layout.extras)
             unclear.update(layout.unclear)
+        taken = {name.split(".")[0] for names in columns.values() for name in names}
         return {
             "columns": columns,
-            "left_out": sorted(extras.difference(*columns.values())),
+            "left_out": sorted(extras - taken),
             "unclear": sorted(unclear),
             "commit": self.converters[0].table.commit,
         }

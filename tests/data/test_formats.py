@@ -197,6 +197,12 @@ def test_parquet_numbers_become_text(tmp_path):
     assert rows.dropped == {"no_answer": 1}
 
 
+def test_a_flattened_parquet_file(tmp_path):
+    table = pyarrow.table({"prompt": ["p"], "reward_model.ground_truth": [3]})
+    parquet.write_table(table, tmp_path / "a.parquet")
+    assert File(path=str(tmp_path / "a.parquet")).load().kept[0].answer == "3"
+
+
 def test_saved_datasets_folder(tmp_path):
     from datasets import Dataset, DatasetDict
 
@@ -222,6 +228,7 @@ def test_each_file_of_a_folder_is_read_by_its_own_columns(tmp_path, caplog):
         "numina.jsonl": json.dumps({"problem": "s", "solution": r"\boxed{3}"}),
         "notes.json": '{"first": {"by": "me"}, "second": {"by": "you"}}',
     }
+    tmp_path /= "sets [2]"
     rows = File(path=save_files(tmp_path, files)).load()
     found = [(row.id, row.problem, row.answer) for row in rows.kept]
     assert found == [("0", "p", "2"), ("2", "r", "007"), ("3", "s", "3")]

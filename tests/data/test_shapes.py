@@ -256,6 +256,7 @@ def test_refused_rows_name_their_line(load, record, message):
         ({"output": "12"}, "12", ()),
         ({"solution": r"So \boxed{3}.", "label": "algebra"}, "3", ()),
         ({"metadata": {"answer": 3}}, "3", ()),
+        ({"label": "3", "response": "4", "is_correct": False}, "3", ()),
         ({"answer": "1/2", "accepted_answers": ["$0.5$", "1/2"]}, "1/2", ("0.5",)),
         ({"answer_aliases": ["a", "b"]}, "a", ("b",)),
         ({"answer": "17", "choices": NUMBERS}, "C", ("17",)),
