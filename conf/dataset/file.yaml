@@ -2,7 +2,7 @@
 _target_: rredcot.data.sources.File
 path: ??? # A JSONL, JSON, CSV, TSV, Parquet, Arrow or .xlsx file, or a folder of them.
 limit: null # Use only the first N usable rows.
-split: null # Which split of a folder, or which sheet of a workbook.
+split: null # Which split of a folder, or which sheet of a workbook. `train[:95%]` takes a slice.
 encoding: null # A legacy code page such as cp1252. UTF-8, UTF-16 and UTF-32 are detected.
 decimal_comma: null # Whether the answer `0,5` is a half. null: no, but ask in a semicolon file.
 answer_form: null # How answers name an option: label, text, from_0 or from_1. null finds out.
