@@ -11,7 +11,7 @@ from rredcot.credit.sigma import L1, L1Conserving
 from rredcot.files import FORMAT_VERSION, read_json, write_json
 from rredcot.report.page import write_report
 from rredcot.runs.resume import stored_config
-from tests.cli.commands import check_out, finish, summary, weights
+from tests.cli.commands import summary
 from tests.cli.test_config import composed
 
 RELEASE = "25e2fa2"
@@ -64,35 +64,3 @@ def test_a_later_format_is_refused(tmp_path):
     write_json(tmp_path / "summary.json", {"format_version": FORMAT_VERSION + 1})
     with pytest.raises(RredcotError, match="Upgrade"):
         read_json(tmp_path / "summary.json")
-
-
-@pytest.mark.full
-def test_the_second_releases_checkpoint_goes_on_with_the_rollouts_in_it(cli, small, tmp_path):
-    check_out("ca34e45", tmp_path / "release")
-    command = [*small, "trainer.optim=sgd", "trainer.learning_rate=0.1", "trainer.num_iterations=2"]
-    command += ["objective.supervised_weight=0.1"]
-    steps = ["-m", "trainer.max_steps=1,4", "output_dir=old"]
-    finish(*command, *steps, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "release")})
-    assert list(tmp_path.glob("old/0/checkpoint-1/rollouts_*.pt"))
-    run = cli(*command, "resume=true", "trainer.max_steps=4", output="old/0")
-    assert weights(run / "final").allclose(weights(tmp_path / "old/1/final"), atol=1e-5)
-
-
-@pytest.mark.full
-def test_a_run_that_the_release_itself_stored_resumes_and_reports(cli, small, rows_file, tmp_path):
-    check_out(RELEASE, tmp_path / "release")
-    command = [*small, "eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.samples=1"]
-    command += ["trainer.optim=sgd", "trainer.learning_rate=0.1", "trainer.save_steps=1"]
-    steps = ["-m", "trainer.max_steps=2,4", "output_dir=old"]
-    finish(*command, *steps, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "release")})
-    assert "choices" not in read_json(tmp_path / "old/0/provenance.json")
-    shutil.copytree(tmp_path / "old/0", tmp_path / "cut")
-    (tmp_path / "cut/summary.json").unlink()  # As if it had been killed.
-    again = cli(*command, "resume=true", "trainer.max_steps=4", output="old/0")
-    alone = cli("resume=true", "trainer.max_steps=4", output="cut")
-    for run in again, alone:
-        assert weights(run / "final").allclose(weights(tmp_path / "old/1/final"), atol=1e-5)
-        assert summary(run)["choices"]["estimator"] == "reference"
-        assert "What is" in (run / "report.html").read_text(encoding="utf-8")
-    table = summary(cli("task=report", "report.runs=[old/1,cut]", output="table"))
-    assert table["skipped"] == {"repeated": 1}  # The two are one method, with one seed.

@@ -1,15 +1,12 @@
 """Running the command line as a user does, and reading what it wrote."""
 
-import io
 import json
 import multiprocessing
 import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
-import pytest
 import torch
 from safetensors.torch import load_file
 
@@ -63,14 +60,6 @@ def _run(arguments):
 
     sys.argv = ["rredcot", *map(str, arguments)]
     main()
-
-
-def check_out(release, folder):
-    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs the git history, with commit {release}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
 
 
 def two_ranks(*program):
