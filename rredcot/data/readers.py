@@ -40,15 +40,16 @@ _BETWEEN_VALUES = re.compile(r"[\s,]*")
 
 
 def read_file(path: Path, columns: Columns, encoding: str | None, sheet: str | None) -> Table:
-    endings = {suffix[1:].lower() for suffix in path.suffixes[-2:]}
+    endings = [suffix[1:].lower() for suffix in path.suffixes[-2:]]
+    ending = next((each for each in reversed(endings) if each in [*ENDINGS, "txt"]), None)
     try:
-        if endings & {"parquet", "arrow", "feather"}:
-            return _read_arrow(path, is_parquet="parquet" in endings)
-        if "xlsx" in endings:
+        if ending in ("parquet", "arrow", "feather"):
+            return _read_arrow(path, is_parquet=ending == "parquet")
+        if ending == "xlsx":
             return read_workbook(path, columns, sheet)
-        if endings & {"jsonl", "ndjson", "json"}:
-            return _read_json(path, encoding, columns, is_lines="json" not in endings)
-        if endings & {"csv", "tsv", "txt"}:
+        if ending in ("jsonl", "ndjson", "json"):
+            return _read_json(path, encoding, columns, is_lines=ending != "json")
+        if ending:
             return _read_csv(path, encoding, columns)
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise RredcotError(
@@ -207,7 +208,8 @@ def _read_arrow(path: Path, *, is_parquet: bool) -> Table:
     from pyarrow import ipc, parquet
 
     source = pyarrow.OSFile(str(path)) if is_parquet else pyarrow.memory_map(str(path))
-    if path.suffix.lower() in COMPRESSIONS:
+    # pandas' `a.parquet.gz` is plain Parquet, with gzip inside.
+    if path.suffix.lower() in COMPRESSIONS and source.read_at(4, 0) != b"PAR1":
         with _open(path) as measured, _open(path) as file:
             check_size(measured, str(path), b"")
             source = pyarrow.BufferReader(file.read())

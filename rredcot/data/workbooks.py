@@ -30,7 +30,7 @@ class _Rounded(Cell):
 def read_workbook(path: Path, columns: Columns, sheet: str | None) -> Table:
     """Read the `sheet`, or else the only visible one that has known columns."""
     pages = [page for page in _pages(path) if page.sheet_state == "visible" or page.title == sheet]
-    sheets = {page.title: _rows(page) for page in pages}
+    sheets = {page.title: _rows(page, columns) for page in pages}
     if sheet is None or len(sheets) == 1:
         known = [title for title, rows in sheets.items() if _has_header(rows, columns)]
         sheet = None if len(known) > 1 else [*known, *sheets][0]
@@ -63,18 +63,20 @@ def _pages(path: Path) -> list[Any]:
         raise RredcotError(f"{path} is no whole Excel workbook ({error}). Save it again.") from None
 
 
-def _rows(page: Any) -> list[Line]:
+def _rows(page: Any, columns: Columns) -> list[Line]:
     """Return the rows that hold a value, with their numbers, in the columns that hold one."""
     texts: dict[int, dict[int, Cell]] = defaultdict(dict)
     for (row, column), cell in stored_cells(page).items():
         if cell.value is not None:
             texts[row][column] = _as_typed(cell)
-    for merged in page.merged_cells.ranges:  # A cell that spans rows belongs to each of them.
+    # A cell that spans rows belongs to each of them, unless it is a heading.
+    for merged in page.merged_cells.ranges:
         text = texts[merged.min_row].get(merged.min_col, _EMPTY)
-        for row in texts.keys() & range(merged.min_row, merged.max_row + 1):
-            texts[row][merged.min_col] = text
-    columns = sorted({column for cells in texts.values() for column in cells})
-    return [(row, [texts[row].get(column, _EMPTY) for column in columns]) for row in sorted(texts)]
+        if not columns.known([text]):
+            for row in texts.keys() & range(merged.min_row, merged.max_row + 1):
+                texts[row][merged.min_col] = text
+    used = sorted({column for cells in texts.values() for column in cells})
+    return [(row, [texts[row].get(column, _EMPTY) for column in used]) for row in sorted(texts)]
 
 
 def _as_typed(cell: Any) -> Cell:

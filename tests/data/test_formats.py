@@ -67,6 +67,7 @@ def test_encodings_and_line_ends(load, name, text, newline, encoding):
         ("a.txt", delimited("\t")),
         ("a.jsonl", unicodedata.normalize("NFD", JSONL)),
         ("a.json", JSONL),
+        ("a.json.csv", delimited()),
         ("a.json", json.dumps(RECORDS, indent=2)),
         ("a.json", json.dumps({"version": 1, "data": RECORDS})),
         ("a.json", json.dumps({"columns": [*RECORDS[0]], "data": RECORDS})),
@@ -186,7 +187,7 @@ def test_what_is_read_whole_has_a_limit_of_its_own(load, monkeypatch):
     for name, content in whole.items():
         with pytest.raises(RredcotError, match=r"limit of 100 bytes.*\.jsonl"):
             load(name, content)
-    assert load("a.jsonl", JSONL) == load("a.parquet", packed.getvalue()) == ROWS
+    assert load("a.jsonl", JSONL) == load("b.parquet.gz", packed.getvalue()) == ROWS
 
 
 def test_parquet_numbers_become_text(tmp_path):
@@ -336,3 +337,13 @@ def test_a_workbooks_scripts_errors_and_far_cells(tmp_path):
     rows = File(path=str(tmp_path / "a.xlsx")).load()
     assert [(row.problem, row.answer) for row in rows.kept] == [("2^{3}", "8"), ("a\nb", "2^{3}")]
     assert (rows.dropped, rows.kept[0].extra) == ({"error_cell": 1}, {"set on": "2024-01-02"})
+
+
+def test_a_heading_over_two_rows_is_no_row(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["problem", "answer", "source"], [None, None, "book"], ["q", 1, "b"]:
+        book.active.append(row)
+    book.active.merge_cells("A1:A2")
+    book.active.merge_cells("B1:B2")
+    book.save(tmp_path / "a.xlsx")
+    assert [row.problem for row in File(path=str(tmp_path / "a.xlsx")).load().kept] == ["q"]
