@@ -98,8 +98,10 @@ class Grader(BaseVerifier):
 
     def _works_out(self, golds: list[str], given: str) -> bool:
         value = options.split_option(given).value or given
+        listed = options.listed_options(self.problem)
+        problem = listed.stem if listed else self.problem  # Options are no task.
         return any(
-            self.matches(gold, given) and not restates(self.problem, gold, value, self._same)
+            self.matches(gold, given) and not restates(problem, gold, value, self._same)
             for gold in golds
         )
 

@@ -18,7 +18,7 @@ from tests.cli.test_config import composed
 
 EVEN = ["verifier=custom", f"verifier._target_={__name__}.EvenLength"]
 # The verifiers differ on the second and the third.
-REPLIES = [r"\boxed{0.5}", r"So we get 0.5 in the end", r"\boxed{0.5} or maybe 2", r"\boxed{3}"]
+REPLIES = [r"\boxed{0.5}", r"So we get 0.5 in the end", "The answer is not 0.5", r"\boxed{3}"]
 
 
 class EvenLength(BaseVerifier):

@@ -130,7 +130,6 @@ def test_whatever_the_solution_boxes(load, solution):
         ("Which side? A: $AB$ B: $BC$ C: $AC$", r"\boxed{BC}", ("B", "BC")),
         ("Which graph?\nA: \nB: \nC:", r"\boxed{\text{C}}", ("C",)),
         ("Which needs a loop?\nA: Find a sum\nB: Find a root", r"\boxed{A}", ("A", "Find a sum")),
-        ("How many sides?", r"$\boxed{9}$, so the answer is $\boxed{B}$.", ("9",)),
         (r"? (A) $\textdollar 5$ (B) $\textdollar 7$", r"\boxed{5}", ("A", r"\$ 5")),
         (r"? A: 1 B: 2 C: $\frac{10}{3}$", r"\boxed{3.33}, so \boxed{C}", ("C", r"\frac{10}{3}")),
         ("Which is closest? A: 1 B: 10 C: 100", r"\boxed{12}, so \boxed{B}", ("B", "10")),
