@@ -18,7 +18,8 @@ Holds = Callable[[str, Tree, Tree], bool]
 
 _COLLECTIONS = ("list", "or", "set")
 _UNKNOWN_UNIT = re.compile(
-    r"(-?[\d.,/]+)(?: \((?=[a-zA-Z$])|[\\, ]*\\(?:text|mathrm|mbox)\{[ ~]?)([a-zA-Z$ ./'-]+)[)}]"
+    r"(-?[\d.,/]+)(?: \((?=[a-zA-Z$])|[\\, ]*\\(?:text|mathrm|mbox)\{[ ~]?(?=[a-zA-Z/]{2,}\}))"
+    r"([a-zA-Z$ ./'-]+)[)}]"
 )
 _THEREFORE = re.compile(
     r"\\(?:Rightarrow|Longrightarrow|implies|therefore)\b|[⇒∴]|\b(?:so|thus|hence|therefore)\b ?\}?"
