@@ -8,6 +8,7 @@ from rredcot.grading.boxes import Box, find_boxes, last_run
 from rredcot.grading.compare import plainly_same
 from rredcot.grading.notation import normal_form, split_list
 from rredcot.grading.options import choice_of, listed_options, split_option
+from rredcot.grading.references import split_reference
 
 DOUBTS = {
     "piece_of_answer",
@@ -109,6 +110,8 @@ def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
             # What a column or a closing line says stays the answer.
             own = [row.answer] if stated or not boxes else []
             return row.with_answers(own + choice.golds), None
+    if not row.answer and not options and _is_value_then_letter(solution, boxes):
+        row, boxes = row.with_answers([split_reference(contents[0])[0]]), boxes[:1]
     if not row.answer:
         return row, "several_boxes"
     is_bound = bool(boxes and _BOUND_BEFORE.search(_beside(solution, boxes[-1])[0]))
@@ -122,6 +125,15 @@ def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
     if options and all(re.fullmatch(r"-?[\d.,]+", text) for text in options.values.values()):
         return row, "matches_no_option"
     return row, None
+
+
+def _is_value_then_letter(solution: str, boxes: list[Box]) -> bool:
+    """Say whether a value is boxed and then its letter, where the problem has lost its options."""
+    if len(boxes) != 2 or not re.search(r"(?i)option|choice|answer", solution[boxes[0].end :]):
+        return False
+    value, label = (split_option(box.content) for box in boxes)
+    agrees = not label.value or plainly_same(boxes[0].content, label.value)
+    return bool(label.letter) and not value.letter and agrees
 
 
 def _is_piece(problem: str, solution: str, boxes: list[Box]) -> bool:

@@ -208,3 +208,9 @@ def test_a_total_row_is_left_out_and_counted(workbook, tmp_path):
     assert ([row.id for row in rows.kept], rows.dropped) == (["sum"], {"total_row": 2})
     (tmp_path / "rows.csv").write_text("problem,answer\n1+2?,3\nTOTAL,3\n")
     assert File(path=str(tmp_path / "rows.csv")).load().dropped == {"total_row": 1}
+
+
+def test_a_problem_that_has_lost_its_options_keeps_the_value(reason, tmp_path):
+    assert reason(VALUE, r"It is $\boxed{9}$. So the answer is $\boxed{B}$.") is None
+    assert [row.answer for row in File(path=str(tmp_path / "rows.jsonl")).load().kept] == ["9"]
+    assert reason(VALUE, r"It is $\boxed{9}$. So the answer is $\boxed{B: 7}$.") == "several_boxes"
