@@ -13,32 +13,37 @@ from omegaconf.errors import InterpolationResolutionError
 
 from rredcot.errors import RredcotError, never_print
 
-_SECRET_NAME = re.compile(
-    r"(api_?key|(^|[-_])(key|token|auth)|secret|passw(or)?d|credentials?|authorization)$", re.I
+# Each is matched against `name=value`. The last two names are also those of ordinary settings.
+_SECRET = re.compile(
+    r"[\w-]*(?i:api[-_]?keys?|secret(_?key)?|passw(or)?d|credentials?|auth(orization)?)=."
+    r"|[\w-]*(?i:token)=(?![\d.e-]+$)[\w$][^\s<>]{7}"  # No number, and no `<eos>`.
+    r"|(key|[\w-]*([-_]key|Key|KEY))=(?![a-z_.]+$|\d+$)\S"  # No column's name.
 )
-_HARMLESS_NAME = re.compile(r"(answer|bos|eos|pad|stop|unk)_(key|token)$")
-_LOGIN_IN_URL = re.compile(r"://[^/\s:]+:[^/\s]+@")
+_SECRET_IN_URL = re.compile(r"://[^/\s:]+:[^/\s]+@|://\S+[?&][\w-]*(key|token|sig)=", re.I)
 _FROM_ENVIRONMENT = re.compile(r"(?<!\\)\$\{oc\.env:[^{}]*\}")
 
 
-def is_secret(key: str) -> bool:
-    """Whether the last name of a dotted key says that it holds a credential.
+def is_secret(key: str, value: object) -> bool:
+    """Whether a setting holds a credential, or a reference to one, going by its name and value.
 
-    >>> is_secret("reward.api_key"), is_secret("judge.api_key_env"), is_secret("eval.max_tokens")
-    (True, False, False)
+    >>> is_secret("reward.api_key", "abc"), is_secret("reward.key", "sk-4f9a")
+    (True, True)
+    >>> is_secret("reward.key", "solution"), is_secret("reward.penalty_per_token", 0.001)
+    (False, False)
     """
+    if type(value) not in (str, int) or value == "???":
+        return False
     name = key.rpartition(".")[2]
-    return bool(_SECRET_NAME.search(name)) and not _HARMLESS_NAME.search(name)
+    return bool(_SECRET.match(f"{name}={value}") or _SECRET_IN_URL.search(str(value)))
 
 
-def moved_to_environment(key: str, value: str) -> str:
+def moved_to_environment(key: str, value: Any) -> Any:
     """Put a secret that was typed out into a variable, and return the reference to that."""
-    is_typed_out = value != "???" and "${" not in value
-    if not (value and is_typed_out and (is_secret(key) or _LOGIN_IN_URL.search(value))):
+    if not is_secret(key, value) or "${" in str(value):
         return value
     variable = "RREDCOT_" + re.sub(r"\W", "_", key).upper()
-    os.environ[variable] = value
-    never_print(value)
+    os.environ[variable] = str(value)
+    never_print(str(value))
     return f"${{oc.env:{variable}}}"
 
 
@@ -57,10 +62,10 @@ def hidden(node: Any, key: str = "", *, is_users: bool = False) -> Any:
         }
     if isinstance(node, list):
         return [hidden(item, f"{i}_{key}", is_users=is_users) for i, item in enumerate(node)]
-    if not isinstance(node, str) or "${oc.decode:" in node:  # That one gives a number.
-        return node
     value = moved_to_environment(key, node)
-    if value != node or is_users or is_secret(key) or key.endswith("url"):
+    if not isinstance(value, str) or "${oc.decode:" in value:  # That one gives a number.
+        return value
+    if value != node or is_users or is_secret(key, value) or key.endswith("url"):
         return _FROM_ENVIRONMENT.sub(lambda reference: f"\\{reference[0]}", value)
     return value
 
@@ -86,6 +91,8 @@ def _read(reference: str, key: str) -> Any:
             f"{key} is {reference}, and that environment variable is not set. Set it, or add "
             f"{key}=… to the command."
         ) from None
-    if is_secret(key) and value:
+    # Any other may be a folder, which messages must be able to name.
+    variable = reference.removeprefix("${oc.env:").rstrip("}").partition(",")[0]
+    if value and (is_secret(key, reference) or is_secret(variable, value) or key.endswith("url")):
         never_print(value)
     return value

@@ -31,12 +31,15 @@ def identity(config: dict[str, Any]) -> dict[str, Any]:
 
     A key that is null is the same as one that is not there.
     """
-    flat = dotted(with_defaults(config))
-    return {key: value for key, value in flat if value is not None and not is_free(key)}
+    return {
+        key: value
+        for key, value in dotted(with_defaults(config))
+        if value is not None and not is_free(key) and not is_secret(key, value)
+    }
 
 
 def is_free(key: str) -> bool:
-    return is_secret(key) or any(fnmatchcase(key, pattern) for pattern in _FREE)
+    return any(fnmatchcase(key, pattern) for pattern in _FREE)
 
 
 def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:

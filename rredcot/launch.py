@@ -71,7 +71,7 @@ def _run(config: Config, request: JobRequest) -> None:
     output_dir, sweep = ranks.agree(mine, timeout=config.trainer.get("ddp_timeout", 1800))
     folder = RunFolder(request.raw | {"output_dir": output_dir}, request.choices)
     try:
-        with folder, console.logging_failure():
+        with folder:
             if folder.is_finished():
                 if config.judge and ranks.is_main():
                     judge_again(Job(config, folder, sweep))

@@ -86,7 +86,7 @@ def _mask_secrets_in_command(sweep: Path | None) -> None:
 
 def with_fitted_defaults(raw: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
     """Fit the defaults of `trainer.*` that nothing has set to the rest of an unresolved config."""
-    from rredcot.config.schema import check
+    from rredcot.config.build import build
 
     trainer, named = dict(raw["trainer"]), named_keys(overrides)
     defaults: Any = OmegaConf.load(CONF / "config.yaml")
@@ -98,7 +98,7 @@ def with_fitted_defaults(raw: dict[str, Any], overrides: Iterable[str]) -> dict[
     if "num_train_epochs" in trainer and (epochs_outrank or is_unset("max_steps")):
         trainer["max_steps"] = -1
     if is_unset("max_completion_length") and raw["task"] in _TASKS_THAT_SAMPLE:
-        model = check(resolved(raw)).model
+        model = build(resolved(raw)["model"], "model")
         model.check()
         # The other half is for the prompt and the probes.
         half = (model.context_length() or math.inf) / 2

@@ -17,6 +17,7 @@ from rredcot.config.recommended import with_recommended_parts
 from rredcot.config.schema import Config, check
 from rredcot.config.stored import Raw
 from rredcot.errors import RredcotError
+from rredcot.files import read_json
 from rredcot.identity import differences, identity
 from rredcot.run import CONF, resolved, with_fitted_defaults
 from rredcot.runs import ranks
@@ -130,18 +131,20 @@ def _composed(overrides: list[str], config_dir: Path | None) -> Raw:
 
 
 def _common_loss(arms: list[str], overrides: list[str], config_dir: Path | None) -> list[str]:
-    """Return the override that gives all arms the loss that the fitted baseline needs.
+    """Return the override that gives all arms the loss that the recipe and the baseline take.
 
-    There is none if no arm has that baseline, or if another arm chooses a loss of its own.
+    There is none if no arm takes it, or if an arm of the user's chooses a loss for another reason.
     """
 
     def loss(raw: Raw) -> tuple[str, str]:
         return raw["objective"]["loss_type"], raw["objective"]["scale_rewards"]
 
     usual = loss(_composed(overrides, config_dir))
-    raws = [_composed([*overrides, f"+arm={arm}"], config_dir) for arm in arms]
-    differing = [raw for raw in raws if loss(raw) != usual]
-    if not differing or not all(check(raw).sigma.causal for raw in differing):
+    raws = {arm: _composed([*overrides, f"+arm={arm}"], config_dir) for arm in arms}
+    differing = [arm for arm, raw in raws.items() if loss(raw) != usual]
+    own = [arm for arm in differing if not (CONF / "arm" / f"{arm}.yaml").exists()]
+    rules = [raws[arm]["sigma"]["_target_"] for arm in own]
+    if not differing or not all(rule.endswith(".Baseline") for rule in rules):
         return []
     log.info("Every arm takes objective=dr_grpo, since another loss would bias the baseline.")
     return ["objective=dr_grpo"]
@@ -149,7 +152,9 @@ def _common_loss(arms: list[str], overrides: list[str], config_dir: Path | None)
 
 def _check_as_begun(arm: str, wanted: Raw, folder: Path) -> None:
     """All seeds of an arm must have one method, even if a preset has changed since the first."""
-    for path in folder.glob(f"*/{escape(arm)}_[0-9]*/config.yaml"):
+    for path in folder.glob(f"*/{escape(arm)}_[0-9]*/provenance.json"):
+        if read_json(path).get("choices", {}).get("arm") != arm:  # `grpo_8_1` may be `grpo_8`'s.
+            continue
         changed = differences(identity(stored_config(path.parent)), wanted)
         for key, (old, new) in changed.items():
             if not key.startswith(_SET_BY_SWEEPS):

@@ -53,8 +53,6 @@ def _without_secret(argument: str) -> str:
         return argument
     [override] = OverridesParser.create().parse_overrides([argument])
     value = None if override.is_sweep_override() else override.value()
-    if not isinstance(value, str):
-        return argument
     reference = moved_to_environment(override.key_or_group, value)
     return argument if reference == value else f"++{override.key_or_group}={reference}"
 

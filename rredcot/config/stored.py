@@ -39,6 +39,8 @@ def config_to_run(
         began_with = _choices(folder)
         repeated = {group for group in groups if began_with.get(group) == choices[group]}
         groups, named = groups - repeated, [key for key in named if key not in repeated]
+        if "experiment" in repeated:  # Its file is where a user asks for more steps.
+            named.append(STEPS)
     if groups <= {"logger", "judge"}:
         log.info("Going on with the config in %s.", folder)
         return _on_top_of(folder, raw, choices, [*named, "output_dir", "resume"])

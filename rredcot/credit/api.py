@@ -19,9 +19,8 @@ from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
-from rredcot.data.answers import read_references
 from rredcot.errors import RredcotError
-from rredcot.grading.references import as_answer, as_texts
+from rredcot.grading.references import as_answer, as_texts, read_references
 from rredcot.models.chat import Chat, Cues, Prompt
 
 if TYPE_CHECKING:

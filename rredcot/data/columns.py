@@ -8,13 +8,13 @@ from itertools import takewhile
 from string import ascii_lowercase
 from typing import Any, TypeVar
 
-from rredcot.data.answers import Finder, answer_finder, marked_gold
 from rredcot.data.cells import CellError, Record, get, is_blank, listed, unpacked
 from rredcot.data.choices import read_options
 from rredcot.data.conversations import messages_in, reply
 from rredcot.data.table import Table
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.grading.compare import plainly_same
+from rredcot.grading.references import Finder, answer_finder, marked_gold
 from rredcot.models.prompt import as_text
 from rredcot.settings import settings
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, get_args
 
 from rredcot.data import choices
-from rredcot.data.answers import bare_answer, fault_of, is_proof, read_references
+from rredcot.data.answers import fault_of, is_proof
 from rredcot.data.cells import Cell, CellError, Record, get, is_blank, listed, parsed, unpacked
 from rredcot.data.choices import Form, Options
 from rredcot.data.columns import Layout, among
@@ -17,7 +17,7 @@ from rredcot.data.doubts import reviewed
 from rredcot.data.rows import Row
 from rredcot.data.table import WORKBOOK, Table
 from rredcot.errors import RredcotError
-from rredcot.grading.references import marked_answers, split_reference
+from rredcot.grading.references import bare_answer, marked_answers, read_references, split_reference
 from rredcot.models.prompt import BETWEEN_PARTS, as_text
 from rredcot.models.transcript import Transcript
 

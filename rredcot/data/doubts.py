@@ -2,13 +2,12 @@
 
 import re
 
-from rredcot.data.answers import conclusion
 from rredcot.data.rows import Row
 from rredcot.grading.boxes import Box, find_boxes, last_run
 from rredcot.grading.compare import plainly_same
 from rredcot.grading.notation import normal_form, split_list
 from rredcot.grading.options import choice_of, listed_options, split_option
-from rredcot.grading.references import split_reference
+from rredcot.grading.references import conclusion, split_reference
 
 DOUBTS = {
     "piece_of_answer",

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from rredcot.data.rows import Row
+from rredcot.models.prompt import Prompt
 
 _TYPESETTING = re.compile(
     r"\\(?:left|right|displaystyle|q?quad|text|mathrm)(?![a-z])|\\[][(),;:! ]|[\s${}~'’]"
@@ -20,7 +21,8 @@ _ADDED_SENTENCES = 8
 class Benchmark:
     """Questions, looked up by their wording: up to case, typesetting and added sentences."""
 
-    def __init__(self, questions: Sequence[Row]) -> None:
+    def __init__(self, questions: Sequence[Row], prompt: Prompt | None = None) -> None:
+        self._prompt = prompt or Prompt()
         self._by_wording: dict[str, list[Row]] = {}
         self._by_excerpt: dict[str, list[Row]] = {}
         for question in questions:
@@ -36,11 +38,17 @@ class Benchmark:
         matches = [self._by_wording.get(text, []) for text in wordings | excerpts]
         matches += [self._by_excerpt.get(text, []) for text in wordings]
         ids = set()
-        for questions in matches:
-            # Questions that share a wording differ elsewhere, as in a column of the template.
+        for alike in filter(None, matches):
+            questions = [each for each in alike if self._rest(each) == self._rest(row)]
+            # Questions that share a wording differ elsewhere, as in an earlier turn.
             is_shared = len({question.answer for question in questions}) > 1
             ids |= {each.id for each in questions if not is_shared or each.answer == row.answer}
         return sorted(ids)
+
+    def _rest(self, row: Row) -> str:
+        """Return the prompt without its question, but with any other column that it shows."""
+        columns = Row(id="", problem="", answer="", extra=row.extra)
+        return _normalised(" ".join(turn["content"] for turn in self._prompt.turns(columns)))
 
 
 def _wordings_and_excerpts(row: Row) -> tuple[set[str], set[str]]:

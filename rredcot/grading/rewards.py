@@ -10,7 +10,7 @@ from typing import Any
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import checked
 from rredcot.grading.grader import Grader
-from rredcot.grading.references import as_answer, as_texts, split_reference
+from rredcot.grading.references import as_answer, as_texts, read_references
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 from rredcot.settings import Count, NonNegative, settings
@@ -159,7 +159,8 @@ def _problem(row: Row) -> str:
 
 
 def _golds(row: Row) -> list[str]:
-    gold, _ = split_reference(as_answer(row.get("answer", row.get("solution"))))
+    answer = as_answer(row["answer"]) if "answer" in row else None
+    gold, _ = read_references(answer, as_texts(row.get("solution")) if answer is None else ())
     if not gold:
         raise RredcotError(
             "A row has an empty `answer`, or one that boxes different answers. Drop such rows "

@@ -3,8 +3,6 @@
 import logging
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
@@ -69,16 +67,9 @@ def progress(line: str) -> None:
     logging.getLogger(_PROGRESS).info("%s", line)
 
 
-@contextmanager
-def logging_failure() -> Iterator[None]:
+def failure(error: Exception) -> None:
     """Write the error that ends a run to run.log, with its traceback."""
-    try:
-        yield
-    except OSError:  # The disk may be full.
-        raise
-    except Exception as error:
-        logging.getLogger(_FAILURE).exception("%s", error)
-        raise
+    logging.getLogger(_FAILURE).error("%s", error, exc_info=error)
 
 
 def say(result: Any) -> None:

@@ -45,7 +45,12 @@ class RunFolder:
         logging.getLogger("rredcot").addHandler(self._log)
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        # After an OSError the disk may be full.
+        if isinstance(error, Exception) and not isinstance(error, OSError):
+            if not ranks.is_main() and (self / "run.log").exists():
+                self.open_log()
+            console.failure(error)
         logging.getLogger("rredcot").removeHandler(self._log)
         if self._log.target:
             self._log.target.close()

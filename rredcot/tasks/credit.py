@@ -13,13 +13,13 @@ from rredcot.config.schema import Config
 from rredcot.credit.algorithm import credit_traces
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
-from rredcot.data.answers import answer_finder
 from rredcot.data.columns import CHAT_COLUMNS, among
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.data.steps import steps_of
 from rredcot.errors import RredcotError
 from rredcot.files import append_jsonl, read_jsonl
+from rredcot.grading.references import answer_finder
 from rredcot.report.page import write_report
 from rredcot.report.terminal import print_trace
 from rredcot.runs.console import say

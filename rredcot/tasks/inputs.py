@@ -76,7 +76,7 @@ class _Filter:
         sources = config.eval.benchmarks if config.eval else {}
         self._not_held_out = [n for n in questions if is_same_set(sources[n], config.dataset)]
         self._benchmarks = {
-            name: Benchmark(asked)
+            name: Benchmark(asked, config.model.prompt)
             for name, asked in questions.items()
             if name not in self._not_held_out
         }

@@ -140,7 +140,8 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
     if given.get("warmup_steps") and given.get("lr_scheduler_type") == "constant":
         given = given | {"lr_scheduler_type": "constant_with_warmup"}  # `constant` has no warm-up.
     try:
-        args = RREDCoTConfig(**machine | ours | _with_aliases(given))
+        chosen: Arguments = machine | ours | _with_aliases(given)
+        args = RREDCoTConfig(**chosen)
     except (TypeError, ValueError) as error:
         hint = ""
         if "divisible" in str(error):

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.trace import Trace
-from rredcot.data.answers import read_references
 from rredcot.errors import RredcotError
-from rredcot.grading.references import as_answer, as_texts
+from rredcot.grading.references import as_answer, as_texts, read_references
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import Tags
 from rredcot.training import batches

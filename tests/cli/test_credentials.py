@@ -5,6 +5,8 @@ import os
 import pytest
 import yaml
 
+from rredcot.credentials import hidden
+from rredcot.identity import identity
 from tests.cli.commands import summary
 
 KEY = "sk-4f9a1c77e2b0"
@@ -68,3 +70,30 @@ def test_our_own_settings_are_stored_as_they_ran(cli, own, rows_file):
     os.environ["ROWS"] = str(rows_file)
     run = cli(*own, "task=data", "dataset.path=${oc.env:ROWS}")
     assert yaml.safe_load((run / "config.yaml").read_text())["dataset"]["path"] == str(rows_file)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "is_hidden"),
+    [
+        ("api_keys", ["sk-first", "sk-second"], True),
+        ("accessToken", "abcdefgh", True),
+        ("token", "hf_supersecret", True),
+        ("openai_key", "sk-x", True),
+        ("X-Api-Key", "abc", True),
+        ("password", 1234567890, True),
+        ("url", "https://example.invalid/v1?key=sk-x", True),
+        ("database", "postgres://me:word@example.invalid", True),
+        ("key", "solution", False),
+        ("answer_key", "gold.value", False),
+        ("end_token", "<|im_end|>", False),
+        ("penalty_per_token", 0.001, False),
+        ("max_tokens", 100_000_000, False),
+        ("monkey", "Bobo", False),
+    ],
+)
+def test_a_secret_is_told_from_an_ordinary_setting(monkeypatch, name, value, is_hidden):
+    monkeypatch.setattr("os.environ", {})
+    monkeypatch.setattr("rredcot.errors._secrets", set())
+    config = {"config_version": 3, "reward": {"_target_": "mine.reward", name: value}}
+    assert (hidden(config) != config) == is_hidden
+    assert is_hidden or identity(config)[f"reward.{name}"] == value

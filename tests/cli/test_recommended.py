@@ -175,6 +175,7 @@ def test_a_comparison_gives_every_arm_one_loss_unless_an_arm_chooses_its_own(tmp
 def test_further_seeds_of_a_comparison_must_have_the_loss_that_it_began_with(tmp_path):
     (begun := tmp_path / "runs" / "grpo_1").mkdir(parents=True)
     (begun / "config.yaml").write_text(yaml.safe_dump(composed("+arm=grpo", "seed=1")))
+    (begun / "provenance.json").write_text('{"choices": {"arm": "grpo"}}')
     with pytest.raises(RredcotError, match=r"began with objective\.loss_type=grpo"):
         design(tmp_path, "+arm=grpo,recommended")
     assert losses(design(tmp_path, "+arm=grpo,recommended", "objective=grpo").arms) == {

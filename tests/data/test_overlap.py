@@ -5,6 +5,7 @@ import pytest
 from rredcot.data.overlap import Benchmark
 from rredcot.data.rows import Row
 from rredcot.files import read_jsonl, write_jsonl
+from rredcot.models.prompt import Prompt
 from tests.cli.commands import summary
 
 QUESTION = r"Ann has 1, 2 or 3 cats. Find  $\dfrac{1}{2} + 1.5$."
@@ -77,3 +78,14 @@ def test_copies_are_dropped_and_counted(cli, tmp_path, capsys):
     run = cli(*command, "eval=auto", "eval.benchmarks.own=${dataset}", output="on_purpose")
     assert (summary(run)["kept"], summary(run)["overlap"]) == (3, {})
     assert "The benchmark own is the training set" in capsys.readouterr().err
+
+
+def test_rows_that_differ_in_a_column_of_the_template_are_no_copies():
+    def row(review):
+        return Row(
+            "q", "Is the review positive?", "yes", extra={"review": review, "n": len(review)}
+        )
+
+    benchmark = Benchmark([row("Loved it.")], Prompt(user="{review} {problem}"))
+    assert benchmark.copied_by(row("loved  it")) == ["q"]
+    assert benchmark.copied_by(row("A delight.")) == []

@@ -95,6 +95,7 @@ def test_a_constant_rate_warms_up_if_asked_to():
     [
         ({"answer": "Add: 2+3=<<2+3=5>>5\n#### 5"}, ("5", ("Add: 2+3=5",))),
         ({"solution": "$5$"}, ("5", ())),
+        ({"solution": "Add.\nThe answer is 5."}, ("5", ("Add.\nThe answer is 5.",))),
         (
             {"solution": "Two and three make \\boxed{5}."},
             ("5", ("Two and three make \\boxed{5}.",)),
