@@ -11,7 +11,7 @@ from typing import Any
 
 from rredcot.config.schema import Config, check
 from rredcot.errors import RredcotError
-from rredcot.report.tables.methods import is_plain_grpo
+from rredcot.report.runs import is_plain_grpo
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import console, ranks
 from rredcot.runs.driver import check_driver

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from experiments import wrong_call
-from rredcot.compare import curves, paired
 from rredcot.files import read_json, read_jsonl
+from rredcot.report.comparison import by_arm, differences, read_curves, with_interval, write_table
 from tests.cli.commands import ROOT
 from tests.test_docs import PAGES, prose
 
@@ -93,8 +93,8 @@ def test_a_claim_needs_its_numbers_in_order_and_its_names():
 
 @pytest.mark.parametrize("table", sorted(STORED.glob("*/table.md")), ids=lambda p: p.parent.name)
 def test_a_comparisons_table_follows_from_its_curves(table, tmp_path):
-    arms = curves.by_arm(curves.read(table.with_name("curves.csv")))
-    assert paired.write(arms, tmp_path) == table.read_text(encoding="utf-8")
+    arms = by_arm(read_curves(table.with_name("curves.csv")))
+    assert write_table(arms, tmp_path) == table.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(("folder", "halfway"), [(QWEN, 12), (TOOLS, 16)], ids=["qwen", "tools"])
@@ -149,7 +149,7 @@ def interval(row):
 def comparison(folder):
     """Return the cells of its table.md, by measure and arm."""
     lines = (folder / "table.md").read_text(encoding="utf-8").splitlines()
-    head, _, *rows = (line[2:-2].split(" | ") for line in lines if line.startswith("|"))
+    head, _, *rows = (re.split(r" *\| *", line)[1:-1] for line in lines if line.startswith("|"))
     return {row[0]: dict(zip(head[1:], row[1:], strict=True)) for row in rows}
 
 
@@ -227,8 +227,8 @@ def demo():
 
 @claims_on("results")
 def training():
-    table, rows = comparison(QWEN), curves.read(QWEN / "curves.csv")
-    length = fmean(row["sampled_length"] for row in rows if row["step"] == 0)
+    table, rows = comparison(QWEN), read_curves(QWEN / "curves.csv")
+    length = rows.sampled_length[rows.step == 0].mean()
     yield f"{table['sampled, before']['grpo']} {table['greedy, before']['grpo']} {length:.0f}"
     for arm, tokens in table["tokens a sample, after"].items():
         cells = [
@@ -237,14 +237,14 @@ def training():
         ]
         yield f"`{arm}` {' '.join(cells)} {tokens}"
     yield table["sampled, least difference from grpo that would show"]["subgoals"]
-    arms = {arm.name: arm for arm in curves.by_arm(rows)}
-    lead = paired.DIFFERENCES["sampled"](arms["supervised"], arms["subgoals"])
-    yield "{:+.3f} [{:+.3f}, {:+.3f}]".format(*paired.with_interval(lead))
+    arms = by_arm(rows)
+    lead = differences(arms["supervised"], arms["subgoals"])["sampled"]
+    yield "{:+.3f} [{:+.3f}, {:+.3f}]".format(*with_interval(lead))
 
 
 @claims_on("results")
 def longer_training():
-    rows = curves.read(QWEN / "experiment.csv")
+    rows = read_curves(QWEN / "experiment.csv").to_dict("records")
     runs = [list(run) for _, run in groupby(rows, lambda row: row["seed"])]
     claim = f"{runs[0][-1]['step']:.0f} {len(runs)}"
     for name in "sampled", "greedy":
@@ -264,7 +264,7 @@ def training_with_tools():
         means = (f"{seeds.mean():.2f}" for seeds in tools_accuracies()[method].values())
         yield f"`{method[0]}` {' '.join(means)}"
     for arm in "baseline", "gae", "paper":
-        lead = paired.with_interval(at_best_rate(arm) - at_best_rate("grpo", "grpo"))
+        lead = with_interval(at_best_rate(arm) - at_best_rate("grpo", "grpo"))
         yield "{:+.2f} [{:+.2f}, {:+.2f}]".format(*lead)
 
 

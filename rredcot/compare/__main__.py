@@ -41,11 +41,11 @@ def main() -> None:
 
 
 def _conclude(folder: Path) -> None:
-    from rredcot.compare import curves, figure, paired
+    from rredcot.report.comparison import by_arm, read_curves, write_figure, write_table
 
-    arms = curves.by_arm(curves.read(folder / "curves.csv"))
-    console.say(paired.write(arms, folder))
-    figure.write(arms, folder / "figure.png")
+    arms = by_arm(read_curves(folder / "curves.csv"))
+    console.say(write_table(arms, folder))
+    write_figure(arms, folder / "figure.png")
     console.say(f"Results: {folder} (table.md and figure.png, from curves.csv)")
 
 

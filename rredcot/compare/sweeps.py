@@ -9,9 +9,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from rredcot.compare import curves
 from rredcot.compare.design import RATE, ComparisonDesign
 from rredcot.files import read_json, write_csv
+from rredcot.report.comparison import curve_of
 from rredcot.run import main
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def run_all(design: ComparisonDesign) -> Path:
     for arm, seed in product(design.arms, design.seeds):
         start = _evaluated_start(design, arm, seed, runs)
         about = {"arm": arm, "rate": rates[arm], "seed": seed}
-        rows += [about | row for row in curves.of_run(runs / f"{arm}_{seed}", start)]
+        rows += [about | row for row in curve_of(runs / f"{arm}_{seed}", start)]
     write_csv(design.folder / "curves.csv", rows)
     return design.folder
 
@@ -69,11 +69,11 @@ def _tune(design: ComparisonDesign) -> dict[str, float]:
         f"seed={_listed(design.tuning_seeds)}",
         f"{RATE}={_listed(design.rates)}",
     )
-    rows: curves.CurveRows = []
+    rows: list[dict[str, Any]] = []
     scores: dict[tuple[str, float], float] = dict.fromkeys(product(design.arms, design.rates), 0)
     for (arm, rate), seed in product(scores, design.tuning_seeds):
         run = runs / f"{arm}_{rate}_{seed}"
-        steps = [row for row in curves.of_run(run, run) if "training" in row]
+        steps = [row for row in curve_of(run, run) if "training" in row]
         scores[arm, rate] += fmean(row["training"] for row in steps[len(steps) // 2 :])
         rows += [{"arm": arm, "rate": rate, "seed": seed} | row for row in steps]
     write_csv(design.folder / "tuning.csv", rows)

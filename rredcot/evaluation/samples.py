@@ -1,11 +1,15 @@
 """A graded sample, as one line of a samples file."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rredcot.errors import RredcotError
 from rredcot.files import read_jsonl
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # (benchmark, question id, sample index)
 Key = tuple[str, str, int]
@@ -49,9 +53,6 @@ class Sample:
         statuses = self.status, *self.other_verifiers.values()
         return next((status for status in statuses if status in UNGRADED), None)
 
-    def is_correct_by(self, other_verifier: str) -> bool:
-        return self.other_verifiers[other_verifier] == "correct"
-
 
 def read_samples(path: Path) -> list[Sample]:
     """Return the whole lines of `path`; none if it does not exist."""
@@ -70,3 +71,34 @@ def read_samples(path: Path) -> list[Sample]:
         if samples.setdefault(sample.key, sample) is not sample:
             raise RredcotError(f"{path}, line {number}, repeats a sample. Remove that line.")
     return list(samples.values())
+
+
+def results_table(
+    samples: Iterable[Sample],
+    other_verifier: str | None = None,
+    judged: Mapping[Key, float] | None = None,
+) -> "DataFrame":
+    """Return a row for each question, with its mean `score`, its `samples` and those `ungraded`.
+
+    Scores are by the run's own verifier, by another that graded the samples, or as `judged`.
+    `question` holds the `text` beside the id, which alone does not show that two runs saw the same.
+    """
+    from pandas import DataFrame
+
+    rows = []
+    for sample in sorted(samples, key=lambda sample: sample.key):
+        if judged is not None:
+            score, ungraded = judged.get(sample.key, 0.0), sample.key not in judged
+        elif other_verifier:
+            status = sample.other_verifiers[other_verifier]
+            score, ungraded = status == "correct", status in UNGRADED
+        else:
+            score, ungraded = sample.correct, sample.status in UNGRADED
+        # As ASCII, since pandas cuts a key at a NUL and refuses a lone surrogate.
+        text = ascii((sample.problem, sample.answer))
+        rows.append((sample.benchmark, ascii(sample.id) + text, text, float(score), ungraded))
+    table = DataFrame(rows, columns=["benchmark", "question", "text", "score", "ungraded"])
+    questions = table.groupby(["benchmark", "question", "text"], as_index=False, sort=False)
+    return questions.agg(
+        score=("score", "mean"), samples=("score", "size"), ungraded=("ungraded", "sum")
+    )

@@ -9,7 +9,7 @@ from typing import Any
 
 from rredcot.evaluation.intervals import Interval, estimate, unbounded
 from rredcot.evaluation.metrics import majority_at_k, pass_at_k
-from rredcot.evaluation.samples import Sample
+from rredcot.evaluation.samples import Sample, results_table
 from rredcot.grading.verifier import BaseVerifier
 
 # An answer is compared with this many of the commonest, and as many of about the same value.
@@ -71,8 +71,8 @@ def score(
         questions=len(questions),
         samples=n,
         metrics={
-            f"avg@{n}": estimate([count / n for count in correct]),
-            **{f"avg@{n}_by_{name}": _accuracy_by(name, questions) for name in other_verifiers},
+            f"avg@{n}": _accuracy(samples),
+            **{f"avg@{n}_by_{name}": _accuracy(samples, name) for name in other_verifiers},
             **{f"pass@{k}": estimate([pass_at_k(n, count, k) for count in correct]) for k in ks},
             **more,
         },
@@ -95,8 +95,14 @@ def ungraded_remark(ungraded: int) -> str:
     return f" ({ungraded} ungraded)" if ungraded else ""
 
 
-def _accuracy_by(verifier: str, questions: Sequence[Sequence[Sample]]) -> Interval:
-    return estimate([fmean(s.is_correct_by(verifier) for s in question) for question in questions])
+def describe_grading(verifier: str, graded_by: str) -> str:
+    if graded_by == "reward":
+        return "the run's own reward"
+    return f"verifier={verifier}" + (" with lenient extraction" if graded_by == "lenient" else "")
+
+
+def _accuracy(samples: Sequence[Sample], other_verifier: str | None = None) -> Interval:
+    return estimate(results_table(samples, other_verifier).score.tolist())
 
 
 def _count_of(name: str, questions: Sequence[Sequence[Sample]]) -> Interval:

@@ -42,13 +42,13 @@ def restore(ballots: Mapping[str, Ballot], path: Path) -> None:
         ballots[line["key"]].votes.extend(line["votes"])
 
 
-def read_votes(path: Path) -> dict[Key, list[Vote]]:
-    """Return the yes and no votes on each sample of an evaluation."""
+def read_judge_scores(path: Path) -> dict[Key, float]:
+    """Return the majority's score for each sample that has a yes or a no vote."""
     votes: dict[Key, list[Vote]] = defaultdict(list)
     for line in read_jsonl(path):
         key = line["benchmark"], line["id"], line["sample"]
         votes[key].extend(vote for vote in line["votes"] if vote is not None)
-    return dict(votes)
+    return {key: majority_score(cast) for key, cast in votes.items() if cast}
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Judged:
     failed: int
 
 
-def credit(votes: Sequence[Vote]) -> float:
+def majority_score(votes: Sequence[Vote]) -> float:
     """Return 1 if most votes say yes, a half on a tie, and 0 otherwise, also without any vote."""
     yes, no = votes.count(True), votes.count(False)
     return 0.5 if yes == no > 0 else float(yes > no)
@@ -99,18 +99,19 @@ def credit(votes: Sequence[Vote]) -> float:
 
 def tally(samples: Iterable[tuple[Mapping[str, Any], Sequence[Vote]]], *, wanted: int) -> Judged:
     """Sum up (record, votes) pairs, for each of which `wanted` votes were asked."""
-    credits = defaultdict(list)
+    by_question = defaultdict(list)
     count: Counter[str] = Counter()
     pairs: Counter[tuple[bool, bool]] = Counter()
     for record, votes in samples:
         yes, no = votes.count(True), votes.count(False)
-        credits[record["problem"] or record["id"], record["answer"]].append(credit(votes))
+        question = record["problem"] or record["id"], record["answer"]
+        by_question[question].append(majority_score(votes))
         count.update(samples=1, tied=int(yes == no > 0), unjudged=int(yes == no == 0))
         count.update(votes=yes + no, unparseable=votes.count(None), failed=wanted - len(votes))
         if yes != no:
             pairs[yes > no, bool(record["correct"])] += 1
     return Judged(
-        accuracy=estimate([fmean(question) for question in credits.values()]),
+        accuracy=estimate([fmean(question) for question in by_question.values()]),
         agreement=JudgeAgreement(
             both=pairs[True, True],
             judge_only=pairs[True, False],

@@ -8,7 +8,6 @@ from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
-from rredcot.evaluation.display import markdown_table, terminal_table
 from rredcot.evaluation.evaluate import Rate, evaluate
 from rredcot.evaluation.scores import Scores, as_json, as_metrics, from_json
 from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
@@ -17,7 +16,8 @@ from rredcot.grading.calling import RewardLimit
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
-from rredcot.report.tables.runs import overlap_notes
+from rredcot.report.runs import overlap_notes
+from rredcot.report.scores import markdown_table, terminal_table
 from rredcot.runs.console import say
 from rredcot.runs.loggers import Tracker
 from rredcot.runs.provenance import hardware

@@ -9,8 +9,7 @@ from tqdm import tqdm
 from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
-from rredcot.evaluation.display import describe_grading
-from rredcot.evaluation.scores import ungraded_remark
+from rredcot.evaluation.scores import describe_grading, ungraded_remark
 from rredcot.evaluation.votes import judged_json
 from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.verifier import Verdict

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from rredcot.config.schema import Config
-from rredcot.report.tables.methods import is_plain_grpo
+from rredcot.report.runs import is_plain_grpo
 from rredcot.runs import ranks
 from rredcot.runs.folder import RunFolder
 from rredcot.runs.loggers import Logger, Tracker

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rredcot.config.schema import Config
 from rredcot.errors import RredcotError
-from rredcot.report.tables.write import write_tables
+from rredcot.report.tables import write_tables
 from rredcot.runs.console import say
 from rredcot.tasks.job import Job
 

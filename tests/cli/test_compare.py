@@ -7,9 +7,9 @@ import pytest
 import yaml
 from scipy import stats
 
-from rredcot.compare import paired
 from rredcot.compare.__main__ import main
 from rredcot.files import write_csv
+from rredcot.report.comparison import detectable_difference
 from tests.cli.commands import lines, summary
 
 
@@ -147,9 +147,17 @@ def test_the_table_of_a_worked_example(compare, worked, tmp_path):
     assert numbers("sampled halfway, minus grpo after", "slow")[0] == pytest.approx(-0.2)
     assert len(numbers("sampled halfway, minus grpo after", "slow")) == 1
     assert ("greedy, after", "grpo") not in found
-    text = (tmp_path / "table.md").read_text()
+    text = re.sub(" +", " ", (tmp_path / "table.md").read_text())
     assert "| rollouts to reach the baseline | 200 | 50 | never |" in text
     assert r"&lt;b&gt;fast\|" in text
+
+
+def test_the_table_counts_ungraded_samples(compare, worked, tmp_path):
+    write_csv(tmp_path / "curves.csv", [*worked[:-1], worked[-1] | {"ungraded": 3}])
+    compare("--draw", tmp_path)
+    note = (tmp_path / "table.md").read_text().splitlines()[-1]
+    assert re.search(r"slow\D+3", note)
+    assert "grpo" not in note
 
 
 @pytest.mark.parametrize(("lost", "message"), [(1, "differ in their steps"), (3, "the same")])
@@ -163,6 +171,6 @@ def test_runs_that_cannot_be_paired_are_refused(compare, worked, tmp_path, lost,
 def test_the_least_difference_that_would_show_is_found_four_times_in_five(seeds):
     seen = np.linspace(-0.03, 0.03, seeds)
     rng = np.random.default_rng(0)
-    studies = rng.normal(paired.detectable(seen), seen.std(ddof=1), (20_000, seeds))
+    studies = rng.normal(detectable_difference(seen), seen.std(ddof=1), (20_000, seeds))
     shown = stats.ttest_1samp(studies, 0, axis=1).pvalue < 0.05
     assert shown.mean() == pytest.approx(0.8, abs=0.01)

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import pytest
 import torch
+from markdown_it import MarkdownIt
 from rich.console import Console
 
 from rredcot.data.rows import Row
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
-from rredcot.evaluation.display import markdown_table, terminal_table
 from rredcot.evaluation.evaluate import Evaluation, evaluate
 from rredcot.evaluation.samples import Sample, read_samples
 from rredcot.evaluation.scores import as_json, as_metrics, score
@@ -19,6 +19,7 @@ from rredcot.files import append_jsonl, read_jsonl
 from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
+from rredcot.report.scores import markdown_table, terminal_table
 from rredcot.rollout.engine import Completion, stable_seed
 from rredcot.rollout.transformers import TransformersEngine
 from tests import tiny
@@ -146,7 +147,8 @@ def test_failures_of_the_grader_are_shown_and_many_stop_with_nothing_lost(chat, 
         go(verifier, boxed(*"1234"))
     scores = go(verifier, max_ungraded=1)
     assert (scores["b"].accuracy.mean, as_json(scores)["b"]["errors"]) == (0.25, 2)
-    assert "| grader timeouts / errors | 1 / 2 |" in markdown_table(scores, seed=0, hardware="")
+    table = markdown_table(scores, seed=0, hardware="")
+    assert "| grader timeouts / errors | 1 / 2 |" in " ".join(table.split())
     verifier.fails_on = ()
     assert go(verifier)["b"].accuracy.mean == 1
     assert all(sample.correct for sample in read_samples(path))
@@ -189,7 +191,7 @@ def test_interval_seed_and_hardware_stand_beside_30_single_samples(run):
         assert re.search(r"Seed\s+7", text)
     assert "[red]a|b [2J" in shown
     assert "[/cpu]" in shown
-    assert r"\[red\]a\|b" in markdown
+    assert ">[red]a|b [2J</th>" in MarkdownIt().enable("table").render(markdown)
     assert "&lt;cpu&gt;" in markdown
 
 

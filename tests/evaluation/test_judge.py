@@ -7,11 +7,11 @@ import pytest
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.display import markdown_table
 from rredcot.evaluation.judge import Judge
 from rredcot.evaluation.judge_prompts import read_vote
 from rredcot.evaluation.votes import JudgeAgreement, judged_json, judged_metrics
 from rredcot.files import read_jsonl
+from rredcot.report.scores import markdown_table
 from tests.conftest import ROOT
 from tests.evaluation.chat_server import chat_server
 from tests.vllm_server import free_port, vllm_server
@@ -87,7 +87,7 @@ def test_each_model_votes_8_times_under_2_prompts(run, server):
     assert result.agreement == JudgeAgreement(both=1, judge_only=1, verifier_only=0, neither=2)
     assert judged_json({"b": result})["b"]["agreement"]["share"] == 0.75
     assert judged_metrics({"b": result})["eval/b/judge_kappa"] == 0.5
-    assert "| 75.0% |" in markdown_table({}, judged={"b": result}, seed=0, hardware="CPU")
+    assert " 75.0% |" in markdown_table({}, judged={"b": result}, seed=0, hardware="CPU")
 
 
 def test_kappa():

@@ -1,5 +1,7 @@
 import csv
 import logging
+import re
+from html import escape
 
 import pytest
 import yaml
@@ -7,13 +9,10 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.intervals import Interval
 from rredcot.evaluation.samples import Sample
 from rredcot.files import read_jsonl, write_json, write_jsonl
-from rredcot.report.tables.cells import Comparison
-from rredcot.report.tables.formats import to_markdown
-from rredcot.report.tables.layouts import comparison_table
-from rredcot.report.tables.write import write_tables
+from rredcot.report.formats import to_markdown
+from rredcot.report.tables import without_leading_zero, write_tables
 
 
 def write_samples(path, benchmarks, problem="p"):
@@ -68,7 +67,8 @@ def report(runs, tmp_path):
 
 @pytest.fixture
 def read(tmp_path):
-    return lambda name: (tmp_path / "out" / name).read_text()
+    """Read a table without the spaces that align its columns."""
+    return lambda name: re.sub(" +", " ", (tmp_path / "out" / name).read_text())
 
 
 def test_the_two_layouts(add, report, read):
@@ -211,7 +211,7 @@ def test_names_stay_text_in_every_format(add, report, read):
     add("1", name=name)
     report()
     html = MarkdownIt().enable("table").render(read("table_best.md"))
-    assert r"<td>=1+1 | &lt;b&gt;a_b&lt;/b&gt; &amp; 5% *x* \input{y} [z](w)</td>" in html
+    assert r">=1+1 | &lt;b&gt;a_b&lt;/b&gt; &amp; 5% *x* \input{y} [z](w)</td>" in html
     assert r"\& 5\% {*}x{*} \textbackslash{}input\{y\} {[}z{]}(w) & $" in read("table_best.tex")
     (row,) = csv.DictReader(read("table_best.csv").splitlines())
     assert row["model"] == "'" + name.replace("\n", " ")
@@ -264,5 +264,17 @@ def test_a_users_rule_without_an_estimator_is_not_grpo(add, report):
 
 
 def test_only_a_leading_zero_is_left_out():
-    comparison = Comparison("a", "b", difference=Interval(10.5, -0.25, 100.5))
-    assert "10.500 [-.250, 100.500]" in to_markdown(comparison_table([], [comparison], "c"))
+    assert list(map(without_leading_zero, [10.5, -0.25, 100.5])) == ["10.500", "-.250", "100.500"]
+
+
+def test_methods_that_would_share_a_label_are_not_pooled(add, report):
+    add("1 1", name="Qwen")
+    add("0 0", seed=1)
+    assert [each["scores"]["aime"]["mean"] for each in report()["methods"].values()] == [1, 0]
+
+
+@pytest.mark.parametrize("text", ["[a](b)", "![a](b)", "[a]: b", r"[a\](b)", "[a][b]", "<a:b>"])
+def test_no_name_becomes_a_link(text):
+    html = MarkdownIt().enable("table").render(to_markdown([["Model"], [text], ["[a]"]], [text]))
+    assert html.count(escape(text)) == 2
+    assert not re.search("<(a|img) ", html)

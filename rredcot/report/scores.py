@@ -1,13 +1,13 @@
-"""Scores as a table, for the terminal and in Markdown."""
+"""One evaluation's scores as a table, for the terminal and for `scores.md`."""
 
-import re
 from collections.abc import Mapping, Sequence
 
 from rich.table import Table
 from rich.text import Text
 
-from rredcot.evaluation.scores import Scores
+from rredcot.evaluation.scores import Scores, describe_grading
 from rredcot.evaluation.votes import Judged
+from rredcot.report.formats import ABSENT, one_line, to_markdown
 
 
 def terminal_table(
@@ -37,31 +37,7 @@ def markdown_table(
     judged: Mapping[str, Judged] | None = None,
     notes: Sequence[str] = (),
 ) -> str:
-    header, *rows = _rows(scores, judged or {})
-    grid = markdown_grid([[escape_markdown(name) for name in header], *rows])
-    return f"{grid}\n{escape_markdown(_caption(seed, hardware, notes))}\n"
-
-
-def markdown_grid(rows: Sequence[Sequence[str]]) -> str:
-    """Lay out cells that are Markdown already. The first row is the header."""
-    rule = ["---"] + ["---:"] * (len(rows[0]) - 1)
-    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
-
-
-def escape_markdown(text: str) -> str:
-    text = re.sub(r"[\\`*_\[\]|~$]", r"\\\g<0>", one_line(text))
-    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-
-
-def describe_grading(verifier: str, graded_by: str) -> str:
-    if graded_by == "reward":
-        return "the run's own reward"
-    return f"verifier={verifier}" + (" with lenient extraction" if graded_by == "lenient" else "")
-
-
-def one_line(text: str) -> str:
-    """Turn line breaks, terminal escapes and other control characters into spaces."""
-    return "".join(char if char.isprintable() else " " for char in text)
+    return to_markdown(_rows(scores, judged or {}), [_caption(seed, hardware, notes)])
 
 
 def _rows(scores: Mapping[str, Scores], judged: Mapping[str, Judged]) -> list[list[str]]:
@@ -69,7 +45,7 @@ def _rows(scores: Mapping[str, Scores], judged: Mapping[str, Judged]) -> list[li
     for benchmark, result in judged.items():
         columns.setdefault(benchmark, {}).update(_judge_cells(result))
     names = dict.fromkeys(name for column in columns.values() for name in column)
-    body = [[name, *(column.get(name, "–") for column in columns.values())] for name in names]
+    body = [[name, *(column.get(name, ABSENT) for column in columns.values())] for name in names]
     return [["", *columns], *body]
 
 
@@ -86,10 +62,11 @@ def _score_cells(result: Scores) -> dict[str, str]:
 
 def _judge_cells(result: Judged) -> dict[str, str]:
     agreement = result.agreement
+    share, kappa = agreement.share, agreement.kappa
     return {
         "judged accuracy": str(result.accuracy),
-        "agreement with the grader": "–" if agreement.share is None else f"{agreement.share:.1%}",
-        "Cohen's kappa": "–" if agreement.kappa is None else f"{agreement.kappa:.3f}",
+        "agreement with the grader": ABSENT if share is None else f"{share:.1%}",
+        "Cohen's kappa": ABSENT if kappa is None else f"{kappa:.3f}",
         "both accept / neither": f"{agreement.both} / {agreement.neither}",
         "judge only / verifier only": f"{agreement.judge_only} / {agreement.verifier_only}",
         "tied / unjudged samples": f"{result.tied} / {result.unjudged}",
