@@ -21,10 +21,7 @@ def spread(items: Sequence[Item]) -> list[Item]:
 def choose(
     steps: Sequence[int | None], size_of: Callable[[int], int], *, max_size: int, max_count: int
 ) -> list[int]:
-    """Return the indices of the traces to keep: one of every step before a second of any.
-
-    A size is asked for only when its trace's turn comes, since it takes converting the maths.
-    """
+    """Return the indices of the traces to keep: one of every step before a second of any."""
     by_step = defaultdict(list)
     for index, step in enumerate(steps):
         by_step[-1 if step is None else step].append(index)

@@ -2,38 +2,14 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import Any
 
-from rredcot.report.latex import Formula, find_formulas, find_in_answer
-from rredcot.report.mathml import MAX_LENGTH, MathTree, to_mathml
 from rredcot.report.traces import CreditRecord, ShownTrace
 
-# Characters of distinct LaTeX that one page converts. This bounds the time it takes to build.
-MAX_LATEX = 1_500_000
-_COST_OF_A_CALL = 10
-
 _SHARED = ("id", "step", "problem", "answer", "solution", "correct", "reward")
-
-
-class Typesetter:
-    """Converts each distinct formula of a page once, until `MAX_LATEX` is spent."""
-
-    def __init__(self) -> None:
-        self.exhausted = False
-        self._left = MAX_LATEX
-        self._trees: dict[tuple[str, bool], MathTree | None] = {}
-
-    def tree(self, formula: Formula) -> MathTree | None:
-        key = formula.latex, formula.display
-        if key not in self._trees and len(formula.latex) <= MAX_LENGTH:
-            self._left -= len(formula.latex) + _COST_OF_A_CALL
-            self.exhausted = self._left < 0
-            if not self.exhausted:
-                self._trees[key] = to_mathml(formula.latex, display=formula.display)
-        return self._trees.get(key)
 
 
 @dataclass
@@ -43,44 +19,11 @@ class Entry:
     # As JSON already, since a long run's numbers take several times the memory as floats.
     versions: list[str] = field(default_factory=list)
 
-    def as_json(self, typesetter: Typesetter) -> str:
-        head = script_json(self.shared | self._maths(typesetter) | {"parts": self._part_ends()})
-        return f'{head[:-1]},"versions":[{",".join(self.versions)}]}}'
-
-    def _part_ends(self) -> list[tuple[str, int]]:
+    def as_json(self) -> str:
         ends = accumulate(_js_length(text) for _, text in self.parts)
-        return [(kind, end) for (kind, _), end in zip(self.parts, ends, strict=True)]
-
-    def _formulas(self, name: str) -> Iterator[Formula]:
-        """No formula runs from the model's text into a tool's."""
-        text = self.shared[name]
-        if name != "text" or not self.parts:
-            yield from find_in_answer(text) if name == "answer" else find_formulas(text)
-            return
-        offset = 0
-        for kind, part in self.parts:
-            for found in find_formulas(part) if kind in ("thinking", "answer") else ():
-                yield found._replace(start=found.start + offset, end=found.end + offset)
-            offset += len(part)
-
-    def _maths(self, typesetter: Typesetter) -> dict[str, Any]:
-        """Return the distinct `formulas`, and for each text its `[start, end, index]` of them."""
-        indices: dict[tuple[str, bool], int] = {}
-        formulas: list[tuple[bool, MathTree]] = []
-        places: dict[str, list[list[int]]] = {}
-        for part in "problem", "answer", "solution", "text":
-            text, places[part] = self.shared[part], []
-            done = end = 0
-            for formula in self._formulas(part):
-                if (tree := typesetter.tree(formula)) is None:
-                    continue
-                index = indices.setdefault((formula.latex, formula.display), len(formulas))
-                if index == len(formulas):
-                    formulas.append((formula.display, tree))
-                start = end + _js_length(text[done : formula.start])
-                done, end = formula.end, start + _js_length(text[formula.start : formula.end])
-                places[part].append([start, end, index])
-        return {"formulas": formulas, "places": places}
+        parts = [(kind, end) for (kind, _), end in zip(self.parts, ends, strict=True)]
+        head = script_json(self.shared | {"parts": parts})
+        return f'{head[:-1]},"versions":[{",".join(self.versions)}]}}'
 
 
 def gather(records: Iterable[CreditRecord], *, baseline: bool = False) -> list[Entry]:

@@ -11,17 +11,36 @@ from rredcot.errors import RredcotError
 from rredcot.files import iter_jsonl, read_jsonl, write_text
 from rredcot.report.budget import choose
 from rredcot.report.curves import MAX_POINTS, learning_curves
-from rredcot.report.entries import Typesetter, gather, script_json
+from rredcot.report.entries import gather, script_json
 from rredcot.report.traces import CreditRecord, visible
 
 MAX_BYTES = 20_000_000
 MAX_TRACES = 2000
 
-_STYLES = ("theme", "layout", "key", "trace", "maths")
+_STYLES = ("temml/Temml-Local", "theme", "layout", "key", "trace", "maths")
+# The page loads no file. maths.css does without this font.
+_TEMML_FONT = "src: url('Temml.woff2') format('woff2');"
 # Joined in this order into one module, so each may use the names of those before it.
 _SCRIPTS = (
-    *("dom", "plot", "entries", "key", "shade", "label", "values", "maths", "overflow", "search"),
-    *("text", "readout", "column", "trace", "list", "curves", "keyboard", "main"),
+    "dom",
+    "plot",
+    "entries",
+    "key",
+    "shade",
+    "label",
+    "values",
+    "formulas",
+    "maths",
+    "overflow",
+    "search",
+    "text",
+    "readout",
+    "column",
+    "trace",
+    "list",
+    "curves",
+    "keyboard",
+    "main",
 )
 
 
@@ -39,29 +58,26 @@ def render_page(
     """
     metrics = list(metrics)
     entries = gather(records, baseline=any("credit/baseline_weight" in line for line in metrics))
-    typesetter = Typesetter()
     steps = [entry.shared["step"] for entry in entries]
 
-    @cache
-    def as_json(index: int) -> str:
-        return entries[index].as_json(typesetter)
-
     def size(index: int) -> int:
-        return len(as_json(index).encode()) + len(",")
+        return len(entries[index].as_json().encode()) + len(",")
 
-    kept = choose(steps, size, max_size=MAX_BYTES, max_count=MAX_TRACES)
+    kept = choose(steps, cache(size), max_size=MAX_BYTES, max_count=MAX_TRACES)
     curves = learning_curves(metrics, list(evaluations))
 
+    style = "\n".join(_asset(f"{name}.css") for name in _STYLES)
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     return jinja.from_string(_asset("page.html")).render(
         title=visible(title),
-        style="\n".join(_asset(f"{name}.css") for name in _STYLES),
+        style=style.replace(_TEMML_FONT, ""),
         script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
-        traces_json=f"[{','.join(map(as_json, kept))}]",
+        temml=_asset("temml/temml.min.js"),
+        temml_licence=_asset("temml/LICENSE"),
+        traces_json=f"[{','.join(entries[index].as_json() for index in kept)}]",
         curves_json=script_json(curves),
         curves=curves,
         traces={"kept": len(kept), "all": len(entries)},
-        maths_left_raw=typesetter.exhausted,
         steps={"kept": len({steps[i] for i in kept} - {None}), "all": len(set(steps) - {None})},
         limits={"megabytes": MAX_BYTES // 10**6, "traces": MAX_TRACES, "points": MAX_POINTS},
     )

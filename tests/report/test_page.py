@@ -5,7 +5,7 @@ import pytest
 
 from rredcot.errors import RredcotError
 from rredcot.files import write_jsonl
-from rredcot.report import entries, page
+from rredcot.report import page
 from rredcot.report.curves import MAX_POINTS
 from rredcot.report.page import render_page, write_report
 
@@ -26,7 +26,7 @@ def test_the_page_holds_the_credit_but_no_token_ids(make_record):
 def test_no_text_can_end_its_script_or_break_the_encoding(make_record, hostile):
     text, shown = hostile
     html = render_page([make_record([text], id=text, problem=text, tail=text)], title=text)
-    assert html.encode().count(b"</script>") == 3
+    assert html.encode().count(b"</script>") == 4
     assert "<!--" not in html
     assert embedded(html, "traces")[0]["text"] == shown + shown
 
@@ -83,13 +83,13 @@ def test_versions_may_be_cut_anywhere_and_share_one_text(make_record):
     assert render_page([first, second], title="Run").count("Two.") == 1
 
 
-def test_the_budget_keeps_versions_together_and_counts_the_maths(make_record, monkeypatch):
+def test_the_budget_keeps_versions_together(make_record, monkeypatch):
     monkeypatch.setattr(page, "MAX_BYTES", 50_000)
     text = [f"$x_{{{t}}}^2 + \\frac{{1}}{{{t}}}$ " for t in range(20)]
     records = [make_record(text, id=i, estimator=name) for name in "abc" for i in range(40)]
     html = render_page(records, title="Run")
     traces = embedded(html, "traces")
-    assert {(len(trace["versions"]), len(trace["formulas"])) for trace in traces} == {(3, 21)}
+    assert {len(trace["versions"]) for trace in traces} == {3}
     assert f"holds {len(traces)} of 40 traces" in html
     assert 40_000 < len(re.search(r'traces-json">(.*?)</script>', html)[1].encode()) <= 50_000
 
@@ -112,25 +112,6 @@ def test_the_records_of_a_fitted_baseline_are_told_from_the_others(ending):
     ]
     (trace,) = embedded(render_page(records, title="Run"), "traces")
     assert [version["baseline"] for version in trace["versions"]] == [True, False]
-
-
-def test_only_the_traces_that_are_kept_are_converted_and_each_formula_once(
-    make_record, monkeypatch
-):
-    converted = []
-    monkeypatch.setattr(entries, "to_mathml", lambda latex, display: converted.append(latex))
-    monkeypatch.setattr(page, "MAX_TRACES", 2)
-    render_page([make_record([f"$x_{step}$"], step=step) for step in range(9)], title="Run")
-    assert converted == ["x_0", "\\boxed{7}", "x_8"]
-
-
-def test_latex_beyond_a_pages_allowance_stays_raw_and_says_so(make_record, monkeypatch):
-    records = [make_record([f"$x_{{{i}}}$"], id=i, tail="") for i in range(20)]
-    assert 'id="left-raw"' not in render_page(records, title="Run")
-    monkeypatch.setattr(entries, "MAX_LATEX", 100)
-    html = render_page(records, title="Run")
-    assert 0 < sum(len(trace["formulas"]) for trace in embedded(html, "traces")) < 20
-    assert 'id="left-raw"' in html
 
 
 def test_curves_skip_nulls_and_carry_intervals():

@@ -1,30 +1,71 @@
-// Formulas. Their trees come from mathml.py, which has checked every tag and attribute.
+// Typesetting formulas with Temml. One that cannot be drawn whole and safely stays as written.
 
-const LEAVES = { i: ["mi"], n: ["mn"], o: ["mo"], t: ["mtext"], f: ["mo", { stretchy: false }] };
+const MAX_DEPTH = 50;
 
-const mathml = (tag, attributes = {}, ...children) =>
-  fill(document.createElementNS("http://www.w3.org/1998/Math/MathML", tag), attributes, children);
+const REFUSED_COMMANDS = [
+  // Macros can expand without bound.
+  /\\([gex]?def|(future)?let|(new|renew|provide)command)(?![a-zA-Z])/,
+  // Temml builds the argument of these twice, so nesting them takes exponential time.
+  /\\(cancelto|equilibrium(Left|Right)|[a-z]*lap)(?![a-zA-Z])/,
+  // These can hide or disguise what was written.
+  /\\(char|m?kern|[hm]skip|raise(box)?|lower|rule|smash)(?![a-zA-Z])/,
+];
+// An id, as \label gives, could take the place of one of the page's own.
+const REFUSED_OUTPUT = "a, img, mphantom, [id], [href], [mathcolor], [mathbackground], [style*=color]";
 
-function buildMaths(tree) {
-  if (typeof tree === "string") {
-    const [tag, attributes] = LEAVES[tree[0]];
-    return mathml(tag, attributes, tree.slice(1));
+const REWRITES = [
+  [/(?<!\\)%/g, "\\%"], // Models mean per cent, not a comment.
+  [/\\hspace\*?\s*\{[^{}]*\}/g, "\\quad "],
+  // Temml lacks these environments, or gives them equation numbers that the text never had.
+  [/\\(begin|end)\{(align|split)\*?\}/g, "\\$1{aligned}"],
+  [/\\(begin|end)\{(equation|gather|multline)\*?\}/g, "\\$1{gathered}"],
+  [/\\begin\{eqnarray\*?\}/g, "\\begin{array}{rcl}"],
+  [/\\end\{eqnarray\*?\}/g, "\\end{array}"],
+  [/\\(nonumber|notag)\b/g, " "],
+];
+
+const depthOf = (element) => 1 + Math.max(0, ...[...element.children].map(depthOf));
+
+/** The formula's `<math>` element, or null. Temml builds elements, so no markup is ever parsed. */
+function typeset({ latex, display }) {
+  if (latex.length > MAX_LATEX || REFUSED_COMMANDS.some((command) => command.test(latex))) return null;
+  let source = REWRITES.reduce((text, rewrite) => text.replace(...rewrite), latex);
+  if (source.includes("\\\\") && !/\\(begin|substack)/.test(source)) {
+    const name = source.includes("&") ? "aligned" : "gathered";
+    source = `\\begin{${name}}${source}\\end{${name}}`;
   }
-  const [tag, ...children] = tree;
-  const attributes = children[0]?.constructor === Object ? children.shift() : {};
-  const isLeaf = Object.values(LEAVES).some(([leaf]) => leaf === tag);
-  return mathml(tag, attributes, ...(isLeaf ? children : children.map(buildMaths)));
+  const maths = document.createElementNS("http://www.w3.org/1998/Math/MathML", "math");
+  maths.setAttribute("displaystyle", display);
+  try {
+    temml.render(source, maths, { displayMode: display, throwOnError: true, maxSize: [10, 100] });
+    if (depthOf(maths) > MAX_DEPTH) return null;
+  } catch {
+    return null;
+  }
+  return maths.textContent.trim() && !maths.querySelector(REFUSED_OUTPUT) ? maths : null;
 }
 
-const formulasIn = (trace, part) =>
-  trace.places[part].map(([start, end, index]) => {
-    const [display, tree] = trace.formulas[index];
-    return { start, end, display, tree };
+/** The formulas that can be drawn in one of a trace's texts, each with its `maths`. */
+function formulasIn(trace, part) {
+  let found;
+  if (part === "answer") found = findInAnswer(trace.answer);
+  else if (part === "text" && trace.parts.length) found = findInTurns(trace);
+  else found = findFormulas(trace[part]);
+  return found.map((formula) => ({ ...formula, maths: typeset(formula) })).filter(({ maths }) => maths);
+}
+
+/** With tools, calls and replies are not typeset, and no formula runs from one turn into the next. */
+function findInTurns({ text, parts }) {
+  return parts.flatMap(([kind, to], i) => {
+    if (kind !== "thinking" && kind !== "answer") return [];
+    const from = i ? parts[i - 1][1] : 0;
+    const shifted = (formula) => ({ ...formula, start: from + formula.start, end: from + formula.end });
+    return findFormulas(text.slice(from, to)).map(shifted);
   });
+}
 
 /** A formula both drawn, over `backdrop`, and as its `source`. The style shows one of the two. */
-function formulaElement({ start, display, tree }, source, backdrop = []) {
-  const maths = mathml("math", { displaystyle: display }, buildMaths(tree));
+function formulaElement({ start, display, maths }, source, backdrop = []) {
   const kind = display ? "drawn display" : "drawn";
   const drawn = html("span", { class: kind }, ...backdrop, html("span", { class: "ink" }, maths));
   const element = sourceElement(start, source);

@@ -87,13 +87,13 @@ function showTrace(trace, onRewrite) {
   for (const part of ["problem", "answer", "solution"]) {
     $(part).replaceChildren(...withMaths(trace, part));
   }
-  $("latex").hidden = !trace.formulas.length;
   $("both").hidden = trace.versions.length === 1;
   $("both").onclick = () => {
     wanted.both = !wanted.both;
     showColumns();
   };
   showColumns();
+  $("latex").hidden = !$("trace").querySelector(".formula");
   return {
     draw,
     followScroll,
