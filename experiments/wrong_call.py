@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from rredcot.environments.calculator import calculator
-from rredcot.evaluation.intervals import estimate
+from rredcot.evaluation.statistics import wilson_interval
 from rredcot.files import read_json, read_jsonl, write_json, write_jsonl
 
 CALLS = 3
@@ -85,7 +85,8 @@ def count(lines: list[dict[str, Any]]) -> dict[str, Any]:
         lowest = np.asarray(values) == np.min(values, axis=1, keepdims=True)
         hits = lowest[np.arange(len(lines)), wrong] / lowest.sum(axis=1)
         by_place = [round(hits[wrong == place].mean(), 3) for place in range(CALLS)]
-        found = {key: round(value, 3) for key, value in vars(estimate(hits.tolist())).items()}
+        interval = wilson_interval(hits.tolist())
+        found = {key: round(value, 3) for key, value in vars(interval).items()}
         results[name] = found | {"by_place": by_place}
     return results
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import COLOURS, column, dots, where
-from rredcot.analysis.statistics import auc, spearman
 from rredcot.analysis.study import Results, Study
 from rredcot.analysis.yardstick import Deltas
 from rredcot.credit.estimators.prm import ProcessReward
+from rredcot.evaluation.statistics import auc, spearman
 from rredcot.settings import settings
 
 

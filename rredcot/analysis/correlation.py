@@ -8,10 +8,10 @@ import numpy as np
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import COLOURS, band, column, distinct, where
-from rredcot.analysis.statistics import spearman
 from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.gradient import Gradient
 from rredcot.credit.estimators.loo import LeaveOneOut
+from rredcot.evaluation.statistics import spearman
 from rredcot.settings import Share, settings
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import column, dots
-from rredcot.analysis.statistics import spearman
 from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.segmenters import Segmenter
+from rredcot.evaluation.statistics import spearman
 from rredcot.models.chat import Cues
 from rredcot.settings import settings
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import column, distinct, dots, where
-from rredcot.analysis.statistics import mean_over_groups
 from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Yardstick, controls, deltas
 from rredcot.credit.estimators.base import Estimate
@@ -17,6 +16,7 @@ from rredcot.credit.sigma import Rule
 from rredcot.data.rows import Row
 from rredcot.data.steps import first_error_of, steps_of
 from rredcot.errors import RredcotError
+from rredcot.evaluation.statistics import mean_over_groups
 from rredcot.settings import settings
 
 

@@ -9,13 +9,13 @@ from pydantic import Field
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import band, distinct, where
-from rredcot.analysis.statistics import area, mean_over_groups
 from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Deltas, Yardstick, controls, deltas
 from rredcot.credit.method import Method
 from rredcot.credit.rollout import all_thinking
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
+from rredcot.evaluation.statistics import area, mean_over_groups
 from rredcot.models.chat import Chat
 from rredcot.settings import Share, settings
 

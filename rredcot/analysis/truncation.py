@@ -6,9 +6,9 @@ import numpy as np
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import band, where
-from rredcot.analysis.statistics import ratio
 from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.mc import MonteCarlo
+from rredcot.evaluation.statistics import ratio
 from rredcot.settings import Count, settings
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import band, distinct, where
-from rredcot.analysis.statistics import ratio
 from rredcot.analysis.study import Results, Study
+from rredcot.evaluation.statistics import ratio
 from rredcot.settings import Count, settings
 
 

@@ -68,7 +68,7 @@ class Endpoint:
             raise CallFailed("The response is not a chat completion.")
         return replies
 
-    def each(
+    def map(
         self, call: Callable[[Self, Job], list[str]], jobs: Sequence[Job], concurrency: int
     ) -> Iterator[tuple[Job, list[str]]]:
         """Yield each job with its replies as they come, leaving out the jobs whose call fails."""

@@ -15,8 +15,7 @@ from rredcot.data.rows import Row, Source
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Episode, Start, play
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import Key, Sample, read_samples
-from rredcot.evaluation.scores import Scores, score, too_many
+from rredcot.evaluation.scores import Key, Sample, Scores, read_samples, score, too_many_ungraded
 from rredcot.files import append_jsonl, write_jsonl
 from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
@@ -79,6 +78,7 @@ class Evaluation:
         return range(every, max_steps, every) if every else range(0)
 
     def by_reward(self, rows: Sequence[Row]) -> bool:
+        """Return whether the user's reward grades these questions, in place of the verifier."""
         return self.by == "reward" or not all(row.answer for row in rows)
 
     @property
@@ -101,13 +101,13 @@ def evaluate(
 ) -> dict[str, Scores]:
     """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
     verifier = verifier or Grader()
-    sampler = _Sampler(engine, chat, seed, verifier, rate, progress, environment)
-    scores = sampler.scores(evaluation, questions, samples_path)
+    evaluator = _Evaluator(engine, chat, seed, verifier, rate, progress, environment)
+    scores = evaluator.scores(evaluation, questions, samples_path)
     if evaluation.greedy:
         greedy = Sampling(temperature=0)
         once = replace(evaluation, samples=1, k=None, sampling=greedy, verifiers=())
         path = samples_path.with_name(GREEDY_SAMPLES)
-        for name, result in sampler.scores(once, questions, path).items():
+        for name, result in evaluator.scores(once, questions, path).items():
             sampled = scores[name]
             scores[name] = replace(
                 sampled,
@@ -119,7 +119,9 @@ def evaluate(
 
 
 @dataclass(frozen=True)
-class _Sampler:
+class _Evaluator:
+    """What the sampled and the greedy pass of an evaluation share."""
+
     engine: Engine
     chat: Chat
     seed: int
@@ -145,7 +147,7 @@ class _Sampler:
         }
         for key, sample in done.items():
             done[key] = self._with_verdicts_of(others, sample, plan[key], evaluation.extraction)
-        if done != saved:
+        if done != saved:  # Some verdicts are new.
             write_jsonl(path, [vars(done.get(each.key, each)) for each in read_samples(path)])
         if done:
             log.info("Found %d of %d samples in %s.", len(done), len(plan), path)
@@ -177,7 +179,7 @@ class _Sampler:
         return scores
 
     def _graded_again(self, sample: Sample, row: Row, extraction: Extraction) -> Sample:
-        """A saved sample on which the verifier failed gets another try."""
+        """Grade a saved sample again if the verifier timed out or failed on it."""
         if sample.status not in _VERIFIER_FAILED:
             return sample
         verdict = self._grade(self.verifier, sample.completion, row, extraction)
@@ -188,7 +190,7 @@ class _Sampler:
     def _generate(
         self, evaluation: Evaluation, missing: Mapping[Key, Row], rated: Collection[str]
     ) -> Iterator[Sample]:
-        """The benchmarks in `rated` go by the user's reward."""
+        """Yield each missing sample as it finishes. The user's reward grades those in `rated`."""
         keys = list(missing)
         starts = [Start(row, stable_seed(self.seed, *key)) for key, row in missing.items()]
         limits = evaluation.sampling, evaluation.max_tokens
@@ -222,7 +224,7 @@ class _Sampler:
     def _with_verdicts_of(
         self, others: Sequence[BaseVerifier], sample: Sample, row: Row, extraction: Extraction
     ) -> Sample:
-        """A sample that was saved without one of these verdicts gets it now."""
+        """Return the sample with a verdict from each of the further verifiers."""
         if sample.status in ("rewarded", "no_reward"):  # The benchmark goes by the user's reward.
             return sample
         statuses = dict(sample.other_verifiers)
@@ -247,7 +249,7 @@ class _Sampler:
 def _check_graded(samples: Sequence[Sample], share: float, path: Path) -> None:
     """Raise if so many of a benchmark's samples lack a verdict that its score would mislead."""
     failures = Counter(sample.failure for sample in samples if sample.failure)
-    if not too_many(failures.total(), len(samples), share):
+    if not too_many_ungraded(failures.total(), len(samples), share):
         return
     fix = "Mend the reward or the environment, and use a new output_dir"
     if failures.most_common(1)[0][0] in _VERIFIER_FAILED:
@@ -261,6 +263,7 @@ def _check_graded(samples: Sequence[Sample], share: float, path: Path) -> None:
 
 
 def _plan(questions: Mapping[str, Sequence[Row]], samples: int) -> dict[Key, Row]:
+    """Return the row of each sample that the evaluation needs."""
     for name, rows in questions.items():
         if not rows:
             raise RredcotError(

@@ -1,19 +1,122 @@
-"""From the graded samples of a benchmark to its scores."""
+"""Graded samples, the table of their results, and a benchmark's scores."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields
 from math import inf
+from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rredcot.evaluation.intervals import Interval, estimate, unbounded
-from rredcot.evaluation.metrics import majority_at_k, pass_at_k
-from rredcot.evaluation.samples import Sample, results_table
+from rredcot.errors import RredcotError
+from rredcot.evaluation.statistics import (
+    Interval,
+    majority_at_k,
+    pass_at_k,
+    student_interval,
+    wilson_interval,
+)
+from rredcot.files import read_jsonl
 from rredcot.grading.verifier import BaseVerifier
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# (benchmark, question id, sample index)
+Key = tuple[str, str, int]
+# The statuses of a sample that has no verdict, and so counts as wrong.
+UNGRADED = ("timeout", "error", "no_reward", "reset_failed")
+# Matches the names that `as_metrics` gives to each benchmark's accuracy.
+BENCHMARK_ACCURACY = r"^eval/(.+)/(avg@\d+)$"
 # An answer is compared with this many of the commonest, and as many of about the same value.
 _COMPARED = 8
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One line of a samples file. `length` is in tokens, and `seed` is the sample's own.
+
+    `reward` is there if the user's reward has rated it, in place of the verifier.
+    `other_verifiers` has the status by each further verifier that `eval.verifiers` names.
+    With tools, `completion` is the model's last turn, and `episode` has the rest: `messages`,
+    `completion_ids`, `mask`, `reset_text`, `calls` and `failed_calls`.
+    """
+
+    benchmark: str
+    id: str
+    sample: int
+    problem: str
+    answer: str
+    completion: str
+    extracted: str | None
+    correct: bool
+    status: str
+    truncated: bool
+    length: int
+    seed: int
+    reward: float | None = None
+    other_verifiers: dict[str, str] = field(default_factory=dict, hash=False)
+    episode: dict[str, Any] | None = field(default=None, hash=False)
+
+    @property
+    def key(self) -> Key:
+        return self.benchmark, self.id, self.sample
+
+    @property
+    def failure(self) -> str | None:
+        """Why the run's verifier or a further one gave no verdict; None if all gave one."""
+        statuses = self.status, *self.other_verifiers.values()
+        return next((status for status in statuses if status in UNGRADED), None)
+
+
+def read_samples(path: Path) -> list[Sample]:
+    """Return the whole lines of `path`; none if it does not exist."""
+    optional = ("reward", "other_verifiers", "episode")
+    names = [each.name for each in fields(Sample) if each.name not in optional]
+    samples: dict[Key, Sample] = {}
+    for number, record in enumerate(read_jsonl(path), start=1):
+        try:
+            present = [*names, *(name for name in optional if name in record)]
+            sample = Sample(**{name: record[name] for name in present})
+        except (KeyError, TypeError):
+            raise RredcotError(
+                f"{path}, line {number}, is not a sample, which has {', '.join(names)}. "
+                "Remove that line."
+            ) from None
+        if samples.setdefault(sample.key, sample) is not sample:
+            raise RredcotError(f"{path}, line {number}, repeats a sample. Remove that line.")
+    return list(samples.values())
+
+
+def results_table(
+    samples: Iterable[Sample],
+    other_verifier: str | None = None,
+    judged: Mapping[Key, float] | None = None,
+) -> "DataFrame":
+    """Return a row for each question, with its mean `score`, its `samples` and those `ungraded`.
+
+    Scores are by the run's own verifier, by another that graded the samples, or as `judged`.
+    `question` holds the `text` beside the id, which alone does not show that two runs saw the same.
+    """
+    from pandas import DataFrame
+
+    rows = []
+    for sample in sorted(samples, key=lambda sample: sample.key):
+        if judged is not None:
+            score, ungraded = judged.get(sample.key, 0.0), sample.key not in judged
+        elif other_verifier:
+            status = sample.other_verifiers[other_verifier]
+            score, ungraded = status == "correct", status in UNGRADED
+        else:
+            score, ungraded = sample.correct, sample.status in UNGRADED
+        # As ASCII, since pandas cuts a key at a NUL and refuses a lone surrogate.
+        text = ascii((sample.problem, sample.answer))
+        rows.append((sample.benchmark, ascii(sample.id) + text, text, float(score), ungraded))
+    table = DataFrame(rows, columns=["benchmark", "question", "text", "score", "ungraded"])
+    questions = table.groupby(["benchmark", "question", "text"], as_index=False, sort=False)
+    return questions.agg(
+        score=("score", "mean"), samples=("score", "size"), ungraded=("ungraded", "sum")
+    )
 
 
 @dataclass(frozen=True)
@@ -54,28 +157,30 @@ def score(
 ) -> Scores:
     """Score a benchmark, given equally many samples for each question."""
     n = len(questions[0])
-    correct = [sum(sample.correct for sample in question) for question in questions]
-    if graded_by == "reward":  # There is no answer to vote on.
-        rated = [[s.reward for s in question if s.reward is not None] for question in questions]
-        more = {"reward": unbounded([fmean(each) for each in rated if each])} if any(rated) else {}
-    else:
-        camps = [_camps(question, verifier) for question in questions]
-        more = {f"maj@{k}": estimate([majority_at_k(n, each, k) for each in camps]) for k in ks}
     samples = [sample for question in questions for sample in question]
+    metrics = {f"avg@{n}": _accuracy(samples)}
+    for name in sorted(set.intersection(*(set(sample.other_verifiers) for sample in samples))):
+        metrics[f"avg@{n}_by_{name}"] = _accuracy(samples, name)
+    correct = [sum(sample.correct for sample in question) for question in questions]
+    for k in ks:
+        metrics[f"pass@{k}"] = wilson_interval([pass_at_k(n, count, k) for count in correct])
+    if graded_by != "reward":  # A reward gives no answers to vote on.
+        answers = [_verdicts_by_answer(question, verifier) for question in questions]
+        for k in ks:
+            metrics[f"maj@{k}"] = wilson_interval([majority_at_k(n, each, k) for each in answers])
+    elif any(sample.reward is not None for sample in samples):
+        rated = [[s.reward for s in question if s.reward is not None] for question in questions]
+        metrics["reward"] = student_interval([fmean(each) for each in rated if each])
     if all(sample.episode for sample in samples):
-        more |= {name: _count_of(name, questions) for name in ("calls", "failed_calls")}
-    other_verifiers = sorted(set.intersection(*(set(s.other_verifiers) for s in samples)))
+        for name in "calls", "failed_calls":
+            means = [fmean((s.episode or {})[name] for s in question) for question in questions]
+            metrics[name] = student_interval(means)
     failures = [sample.failure for sample in samples if sample.failure]
     timeouts = failures.count("timeout")
     return Scores(
         questions=len(questions),
         samples=n,
-        metrics={
-            f"avg@{n}": _accuracy(samples),
-            **{f"avg@{n}_by_{name}": _accuracy(samples, name) for name in other_verifiers},
-            **{f"pass@{k}": estimate([pass_at_k(n, count, k) for count in correct]) for k in ks},
-            **more,
-        },
+        metrics=metrics,
         truncated=fmean(sample.truncated for sample in samples),
         mean_length=fmean(sample.length for sample in samples),
         timeouts=timeouts,
@@ -85,8 +190,8 @@ def score(
     )
 
 
-def too_many(ungraded: int, samples: int, share: float) -> bool:
-    """Whether so many samples lack a verdict that the score misleads. One or two never do."""
+def too_many_ungraded(ungraded: int, samples: int, share: float) -> bool:
+    """Return whether so many samples lack a verdict that a score misleads. One or two never do."""
     return ungraded > max(2, share * samples)
 
 
@@ -96,17 +201,14 @@ def ungraded_remark(ungraded: int) -> str:
 
 
 def describe_grading(verifier: str, graded_by: str) -> str:
+    """Return the words by which a table names its grader."""
     if graded_by == "reward":
         return "the run's own reward"
     return f"verifier={verifier}" + (" with lenient extraction" if graded_by == "lenient" else "")
 
 
 def _accuracy(samples: Sequence[Sample], other_verifier: str | None = None) -> Interval:
-    return estimate(results_table(samples, other_verifier).score.tolist())
-
-
-def _count_of(name: str, questions: Sequence[Sequence[Sample]]) -> Interval:
-    return unbounded([fmean((s.episode or {})[name] for s in question) for question in questions])
+    return wilson_interval(results_table(samples, other_verifier).score.tolist())
 
 
 def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:
@@ -115,7 +217,7 @@ def as_json(scores: Mapping[str, Scores]) -> dict[str, Any]:
 
 
 def from_json(stored: Mapping[str, Any]) -> dict[str, Scores]:
-    """An interval without bounds has them as null."""
+    """Read what `as_json` wrote. JSON has null for an infinite bound."""
 
     def interval(mean: float, low: float | None, high: float | None) -> Interval:
         return Interval(mean, -inf if low is None else low, inf if high is None else high)
@@ -141,8 +243,8 @@ def as_metrics(scores: Mapping[str, Scores]) -> dict[str, float]:
     return flat
 
 
-def _camps(question: Sequence[Sample], verifier: BaseVerifier) -> list[list[bool]]:
-    """Group the verdicts of the samples that have an answer by that answer's meaning."""
+def _verdicts_by_answer(question: Sequence[Sample], verifier: BaseVerifier) -> list[list[bool]]:
+    """Return the samples' verdicts for each distinct answer. Equivalent answers are one."""
     by_text: dict[str, list[bool]] = {}
     for sample in question:
         if sample.extracted:
@@ -154,15 +256,16 @@ def _camps(question: Sequence[Sample], verifier: BaseVerifier) -> list[list[bool
     # An answer that hung the grader would hang again in each comparison.
     hung = {sample.extracted for sample in question if sample.status == "timeout"}
     compared = [text for text in by_text if text not in hung]
-    camps: dict[str, list[bool]] = {}
+    by_answer: dict[str, list[bool]] = {}
     commonest: list[str] = []
     by_value: dict[str | None, list[str]] = defaultdict(list)
+    # Commonest first, since they decide the vote. All pairs would take quadratic time.
     for text in sorted(compared, key=lambda text: -len(by_text[text])):
         alike = by_value[verifier.rough_value(text) if len(compared) > _COMPARED else None]
         candidates = dict.fromkeys(alike[:_COMPARED] + commonest[:_COMPARED])
-        camp = next((other for other in candidates if verifier.equivalent(other, text)), text)
-        if camp == text:
+        same = next((other for other in candidates if verifier.equivalent(other, text)), text)
+        if same == text:
             commonest.append(text)
             alike.append(text)
-        camps.setdefault(camp, []).extend(by_text[text])
-    return [*camps.values(), *(by_text[text] for text in by_text if text in hung)]
+        by_answer.setdefault(same, []).extend(by_text[text])
+    return [*by_answer.values(), *(by_text[text] for text in by_text if text in hung)]

@@ -18,7 +18,7 @@ from scipy import optimize, stats
 
 from rredcot.analysis.drawing import COLOURS, save_figure
 from rredcot.errors import RredcotError
-from rredcot.evaluation.intervals import unbounded
+from rredcot.evaluation.statistics import student_interval
 from rredcot.files import iter_jsonl, write_csv, write_text
 from rredcot.report.formats import ABSENT, one_line, to_markdown
 
@@ -221,7 +221,7 @@ def with_interval(values: np.ndarray | float) -> tuple[float, ...]:
     """Return the mean and its bounds. Seeds that happen to agree give none, not certainty."""
     values = np.ravel(values)
     if len(values) > 1 and np.ptp(values) > _ROUNDING:
-        return astuple(unbounded(values.tolist()))
+        return astuple(student_interval(values.tolist()))
     return (values.mean(),)
 
 

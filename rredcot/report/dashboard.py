@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.report.curves import BENCHMARK_ACCURACY
+from rredcot.evaluation.scores import BENCHMARK_ACCURACY
 
 _STEP = "step"
 _TRACES = "traces"
@@ -71,8 +71,13 @@ _TOOL_SECTIONS = {
 
 def panel_metrics(*, vllm: bool = True, tools: bool = True, baseline: bool = True) -> set[str]:
     """Return every metric that a panel uses, or only those of a run that lacks some of these."""
-    sections = _SECTIONS | (_VLLM_SECTIONS if vllm else {}) | (_TOOL_SECTIONS if tools else {})
-    sections |= _BASELINE_SECTIONS if baseline else {}
+    sections = dict(_SECTIONS)
+    if vllm:
+        sections |= _VLLM_SECTIONS
+    if tools:
+        sections |= _TOOL_SECTIONS
+    if baseline:
+        sections |= _BASELINE_SECTIONS
     plotted = (name for panels in sections.values() for names in panels.values() for name in names)
     return {_STEP, *plotted}
 

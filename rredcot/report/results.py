@@ -11,10 +11,15 @@ import pandas as pd
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.intervals import estimate
-from rredcot.evaluation.samples import read_samples, results_table
-from rredcot.evaluation.significance import holm, mean_difference, sign_flip_p, welch_p
-from rredcot.evaluation.votes import read_judge_scores
+from rredcot.evaluation.judge import read_judge_scores
+from rredcot.evaluation.scores import read_samples, results_table
+from rredcot.evaluation.statistics import (
+    holm,
+    mean_difference,
+    sign_flip_p,
+    welch_p,
+    wilson_interval,
+)
 from rredcot.files import read_json
 from rredcot.identity import identity, with_defaults
 from rredcot.report.runs import Grading, is_plain_grpo, overlap_notes, verifiers_of
@@ -177,7 +182,7 @@ def summarise(results: pd.DataFrame) -> dict[str, Any]:
 def _score(rows: pd.DataFrame) -> dict[str, Any]:
     # Seeds are averaged within each question, so more seeds do not count as more questions.
     by_question = _mean_by("question", rows).tolist()
-    return asdict(estimate(by_question)) | {
+    return asdict(wilson_interval(by_question)) | {
         "questions": len(by_question),
         "by_seed": _mean_by("seed", rows).tolist(),
         "ungraded": int(rows.ungraded.sum()),

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from rich.table import Table
 from rich.text import Text
 
+from rredcot.evaluation.judge import Judged
 from rredcot.evaluation.scores import Scores, describe_grading
-from rredcot.evaluation.votes import Judged
 from rredcot.report.formats import ABSENT, one_line, to_markdown
 
 

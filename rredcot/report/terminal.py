@@ -56,7 +56,7 @@ def _summary(trace: ShownTrace) -> Table:
         replies = sum(kind == "observation" for kind, _ in trace.parts)
         rows.append(("tools", f"replied {replies} times; each reply follows a {_REPLY.strip()}"))
     if trace.tail.strip():
-        rows.append(("ends with", _line(trace.tail[::-1], 80)[::-1]))
+        rows.append(("ends with", _line_end(trace.tail, 80)))
     rows += [(f"{term} value", _sparkline(values)) for term, values in trace.values.items()]
     if trace.uniform_because:
         rows.append(("as in GRPO", f"because {trace.uniform_because}"))
@@ -84,6 +84,7 @@ def _label(trace: ShownTrace) -> str:
 
 
 def _in_error(trace: ShownTrace) -> list[int]:
+    """Return the segments that overlap the labelled first error."""
     start, end = trace.error_span or (0, 0)
     return [t for t, (a, b) in enumerate(pairwise(trace.boundaries)) if a < end and b > start]
 
@@ -100,7 +101,7 @@ def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
 
     largest = max(abs(value or 0) for value in trace.segment_advantages)
     wrong, previous, texts = _in_error(trace), -1, _segment_texts(trace)
-    for t in [*_most_telling(trace, wrong[:_MAX_FLAGGED]), len(trace.segments)]:
+    for t in [*_segments_to_show(trace, wrong[:_MAX_FLAGGED]), len(trace.segments)]:
         if skipped := t - previous - 1:
             table.add_row(*[""] * (len(columns) + 2), f"⋮ {skipped} more", style="dim")
         if t < len(trace.segments):
@@ -113,7 +114,7 @@ def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
 
 
 def _segment_texts(trace: ShownTrace) -> list[Text]:
-    """A reply ends the segment that called for it, and is shown dim."""
+    """Return each segment as one line. A tool's reply ends its call's segment, and is dim."""
     ends = accumulate(len(text) for _, text in trace.parts)
     replies = {
         end: text
@@ -128,7 +129,8 @@ def _segment_texts(trace: ShownTrace) -> list[Text]:
     return texts
 
 
-def _most_telling(trace: ShownTrace, always: list[int]) -> list[int]:
+def _segments_to_show(trace: ShownTrace, always: list[int]) -> list[int]:
+    """Return the segments in `always` and those with the largest credit, in order."""
     # Under uniform credit the advantages only repeat the segments' lengths.
     weights = trace.delta if trace.uniform_because else trace.segment_advantages
     ranked = sorted(range(len(weights)), key=lambda t: (t not in always, -abs(weights[t] or 0)))
@@ -161,3 +163,8 @@ def _signed(value: float | None) -> str:
 def _line(text: str, limit: int = 300) -> str:
     line = " ".join(text.split())
     return line if len(line) <= limit else line[: limit - 1] + "…"
+
+
+def _line_end(text: str, limit: int) -> str:
+    line = " ".join(text.split())
+    return line if len(line) <= limit else "…" + line[1 - limit :]

@@ -92,8 +92,8 @@ class ShownTrace:
             answer=visible(record.get("answer")),
             solution=visible(record.get("solution")),
             correct=record.get("correct"),
-            reward=number(record.get("reward")),
-            advantage=number(record.get("advantage")),
+            reward=six_digits(record.get("reward")),
+            advantage=six_digits(record.get("advantage")),
             estimator=visible(record.get("estimator")),
             uniform_because=_FALLBACKS.get(fallback, fallback),
             tail=tail,
@@ -129,6 +129,7 @@ def _visible_pieces(pieces: list[str | None]) -> list[str]:
 
 
 def _parts(record: CreditRecord) -> list[tuple[str, str]]:
+    """Return each span's kind and text, if the rollout has a tool's reply."""
     kinds = [str(span[0]) for span in record.get("spans") or ()]
     lengths = record.get("span_chars") or ()
     text = "".join(piece or "" for piece in [*record["segments"], record.get("tail")])
@@ -139,6 +140,7 @@ def _parts(record: CreditRecord) -> list[tuple[str, str]]:
 
 
 def _label(record: CreditRecord) -> tuple[int | None, tuple[int, int] | None]:
+    """Return the labelled first error: its step, and its span in tokens."""
     step, span = record.get("first_error"), record.get("error_span")
 
     def refusal(key: str, wanted: str) -> RredcotError:
@@ -160,10 +162,10 @@ def _label(record: CreditRecord) -> tuple[int | None, tuple[int, int] | None]:
     raise refusal("error_span", "[start, end) in tokens")
 
 
-def number(value: float | None) -> float | None:
-    """Keep six digits, which halves the page; None stands for all that is not finite."""
+def six_digits(value: float | None) -> float | None:
+    """Round a number, which halves the page's size. What is not finite becomes None."""
     return float(f"{value:.6g}") if value is not None and math.isfinite(value) else None
 
 
 def _numbers(values: Iterable[float | None]) -> Series:
-    return [number(value) for value in values]
+    return [six_digits(value) for value in values]

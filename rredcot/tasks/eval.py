@@ -9,8 +9,8 @@ from rredcot.data.rows import Row
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
 from rredcot.evaluation.evaluate import Rate, evaluate
+from rredcot.evaluation.judge import Judged, judged_json, judged_metrics
 from rredcot.evaluation.scores import Scores, as_json, as_metrics, from_json
-from rredcot.evaluation.votes import Judged, judged_json, judged_metrics
 from rredcot.files import read_json, read_jsonl, write_json, write_text
 from rredcot.grading.calling import RewardLimit
 from rredcot.grading.rewards import Sum

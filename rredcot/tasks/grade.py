@@ -9,8 +9,8 @@ from tqdm import tqdm
 from rredcot.config.schema import Config
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
+from rredcot.evaluation.judge import judged_json
 from rredcot.evaluation.scores import describe_grading, ungraded_remark
-from rredcot.evaluation.votes import judged_json
 from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.verifier import Verdict
 from rredcot.models.thinking import Tags, standard

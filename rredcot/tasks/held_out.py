@@ -10,11 +10,16 @@ import torch
 from transformers import TrainerCallback
 
 from rredcot.evaluation.evaluate import GREEDY_SAMPLES, Evaluation, evaluate
-from rredcot.evaluation.samples import read_samples
-from rredcot.evaluation.scores import Scores, as_json, as_metrics, ungraded_remark
+from rredcot.evaluation.scores import (
+    BENCHMARK_ACCURACY,
+    Scores,
+    as_json,
+    as_metrics,
+    read_samples,
+    ungraded_remark,
+)
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.models.chat import Chat
-from rredcot.report.curves import BENCHMARK_ACCURACY
 from rredcot.runs import console, ranks
 from rredcot.runs.loggers import Tracker
 from rredcot.tasks import eval as eval_task

@@ -6,7 +6,7 @@ import pytest
 import yaml
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from rredcot.report.curves import BENCHMARK_ACCURACY
+from rredcot.evaluation.scores import BENCHMARK_ACCURACY
 from rredcot.report.dashboard import panel_metrics
 from tests import oracles, tiny
 from tests.cli.commands import lines, summary, wandb_runs, weights

@@ -7,7 +7,7 @@ from rredcot.config.overrides import lenient
 from rredcot.config.schema import check
 from rredcot.data.rows import Row
 from rredcot.evaluation.evaluate import Evaluation, evaluate
-from rredcot.evaluation.samples import read_samples
+from rredcot.evaluation.scores import read_samples
 from rredcot.files import write_jsonl
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat

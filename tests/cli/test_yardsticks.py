@@ -4,7 +4,7 @@ from scipy import stats
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from rredcot.analysis.errors import found, rank
-from rredcot.analysis.statistics import mean_over_groups
+from rredcot.evaluation.statistics import mean_over_groups
 from tests import oracles
 from tests.cli.commands import ROOT, ROWS, lines, summary
 from tests.cli.test_tasks import as_file

@@ -13,8 +13,7 @@ from rredcot.data.rows import Row
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
 from rredcot.evaluation.evaluate import Evaluation, evaluate
-from rredcot.evaluation.samples import Sample, read_samples
-from rredcot.evaluation.scores import as_json, as_metrics, score
+from rredcot.evaluation.scores import Sample, as_json, as_metrics, read_samples, score
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier

@@ -7,9 +7,7 @@ import pytest
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.judge import Judge
-from rredcot.evaluation.judge_prompts import read_vote
-from rredcot.evaluation.votes import JudgeAgreement, judged_json, judged_metrics
+from rredcot.evaluation.judge import Judge, JudgeAgreement, judged_json, judged_metrics, read_vote
 from rredcot.files import read_jsonl
 from rredcot.report.scores import markdown_table
 from tests.conftest import ROOT

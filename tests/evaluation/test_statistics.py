@@ -7,9 +7,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rredcot.evaluation.intervals import estimate
-from rredcot.evaluation.metrics import majority_at_k, pass_at_k
-from rredcot.evaluation.significance import holm, mean_difference, sign_flip_p, welch_p
+from rredcot.evaluation.statistics import (
+    holm,
+    majority_at_k,
+    mean_difference,
+    pass_at_k,
+    sign_flip_p,
+    welch_p,
+    wilson_interval,
+)
 
 
 def test_pass_at_k_is_the_mean_over_all_subsets():
@@ -29,10 +35,10 @@ def test_majority_at_k_is_the_mean_over_all_subsets():
     rng = random.Random(0)
     for _ in range(150):
         answers = rng.choices(["gold", "gold", "a", "b", "c", None], k=rng.randint(1, 8))
-        camps = [[each == "gold"] * count for each, count in Counter(answers).items() if each]
+        verdicts = [[each == "gold"] * count for each, count in Counter(answers).items() if each]
         for k in range(1, len(answers) + 1):
             expected = fmean(vote(subset) for subset in combinations(answers, k))
-            assert majority_at_k(len(answers), camps, k) == pytest.approx(expected)
+            assert majority_at_k(len(answers), verdicts, k) == pytest.approx(expected)
 
 
 def test_thousands_of_samples_do_not_overflow():
@@ -44,14 +50,14 @@ def test_thousands_of_samples_do_not_overflow():
 
 @pytest.mark.parametrize(("correct", "questions"), [(0, 30), (9, 30), (30, 30), (1, 1), (7, 500)])
 def test_one_sample_a_question_gives_wilsons_interval(correct, questions):
-    ours = estimate([1.0] * correct + [0.0] * (questions - correct))
+    ours = wilson_interval([1.0] * correct + [0.0] * (questions - correct))
     wilson = stats.binomtest(correct, questions).proportion_ci(method="wilson")
     assert (ours.low, ours.high) == pytest.approx(wilson)
     assert 0 <= ours.low <= ours.mean <= ours.high <= 1
 
 
 def test_questions_that_score_alike_keep_a_width():
-    interval = estimate([0.5] * 30)
+    interval = wilson_interval([0.5] * 30)
     assert 0.4 < interval.low < 0.46
 
 
@@ -61,7 +67,7 @@ def test_intervals_cover_the_truth_on_30_questions(difficulty, samples):
     rng = np.random.default_rng(0)
     truth = difficulty[0] / sum(difficulty)
     scores = rng.binomial(samples, rng.beta(*difficulty, size=(2000, 30))) / samples
-    intervals = [estimate(row) for row in scores.tolist()]
+    intervals = [wilson_interval(row) for row in scores.tolist()]
     assert 0.93 <= fmean(each.low <= truth <= each.high for each in intervals) <= 0.995
 
 

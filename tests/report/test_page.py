@@ -6,8 +6,7 @@ import pytest
 from rredcot.errors import RredcotError
 from rredcot.files import write_jsonl
 from rredcot.report import page
-from rredcot.report.curves import MAX_POINTS
-from rredcot.report.page import render_page, write_report
+from rredcot.report.page import MAX_POINTS, render_page, write_report
 
 
 def embedded(html, name):

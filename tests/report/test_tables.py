@@ -9,7 +9,7 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.samples import Sample
+from rredcot.evaluation.scores import Sample
 from rredcot.files import read_jsonl, write_json, write_jsonl
 from rredcot.report.formats import to_markdown
 from rredcot.report.tables import without_leading_zero, write_tables
@@ -110,7 +110,7 @@ def test_more_seeds_are_not_more_questions(add, report):
     assert (score["questions"], score["by_seed"]) == (30, [0.3] * 3)
 
 
-def test_paired_tests_are_adjusted_together(add, report, read):
+def test_paired_tests_are_adjusted_together(add, report):
     add("0 " * 10, sigma="l1")
     add("1 " * 8 + "0 0", sigma="l1_abs")
     add("1 " * 4 + "0 " * 6, sigma="softmax")
@@ -119,7 +119,6 @@ def test_paired_tests_are_adjusted_together(add, report, read):
     assert (first["p_questions"], first["p_questions_holm"]) == pytest.approx((2 / 256, 4 / 256))
     assert (second["p_questions"], second["p_questions_holm"]) == pytest.approx((2 / 16, 2 / 16))
     assert first["p_seeds"] is None
-    assert "not how training varies between seeds" in read("comparisons.tex")
 
 
 def test_one_lucky_seed_shows_in_the_test_over_seeds(add, report):
