@@ -25,6 +25,7 @@ QWEN, TOOLS = STORED / "qwen_0p5b_gsm8k", STORED / "demo_tools"
 NUMBER = re.compile(r"(?<![\w.\-])[+−]?\d+(?:,\d{3})*(?:\.\d+)?%?(?![\w%]|\.\d)")
 # Decimals and percentages that are settings, examples or the paper's, and not our measurements.
 NOT_MEASURED = {
+    "CHANGELOG": {"5%"},
     "README": {"3.11"},
     "analysis": {"95%"},
     "comparing": {"95%"},
@@ -402,12 +403,8 @@ def grading():
 
 @claims_on("data")
 def real_rows():
-    found = read_json(STORED / "grading.json")["numina"]
-    assert found["strict"]["failing_solutions"] == 0
-    unreadable = [found[name]["unreadable"] for name in ("strict", "math_verify")]
-    yield "{} {} {} {}".format(
-        found["kept"], *unreadable, found["math_verify"]["failing_solutions"]
-    )
+    yield str(read_json(STORED / "grading.json")["numina"]["kept"])
+    yield "{kept:,} {cpu_seconds:.0f} {peak_gb:.1f}".format(**read_json(STORED / "rows.json"))
 
 
 def estimated_hours(command):

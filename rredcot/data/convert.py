@@ -26,7 +26,8 @@ _ROWS_TO_TELL = 10_000
 # Half a Unicode character, or LaTeX with one backslash in JSON: `"\frac"` is a form feed and `rac`.
 _BROKEN_TEXT = re.compile(
     r"[\ud800-\udfff]|[\a\x08\f\v][a-z]|\r(?:ight|ho|angle|floor|ceil|m\b)|\n(?:eq|abla|otin)\b"
-    r"|\t(?:imes|heta|frac|riangle|ilde|ext(?:bf|it|rm)?\b|an ?[\d(\\{^]|o ?[\d\\]|au\b)"
+    r"|\t(?:imes|heta|frac|riangle|ilde|ext(?:bf|it|rm)?\b|au\b"
+    r"|(?:an|o) ?[\d(\\{^]|(?:an|o) [b-zA-Z]\b)"
 )
 _ERROR_CELL = re.compile(
     r"^(?:[A-Z]\. )?#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A$|SPILL!)", re.M

@@ -26,9 +26,10 @@ _TIED_BEFORE = re.compile(
     r"(?:\d(?! )|[\w})](?<!\bis) ?[+/^]|(?:[\d=(\[<>≤≥}]|\b[a-z]|\\[lg]eq?) ?-|(?:^|\w )-(?! )"
     r"|\\(?:pm|cup|times|cdot)|\\(?:[dt]?frac|sqrt) ?\{|[\^}]\{|(?<!\\)[(\[][^()\[\]=]{1,50},) ?\Z"
 )
-# `\boxed{2}+x`, `\boxed{2}\pi`, `\boxed{(0, 1)} \cup …` or `(\boxed{1}, 2)`.
+# `\boxed{2}+x`, `\boxed{2}:3`, `\boxed{2}\pi`, `\boxed{(0, 1)} \cup …` or `(\boxed{1}, 2)`.
 _TIED_AFTER = re.compile(
-    r"[xyzi]\b|\^\{?\d| ?(?:[-+*] ?(?![a-zA-Z]{3})[\w\\(]|/ ?\(?(?:\d|\\sqrt|\\pi|[a-cnxyz]\b)"
+    r"[xyzi]\b|(?:\^\{?|\.| ?: ?)\d"
+    r"| ?(?:[-+*] ?(?![a-zA-Z]{3})[\w\\(]|/ ?\(?(?:\d|\\sqrt|\\pi|[a-cnxyz]\b)"
     r"|(?:\\pm ?)?\\(?:cup|sqrt|pi|times|cdot|div)\b|,[^()\[\]=]{0,30}[^()\[\]=\\][)\]])"
 )
 # A character or a command that is no part of a word.

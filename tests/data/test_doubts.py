@@ -46,6 +46,8 @@ def reason(tmp_path):
         (VALUE, r"So x = $\boxed{5}$  / 8"),
         (VALUE, r"So it is \(\boxed{5}\) + \(\sqrt{2}\)."),
         (VALUE, r"It is -$\boxed{3}$."),
+        (VALUE, r"The ratio is $\boxed{3}$ : 4."),
+        (VALUE, r"It is $\boxed{5}$.25 in all."),
         (VALUE, r"It is 2 \times $\boxed{10^3}$."),
         (RANGE, r"So a $\le$ $\boxed{3}$."),
         (RANGE, r"So a < -$\boxed{3}$."),

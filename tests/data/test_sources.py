@@ -72,6 +72,7 @@ def test_gold(save, record, answer, solutions):
         ("answer", "3 \times 4?", "1", "broken_text"),
         ("answer", "$x \neq \beta$", "1", "broken_text"),
         ("solution", "p", "2 \times 2 = \\boxed{4}", "broken_text"),
+        ("answer", "Find $\tan x$.", "1", "broken_text"),
         ("answer", "#NAME?", "1", "error_cell"),
         ("answer", "p \ud83d", "1", "broken_text"),
         ("answer", "p", "02-Jan", "answer_became_a_date"),
