@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import sys
@@ -22,6 +23,13 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parents[1]
 os.environ.setdefault("RREDCOT_CACHE", str(ROOT / ".cache"))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_collections():
+    """Each training run collects garbage, and walking the libraries' objects takes a second."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

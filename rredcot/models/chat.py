@@ -136,7 +136,7 @@ class Chat:
         """Return a reference in a form in which `encode` finds no control token but think tags.
 
         Args:
-            text: An answer or a solution, which may hold such text as `<|im_end|>`.
+            text: An answer or a solution, which may spell the end of a turn.
         """
         return self.control.escape(text, "assistant")
 
