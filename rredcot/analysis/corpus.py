@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from rredcot.credit.algorithm import credit_traces
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.credit.method import Method
@@ -134,7 +134,7 @@ class Corpus:
     def _credit(self, traces: Sequence[Trace], method: Method) -> list[Credit]:
         """An earlier estimator's cuts are kept, and its scores dropped."""
         unscored = [t.cut_at(t.boundaries) if isinstance(t, ScoredTrace) else t for t in traces]
-        return credit_traces(unscored, [1.0] * len(traces), method, self.tools)
+        return CreditAssigner(method).assign(unscored, [1.0] * len(traces), self.tools)
 
     def _keep(self, name: str, terms: Sequence[dict[str, Any]]) -> None:
         for label, each in zip(self.labels, terms, strict=True):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rredcot.credit.algorithm import credit_traces
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.method import Method
 from rredcot.credit.trace import ScoredTrace, Trace
@@ -57,7 +57,9 @@ class GradientStore:
         if not path.exists():
             began = time.perf_counter()
             ones = [1.0] * len(traces)
-            credits = credit_traces(traces, ones, method, self.tools, None, lambda *_: skipped)
+            credits = CreditAssigner(method).assign(
+                traces, ones, self.tools, excluded=[skipped] * len(traces), score_ties=True
+            )
             lines = [_stored(credit.boundaries, credit.estimate) for credit in credits]
             write_json(path, {"lines": lines, "seconds": time.perf_counter() - began})
         stored = read_json(path)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rredcot.analysis.gradient_store import Gradients, Scored
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.baseline import mean_of
-from rredcot.credit.learning import learn
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
@@ -70,7 +70,9 @@ def _learnt(method: Method, problems: Sequence[Scored], size: int) -> CreditStat
             for start in range(0, len(scored.traces) - size + 1, size)
             for member in range(start, start + size)
         ]
-        state, _ = learn(method, replace(state, estimator=None), credits, Ranks())
+        assigner = CreditAssigner(method, replace(state, estimator=None))
+        assigner.learn(credits, Ranks())
+        state = assigner.state
     return state
 
 

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rredcot.credit import statistics
-from rredcot.credit.algorithm import credit_traces
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.groups import judged_by_reward
-from rredcot.credit.learning import learn
 from rredcot.credit.method import Method
 from rredcot.credit.padded import PaddedRollouts, with_padding
 from rredcot.credit.result import Credit
@@ -116,8 +114,7 @@ def compute_credit(
     trace = Trace.read(_plain(rollout), chat)
     tools = Tools(model, chat, TransformersEngine(model, chat.eos_ids))
     # δ is what the caller wants to see, so an advantage of 0 is no reason to skip the trace.
-    reason = None if method.redistributes else "no_estimator"
-    [credit] = credit_traces([trace], [advantage], method, tools, skip_reason=lambda *_: reason)
+    [credit] = CreditAssigner(method).assign([trace], [advantage], tools, score_ties=True)
     if credit.fallback == "too_long":
         raise RredcotError(
             "The prompt, the completion and a probe do not fit the model's context. Shorten the "
@@ -200,14 +197,13 @@ def redistribute(
             raise RredcotError(
                 "A baseline is subtracted from rewards. Give each rollout its `reward`."
             )
-    if state is None or state.is_empty:
-        state = method.initial_state()
 
     traces = [Trace.read(judged_by_reward(*pair), chat) for pair in zip(plain, given, strict=True)]
-    credits = credit_traces(traces, given, method, tools, state)
-    state, own_metrics = learn(method, state, credits, tools.ranks)
-    metrics = statistics.of_batch(credits, tools.ranks) if method.redistributes else {}
-    result = Redistribution(credits, metrics | own_metrics, state)
+    # The guard warns once in an assigner's life, which here would be in every call.
+    assigner = CreditAssigner(method, state, warn=False)
+    credits = assigner.assign(traces, given, tools)
+    metrics = assigner.metrics(credits, tools.ranks) | assigner.learn(credits, tools.ranks)
+    result = Redistribution(credits, metrics, assigner.state)
     if isinstance(rollouts, PaddedRollouts):
         return replace(result, padded=with_padding(result.advantages, rollouts.completion_mask))
     return result

@@ -40,7 +40,7 @@ def judged_by_reward(rollout: Rollout, advantage: float) -> Rollout:
     return replace(rollout, correct=advantage > 0 or (advantage == 0 and rollout.reward > 0))
 
 
-def with_groups(
+def attach_siblings(
     traces: Sequence[AnyTrace],
     advantages: Sequence[float],
     needs_siblings: Callable[[Rollout], bool],

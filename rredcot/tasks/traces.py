@@ -9,7 +9,7 @@ from typing import Any
 from rredcot.analysis.saved import SavedEngine
 from rredcot.config.schema import Config
 from rredcot.credit.estimators.base import Tools
-from rredcot.credit.groups import with_groups
+from rredcot.credit.groups import attach_siblings
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.rollout import Rollout, all_thinking
 from rredcot.credit.segment_and_score import tokens_needed
@@ -157,7 +157,7 @@ def label(
             span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
             known |= {"first_error": error, "error_span": span}
         labels.append(known)
-    return labels, with_groups(
+    return labels, attach_siblings(
         graded, [1.0] * len(graded), lambda _: True, Ranks(), config.verifier
     )
 

@@ -19,19 +19,15 @@ from torch.utils.data import Sampler
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from trl import GRPOConfig
 
-from rredcot.credit import statistics
-from rredcot.credit.algorithm import credit_traces, meet_groups
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
-from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.groups import judged_by_reward
-from rredcot.credit.guard import Guard
-from rredcot.credit.learning import learn
 from rredcot.credit.method import Method
 from rredcot.credit.padded import with_padding
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability, final_answer_logps
-from rredcot.credit.segment_and_score import segment_and_score
+from rredcot.credit.state import CreditState
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.errors import RredcotError
@@ -91,7 +87,6 @@ class RREDCoTTrainer(EpisodeTrainer):
 
     Attributes:
         credits: The `Credit` of each of this process's latest rollouts.
-        credit_state: The `CreditState`: what the estimator and the rule have learnt, if they learn.
 
     Examples:
         One step on a tiny model with random weights, with a reward for long completions.
@@ -191,13 +186,21 @@ class RREDCoTTrainer(EpisodeTrainer):
         self.ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
         self.engine = TrainerEngine(self, self.chat.stop)
         self.credits: list[Credit] = []
-        self.credit_state = self.method.initial_state()
-        self._guard = Guard(self.method)
+        self.assigner = CreditAssigner(self.method)
         self.reward_limit = RewardLimit(reward_timeout)
         # What one of TRL's steps below leaves for a later one, which has no argument for it.
         self._sampled: list[Sampled] | None = None
         self._scored_for_reward: list[ScoredTrace] | None = None
         self._seconds: defaultdict[str, float] = defaultdict(float)
+
+    @property
+    def credit_state(self) -> CreditState:
+        """What the estimator and the rule have learnt, if they learn."""
+        return self.assigner.state
+
+    @credit_state.setter
+    def credit_state(self, state: CreditState) -> None:
+        self.assigner.state = state
 
     def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
         """Have TRL sample and reward the groups, then share each advantage among its tokens."""
@@ -216,7 +219,9 @@ class RREDCoTTrainer(EpisodeTrainer):
         with self._timed("credit"):
             self.credits = self._credit(examples, batch, rewards)
             batch["advantages"] = self._advantages(self.credits, batch)
-            metrics = self._observe(self.credits)
+            metrics = self.assigner.metrics(self.credits, self.ranks)
+            if self.model.training:
+                metrics |= self.assigner.learn(self.credits, self.ranks)
         if self.supervision.weight_at(self.state.global_step):
             batch["references"] = [reference_ids(each.trace, self.chat) for each in self.credits]
         grpo.record_metrics(self, metrics | self._seconds)
@@ -281,12 +286,8 @@ class RREDCoTTrainer(EpisodeTrainer):
         ]
         columns = [reply_columns(each, self.chat) for each in sampled]
         if self._has_probability_reward:  # That is R_T, so all is scored now, in one prefill.
-            traces, tools = self._read(examples, sampled), self._tools()
-            traces = meet_groups(traces, [0.0] * len(traces), self.method, tools)
-            method = self.method
-            if method.sigma.causal:  # It reads the traces in another way, and scores them later.
-                method = Method(estimator=NoEstimator(), token_budget=method.token_budget)
-            self._scored_for_reward = segment_and_score(traces, method, tools, for_reward=True)
+            traces = self._read(examples, sampled)
+            self._scored_for_reward = self.assigner.score_for_reward(traces, self._tools())
             for column, trace in zip(columns, self._scored_for_reward, strict=True):
                 column["answer_logps"] = final_answer_logps(trace, self.chat)
         return columns
@@ -303,16 +304,8 @@ class RREDCoTTrainer(EpisodeTrainer):
                 rollout = judged_by_reward(rollout, advantage)
             traces.append(replace(trace, rollout=rollout))
         in_loss = batches.loss_mask(batch).any(dim=1).tolist()
-
-        def skip_reason(row: int, advantage: float) -> str | None:
-            if self.method.redistributes and not in_loss[row]:
-                return "masked"
-            if self.method.redistributes and rewards.totals[row] is None:
-                return "no_reward"
-            return self.method.skip_reason(advantage)
-
-        tools = self._tools()
-        return credit_traces(traces, advantages, self.method, tools, self.credit_state, skip_reason)
+        excluded = list(map(_why_excluded, in_loss, rewards.totals))
+        return self.assigner.assign(traces, advantages, self._tools(), excluded=excluded)
 
     def _advantages(self, credits: Sequence[Credit], batch: Batch) -> Tensor:
         """Return (rows, tokens), or for plain GRPO (rows,), as TRL's own loss takes them."""
@@ -323,16 +316,6 @@ class RREDCoTTrainer(EpisodeTrainer):
         is_token = torch.arange(mask.shape[1]) < lengths.unsqueeze(1)
         padded = with_padding([credit.per_token() for credit in credits], is_token)
         return padded.to(mask.device) * mask
-
-    def _observe(self, credits: Sequence[Credit]) -> dict[str, float]:
-        """Let the method learn from a training batch, and return the batch's metrics."""
-        metrics = statistics.of_batch(credits, self.ranks) if self.method.redistributes else {}
-        if self.accelerator.is_main_process:
-            self._guard.observe(metrics)
-        if not self.model.training:
-            return metrics
-        self.credit_state, own_metrics = learn(self.method, self.credit_state, credits, self.ranks)
-        return metrics | own_metrics
 
     def _read(self, examples: list[Example], sampled: list[Sampled]) -> list[Trace]:
         first = self.ranks.index * len(examples)  # A group may go on in the next rank.
@@ -386,3 +369,9 @@ class RREDCoTTrainer(EpisodeTrainer):
             super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
             carryover.restore(self, checkpoint)
+
+
+def _why_excluded(is_in_loss: bool, reward: float | None) -> str | None:
+    if not is_in_loss:
+        return "masked"
+    return "no_reward" if reward is None else None
