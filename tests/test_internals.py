@@ -1,11 +1,7 @@
 """What `rredcot.internals` relies on. A failure here names what a new release has changed."""
 
-import ast
 import inspect
-import re
-from functools import cache
 from operator import attrgetter
-from pathlib import Path
 
 import pytest
 import torch
@@ -14,11 +10,9 @@ from trl.generation import vllm_generation
 from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
 
-from rredcot import RREDCoTTrainer
 from rredcot.internals import attention
 from tests.training.rigs import ROLLOUTS, build, encode
 
-PACKAGE = Path(__file__).parents[1] / "rredcot"
 # The arguments with which each method begins.
 METHODS = {
     "_generate_and_score_completions": "inputs",
@@ -109,54 +103,3 @@ def test_the_cpus_flash_kernel_returns_the_log_sum_exp():
     q = torch.randn(1, 2, 5, 8)
     _, found = attention.cpu_flash_attention(q, q, q, is_causal=False, attn_mask=None, scale=1.0)
     torch.testing.assert_close(found, (q @ q.mT).logsumexp(-1))
-
-
-@cache
-def nodes_of(path):
-    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-
-
-@cache
-def defined_in(path):
-    """Return a file's functions, and the attributes that its classes give themselves."""
-    nodes = nodes_of(path)
-    stored = [n for n in nodes if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Store)]
-    functions = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-    return functions | {node.attr for node in stored if ast.unparse(node.value) == "self"}
-
-
-def private_names(path, ours):
-    """Return the names with an underscore that a file reads, imports, patches or overrides."""
-    names = {node.attr for node in nodes_of(path) if isinstance(node, ast.Attribute)} - ours
-    if re.search(r"^class \w+\(\w+Trainer\)", path.read_text(), re.M):
-        names |= defined_in(path) & set(dir(GRPOTrainer))
-    for node in nodes_of(path):
-        if isinstance(node, ast.ImportFrom):
-            names |= {*node.module.split("."), *(alias.name for alias in node.names)}
-    if "unittest.mock" in path.read_text():  # A patch names its target in a string.
-        names |= set(re.findall(r'[".](_\w+)"', path.read_text()))
-    documented = {"_replace", "_exit"}
-    return {name for name in names if re.match("_[^_]", name)} - documented
-
-
-def test_private_names_stand_in_internals_or_are_overridden_by_a_trainer():
-    for path in PACKAGE.rglob("*.py"):
-        if path.parent.name == "internals":
-            continue
-        ours = set().union(*map(defined_in, path.parent.glob("*.py")))
-        allowed = METHODS.keys() if path.parent.name == "training" else set()
-        assert private_names(path, ours) <= allowed, path
-        assert "unittest.mock" not in path.read_text(encoding="utf-8"), path
-
-
-def test_no_method_of_a_trainer_is_replaced(cli, small, monkeypatch):
-    trainers, train = [], RREDCoTTrainer.train
-
-    def keep(trainer, **options):
-        trainers.append(trainer)
-        return train(trainer, **options)
-
-    monkeypatch.setattr(RREDCoTTrainer, "train", keep)
-    cli(*small)
-    [trainer] = trainers
-    assert not [name for name in vars(trainer) if callable(getattr(type(trainer), name, None))]

@@ -28,6 +28,7 @@ from rredcot.tasks.job import Job
 from rredcot.training.callbacks import SaveOnSignal
 from rredcot.training.checkpoints import checkpoints, step_of
 from rredcot.training.command_line import CommandLineTrainer
+from rredcot.training.durable import discard_checkpoints
 
 _CURVE = "curve"
 
@@ -50,6 +51,7 @@ class Evaluator(TrainerCallback):
         self.questions, self.chat, self.evaluation = questions, chat, job.config.eval
         self.keeps_best = job.config.trainer.get("save_strategy") == "best"
         self._before: dict[str, Scores] | None = None
+        self._best: int | None = None  # The step of the best checkpoint.
         self._is_due = self._is_saved_only_for_now = False
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -60,7 +62,7 @@ class Evaluator(TrainerCallback):
         elif self._is_evaluated(step):  # A stop may have cut it off.
             with self.signals.stopping_at_once():
                 self._evaluate(step, in_full=False)
-        self.trainer.best_step = self._best_step()
+        self._best = self._best_step()
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         # The last evaluation waits until the final model is safe.
@@ -73,8 +75,9 @@ class Evaluator(TrainerCallback):
         if self._is_due:
             with self.signals.stopping_at_once():
                 self._evaluate(step, in_full=False)
-            self.trainer.best_step = self._best_step()
-        self.trainer.discard_checkpoints(unwanted=step if self._is_saved_only_for_now else None)
+            self._best = self._best_step()
+        unwanted = step if self._is_saved_only_for_now else None
+        discard_checkpoints(self.trainer, self._best, unwanted)
         self._is_due = self._is_saved_only_for_now = False
 
     def conclude(self) -> dict[str, Any]:
@@ -84,14 +87,14 @@ class Evaluator(TrainerCallback):
         step = self.trainer.state.global_step
         before = self._at_first()
         after = self._evaluate(step)
-        self.trainer.best_step = self._best_step()
-        self.trainer.discard_checkpoints()
+        self._best = self._best_step()
+        discard_checkpoints(self.trainer, self._best)
         if not ranks.is_main():
             return {}
         summary = eval_task.conclude(self.job, after, self.chat, self.tracker, _samples(step))
         summary["accuracy_after"] = eval_task.mean_accuracy(after)
-        if self.trainer.best_step:
-            summary["best_checkpoint"] = f"checkpoint-{self.trainer.best_step}"
+        if self._best:
+            summary["best_checkpoint"] = f"checkpoint-{self._best}"
         if before is None:
             return summary
         if eval_task.judge(self.job, self.chat, _samples(0), "verdicts_before.jsonl"):

@@ -1,11 +1,13 @@
 """Reading TRL's padded batches, whose tensors are (rows, tokens)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rredcot.credit.padded import without_padding
+from rredcot.credit.padded import with_padding, without_padding
+from rredcot.credit.result import Credit
 from rredcot.training.packing import TrainingSample
 
 # Under TRL's names. Besides tensors it holds `references`, a list for the supervised term.
@@ -91,3 +93,12 @@ def of_model_inputs(ids: Tensor, mask: Tensor, completion_tokens: int) -> Batch:
         "completion_ids": ids[:, start:],
         "completion_mask": mask[:, start:],
     }
+
+
+def padded_advantages(credits: Sequence[Credit], batch: Batch) -> Tensor:
+    """Return each token's advantage as (rows, tokens), with 0 wherever the loss is masked."""
+    mask = loss_mask(batch)
+    counts = torch.tensor([len(credit.trace.rollout.completion_ids) for credit in credits])
+    is_token = torch.arange(mask.shape[1]) < counts.unsqueeze(1)
+    padded = with_padding([credit.per_token() for credit in credits], is_token)
+    return padded.to(mask.device) * mask

@@ -1,19 +1,28 @@
 """The trainer that the command line runs."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
+from accelerate.utils import is_peft_model
 from torch import Tensor
+from torch.nn import Module
+from torch.optim.lr_scheduler import LambdaLR
 
 from rredcot.data.rows import Row
+from rredcot.models.adapters import record_base_dtype
+from rredcot.models.model import Model
+from rredcot.training import durable
 from rredcot.training.batches import Batch
 from rredcot.training.dataset import ROW_INDEX, OwnColumns, as_completion
-from rredcot.training.durable import DurableTrainer
 from rredcot.training.engine import explaining_server_errors
 from rredcot.training.rollouts import Example
+from rredcot.training.trainer import RREDCoTTrainer
 
 
-class CommandLineTrainer(DurableTrainer):
-    """Trains on `as_dataset`, and calls rewards exactly as evaluation does.
+class CommandLineTrainer(RREDCoTTrainer):
+    """Trains on `as_dataset`, calls rewards as evaluation does, and saves only whole folders.
+
+    All ranks must see the same `output_dir`. It removes no checkpoint: `discard_checkpoints` does.
 
     Attributes:
         rows: Those of the dataset. Set them before training.
@@ -24,6 +33,7 @@ class CommandLineTrainer(DurableTrainer):
     rows: Sequence[Row]
     own_columns: OwnColumns
     row_ids: Sequence[str] = ()
+    _is_staging = False
 
     def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
         # The dataset has only the text of a solution that calls tools.
@@ -48,3 +58,41 @@ class CommandLineTrainer(DurableTrainer):
                 for ids, prompt in zip(completion_ids_list, prompts, strict=True)
             ]
         return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
+
+    def save_final(self, base: Model) -> None:
+        durable.save_final(self, base)
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        super().save_model(output_dir, _internal_call)
+        if output_dir and is_peft_model(self.model) and self.args.should_save:
+            dtype = self.model.config.dtype
+            record_base_dtype(Path(output_dir), str(dtype).removeprefix("torch."))
+
+    def _save_checkpoint(self, model: Module, trial: object) -> None:
+        durable.keep_base(self)
+        name, save = f"checkpoint-{self.state.global_step}", super()._save_checkpoint
+        self._is_staging = True
+        try:
+            durable.publish(self, name, lambda _: save(model, trial))
+        finally:
+            self._is_staging = False
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        """Take the rate from today's schedule. The saved one is 0 at the end of a decay."""
+        super()._load_optimizer_and_scheduler(checkpoint)
+        schedule = getattr(self.lr_scheduler, "scheduler", self.lr_scheduler)
+        if checkpoint and isinstance(schedule, LambdaLR):
+            schedule.last_epoch -= 1
+            schedule.step()
+
+    def _get_output_dir(self, trial: object) -> str:
+        folder = super()._get_output_dir(trial)
+        return str(Path(folder) / durable.STAGING) if self._is_staging else folder
+
+    def _run_epoch(self, *args: object, **kwargs: object) -> None:
+        # Resumed from its last checkpoint, transformers would take one step too many.
+        if self.state.global_step < self.state.max_steps:
+            super()._run_epoch(*args, **kwargs)
+
+    def create_model_card(self, *args: object, **kwargs: object) -> None:
+        """Write none: TRL's card would describe the run as plain GRPO."""

@@ -37,9 +37,9 @@ class Rehearsal(TrainerCallback):
             if trainer.method.estimates:
                 context = Context(first.prompt, first.completion[:-2], entropy=True)
                 query = Query(len(context.thinking_ids), Probe((0,), (0,)))
-                scorer = Scorer(trainer.model, trainer.method.token_budget, trainer.any_rank)
+                scorer = Scorer(trainer.model, trainer.method.token_budget, trainer.ranks.any)
                 scorer.score([context], lambda *_: [query])
-            trainer.rehearse(self.samples)
+            trainer.packed_update.dry_run(self.samples)
             del placeholder
 
 

@@ -10,7 +10,9 @@ from torch import Tensor
 from torch.nn import Module
 from trl import GRPOTrainer
 
+from rredcot.credit.reward import Probability
 from rredcot.grading.calling import RewardLimit, checked
+from rredcot.grading.rewards import VerifiedReward
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,9 @@ def _tied(rewards: Tensor, group_size: int) -> Tensor:
     highest, lowest = groups.nan_to_num(-torch.inf).amax(1), groups.nan_to_num(torch.inf).amin(1)
     rounding = 2 * torch.finfo(rewards.dtype).eps * groups.nan_to_num(0).abs().amax(1)
     return (highest - lowest <= rounding).all(1).repeat_interleave(group_size)
+
+
+def goes_by_answers(trainer: GRPOTrainer) -> bool:
+    """Whether a reward compares answers. If none does, the rewards say which rollouts are right."""
+    weighted = zip(trainer.reward_funcs, trainer.reward_weights.tolist(), strict=True)
+    return any(weight and isinstance(f, VerifiedReward | Probability) for f, weight in weighted)

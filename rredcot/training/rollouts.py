@@ -1,16 +1,18 @@
 """From TRL's rows and batches to the rollouts that credit reads."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
 
 from rredcot.credit.rollout import Rollout
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.references import as_answer, as_texts, read_references
 from rredcot.models.chat import Chat
+from rredcot.models.prompt import Turns
 from rredcot.models.thinking import Tags
 from rredcot.training import batches
 from rredcot.training.batches import Batch
@@ -27,9 +29,37 @@ class Sampled(NamedTuple):
     mask: Sequence[int] | None
 
 
+@dataclass
+class Generation:
+    """What the trainer's hooks tell each other of one batch, since TRL passes them no argument.
+
+    Attributes:
+        escaped_prompts: The dataset's `ESCAPED_PROMPT` column, if it has one.
+        failed_resets: The `id` of each environment whose `reset` raised.
+        sampled: Each rollout's tokens, once they have been generated.
+        scored: The traces, if the probability reward has had them scored.
+        seconds: The `time/…` metrics.
+    """
+
+    escaped_prompts: list[Turns | str] = field(default_factory=list)
+    failed_resets: set[int] = field(default_factory=set)
+    sampled: list[Sampled] | None = None
+    scored: list[ScoredTrace] | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        name, start = f"time/{phase}", time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+
 @dataclass(frozen=True)
 class RolloutReader:
-    """`required` are the columns without which the method would give wrong credit, by role."""
+    """Reads a row's references.
+
+    `required` are the columns without which the method would give wrong credit, by role.
+    """
 
     answer_column: str
     solution_column: str

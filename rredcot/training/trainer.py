@@ -2,11 +2,9 @@
 
 import logging
 import math
-import time
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,22 +15,22 @@ from torch import Tensor
 from torch.nn import Module
 from torch.utils.data import Sampler
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
-from trl import GRPOConfig
+from trl import GRPOConfig, GRPOTrainer
+from trl.distributed import DistributedBackend
 
 from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.groups import judged_by_reward
 from rredcot.credit.method import Method
-from rredcot.credit.padded import with_padding
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability, final_answer_logps
 from rredcot.credit.state import CreditState
-from rredcot.credit.trace import ScoredTrace, Trace
+from rredcot.credit.trace import Trace
 from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardLimit
-from rredcot.grading.rewards import VerifiedReward, verifier_of
+from rredcot.grading.rewards import verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.internals import grpo
 from rredcot.models.chat import Cues
@@ -40,11 +38,20 @@ from rredcot.rollout.engine import Sampling
 from rredcot.training import batches, carryover, checks, defaults, paging, stall
 from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
-from rredcot.training.episodes import EpisodeTrainer
+from rredcot.training.episodes import ESCAPED_PROMPT, Episodes
+from rredcot.training.mismatch import MismatchWarning
 from rredcot.training.order import resumable_sampler
-from rredcot.training.rewards import BatchRewards, batch_rewards, checking_reward_functions
+from rredcot.training.packable import why_padded
+from rredcot.training.padded_update import PaddedUpdate
+from rredcot.training.rewards import (
+    BatchRewards,
+    batch_rewards,
+    checking_reward_functions,
+    goes_by_answers,
+)
 from rredcot.training.rollouts import (
     Example,
+    Generation,
     RolloutReader,
     Sampled,
     reference_columns,
@@ -52,12 +59,28 @@ from rredcot.training.rollouts import (
     sampled_in,
 )
 from rredcot.training.supervision import Supervision, reference_ids
+from rredcot.training.update import PackedUpdate
 
 log = logging.getLogger(__name__)
 
 
-class RREDCoTTrainer(EpisodeTrainer):
+class RREDCoTTrainer(GRPOTrainer):
     """A drop-in `GRPOTrainer` that redistributes each rollout's advantage over its segments.
+
+    A step runs these hooks of TRL's, in this order. A subclass may override any of them.
+
+    1. `training_step` collects micro-batches from `_prepare_inputs`, which calls the next hook
+       when it has none left.
+    2. `_generate_and_score_completions` runs 3 to 5, and then gives each token its advantage.
+    3. `_generate` samples, through `_tokenize_prompts` and `_generate_single_turn`, and with
+       tools `_tool_call_loop` and `_get_tool_suffix_ids`.
+    4. `_get_per_token_logps_and_entropies` scores under the old and the reference policy.
+    5. `_calculate_rewards` calls the reward functions.
+    6. `training_step` backpropagates the packed loss. Evaluation, and a loss that cannot be
+       packed, go through `compute_loss`.
+    7. `_get_grad_norm` drops a gradient that is not finite.
+    8. `_save_checkpoint` adds what an exact resume needs. `_load_optimizer_and_scheduler` and
+       `_get_train_sampler` restore it.
 
     Args:
         model: The policy, or its name or folder, as in TRL.
@@ -133,7 +156,7 @@ class RREDCoTTrainer(EpisodeTrainer):
     ) -> None:
         self.method = (method or Method()).for_training()
         self.answer_column, self.solution_column = answer_column, solution_column
-        supervision = Supervision(
+        self.supervision = Supervision(
             weight=supervised_weight,
             decay_steps=supervised_decay_steps,
             tokenwise=supervised_tokenwise,
@@ -163,16 +186,9 @@ class RREDCoTTrainer(EpisodeTrainer):
         has_tokenizer = isinstance(given.get("processing_class"), PreTrainedTokenizerBase)
         text_only = self.method.redistributes or has_tokenizer
         with adapted_vllm(args, {"text_only": text_only, **(vllm_kwargs or {})}):
-            super().__init__(
-                model,
-                reward_funcs,
-                args,
-                train_dataset,
-                *more,
-                token_budget=self.method.token_budget,
-                supervision=supervision,
-                **kwargs,
-            )
+            super().__init__(model, reward_funcs, args, train_dataset, *more, **kwargs)
+        backend = DistributedBackend(self.accelerator)
+        self.sharded = backend.is_fsdp or backend.is_zero3
         checks.check_sharding(self.method, self.sharded)
         if self.tools:
             checks.check_tool_loop(self.args, self.sharded)
@@ -181,17 +197,29 @@ class RREDCoTTrainer(EpisodeTrainer):
         for each in filter(None, [self.model, self.ref_model]):
             defaults.prepare_layers(each, self.args)
         match_served_names(self, vllm_kwargs or {})
+        grpo.allow_unused_towers(self)
+        grpo.keep_checkpointing_options(self)
 
-        self.prepare_episodes(cues, tool_timeout, text_only=text_only)
+        self._episodes = Episodes(self, cues, tool_timeout, text_only)
+        self.chat = self._episodes.chat
         self.ranks = Ranks(gather_object, self.accelerator.process_index, self.sharded)
         self.engine = TrainerEngine(self, self.chat.stop)
-        self.credits: list[Credit] = []
-        self.assigner = CreditAssigner(self.method)
         self.reward_limit = RewardLimit(reward_timeout)
-        # What one of TRL's steps below leaves for a later one, which has no argument for it.
-        self._sampled: list[Sampled] | None = None
-        self._scored_for_reward: list[ScoredTrace] | None = None
-        self._seconds: defaultdict[str, float] = defaultdict(float)
+        self.assigner = CreditAssigner(self.method)
+        self.credits: list[Credit] = []
+        self._generation = Generation()
+
+        mismatch = MismatchWarning()
+        self.packed_update = PackedUpdate(
+            self, self.method.token_budget, self.supervision, mismatch
+        )
+        self._padded_update = PaddedUpdate(self, self.supervision, mismatch)
+        self._why_padded = why_padded(self, RREDCoTTrainer)
+        if self._why_padded:
+            message = "The update passes TRL's padded micro-batches, which is slower: %s."
+            log.warning(message, self._why_padded)
+        self._stall = stall.StopWhenStalled()
+        self.add_callback(self._stall)
 
     @property
     def credit_state(self) -> CreditState:
@@ -202,69 +230,136 @@ class RREDCoTTrainer(EpisodeTrainer):
     def credit_state(self, state: CreditState) -> None:
         self.assigner.state = state
 
+    def any_rank(self, flag: bool) -> bool:
+        return self.ranks.any(flag)
+
+    # A step.
+
+    def training_step(
+        self, model: Module, inputs: list[Example], num_items_in_batch: Tensor | None = None
+    ) -> Tensor:
+        if self._why_padded:
+            return super().training_step(model, inputs, num_items_in_batch)
+        return self.packed_update.training_step(model, partial(self._prepare_inputs, inputs))
+
+    def _prepare_inputs(self, generation_batch: list[Example]) -> Batch:
+        return batches.trimmed(super()._prepare_inputs(generation_batch))
+
     def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
         """Have TRL sample and reward the groups, then share each advantage among its tokens."""
         examples = [dict(each) for each in inputs]  # Copy: TRL repeats one dict for a whole group.
+        escaped = [each.pop(ESCAPED_PROMPT) for each in examples if ESCAPED_PROMPT in each]
+        self._generation = generation = Generation(escaped_prompts=escaped)
         if self.method.redistributes or self._has_probability_reward:
             for example in examples:
                 checks.check_text_only(example)
                 checks.check_row(example, self._reader.required)
-        with grpo.recording_rewards(self) as reward_table:
+
+        with (
+            grpo.recording_rewards(self) as reward_table,
+            self._episodes.catching_failed_resets(generation.failed_resets),
+        ):
             batch = super()._generate_and_score_completions(examples)
         rewards = batch_rewards(self, reward_table[0], self._group_size)
         batch["advantages"][[row for row, tied in enumerate(rewards.tied) if tied]] = 0
+        # The batch has the tokens that the loss will see, also where a subclass has changed them.
+        sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
         if self.model.training:
-            self._stall.of_rollouts = self._why_nothing_is_taught(batch, rewards)
+            self._stall.of_rollouts = self._why_nothing_is_taught(batch, sampled, rewards)
 
-        with self._timed("credit"):
-            self.credits = self._credit(examples, batch, rewards)
+        with generation.timing("credit"):
+            traces = generation.scored or self._read(examples, sampled)
+            self.credits = self._assign_credit(traces, batch, rewards)
             batch["advantages"] = self._advantages(self.credits, batch)
             metrics = self.assigner.metrics(self.credits, self.ranks)
             if self.model.training:
                 metrics |= self.assigner.learn(self.credits, self.ranks)
         if self.supervision.weight_at(self.state.global_step):
             batch["references"] = [reference_ids(each.trace, self.chat) for each in self.credits]
-        grpo.record_metrics(self, metrics | self._seconds)
-        self._seconds.clear()
-        self._sampled = self._scored_for_reward = None
+        grpo.record_metrics(self, metrics | generation.seconds)
+        self._generation = Generation()
         return batch
 
+    # Sampling.
+
     def _generate(self, prompts: list) -> tuple:
-        with self._timed("generation"):
+        generation = self._generation
+        with generation.timing("generation"), self._episodes.generating(generation.failed_resets):
             generated = super()._generate(prompts)
         prompt_ids, completion_ids, masks, *_ = generated
         masks = masks or [None] * len(prompts)
-        self._sampled = list(map(Sampled, prompt_ids, completion_ids, masks))
+        generation.sampled = list(map(Sampled, prompt_ids, completion_ids, masks))
         return generated
+
+    def _tokenize_prompts(self, prompts: list) -> tuple:
+        escaped = self._episodes.escape_prompts(prompts, self._generation.escaped_prompts)
+        with self._episodes.tokenising(escaped):
+            return super()._tokenize_prompts(escaped)
+
+    def _generate_single_turn(self, *arguments: object, **options: object) -> tuple:
+        with self._episodes.stopping_at_strings():
+            turns, logprobs, candidates = super()._generate_single_turn(*arguments, **options)
+        self._episodes.end_stopped_turns(turns, logprobs, candidates)
+        return turns, logprobs, candidates
+
+    def _tool_call_loop(
+        self,
+        prompts: list,
+        prompt_ids: list,
+        completion_ids: list,
+        completions: list,
+        *more: object,
+    ) -> tuple:
+        self._episodes.limit_tools(completions, self._generation.failed_resets)
+        return super()._tool_call_loop(prompts, prompt_ids, completion_ids, completions, *more)
+
+    def _get_tool_suffix_ids(self, tool_messages: list) -> list[int]:
+        escaped = self.chat.control.escape(tool_messages)
+        with self._episodes.tokenising(escaped):
+            return super()._get_tool_suffix_ids(escaped)
+
+    # Rewards.
 
     def _calculate_rewards(
         self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
     ) -> Tensor:
-        with self._timed("credit"):
+        generation, calculate = self._generation, super()._calculate_rewards
+        with generation.timing("credit"):
             added = self._reward_columns(inputs, completion_ids_list)
         examples = [ours | example for ours, example in zip(added, inputs, strict=True)]
+        columns = examples, prompts, completions, completion_ids_list
         try:
-            with self._timed("reward"), checking_reward_functions(self, self.reward_limit):
-                return super()._calculate_rewards(
-                    examples, prompts, completions, completion_ids_list
-                )
+            with generation.timing("reward"), checking_reward_functions(self, self.reward_limit):
+                return self._episodes.rewards(calculate, columns, generation.failed_resets)
         except RewardError:
             self._save_finished_steps()
             raise
 
-    def _save_finished_steps(self) -> None:
-        """Keep what was learnt before a failure. Several ranks could not agree to save now."""
-        step, is_alone = self.state.global_step, self.accelerator.num_processes == 1
-        is_saved = Path(self.args.output_dir, f"checkpoint-{step}").exists()
-        saves = self.is_in_train and self.args.save_strategy != "no"
-        if step and is_alone and saves and not is_saved:
-            log.info("Saving step %d.", step)
-            self._save_checkpoint(self.model_wrapped, None)
+    def _reward_columns(self, examples: list[Example], completion_ids: list) -> list[Example]:
+        """Return what a reward function gets beside the dataset's columns."""
+        generation = self._generation
+        if generation.sampled is None:
+            raise RredcotError(
+                f"{type(self).__name__}._generate must call super()._generate, from which rewards "
+                "learn the prompts' tokens. To sample in another way, pass `rollout_func`."
+            )
+        sampled = [
+            each._replace(completion_ids=ids)
+            for each, ids in zip(generation.sampled, completion_ids, strict=True)
+        ]
+        columns = [reply_columns(each, self.chat) for each in sampled]
+        if self._has_probability_reward:
+            traces = self._read(examples, sampled)
+            generation.scored = self.assigner.score_for_reward(traces, self._tools())
+            for column, trace in zip(columns, generation.scored, strict=True):
+                column["answer_logps"] = final_answer_logps(trace, self.chat)
+        return columns
 
-    def _why_nothing_is_taught(self, batch: Batch, rewards: BatchRewards) -> str | None:
+    def _why_nothing_is_taught(
+        self, batch: Batch, sampled: list[Sampled], rewards: BatchRewards
+    ) -> str | None:
         if not self.ranks.any(any(total is not None for total in rewards.totals)):
             return stall.NO_REWARD
-        sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
         texts = [self.chat.without_eos(each.completion_ids) for each in sampled]
         has_ended = any(len(ids) < (self.max_completion_length or math.inf) for ids in texts)
         has_advantage = bool((batch["advantages"][:, None] * batches.loss_mask(batch)).any())
@@ -273,49 +368,7 @@ class RREDCoTTrainer(EpisodeTrainer):
             return None
         return stall.CUT_OFF
 
-    def _reward_columns(self, examples: list[Example], completion_ids: list) -> list[Example]:
-        """Return what a reward function gets beside the dataset's columns."""
-        if self._sampled is None:
-            raise RredcotError(
-                f"{type(self).__name__}._generate must call super()._generate, from which rewards "
-                "learn the prompts' tokens. To sample in another way, pass `rollout_func`."
-            )
-        sampled = [
-            each._replace(completion_ids=ids)
-            for each, ids in zip(self._sampled, completion_ids, strict=True)
-        ]
-        columns = [reply_columns(each, self.chat) for each in sampled]
-        if self._has_probability_reward:  # That is R_T, so all is scored now, in one prefill.
-            traces = self._read(examples, sampled)
-            self._scored_for_reward = self.assigner.score_for_reward(traces, self._tools())
-            for column, trace in zip(columns, self._scored_for_reward, strict=True):
-                column["answer_logps"] = final_answer_logps(trace, self.chat)
-        return columns
-
-    def _credit(self, examples: list[Example], batch: Batch, rewards: BatchRewards) -> list[Credit]:
-        advantages = batch["advantages"].tolist()
-        sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
-        unrewarded = self._scored_for_reward or self._read(examples, sampled)
-        goes_by_answers = self._reward_goes_by_answers()
-        traces: list[Trace] = []
-        for trace, reward, advantage in zip(unrewarded, rewards.totals, advantages, strict=True):
-            rollout = replace(trace.rollout, reward=reward)
-            if not goes_by_answers:
-                rollout = judged_by_reward(rollout, advantage)
-            traces.append(replace(trace, rollout=rollout))
-        in_loss = batches.loss_mask(batch).any(dim=1).tolist()
-        excluded = list(map(_why_excluded, in_loss, rewards.totals))
-        return self.assigner.assign(traces, advantages, self._tools(), excluded=excluded)
-
-    def _advantages(self, credits: Sequence[Credit], batch: Batch) -> Tensor:
-        """Return (rows, tokens), or for plain GRPO (rows,), as TRL's own loss takes them."""
-        if not self.method.redistributes:
-            return batch["advantages"].new_tensor([credit.advantage for credit in credits])
-        mask = batches.loss_mask(batch)
-        lengths = torch.tensor([len(credit.trace.rollout.completion_ids) for credit in credits])
-        is_token = torch.arange(mask.shape[1]) < lengths.unsqueeze(1)
-        padded = with_padding([credit.per_token() for credit in credits], is_token)
-        return padded.to(mask.device) * mask
+    # Credit.
 
     def _read(self, examples: list[Example], sampled: list[Sampled]) -> list[Trace]:
         first = self.ranks.index * len(examples)  # A group may go on in the next rank.
@@ -324,10 +377,25 @@ class RREDCoTTrainer(EpisodeTrainer):
             for index, (example, each) in enumerate(zip(examples, sampled, strict=True), first)
         ]
 
-    def _reward_goes_by_answers(self) -> bool:
-        """If it does not, the verifier has no say in which rollouts are right."""
-        weighted = zip(self.reward_funcs, self.reward_weights.tolist(), strict=True)
-        return any(weight and isinstance(f, VerifiedReward | Probability) for f, weight in weighted)
+    def _assign_credit(
+        self, traces: Sequence[Trace], batch: Batch, rewards: BatchRewards
+    ) -> list[Credit]:
+        advantages, has_verifier = batch["advantages"].tolist(), goes_by_answers(self)
+        rewarded = []
+        for trace, reward, advantage in zip(traces, rewards.totals, advantages, strict=True):
+            rollout = replace(trace.rollout, reward=reward)
+            if not has_verifier:
+                rollout = judged_by_reward(rollout, advantage)
+            rewarded.append(replace(trace, rollout=rollout))
+        is_in_loss = batches.loss_mask(batch).any(dim=1).tolist()
+        excluded = list(map(_why_excluded, is_in_loss, rewards.totals))
+        return self.assigner.assign(rewarded, advantages, self._tools(), excluded=excluded)
+
+    def _advantages(self, credits: Sequence[Credit], batch: Batch) -> Tensor:
+        """Return (rows, tokens), or for plain GRPO (rows,), as TRL's own loss takes them."""
+        if self.method.redistributes:
+            return batches.padded_advantages(credits, batch)
+        return batch["advantages"].new_tensor([credit.advantage for credit in credits])
 
     def _tools(self) -> Tools:
         return Tools(
@@ -345,14 +413,65 @@ class RREDCoTTrainer(EpisodeTrainer):
     def _group_size(self) -> int:
         return self.num_generations if self.model.training else self.num_generations_eval
 
-    @contextmanager
-    def _timed(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._seconds[f"time/{phase}"] += time.perf_counter() - start
+    # The update.
 
-    def any_rank(self, flag: bool) -> bool:
-        return self.ranks.any(flag)
+    def _get_per_token_logps_and_entropies(
+        self,
+        model: Module,
+        input_ids: Tensor,
+        attention_mask: Tensor,
+        logits_to_keep: int,
+        batch_size: int | None = None,
+        compute_entropy: bool = False,
+        *more: Any,
+        **kwargs: Any,
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Pack TRL's passes for the old and the reference policy, as the update's are."""
+        inputs = input_ids, attention_mask, logits_to_keep
+        if self._why_padded or compute_entropy or torch.is_grad_enabled():
+            logps, *rest = super()._get_per_token_logps_and_entropies(
+                model, *inputs, batch_size, compute_entropy, *more, **kwargs
+            )
+            if compute_entropy:  # Only the loss asks for entropies.
+                self._padded_update.keep_logps(logps)
+            return logps, *rest
+        batch = batches.of_model_inputs(*inputs) | {"sampling_mask": kwargs.get("sampling_mask")}
+        return self.packed_update.logps(model, batch, batch_size or len(input_ids)), None, None
+
+    def compute_loss(
+        self,
+        model: Module,
+        inputs: Batch,
+        return_outputs: bool = False,
+        num_items_in_batch: Tensor | None = None,
+    ) -> Tensor:
+        trls_loss = super().compute_loss
+        return self._padded_update.loss(
+            model, inputs, lambda batch: trls_loss(model, batch, return_outputs, num_items_in_batch)
+        )
+
+    def _get_grad_norm(self, model: Module, grad_norm: Tensor | None = None) -> Tensor | None:
+        """Skip an update whose gradient is not finite."""
+        norm = super()._get_grad_norm(model, grad_norm)
+        # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
+        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
+        grpo.record_metrics(self, {"skipped_updates": float(skip)})
+        self._stall.of_update = stall.NOT_FINITE if skip else None
+        if skip:
+            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
+            model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
+        return norm
+
+    # Saving and resuming.
+
+    def _save_finished_steps(self) -> None:
+        """Keep what was learnt before a failure. Several ranks could not agree to save now."""
+        step, is_alone = self.state.global_step, self.accelerator.num_processes == 1
+        is_saved = Path(self.args.output_dir, f"checkpoint-{step}").exists()
+        saves = self.is_in_train and self.args.save_strategy != "no"
+        if step and is_alone and saves and not is_saved:
+            log.info("Saving step %d.", step)
+            self._save_checkpoint(self.model_wrapped, None)
 
     def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
         return resumable_sampler(self, super()._get_train_sampler(dataset))

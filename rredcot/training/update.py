@@ -4,7 +4,8 @@ The loss is a sum over rollouts. So those of all micro-batches and ranks are sch
 tokens, and each pass backpropagates its own part of the sum.
 """
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from torch import Tensor
 from torch.nn import Module
 from trl import GRPOTrainer
 
+from rredcot.internals import grpo
 from rredcot.internals.head import frozen_head_on_cpu
 from rredcot.models.attention import avoid_cudnn_attention, why_unpackable
 from rredcot.training import batches
@@ -24,6 +26,7 @@ from rredcot.training.exchange import exchange
 from rredcot.training.head import FrozenHead
 from rredcot.training.loss import LossOptions, grpo_loss
 from rredcot.training.loss_metrics import Statistics, combined, loss_statistics, sampling_statistics
+from rredcot.training.mismatch import MismatchWarning
 from rredcot.training.packing import IDLE, Pack, TrainingSample
 from rredcot.training.samples import NORMALISED_BY_STEP, PolicySample, loss_inputs, policy_samples
 from rredcot.training.scheduling import Indices, Size, schedule, tokens
@@ -65,13 +68,35 @@ class PackedUpdate:
     """A pass holds at most `token_budget` tokens, but always one whole rollout."""
 
     def __init__(
-        self, trainer: GRPOTrainer, token_budget: int, supervision: Supervision, sharded: bool
+        self,
+        trainer: GRPOTrainer,
+        token_budget: int,
+        supervision: Supervision,
+        mismatch: MismatchWarning,
     ) -> None:
-        self.trainer, self.accelerator = trainer, trainer.accelerator
-        self.token_budget, self.supervision, self.sharded = token_budget, supervision, sharded
+        self.trainer, self.accelerator, self.sharded = trainer, trainer.accelerator, trainer.sharded
+        self.token_budget, self.supervision, self.mismatch = token_budget, supervision, mismatch
+        self._micro_batches: list[Batch] = []
+        self._step_began = 0.0
         avoid_cudnn_attention()
 
-    def backward(
+    def training_step(self, model: Module, next_micro_batch: Callable[[], Batch]) -> Tensor:
+        """Collect a step's micro-batches, and with the last of them backpropagate them all."""
+        if not self._micro_batches:
+            self._step_began = time.perf_counter()
+        model.train()
+        self._micro_batches.append(next_micro_batch())
+        grpo.count_micro_batch(self.trainer)
+        if not self.accelerator.sync_gradients:
+            return torch.zeros((), device=self.trainer.args.device)
+        micro_batches, self._micro_batches = self._micro_batches, []
+        loss, metrics = self._backward(model, micro_batches)
+        self.mismatch.observe(metrics)
+        metrics["step_time"] = time.perf_counter() - self._step_began
+        grpo.record_metrics(self.trainer, metrics)
+        return loss
+
+    def _backward(
         self, model: Module, micro_batches: Sequence[Batch]
     ) -> tuple[Tensor, dict[str, float]]:
         """Accumulate the step's gradient. Return this rank's loss, and the metrics of all ranks."""
@@ -110,8 +135,8 @@ class PackedUpdate:
                 result[rows[index], : len(values)] = values
         return result
 
-    def rehearse(self, samples: Sequence[TrainingSample]) -> None:
-        """Dry-run two passes to reach peak memory, then clear the gradients."""
+    def dry_run(self, samples: Sequence[TrainingSample]) -> None:
+        """Make two passes to reach peak memory, then clear the gradients."""
         model = self.trainer.model_wrapped
         for each in [IDLE], samples:
             pack = Pack(each, self.trainer.args.device)
