@@ -29,13 +29,13 @@ SECTIONS = {
     ],
     "Rollouts and results": [
         "credit.rollout.Rollout",
-        "credit.padded.PaddedRollouts",
+        "credit.rollout.PaddedRollouts",
         "credit.rollout.Span",
         "credit.rollout.Sibling",
         "credit.result.Credit",
         "credit.api.Redistribution",
     ],
-    "Training": ["training.trainer.RREDCoTTrainer", "training.defaults.RREDCoTConfig"],
+    "Training": ["training.trainer.RREDCoTTrainer", "training.arguments.RREDCoTConfig"],
     "Writing a segmenter": ["credit.segmenters.Segmenter"],
     "Writing an estimator": [
         "credit.estimators.base.Estimator",

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rredcot.credit.api import compute_credit, redistribute
     from rredcot.credit.method import Method
-    from rredcot.credit.padded import PaddedRollouts
     from rredcot.credit.result import Credit
-    from rredcot.credit.rollout import Rollout
+    from rredcot.credit.rollout import PaddedRollouts, Rollout
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
-    from rredcot.training.defaults import RREDCoTConfig
+    from rredcot.training.arguments import RREDCoTConfig
     from rredcot.training.trainer import RREDCoTTrainer
 
 __all__ = [
@@ -33,9 +32,9 @@ _HOMES = {
     "Credit": "credit.result",
     "Cues": "models.chat",
     "Method": "credit.method",
-    "PaddedRollouts": "credit.padded",
+    "PaddedRollouts": "credit.rollout",
     "Prompt": "models.chat",
-    "RREDCoTConfig": "training.defaults",
+    "RREDCoTConfig": "training.arguments",
     "RREDCoTTrainer": "training.trainer",
     "RredcotError": "errors",
     "Rollout": "credit.rollout",

@@ -1,4 +1,4 @@
-"""What `rredcot.internals` relies on. A failure here names what a new release has changed."""
+"""The private names of TRL and torch that we use. A failure names what a release has changed."""
 
 import inspect
 from operator import attrgetter
@@ -10,7 +10,7 @@ from trl.generation import vllm_generation
 from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
 
-from rredcot.internals import attention
+from rredcot.models import attention
 from tests.training.rigs import ROLLOUTS, build, encode
 
 # The arguments with which each method begins.

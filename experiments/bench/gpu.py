@@ -25,12 +25,10 @@ from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.attention import avoid_cudnn_attention
 from rredcot.models.model import Model
-from rredcot.planning import duration
-from rredcot.planning.budget import GB, budget
-from rredcot.planning.simulation import worst_pass
-from rredcot.planning.workload import Workload
 from rredcot.training import packing
+from rredcot.training.memory import Workload, worst_pass
 from rredcot.training.packing import Pack, TrainingSample
+from rredcot.training.plan import GB, budget, estimate_hours
 from tests.real_configs import SIZES
 
 QWEN3_4B = SIZES["qwen3_4b"] | {"vocab_size": 151_936}
@@ -178,7 +176,7 @@ def print_against_plan(model: Any, work: Workload, repeats: int) -> None:
         "update": work.prompt + len(samples) * work.completion,
     }
     planned_gb = budget(work).phases
-    planned_hours = duration.hours(replace(work, gpus=1), tokens, work.completion, 1, [])
+    planned_hours = estimate_hours(replace(work, gpus=1), tokens, work.completion, 1, [])
     for phase, function in phases.items():
         seconds, gb = measured(model, function, repeats)
         print(

@@ -19,8 +19,7 @@ from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Yardstick
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.method import Method
-from rredcot.credit.segment_and_score import segment
-from rredcot.credit.segmenters import Lines
+from rredcot.credit.segmenters import Lines, segment
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
 from rredcot.settings import Count, settings

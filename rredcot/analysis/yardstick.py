@@ -10,7 +10,7 @@ import numpy as np
 from rredcot.analysis.corpus import Corpus, StudyRecord
 from rredcot.analysis.study import Study
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.mathematics import mathematical_indices, with_digits
+from rredcot.credit.estimators.numbers import mathematical_indices, with_digits
 from rredcot.credit.method import Method
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.sigma import Bounded

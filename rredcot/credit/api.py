@@ -12,9 +12,8 @@ from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.groups import judged_by_reward
 from rredcot.credit.method import Method
-from rredcot.credit.padded import PaddedRollouts, with_padding
 from rredcot.credit.result import Credit
-from rredcot.credit.rollout import Rollout
+from rredcot.credit.rollout import PaddedRollouts, Rollout, with_padding
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
@@ -210,7 +209,7 @@ def redistribute(
 
 
 def _plain(rollout: Rollout) -> Rollout:
-    """Ids may come as arrays or tensors, an answer as a number, and one solution as a text."""
+    """Return the rollout in plain lists and texts. It may hold tensors, or a number as answer."""
     answer, solutions = read_references(as_answer(rollout.answer), as_texts(rollout.solutions))
     return replace(
         rollout,
@@ -229,7 +228,7 @@ def _integers(values: Sequence[int]) -> list[int]:
 
 
 def _without_prompt_padding(rollouts: list[Rollout], chat: Chat) -> list[Rollout]:
-    """The model would read padding as text, which changes every δ."""
+    """Remove padding in front of the prompts. The model would read it, which changes every δ."""
     pad = chat.tokenizer.pad_token_id
     counts = [len(list(takewhile(lambda token: token == pad, r.prompt_ids))) for r in rollouts]
     if pad == chat.tokenizer.bos_token_id:

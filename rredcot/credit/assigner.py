@@ -1,23 +1,31 @@
 """Algorithm 1 for a batch: the one path that every trainer, task and API call takes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-from rredcot.credit import statistics
-from rredcot.credit.cost import counting_tokens
+import numpy as np
+
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.groups import attach_siblings
-from rredcot.credit.guard import Guard
 from rredcot.credit.method import Method
+from rredcot.credit.metrics import Guard, batch_metrics
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
-from rredcot.credit.segment_and_score import segment_and_score
+from rredcot.credit.reward import final_answer_queries
+from rredcot.credit.scoring.probes import Context, Query
+from rredcot.credit.segmenters import has_text, segment
 from rredcot.credit.state import CreditState, State, Stateful
-from rredcot.credit.trace import ScoredTrace, Trace
+from rredcot.credit.trace import ScoredTrace, SegmentedTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.grader import Grader
+from rredcot.models.chat import Chat
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel
 
 
 class CreditAssigner:
@@ -92,7 +100,7 @@ class CreditAssigner:
 
     def metrics(self, credits: Sequence[Credit], ranks: Ranks) -> dict[str, float]:
         """Return the `credit/…` metrics of a batch, over all ranks, and show them to the guard."""
-        metrics = statistics.of_batch(credits, ranks) if self.method.redistributes else {}
+        metrics = batch_metrics(credits, ranks) if self.method.redistributes else {}
         if self.guard and ranks.index == 0:
             self.guard.observe(metrics)
         return metrics
@@ -151,15 +159,14 @@ def _score(
 
 
 def _estimate(traces: Sequence[ScoredTrace], method: Method, tools: Tools) -> list[Estimate]:
+    """Return each trace's δ, from one call of the estimator on those that have no fallback."""
+    if not method.redistributes:
+        return [Estimate(fallback=trace.fallback) for trace in traces]
     usable = [trace for trace in traces if not trace.fallback]
-    found = iter(_run(method.estimator, usable, tools) if method.redistributes else ())
+    with _counting_tokens(tools.model) as counts:
+        estimates = method.estimator.estimate(usable, tools)
+    found = (replace(estimate, cost=sum(counts) / len(usable)) for estimate in estimates)
     return [Estimate(fallback=t.fallback) if t.fallback else next(found) for t in traces]
-
-
-def _run(estimator: Estimator, traces: list[ScoredTrace], tools: Tools) -> list[Estimate]:
-    with counting_tokens(tools.model) as counts:
-        estimates = estimator.estimate(traces, tools)
-    return [replace(estimate, cost=sum(counts) / len(traces)) for estimate in estimates]
 
 
 def _observe(part: Stateful, state: State, credits: Sequence[Credit], ranks: Ranks) -> State:
@@ -176,3 +183,157 @@ def _metrics(part: Stateful, state: State) -> dict[str, float]:
     if state is None:
         return {}
     return {f"credit/{name}": float(value) for name, value in part.metrics(state).items()}
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What the estimator asks of a trace, or the `fallback` that says why it asks nothing.
+
+    While `context.entropy` is awaited, the trace is not cut yet and has no `queries`.
+    """
+
+    trace: Trace
+    context: Context
+    queries: Sequence[Query] = ()
+    fallback: str | None = None
+
+
+@dataclass(frozen=True)
+class _ScoringJob:
+    """One prefill for the trace at `row`, which serves its estimator, the reward, or both."""
+
+    row: int
+    context: Context
+    for_estimator: bool
+    reward_queries: Sequence[Query]
+
+
+def segment_and_score(
+    traces: Sequence[Trace], method: Method, tools: Tools, *, for_reward: bool = False
+) -> list[ScoredTrace]:
+    """Cut the traces into segments, and score what their estimator asks of the model.
+
+    The two stages share a pass. A segmenter may need the entropies from a trace's prefill, and the
+    probes that follow from its cuts are scored while that prefill's cache is still held.
+    A `SegmentedTrace` keeps its cuts. `for_reward` also scores the probability reward's R_T.
+    """
+    from rredcot.credit.scoring.scorer import Scorer  # It imports torch, which a config need not.
+
+    planner = _Planner(method, tools)
+    plans = [planner.start(trace) for trace in traces]
+    jobs = []
+    for row, plan in enumerate(plans):
+        jobs += _jobs(row, plan, final_answer_queries(plan.trace, tools.chat) if for_reward else [])
+    # Neighbours with the same prompt share its prefill, so those with a hint go last.
+    jobs.sort(key=lambda job: _has_hint(job.context, traces[job.row]))
+
+    def queries_after_prefill(index: int, entropy: np.ndarray) -> list[Query]:
+        job = jobs[index]
+        if job.context.entropy:
+            plans[job.row] = planner.finish(plans[job.row], entropy)
+        return [*(plans[job.row].queries if job.for_estimator else ()), *job.reward_queries]
+
+    any_rank = tools.ranks.any if tools.ranks.sharded else bool
+    scorer = Scorer(tools.model, method.token_budget, any_rank)
+    with _counting_tokens(tools.model) as counts:
+        results = scorer.score([job.context for job in jobs], queries_after_prefill)
+    logps: list[dict[Query, np.ndarray]] = [{} for _ in traces]
+    for job, result in zip(jobs, results, strict=True):
+        logps[job.row] |= result
+    cost = sum(counts) / max(len(traces), 1)
+    return [
+        plan.trace.with_scores(scores, scorer.rounding, cost, plan.fallback)
+        for plan, scores in zip(plans, logps, strict=True)
+    ]
+
+
+def tokens_needed(
+    estimator: Estimator, trace: Trace, chat: Chat, more: Sequence[Query] = ()
+) -> int:
+    """Return the context length that scoring the trace takes, with `more` queries too."""
+    context = Context(estimator.scoring_prompt(trace, chat), _thinking_ids(trace))
+    return _length(context, [*estimator.queries(trace, chat), *more])
+
+
+class _Planner:
+    """Decides what to score for a trace: `start` before its prefill, and `finish` after it."""
+
+    def __init__(self, method: Method, tools: Tools) -> None:
+        self.method, self.estimator, self.chat = method, method.estimator, tools.chat
+        config = tools.model.config.get_text_config()
+        self.context_limit = getattr(config, "max_position_embeddings", None) or float("inf")
+
+    def start(self, trace: Trace) -> _Plan:
+        """Plan all that needs no entropies."""
+        fallback = self._why_unscorable(trace)
+        if fallback:
+            return _Plan(trace, _as_sampled(trace), fallback=fallback)
+        is_cut = isinstance(trace, SegmentedTrace)
+        context = Context(
+            self.estimator.scoring_prompt(trace, self.chat),
+            _thinking_ids(trace),
+            not is_cut and self.method.segmenter.needs_entropy(trace.pieces[: trace.thinking]),
+            list(self.estimator.scored_tokens(trace)),
+        )
+        if len(context) > self.context_limit:
+            return _Plan(trace, context, fallback="too_long")
+        plan = _Plan(trace, context)
+        return plan if context.entropy else self.finish(plan, np.zeros(trace.thinking))
+
+    def finish(self, plan: _Plan, entropy: np.ndarray) -> _Plan:
+        """Cut the trace, and ask the estimator for its queries."""
+        if not np.isfinite(entropy).all():
+            return replace(plan, fallback="not_finite")
+        trace = plan.trace
+        if not isinstance(trace, SegmentedTrace):
+            trace = segment(trace, self.method.segmenter, entropy)
+        queries = list(self.estimator.queries(trace, self.chat))
+        if _length(plan.context, queries) > self.context_limit:
+            return _Plan(trace, plan.context, fallback="too_long")
+        return _Plan(trace, plan.context, queries)
+
+    def _why_unscorable(self, trace: Trace) -> str | None:
+        if not self.method.redistributes:
+            return "no_estimator"
+        if not self.estimator.has_reference(trace.rollout):
+            return "no_reference"
+        thinking = trace.own if trace.causal else has_text(trace)
+        return None if thinking.any() else "no_thinking"
+
+
+def _jobs(row: int, plan: _Plan, reward_queries: Sequence[Query]) -> list[_ScoringJob]:
+    context = plan.context
+    estimator_reads = not plan.fallback and bool(context.entropy or context.scored or plan.queries)
+    if estimator_reads and not _has_hint(context, plan.trace):
+        return [_ScoringJob(row, context, True, reward_queries)]
+    jobs = [_ScoringJob(row, context, True, [])] if estimator_reads else []
+    if reward_queries:  # The reward must not see a hint, so it has a prefill of its own.
+        jobs.append(_ScoringJob(row, _as_sampled(plan.trace), False, reward_queries))
+    return jobs
+
+
+def _has_hint(context: Context, trace: Trace) -> bool:
+    """Whether the estimator has added to the prompt, as `Subgoals` adds the reference."""
+    return list(context.prompt_ids) != list(trace.rollout.prompt_ids)
+
+
+def _as_sampled(trace: Trace) -> Context:
+    return Context(trace.rollout.prompt_ids, _thinking_ids(trace))
+
+
+def _thinking_ids(trace: Trace) -> Sequence[int]:
+    return trace.rollout.completion_ids[: trace.thinking]
+
+
+def _length(context: Context, queries: Sequence[Query]) -> int:
+    ends = (query.exit + query.probe.length for query in queries)
+    return len(context.prompt_ids) + max([len(context.thinking_ids), *ends])
+
+
+@contextmanager
+def _counting_tokens(model: "PreTrainedModel") -> Iterator[list[int]]:
+    """Yield a list that gets the number of tokens in each forward call."""
+    counts: list[int] = []
+    embeddings = model.get_input_embeddings()
+    with embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel())):
+        yield counts

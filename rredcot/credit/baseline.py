@@ -12,19 +12,23 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from rredcot.credit import value_fit
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.sigma import Rule, RuleInputs
 from rredcot.credit.state import State
 from rredcot.credit.trace import Trace
-from rredcot.credit.value_fit import Features
 from rredcot.settings import Count, Positive, settings
 
 _SEGMENTS_KEPT = 16  # Of a rollout, for the fit. Neighbours say much the same.
 # A reward is an outlier if it is this many times as far from the median as most others.
 _OUTLIER_DISTANCE, _MOST = 10, 0.9
+
+
+# By name, a number for each segment.
+Features = dict[str, np.ndarray]
+
+_MAX_SD = 4  # A feature far beyond what was fitted on must not decide alone.
 
 
 class _Observed(NamedTuple):
@@ -122,7 +126,7 @@ class Baseline(Rule):
         if in_fit.any():
             kept = {key: column[in_fit[rollout]] for key, column in segments.items()}
             weights = kept["tokens"] * in_fit.sum() / kept["tokens"].sum()
-            fit = value_fit.fit(names, kept["features"], kept["reward"], weights, self.ridge)
+            fit = fit_values(names, kept["features"], kept["reward"], weights, self.ridge)
         if of_mean[in_fit].any():
             explained = float(1 - of_value[in_fit].sum() / of_mean[in_fit].sum())
         return {
@@ -139,8 +143,9 @@ class Baseline(Rule):
         return {"explained": state["explained"], "baseline_weight": state["blend"]}
 
     def _shift(self, correction: np.ndarray, siblings: Sequence[float], state: State) -> np.ndarray:
-        """Return V_t − m. It may ask whether the siblings tie, but not whether the group does."""
+        """Return V_t − m."""
         shift = state["blend"] * correction
+        # Only the siblings' tie counts: using this rollout's own reward would bias the baseline.
         if state["fit"] and len(siblings) > 1 and _are_equal(siblings):
             shift[np.abs(shift) < self.tie_margin * state["fit"]["range"]] = 0
         return shift
@@ -189,17 +194,17 @@ def prefix_features(trace: Trace, estimate: Estimate) -> Features:
 
 
 def _squashed(values: np.ndarray) -> np.ndarray:
-    """Log-probabilities have long tails, which would decide a linear fit."""
+    """Compress long tails, such as those of log-probabilities, which would decide a linear fit."""
     return np.sign(values) * np.log1p(np.abs(values))
 
 
 def _siblings_mean(rewards: Sequence[float], state: State) -> float:
-    """A rollout with no sibling is held against earlier batches."""
+    """Return m. For a rollout with no sibling, it is the mean reward of earlier batches."""
     return mean_of(rewards) if rewards else state["mean_reward"]
 
 
 def mean_of(rewards: Sequence[float]) -> float:
-    """A mean of equal numbers can round, and then a tie would have an advantage."""
+    """Return the mean, exactly so for equal rewards: rounding would give a tie an advantage."""
     return rewards[0] if _are_equal(rewards) else fmean(rewards)
 
 
@@ -208,7 +213,7 @@ def _are_equal(rewards: Sequence[float]) -> bool:
 
 
 def _with_mean(features: Features, mean: float) -> Features:
-    """The siblings say most before a rollout has begun, and less as it goes on."""
+    """Add m as a feature, also times the position: it predicts less as a rollout grows."""
     ones = np.ones_like(features["begun"])
     return features | {"siblings": mean * ones, "siblings, later": mean * features["log tokens"]}
 
@@ -217,7 +222,7 @@ def _correction(features: Features, mean: float, state: State) -> np.ndarray:
     """Return fit_t − m."""
     if state["fit"] is None:
         return np.zeros(len(features["begun"]))
-    return value_fit.predict(state["fit"], _with_mean(features, mean)) - mean
+    return predict_values(state["fit"], _with_mean(features, mean)) - mean
 
 
 def _outlier_limit(rewards: np.ndarray) -> float:
@@ -252,7 +257,7 @@ def _with_segments_of(
     names = list(dict.fromkeys([*state["names"], *(name for each in features for name in each)]))
     counts = [len(each.tokens) for each in observed]
     segments = {
-        "features": np.vstack([value_fit.as_matrix(each, names) for each in features]),
+        "features": np.vstack([_as_matrix(each, names) for each in features]),
         "tokens": np.concatenate([each.tokens for each in observed]),
         "reward": np.repeat([each.reward for each in observed], counts),
         "age": np.repeat(np.arange(len(observed))[::-1], counts),
@@ -260,6 +265,63 @@ def _with_segments_of(
     if state["segments"]:
         old = dict(state["segments"])
         by_name = dict(zip(state["names"], old["features"].T, strict=True))
-        old["features"], old["age"] = value_fit.as_matrix(by_name, names), old["age"] + len(counts)
+        old["features"], old["age"] = _as_matrix(by_name, names), old["age"] + len(counts)
         segments = {key: np.concatenate([old[key], segments[key]]) for key in segments}
     return names, {key: column[segments["age"] < memory] for key, column in segments.items()}
+
+
+def fit_values(
+    names: Sequence[str],
+    features: np.ndarray,
+    rewards: np.ndarray,
+    weights: np.ndarray,
+    ridge: float,
+) -> State:
+    """Fit a ridge logistic regression of the rewards on (segments, names) features.
+
+    A missing feature is NaN. Rewards are scaled to [0, 1] by the lowest and the highest, so a
+    prediction stays between those.
+    """
+    from scipy.optimize import minimize
+    from scipy.special import expit
+
+    known = np.ma.masked_invalid(features.astype(float))
+    found: State = {
+        "names": list(names),
+        "centre": known.mean(axis=0).filled(0),
+        "spread": known.std(axis=0).filled(0),
+        "lowest": float(rewards.min()),
+        "range": float(np.ptp(rewards)),
+    }
+    inputs = _standardised(found, features)
+    targets = (rewards - found["lowest"]) / (found["range"] or 1)
+
+    def loss_and_gradient(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        logits = inputs @ coefficients
+        loss = weights @ (np.logaddexp(0, logits) - targets * logits)
+        gradient = inputs.T @ (weights * (expit(logits) - targets))
+        penalised = np.append(coefficients[:-1], 0)  # On the intercept it would pull V towards ½.
+        return loss + ridge * penalised @ penalised / 2, gradient + ridge * penalised
+
+    best = minimize(loss_and_gradient, np.zeros(inputs.shape[1]), jac=True, method="L-BFGS-B")
+    return found | {"coefficients": best.x}
+
+
+def predict_values(fitted: State, features: Features) -> np.ndarray:
+    from scipy.special import expit
+
+    inputs = _standardised(fitted, _as_matrix(features, fitted["names"]))
+    return fitted["lowest"] + fitted["range"] * expit(inputs @ fitted["coefficients"])
+
+
+def _as_matrix(features: Features, names: Sequence[str]) -> np.ndarray:
+    """Return (segments, names), with NaN for a feature that is missing."""
+    missing = np.full(len(next(iter(features.values()))), np.nan, dtype=np.float32)
+    return np.stack([features.get(name, missing) for name in names], axis=1)
+
+
+def _standardised(fitted: State, features: np.ndarray) -> np.ndarray:
+    """Return z-scores and a last column of ones. A missing or constant feature gives 0."""
+    spread = np.where(fitted["spread"] > 1e-6, fitted["spread"], np.inf)
+    scaled = np.nan_to_num((features - fitted["centre"]) / spread).clip(-_MAX_SD, _MAX_SD)
+    return np.column_stack([scaled, np.ones(len(scaled))])

@@ -17,7 +17,7 @@ AnyTrace = TypeVar("AnyTrace", bound=Trace)
 
 
 class _Member(NamedTuple):
-    """The little that all ranks are told of every rollout."""
+    """What all ranks are told of every rollout. It holds no tokens, so it is cheap to gather."""
 
     group: Hashable
     rank: int
@@ -26,7 +26,7 @@ class _Member(NamedTuple):
     needs_siblings: bool
 
 
-class _Shown(NamedTuple):
+class _SharedRollout(NamedTuple):
     """A rollout as its siblings see it. `peer` is its thinking, if that may be a reference."""
 
     sibling: Sibling
@@ -58,17 +58,17 @@ def attach_siblings(
     groups: dict[Hashable, list[_Member]] = defaultdict(list)
     for member in ranks.gather(mine):
         groups[member.group].append(member)
-    needy = {group for group, members in groups.items() if any(m.needs_siblings for m in members)}
-    split = {group for group in needy if len({member.rank for member in groups[group]}) > 1}
+    in_need = {group for group, members in groups.items() if any(m.needs_siblings for m in members)}
+    split = {group for group in in_need if len({member.rank for member in groups[group]}) > 1}
 
-    shown = {
-        (member.rank, member.row): _show(traces[member.row], advantages[member.row], verifier)
+    shared = {
+        (member.rank, member.row): _share(traces[member.row], advantages[member.row], verifier)
         for member in mine
-        if member.group in needy
+        if member.group in in_need
     }
     if split:
         places = [(member.rank, member.row) for member in mine if member.group in split]
-        shown.update(ranks.gather([(place, shown[place]) for place in places]))
+        shared.update(ranks.gather([(place, shared[place]) for place in places]))
 
     results = []
     for trace, me in zip(traces, mine, strict=True):
@@ -77,10 +77,10 @@ def attach_siblings(
         rewards = tuple(other.reward for other in others if other.reward is not None)
         rollout = replace(rollout, sibling_rewards=rollout.sibling_rewards or rewards)
         if me.needs_siblings:
-            seen = [shown[other.rank, other.row] for other in others]
+            seen = [shared[other.rank, other.row] for other in others]
             rollout = replace(
                 rollout,
-                correct=shown[me.rank, me.row].sibling.correct,
+                correct=shared[me.rank, me.row].sibling.correct,
                 siblings=tuple(each.sibling for each in seen),
                 peers=rollout.peers or tuple(each.peer for each in seen if each.peer),
             )
@@ -94,10 +94,10 @@ def _group_of(rollout: Rollout) -> Hashable:
     return blake2b(np.array(rollout.prompt_ids, dtype=np.int64).tobytes(), digest_size=16).digest()
 
 
-def _show(trace: Trace, advantage: float, verifier: BaseVerifier) -> _Shown:
+def _share(trace: Trace, advantage: float, verifier: BaseVerifier) -> _SharedRollout:
     rollout = trace.rollout
     correct = trace.is_correct(verifier=verifier) if rollout.correct is None else rollout.correct
     ids = tuple(rollout.completion_ids)
     # Credit must not lead towards a rollout that the reward leads away from.
     peer = ids[: trace.thinking] if correct and advantage >= 0 else ()
-    return _Shown(Sibling(ids, trace.thinking, correct), peer)
+    return _SharedRollout(Sibling(ids, trace.thinking, correct), peer)

@@ -16,8 +16,7 @@ from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.segmenters import ByTurn, Hybrid, Lines, Segmenter
-from rredcot.credit.sigma import Bounded, L1Conserving, Rule, RuleInputs
-from rredcot.credit.spread import per_token
+from rredcot.credit.sigma import Bounded, L1Conserving, Rule, RuleInputs, per_token
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import ScoredTrace
 from rredcot.errors import RredcotError

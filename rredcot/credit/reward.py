@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from rredcot.credit.estimators.targets import answer_probe
+from rredcot.credit.estimators.reference import answer_probe
 from rredcot.credit.scoring.probes import Query
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
@@ -34,7 +34,7 @@ class Probability:
 
 
 def final_answer_queries(trace: Trace, chat: Chat) -> list[Query]:
-    """R_T, which the probability reward and the reference estimator both read."""
+    """Return the queries for R_T, which this reward and the reference estimator both read."""
     answers = filter(None, trace.rollout.answers)
     return [trace.queries(answer_probe(chat, each, trace.in_tags))[-1] for each in answers]
 

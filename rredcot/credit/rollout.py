@@ -1,8 +1,15 @@
-"""What credit starts from: a sampled completion, its references, and what it earned."""
+"""What credit starts from: sampled completions and their references, as lists or padded tensors."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+from rredcot.errors import RredcotError
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 SpanKind = Literal["thinking", "action", "observation", "answer"]
 
@@ -87,3 +94,119 @@ class Rollout:
 def all_thinking(rollout: Rollout) -> Rollout:
     """Return the rollout with no answer span, so that its segments run to its end."""
     return replace(rollout, spans=(Span("thinking", 0, len(rollout.completion_ids)),))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaddedRollouts:
+    """A batch of padded tensors, with a row for each rollout. Padding may be on either side.
+
+    Attributes:
+        prompt_ids: The prompts, as (rows, prompt tokens).
+        prompt_mask: The shape of `prompt_ids`, with 0 at padding and 1 elsewhere.
+        completion_ids: The completions, as (rows, completion tokens).
+        completion_mask: The shape of `completion_ids`, with 0 at padding and 1 elsewhere.
+        answers: Each row's reference answer.
+        loss_mask: Like `completion_mask`, with a 0 also where the model did not write the token.
+        solutions: Each row's worked solution: a text, a list of texts, or None.
+        problems: Each row's problem, as text.
+        groups: Each row's group. By default rows with the same prompt are a group.
+        rewards: Each row's reward.
+
+    Examples:
+        >>> import torch
+        >>> batch = PaddedRollouts(
+        ...     prompt_ids=torch.tensor([[0, 7], [8, 9]]),
+        ...     prompt_mask=torch.tensor([[0, 1], [1, 1]]),
+        ...     completion_ids=torch.tensor([[4, 5], [6, 0]]),
+        ...     completion_mask=torch.tensor([[1, 1], [1, 0]]),
+        ...     answers=["5", "2"],
+        ... )
+        >>> [(each.prompt_ids, each.completion_ids) for each in batch.unpadded()]
+        [([7], [4, 5]), ([8, 9], [6])]
+    """
+
+    prompt_ids: "Tensor"
+    prompt_mask: "Tensor"
+    completion_ids: "Tensor"
+    completion_mask: "Tensor"
+    answers: Sequence[str]
+    loss_mask: "Tensor | None" = None
+    solutions: Sequence[str | Sequence[str] | None] | None = None
+    problems: Sequence[str] | None = None
+    groups: Sequence[Hashable] | None = None
+    rewards: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value is not None and (isinstance(value, str) or len(value) != len(self.prompt_ids)):
+                raise RredcotError(
+                    f"Give `{each.name}` for each of the {len(self.prompt_ids)} rows."
+                )
+        for name, mask, ids in (
+            ("prompt_mask", self.prompt_mask, self.prompt_ids),
+            ("completion_mask", self.completion_mask, self.completion_ids),
+            ("loss_mask", self.loss_mask, self.completion_ids),
+        ):
+            if mask is not None and (mask.ndim != 2 or mask.shape != ids.shape):
+                raise RredcotError(
+                    f"`{name}` has the shape {tuple(mask.shape)}, and its ids {tuple(ids.shape)}. "
+                    "Give both as (rows, tokens)."
+                )
+
+    def unpadded(self) -> list[Rollout]:
+        """Return each row as a `Rollout`, without its padding."""
+        rows = len(self.prompt_ids)
+
+        def column(values: Sequence | None, default: object = None) -> list:
+            if values is None:
+                return [default] * rows
+            return values.tolist() if hasattr(values, "tolist") else list(values)
+
+        prompts = without_padding(self.prompt_ids, self.prompt_mask)
+        completions = without_padding(self.completion_ids, self.completion_mask)
+        masks = column(None)
+        if self.loss_mask is not None:
+            masks = without_padding(self.loss_mask, self.completion_mask)
+        answers, solutions = column(self.answers), column(self.solutions)
+        problems = column(self.problems, "")
+        groups, rewards = column(self.groups), column(self.rewards)
+        return [
+            Rollout(
+                prompts[row],
+                completions[row],
+                answers[row],
+                solutions[row],
+                problems[row],
+                group=groups[row],
+                mask=masks[row],
+                reward=rewards[row],
+            )
+            for row in range(rows)
+        ]
+
+    def by_rollout(self, advantages: "Tensor") -> list[float]:
+        """Take one advantage from each row of (rows, completion tokens), as GRPO's are in verl."""
+        mask = self.completion_mask if self.loss_mask is None else self.loss_mask
+        if advantages.shape == mask.shape:
+            rows = [set(row) for row in without_padding(advantages, mask * self.completion_mask)]
+            if all(len(values) <= 1 for values in rows):
+                return [values.pop() if values else 0.0 for values in rows]
+        raise RredcotError(
+            "Give the advantages as (rows,), or as (rows, completion tokens) with one value in "
+            "each row."
+        )
+
+
+def without_padding(values: "Tensor", mask: "Tensor") -> list[list]:
+    """Return each row's values where its mask is 1."""
+    return [row[real].tolist() for row, real in zip(values.cpu(), mask.cpu().bool(), strict=True)]
+
+
+def with_padding(values: Sequence[np.ndarray], mask: "Tensor") -> "Tensor":
+    """Return float32 in the shape of `mask`, with each row's `values` at its 1s, and else 0."""
+    import torch
+
+    padded = torch.zeros(mask.shape, dtype=torch.float32)
+    padded[mask.cpu().bool()] = torch.from_numpy(np.concatenate([[], *values])).float()
+    return padded.to(mask.device)

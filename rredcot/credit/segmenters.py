@@ -4,12 +4,14 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from rredcot.credit.spans import tokens_at
+from rredcot.credit.trace import SegmentedTrace, Trace, tokens_at
+from rredcot.errors import RredcotError
 from rredcot.settings import Count, NonEmptyText, NonNegative, settings
 
 
@@ -154,6 +156,53 @@ class ByTurn(Segmenter):
 
     def boundaries(self, pieces: Sequence[str], entropy: np.ndarray) -> list[int]:
         return [0, len(pieces)]
+
+
+def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> SegmentedTrace:
+    """Cut the thinking where each turn begins, and where `segmenter` cuts within a turn.
+
+    A call of a tool stays whole, and in one segment with the reply that it called for. A causal
+    trace cannot tell a call before its reply, so it may be cut there. `entropy` has a number for
+    each token of the thinking.
+    """
+    n = trace.thinking
+    cuts = list(map(int, segmenter.boundaries(trace.pieces[:n], entropy)))
+    if cuts != sorted({0, n, *cuts}) or (cuts[0], cuts[-1]) != (0, n):
+        raise RredcotError(
+            f"{type(segmenter).__name__} gave the boundaries {cuts!r:.80}. They must rise "
+            f"from 0 to the number of tokens, here {n}."
+        )
+    may_cut = trace.own
+    for span in trace.spans:
+        if span.kind == "action" and not trace.causal:
+            may_cut[span.start + 1 : span.end] = False
+    may_cut[: trace.turns[0].start + 1] = False  # The first segment must have a token of the model.
+    candidates = {*cuts, *(turn.start for turn in trace.turns)}
+    allowed = sorted(cut for cut in candidates if cut < n and may_cut[cut])
+    return trace.cut_at([0, *_between_texts(trace, allowed), n])
+
+
+def _between_texts(trace: Trace, cuts: list[int]) -> list[int]:
+    """Keep the cuts that have the model's own text on both sides, so that no segment is blank.
+
+    White space joins the segment before it, or at the start of a turn the one after it. In a
+    causal trace a cut may not depend on what follows, so there it always joins the one after it.
+    """
+    is_text = has_text(trace)
+    turn_ends = {turn.start: turn.stop for turn in trace.turns}
+    kept, start = [], 0
+    for cut, next_cut in pairwise([*cuts, trace.thinking]):
+        text_follows = trace.causal or is_text[cut : turn_ends.get(cut, next_cut)].any()
+        if text_follows and is_text[start:cut].any():
+            kept.append(cut)
+            start = cut
+    return kept
+
+
+def has_text(trace: Trace) -> np.ndarray:
+    """Return whether each thinking token is the model's own, and more than white space."""
+    is_visible = [bool(piece.strip()) for piece in trace.pieces[: trace.thinking]]
+    return trace.own & np.array(is_visible, dtype=bool)
 
 
 def merge_lightest(boundaries: list[int], weights: np.ndarray, limit: int) -> list[int]:

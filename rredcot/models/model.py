@@ -14,7 +14,6 @@ from pydantic import Field
 
 from rredcot.errors import RredcotError, require
 from rredcot.files import cache_folder, sampled_digest
-from rredcot.internals.building import unsharded
 from rredcot.models import adapters
 from rredcot.models.cache import cached_folder
 from rredcot.models.chat import Chat, Cues, Prompt
@@ -230,9 +229,11 @@ class Model:
     def skeleton(self) -> Any:
         """Return the model's structure, with no weights."""
         import torch
+        from transformers.modeling_utils import set_zero3_state
 
         options = {"dtype": self.loaded_dtype, "trust_remote_code": self.trust_remote_code}
-        with torch.device("meta"), unsharded():
+        # Under ZeRO-3 a new model is sharded at once, unless that seems to have been done.
+        with torch.device("meta"), set_zero3_state():
             return self._loader().from_config(self.config(), **options)
 
     def _loader(self) -> Any:

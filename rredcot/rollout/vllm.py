@@ -3,12 +3,13 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
+from unittest.mock import patch
 from uuid import uuid4
 
 from rredcot.errors import RredcotError
-from rredcot.internals.serving import without_compile_decorator
 from rredcot.models.precision import cpu_has_bfloat16
 from rredcot.models.sampling import StopStrings
 from rredcot.rollout.engine import Completion, Request, Sampling
@@ -118,3 +119,9 @@ class VllmEngine:
         finally:
             if pending:
                 engine.abort_request(list(pending))
+
+
+def without_compile_decorator() -> AbstractContextManager[object]:
+    """To compile such a model vLLM changes its class, which the trainer's own model shares."""
+    method = "vllm.model_executor.models.transformers.base.Base._decorate_for_torch_compile"
+    return patch(method, lambda self: None)

@@ -148,13 +148,13 @@ class _WandbTextTracker(_WandbTracker):
 
 def _logged_in() -> bool:
     import wandb
-
-    from rredcot.internals.logins import has_stored_key
+    from wandb.sdk.lib.wbauth import read_netrc_auth
 
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
     try:
-        return has_stored_key()
+        # `wandb.login` would also call its server.
+        return read_netrc_auth(host=wandb.setup().settings.base_url) is not None
     except wandb.Error as error:
         log.warning("The W&B login cannot be used (%s).", error)
         return False

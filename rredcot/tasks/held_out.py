@@ -28,7 +28,7 @@ from rredcot.tasks.job import Job
 from rredcot.training.callbacks import SaveOnSignal
 from rredcot.training.checkpoints import checkpoints, step_of
 from rredcot.training.command_line import CommandLineTrainer
-from rredcot.training.durable import discard_checkpoints
+from rredcot.training.saving import discard_checkpoints
 
 _CURVE = "curve"
 

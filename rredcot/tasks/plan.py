@@ -25,8 +25,8 @@ from rredcot.tasks import inputs
 from rredcot.tasks.job import Job
 
 if TYPE_CHECKING:
-    from rredcot.planning.budget import Budget, Remedy
-    from rredcot.planning.workload import Workload
+    from rredcot.training.memory import Workload
+    from rredcot.training.plan import Budget, Suggestion
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +42,7 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     import torch
 
-    from rredcot.planning import duration
-    from rredcot.planning.budget import budget, remedies
+    from rredcot.training.plan import budget, describe_hours, suggest_overrides
 
     config, plan = job.config, job.config.plan
     gpus = torch.cuda.device_count() or int(bool(plan.gpu_gb)) if plan.gpus is None else plan.gpus
@@ -55,7 +54,7 @@ def run(job: Job) -> None:
     if plan.gpus is None and torch.cuda.is_available():
         work = replace(work, host_gb=_host_gb() / gpus)
     found = budget(work)
-    fixes, fixed = remedies(found)
+    fixes, fixed = suggest_overrides(found)
     hours = _hours(config, work, chat, rows) if gpus else {}
     summary = {
         "fits": found.fits,
@@ -77,7 +76,7 @@ def run(job: Job) -> None:
     say(_table(found, summary))
     say(_verdict(found, fixes, fixed))
     if hours:
-        say(duration.describe(hours, min(plan.mean_tokens, work.completion)))
+        say(describe_hours(hours, min(plan.mean_tokens, work.completion)))
 
 
 def check_disk(config: Config, folder: Path) -> None:
@@ -94,7 +93,7 @@ def check_disk(config: Config, folder: Path) -> None:
 
 
 def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
-    """Return what to rehearse, and the bytes that its optimiser will need to keep on the device.
+    """Return the workload for the dry run, and the bytes that its optimiser keeps on the device.
 
     A run that may not fit the GPU gets a warning, and one that the host cannot hold is refused.
     On a CPU there is a check only against a given `plan.gpu_gb`.
@@ -103,8 +102,8 @@ def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
 
     if not (torch.cuda.is_available() or config.plan.gpu_gb):
         return None
-    from rredcot.planning.budget import budget, remedies
-    from rredcot.planning.simulation import Unplannable
+    from rredcot.training.memory import Unplannable
+    from rredcot.training.plan import budget, suggest_overrides
 
     gpus = ranks.count() if torch.cuda.is_available() else 0
     work = workload(config, prompt, gpus, ranks.count(), ranks.is_sharded(config.trainer))
@@ -123,7 +122,7 @@ def check_memory(config: Config, prompt: int) -> "tuple[Workload, int] | None":
     if found.fits:
         log.info("%s", _verdict(found, [], found))
     else:
-        log.warning("%s\nThe rehearsal will tell.", _verdict(found, *remedies(found)))
+        log.warning("%s\nThe dry run will tell.", _verdict(found, *suggest_overrides(found)))
     return work, 0 if work.pages else found.state
 
 
@@ -134,8 +133,8 @@ def _host_gb() -> float:
 def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bool) -> "Workload":
     import torch
 
-    from rredcot.planning.workload import Workload
     from rredcot.training.arguments import check_keys, with_defaults, with_global_batch
+    from rredcot.training.memory import Workload
 
     check_keys(config.trainer)
     given = with_global_batch(config.trainer, config.prompts_per_step, processes)
@@ -179,8 +178,8 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
 
 def disk_needed(config: Config, sharded: bool) -> tuple[int, int]:
     """Return the bytes of one checkpoint with the final model, and those of the whole run."""
-    from rredcot.planning.simulation import structure
     from rredcot.training.arguments import with_defaults
+    from rredcot.training.memory import structure
 
     args, weights = with_defaults(config.trainer), list(structure(config.model).parameters())
     final = sum(weight.nbytes for weight in weights)
@@ -233,7 +232,7 @@ def _hours(
     config: Config, work: "Workload", chat: Chat | None, rows: Sequence[Row]
 ) -> dict[str, float]:
     """A run in epochs is planned for 100 steps, and a benchmark with no limit for 200 questions."""
-    from rredcot.planning import duration
+    from rredcot.training.plan import estimate_hours
 
     mean, evaluation = min(config.plan.mean_tokens, work.completion), config.eval
     tokens = _tokens(config, replace(work, completion=mean), chat, rows)
@@ -243,7 +242,7 @@ def _hours(
         full = len(evaluation.benchmarks) * (evaluation.limit or 200) * evaluation.samples
         sizes = [full] * (1 + evaluation.before)
         sizes += [evaluation.curve or full] * len(evaluation.steps_between(steps))
-    return duration.hours(work, tokens, mean, steps, sizes)
+    return estimate_hours(work, tokens, mean, steps, sizes)
 
 
 def _table(found: "Budget", summary: dict[str, Any]) -> Table:
@@ -261,7 +260,7 @@ def _table(found: "Budget", summary: dict[str, Any]) -> Table:
     return table
 
 
-def _verdict(found: "Budget", fixes: Sequence["Remedy"], fixed: "Budget") -> str:
+def _verdict(found: "Budget", fixes: Sequence["Suggestion"], fixed: "Budget") -> str:
     if found.work.gpu_gb is None:
         return f"Its tensors take {found.peak:.2f} GB at most."
     need = f"{found.peak:.1f} GB, of {found.room:.1f} that can be used"

@@ -8,13 +8,12 @@ from typing import Any
 
 from rredcot.analysis.saved import SavedEngine
 from rredcot.config.schema import Config
+from rredcot.credit.assigner import tokens_needed
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.groups import attach_siblings
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.rollout import Rollout, all_thinking
-from rredcot.credit.segment_and_score import tokens_needed
-from rredcot.credit.spans import tokens_at
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import Trace, tokens_at
 from rredcot.data.cells import unpacked
 from rredcot.data.rows import Row
 from rredcot.data.steps import SEPARATOR, first_error_of, offsets, steps_of

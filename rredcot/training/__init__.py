@@ -1,1 +1,1 @@
-"""Training on TRL. No other package touches its private names."""
+"""Training on TRL. Start at `RREDCoTTrainer` in trainer.py."""

@@ -1,18 +1,20 @@
-"""From the `trainer.*` keys to a checked `GRPOConfig`."""
+"""TRL's `GRPOConfig` with safer defaults, and how the `trainer.*` keys become a checked one."""
 
 import logging
 import math
-from dataclasses import fields
+import re
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
 from pydantic import TypeAdapter, ValidationError
+from torch.nn import Dropout, Module
+from transformers import PreTrainedModel
 from trl import GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean, require
-from rredcot.internals import grpo
 from rredcot.models.precision import cpu_has_bfloat16
-from rredcot.training.defaults import RREDCoTConfig
+from rredcot.training import internals
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +159,7 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
         )
     if args.n_gpu > 1:  # transformers would use DataParallel, which TRL refuses.
         log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
-        grpo.use_one_gpu(args)
+        internals.use_one_gpu(args)
     return args
 
 
@@ -178,3 +180,58 @@ def prompts_needed(args: GRPOConfig) -> int | None:
     micro_steps = args.max_steps * args.gradient_accumulation_steps
     generations = math.ceil(micro_steps / (args.steps_per_generation * args.num_iterations))
     return generations * args.generation_batch_size // args.num_generations
+
+
+_NOISE_RATE = re.compile(r"dropout|layerdrop|pdrop|jitter_noise")
+
+
+@dataclass
+class RREDCoTConfig(GRPOConfig):
+    """TRL's `GRPOConfig` with two other defaults.
+
+    `RREDCoTTrainer` also applies them to a plain `GRPOConfig` that has TRL's. So this class is
+    needed only to choose those after all.
+
+    Attributes:
+        disable_dropout: Dropout would give the policy a KL and ratios other than 1 before any
+            update, since the reference model and vLLM have none.
+        vllm_importance_sampling_mode: Under TRL's `sequence_mask`, the rounding of each token adds
+            up to a weight far from 1 for a long rollout.
+    """
+
+    disable_dropout: bool = True
+    vllm_importance_sampling_mode: str = "token_truncate"
+
+
+def use_our_defaults(args: GRPOConfig) -> None:
+    """Change the fields of a plain `GRPOConfig` that were left at a default that is not ours."""
+    if isinstance(args, RREDCoTConfig):
+        return
+    trls = {field.name: field.default for field in fields(GRPOConfig)}
+    for name in RREDCoTConfig.__annotations__:
+        if getattr(args, name) == trls[name]:
+            ours = getattr(RREDCoTConfig, name)
+            log.info("Taking %s=%s. To choose TRL's default, use an RREDCoTConfig.", name, ours)
+            setattr(args, name, ours)
+
+
+def prepare_layers(model: Module, args: GRPOConfig) -> None:
+    """Switch off dropout, and the Hub's kernels unless `model_init_kwargs` asks for them."""
+    wants_kernels = args.use_liger_kernel or (args.model_init_kwargs or {}).get("use_kernels")
+    for module in model.modules():
+        if args.disable_dropout:
+            _switch_off_dropout(module)
+        if isinstance(module, PreTrainedModel) and module.use_kernels and not wants_kernels:
+            log.info("Taking the model's own layers in place of kernels from the Hub.")
+            module.use_kernels = False
+
+
+def _switch_off_dropout(module: Module) -> None:
+    """Zero every rate. TRL reaches only `Dropout` layers, and attention has a rate of its own."""
+    if isinstance(module, Dropout):
+        module.p = 0.0
+    holders = [module, module.config] if hasattr(module, "config") else [module]
+    for holder in holders:
+        for name, rate in list(getattr(holder, "__dict__", {}).items()):
+            if isinstance(rate, float) and _NOISE_RATE.search(name):
+                setattr(holder, name, 0.0)

@@ -42,7 +42,7 @@ def last_checkpoint(folder: Path, processes: int) -> Path | None:
 
 
 def _damage(checkpoint: Path, processes: int) -> str | None:
-    """transformers would go on without an optimiser or a random state, and end elsewhere."""
+    """Return what is missing or cut short. transformers would resume without it, inexactly."""
     states = [f"rng_state_{rank}.pth" for rank in range(processes)]
     needed = {name: [name] for name in (states if processes > 1 else ["rng_state.pth"])}
     if not any(checkpoint.glob("global_step*")):  # DeepSpeed keeps all the rest in there.
@@ -61,7 +61,7 @@ def _damage(checkpoint: Path, processes: int) -> str | None:
 
 
 def _opens(path: Path) -> bool:
-    """Each of these formats says where it ends, so no more than its index is read."""
+    """Return whether a file is whole. Each format says where it ends, so only its index is read."""
     from safetensors import SafetensorError, safe_open
 
     try:

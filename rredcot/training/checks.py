@@ -1,4 +1,4 @@
-"""What has no meaning, refused before a model loads."""
+"""Checks of a method against the run's rewards, data and settings, before a model loads."""
 
 import logging
 from collections.abc import Iterable, Mapping
@@ -84,7 +84,7 @@ def needed_columns(
 def check_columns(
     datasets: Iterable["Dataset | None"], wanted: Mapping[str, str], args: "GRPOConfig | None"
 ) -> None:
-    """`wanted` has the column for each role. A streamed set is judged by its first row."""
+    """Raise if a set's first row lacks a column of `wanted`, which has one for each role."""
     if wanted and args is not None and args.remove_unused_columns:
         raise RredcotError(
             f"remove_unused_columns=True would take away the {' and the '.join(wanted)}. "
@@ -123,7 +123,7 @@ def check_sharding(method: Method, sharded: bool) -> None:
 
 
 def check_tool_loop(args: "GRPOConfig", sharded: bool) -> None:
-    """Ranks take different numbers of turns, so no turn may need the other ranks' shards."""
+    """Raise if a turn would need other ranks' shards: ranks take different numbers of turns."""
     if not sharded or args.world_size == 1:
         return
     keeps_ranks_together = args.vllm_mode == "server" or args.vllm_tensor_parallel_size > 1

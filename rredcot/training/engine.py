@@ -16,11 +16,11 @@ from transformers import AutoConfig
 from trl import GRPOConfig, GRPOTrainer
 
 from rredcot.errors import RredcotError
-from rredcot.internals import generation
 from rredcot.models.sampling import StopStrings
 from rredcot.rollout.engine import Completion, Engine, Request, Sampling
 from rredcot.rollout.transformers import TransformersEngine
 from rredcot.rollout.vllm import VllmEngine, on_cpu, start_llm
+from rredcot.training import internals
 
 # TRL sizes the engine for one training batch; evaluation and `mc` send it many more requests.
 _MIN_SEQUENCES = 128
@@ -29,8 +29,11 @@ _ENGINES = count()
 _Call = tuple[list[Request], Sampling]
 
 
-class _Mail:
-    """Messages through the ranks' store. Unlike a collective, no one waits for the slowest."""
+class _CompletionQueue:
+    """Sends completions to the ranks that asked for them, through the process group's store.
+
+    Unlike with a collective, no rank waits for the slowest.
+    """
 
     def __init__(self, name: str) -> None:
         self.store = dist.PrefixStore(name, dist.group.WORLD.get_group_store())  # type: ignore[union-attr]
@@ -66,41 +69,46 @@ class TrainerEngine:
             with self._awake() as engine:
                 yield from engine.stream(requests, sampling)
         else:
-            yield from self._together(self._calls((list(requests), sampling)))
+            yield from self._generate_together(self._gather_calls((list(requests), sampling)))
 
     @contextmanager
     def leading(self) -> Iterator[None]:
         yield
-        self._calls(None)
+        self._gather_calls(None)
 
     def follow(self) -> None:
-        while any(calls := self._calls(None)):
-            deque(self._together(calls), maxlen=0)
+        while any(calls := self._gather_calls(None)):
+            deque(self._generate_together(calls), maxlen=0)
 
-    def _calls(self, mine: _Call | None) -> list[_Call | None]:
+    def _gather_calls(self, mine: _Call | None) -> list[_Call | None]:
         self._round += 1
         return gather_object([mine])
 
-    def _together(self, calls: list[_Call | None]) -> Iterator[tuple[int, Completion]]:
+    def _generate_together(self, calls: list[_Call | None]) -> Iterator[tuple[int, Completion]]:
         """Generate a share of all ranks' requests, and yield this rank's own as they are done."""
         asked = [
-            (r, i, each) for r, call in enumerate(calls) if call for i, each in enumerate(call[0])
+            (owner, index, request)
+            for owner, call in enumerate(calls)
+            if call
+            for index, request in enumerate(call[0])
         ]
         sampling = next(call[1] for call in calls if call)
         rank, size = self.trainer.accelerator.process_index, self._ranks_per_copy()
         share = asked[rank // size :: len(calls) // size]
-        mail, wanted = _Mail(f"{self._name}/{self._round}"), sum(r == rank for r, _, _ in asked)
+        queue = _CompletionQueue(f"{self._name}/{self._round}")
+        wanted = sum(owner == rank for owner, _, _ in asked)
         with self._awake() as engine:
             for done, completion in engine.stream([request for *_, request in share], sampling):
-                if rank % size == 0:
-                    mail.send(share[done][0], (share[done][1], completion))
-                yield from mail.receive(rank)
-        while mail.received < wanted:
+                if rank % size == 0:  # The other ranks of its copy have the same completion.
+                    owner, index, _ = share[done]
+                    queue.send(owner, (index, completion))
+                yield from queue.receive(rank)
+        while queue.received < wanted:
             time.sleep(0.01)
-            yield from mail.receive(rank)
+            yield from queue.receive(rank)
 
     def _ranks_per_copy(self) -> int:
-        """Ranks that hold one copy of the generator between them must run the same requests."""
+        """Return how many ranks share one copy of the generator, and so run the same requests."""
         trainer = self.trainer
         if trainer.use_vllm:
             return trainer.vllm_tensor_parallel_size if trainer.vllm_mode == "colocate" else 1
@@ -112,7 +120,7 @@ class TrainerEngine:
         if not trainer.use_vllm:
             yield TransformersEngine(trainer.model, eos_ids, self.batch_size, self.stop)
             return
-        with generation.awake(trainer) as vllm:
+        with internals.awake(trainer) as vllm:
             if vllm.mode == "server":
                 from rredcot.rollout.server import ServerEngine
 
@@ -142,7 +150,7 @@ def adapted_vllm(
         )
         return start_llm(**{**arguments, **options})
 
-    return generation.starting_with(start, on_cpu=on_cpu())
+    return internals.starting_with(start, on_cpu=on_cpu())
 
 
 @contextmanager
@@ -160,7 +168,7 @@ def explaining_server_errors(url: str) -> Iterator[None]:
 
 
 def match_served_names(trainer: GRPOTrainer, options: Mapping[str, object]) -> None:
-    """Of some multimodal checkpoints transformers loads the text model, and vLLM the whole."""
+    """Rename the weights sent to vLLM where it loads a multimodal model, and we its text part."""
     config = trainer.model.config
     if trainer.use_vllm and config.model_type == "gpt_oss" and trainer.args.device.type == "cpu":
         raise RredcotError(
@@ -174,4 +182,4 @@ def match_served_names(trainer: GRPOTrainer, options: Mapping[str, object]) -> N
         with suppress(OSError, ValueError):  # A server's model need not be on this disk.
             stored = AutoConfig.from_pretrained(trainer.model.name_or_path, **source)
             if stored.get_text_config() is not stored:
-                generation.name_as_served(trainer.vllm_generation, "model.language_model.")
+                internals.name_as_served(trainer.vllm_generation, "model.language_model.")

@@ -11,7 +11,6 @@ from trl import GRPOTrainer
 
 from rredcot.environments.calls import ResetFailures, ToolLimits
 from rredcot.environments.episodes import parse_turn
-from rredcot.internals import grpo
 from rredcot.models.chat import Chat, Cues
 from rredcot.models.control import MARK
 from rredcot.models.prompt import Turns
@@ -19,6 +18,7 @@ from rredcot.models.sampling import stop_strings_in
 from rredcot.rollout.engine import between_turns
 from rredcot.rollout.transformers import Generate
 from rredcot.rollout.vllm import NO_PENALTIES
+from rredcot.training import internals
 
 # A column of `Chat.escaped_messages`, for prompts whose own template may hold control tokens.
 ESCAPED_PROMPT = "rredcot_escaped_prompt"
@@ -62,21 +62,21 @@ class Episodes:
 
             return attempt
 
-        return grpo.wrapping_resets(self.trainer, guarded)
+        return internals.wrapping_resets(self.trainer, guarded)
 
     @contextmanager
     def generating(self, failed_resets: set[int]) -> Iterator[None]:
         """Hold this over all turns of a batch. It then records the tools' metrics."""
         self._resets.check()
         self._tool_limits.timeouts = 0
-        with between_turns(), grpo.parsing_with(parse_turn):
+        with between_turns(), internals.parsing_with(parse_turn):
             yield
         if self.trainer.tools:
             metrics = {
                 "tools/timeouts": sum(gather_object([self._tool_limits.timeouts])),
                 "tools/failed_resets": sum(gather_object([len(failed_resets)])),
             }
-            grpo.record_metrics(self.trainer, metrics)
+            internals.record_metrics(self.trainer, metrics)
 
     def escape_prompts(self, prompts: list, from_dataset: list[Turns | str]) -> list:
         """Return the prompts escaped. `from_dataset` is their `ESCAPED_PROMPT` column, if any."""
@@ -88,10 +88,10 @@ class Episodes:
 
     def tokenising(self, escaped: list) -> AbstractContextManager[None]:
         """Give TRL a tokenizer that reads the escaped control tokens as ordinary text."""
-        return grpo.tokenising_with(self.trainer, self.chat.control.tokenizer_for(escaped))
+        return internals.tokenising_with(self.trainer, self.chat.control.tokenizer_for(escaped))
 
     def stopping_at_strings(self) -> AbstractContextManager[None]:
-        return grpo.generating_with(self.trainer, partial(Generate, stop=self.chat.stop))
+        return internals.generating_with(self.trainer, partial(Generate, stop=self.chat.stop))
 
     def end_stopped_turns(
         self, turns: list, logprobs: list | None, candidates: list | None
@@ -110,7 +110,7 @@ class Episodes:
 
     def limit_tools(self, completions: list, failed_resets: set[int]) -> None:
         """Put the limits on this batch's tools. An episode whose reset failed calls none."""
-        grpo.wrap_tools(self.trainer, self._tool_limits.limited, self._tool_limits.start)
+        internals.wrap_tools(self.trainer, self._tool_limits.limited, self._tool_limits.start)
         for row, environment in enumerate(self.trainer.environments or ()):
             if id(environment) in failed_resets:
                 completions[row][0].pop("tool_calls", None)
@@ -123,7 +123,7 @@ class Episodes:
             return calculate(*columns)
         environments = enumerate(self.trainer.environments)
         rows = [row for row, environment in environments if id(environment) not in failed_resets]
-        return grpo.rewards_of_some(self.trainer, rows, calculate, *columns)
+        return internals.rewards_of_some(self.trainer, rows, calculate, *columns)
 
     def _with_reset_text(self, escaped: Turns | str, prompt: Turns) -> Turns | str:
         """Return a row's escaped prompt, with what `reset` has added to the plain one."""

@@ -1,5 +1,6 @@
 """What TRL logs about its loss, in parts that add up over passes and ranks."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
@@ -14,6 +15,8 @@ from rredcot.training.loss import (
     raw_vllm_ratio,
     vllm_correction,
 )
+
+log = logging.getLogger(__name__)
 
 # A correction below this leaves a token as good as masked.
 _VANISHED = 0.01
@@ -116,3 +119,32 @@ def _min(values: Tensor, weights: Tensor) -> Statistic:
 
 def _max(values: Tensor, weights: Tensor) -> Statistic:
     return Statistic("max", torch.where(weights > 0, values, -torch.inf).max(), weights.sum())
+
+
+_MAX_MASKED_SHARE, _MAX_MEAN_GAP = 0.5, 0.25
+
+
+class MismatchWarning:
+    """Warns once if vLLM's log-probabilities are too far from the trainer's."""
+
+    def __init__(self) -> None:
+        self.warned = False
+
+    def observe(self, metrics: Mapping[str, float]) -> None:
+        masked_share = metrics.get("sampling/masked_share", 0.0)
+        mean_gap = metrics.get("sampling/sampling_logp_difference/mean", 0.0)
+        if self.warned or (masked_share <= _MAX_MASKED_SHARE and mean_gap <= _MAX_MEAN_GAP):
+            return
+        self.warned = True
+        if masked_share > _MAX_MASKED_SHARE:
+            log.warning(
+                "vLLM's importance correction masks %.0f%% of the tokens: small gaps add up over "
+                "long traces. Set vllm_importance_sampling_mode=token_truncate.",
+                100 * masked_share,
+            )
+        else:
+            log.warning(
+                "vLLM and the trainer differ by %.2f nats a token. Either top_p, top_k or min_p "
+                "renormalise vLLM's probabilities alone, or it has other weights or precision.",
+                mean_gap,
+            )

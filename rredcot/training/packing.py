@@ -1,20 +1,103 @@
-"""Samples in one row: no padding, no dense mask, and a group's prompt once."""
+"""Packing samples into rows with no padding, and scheduling those rows over the ranks."""
 
-from collections.abc import Sequence
+import heapq
+import pickle
+from bisect import bisect_left, insort
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
+import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention.varlen import varlen_attn
 from transformers import PreTrainedModel
 
 from rredcot.models.attention import has_varlen, packed
-from rredcot.training.scheduling import Size
+
+# With several ranks, groups are cut into parts that are small enough to balance.
+_PARTS_PER_RANK = 4
+
+# Indices of samples: one pass, or a part of a group that will stay together.
+Indices = list[int]
+
+
+class Size(NamedTuple):
+    """What scheduling needs of a sample, in tokens. Samples of one `group` share their prefix.
+
+    Those with and without a support of tokens cannot share a pass.
+    """
+
+    group: Hashable
+    prefix: int
+    completion: int
+    has_support: bool = False
+
+
+def tokens(sizes: Sequence[Size]) -> int:
+    """Count the tokens of one pass over these samples."""
+    prefixes = {size.group: size.prefix for size in sizes}
+    return sum(prefixes.values()) + sum(size.completion for size in sizes)
+
+
+def schedule(sizes: Sequence[Size], budget: int, ranks: int = 1) -> list[list[Indices]]:
+    """Return each rank's passes: equally many, of about equal work, and each within `budget`.
+
+    A sample beyond the budget has a pass to itself. A rank with fewer passes gets empty ones.
+
+    >>> schedule([Size("a", 5, 20), Size("b", 5, 30), Size("a", 5, 10)], budget=40)
+    [[[0, 2], [1]]]
+    """
+
+    def cost(part: Indices) -> int:
+        return tokens([sizes[i] for i in part])
+
+    groups = defaultdict(list)
+    for index, size in enumerate(sizes):
+        groups[size.group, size.has_support].append(index)
+    largest_part = budget if ranks == 1 else min(budget, tokens(sizes) // (_PARTS_PER_RANK * ranks))
+    parts: list[Indices] = []
+    for group in groups.values():
+        room = largest_part - sizes[group[0]].prefix
+        parts += _best_fit([[i] for i in group], [sizes[i].completion for i in group], room)
+
+    parts_by_rank: list[list[Indices]] = [[] for _ in range(ranks)]
+    loads = [(0, rank) for rank in range(ranks)]
+    for part in sorted(parts, key=cost, reverse=True):
+        load, rank = loads[0]
+        parts_by_rank[rank].append(part)
+        heapq.heapreplace(loads, (load + cost(part), rank))
+
+    passes: list[list[Indices]] = [[] for _ in range(ranks)]
+    for rank, own_parts in enumerate(parts_by_rank):
+        for has_support in False, True:
+            alike = [part for part in own_parts if sizes[part[0]].has_support == has_support]
+            passes[rank] += _best_fit(alike, list(map(cost, alike)), budget)
+    count = max(1, *map(len, passes))
+    return [own + [[] for _ in range(count - len(own))] for own in passes]
+
+
+def _best_fit(parts: Sequence[Indices], costs: Sequence[int], capacity: int) -> list[Indices]:
+    """Put each part, largest first, into the fullest bin that has room for it."""
+    bins: list[Indices] = []
+    by_room: list[tuple[int, int]] = []  # The room that is left in a bin, and its index.
+    for part, cost in sorted(zip(parts, costs, strict=True), key=lambda pair: -pair[1]):
+        position = bisect_left(by_room, (cost, 0))
+        if position < len(by_room):
+            room, index = by_room.pop(position)
+        else:
+            room, index = capacity, len(bins)
+            bins.append([])
+        bins[index] += part
+        insort(by_room, (room - cost, index))
+    return bins
+
 
 _NO_LABEL = -100
 
@@ -47,7 +130,10 @@ IDLE = TrainingSample((0,), (0,))
 
 
 class Pack:
-    """One forward pass. A lone sample keeps the model's own attention, so any model can take it."""
+    """One forward pass: samples in one row, with no padding or dense mask, and each prompt once.
+
+    A lone sample keeps the model's own attention, so any model can take it.
+    """
 
     def __init__(self, samples: Sequence[TrainingSample], device: torch.device) -> None:
         self.samples = samples
@@ -134,3 +220,20 @@ class Pack:
         by_sample = (x.transpose(0, 1)[None].split(self.lengths, dim=2) for x in (q, k, v))
         outputs = [attend(*each)[0].transpose(0, 1) for each in zip(*by_sample, strict=True)]
         return torch.cat(outputs).index_select(0, self.repacked)
+
+
+T = TypeVar("T")
+
+
+def exchange(outgoing: Sequence[list[T]], device: torch.device) -> list[T]:
+    """Send `outgoing[r]` to rank r, and return what this rank is sent. All ranks call this."""
+    messages = [pickle.dumps(items) for items in outgoing]
+    sent_sizes = [len(message) for message in messages]
+    sizes = torch.empty(len(messages), dtype=torch.long, device=device)
+    dist.all_to_all_single(sizes, torch.tensor(sent_sizes, device=device))
+    received_sizes = sizes.tolist()
+    sent = torch.frombuffer(bytearray(b"".join(messages)), dtype=torch.uint8).to(device)
+    received = torch.empty(sum(received_sizes), dtype=torch.uint8, device=device)
+    dist.all_to_all_single(received, sent, received_sizes, sent_sizes)
+    parts = received.cpu().split(received_sizes)
+    return [item for part in parts for item in pickle.loads(part.numpy().tobytes())]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from rredcot.credit.estimators.targets import answer_probe
+from rredcot.credit.estimators.reference import answer_probe
 from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
@@ -26,7 +26,7 @@ class SupervisedSample(TrainingSample):
 
 @settings
 class Supervision:
-    """`weight` falls in a line to 0 at `decay_steps`, if there is such a step.
+    """The supervised term. Its `weight` falls linearly to 0 at `decay_steps`, if that is set.
 
     `tokenwise` weighs a token by p·(1 − p), as CHORD does. That leaves out what the model knows
     already, and what is so foreign to it that learning it would disrupt the policy.

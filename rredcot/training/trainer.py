@@ -32,32 +32,28 @@ from rredcot.errors import RredcotError
 from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardLimit
 from rredcot.grading.rewards import verifier_of
 from rredcot.grading.verifier import BaseVerifier
-from rredcot.internals import grpo
 from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, carryover, checks, defaults, paging, stall
-from rredcot.training.batches import Batch
-from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
-from rredcot.training.episodes import ESCAPED_PROMPT, Episodes
-from rredcot.training.mismatch import MismatchWarning
-from rredcot.training.order import resumable_sampler
-from rredcot.training.packable import why_padded
-from rredcot.training.padded_update import PaddedUpdate
-from rredcot.training.rewards import (
+from rredcot.training import batches, callbacks, checks, internals, saving
+from rredcot.training.arguments import prepare_layers, use_our_defaults
+from rredcot.training.batches import (
+    Batch,
     BatchRewards,
-    batch_rewards,
-    checking_reward_functions,
-    goes_by_answers,
-)
-from rredcot.training.rollouts import (
     Example,
     Generation,
     RolloutReader,
     Sampled,
+    batch_rewards,
+    checking_reward_functions,
+    goes_by_answers,
     reference_columns,
     reply_columns,
     sampled_in,
 )
+from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
+from rredcot.training.episodes import ESCAPED_PROMPT, Episodes
+from rredcot.training.loss_metrics import MismatchWarning
+from rredcot.training.padded_update import PaddedUpdate, why_padded
 from rredcot.training.supervision import Supervision, reference_ids
 from rredcot.training.update import PackedUpdate
 
@@ -176,7 +172,7 @@ class RREDCoTTrainer(GRPOTrainer):
         # TRL's next two arguments, whether they were given by position or by name.
         given = dict(zip(("eval_dataset", "processing_class"), more, strict=False)) | kwargs
         if args is not None:
-            defaults.use_our_defaults(args)
+            use_our_defaults(args)
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
         checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
@@ -193,12 +189,12 @@ class RREDCoTTrainer(GRPOTrainer):
         if self.tools:
             checks.check_tool_loop(self.args, self.sharded)
         checks.warn_of_biased_objective(self.method, self.args)
-        defaults.use_our_defaults(self.args)  # Given none, TRL has made its own.
+        use_our_defaults(self.args)  # Given none, TRL has made its own.
         for each in filter(None, [self.model, self.ref_model]):
-            defaults.prepare_layers(each, self.args)
+            prepare_layers(each, self.args)
         match_served_names(self, vllm_kwargs or {})
-        grpo.allow_unused_towers(self)
-        grpo.keep_checkpointing_options(self)
+        internals.allow_unused_towers(self)
+        internals.keep_checkpointing_options(self)
 
         self._episodes = Episodes(self, cues, tool_timeout, text_only)
         self.chat = self._episodes.chat
@@ -218,7 +214,7 @@ class RREDCoTTrainer(GRPOTrainer):
         if self._why_padded:
             message = "The update passes TRL's padded micro-batches, which is slower: %s."
             log.warning(message, self._why_padded)
-        self._stall = stall.StopWhenStalled()
+        self._stall = callbacks.StopWhenStalled()
         self.add_callback(self._stall)
 
     @property
@@ -256,7 +252,7 @@ class RREDCoTTrainer(GRPOTrainer):
                 checks.check_row(example, self._reader.required)
 
         with (
-            grpo.recording_rewards(self) as reward_table,
+            internals.recording_rewards(self) as reward_table,
             self._episodes.catching_failed_resets(generation.failed_resets),
         ):
             batch = super()._generate_and_score_completions(examples)
@@ -276,7 +272,7 @@ class RREDCoTTrainer(GRPOTrainer):
                 metrics |= self.assigner.learn(self.credits, self.ranks)
         if self.supervision.weight_at(self.state.global_step):
             batch["references"] = [reference_ids(each.trace, self.chat) for each in self.credits]
-        grpo.record_metrics(self, metrics | generation.seconds)
+        internals.record_metrics(self, metrics | generation.seconds)
         self._generation = Generation()
         return batch
 
@@ -359,14 +355,14 @@ class RREDCoTTrainer(GRPOTrainer):
         self, batch: Batch, sampled: list[Sampled], rewards: BatchRewards
     ) -> str | None:
         if not self.ranks.any(any(total is not None for total in rewards.totals)):
-            return stall.NO_REWARD
+            return callbacks.NO_REWARD
         texts = [self.chat.without_eos(each.completion_ids) for each in sampled]
         has_ended = any(len(ids) < (self.max_completion_length or math.inf) for ids in texts)
         has_advantage = bool((batch["advantages"][:, None] * batches.loss_mask(batch)).any())
         is_supervised = self.supervision.weight_at(self.state.global_step) > 0
         if self.ranks.any(has_ended or has_advantage or is_supervised):
             return None
-        return stall.CUT_OFF
+        return callbacks.CUT_OFF
 
     # Credit.
 
@@ -455,8 +451,8 @@ class RREDCoTTrainer(GRPOTrainer):
         norm = super()._get_grad_norm(model, grad_norm)
         # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
         skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
-        grpo.record_metrics(self, {"skipped_updates": float(skip)})
-        self._stall.of_update = stall.NOT_FINITE if skip else None
+        internals.record_metrics(self, {"skipped_updates": float(skip)})
+        self._stall.of_update = callbacks.NOT_FINITE if skip else None
         if skip:
             log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
             model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
@@ -474,20 +470,20 @@ class RREDCoTTrainer(GRPOTrainer):
             self._save_checkpoint(self.model_wrapped, None)
 
     def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
-        return resumable_sampler(self, super()._get_train_sampler(dataset))
+        return saving.resumable_sampler(self, super()._get_train_sampler(dataset))
 
     def _save_checkpoint(self, model: Module, trial: object) -> None:
         super()._save_checkpoint(model, trial)
-        carryover.save(self, grpo.checkpoint_folder(self, trial))
+        saving.save_resume_state(self, internals.checkpoint_folder(self, trial))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         optimiser = getattr(self.optimizer, "optimizer", self.optimizer)
-        if checkpoint is not None and paging.is_paged(optimiser) and not self.sharded:
-            paging.restore(optimiser, self.lr_scheduler, Path(checkpoint))
+        if checkpoint is not None and saving.is_paged(optimiser) and not self.sharded:
+            saving.load_paged_optimiser(optimiser, self.lr_scheduler, Path(checkpoint))
         else:
             super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
-            carryover.restore(self, checkpoint)
+            saving.load_resume_state(self, checkpoint)
 
 
 def _why_excluded(is_in_loss: bool, reward: float | None) -> str | None:

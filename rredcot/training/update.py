@@ -5,32 +5,117 @@ tokens, and each pass backpropagates its own part of the sum.
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from accelerate.utils import gather_object
 from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 from torch.nn import Module
-from trl import GRPOTrainer
+from trl import GRPOConfig, GRPOTrainer
 
-from rredcot.internals import grpo
-from rredcot.internals.head import frozen_head_on_cpu
 from rredcot.models.attention import avoid_cudnn_attention, why_unpackable
-from rredcot.training import batches
+from rredcot.training import batches, internals
 from rredcot.training.batches import Batch
-from rredcot.training.exchange import exchange
-from rredcot.training.head import FrozenHead
-from rredcot.training.loss import LossOptions, grpo_loss
-from rredcot.training.loss_metrics import Statistics, combined, loss_statistics, sampling_statistics
-from rredcot.training.mismatch import MismatchWarning
-from rredcot.training.packing import IDLE, Pack, TrainingSample
-from rredcot.training.samples import NORMALISED_BY_STEP, PolicySample, loss_inputs, policy_samples
-from rredcot.training.scheduling import Indices, Size, schedule, tokens
+from rredcot.training.head import FrozenHead, frozen_head_on_cpu
+from rredcot.training.loss import LossInputs, LossOptions, grpo_loss
+from rredcot.training.loss_metrics import (
+    MismatchWarning,
+    Statistics,
+    combined,
+    loss_statistics,
+    sampling_statistics,
+)
+from rredcot.training.packing import (
+    IDLE,
+    Indices,
+    Pack,
+    Size,
+    TrainingSample,
+    exchange,
+    schedule,
+    tokens,
+)
 from rredcot.training.supervision import SupervisedSample, Supervision
+
+# The fields of `LossInputs` that a batch may hold, with TRL's names for them.
+_LOGPS = {
+    "old_logps": "old_per_token_logps",
+    "ref_logps": "ref_per_token_logps",
+    "sampling_logps": "sampling_per_token_logps",
+}
+# These losses divide by the tokens of the whole step, and the others by each micro-batch's own.
+NORMALISED_BY_STEP = ("cispo", "dapo", "vespo")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicySample(TrainingSample):
+    """`per_token` has the fields of `LossInputs` that are known before the forward pass."""
+
+    per_token: Mapping[str, np.ndarray]
+    has_token_advantages: bool
+
+    @property
+    def has_advantage(self) -> bool:
+        return bool((self.per_token["advantages"] * self.per_token["loss_mask"]).any())
+
+
+def policy_samples(batch: Batch, args: GRPOConfig, micro_batches: int) -> list[PolicySample]:
+    """Return the rollouts of a micro-batch, of which this rank has `micro_batches` in the step."""
+    batch = batches.moved(batch, "cpu")
+    mask = batches.loss_mask(batch).float()
+    tensors = {name: batch[key] for name, key in _LOGPS.items() if batch.get(key) is not None}
+    tensors["advantages"], tensors["loss_mask"] = batches.token_advantages(batch), mask
+    tensors["loss_weight"] = 1 / _normaliser(batch, mask, args, micro_batches)
+    tensors["entropy_weight"] = 1 / (mask.sum().clamp(min=1) * micro_batches)
+    arrays = {name: each.detach().float().expand_as(mask).numpy() for name, each in tensors.items()}
+    return [
+        PolicySample(
+            sample.prompt,
+            sample.completion,
+            sample.support,
+            per_token={name: each[row, : len(sample.completion)] for name, each in arrays.items()},
+            has_token_advantages=batches.has_token_advantages(batch),
+        )
+        for row, sample in batches.samples(batch).items()
+    ]
+
+
+def loss_inputs(samples: Sequence[PolicySample], logps: Tensor, entropies: Tensor) -> LossInputs:
+    """Join the samples end to end, as the model's `logps` and `entropies` for them are."""
+    lengths = [len(sample.completion) for sample in samples]
+    arrays = {
+        name: np.concatenate([sample.per_token[name] for sample in samples])
+        for name in samples[0].per_token
+    }
+    arrays["rollout_index"] = np.repeat(np.arange(len(samples)), lengths)
+    return LossInputs(
+        rollouts=len(samples),
+        has_token_advantages=any(sample.has_token_advantages for sample in samples),
+        logps=logps,
+        entropies=entropies,
+        **{name: torch.from_numpy(each).to(logps.device) for name, each in arrays.items()},
+    )
+
+
+def _normaliser(batch: Batch, mask: Tensor, args: GRPOConfig, micro_batches: int) -> Tensor:
+    """Return what TRL divides a token's loss by: (rows, 1), or one number for all."""
+    rows = len(mask)
+    if args.loss_type in NORMALISED_BY_STEP:
+        # The count is of all ranks and the whole generation, and ranks average their gradients.
+        tokens = batch["num_items_in_batch"].clamp(min=1) / args.world_size
+        return tokens * micro_batches / args.steps_per_generation
+    if args.loss_type == "bnpo":
+        return mask.sum().clamp(min=1) * micro_batches
+    if args.loss_type == "dr_grpo":
+        return torch.tensor(args.max_completion_length * rows * micro_batches)
+    if args.loss_type == "luspo":
+        return torch.tensor(rows * micro_batches)
+    return mask.sum(dim=1, keepdim=True).clamp(min=1) * rows * micro_batches
 
 
 @dataclass(frozen=True)
@@ -65,7 +150,7 @@ class _RankReport(NamedTuple):
 
 
 class PackedUpdate:
-    """A pass holds at most `token_budget` tokens, but always one whole rollout."""
+    """Computes a step's gradient in passes of at most `token_budget` tokens, or one rollout."""
 
     def __init__(
         self,
@@ -86,14 +171,14 @@ class PackedUpdate:
             self._step_began = time.perf_counter()
         model.train()
         self._micro_batches.append(next_micro_batch())
-        grpo.count_micro_batch(self.trainer)
+        internals.count_micro_batch(self.trainer)
         if not self.accelerator.sync_gradients:
             return torch.zeros((), device=self.trainer.args.device)
         micro_batches, self._micro_batches = self._micro_batches, []
         loss, metrics = self._backward(model, micro_batches)
         self.mismatch.observe(metrics)
         metrics["step_time"] = time.perf_counter() - self._step_began
-        grpo.record_metrics(self.trainer, metrics)
+        internals.record_metrics(self.trainer, metrics)
         return loss
 
     def _backward(
@@ -148,7 +233,7 @@ class PackedUpdate:
     def _plan(
         self, micro_batches: Sequence[Batch], options: LossOptions, supervised: bool
     ) -> _StepPlan:
-        """All ranks make one schedule, from the sizes of all samples."""
+        """Unpad the rollouts and schedule them. All ranks make one schedule, from all sizes."""
         rollouts: list[PolicySample] = []
         for batch in micro_batches:
             rollouts += policy_samples(batch, self.trainer.args, len(micro_batches))
@@ -186,7 +271,7 @@ class PackedUpdate:
         return [[held[i] for i in each] for each in passes[rank]]
 
     def _budget(self, padded_tokens: int) -> int:
-        """Never more than TRL's own pass would hold. A model that cannot pack takes one rollout."""
+        """Return a pass's tokens: at most TRL's own, or 0 for one rollout if it cannot pack."""
         return 0 if why_unpackable(self.trainer.model) else min(self.token_budget, padded_tokens)
 
     def _loss(

@@ -7,10 +7,9 @@ from trl import GRPOConfig
 from experiments.bench.gpu import workload
 from experiments.bench.plan import measured_gb
 from rredcot.models.model import Model
-from rredcot.planning import duration
-from rredcot.planning.budget import GB, budget, remedies
-from rredcot.planning.simulation import Sizes
 from rredcot.tasks import plan
+from rredcot.training.memory import Sizes
+from rredcot.training.plan import GB, budget, estimate_hours, suggest_overrides
 from tests import real_configs, tiny
 from tests.cli.commands import summary, weights
 
@@ -60,7 +59,7 @@ def test_a_paged_optimiser_counts_on_the_gpu_and_on_the_host(four_b):
     assert not budget(replace(work, optimiser="adamw_torch"), sizes).fits
     ddp = budget(replace(work, gpus=8, host_gb=200 / 8), sizes)
     assert (ddp.peak, ddp.fits) == (92, False)
-    fixes, fixed = remedies(ddp)
+    fixes, fixed = suggest_overrides(ddp)
     assert [fix.override for fix in fixes] == ["trainer.fsdp=true"]
     assert (fixed.host, fixed.fits) == (0, True)
 
@@ -68,7 +67,7 @@ def test_a_paged_optimiser_counts_on_the_gpu_and_on_the_host(four_b):
 def test_training_refuses_what_the_host_cannot_hold(cli, small, four_b, monkeypatch):
     work, sizes = four_b
     monkeypatch.setattr(plan, "workload", lambda *_: work)
-    monkeypatch.setattr("rredcot.planning.budget.measure", lambda work: sizes)
+    monkeypatch.setattr("rredcot.training.plan.measure", lambda work: sizes)
     monkeypatch.setattr(plan, "_host_gb", lambda: 200)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "8")
     with pytest.raises(SystemExit, match="30 GB to the host, which has 25 GB for each"):
@@ -78,7 +77,7 @@ def test_training_refuses_what_the_host_cannot_hold(cli, small, four_b, monkeypa
 def test_no_more_sequences_are_decoded_at_once_than_the_cache_holds(four_b):
     work = replace(four_b[0], rollouts=128)
     small, large = (
-        duration.hours(replace(work, gpu_gb=gb), {"update": 0}, 8000, 1, [])["generation"]
+        estimate_hours(replace(work, gpu_gb=gb), {"update": 0}, 8000, 1, [])["generation"]
         for gb in (80, 8000)
     )
     # 15.5 GB hold 13 sequences, so 9 more rounds of 8,000 steps read 8 GB of weights at 2 TB/s.
@@ -107,10 +106,12 @@ def test_a_plan_is_near_the_allocators_own_peak(cli, small, tmp_path):
 
 
 @pytest.mark.full
-def test_training_checks_its_plan_and_rehearses_without_a_trace(cli, small, capsys, monkeypatch):
-    rehearsed = cli(*small, "plan.gpu_gb=0.0001")
-    assert re.search(r"(?s)Warning: It does not fit.*Rehearsing", capsys.readouterr().err)
-    assert weights(rehearsed / "final").equal(weights(cli(*small, output="plain") / "final"))
+def test_training_checks_its_plan_and_makes_a_dry_run_without_a_trace(
+    cli, small, capsys, monkeypatch
+):
+    dry_run = cli(*small, "plan.gpu_gb=0.0001")
+    assert re.search(r"(?s)Warning: It does not fit.*Dry run", capsys.readouterr().err)
+    assert weights(dry_run / "final").equal(weights(cli(*small, output="plain") / "final"))
 
 
 def test_a_disk_without_room_for_a_checkpoint_is_refused(cli, small, monkeypatch):

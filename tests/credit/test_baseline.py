@@ -9,8 +9,7 @@ import pytest
 import torch
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
-from rredcot.credit import value_fit
-from rredcot.credit.baseline import Baseline, gae
+from rredcot.credit.baseline import Baseline, fit_values, gae, predict_values
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.loo import LeaveOneOut
 from rredcot.credit.estimators.none import NoEstimator
@@ -257,8 +256,8 @@ def test_rare_successes_are_no_outliers():
 
 def test_a_strong_penalty_leaves_the_mean_reward():
     features, rewards = np.random.default_rng(0).normal(size=(50, 2)), np.arange(50) < 5
-    fitted = value_fit.fit(["a", "b"], features, rewards * 1.0, np.ones(50), ridge=1e4)
-    predicted = value_fit.predict(fitted, dict(zip("ab", features.T, strict=True)))
+    fitted = fit_values(["a", "b"], features, rewards * 1.0, np.ones(50), ridge=1e4)
+    predicted = predict_values(fitted, dict(zip("ab", features.T, strict=True)))
     assert predicted == pytest.approx(0.1, abs=1e-3)
 
 

@@ -4,7 +4,7 @@ import torch
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator
-from rredcot.credit.guard import Guard
+from rredcot.credit.metrics import Guard
 from rredcot.credit.sigma import L1, Additive
 from rredcot.models.chat import Chat
 from tests import tiny

@@ -14,8 +14,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 from rredcot import Rollout, redistribute
 from rredcot.credit.scoring import scorer
 from rredcot.credit.scoring.probes import Context, Probe, Query
-from rredcot.credit.scoring.scorer import Scorer
-from rredcot.credit.scoring.uncached import UncachedPath
+from rredcot.credit.scoring.scorer import Scorer, UncachedPath
 from tests import oracles, tiny
 
 CONTEXT = Context(range(5, 15), range(20, 60), entropy=True)

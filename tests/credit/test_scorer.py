@@ -6,7 +6,7 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rredcot.credit.scoring import branches, forked, head, kernels, states
+from rredcot.credit.scoring import branches, forked, head
 from rredcot.credit.scoring.cached import CachedPath
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
@@ -114,7 +114,7 @@ def test_forks_of_a_cache_give_entropies_and_own_tokens_too(family, monkeypatch)
 
 def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
     model = tiny.model("gemma2", sliding_window=8)
-    name = states.cache_argument(states.forward_arguments(model))
+    name = forked.cache_argument(forked.forward_arguments(model))
     model.model.register_forward_pre_hook(
         lambda _, args, kwargs: (args, kwargs | {name: None}), with_kwargs=True
     )
@@ -123,8 +123,8 @@ def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
 
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
-    monkeypatch.setattr(branches, "attend", kernels.attend_plainly)
-    monkeypatch.setattr(kernels, "_MAX_SCORES", 20_000)
+    monkeypatch.setattr(branches, "attend", branches.attend_plainly)
+    monkeypatch.setattr(branches, "_MAX_SCORES", 20_000)
     assert_exact(tiny.model(), 200)
 
 

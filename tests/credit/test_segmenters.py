@@ -6,10 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rredcot import Method, Rollout, redistribute
-from rredcot.credit.segment_and_score import segment
-from rredcot.credit.segmenters import Entropy, Fixed, Hybrid, Keyword, Lines, merge_lightest
-from rredcot.credit.spans import thinking_length
-from rredcot.credit.trace import Trace
+from rredcot.credit.segmenters import (
+    Entropy,
+    Fixed,
+    Hybrid,
+    Keyword,
+    Lines,
+    merge_lightest,
+    segment,
+)
+from rredcot.credit.trace import Trace, thinking_length
 from rredcot.models.chat import Chat
 from tests import tiny
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rredcot import Method, Rollout, compute_credit, redistribute
-from rredcot.credit.estimators.mathematics import mathematical, numbers
+from rredcot.credit.estimators.numbers import mathematical, numbers
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.segmenters import Entropy, Fixed, Hybrid
 from tests import oracles, tiny

@@ -99,7 +99,7 @@ def test_colocated_vllm_with_sleep(command, extra, tmp_path):
 def test_a_paged_optimiser_is_adamw_also_across_a_resume(command, tmp_path):
     wide = tiny.save(tmp_path / "wide", intermediate_size=4096)  # Small weights are never paged.
     command += [f"model.path={wide}", "trainer.learning_rate=1e-4", "resume=true"]
-    assert "Rehearsing" in finish(*command, f"output_dir={tmp_path / 'plain'}")
+    assert "Dry run" in finish(*command, f"output_dir={tmp_path / 'plain'}")
     for steps in 2, 3:
         finish(*command, "trainer.optim=paged_adamw_32bit", f"trainer.max_steps={steps}")
     start, plain, paged = (

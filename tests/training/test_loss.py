@@ -11,7 +11,7 @@ from trl import GRPOConfig, GRPOTrainer
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.training.loss import LossOptions
-from rredcot.training.packable import OUTSIDE_THE_LOSS, unknown_options
+from rredcot.training.padded_update import OUTSIDE_THE_LOSS, unknown_options
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, SUBGOALS, assert_same, build, encode
 from tests.training.test_gradient import REUSED

@@ -12,8 +12,7 @@ from trl import GRPOConfig
 
 from rredcot import Method, RREDCoTConfig, RredcotError, compute_credit
 from rredcot.grading.rewards import Verifier
-from rredcot.training.arguments import grpo_config
-from rredcot.training.defaults import prepare_layers, use_our_defaults
+from rredcot.training.arguments import grpo_config, prepare_layers, use_our_defaults
 from tests import tiny
 from tests.cli.commands import lines, weights
 from tests.training.rigs import ROLLOUTS, SUBGOALS, TOKENIZER, build, encode

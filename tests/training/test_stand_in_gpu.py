@@ -19,7 +19,7 @@ from rredcot.models.model import Model
 from rredcot.rollout import vllm
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import driver, provenance
-from rredcot.training import paging, rehearsal
+from rredcot.training import command_line, saving
 from rredcot.training.packing import Pack
 from tests import tiny
 from tests.cli.commands import ROOT, finish
@@ -27,7 +27,7 @@ from tests.training.rigs import build
 
 
 class Paged(torch.optim.SGD):
-    """What `paging` uses of a bitsandbytes optimiser, which keeps its moments one level down."""
+    """Stands in for a bitsandbytes optimiser, which keeps its moments one level down."""
 
     is_paged = True
 
@@ -49,7 +49,7 @@ def test_a_paged_state_goes_from_its_file_straight_into_paged_buffers(tmp_path):
     state = {0: {"step": 7, "wrapped": moments[0]}, 1: {"step": 7, **moments[1]}}
     torch.save(optimiser.state_dict() | {"state": state}, tmp_path / "optimizer.pt")
     torch.save(scheduler.state_dict() | {"last_epoch": 7}, tmp_path / "scheduler.pt")
-    paging.restore(optimiser, scheduler, tmp_path)
+    saving.load_paged_optimiser(optimiser, scheduler, tmp_path)
     for weight, wanted in zip(weights, moments, strict=True):
         found = optimiser.state[weight]
         assert all(found[name].is_paged and found[name].equal(wanted[name]) for name in wanted)
@@ -115,7 +115,7 @@ def test_a_driver_that_is_too_old_for_torch_is_named(tmp_path, monkeypatch):
         driver.check_driver()
 
 
-def test_the_rehearsals_figure_leaves_out_the_pool_of_a_sleeping_vllm(monkeypatch):
+def test_the_dry_runs_figure_leaves_out_the_pool_of_a_sleeping_vllm(monkeypatch):
     gb, logged = 2**30, []
     weights, sleeping_pool, step = 16 * gb, 24 * gb, 30 * gb
     readings = {
@@ -126,8 +126,8 @@ def test_the_rehearsals_figure_leaves_out_the_pool_of_a_sleeping_vllm(monkeypatc
     }
     for name, reading in readings.items():
         monkeypatch.setattr(torch.cuda, name, lambda reading=reading: reading)
-    monkeypatch.setattr(rehearsal.log, "info", lambda text, *args: logged.append(text % args))
-    with rehearsal.logging_peak_memory():
+    monkeypatch.setattr(command_line.log, "info", lambda text, *args: logged.append(text % args))
+    with command_line.logging_peak_memory():
         pass
     assert logged == ["It took 46.0 GB at most."]
 

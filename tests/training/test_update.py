@@ -10,8 +10,7 @@ from trl import GRPOTrainer
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.training import head, packing
-from rredcot.training.packing import Pack, TrainingSample
-from rredcot.training.scheduling import schedule, tokens
+from rredcot.training.packing import Pack, TrainingSample, schedule, tokens
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, assert_same, build, encode, trained
 from tests.training.test_gradient import REUSED, micro_batches

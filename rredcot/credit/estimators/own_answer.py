@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.targets import (
+from rredcot.credit.estimators.reference import (
     answer_probe,
     describe,
     describe_lead_ins,

@@ -7,8 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.mathematics import mathematical, mathematical_indices, with_digits
-from rredcot.credit.estimators.numbers import first_mentions, reached_and_strayed
+from rredcot.credit.estimators.numbers import (
+    first_mentions,
+    mathematical,
+    mathematical_indices,
+    reached_and_strayed,
+    with_digits,
+)
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.trace import ScoredTrace, Trace

@@ -1,16 +1,22 @@
 """The path for any model with a cache: walk along the trace, and fork the cache for each probe."""
 
+import inspect
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
 from transformers import Cache, PreTrainedModel
+from transformers.cache_utils import (
+    DynamicLayer,
+    DynamicSlidingWindowLayer,
+    LinearAttentionAndFullAttentionLayer,
+)
 
-from rredcot.credit.scoring import states
 from rredcot.credit.scoring.head import chunk_rows, reduce_logits
 from rredcot.credit.scoring.probes import Context, Query
 
@@ -35,8 +41,8 @@ class ForkedPath:
             budget,
             before_forward,
         )
-        self._takes = states.forward_arguments(model)
-        self._name = states.cache_argument(self._takes)
+        self._takes = forward_arguments(model)
+        self._name = cache_argument(self._takes)
         self._whole: dict[int, Cache] = {}
         self._kept: dict[int, dict[int, Cache]] = defaultdict(dict)
         self.entropies, self.own_logps = [], []
@@ -69,7 +75,7 @@ class ForkedPath:
             with _rotary(self.model, length):
                 cache, _ = self._pass(cache, at, trace[at:start], {})
                 rows = dict(enumerate(target, start=len(ids) - len(target)))
-                results[index, query] = self._pass(states.fork(cache), start, ids, rows)[1][:, 0]
+                results[index, query] = self._pass(fork(cache), start, ids, rows)[1][:, 0]
             walks = {key: each for key, each in walks.items() if key[0] == index}
             walks[walk] = start, cache
         return [results[pair].cpu().numpy() for pair in queries]
@@ -84,15 +90,15 @@ class ForkedPath:
         targets = {first + i: context.thinking_ids[i] for i in read}
         # The model makes its own kind of cache, which can then be told to keep all keys.
         cache, found = self._pass(None, 0, ids[:1], targets, context.entropy)
-        states.keep_all_keys(cache)
+        keep_all_keys(cache)
         results, stride = [found], len(ids)
-        recurrent = states.is_recurrent(cache)
+        recurrent = is_recurrent(cache)
         if recurrent:
-            count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(states.state_bytes(cache), 1)))
+            count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(state_bytes(cache), 1)))
             stride = max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
         for start in range(1, len(ids), stride if context.entropy else len(ids)):
             if recurrent and context.entropy:
-                self._kept[index][start] = states.fork(cache, keys=False)
+                self._kept[index][start] = fork(cache, keys=False)
             part = ids[start : start + stride if context.entropy else None]
             rows = {i: targets[start + i] for i in range(len(part)) if start + i in targets}
             cache, found = self._pass(cache, start, part, rows, context.entropy)
@@ -105,11 +111,11 @@ class ForkedPath:
         whole = self._whole.get(index)
         if whole is None:
             return at, cache
-        kept = self._kept[index] if states.is_recurrent(whole) else {start: whole}
+        kept = self._kept[index] if is_recurrent(whole) else {start: whole}
         nearest = max((place for place in kept if place <= start), default=0)
         if nearest <= at:
             return at, cache
-        return nearest, states.rewound(whole, kept[nearest], nearest)
+        return nearest, rewound(whole, kept[nearest], nearest)
 
     def _pass(
         self,
@@ -179,3 +185,61 @@ def _rotary(model: PreTrainedModel, length: int) -> Iterator[None]:
                 hooks.enter_context(module.register_forward_pre_hook(longer, with_kwargs=True))
                 hooks.enter_context(module.register_forward_hook(as_asked))
         yield
+
+
+_ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
+_WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
+
+
+def forward_arguments(model: PreTrainedModel) -> set[str]:
+    """Return the names that a model's own `forward` takes, under any adapter."""
+    base = model.get_base_model() if hasattr(model, "peft_config") else model
+    return set(inspect.signature(type(base).forward).parameters)
+
+
+def cache_argument(takes: set[str]) -> str:
+    """Return the name under which a model takes and returns its cache, by family and release."""
+    names = "past_key_values", "cache_params", "cache"
+    return next((name for name in names if name in takes), names[0])
+
+
+def fork(cache: Cache, *, keys: bool = True) -> Cache:
+    """Return a copy that can go on by itself. Without `keys`, only `rewound` can use it.
+
+    Keys and values only grow, so copies share them, and a slice rewinds them. The state of a
+    convolution or of linear attention is overwritten, so it is copied.
+    """
+    held = [each for layer in _layers(cache, _WITH_KEYS) for each in (layer.keys, layer.values)]
+    return deepcopy(cache, {id(each): each if keys else None for each in held})
+
+
+def is_recurrent(cache: Cache) -> bool:
+    return len(_layers(cache, _ATTENTION)) < len(cache.layers)
+
+
+def state_bytes(cache: Cache) -> int:
+    kinds = ("conv_states", "recurrent_states")
+    states = [s for layer in cache.layers for k in kinds for s in getattr(layer, k, {}).values()]
+    return sum(state.nbytes for state in states if state is not None)
+
+
+def keep_all_keys(cache: Cache) -> None:
+    for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
+        layer.activate_past_recording()
+
+
+def rewound(whole: Cache, then: Cache, length: int) -> Cache:
+    """Return the cache after `length` tokens, from the `whole` trace's and a fork of that time."""
+    cache = fork(then, keys=False)
+    for layer, full in zip(_layers(cache, _WITH_KEYS), _layers(whole, _WITH_KEYS), strict=True):
+        start = 0
+        if type(layer) is DynamicSlidingWindowLayer:
+            start = max(length - layer.sliding_window + 1, 0)
+            layer.cumulative_length, layer.record_past = length, False
+        if full.keys is not None:
+            layer.keys, layer.values = (x[..., start:length, :] for x in (full.keys, full.values))
+    return cache
+
+
+def _layers(cache: Cache, kinds: tuple[type, ...]) -> list[DynamicLayer]:
+    return [layer for layer in getattr(cache, "layers", ()) if type(layer) in kinds]

@@ -7,13 +7,16 @@ accelerator, where that is as fast as bfloat16. A CPU takes float32 for those to
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
+from torch.distributed.fsdp import FSDPModule
+from torch.nn import Module
 from transformers import PreTrainedModel
 
-from rredcot.internals.attention import without_flash_attention
-from rredcot.internals.sharding import without_activation_casts
+from rredcot.models.attention import without_flash_attention
 
 _FLOATS = (torch.float32, torch.bfloat16, torch.float16)
 
@@ -89,3 +92,15 @@ def _set_autocast(device: str, enabled: bool, dtype: torch.dtype, cache: bool) -
     torch.set_autocast_enabled(device, enabled)
     torch.set_autocast_dtype(device, dtype)
     torch.set_autocast_cache_enabled(cache)
+
+
+@contextmanager
+def without_activation_casts(model: Module) -> Iterator[None]:
+    """Keep FSDP2's mixed precision from rounding each layer's inputs and outputs."""
+    with ExitStack() as stack:
+        for module in model.modules():
+            if isinstance(module, FSDPModule):
+                state = module._get_fsdp_state()
+                policy = replace(state._mp_policy, cast_forward_inputs=False, output_dtype=None)
+                stack.enter_context(patch.object(state, "_mp_policy", policy))
+        yield

@@ -1,15 +1,14 @@
-"""Memory by phase, and the overrides that would make a run fit."""
+"""What a run will need: memory by phase, the overrides that would make it fit, and hours."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from rredcot.credit.scoring.forked import MAX_STATE_BYTES, MAX_STATES
 from rredcot.credit.scoring.head import max_logits
 from rredcot.models.model import Lora
-from rredcot.planning.simulation import Sizes, measure
-from rredcot.planning.workload import Workload
+from rredcot.training.memory import Sizes, Workload, measure, structure
 
 GB = 2**30
 USABLE = 0.95  # The rest is CUDA's own, and what the allocator wastes.
@@ -62,7 +61,7 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Remedy:
+class Suggestion:
     override: str
     changes_maths: bool = False
 
@@ -128,10 +127,10 @@ def _half(work: Workload, size: int) -> float:
     return size / 2 if work.model.dtype == "float32" else size
 
 
-def remedies(best: Budget) -> tuple[list[Remedy], Budget]:
+def suggest_overrides(best: Budget) -> tuple[list[Suggestion], Budget]:
     """Apply each override that helps, the harmless first, until the run fits or none is left."""
-    used: dict[str, Remedy] = {}
-    for remedy, changes in _candidates(best):
+    used: dict[str, Suggestion] = {}
+    for suggestion, changes in _candidates(best):
         if best.fits:
             break
         if (work := replace(best.work, **changes)) == best.work:
@@ -139,28 +138,88 @@ def remedies(best: Budget) -> tuple[list[Remedy], Budget]:
         tried = budget(work, best.sizes if changes.keys() <= _SAME_PASSES else None)
         before = best.starves_vllm, best.overfills_host, 0.98 * best.excess
         if (tried.starves_vllm, tried.overfills_host, tried.excess) < before:
-            best, used[remedy.override.split("=")[0]] = tried, remedy
+            best, used[suggestion.override.split("=")[0]] = tried, suggestion
     return list(used.values()), best
 
 
-def _candidates(first: Budget) -> Iterator[tuple[Remedy, dict[str, Any]]]:
+def _candidates(first: Budget) -> Iterator[tuple[Suggestion, dict[str, Any]]]:
     work, key = first.work, "trainer.gradient_checkpointing"
     if first.vllm and (share := math.ceil(25 * first.vllm / (work.gpu_gb or 1)) / 20) < USABLE:
-        yield Remedy(f"rollout.memory_share={share}"), {"vllm_share": share}
-    yield Remedy("rollout.sleep=true"), {"vllm_sleeps": True}
-    yield Remedy(f"{key}=true"), {"checkpointing": True}
+        yield Suggestion(f"rollout.memory_share={share}"), {"vllm_share": share}
+    yield Suggestion("rollout.sleep=true"), {"vllm_sleeps": True}
+    yield Suggestion(f"{key}=true"), {"checkpointing": True}
     if work.gpus > 1:
-        yield Remedy("trainer.fsdp=true"), {"sharded": True}
+        yield Suggestion("trainer.fsdp=true"), {"sharded": True}
     elif work.optimiser.startswith("adamw_torch") and "bit" not in work.optimiser:
-        yield Remedy("trainer.optim=paged_adamw_32bit"), {"optimiser": "paged_adamw_32bit"}
-    yield Remedy(f"{key}_kwargs.offload=true"), {"offload": True}
-    yield Remedy("scorer.token_budget=1024"), {"budget": min(work.budget, 1024)}
-    yield Remedy("rollout.batch_size=4"), {"eval_batch": min(work.eval_batch, 4)}
+        yield Suggestion("trainer.optim=paged_adamw_32bit"), {"optimiser": "paged_adamw_32bit"}
+    yield Suggestion(f"{key}_kwargs.offload=true"), {"offload": True}
+    yield Suggestion("scorer.token_budget=1024"), {"budget": min(work.budget, 1024)}
+    yield Suggestion("rollout.batch_size=4"), {"eval_batch": min(work.eval_batch, 4)}
     if not work.model.lora.rank or work.model.dtype == "float32":
         lora = work.model.lora if work.model.lora.rank else Lora(rank=16)
         model = replace(work.model, lora=lora, dtype="bfloat16")
         override = f"model.lora.rank={lora.rank} model.dtype=bfloat16"
-        yield Remedy(override, changes_maths=True), {"model": model, "reference": False}
+        yield Suggestion(override, changes_maths=True), {"model": model, "reference": False}
     for length in work.completion // 2, work.completion // 4:
         override = f"trainer.max_completion_length={max(length, 1)}"
-        yield Remedy(override, changes_maths=True), {"completion": max(length, 1)}
+        yield Suggestion(override, changes_maths=True), {"completion": max(length, 1)}
+
+
+# Of an H100's 3.35 TB/s and 989 TFLOP/s in bfloat16, the shares that real kernels reach.
+_BYTES_A_SECOND, _FLOPS = 0.6 * 3.35e12, 0.35 * 989e12
+_LONGEST = 4  # A batch waits for its longest rollout, taken to be this many times the mean.
+_MAX_SEQUENCES = 128  # vLLM decodes no more at once, even where its cache has room.
+_SERVER_SHARE = 0.9  # Of a GPU that vLLM has to itself.
+
+
+def estimate_hours(
+    work: Workload, tokens: Mapping[str, int], mean: int, steps: int, evaluations: Sequence[int]
+) -> dict[str, float]:
+    """Return each phase's hours on H100s: memory bounds generation, and arithmetic the rest.
+
+    `tokens` are a step's by phase, on all GPUs. `evaluations` has the samples of each.
+    """
+    model = structure(work.model)
+    config = model.config.get_text_config()
+    weights = sum(weight.numel() for weight in model.parameters())
+    heads = getattr(config, "num_attention_heads", 0)
+    head_size = getattr(config, "head_dim", None) or config.hidden_size // max(heads, 1)
+    key_heads = getattr(config, "num_key_value_heads", None) or heads
+    cache_per_token = 4 * config.num_hidden_layers * key_heads * head_size  # In half precision.
+    context = work.prompt + mean / 2  # What a token attends to, on average.
+    attention_flops = 4 * config.num_hidden_layers * heads * head_size * context
+    token_seconds = (2 * weights + attention_flops) / _FLOPS
+    at_once = _sequences_at_once(work, 2 * weights, cache_per_token * (work.prompt + mean))
+
+    def generating(samples: float) -> float:
+        """Each decoding step reads the weights once, and each token reads its own cache."""
+        rounds = math.ceil(samples / at_once)
+        decoding_steps = min(_LONGEST * mean, work.completion) + (rounds - 1) * mean
+        cache_reads = samples * mean * context * cache_per_token
+        return (decoding_steps * 2 * weights + cache_reads) / _BYTES_A_SECOND
+
+    passes = 3 + work.checkpointing + work.reference  # A backward pass is two forward passes.
+    seconds = {
+        "generation": steps * generating(work.rollouts),
+        "credit": steps * tokens.get("credit", 0) * token_seconds / work.gpus,
+        "update": steps * tokens["update"] * passes * token_seconds / work.gpus,
+        "evaluation": sum(generating(samples / work.gpus) for samples in evaluations),
+    }
+    return {phase: each / 3600 for phase, each in seconds.items()}
+
+
+def _sequences_at_once(work: Workload, weight_bytes: int, sequence_bytes: int) -> int:
+    """Return how many sequences vLLM's KV cache holds. It has what the weights leave."""
+    share = (work.vllm_share or _SERVER_SHARE) * (work.gpu_gb or 0) * GB
+    cache = share - weight_bytes / work.tensor_parallel - GB
+    return min(max(int(cache / max(sequence_bytes, 1)), 1), _MAX_SEQUENCES)
+
+
+def describe_hours(found: Mapping[str, float], mean: int) -> str:
+    phases = ", ".join(f"{phase} {each:.1f}" for phase, each in found.items() if each)
+    return (
+        f"Estimated time: {sum(found.values()):.1f} hours ({phases}). This is a roofline that has "
+        f"never been held against a GPU, so allow a factor of 2. It assumes H100s, vLLM, no tied "
+        f"groups, rollouts of {mean} tokens (plan.mean_tokens) and the longest of a batch at "
+        f"{_LONGEST} times that."
+    )

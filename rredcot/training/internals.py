@@ -1,14 +1,17 @@
-"""Private attributes of TRL's `GRPOTrainer`, and of transformers' `Trainer` below it.
+"""Private names and patches of TRL's `GRPOTrainer`, and of its vLLM generation.
 
-The private methods that our trainers override are listed in `tests/test_internals.py`.
+`tests/test_internals.py` lists them and the hooks that we override, and says which one a new
+release of TRL has changed.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import torch
@@ -16,6 +19,7 @@ from accelerate.utils import gather
 from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 from trl import GRPOConfig, GRPOTrainer
+from trl.generation import vllm_generation
 from trl.trainer import grpo_trainer
 
 
@@ -175,3 +179,75 @@ def keep_checkpointing_options(trainer: GRPOTrainer) -> None:
         enable(rest or None, **options)
 
     model.gradient_checkpointing_enable = again
+
+
+class _CpuGeneration(vllm_generation.VLLMGeneration):
+    def sync_weights(self) -> None:
+        """The CPU back end repacks its weights, so they cannot be loaded one at a time."""
+        runner = self.llm.llm_engine.model_executor.driver_worker.model_runner
+        dtype = runner.model_config.dtype
+        runner.reload_weights(((name, w.to(dtype)) for name, w in self._iter_named_params()))
+        if self.model.config.tie_word_embeddings:
+            # A tied head is not among the weights, and would keep its old packed copy.
+            for name, head in runner.get_model().named_modules():
+                if name.endswith("lm_head"):
+                    head.quant_method.process_weights_after_loading(head)
+        self.llm.reset_prefix_cache()
+
+
+@contextmanager
+def starting_with(start: Callable[..., object], *, on_cpu: bool) -> Iterator[None]:
+    """Have a `GRPOTrainer` that is built in this context call `start` in place of `vllm.LLM`."""
+    kind = _CpuGeneration if on_cpu else grpo_trainer.VLLMGeneration
+
+    def generation(**options: Any) -> vllm_generation.VLLMGeneration:
+        # vLLM returns the candidates of each token only on a GPU, and only under top-k.
+        options["return_sampling_mask"] &= options["top_k"] > 0 and not on_cpu
+        return kind(**options)
+
+    # TRL builds both inside its constructor, and offers no argument for either.
+    with (
+        patch.object(vllm_generation, "LLM", start, create=True),
+        patch.object(grpo_trainer, "VLLMGeneration", generation),
+    ):
+        yield
+
+
+def name_as_served(generation: vllm_generation.VLLMGeneration, prefix: str) -> None:
+    """Send a text model's weights under the names that its multimodal wrapper gives them."""
+    named_weights = generation._iter_named_params
+
+    def renamed() -> Iterator[tuple[str, Tensor]]:
+        for name, weight in named_weights():
+            yield re.sub(r"^model\.", prefix, name), weight
+
+    generation._iter_named_params = renamed
+
+
+@contextmanager
+def awake(trainer: grpo_trainer.GRPOTrainer) -> Iterator[vllm_generation.VLLMGeneration]:
+    """Yield the trainer's generation with the current weights, and let it sleep again after."""
+    vllm = trainer.vllm_generation
+    sleeps = vllm.mode == "colocate" and vllm.enable_sleep_mode
+    if sleeps or trainer._last_loaded_step != trainer.state.global_step:
+        vllm.sync_weights()  # Sleep discards the weights; this wakes and refills them.
+        trainer._last_loaded_step = trainer.state.global_step
+    if sleeps:
+        vllm.llm.wake_up(tags=["kv_cache"])
+    with _without_sampling_masks(vllm):
+        yield vllm
+    if sleeps:
+        vllm.llm.sleep(level=2)
+        vllm._llm_weights_sleeping = True
+
+
+@contextmanager
+def _without_sampling_masks(vllm: vllm_generation.VLLMGeneration) -> Iterator[None]:
+    """An engine that returns each token's candidates refuses `top_k=0` and temperature 0."""
+    with ExitStack() as stack:
+        if vllm.mode == "colocate" and vllm.return_sampling_mask:
+            engine = vllm.llm.llm_engine
+            sampler = engine.model_executor.driver_worker.model_runner.sampler
+            for part in engine.model_config, sampler:
+                stack.enter_context(patch.object(part, "return_sampling_mask", False))
+        yield
