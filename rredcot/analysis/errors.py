@@ -10,6 +10,7 @@ from rredcot.analysis.corpus import Corpus
 from rredcot.analysis.drawing import column, distinct, dots, where
 from rredcot.analysis.study import Results
 from rredcot.analysis.yardstick import Yardstick, controls, deltas
+from rredcot.credit.assigner import credit_of
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.method import Method
 from rredcot.credit.sigma import Rule
@@ -123,9 +124,8 @@ def _effects(corpus: Corpus, signal: Sequence[np.ndarray], method: Method) -> di
         zip(corpus.traces, corpus.labels, signal, strict=True)
     ):
         error = label["first_error"]
-        credit = method.assign(
-            trace.with_scores({}), Estimate({"δ": delta}), 1.0 if error < 0 else -1.0
-        )
+        advantage = 1.0 if error < 0 else -1.0
+        credit = credit_of(trace.with_scores({}), Estimate({"δ": delta}), advantage, method)
         if error < 0:
             effects[0, i] = credit.is_reversed
         else:

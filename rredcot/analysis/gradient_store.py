@@ -50,7 +50,7 @@ class GradientStore:
         Where all rewards are equal, a rule that only shares A has nothing to score.
         """
         skipped = method.skip_reason(np.ptp([trace.rollout.reward or 0.0 for trace in traces]))
-        parts = [_described(method.estimator), _described(method.segmenter), method.sigma.causal]
+        parts = [_described(method.estimator), _described(method.segmenter), method.causal]
         given = [(t.rollout.answers, t.rollout.solutions, t.rollout.reward) for t in traces]
         cues = self.tools.chat.cues
         path = self._path("scores", traces, parts, given, cues, skipped).with_suffix(".json")
@@ -63,7 +63,7 @@ class GradientStore:
             lines = [_stored(credit.boundaries, credit.estimate) for credit in credits]
             write_json(path, {"lines": lines, "seconds": time.perf_counter() - began})
         stored = read_json(path)
-        read = [trace.as_causal() if method.sigma.causal else trace for trace in traces]
+        read = [trace.as_causal() if method.causal else trace for trace in traces]
         cut = [t.cut_at(line["boundaries"]) for t, line in zip(read, stored["lines"], strict=True)]
         estimates = list(map(_estimate, stored["lines"]))
         return Scored([trace.with_scores({}) for trace in cut], estimates, stored["seconds"])

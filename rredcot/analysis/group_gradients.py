@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rredcot.analysis.gradient_store import Gradients, Scored
-from rredcot.credit.assigner import CreditAssigner
+from rredcot.credit.assigner import CreditAssigner, credit_of
 from rredcot.credit.baseline import mean_of
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
@@ -120,7 +120,7 @@ def _credit(
     leave_one_out = (rollout.reward or 0.0) - mean_of(siblings)
     advantage = method.advantage(rollout, leave_one_out, state)
     estimate = replace(estimate, fallback=estimate.fallback or method.skip_reason(advantage))
-    return method.assign(replace(trace, rollout=rollout), estimate, advantage, state)
+    return credit_of(replace(trace, rollout=rollout), estimate, advantage, method, state)
 
 
 def _by_part(credit: Credit, edges: Sequence[int]) -> np.ndarray:

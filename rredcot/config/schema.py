@@ -9,6 +9,7 @@ from pydantic import Field, InstanceOf
 from rredcot.analysis.study import Study
 from rredcot.config.build import build, build_environment, build_reward, construct
 from rredcot.credentials import revealed
+from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.method import Method
 from rredcot.credit.segmenters import Segmenter
@@ -86,7 +87,7 @@ class Config:
     dataset: Source
     segmenter: Segmenter
     estimator: Estimator
-    sigma: Rule
+    sigma: InstanceOf[Rule] | InstanceOf[Baseline]
     baseline_in_training: bool = False
     objective: Objective
     verifier: BaseVerifier

@@ -102,7 +102,7 @@ def compute_credit(
     from rredcot.rollout.transformers import TransformersEngine
 
     method = method or Method()
-    if method.sigma.causal:
+    if method.causal:
         raise RredcotError(
             "A baseline needs a group's rewards and earlier batches, so it cannot credit one "
             "trace. Call `redistribute`, or use another rule."
@@ -189,10 +189,10 @@ def redistribute(
     given = [1.0] * len(plain) if advantages is None else [float(a) for a in advantages]
     if len(given) != len(plain) or not np.isfinite(given).all():
         raise RredcotError(f"Give one finite advantage for each of the {len(plain)} rollouts.")
-    if method.for_training().sigma.causal:
+    if method.for_training().causal:
         if tools.ranks.any(any(rollout.reward is not None for rollout in plain)):
             method = method.for_training()
-        elif method.sigma.causal:
+        elif method.causal:
             raise RredcotError(
                 "A baseline is subtracted from rewards. Give each rollout its `reward`."
             )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.groups import attach_siblings
@@ -18,6 +19,7 @@ from rredcot.credit.result import Credit
 from rredcot.credit.reward import final_answer_queries
 from rredcot.credit.scoring.probes import Context, Query
 from rredcot.credit.segmenters import has_text, segment
+from rredcot.credit.sigma import Rule, RuleInputs, per_token
 from rredcot.credit.state import CreditState, State, Stateful
 from rredcot.credit.trace import ScoredTrace, SegmentedTrace, Trace
 from rredcot.errors import RredcotError
@@ -69,7 +71,7 @@ class CreditAssigner:
         tools = replace(tools, state=state.estimator)
 
         traces = self._with_siblings(traces, advantages, tools)
-        if method.sigma.causal:
+        if method.causal:
             traces = [trace.as_causal() for trace in traces]
         advantages = [
             method.advantage(trace.rollout, advantage, state)
@@ -83,7 +85,7 @@ class CreditAssigner:
         scored = _score(traces, skipped, method, tools)  # b_t, and the probes behind R_t and v_t
         estimates = _estimate(scored, method, tools)  # δ_t
         return [
-            method.assign(trace, estimate, advantage, state)  # σ_t, and each token's advantage
+            credit_of(trace, estimate, advantage, method, state)  # σ_t, or R − V_t
             for trace, estimate, advantage in zip(scored, estimates, advantages, strict=True)
         ]
 
@@ -94,7 +96,7 @@ class CreditAssigner:
         """
         method = self.method
         traces = self._with_siblings(traces, [0.0] * len(traces), tools)
-        if method.sigma.causal:  # It cuts the whole completion, so it cannot share this prefill.
+        if method.causal:  # It cuts the whole completion, so it cannot share this prefill.
             method = Method(estimator=NoEstimator(), token_budget=method.token_budget)
         return segment_and_score(traces, method, tools, for_reward=True)
 
@@ -167,6 +169,71 @@ def _estimate(traces: Sequence[ScoredTrace], method: Method, tools: Tools) -> li
         estimates = method.estimator.estimate(usable, tools)
     found = (replace(estimate, cost=sum(counts) / len(usable)) for estimate in estimates)
     return [Estimate(fallback=t.fallback) if t.fallback else next(found) for t in traces]
+
+
+def credit_of(
+    trace: ScoredTrace,
+    estimate: Estimate,
+    advantage: float,
+    method: Method,
+    state: CreditState | None = None,
+) -> Credit:
+    """Turn δ into each token's advantage, by the method's rule or its fitted baseline."""
+    share = trace.share
+    for name, term in estimate.terms.items():
+        _check_shape(term, share, f"The term '{name}' of {type(method.estimator).__name__}")
+    delta = sum(estimate.terms.values(), start=np.zeros(len(share)))
+    # Plain GRPO's credit, which stands if δ cannot be used.
+    uniform = Credit(trace, estimate, advantage, delta, share, np.full(len(share), advantage), None)
+    if estimate.fallback or not np.isfinite(delta).all():
+        return replace(uniform, fallback=estimate.fallback or "not_finite")
+    learnt = (state or method.initial_state()).rule
+    if isinstance(method.sigma, Baseline):
+        return _subtract_baseline(uniform, method.sigma, learnt)
+    return _apply_rule(uniform, method.sigma, method, learnt)
+
+
+def _apply_rule(uniform: Credit, rule: Rule, method: Method, state: State) -> Credit:
+    """Give segment t the advantage A·σ_t, and spread it over its tokens."""
+    delta, share, advantage = uniform.delta, uniform.share, uniform.advantage
+    if rule.norm(delta, share) <= max(rule.min_norm, uniform.estimate.noise * len(delta)):
+        return replace(uniform, fallback="negligible")
+    sign = -1.0 if method.estimator.signed and advantage < 0 else 1.0
+    inputs = RuleInputs(uniform.trace, uniform.estimate, delta, share, sign, advantage, state)
+    by_segment = rule.segment_advantages(inputs)
+    _check_shape(by_segment, share, f"The σ of {type(rule).__name__}")
+    if not np.isfinite(by_segment).all():
+        return _not_finite(uniform)
+    sigma = by_segment / advantage if advantage else rule.sigma(delta, share, sign)
+    limit = method.max_token_weight * rule.scale(advantage) if method.max_token_weight else None
+    return replace(uniform, sigma=sigma, token_advantages=per_token(by_segment, share, limit))
+
+
+def _subtract_baseline(uniform: Credit, baseline: Baseline, state: State) -> Credit:
+    """Give each token of segment t the advantage R − V_t.
+
+    No δ is negligible here: a fallback for the whole trace would depend on its later tokens.
+    """
+    by_token = baseline.token_advantages(uniform.trace, uniform.estimate, state)
+    if not np.isfinite(by_token).all():
+        return _not_finite(uniform)
+    # σ is only reported. Where A is 0, no σ describes the advantages.
+    share, advantage = uniform.share, uniform.advantage
+    sigma = by_token * share / advantage if advantage else share
+    return replace(uniform, sigma=sigma, token_advantages=by_token)
+
+
+def _not_finite(uniform: Credit) -> Credit:
+    estimate = replace(uniform.estimate, fallback="not_finite")
+    return replace(uniform, estimate=estimate, fallback="not_finite")
+
+
+def _check_shape(values: np.ndarray, share: np.ndarray, what: str) -> None:
+    if np.shape(values) != share.shape:
+        raise RredcotError(
+            f"{what} has the shape {np.shape(values)}, but needs a number for each of the "
+            f"{len(share)} segments. `Estimate.from_values` takes one for each boundary."
+        )
 
 
 def _observe(part: Stateful, state: State, credits: Sequence[Credit], ranks: Ranks) -> State:

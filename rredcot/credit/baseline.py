@@ -15,10 +15,9 @@ from pydantic import Field
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
-from rredcot.credit.sigma import Rule, RuleInputs
-from rredcot.credit.state import State
+from rredcot.credit.state import State, Stateful
 from rredcot.credit.trace import Trace
-from rredcot.settings import Count, Positive, settings
+from rredcot.settings import Count, NonNegative, Positive, settings
 
 _SEGMENTS_KEPT = 16  # Of a rollout, for the fit. Neighbours say much the same.
 # A reward is an outlier if it is this many times as far from the median as most others.
@@ -41,20 +40,24 @@ class _Observed(NamedTuple):
 
 
 @settings
-class Baseline(Rule):
+class Baseline(Stateful):
     """Advantage = R − V_t, with V_t = m + β·(fit_t − m) and m the siblings' mean reward.
 
-    β is the weight that would have served best on the batches so far, judged before they were
-    fitted. It starts at 0, which is leave-one-out GRPO, and stays there while the fit is no help.
+    It takes the place of a σ rule, as `Method(sigma=Baseline())`.
+
+    β is the least-squares weight of (fit − m) for predicting (R − m) on earlier batches, before
+    they were fitted. It starts at 0, which is leave-one-out GRPO, and stays there while the fit is
+    no help.
     A group with an outlying reward is left out of the fit and of β, so it disturbs only its step.
 
     Attributes:
         gae_lambda: Below 1, later values stand in for the reward. That lowers noise, and adds bias.
         memory: How many of the latest rollouts V is fitted on.
         ridge: The penalty on the fit's weights, in rollouts' worth of evidence.
-        tie_margin: Where all siblings have one reward, V is that reward until the fit differs
-            from it by this share of the rewards' range. A tie that the fit foresaw then has no
-            advantage, and the update skips it as it does under GRPO.
+        tie_margin: Where the siblings tie, V_t = m unless |V_t − m| ≥ `tie_margin` × the rewards'
+            range. With rewards of 0 and 1, all siblings at 0 and a margin of 0.3, a V_t of 0.2
+            becomes 0, and one of 0.4 stays. Most tied groups then have no advantage, and the
+            update skips them as it does under GRPO.
     """
 
     gae_lambda: Annotated[float, Field(ge=0, le=1)] = 1.0
@@ -62,7 +65,8 @@ class Baseline(Rule):
     ridge: Positive = 10.0
     tie_margin: Annotated[float, Field(ge=0, le=1)] = 0.0
 
-    acts_without_advantage: ClassVar[bool] = True
+    min_norm: NonNegative = 1e-4  # Unused, but stored configs have it.
+
     causal: ClassVar[bool] = True
 
     @property
@@ -70,24 +74,18 @@ class Baseline(Rule):
         return self.gae_lambda == 1
 
     def rollout_advantage(self, rollout: Rollout, advantage: float, state: State) -> float:
+        """Return R − m, which the tokens get if the rollout cannot be scored."""
         assert rollout.reward is not None
         return rollout.reward - _siblings_mean(rollout.sibling_rewards, state)
 
-    def segment_advantages(self, inputs: RuleInputs) -> np.ndarray:
-        rollout, state = inputs.trace.rollout, inputs.state
+    def token_advantages(self, trace: Trace, estimate: Estimate, state: State) -> np.ndarray:
+        """Return R − V_t, or GAE's estimate of it, which each token of segment t gets."""
+        rollout = trace.rollout
         assert rollout.reward is not None
         mean = _siblings_mean(rollout.sibling_rewards, state)
-        correction = _correction(prefix_features(inputs.trace, inputs.estimate), mean, state)
+        correction = _correction(prefix_features(trace, estimate), mean, state)
         values = mean + self._shift(correction, rollout.sibling_rewards, state)
-        return gae(values, rollout.reward, self.gae_lambda) * inputs.share
-
-    def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
-        """This is asked only where A is 0, and then no σ describes the advantages."""
-        return share
-
-    def norm(self, delta: np.ndarray, share: np.ndarray) -> float:
-        """No δ is negligible: to fall back for a whole trace would depend on its later tokens."""
-        return np.inf
+        return gae(values, rollout.reward, self.gae_lambda)
 
     def initial_state(self) -> State:
         remembered: State = {"names": [], "segments": {}, "errors": np.zeros((0, 4))}

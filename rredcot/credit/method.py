@@ -4,21 +4,18 @@ import math
 from dataclasses import field, replace
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
 from rredcot.credit.baseline import Baseline
-from rredcot.credit.estimators.base import Estimate, Estimator
+from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.estimators.numbers import Numbers
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
-from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.segmenters import ByTurn, Hybrid, Lines, Segmenter
-from rredcot.credit.sigma import Bounded, L1Conserving, Rule, RuleInputs, per_token
+from rredcot.credit.sigma import Bounded, L1Conserving, Rule
 from rredcot.credit.state import CreditState
-from rredcot.credit.trace import ScoredTrace
 from rredcot.errors import RredcotError
 from rredcot.models.chat import NEUTRAL_OPENING
 from rredcot.settings import Count, settings
@@ -33,7 +30,8 @@ class Method:
     Attributes:
         segmenter: Cuts the thinking into segments.
         estimator: Gives each segment its δ.
-        sigma: The rule, which turns δ into each segment's part of the advantage.
+        sigma: The rule, which turns δ into each segment's part of the advantage. Or the fitted
+            baseline, `rredcot.credit.baseline.Baseline`, which takes δ for a feature.
         max_token_weight: Caps a token's advantage at this multiple of the size of A, and keeps
             the rollout's total. None is no cap.
         token_budget: The number of tokens in one forward call, of the scorer or the update.
@@ -49,15 +47,15 @@ class Method:
 
     segmenter: Segmenter = field(default_factory=Hybrid)
     estimator: Estimator = field(default_factory=lambda: Reference(opening=NEUTRAL_OPENING))
-    sigma: Rule = field(default_factory=L1Conserving)
+    sigma: Rule | Baseline = field(default_factory=L1Conserving)
     max_token_weight: Annotated[float, Field(ge=1)] | None = None
     token_budget: Count = 4096
     baseline_in_training: bool = False
 
     def __post_init__(self) -> None:
-        if self.sigma.causal:
+        if self.causal:
             self._check_causal()
-        elif self.sigma.acts_without_advantage and not self.estimator.signed:
+        elif self._acts_without_advantage and not self.estimator.signed:
             raise RredcotError(
                 f"{type(self.sigma).__name__} adds δ to the advantage, but the δ of "
                 f"{type(self.estimator).__name__} does not say good or bad, so wrong answers "
@@ -121,9 +119,21 @@ class Method:
         )
 
     @property
+    def causal(self) -> bool:
+        """Whether no token's advantage may depend on later text, except through the reward.
+
+        Such a method cuts the whole completion, and needs each rollout's reward.
+        """
+        return isinstance(self.sigma, Baseline) or self.sigma.causal
+
+    @property
+    def _acts_without_advantage(self) -> bool:
+        return isinstance(self.sigma, Baseline) or self.sigma.acts_without_advantage
+
+    @property
     def redistributes(self) -> bool:
         """False for plain GRPO. A baseline needs no estimator."""
-        return self.estimates or self.sigma.causal
+        return self.estimates or self.causal
 
     @property
     def estimates(self) -> bool:
@@ -134,7 +144,7 @@ class Method:
 
     def can_use(self, advantage: float) -> bool:
         """Whether a rollout with this advantage is worth scoring."""
-        wants_all = self.sigma.acts_without_advantage or self.estimator.wants_ties
+        wants_all = self._acts_without_advantage or self.estimator.wants_ties
         return self.redistributes and (advantage != 0 or wants_all)
 
     def skip_reason(self, advantage: float) -> str | None:
@@ -153,46 +163,3 @@ class Method:
                 f"of {rollout.reward}. Return a finite number."
             )
         return advantage
-
-    def assign(
-        self,
-        trace: ScoredTrace,
-        estimate: Estimate,
-        advantage: float = 1.0,
-        state: CreditState | None = None,
-    ) -> Credit:
-        """Turn δ and the rollout's advantage into σ and the advantages of its tokens."""
-        rule, share = self.sigma, trace.share
-        for name, term in estimate.terms.items():
-            _check_shape(term, share, f"The term '{name}' of {type(self.estimator).__name__}")
-        delta = sum(estimate.terms.values(), start=np.zeros(len(share)))
-        fallback = estimate.fallback or self._why_unusable(delta, share, estimate.noise)
-        if fallback:
-            uniform = np.full(len(share), advantage)
-            return Credit(trace, estimate, advantage, delta, share, uniform, fallback)
-
-        sign = -1.0 if self.estimator.signed and advantage < 0 else 1.0
-        rule_state = (state or self.initial_state()).rule
-        inputs = RuleInputs(trace, estimate, delta, share, sign, advantage, rule_state)
-        by_segment = rule.segment_advantages(inputs)
-        _check_shape(by_segment, share, f"The σ of {type(rule).__name__}")
-        if not np.isfinite(by_segment).all():
-            return self.assign(trace, replace(estimate, fallback="not_finite"), advantage)
-        sigma = by_segment / advantage if advantage else rule.sigma(delta, share, sign)
-        limit = self.max_token_weight * rule.scale(advantage) if self.max_token_weight else None
-        by_token = per_token(by_segment, share, limit)
-        return Credit(trace, estimate, advantage, delta, sigma, by_token, None)
-
-    def _why_unusable(self, delta: np.ndarray, share: np.ndarray, noise: float) -> str | None:
-        if not np.isfinite(delta).all():
-            return "not_finite"
-        floor = max(self.sigma.min_norm, noise * len(delta))
-        return "negligible" if self.sigma.norm(delta, share) <= floor else None
-
-
-def _check_shape(values: np.ndarray, share: np.ndarray, what: str) -> None:
-    if np.shape(values) != share.shape:
-        raise RredcotError(
-            f"{what} has the shape {np.shape(values)}, but needs a number for each of the "
-            f"{len(share)} segments. `Estimate.from_values` takes one for each boundary."
-        )

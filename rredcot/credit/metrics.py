@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rredcot.credit.baseline import Baseline
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
@@ -122,11 +123,12 @@ class Guard:
         )
 
     def _faults(self) -> list[str]:
-        if self.method.sigma.causal:  # Whatever δ is, it cannot bias a baseline.
+        rule = self.method.sigma
+        if isinstance(rule, Baseline) or rule.causal:  # Whatever δ is, it cannot bias a baseline.
             return []
         faults = []
         # A rule that adds δ to the advantage is meant to outweigh a small one.
-        kinds = () if self.method.sigma.acts_without_advantage else ("rewarded", "punished")
+        kinds = () if rule.acts_without_advantage else ("rewarded", "punished")
         for kind in kinds:
             share = self._mean(f"reversed_{kind}", kind)
             if share > _MAX_REVERSED:

@@ -15,7 +15,7 @@ State = Any
 
 
 class Stateful:
-    """The base of `Estimator` and `Rule`. One that learns defines `initial_state` and `observe`.
+    """The base of a method's parts. One that learns defines `initial_state` and `observe`.
 
     The part itself stays frozen. Its caller holds the state, keeps it the same on all ranks, and
     saves it in checkpoints. A state may hold numbers, texts, arrays and tensors, in dicts, lists
@@ -58,7 +58,7 @@ class CreditState:
 
     Attributes:
         estimator: The estimator's state, or None if it does not learn.
-        rule: The rule's state, or None if it does not learn.
+        rule: The state of the rule or the fitted baseline, or None if it does not learn.
     """
 
     estimator: State = None

@@ -37,8 +37,8 @@ class Trace:
         prefilled: Whether the prompt ends in `<think>`.
         tags: The model's think tags, in `tags.open` and `tags.close`.
         open_tag_ids: The tokens of the opening tag.
-        causal: Whether nothing about a token may depend on later ones, as under a `causal` rule.
-            The whole completion then counts as thinking.
+        causal: Whether nothing about a token may depend on later ones, as under the fitted
+            baseline. The whole completion then counts as thinking.
     """
 
     rollout: Rollout

@@ -153,7 +153,7 @@ def warn_of_missing_references(
 
 
 def warn_of_biased_objective(method: Method, args: "GRPOConfig") -> None:
-    if not method.sigma.causal:
+    if not method.causal:
         return
     if args.scale_rewards != "none":
         log.info("A baseline's advantages are in the reward's own units, and not divided by an SD.")

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rredcot import Method, RredcotError
-from rredcot.credit import sigma
+from rredcot.credit import assigner, sigma
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.estimators.own_answer import OwnAnswer
 from rredcot.credit.rollout import Rollout
@@ -29,7 +29,9 @@ def assign(delta, lengths, advantage, **method):
     rollout = Rollout([1], [5] * (n + 2), "1")
     trace = Trace(rollout, ["a"] * (n + 2), (), n, False, Tags())
     trace = trace.cut_at(np.cumsum([0, *lengths]).tolist()).with_scores({})
-    return Method(**method).assign(trace, Estimate({"x": np.array(delta, float)}), advantage)
+    return assigner.credit_of(
+        trace, Estimate({"x": np.array(delta, float)}), advantage, Method(**method)
+    )
 
 
 @pytest.mark.parametrize(
