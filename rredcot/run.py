@@ -46,7 +46,7 @@ def _by_arm(values: dict[Any, Any]) -> Any:
 
 
 def _launch(cfg: DictConfig) -> None:
-    from rredcot.config.recommended import with_recommended_parts
+    from rredcot.config.recommended import log_recommended_parts, with_recommended_parts
     from rredcot.config.stored import check_resumable, config_to_run
     from rredcot.launch import JobRequest, launch
     from rredcot.runs import console
@@ -69,9 +69,11 @@ def _launch(cfg: DictConfig) -> None:
     named, folder = [*overrides, *own], Path(output_dir).expanduser()
     if cfg.resume and not sweep:
         check_resumable(folder, named)
-    raw, choices = with_recommended_parts(with_fitted_defaults(raw, named), choices, named)
+    raw, choices = with_recommended_parts(raw, choices, named)
+    raw = with_fitted_defaults(raw, named)
     raw, choices = config_to_run(raw, dict.fromkeys(own) | choices, named, folder)
     raw = resolved(raw)
+    log_recommended_parts(choices)
     _mask_secrets_in_command(Path(sweep) if sweep and not state.job.num else None)
     varied = swept_overrides(Path(sweep), overrides) if sweep else ()
     launch(JobRequest(raw | {"output_dir": output_dir}, choices, sweep, varied))

@@ -4,6 +4,6 @@ defaults:
   - subgoals
   - override /objective: dr_grpo # The grpo loss would bias the baseline.
 
-# Training and analysis=gradient use estimator=numbers sigma=baseline sigma.tie_margin=0.3 instead,
-# unless you choose a part yourself or set a key that only subgoals, bounded or hybrid has.
+# Training and analysis=gradient take segmenter=lines estimator=numbers sigma=baseline with
+# sigma.tie_margin=0.3 instead. An override changes only what it names, or is refused.
 baseline_in_training: true

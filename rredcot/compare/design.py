@@ -126,8 +126,8 @@ def _composed(overrides: list[str], config_dir: Path | None) -> Raw:
     search = [f"hydra.searchpath=['file://{config_dir.resolve()}']"] if config_dir else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
         raw: Any = OmegaConf.to_container(compose("config", [*search, *overrides]))
-    raw, _ = with_recommended_parts(with_fitted_defaults(raw, overrides), {}, overrides)
-    return resolved(raw)
+    raw, _ = with_recommended_parts(raw, {}, overrides)
+    return resolved(with_fitted_defaults(raw, overrides))
 
 
 def _common_loss(arms: list[str], overrides: list[str], config_dir: Path | None) -> list[str]:

@@ -8,63 +8,61 @@ from collections.abc import Iterable
 
 from rredcot.config.overrides import named_keys
 from rredcot.config.stored import Raw
-from rredcot.credit.method import Method
-from rredcot.credit.segmenters import ByTurn, Lines
+from rredcot.credit.method import FOR_SINGLE_TRACES, IN_TRAINING
+from rredcot.errors import RredcotError
 from rredcot.identity import as_config, resolved_target
-from rredcot.settings import dotted
 
 log = logging.getLogger(__name__)
 
-SWITCH = "baseline_in_training"
-_BASELINE = Method.recommended().for_training()
+# The names of `IN_TRAINING`'s parts in conf/.
 _CHOICES = {"segmenter": "lines", "estimator": "numbers", "sigma": "baseline"}
-_LIMIT = "max_segments"  # The baseline's segmenter takes this key too.
 
 
 def with_recommended_parts(raw: Raw, choices: Raw, overrides: Iterable[str]) -> tuple[Raw, Raw]:
-    """Return the config and its choices, with the baseline's parts wherever the recipe wants them.
+    """Return the config and its choices, with the parts that the recipe takes for this task.
 
-    Keys that `subgoals` does not have, such as `sigma.tie_margin`, go to the new parts.
+    A part that the user or an experiment has chosen stays. A key that either has set goes to the
+    part that runs, and is refused if that has no such key.
     """
-    raw = dict(raw)
-    if not raw.pop(SWITCH, False) or _is_of_single_traces(raw):
+    raw, choices, named = dict(raw), dict(choices), named_keys(overrides)
+    if not raw.pop("baseline_in_training", False):
         return raw, choices
-    replaced = _parts_to_replace(raw)
-    if changed := _changed_keys(raw, replaced, named_keys(overrides)):
-        log.warning(
-            "You have set %s, so +recipe=recommended stands for +recipe=subgoals in this run, and "
-            "not for the fitted baseline.",
-            changed[0],
-        )
+    if _is_of_single_traces(raw):
         return raw, choices
-    for group, part in replaced.items():
-        kept = {key: value for key, value in raw[group].items() if key not in part}
-        raw[group] = as_config(getattr(_BASELINE, group)) | kept
-    return raw, choices | {group: _CHOICES[group] for group in replaced}
+    for group in IN_TRAINING:
+        is_named = group in named or f"{group}._target_" in named
+        if not is_named and _class_of(group, raw) is type(FOR_SINGLE_TRACES[group]):
+            raw[group] = _part_in_training(group, raw[group], named)
+            choices[group] = _CHOICES[group]
+    return raw, choices
+
+
+def log_recommended_parts(choices: Raw) -> None:
+    """Say which parts the recipe has taken, if the run uses it."""
+    if "recommended" in (choices.get("recipe"), choices.get("arm")):
+        parts = " ".join(f"{group}={choices.get(group)}" for group in _CHOICES)
+        log.info("The recommended method for this task is %s.", parts)
+
+
+def _part_in_training(group: str, given: Raw, named: list[str]) -> Raw:
+    """Return the baseline's part for `group`, with the keys that were set in `given`."""
+    defaults, part = as_config(FOR_SINGLE_TRACES[group]), as_config(IN_TRAINING[group])
+    for key, value in given.items():
+        if f"{group}.{key}" not in named and value == defaults.get(key):
+            continue
+        if key in defaults and key not in part:
+            raise RredcotError(
+                f"+recipe=recommended trains with {group}={_CHOICES[group]}, which has no key "
+                f"{group}.{key}. Leave it out, or train with +recipe=subgoals."
+            )
+        part[key] = value
+    return part
 
 
 def _is_of_single_traces(raw: Raw) -> bool:
     if raw["task"] == "analysis":
         return not getattr(_class_of("analysis", raw), "as_in_training", False)
     return raw["task"] == "credit"
-
-
-def _parts_to_replace(raw: Raw) -> dict[str, Raw]:
-    """Return the keys, by group, that the baseline's parts have no use for, with their defaults."""
-    parts = {group: as_config(getattr(Method.recommended(), group)) for group in _CHOICES}
-    del parts["segmenter"][_LIMIT]
-    if _class_of("segmenter", raw) in (Lines, ByTurn):
-        del parts["segmenter"]
-    return parts
-
-
-def _changed_keys(raw: Raw, replaced: dict[str, Raw], named: list[str]) -> list[str]:
-    """A key that is named counts even with its default, so that a sweep over it has one method."""
-    defaults = dict(dotted(replaced)) | {"objective.max_token_weight": None}
-    given = dict(dotted(raw))
-    changed = [key for key in named if key in replaced or key in defaults]
-    changed += [key for key, default in defaults.items() if given.get(key) != default]
-    return [key.removesuffix("._target_") for key in changed]
 
 
 def _class_of(group: str, raw: Raw) -> object:

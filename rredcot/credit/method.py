@@ -1,5 +1,6 @@
 """A segmenter, an estimator and a rule, and how δ and an advantage become a rollout's credit."""
 
+import logging
 import math
 from dataclasses import field, replace
 from typing import Annotated, Any
@@ -13,12 +14,26 @@ from rredcot.credit.estimators.numbers import Numbers
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.rollout import Rollout
-from rredcot.credit.segmenters import ByTurn, Hybrid, Lines, Segmenter
+from rredcot.credit.segmenters import Hybrid, Lines, Segmenter
 from rredcot.credit.sigma import Bounded, L1Conserving, Rule
 from rredcot.credit.state import CreditState
 from rredcot.errors import RredcotError
 from rredcot.models.chat import NEUTRAL_OPENING
 from rredcot.settings import Count, settings
+
+log = logging.getLogger(__name__)
+
+# The parts of `recommended`. A baseline is subtracted from rewards, which single traces lack.
+FOR_SINGLE_TRACES: dict[str, Any] = {
+    "segmenter": Hybrid(),
+    "estimator": Subgoals(),
+    "sigma": Bounded(),
+}
+IN_TRAINING: dict[str, Any] = {
+    "segmenter": Lines(),
+    "estimator": Numbers(),
+    "sigma": Baseline(tie_margin=0.3),
+}
 
 
 @settings
@@ -35,8 +50,9 @@ class Method:
         max_token_weight: Caps a token's advantage at this multiple of the size of A, and keeps
             the rollout's total. None is no cap.
         token_budget: The number of tokens in one forward call, of the scorer or the update.
-        baseline_in_training: Set by `recommended`, whose parts then give way to the fitted
-            baseline wherever there are rewards. It does nothing with other parts.
+        baseline_in_training: Set by `recommended`. Where there are rewards, that method's parts
+            then give way to those of the fitted baseline.
+        overridden: The parts that were given to `recommended`. They never give way.
 
     Examples:
         >>> from rredcot.credit.segmenters import Fixed
@@ -51,6 +67,7 @@ class Method:
     max_token_weight: Annotated[float, Field(ge=1)] | None = None
     token_budget: Count = 4096
     baseline_in_training: bool = False
+    overridden: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.causal:
@@ -94,29 +111,37 @@ class Method:
         and `bounded`. Those with rewards, as in training, get the fitted baseline on `numbers`.
 
         Args:
-            **changes: Fields to set otherwise. With a cap, an estimator, a rule, or a segmenter
-                other than `Lines` or `ByTurn`, the first three parts are used in training too.
+            **changes: Fields to set otherwise, for both uses. Each changes only what it names.
+                What the fitted baseline cannot work with is refused once it is needed.
         """
-        chooses_hybrid = isinstance(changes.get("segmenter"), Hybrid)
-        is_ours = not (chooses_hybrid or {"estimator", "sigma"} & changes.keys())
-        parts: dict[str, Any] = {"estimator": Subgoals(), "sigma": Bounded()}
-        parts["baseline_in_training"] = is_ours
-        return cls(**parts | changes)
+        if isinstance(changes.get("sigma"), Baseline):  # It can serve only in training.
+            return cls(**IN_TRAINING | changes)
+        overridden = tuple(name for name in FOR_SINGLE_TRACES if name in changes)
+        switches: dict[str, Any] = {"baseline_in_training": True, "overridden": overridden}
+        return cls(**FOR_SINGLE_TRACES | switches | changes)
 
     def for_training(self) -> "Method":
         """Return the method for rollouts with rewards: this one, unless it is `recommended`."""
-        segmenter = Lines() if self.segmenter == Hybrid() else self.segmenter
-        parts = (self.estimator, self.sigma, self.max_token_weight)
-        is_unchanged = parts == (Subgoals(), Bounded(), None) and type(segmenter) in (Lines, ByTurn)
-        if not (self.baseline_in_training and is_unchanged):
+        if not self.baseline_in_training:
             return self
-        return replace(
-            self,
-            segmenter=segmenter,
-            estimator=Numbers(),
-            sigma=Baseline(tie_margin=0.3),
-            baseline_in_training=False,
-        )
+        parts: dict[str, Any] = {
+            name: part
+            for name, part in IN_TRAINING.items()
+            if name not in self.overridden and getattr(self, name) == FOR_SINGLE_TRACES[name]
+        }
+        try:
+            method = replace(self, **parts, baseline_in_training=False, overridden=())
+        except RredcotError as error:
+            raise RredcotError(
+                f"The recommended method trains with the fitted baseline. {error} Or train with "
+                "subgoals: Method.recommended(baseline_in_training=False)."
+            ) from None
+        method.log_as_recommended("in training")
+        return method
+
+    def log_as_recommended(self, use: str) -> None:
+        parts = (type(part).__name__ for part in (self.segmenter, self.estimator, self.sigma))
+        log.info("The recommended method %s is %s.", use, " + ".join(parts))
 
     @property
     def causal(self) -> bool:

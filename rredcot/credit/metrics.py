@@ -117,7 +117,7 @@ class Guard:
         self.warned = True
         log.warning(
             "The credit looks like an artefact: %s. Use +recipe=recommended or "
-            "Method.recommended() with no part changed, and check your model with task=analysis "
+            "Method.recommended(), and check your model with task=analysis "
             "analysis=gradient.",
             ", and ".join(faults),
         )

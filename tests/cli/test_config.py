@@ -75,7 +75,7 @@ def test_the_recipe_goes_on_top_of_any_experiment_and_leaves_the_segmenter_free(
     for words in permutations(["+recipe=recommended", f"+{experiment}"]):
         method = check(composed(*lenient([*words, "segmenter=fixed"]))).method
         free = {"segmenter": method.segmenter, "token_budget": method.token_budget}
-        assert method == Method.recommended(**free)
+        assert method == replace(Method.recommended(), **free)
         assert isinstance(method.segmenter, Fixed)
 
 

@@ -1,4 +1,4 @@
-"""`recommended` is the fitted baseline in training, and `subgoals` wherever that cannot serve."""
+"""`recommended` is the fitted baseline in training, and `subgoals` for single traces."""
 
 from dataclasses import replace
 
@@ -14,6 +14,7 @@ from rredcot.config.recommended import with_recommended_parts
 from rredcot.config.schema import check
 from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.numbers import Numbers
+from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.segmenters import ByTurn, Fixed, Hybrid, Lines
 from rredcot.credit.sigma import Bounded, Softmax
@@ -45,30 +46,57 @@ def method_of(*words):
         (["baseline_in_training=false"], SUBGOALS),
     ],
 )
-def test_the_recipe_goes_by_the_task(caplog, words, wanted):
+def test_the_recipe_goes_by_the_task(words, wanted):
     assert method_of("+recipe=recommended", *words) == wanted
-    assert not caplog.records
 
 
 @pytest.mark.parametrize(
-    "word",
+    ("word", "change"),
     [
-        *("estimator.focus=1", "estimator=reference", "sigma=softmax", "sigma.max_weight=5.0"),
-        *("segmenter=hybrid", "segmenter=fixed", "segmenter.keywords=[x]"),
-        "objective.max_token_weight=3",
+        ("estimator=reference", {"estimator": Reference()}),
+        ("estimator=subgoals", {"estimator": Subgoals()}),
+        ("sigma=softmax", {"sigma": Softmax()}),
+        ("sigma=bounded", {"sigma": Bounded()}),
+        ("sigma=baseline", {"sigma": Baseline()}),
+        ("segmenter=fixed", {"segmenter": Fixed()}),
+        ("scorer.token_budget=64", {"token_budget": 64}),
     ],
 )
-def test_a_released_override_gives_subgoals_with_that_change_and_says_so(caplog, word):
-    assert method_of("+recipe=recommended", word) == method_of("+recipe=subgoals", word)
-    [warning] = caplog.messages
-    assert f"You have set {word.split('=')[0]}," in warning
+def test_an_override_changes_only_what_it_names_in_python_too(word, change):
+    wanted = replace(BASELINE, **change)
+    assert method_of("+recipe=recommended", word) == wanted
+    assert Method.recommended(**change).for_training() == wanted
 
 
-def test_a_change_in_a_file_counts_as_one_on_the_command_line(caplog):
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("estimator.focus=1", "no key estimator.focus"),
+        ("sigma.max_weight=5.0", "no key sigma.max_weight"),
+        ("segmenter.keywords=[x]", "no key segmenter.keywords"),
+        ("segmenter=hybrid", "cuts of Hybrid"),
+        ("objective.max_token_weight=3", "a cap"),
+    ],
+)
+def test_an_override_that_the_baseline_cannot_use_is_refused(word, message):
+    with pytest.raises(RredcotError, match=message):
+        method_of("+recipe=recommended", word)
+    assert method_of("+recipe=recommended", "task=credit", word) == method_of(
+        "+recipe=subgoals", word
+    )
+
+
+@pytest.mark.parametrize("change", [{"segmenter": Hybrid()}, {"max_token_weight": 3}])
+def test_python_refuses_the_same_but_only_for_training(change):
+    method = Method.recommended(**change)
+    with pytest.raises(RredcotError, match="baseline_in_training=False"):
+        method.for_training()
+
+
+def test_a_change_in_a_file_counts_as_one_on_the_command_line():
     raw = composed("+recipe=recommended", "estimator.withheld=true")
-    method = check(with_recommended_parts(raw, {}, [])[0]).method
-    assert method == replace(SUBGOALS, estimator=Subgoals(withheld=True))
-    assert "estimator.withheld" in caplog.text
+    with pytest.raises(RredcotError, match=r"estimator\.withheld"):
+        with_recommended_parts(raw, {}, [])
 
 
 @pytest.mark.parametrize("experiment", [c for c in CHOICES if c.startswith("experiment=")])
@@ -77,17 +105,17 @@ def test_no_shipped_experiment_stands_in_the_baselines_way(experiment):
     assert (method.estimator, method.sigma) == (BASELINE.estimator, BASELINE.sigma)
 
 
-def test_python_chooses_as_the_command_line_does():
-    assert Method.recommended().for_training() == BASELINE
-    for change in {"segmenter": ByTurn()}, {"token_budget": 64}:
-        assert Method.recommended(**change).for_training() == replace(BASELINE, **change)
-    changes = [{"estimator": Subgoals(focus=1)}, {"sigma": Softmax()}, {"max_token_weight": 3}]
-    changes += [{"segmenter": Fixed()}, {"segmenter": Hybrid(max_segments=8)}]
-    for change in changes:
-        for method in Method.recommended(**change), replace(Method.recommended(), **change):
-            assert method.for_training() is method
-    for same in {"segmenter": Hybrid()}, {"estimator": Subgoals()}, {"sigma": Bounded()}:
-        assert Method.recommended(**same).for_training() == SUBGOALS
+def test_python_logs_what_it_takes(caplog):
+    with caplog.at_level("INFO", "rredcot"):
+        assert Method.recommended().for_training() == BASELINE
+    assert "Numbers + Baseline" in caplog.text
+
+
+def test_a_run_takes_a_key_of_the_baseline_and_logs_its_parts(cli, small, capsys):
+    words = [word for word in small if not word.startswith(("segmenter", "trainer.max_completion"))]
+    run = cli(*words, "+arm=recommended", "task=plan", "plan.gpus=0", "sigma.tie_margin=0.1")
+    assert yaml.safe_load((run / "config.yaml").read_text())["sigma"]["tie_margin"] == 0.1
+    assert "estimator=numbers sigma=baseline" in capsys.readouterr().err
 
 
 def test_a_single_trace_gets_the_credit_of_subgoals():
