@@ -9,7 +9,7 @@ from rredcot import Method, RredcotError, RREDCoTTrainer
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.grading.rewards import Verifier
-from tests.training.rigs import END, ROLLOUTS, SUBGOALS, TOKENIZER, assert_same, trained
+from tests.training.rigs import END, ROLLOUTS, SUBGOALS, TOKENIZER, assert_same, build, trained
 
 GRPO = Method(estimator=NoEstimator())
 
@@ -102,3 +102,15 @@ def test_an_estimator_that_needs_no_answer_trains_without_that_column(tmp_path):
     )
     assert found.state.log_history[0]["credit/scored"] == 7
     assert_same(found.gradients[0], wanted.gradients[0])
+
+
+def test_a_solution_that_a_rollout_func_returns_is_the_one_that_credit_reads(tmp_path):
+    trainer = build(tmp_path, method=SUBGOALS)
+    replay = trainer.rollout_func
+
+    def with_solutions(prompts, trainer):
+        return replay(prompts, trainer) | {"solution": ["2 and 3 are 5."] * len(prompts)}
+
+    trainer.rollout_func = with_solutions
+    trainer.train()
+    assert {credit.trace.rollout.solutions for credit in trainer.credits} == {("2 and 3 are 5.",)}
