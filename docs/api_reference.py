@@ -64,7 +64,7 @@ INTERNAL = {
     "PaddedRollouts": "by_rollout",
     "Prompt": "check references_shown turns",
     "Ranks": "any",
-    "RREDCoTTrainer": "any_rank compute_loss training_step",
+    "RREDCoTTrainer": "compute_loss training_step",
     "Trace": "as_causal cut_at lead_ins read reply_is_prefilled uncut with_scores",
 }
 PATHS = [path for paths in SECTIONS.values() for path in paths]

@@ -7,7 +7,7 @@ the fit is. This is RUDDER's learnt decomposition, with the probes as its featur
 
 from collections.abc import Mapping, Sequence
 from statistics import fmean, median_low
-from typing import Annotated, ClassVar, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -66,8 +66,6 @@ class Baseline(Stateful):
     tie_margin: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     min_norm: NonNegative = 1e-4  # Unused, but stored configs have it.
-
-    causal: ClassVar[bool] = True
 
     @property
     def is_unbiased(self) -> bool:

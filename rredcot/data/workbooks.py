@@ -13,7 +13,6 @@ from rredcot.data.cells import Cell
 from rredcot.data.columns import TITLE_LINES, Columns
 from rredcot.data.table import WORKBOOK, Line, Table, check_size, scanned, under_header
 from rredcot.errors import RredcotError
-from rredcot.internals.excel import stored_cells
 
 _EMPTY = Cell()
 _SCRIPTS = {"superscript": "^{%s}", "subscript": "_{%s}"}
@@ -66,7 +65,8 @@ def _pages(path: Path) -> list[Any]:
 def _rows(page: Any, columns: Columns) -> list[Line]:
     """Return the rows that hold a value, with their numbers, in the columns that hold one."""
     texts: dict[int, dict[int, Cell]] = defaultdict(dict)
-    for (row, column), cell in stored_cells(page).items():
+    # `iter_rows` would make up every other cell too, as far as the last one that has a style.
+    for (row, column), cell in page._cells.items():
         if cell.value is not None:
             texts[row][column] = _as_typed(cell)
     # A cell that spans rows belongs to each of them, unless it is a heading.

@@ -30,7 +30,7 @@ def check(config: Config) -> None:
         _check_as_in_training(config)
     elif not config.method.estimates:
         raise RredcotError("estimator=none gives no δ to analyse. Use estimator=reference.")
-    elif config.sigma.causal:
+    elif config.method.causal:
         raise RredcotError("This study is of δ. To measure sigma=baseline, use analysis=gradient.")
     elif config.environment:
         raise RredcotError(

@@ -10,7 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 from rredcot.config.schema import Config
-from rredcot.credit.algorithm import credit_traces
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
 from rredcot.data.columns import CHAT_COLUMNS, among
@@ -35,7 +35,7 @@ _SAVE_EVERY = 8  # traces
 def check(config: Config) -> None:
     if config.environment:
         checks.check_estimator_takes_tools(config.method, "the environment")
-    if config.sigma.causal:
+    if config.method.causal:
         raise RredcotError(
             "A baseline is fitted on earlier batches, and task=credit has none. Use another sigma, "
             "or measure it with task=analysis analysis=gradient."
@@ -92,7 +92,7 @@ def _load_rows(config: Config) -> Rows:
 
 def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> float:
     """Add to credit.jsonl the traces that it lacks, and return the seconds of scoring."""
-    method, path = job.config.method, job.folder / "credit.jsonl"
+    assigner, path = CreditAssigner(job.config.method), job.folder / "credit.jsonl"
     alike = {"step": None, "reward": None, "estimator": job.folder.choices["estimator"]}
     labelled = zip(*traces.label(read, job.config, tools.chat), strict=True)
     done = {record["id"] for record in read_jsonl(path)}
@@ -102,7 +102,7 @@ def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> float:
         for first in range(0, len(todo), _SAVE_EVERY):
             labels, part = zip(*todo[first : first + _SAVE_EVERY], strict=True)
             start = time.perf_counter()
-            credits = credit_traces(part, [1.0] * len(part), method, tools)
+            credits = assigner.assign(part, [1.0] * len(part), tools)
             seconds += time.perf_counter() - start
             pairs = zip(credits, labels, strict=True)
             append_jsonl(path, [credit.record(**label, **alike) for credit, label in pairs])

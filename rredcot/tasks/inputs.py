@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from rredcot.config.schema import Config
+from rredcot.credit.assigner import tokens_needed
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.reward import Probability, final_answer_queries
 from rredcot.credit.rollout import Rollout, Span
-from rredcot.credit.segment_and_score import tokens_needed
 from rredcot.credit.trace import Trace
 from rredcot.data.overlap import Benchmark
 from rredcot.data.rows import Row, Rows, Source, identity

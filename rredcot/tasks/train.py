@@ -29,8 +29,8 @@ from rredcot.training.checkpoints import last_checkpoint, step_of
 if TYPE_CHECKING:
     from transformers import TrainerCallback, TrainingArguments
 
-    from rredcot.planning.workload import Workload
     from rredcot.training.command_line import CommandLineTrainer
+    from rredcot.training.memory import Workload
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +69,7 @@ def _train(job: Job) -> None:
     from rredcot.tasks.recording import Recorder, rewind
     from rredcot.training.arguments import prompts_needed
     from rredcot.training.callbacks import OnTrainBegin, SaveOnSignal
+    from rredcot.training.saving import save_final
 
     config, folder = job.config, job.folder
     args = _arguments(job)
@@ -109,7 +110,7 @@ def _train(job: Job) -> None:
         log.info("Loading the model.")
         trainer = _trainer(config, args, used, chat)
         # Only a lone process can save its steps when it gives up on a reward.
-        term = SaveOnSignal(trainer.any_rank, trainer.reward_limit if ranks.count() == 1 else None)
+        term = SaveOnSignal(trainer.ranks.any, trainer.reward_limit if ranks.count() == 1 else None)
         recorder, evaluator = Recorder(job, trainer), Evaluator(job, trainer, questions, chat, term)
 
         def begin() -> None:
@@ -117,15 +118,15 @@ def _train(job: Job) -> None:
             if folder.resumed:
                 rewind(folder, step_of(checkpoint) if checkpoint else 0)
 
-        rehearsals = [_rehearsal(trainer, *planned)] if planned else []
-        for callback in *rehearsals, OnTrainBegin(begin), term, recorder, evaluator:
+        dry_runs = [_dry_run(trainer, *planned)] if planned else []
+        for callback in *dry_runs, OnTrainBegin(begin), term, recorder, evaluator:
             trainer.add_callback(callback)
         with term:
             trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))
         if term.stopped:
             say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
             sys.exit(term.exit_code)
-        trainer.save_final(config.model)
+        save_final(trainer, config.model)
         summary = {"steps": trainer.state.global_step, "overlap": shared, **evaluator.conclude()}
         if ranks.is_main():
             write_report(folder.path, config.name or "Training")
@@ -176,13 +177,13 @@ def _arguments(job: Job) -> "TrainingArguments":
     return args
 
 
-def _rehearsal(trainer: "CommandLineTrainer", work: "Workload", state: int) -> "TrainerCallback":
+def _dry_run(trainer: "CommandLineTrainer", work: "Workload", state: int) -> "TrainerCallback":
     from rredcot.models.attention import why_unpackable
-    from rredcot.planning.simulation import worst_pass
-    from rredcot.training.rehearsal import Rehearsal
+    from rredcot.training.command_line import DryRun
+    from rredcot.training.memory import worst_pass
 
     samples, _ = worst_pass(work, packs=not why_unpackable(trainer.model))
-    return Rehearsal(trainer, samples, state)
+    return DryRun(trainer, samples, state)
 
 
 def _rewards(config: Config) -> tuple[list[Any], list[float]]:

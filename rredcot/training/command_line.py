@@ -16,7 +16,6 @@ from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.data.rows import Row
 from rredcot.models.adapters import record_base_dtype
-from rredcot.models.model import Model
 from rredcot.training import saving
 from rredcot.training.batches import Batch, Example
 from rredcot.training.dataset import ROW_INDEX, OwnColumns, as_completion
@@ -66,9 +65,6 @@ class CommandLineTrainer(RREDCoTTrainer):
                 for ids, prompt in zip(completion_ids_list, prompts, strict=True)
             ]
         return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
-
-    def save_final(self, base: Model) -> None:
-        saving.save_final(self, base)
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         super().save_model(output_dir, _internal_call)

@@ -159,7 +159,7 @@ def measure(work: Workload) -> Sizes:
     except Exception as error:  # A model's code may need its data in any number of ways.
         raise Unplannable(
             f"This model cannot run without data ({error!r:.200}), so its memory is not known. "
-            "Training on a GPU rehearses its worst step first, which will tell."
+            "Training on a GPU begins with a dry run of its worst step, which will tell."
         ) from error
 
 

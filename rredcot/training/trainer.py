@@ -226,9 +226,6 @@ class RREDCoTTrainer(GRPOTrainer):
     def credit_state(self, state: CreditState) -> None:
         self.assigner.state = state
 
-    def any_rank(self, flag: bool) -> bool:
-        return self.ranks.any(flag)
-
     # A step.
 
     def training_step(

@@ -1,1 +1,0 @@
-"""A private name of openpyxl, for data/workbooks.py."""
