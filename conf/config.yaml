@@ -52,7 +52,7 @@ plan: # The hardware, for task=plan. Training goes by the machine that it is on.
   gpu_gb: null # The memory of each. null is this machine's, or else 80.
   sharded: false # Whether the run is started under FSDP or ZeRO-3.
   mean_tokens: 1600 # The length of a rollout for which hours are estimated.
-  check: true # Whether training on a GPU first makes the plan, and rehearses its worst step.
+  check: true # Whether training on a GPU first makes the plan, and a dry run of its worst step.
 
 trainer: # Fields of TRL's GRPOConfig, listed here or not. A few are refused, with what to use instead.
   max_steps: 500 # -1 counts in num_train_epochs, as setting that does.

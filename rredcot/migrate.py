@@ -57,6 +57,10 @@ def migrate(config: dict[str, Any]) -> dict[str, Any]:
         config["grade"] = {"extraction": "strict"} | config.get("grade", {})
         _name_method_parts(config)
         _join_timeouts(config)
+    if version < 3:  # The fitted baseline stored a rule's key, which it never read.
+        for section in sections(config):
+            if section.get("_target_") == "rredcot.credit.baseline.Baseline":
+                section.pop("min_norm", None)
     return config | {"config_version": CONFIG_VERSION}
 
 

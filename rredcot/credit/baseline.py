@@ -17,7 +17,7 @@ from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.state import State, Stateful
 from rredcot.credit.trace import Trace
-from rredcot.settings import Count, NonNegative, Positive, settings
+from rredcot.settings import Count, Positive, settings
 
 _SEGMENTS_KEPT = 16  # Of a rollout, for the fit. Neighbours say much the same.
 # A reward is an outlier if it is this many times as far from the median as most others.
@@ -64,8 +64,6 @@ class Baseline(Stateful):
     memory: Count = 1024
     ridge: Positive = 10.0
     tie_margin: Annotated[float, Field(ge=0, le=1)] = 0.0
-
-    min_norm: NonNegative = 1e-4  # Unused, but stored configs have it.
 
     @property
     def is_unbiased(self) -> bool:

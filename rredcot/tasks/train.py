@@ -233,6 +233,7 @@ def _trainer(
         solution_column="solutions",
         vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
         reward_timeout=config.reward_timeout,
+        keep_dtype=True,  # model.dtype has chosen it.
         supervised_weight=config.objective.supervised_weight,
         supervised_decay_steps=config.objective.supervised_decay_steps,
         supervised_tokenwise=config.objective.supervised_tokenwise,

@@ -215,6 +215,16 @@ def use_our_defaults(args: GRPOConfig) -> None:
             setattr(args, name, ours)
 
 
+def use_float32_weights(model: PreTrainedModel, args: GRPOConfig | None) -> None:
+    """Cast a model that is trained in half precision, as TRL does one that it loads by its name."""
+    is_half = model.dtype in (torch.bfloat16, torch.float16)
+    has_frozen_base = getattr(model, "is_quantized", False) or getattr(model, "peft_config", None)
+    has_master_weights = args is not None and args.deepspeed_plugin is not None
+    if is_half and not has_frozen_base and not has_master_weights:
+        log.info("Training in float32 weights. keep_dtype=True keeps them in %s.", model.dtype)
+        model.float()
+
+
 def prepare_layers(model: Module, args: GRPOConfig) -> None:
     """Switch off dropout, and the Hub's kernels unless `model_init_kwargs` asks for them."""
     wants_kernels = args.use_liger_kernel or (args.model_init_kwargs or {}).get("use_kernels")

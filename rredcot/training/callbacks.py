@@ -154,6 +154,7 @@ CUT_OFF = (
     "every rollout was cut off at the length limit, and none had an advantage. Raise "
     "max_completion_length"
 )
+TIED = "all rollouts of each group had the same reward. Check the reward, or the rows' difficulty"
 NO_REWARD = "every reward was NaN or None. Have a reward function return numbers"
 NOT_FINITE = (
     "the gradient was not finite, so each update was skipped. Lower learning_rate, or train in "
@@ -175,7 +176,8 @@ class StopWhenStalled(TrainerCallback):
     def __init__(self) -> None:
         self.of_rollouts: str | None = None
         self.of_update: str | None = None
-        self._in_a_row = 0
+        self._cause: str | None = None
+        self._fruitless = self._in_a_row = 0
         self._error: RredcotError | None = None
 
     def on_step_end(
@@ -185,8 +187,10 @@ class StopWhenStalled(TrainerCallback):
         control: TrainerControl,
         **kwargs: object,
     ) -> None:
-        cause = self.of_rollouts or self.of_update
-        self._in_a_row = self._in_a_row + 1 if cause else 0
+        self._cause = cause = self.of_update or self.of_rollouts
+        self._fruitless += bool(cause)
+        # Ties are common, and a run may well get past them.
+        self._in_a_row = self._in_a_row + 1 if cause and cause != TIED else 0
         if self._in_a_row < self._limit(cause, args, state):
             return
         self._error = RredcotError(
@@ -203,9 +207,13 @@ class StopWhenStalled(TrainerCallback):
         control: TrainerControl,
         **kwargs: object,
     ) -> None:
-        error, self._error, self._in_a_row = self._error, None, 0
+        has_learnt = self._fruitless < state.global_step
+        error, self._error = self._error, None
+        self._fruitless = self._in_a_row = 0
         if error:
             raise error
+        if self._cause and not has_learnt:
+            log.warning("No step had anything to learn from. In the last, %s.", self._cause)
 
     def _limit(self, cause: str | None, args: TrainingArguments, state: TrainerState) -> int:
         # Under fp16 the first gradients overflow by design, until the loss's scale has fallen.

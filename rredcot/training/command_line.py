@@ -9,7 +9,6 @@ import torch
 from accelerate.utils import is_peft_model
 from torch import Tensor
 from torch.nn import Module
-from torch.optim.lr_scheduler import LambdaLR
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from rredcot.credit.scoring.probes import Context, Probe, Query
@@ -17,10 +16,11 @@ from rredcot.credit.scoring.scorer import Scorer
 from rredcot.data.rows import Row
 from rredcot.models.adapters import record_base_dtype
 from rredcot.training import saving
-from rredcot.training.batches import Batch, Example
+from rredcot.training.batches import Batch
 from rredcot.training.dataset import ROW_INDEX, OwnColumns, as_completion
 from rredcot.training.engine import explaining_server_errors
 from rredcot.training.packing import TrainingSample
+from rredcot.training.rollouts import Example
 from rredcot.training.trainer import RREDCoTTrainer
 
 log = logging.getLogger(__name__)
@@ -80,14 +80,6 @@ class CommandLineTrainer(RREDCoTTrainer):
             saving.publish(self, name, lambda _: save(model, trial))
         finally:
             self._is_staging = False
-
-    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        """Take the rate from today's schedule. The saved one is 0 at the end of a decay."""
-        super()._load_optimizer_and_scheduler(checkpoint)
-        schedule = getattr(self.lr_scheduler, "scheduler", self.lr_scheduler)
-        if checkpoint and isinstance(schedule, LambdaLR):
-            schedule.last_epoch -= 1
-            schedule.step()
 
     def _get_output_dir(self, trial: object) -> str:
         folder = super()._get_output_dir(trial)

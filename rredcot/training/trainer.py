@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -34,26 +35,28 @@ from rredcot.grading.rewards import verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, callbacks, checks, internals, saving
-from rredcot.training.arguments import prepare_layers, use_our_defaults
-from rredcot.training.batches import (
-    Batch,
-    BatchRewards,
-    Example,
-    Generation,
-    RolloutReader,
-    Sampled,
-    batch_rewards,
-    checking_reward_functions,
-    goes_by_answers,
-    reference_columns,
-    reply_columns,
-    sampled_in,
-)
+from rredcot.training import batches, callbacks, checks, internals, resuming
+from rredcot.training.arguments import prepare_layers, use_float32_weights, use_our_defaults
+from rredcot.training.batches import Batch
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.episodes import ESCAPED_PROMPT, Episodes
 from rredcot.training.loss_metrics import MismatchWarning
 from rredcot.training.padded_update import PaddedUpdate, why_padded
+from rredcot.training.rewards import (
+    BatchRewards,
+    batch_rewards,
+    checking_reward_functions,
+    goes_by_answers,
+)
+from rredcot.training.rollouts import (
+    Example,
+    Generation,
+    RolloutReader,
+    Sampled,
+    reference_columns,
+    reply_columns,
+    sampled_in,
+)
 from rredcot.training.supervision import Supervision, reference_ids
 from rredcot.training.update import PackedUpdate
 
@@ -96,6 +99,8 @@ class RREDCoTTrainer(GRPOTrainer):
             None is no limit.
         reward_timeout: Seconds for the rewards of one batch, after which training stops. None is
             no limit.
+        keep_dtype: Whether to train all weights of a half-precision model as they are. By default
+            they become float32, since a small step would round away.
         supervised_weight: The weight of a cross-entropy loss on the reference solutions, which is
             added to the policy's loss.
         supervised_decay_steps: The step by which that weight has fallen linearly to 0. None keeps
@@ -145,6 +150,7 @@ class RREDCoTTrainer(GRPOTrainer):
         vllm_kwargs: Mapping[str, object] | None = None,
         tool_timeout: float | None = TOOL_TIMEOUT,
         reward_timeout: float | None = REWARD_TIMEOUT,
+        keep_dtype: bool = False,
         supervised_weight: float = 0.0,
         supervised_decay_steps: int | None = None,
         supervised_tokenwise: bool = False,
@@ -169,14 +175,17 @@ class RREDCoTTrainer(GRPOTrainer):
             bool(supervised_weight),
         )
         self._reader = RolloutReader(answer_column, solution_column, required)
-        # TRL's next two arguments, whether they were given by position or by name.
-        given = dict(zip(("eval_dataset", "processing_class"), more, strict=False)) | kwargs
+        # TRL's further arguments, whether they were given by position or by name.
+        given = dict(zip(list(signature(GRPOTrainer).parameters)[4:], more, strict=False)) | kwargs
         if args is not None:
             use_our_defaults(args)
         checks.check_reward(self.method, rewards)
         checks.check_arguments(self.method, args, kwargs)
         checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
         checks.warn_of_missing_references(self.method, train_dataset, columns)
+
+        if isinstance(model, PreTrainedModel) and not (keep_dtype or given.get("peft_config")):
+            use_float32_weights(model, args)
 
         # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
         has_tokenizer = isinstance(given.get("processing_class"), PreTrainedTokenizerBase)
@@ -351,15 +360,15 @@ class RREDCoTTrainer(GRPOTrainer):
     def _why_nothing_is_taught(
         self, batch: Batch, sampled: list[Sampled], rewards: BatchRewards
     ) -> str | None:
+        if self.supervision.weight_at(self.state.global_step):
+            return None
         if not self.ranks.any(any(total is not None for total in rewards.totals)):
             return callbacks.NO_REWARD
+        if self.ranks.any(bool((batch["advantages"][:, None] * batches.loss_mask(batch)).any())):
+            return None
         texts = [self.chat.without_eos(each.completion_ids) for each in sampled]
         has_ended = any(len(ids) < (self.max_completion_length or math.inf) for ids in texts)
-        has_advantage = bool((batch["advantages"][:, None] * batches.loss_mask(batch)).any())
-        is_supervised = self.supervision.weight_at(self.state.global_step) > 0
-        if self.ranks.any(has_ended or has_advantage or is_supervised):
-            return None
-        return callbacks.CUT_OFF
+        return callbacks.TIED if self.ranks.any(has_ended) else callbacks.CUT_OFF
 
     # Credit.
 
@@ -467,20 +476,21 @@ class RREDCoTTrainer(GRPOTrainer):
             self._save_checkpoint(self.model_wrapped, None)
 
     def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
-        return saving.resumable_sampler(self, super()._get_train_sampler(dataset))
+        return resuming.resumable_sampler(self, super()._get_train_sampler(dataset))
 
     def _save_checkpoint(self, model: Module, trial: object) -> None:
         super()._save_checkpoint(model, trial)
-        saving.save_resume_state(self, internals.checkpoint_folder(self, trial))
+        resuming.save_resume_state(self, internals.checkpoint_folder(self, trial))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         optimiser = getattr(self.optimizer, "optimizer", self.optimizer)
-        if checkpoint is not None and saving.is_paged(optimiser) and not self.sharded:
-            saving.load_paged_optimiser(optimiser, self.lr_scheduler, Path(checkpoint))
+        if checkpoint is not None and resuming.is_paged(optimiser) and not self.sharded:
+            resuming.load_paged_optimiser(optimiser, self.lr_scheduler, Path(checkpoint))
         else:
             super()._load_optimizer_and_scheduler(checkpoint)
         if checkpoint is not None:
-            saving.load_resume_state(self, checkpoint)
+            resuming.load_resume_state(self, checkpoint)
+            resuming.refresh_learning_rate(self.lr_scheduler)
 
 
 def _why_excluded(is_in_loss: bool, reward: float | None) -> str | None:

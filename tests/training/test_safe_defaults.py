@@ -138,6 +138,38 @@ def test_a_run_that_can_learn_nothing_stops_early_and_says_why(tmp_path, cause, 
     assert weights(tmp_path / "checkpoint-5").isfinite().all()
 
 
+@pytest.mark.parametrize(
+    ("rollouts", "steps", "cause"),
+    [(CUT, 2, "was cut off"), ({"1+4?": ROLLOUTS["1+4?"]}, 6, "had the same reward")],
+)
+def test_a_short_or_tied_run_ends_by_saying_why_it_learnt_nothing(
+    tmp_path, caplog, rollouts, steps, cause
+):
+    args = {"max_steps": steps} | (LIMIT if rollouts is CUT else {})
+    assert build(tmp_path, rollouts=rollouts, args=args).train().global_step == steps
+    assert "No step had anything to learn from" in caplog.text
+    assert cause in caplog.text
+
+
+def test_a_step_moves_the_weights_of_a_bfloat16_model(tmp_path):
+    def share_moved(**options):
+        model = tiny.model().bfloat16()
+        before = flat_weights(model).float()
+        build(tmp_path, model=model, args={"optim": "adamw_torch"}, **options).train()
+        return (flat_weights(model) != before).float().mean()
+
+    assert share_moved() > 0.7 > 0.01 > share_moved(keep_dtype=True)
+
+
+def test_an_extended_run_goes_on_at_the_longer_schedules_rate(tmp_path):
+    args = {"lr_scheduler_type": "linear", "learning_rate": 0.4, **SAVING}
+    build(tmp_path, args=args | {"max_steps": 2}).train()
+    longer = build(tmp_path, args=args | {"max_steps": 4})
+    longer.train(resume_from_checkpoint=True)
+    rates = [line["learning_rate"] for line in longer.state.log_history if "learning_rate" in line]
+    assert rates == pytest.approx([0.4, 0.2, 0.2, 0.1])
+
+
 def test_cut_off_rollouts_that_differ_in_reward_teach(tmp_path):
     rollouts = {"2+3?": [("1 2 3 4 5 6", float(i)) for i in range(4)]}
     trainer = build(tmp_path, rollouts=rollouts, args={"max_steps": 6, **LIMIT})

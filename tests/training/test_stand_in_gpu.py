@@ -19,7 +19,7 @@ from rredcot.models.model import Model
 from rredcot.rollout import vllm
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import driver, provenance
-from rredcot.training import command_line, saving
+from rredcot.training import command_line, resuming
 from rredcot.training.packing import Pack
 from tests import tiny
 from tests.cli.commands import ROOT, finish
@@ -49,7 +49,7 @@ def test_a_paged_state_goes_from_its_file_straight_into_paged_buffers(tmp_path):
     state = {0: {"step": 7, "wrapped": moments[0]}, 1: {"step": 7, **moments[1]}}
     torch.save(optimiser.state_dict() | {"state": state}, tmp_path / "optimizer.pt")
     torch.save(scheduler.state_dict() | {"last_epoch": 7}, tmp_path / "scheduler.pt")
-    saving.load_paged_optimiser(optimiser, scheduler, tmp_path)
+    resuming.load_paged_optimiser(optimiser, scheduler, tmp_path)
     for weight, wanted in zip(weights, moments, strict=True):
         found = optimiser.state[weight]
         assert all(found[name].is_paged and found[name].equal(wanted[name]) for name in wanted)
