@@ -119,7 +119,8 @@ def test_two_verifiers_stand_side_by_side_also_for_samples_saved_with_one(tmp_pa
         assert metrics["avg@4"].mean == 0.25
         assert metrics["avg@4_by_math_verify"].mean == sum(map(by_the_library, REPLIES)) / 4 > 0.25
         saved = read_samples(tmp_path / name)
-        assert [s.is_correct_by("math_verify") for s in saved] == list(map(by_the_library, REPLIES))
+        verdicts = [sample.other_verifiers["math_verify"] == "correct" for sample in saved]
+        assert verdicts == list(map(by_the_library, REPLIES))
 
 
 def configured(*overrides):

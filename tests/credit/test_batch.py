@@ -72,7 +72,7 @@ def warnings_after(steps, caplog, method):
     for _ in range(steps):
         found = redistribute(MODEL, TOKENIZER, rollouts(), [1, -2, 1], method=method).statistics
         guard.observe(found)
-    return found, [record.message for record in caplog.records]
+    return found, [record.message for record in caplog.records if record.levelname == "WARNING"]
 
 
 def test_the_guard_waits_for_evidence_then_warns_once_and_names_the_recipe(caplog):
