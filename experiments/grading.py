@@ -24,11 +24,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from rredcot.cli.golds import audit
 from rredcot.data.sources import File, Preset
 from rredcot.grading.grader import Grader
 from rredcot.grading.math_verify import MathVerify
 from rredcot.grading.verifier import BaseVerifier
-from rredcot.tasks.golds import audit
 
 RIVALS = 3
 GOLD_FILES = ["benchmarks/*", "train/gsm8k.jsonl"]

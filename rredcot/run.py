@@ -1,10 +1,9 @@
 """The command line: `python -m rredcot.run [task=…] [+experiment=…] [-m] [overrides]`."""
 
-import math
 import os
 import signal
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,19 +13,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from omegaconf.errors import OmegaConfBaseException
 
-from rredcot.config.overrides import check_choices, explain, lenient, named_keys, swept_overrides
-from rredcot.credentials import hidden
+from rredcot.cli.composed import CONF, resolved, with_fitted_defaults
+from rredcot.cli.overrides import check_choices, explain, lenient, swept_overrides
 from rredcot.errors import RredcotError, masked
 from rredcot.files import write_text
-from rredcot.migrate import migrate
 from rredcot.runs import ranks
 
-# The wheel holds conf/ inside the package; a checkout has it at the top.
-CONF = next(p / "conf" for p in Path(__file__).resolve().parents if (p / "conf").is_dir())
 _DEBUG = os.environ.get("HYDRA_FULL_ERROR") == "1"
-_TASKS_THAT_SAMPLE = ("train", "eval", "credit", "analysis", "plan")
 
 
 def job(cfg: DictConfig) -> None:
@@ -46,9 +41,9 @@ def _by_arm(values: dict[Any, Any]) -> Any:
 
 
 def _launch(cfg: DictConfig) -> None:
-    from rredcot.config.recommended import log_recommended_parts, with_recommended_parts
-    from rredcot.config.stored import check_resumable, config_to_run
-    from rredcot.launch import JobRequest, launch
+    from rredcot.cli.launch import JobRequest, launch
+    from rredcot.cli.recommended import log_recommended_parts, with_recommended_parts
+    from rredcot.cli.stored_config import check_resumable, config_to_run
     from rredcot.runs import console
 
     if str(Path.cwd()) not in sys.path:  # For a user's own `_target_`, as `python -m` does.
@@ -84,41 +79,6 @@ def _mask_secrets_in_command(sweep: Path | None) -> None:
     sys.argv[1:] = map(masked, sys.argv[1:])
     if sweep and ranks.is_main() and (record := sweep / "multirun.yaml").exists():
         write_text(record, masked(record.read_text(encoding="utf-8")))
-
-
-def with_fitted_defaults(raw: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
-    """Fit the defaults of `trainer.*` that nothing has set to the rest of an unresolved config."""
-    from rredcot.config.build import build
-
-    trainer, named = dict(raw["trainer"]), named_keys(overrides)
-    defaults: Any = OmegaConf.load(CONF / "config.yaml")
-
-    def is_unset(key: str) -> bool:
-        return f"trainer.{key}" not in named and trainer.get(key) == defaults.trainer[key]
-
-    epochs_outrank = "trainer.num_train_epochs" in named and "trainer.max_steps" not in named
-    if "num_train_epochs" in trainer and (epochs_outrank or is_unset("max_steps")):
-        trainer["max_steps"] = -1
-    if is_unset("max_completion_length") and raw["task"] in _TASKS_THAT_SAMPLE:
-        model = build(resolved(raw)["model"], "model")
-        model.check()
-        # The other half is for the prompt and the probes.
-        half = (model.context_length() or math.inf) / 2
-        trainer["max_completion_length"] = int(min(trainer["max_completion_length"], half))
-    return raw | {"trainer": trainer}
-
-
-def resolved(composed: DictConfig | dict[str, Any]) -> dict[str, Any]:
-    """Return the config with every `${…}` filled in, but for its secrets."""
-    cfg = OmegaConf.create(hidden(OmegaConf.to_container(OmegaConf.create(composed))))
-    try:
-        raw: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    except MissingMandatoryValue as error:
-        key = error.full_key
-        raise RredcotError(f"{key} is not set. Add {key}=… to the command.") from None
-    except OmegaConfBaseException as error:
-        raise RredcotError(explain(error, [])) from None
-    return migrate(raw)
 
 
 def main() -> None:

@@ -15,11 +15,12 @@ from tempfile import TemporaryDirectory
 
 from hydra import compose, initialize_config_dir
 
-from rredcot.config.overrides import lenient
-from rredcot.config.schema import check
+from rredcot.cli.composed import CONF, resolved
+from rredcot.cli.config import check
+from rredcot.cli.overrides import lenient
 from rredcot.errors import printable
 from rredcot.files import read_json, read_jsonl
-from rredcot.run import CONF, plain_errors, resolved
+from rredcot.run import plain_errors
 from rredcot.runs.provenance import provenance
 
 _TOKENS = 64

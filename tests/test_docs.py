@@ -15,10 +15,11 @@ from pathlib import Path
 
 import pytest
 
-from rredcot.config.overrides import lenient
-from rredcot.config.schema import check
+from rredcot.cli.composed import CONF
+from rredcot.cli.config import check
+from rredcot.cli.overrides import lenient
 from rredcot.files import read_jsonl, write_jsonl
-from rredcot.run import CONF, main
+from rredcot.run import main
 from tests.cli.commands import ROOT, ROWS
 from tests.cli.test_config import composed
 

@@ -25,17 +25,15 @@ LAYERS = [
     "analysis",
     "report",
     "runs",
-    "config",
-    "tasks",
-    "launch",
+    "cli",
     "run",
     "compare",
     "smoke",
 ]
 # Where a library may be imported.
 HOMES = {
-    "hydra": {"run", "config", "compare", "smoke"},
-    "omegaconf": {"run", "credentials", "config", "compare"},
+    "hydra": {"cli", "run", "smoke"},
+    "omegaconf": {"credentials", "cli", "run"},
     "trl": {"environments", "training"},
 }
 

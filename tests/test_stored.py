@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from rredcot import RredcotError
-from rredcot.config.schema import check
+from rredcot.cli.config import check
 from rredcot.credit.sigma import L1, L1Conserving
 from rredcot.files import FORMAT_VERSION, read_json, write_json
 from rredcot.report.page import write_report

@@ -7,7 +7,7 @@ import pytest
 import yaml
 from scipy import stats
 
-from rredcot.compare.__main__ import main
+from rredcot.compare import main
 from rredcot.files import write_csv
 from rredcot.report.comparison import detectable_difference
 from tests.cli.commands import lines, summary

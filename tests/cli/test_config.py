@@ -8,13 +8,13 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from rredcot import Method
-from rredcot.config.overrides import lenient
-from rredcot.config.schema import check
+from rredcot.cli.composed import CONF, resolved, with_fitted_defaults
+from rredcot.cli.config import check
+from rredcot.cli.overrides import lenient
 from rredcot.credit.segmenters import Fixed
 from rredcot.demo.trail import Pages
 from rredcot.errors import RredcotError
 from rredcot.grading.rewards import Sum
-from rredcot.run import CONF, resolved, with_fitted_defaults
 from rredcot.settings import dotted
 from tests import tiny
 from tests.cli.commands import finish, start

@@ -120,7 +120,7 @@ def table(run):
 def test_noise_and_signal_are_those_of_whole_gradients_and_a_further_rule_needs_no_pass(
     cli, study, model_folder, tmp_path, monkeypatch, capsys
 ):
-    from rredcot.config.schema import check
+    from rredcot.cli.config import check
     from rredcot.rollout.engine import Request, stable_seed
     from rredcot.rollout.transformers import TransformersEngine
     from rredcot.runs.resume import stored_config

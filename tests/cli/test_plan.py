@@ -6,8 +6,8 @@ from trl import GRPOConfig
 
 from experiments.bench.gpu import workload
 from experiments.bench.plan import measured_gb
+from rredcot.cli.tasks import plan
 from rredcot.models.model import Model
-from rredcot.tasks import plan
 from rredcot.training.memory import Sizes
 from rredcot.training.plan import GB, budget, estimate_hours, suggest_overrides
 from tests import real_configs, tiny

@@ -8,10 +8,10 @@ import torch
 import yaml
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
-from rredcot.compare.design import ComparisonDesign
-from rredcot.config.overrides import lenient
-from rredcot.config.recommended import with_recommended_parts
-from rredcot.config.schema import check
+from rredcot.cli.comparison_design import ComparisonDesign
+from rredcot.cli.config import check
+from rredcot.cli.overrides import lenient
+from rredcot.cli.recommended import with_recommended_parts
 from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.numbers import Numbers
 from rredcot.credit.estimators.reference import Reference

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from rredcot.config.schema import check
+from rredcot.cli import golds
+from rredcot.cli.config import check
+from rredcot.cli.inputs import load_questions, load_rows
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
@@ -12,8 +14,6 @@ from rredcot.evaluation.evaluate import Evaluation
 from rredcot.files import read_jsonl, write_jsonl
 from rredcot.models.chat import Chat, Prompt
 from rredcot.runs.folder import RunFolder
-from rredcot.tasks import golds
-from rredcot.tasks.inputs import load_questions, load_rows
 from rredcot.training.dataset import as_dataset
 from tests import tiny
 from tests.cli.commands import summary

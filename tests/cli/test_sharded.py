@@ -6,7 +6,7 @@ from importlib.util import find_spec
 import pytest
 import yaml
 
-from rredcot.run import CONF
+from rredcot.cli.composed import CONF
 from tests import tiny
 from tests.cli.commands import ROOT, finish, lines, summary, two_ranks, weights
 from tests.cli.test_families import saved

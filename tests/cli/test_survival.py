@@ -12,7 +12,7 @@ from tests.cli.commands import finish, lines, start_forked, summary, weights
 
 def stopping_at(step, monkeypatch, *signals):
     """Have the process send itself SIGTERM, or these signals, during that step."""
-    from rredcot.tasks.recording import Recorder
+    from rredcot.cli.recording import Recorder
 
     begin = Recorder.on_step_begin
 
@@ -101,7 +101,7 @@ def test_a_full_disk_under_another_file_is_named(cli, small, monkeypatch):
     def full(*args):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr("rredcot.tasks.recording.append_jsonl", full)
+    monkeypatch.setattr("rredcot.cli.recording.append_jsonl", full)
     with pytest.raises(SystemExit, match="The disk is full"):
         cli(*small)
 

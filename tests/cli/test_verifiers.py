@@ -3,8 +3,8 @@
 import pytest
 from math_verify import parse, verify
 
-from rredcot.config.overrides import lenient
-from rredcot.config.schema import check
+from rredcot.cli.config import check
+from rredcot.cli.overrides import lenient
 from rredcot.data.rows import Row
 from rredcot.evaluation.evaluate import Evaluation, evaluate
 from rredcot.evaluation.scores import read_samples

@@ -14,7 +14,7 @@ from datasets import Dataset
 from trl import GRPOTrainer
 
 from rredcot import Rollout, RredcotError, RREDCoTTrainer
-from rredcot.config.schema import check
+from rredcot.cli.config import check
 from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
 from rredcot.environments.calls import TOOL_TIMEOUT, ToolLimits

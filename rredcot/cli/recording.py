@@ -10,12 +10,12 @@ from typing import Any
 
 from transformers import TrainerCallback
 
+from rredcot.cli.job import Job
 from rredcot.files import append_jsonl, iter_jsonl, write_jsonl
 from rredcot.report.page import render_page
 from rredcot.runs import console, ranks
 from rredcot.runs.folder import RunFolder
 from rredcot.runs.loggers import Tracker
-from rredcot.tasks.job import Job
 from rredcot.training.command_line import CommandLineTrainer
 
 log = logging.getLogger(__name__)

@@ -1,11 +1,11 @@
 """`task=data`: the rows as training would see them."""
 
-from rredcot.config.schema import Config
+from rredcot.cli import golds, inputs
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
 from rredcot.data.rows import as_record
 from rredcot.files import write_jsonl
 from rredcot.runs.console import say
-from rredcot.tasks import golds, inputs
-from rredcot.tasks.job import Job
 
 
 def check(config: Config) -> None:

@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 from rich.table import Table
 
-from rredcot.config.schema import Config
+from rredcot.cli import inputs
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
@@ -21,8 +23,6 @@ from rredcot.models.precision import cpu_has_bfloat16
 from rredcot.rollout.backends import Transformers, Vllm
 from rredcot.runs import ranks
 from rredcot.runs.console import say
-from rredcot.tasks import inputs
-from rredcot.tasks.job import Job
 
 if TYPE_CHECKING:
     from rredcot.training.memory import Workload

@@ -6,8 +6,8 @@ The choice is made before a run stores its config, so that the config names the 
 import logging
 from collections.abc import Iterable
 
-from rredcot.config.overrides import named_keys
-from rredcot.config.stored import Raw
+from rredcot.cli.overrides import named_keys
+from rredcot.cli.stored_config import Raw
 from rredcot.credit.method import FOR_SINGLE_TRACES, IN_TRAINING
 from rredcot.errors import RredcotError
 from rredcot.identity import as_config, resolved_target

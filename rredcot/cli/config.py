@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field, InstanceOf
 
 from rredcot.analysis.study import Study
-from rredcot.config.build import build, build_environment, build_reward, construct
+from rredcot.cli.build import build, build_environment, build_reward, construct
 from rredcot.credentials import revealed
 from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.base import Estimator

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from rredcot.config.schema import Config
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
 from rredcot.errors import RredcotError
 from rredcot.report.tables import write_tables
 from rredcot.runs.console import say
-from rredcot.tasks.job import Job
 
 
 def check(config: Config) -> None:

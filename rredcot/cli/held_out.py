@@ -9,6 +9,9 @@ from typing import Any
 import torch
 from transformers import TrainerCallback
 
+from rredcot.cli.inputs import Questions
+from rredcot.cli.job import Job
+from rredcot.cli.tasks import eval as eval_task
 from rredcot.evaluation.evaluate import GREEDY_SAMPLES, Evaluation, evaluate
 from rredcot.evaluation.scores import (
     BENCHMARK_ACCURACY,
@@ -22,9 +25,6 @@ from rredcot.files import append_jsonl, read_jsonl
 from rredcot.models.chat import Chat
 from rredcot.runs import console, ranks
 from rredcot.runs.loggers import Tracker
-from rredcot.tasks import eval as eval_task
-from rredcot.tasks.inputs import Questions
-from rredcot.tasks.job import Job
 from rredcot.training.callbacks import SaveOnSignal
 from rredcot.training.checkpoints import checkpoints, step_of
 from rredcot.training.command_line import CommandLineTrainer

@@ -9,7 +9,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from rredcot.config.schema import Config
+from rredcot.cli import inputs, traces
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
 from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.trace import Trace
@@ -23,8 +25,6 @@ from rredcot.grading.references import answer_finder
 from rredcot.report.page import write_report
 from rredcot.report.terminal import print_trace
 from rredcot.runs.console import say
-from rredcot.tasks import inputs, traces
-from rredcot.tasks.job import Job
 from rredcot.training import checks
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from rredcot.config.schema import Config
+from rredcot.cli.config import Config
 from rredcot.report.runs import is_plain_grpo
 from rredcot.runs import ranks
 from rredcot.runs.folder import RunFolder

@@ -12,17 +12,17 @@ from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
-from rredcot.config.overrides import check_choices, lenient
-from rredcot.config.recommended import with_recommended_parts
-from rredcot.config.schema import Config, check
-from rredcot.config.stored import Raw
+from rredcot.cli.composed import CONF, resolved, with_fitted_defaults
+from rredcot.cli.config import Config, check
+from rredcot.cli.overrides import check_choices, lenient
+from rredcot.cli.recommended import with_recommended_parts
+from rredcot.cli.stored_config import Raw
+from rredcot.cli.tasks import train
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
 from rredcot.identity import differences, identity
-from rredcot.run import CONF, resolved, with_fitted_defaults
 from rredcot.runs import ranks
 from rredcot.runs.resume import stored_config
-from rredcot.tasks import train
 
 log = logging.getLogger(__name__)
 

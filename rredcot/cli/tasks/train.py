@@ -10,7 +10,10 @@ from dataclasses import replace
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
-from rredcot.config.schema import Config
+from rredcot.cli import inputs
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
+from rredcot.cli.tasks import plan
 from rredcot.credit.reward import Probability
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
@@ -21,8 +24,6 @@ from rredcot.report.page import write_report
 from rredcot.rollout.backends import Transformers, VllmServer
 from rredcot.runs import console, ranks
 from rredcot.runs.console import say
-from rredcot.tasks import inputs, plan
-from rredcot.tasks.job import Job
 from rredcot.training import checks
 from rredcot.training.checkpoints import last_checkpoint, step_of
 
@@ -65,8 +66,8 @@ def run(job: Job) -> None:
 
 def _train(job: Job) -> None:
     log.info("Importing torch, transformers and TRL.")
-    from rredcot.tasks.held_out import Evaluator
-    from rredcot.tasks.recording import Recorder, rewind
+    from rredcot.cli.held_out import Evaluator
+    from rredcot.cli.recording import Recorder, rewind
     from rredcot.training.arguments import prompts_needed
     from rredcot.training.callbacks import OnTrainBegin, SaveOnSignal
     from rredcot.training.saving import save_final

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from rredcot.config.schema import Config
+from rredcot.cli import inputs
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
 from rredcot.data.rows import Row
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
@@ -21,8 +23,6 @@ from rredcot.report.scores import markdown_table, terminal_table
 from rredcot.runs.console import say
 from rredcot.runs.loggers import Tracker
 from rredcot.runs.provenance import hardware
-from rredcot.tasks import inputs
-from rredcot.tasks.job import Job
 
 
 def check(config: Config) -> None:

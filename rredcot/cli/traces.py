@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rredcot.analysis.saved import SavedEngine
-from rredcot.config.schema import Config
+from rredcot.cli.config import Config
 from rredcot.credit.assigner import tokens_needed
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.groups import attach_siblings

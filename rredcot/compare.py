@@ -1,5 +1,15 @@
-"""A comparison's two Hydra sweeps: tune each arm's rate, then train it on other seeds."""
+"""Train arms on the same prompts, and compare each with the first.
 
+It takes the overrides of `python -m rredcot.run`. Three of them may be lists:
+
+  +arm=grpo,paper,recommended,supervised   the arms, from conf/arm/ or your --config-dir
+  seed=1,2,3,4                             the seeds that are reported
+  trainer.learning_rate=1e-6,2e-6          the rates among which each arm is tuned first
+
+The first two are the defaults. Repeat the command, with its output_dir=, to go on after a stop.
+"""
+
+import argparse
 import logging
 import shlex
 import sys
@@ -9,14 +19,43 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from rredcot.compare.design import RATE, ComparisonDesign
+from rredcot import run
+from rredcot.cli.comparison_design import RATE, ComparisonDesign
 from rredcot.files import read_json, write_csv
-from rredcot.report.comparison import curve_of
-from rredcot.run import main
+from rredcot.report.comparison import by_arm, curve_of, read_curves, write_figure, write_table
+from rredcot.runs import console
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("rredcot.compare")  # Under `python -m`, `__name__` is `__main__`.
 
 _ARM = "${hydra.runtime.choices.arm}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m rredcot.compare",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
+    parser.add_argument("--config-dir", type=Path, help="a folder of configs of your own")
+    parser.add_argument("--tuning-seeds", default="101", help="such as 101,102; by default 101")
+    parser.add_argument("--draw", type=Path, metavar="FOLDER", help="only redraw its curves.csv")
+    options = parser.parse_intermixed_args()
+    console.configure()
+    with run.plain_errors():
+        if not (folder := options.draw):
+            design = ComparisonDesign.read(
+                options.overrides, options.tuning_seeds, options.config_dir
+            )
+            folder = run_all(design)
+        _conclude(folder)
+
+
+def _conclude(folder: Path) -> None:
+    arms = by_arm(read_curves(folder / "curves.csv"))
+    console.say(write_table(arms, folder))
+    write_figure(arms, folder / "figure.png")
+    console.say(f"Results: {folder} (table.md and figure.png, from curves.csv)")
 
 
 def run_all(design: ComparisonDesign) -> Path:
@@ -72,13 +111,13 @@ def _tune(design: ComparisonDesign) -> dict[str, float]:
     rows: list[dict[str, Any]] = []
     scores: dict[tuple[str, float], float] = dict.fromkeys(product(design.arms, design.rates), 0)
     for (arm, rate), seed in product(scores, design.tuning_seeds):
-        run = runs / f"{arm}_{rate}_{seed}"
-        steps = [row for row in curve_of(run, run) if "training" in row]
+        folder = runs / f"{arm}_{rate}_{seed}"
+        steps = [row for row in curve_of(folder, folder) if "training" in row]
         scores[arm, rate] += fmean(row["training"] for row in steps[len(steps) // 2 :])
         rows += [{"arm": arm, "rate": rate, "seed": seed} | row for row in steps]
     write_csv(design.folder / "tuning.csv", rows)
     prompts = rows[-1]["rollouts"] // design.baseline.trainer["num_generations"]
-    if read_json(run / "summary.json")["kept"] < prompts:
+    if read_json(folder / "summary.json")["kept"] < prompts:
         log.warning("Tuning has seen prompts twice, so it favours rates that memorise them.")
     best = {arm: max(design.rates, key=lambda rate: scores[arm, rate]) for arm in design.arms}
     for arm, rate in best.items():
@@ -94,7 +133,7 @@ def _sweep(design: ComparisonDesign, folder: Path, *overrides: str) -> None:
     words += ["-m", *([f"--config-dir={design.config_dir}"] if design.config_dir else [])]
     log.info("python -m rredcot.run %s", shlex.join(words))
     sys.argv[1:] = words
-    main()
+    run.main()
 
 
 def _listed(values: Iterable[Any]) -> str:
@@ -108,3 +147,7 @@ def _by_arm(values: Mapping[str, Any]) -> str:
 
 def _quoted(text: object) -> str:
     return '"' + str(text).replace('"', '\\"') + '"'
+
+
+if __name__ == "__main__":
+    main()

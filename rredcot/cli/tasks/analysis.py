@@ -11,15 +11,15 @@ from rredcot.analysis.corpus import Corpus, check_given
 from rredcot.analysis.drawing import save_figure
 from rredcot.analysis.saved import SavedEngine
 from rredcot.analysis.study import Results
-from rredcot.config.schema import Config
+from rredcot.cli import inputs, traces
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
+from rredcot.cli.tasks.eval import rater
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.files import write_csv
 from rredcot.report.page import write_report
 from rredcot.runs.console import say
-from rredcot.tasks import inputs, traces
-from rredcot.tasks.eval import rater
-from rredcot.tasks.job import Job
 from rredcot.training import checks
 
 log = logging.getLogger(__name__)

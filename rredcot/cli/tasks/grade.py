@@ -6,7 +6,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from rredcot.config.schema import Config
+from rredcot.cli import inputs
+from rredcot.cli.config import Config
+from rredcot.cli.job import Job
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.evaluation.judge import judged_json
@@ -15,8 +17,6 @@ from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.verifier import Verdict
 from rredcot.models.thinking import Tags, standard
 from rredcot.runs.console import say
-from rredcot.tasks import inputs
-from rredcot.tasks.job import Job
 
 # Of the reasons to keep a row out of training, these leave its answer usable.
 _GRADABLE = (None, "no_problem", "no_worked_solution", "solution_too_long", "proof", "broken_text")

@@ -9,7 +9,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
-from rredcot.config.schema import Config, check
+from rredcot.cli.config import Config, check
+from rredcot.cli.job import Job
+from rredcot.cli.tasks.checkpoints import each_checkpoint
+from rredcot.cli.tasks.eval import judge_again
 from rredcot.errors import RredcotError
 from rredcot.report.runs import is_plain_grpo
 from rredcot.rollout.backends import Vllm
@@ -17,9 +20,6 @@ from rredcot.runs import console, ranks
 from rredcot.runs.driver import check_driver
 from rredcot.runs.folder import RunFolder
 from rredcot.settings import dotted
-from rredcot.tasks.checkpoints import each_checkpoint
-from rredcot.tasks.eval import judge_again
-from rredcot.tasks.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def launch(request: JobRequest) -> None:
 
 
 def _run(config: Config, request: JobRequest) -> None:
-    task = import_module(f"rredcot.tasks.{config.task}")
+    task = import_module(f"rredcot.cli.tasks.{config.task}")
     task.check(config)
     if ranks.count() > 1 and config.task != "train":
         raise RredcotError(f"task={config.task} runs in one process. Start it without torchrun.")

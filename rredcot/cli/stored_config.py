@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from rredcot.config.overrides import named_keys
+from rredcot.cli.overrides import named_keys
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
 from rredcot.identity import is_free, with_defaults

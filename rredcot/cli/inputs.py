@@ -7,7 +7,8 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rredcot.config.schema import Config
+from rredcot.cli import golds, prompts
+from rredcot.cli.config import Config
 from rredcot.credit.assigner import tokens_needed
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
@@ -26,7 +27,6 @@ from rredcot.models.chat import Chat
 from rredcot.models.prompt import Prompt
 from rredcot.models.sampling import stop_strings_in
 from rredcot.runs import console, ranks, resume
-from rredcot.tasks import golds, prompts
 
 log = logging.getLogger(__name__)
 

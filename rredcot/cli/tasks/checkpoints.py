@@ -5,7 +5,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from rredcot.config.schema import Config
+from rredcot.cli.config import Config
 from rredcot.errors import RredcotError
 from rredcot.models.model import Model
 from rredcot.training.checkpoints import checkpoints, step_of

@@ -1,0 +1,1 @@
+"""The command line: its config, and the tasks. No other folder sees the whole config."""

@@ -1,1 +1,0 @@
-"""From a composed Hydra config to checked objects."""

@@ -1,1 +1,0 @@
-"""One module a task, each with `run(job)`. Only these see the whole config."""
