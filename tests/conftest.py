@@ -32,6 +32,10 @@ def quick_collections():
     gc.freeze()
 
 
+def pytest_unconfigure():
+    gc.unfreeze()  # Or Triton reports its frozen objects as leaks.
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public benchmark files, which are not ours to ship."""

@@ -19,7 +19,7 @@ from rredcot.credit.result import Credit
 from rredcot.credit.reward import final_answer_queries
 from rredcot.credit.scoring.probes import Context, Query
 from rredcot.credit.segmenters import has_text, segment
-from rredcot.credit.sigma import Rule, RuleInputs, per_token
+from rredcot.credit.sigma import Rule, RuleInputs, spread_over_tokens
 from rredcot.credit.state import CreditState, State, Stateful
 from rredcot.credit.trace import ScoredTrace, SegmentedTrace, Trace
 from rredcot.errors import RredcotError
@@ -85,7 +85,7 @@ class CreditAssigner:
         scored = _score(traces, skipped, method, tools)  # b_t, and the probes behind R_t and v_t
         estimates = _estimate(scored, method, tools)  # δ_t
         return [
-            credit_of(trace, estimate, advantage, method, state)  # σ_t, or R − V_t
+            credit_of(trace, estimate, advantage, method, state)  # σ_t, or the baseline
             for trace, estimate, advantage in zip(scored, estimates, advantages, strict=True)
         ]
 
@@ -166,7 +166,12 @@ def _estimate(traces: Sequence[ScoredTrace], method: Method, tools: Tools) -> li
         return [Estimate(fallback=trace.fallback) for trace in traces]
     usable = [trace for trace in traces if not trace.fallback]
     with _counting_tokens(tools.model) as counts:
-        estimates = method.estimator.estimate(usable, tools)
+        estimates = list(method.estimator.estimate(usable, tools))
+    if not all(isinstance(estimate, Estimate) for estimate in estimates):
+        raise RredcotError(
+            f"{type(method.estimator).__name__} must return an `Estimate` for each trace, such as "
+            '`Estimate({"name": delta})`.'
+        )
     found = (replace(estimate, cost=sum(counts) / len(usable)) for estimate in estimates)
     return [Estimate(fallback=t.fallback) if t.fallback else next(found) for t in traces]
 
@@ -206,11 +211,12 @@ def _apply_rule(uniform: Credit, rule: Rule, method: Method, state: State) -> Cr
         return _not_finite(uniform)
     sigma = by_segment / advantage if advantage else rule.sigma(delta, share, sign)
     limit = method.max_token_weight * rule.scale(advantage) if method.max_token_weight else None
-    return replace(uniform, sigma=sigma, token_advantages=per_token(by_segment, share, limit))
+    by_token = spread_over_tokens(by_segment, share, limit)
+    return replace(uniform, sigma=sigma, token_advantages=by_token)
 
 
 def _subtract_baseline(uniform: Credit, baseline: Baseline, state: State) -> Credit:
-    """Give each token of segment t the advantage R − V_t.
+    """Give each token the rollout's reward minus the value fitted for its segment.
 
     No δ is negligible here: a fallback for the whole trace would depend on its later tokens.
     """

@@ -89,7 +89,7 @@ class Method:
         if not self.estimator.can_be_causal:
             raise RredcotError(
                 f"{rule}, but the δ of this {type(self.estimator).__name__} depends on it. Use "
-                "estimator=none, subgoals, or reference with no peers and no relative space."
+                "estimator=numbers, subgoals, none, or reference without peers or relative space."
             )
         if self.max_token_weight:
             raise RredcotError(f"{rule}, but a cap does. Set objective.max_token_weight=null.")

@@ -266,8 +266,10 @@ class Literal(Rule):
         return delta / self.norm(delta, share)
 
 
-def per_token(advantages: np.ndarray, share: np.ndarray, limit: float | None = None) -> np.ndarray:
-    """Return A·σ_t·n / len_t for each segment, which is A wherever σ is uniform.
+def spread_over_tokens(
+    advantages: np.ndarray, share: np.ndarray, limit: float | None = None
+) -> np.ndarray:
+    """Return what each token of segment t gets, A·σ_t / share_t. That is A where σ is the share.
 
     With a `limit`, larger values are clipped and what they lose is spread evenly over the
     other tokens, so that the trace's total stays the same.

@@ -258,7 +258,13 @@ class ScoredTrace(SegmentedTrace):
             probe: One that the estimator asked for with `Trace.queries`.
             opening: The same as it gave there.
         """
-        return np.stack([self.logps[query] for query in self.queries(probe, opening)])
+        queries = self.queries(probe, opening)
+        if any(query not in self.logps for query in queries):
+            raise RredcotError(
+                "This probe was not scored. Have the estimator's `queries` return "
+                "`trace.queries(probe, opening)` for the same probe and opening."
+            )
+        return np.stack([self.logps[query] for query in queries])
 
 
 # How the chat templates of Qwen, Mistral, Llama, DeepSeek and gpt-oss begin a call of a tool,

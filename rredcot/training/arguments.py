@@ -215,14 +215,26 @@ def use_our_defaults(args: GRPOConfig) -> None:
             setattr(args, name, ours)
 
 
-def use_float32_weights(model: PreTrainedModel, args: GRPOConfig | None) -> None:
-    """Cast a model that is trained in half precision, as TRL does one that it loads by its name."""
-    is_half = model.dtype in (torch.bfloat16, torch.float16)
+def use_float32_weights(model: PreTrainedModel | str, args: GRPOConfig | None) -> None:
+    """Cast a half-precision model without an adapter, or have TRL load it in float32."""
+    loading = (args and args.model_init_kwargs) or {}
+    if isinstance(model, str):
+        dtype, attention = loading.get("dtype", "float32"), loading.get("attn_implementation")
+    else:
+        dtype, attention = model.dtype, model.config._attn_implementation
+    is_half = str(dtype).removeprefix("torch.") in ("bfloat16", "float16", "auto")
     has_frozen_base = getattr(model, "is_quantized", False) or getattr(model, "peft_config", None)
     has_master_weights = args is not None and args.deepspeed_plugin is not None
-    if is_half and not has_frozen_base and not has_master_weights:
-        log.info("Training in float32 weights. keep_dtype=True keeps them in %s.", model.dtype)
+    if not is_half or has_frozen_base or has_master_weights:
+        return
+    if "flash" in str(attention) and args is not None and not (args.bf16 or args.fp16):
+        log.warning("Small steps will round away. For FlashAttention in float32, set bf16=True.")
+        return
+    log.info("Training in float32 weights. keep_dtype=True keeps dtype=%s.", dtype)
+    if not isinstance(model, str):
         model.float()
+    elif args is not None:
+        args.model_init_kwargs = loading | {"dtype": "float32"}
 
 
 def prepare_layers(model: Module, args: GRPOConfig) -> None:

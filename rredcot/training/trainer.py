@@ -99,8 +99,8 @@ class RREDCoTTrainer(GRPOTrainer):
             None is no limit.
         reward_timeout: Seconds for the rewards of one batch, after which training stops. None is
             no limit.
-        keep_dtype: Whether to train all weights of a half-precision model as they are. By default
-            they become float32, since a small step would round away.
+        keep_dtype: Whether to train a half-precision model without an adapter as it is. By
+            default it becomes float32, since a small step would round away.
         supervised_weight: The weight of a cross-entropy loss on the reference solutions, which is
             added to the policy's loss.
         supervised_decay_steps: The step by which that weight has fallen linearly to 0. None keeps
@@ -184,7 +184,9 @@ class RREDCoTTrainer(GRPOTrainer):
         checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
         checks.warn_of_missing_references(self.method, train_dataset, columns)
 
-        if isinstance(model, PreTrainedModel) and not (keep_dtype or given.get("peft_config")):
+        if isinstance(model, PreTrainedModel | str) and not (
+            keep_dtype or given.get("peft_config")
+        ):
             use_float32_weights(model, args)
 
         # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
@@ -263,19 +265,23 @@ class RREDCoTTrainer(GRPOTrainer):
         ):
             batch = super()._generate_and_score_completions(examples)
         rewards = batch_rewards(self, reward_table[0], self._group_size)
+        # Equal rewards can differ from their mean by rounding, which TRL would scale up.
         batch["advantages"][[row for row, tied in enumerate(rewards.tied) if tied]] = 0
         # The batch has the tokens that the loss will see, also where a subclass has changed them.
         sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
-        if self.model.training:
-            self._stall.of_rollouts = self._why_nothing_is_taught(batch, sampled, rewards)
+        by_rollout = batch["advantages"]
 
         with generation.timing("credit"):
+            # The probability reward has read and scored the traces already.
             traces = generation.scored or self._read(examples, sampled)
             self.credits = self._assign_credit(traces, batch, rewards)
             batch["advantages"] = self._advantages(self.credits, batch)
             metrics = self.assigner.metrics(self.credits, self.ranks)
             if self.model.training:
                 metrics |= self.assigner.learn(self.credits, self.ranks)
+        if self.model.training:
+            cause = self._why_nothing_is_taught(batch, sampled, rewards, by_rollout)
+            self._stall.of_rollouts = cause
         if self.supervision.weight_at(self.state.global_step):
             batch["references"] = [reference_ids(each.trace, self.chat) for each in self.credits]
         internals.record_metrics(self, metrics | generation.seconds)
@@ -358,17 +364,23 @@ class RREDCoTTrainer(GRPOTrainer):
         return columns
 
     def _why_nothing_is_taught(
-        self, batch: Batch, sampled: list[Sampled], rewards: BatchRewards
+        self, batch: Batch, sampled: list[Sampled], rewards: BatchRewards, by_rollout: Tensor
     ) -> str | None:
-        if self.supervision.weight_at(self.state.global_step):
-            return None
+        """`by_rollout` has GRPO's advantages, and `batch` those that credit has made of them."""
         if not self.ranks.any(any(total is not None for total in rewards.totals)):
             return callbacks.NO_REWARD
-        if self.ranks.any(bool((batch["advantages"][:, None] * batches.loss_mask(batch)).any())):
+        if self.supervision.weight_at(self.state.global_step):
+            return None
+        is_in_loss = batches.loss_mask(batch)
+        if self.ranks.any(bool((by_rollout[:, None] * is_in_loss).any())):
             return None
         texts = [self.chat.without_eos(each.completion_ids) for each in sampled]
         has_ended = any(len(ids) < (self.max_completion_length or math.inf) for ids in texts)
-        return callbacks.TIED if self.ranks.any(has_ended) else callbacks.CUT_OFF
+        if not self.ranks.any(has_ended):
+            return callbacks.CUT_OFF
+        # Some rules give tokens an advantage also in a group whose rewards tie.
+        has_credit = bool((batches.token_advantages(batch) * is_in_loss).any())
+        return None if self.ranks.any(has_credit) else callbacks.TIED
 
     # Credit.
 

@@ -48,7 +48,7 @@ _LOGPS = {
     "ref_logps": "ref_per_token_logps",
     "sampling_logps": "sampling_per_token_logps",
 }
-# These losses divide by the tokens of the whole step, and the others by each micro-batch's own.
+# These losses divide by the tokens of the whole step. `_normaliser` has the others.
 NORMALISED_BY_STEP = ("cispo", "dapo", "vespo")
 
 
@@ -300,7 +300,7 @@ class PackedUpdate:
         return loss + supervised_weight * supervised_loss, result
 
     def _forward(self, model: Module, pack: Pack) -> list[tuple[Tensor, Tensor]]:
-        # That head gives the entropies no gradient.
+        # `FrozenHead` passes no gradient through the entropies, which an entropy bonus needs.
         head = nullcontext() if self.trainer.entropy_coef else frozen_head_on_cpu(FrozenHead.apply)
         with self.accelerator.autocast(), head:
             return pack.forward(model)

@@ -5,6 +5,7 @@ import torch
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.metrics import Guard
+from rredcot.credit.scoring.probes import Probe
 from rredcot.credit.sigma import L1, Additive
 from rredcot.models.chat import Chat
 from tests import tiny
@@ -95,3 +96,22 @@ def test_the_guard_waits_for_evidence_then_warns_once_and_names_the_recipe(caplo
 )
 def test_the_guard_is_quiet_otherwise(caplog, method):
     assert warnings_after(6, caplog, method)[1] == []
+
+
+class ReturnsAnArray(Estimator):
+    def read(self, trace, tools):
+        return np.ones(len(trace.share))
+
+
+class ForgetsItsQueries(Estimator):
+    def read(self, trace, tools):
+        logps = trace.token_logps(Probe(*tools.chat.encode_parts("It is ", "5")))
+        return Estimate.from_values({"answer": logps.sum(axis=1)})
+
+
+@pytest.mark.parametrize(
+    ("estimator", "fix"), [(ReturnsAnArray(), "an `Estimate`"), (ForgetsItsQueries(), "`queries`")]
+)
+def test_a_mistake_in_an_estimator_is_named(estimator, fix):
+    with pytest.raises(RredcotError, match=fix):
+        compute_credit(MODEL, TOKENIZER, "2+3?", TEXTS[0], "5", method=Method(estimator=estimator))

@@ -11,6 +11,7 @@ from transformers import AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel
 from trl import GRPOConfig
 
 from rredcot import Method, RREDCoTConfig, RredcotError, compute_credit
+from rredcot.credit.sigma import Additive
 from rredcot.grading.rewards import Verifier
 from rredcot.training.arguments import grpo_config, prepare_layers, use_our_defaults
 from tests import tiny
@@ -159,6 +160,22 @@ def test_a_step_moves_the_weights_of_a_bfloat16_model(tmp_path):
         return (flat_weights(model) != before).float().mean()
 
     assert share_moved() > 0.7 > 0.01 > share_moved(keep_dtype=True)
+
+
+@pytest.mark.parametrize("dtype", ["auto", "bfloat16"])
+def test_a_named_bfloat16_model_and_its_reference_load_in_float32(tmp_path, dtype):
+    tiny.model().bfloat16().save_pretrained(tmp_path / "model")
+    args = {"model_init_kwargs": {"dtype": dtype}, "beta": 0.1}
+    trainer = build(tmp_path, model=str(tmp_path / "model"), args=args)
+    assert trainer.model.dtype == trainer.ref_model.dtype == torch.float32
+
+
+def test_a_rule_that_learns_from_ties_gets_no_warning_about_them(tmp_path, caplog):
+    model, tied = tiny.model(), {"1+4?": ROLLOUTS["1+4?"]}
+    before = flat_weights(model)
+    build(tmp_path, model=model, rollouts=tied, method=Method(sigma=Additive())).train()
+    assert not torch.equal(flat_weights(model), before)
+    assert "No step had anything" not in caplog.text
 
 
 def test_an_extended_run_goes_on_at_the_longer_schedules_rate(tmp_path):

@@ -62,7 +62,8 @@ class Tools:
     """What an estimator may use. These are not the tools that a model calls.
 
     Attributes:
-        model: The policy.
+        model: The policy, as the caller has it. To call it yourself, turn gradients and dropout
+            off.
         chat: Its tokenizer, prompt and cues.
         engine: Samples from the policy, for an estimator that `generates`.
         sampling: The temperature, `top_p` and `top_k` to sample with.
@@ -143,7 +144,11 @@ class Estimator(Stateful):
 
     @property
     def can_be_causal(self) -> bool:
-        """Whether each value follows from the text before it, given a `Trace` that is `causal`."""
+        """Whether the fitted baseline may use it, by default unless it `looks_ahead`.
+
+        Return False if, on a `Trace` that is `causal`, a value depends on later tokens or on this
+        rollout's reward, as the choice of `peers` may. That would bias the gradient.
+        """
         return not self.looks_ahead
 
     def needs_siblings(self, rollout: Rollout) -> bool:

@@ -55,7 +55,7 @@ class Reference(Estimator):
     max_solution_tokens: Count | None = None
     opening: str = ""
 
-    needs_answer: ClassVar[bool] = True
+    needs_answer: ClassVar[bool] = True  # Or a solution alone: see `has_reference`.
 
     def __post_init__(self) -> None:
         if not self.solution_weight and not self.answer_weight:
@@ -69,7 +69,7 @@ class Reference(Estimator):
 
     @property
     def can_be_causal(self) -> bool:
-        """Whether a sibling is a peer depends on the group's mean, and so on this reward too."""
+        """Peers are chosen by a mean that holds this reward, and `relative` space looks ahead."""
         return self.space != "relative" and not self.wants_peers
 
     def has_reference(self, rollout: Rollout) -> bool:
