@@ -1,1 +1,1 @@
-"""Studies that compare estimators, one a file. Each gives a tidy table and draws it."""
+"""Studies that compare estimators, one a file. Each gives a table of results and a figure."""

@@ -1,105 +1,94 @@
 """Whether δ is informative: against Monte Carlo values or a reward model, and the outcome."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from rredcot.analysis.corpus import Corpus
-from rredcot.analysis.drawing import COLOURS, column, dots, where
+from rredcot.analysis.drawing import Panel
+from rredcot.analysis.segments import StudyData, by_trace
 from rredcot.analysis.study import Results, Study
-from rredcot.analysis.yardstick import Deltas
 from rredcot.credit.estimators.prm import ProcessReward
 from rredcot.evaluation.statistics import auc, spearman
 from rredcot.settings import settings
+
+# Columns of the table of segments by name, each split by trace.
+Columns = dict[str, list[np.ndarray]]
+
+_PANELS = [
+    Panel("Spearman ρ over segments", by="of", rows="measure == 'spearman'", reference=0),
+    Panel("AUC of right traces against wrong", by="of", rows="measure == 'auc'", reference=0.5),
+]
 
 
 @settings
 class Agreement(Study):
     """δ and its terms against Monte Carlo's, and their totals against the outcome."""
 
-    def measure(self, corpus: Corpus) -> Results:
-        ours = _our_deltas(corpus)
-        return _correlations(corpus, ours, {"MC": corpus.deltas(corpus.monte_carlo())}) + _aucs(
-            corpus, ours, np.sum
-        )
+    panels = _PANELS
 
-    def draw(self, table: Results, figure: Any) -> None:
-        left, right = figure.subplots(1, 2)
-        for axes, measure, chance in (left, "spearman", 0), (right, "auc", 0.5):
-            rows = where(table, measure=measure)
-            dots(axes, rows, column(rows, "of"))
-            axes.axvline(chance, color="grey", linestyle=":")
-        left.set(xlabel="Spearman ρ over segments", title="Agreement, 95% intervals over traces")
-        right.set(xlabel="AUC", title="Right traces against wrong ones")
+    def measure(self, data: StudyData) -> Results:
+        ours = _delta_and_terms(data)
+        theirs = {"MC": by_trace(data.monte_carlo_delta())}
+        return _correlations(data, ours, theirs) + _aucs(data, ours, np.sum)
 
 
 @settings
-class RewardModel(Agreement):
-    """The same against a process reward model, with and without the answer given to it."""
+class RewardModel(Study):
+    """δ and its terms against a process reward model, with and without the answer given to it."""
 
     prm: ProcessReward
+
+    panels = _PANELS + [
+        Panel("Σδ against the mean of p(step is right) − ½", "correct", x, value="δ", style="o")
+        for x in ("PRM", "PRM with answer")
+    ]
 
     def check(self) -> None:
         self.prm.check()
 
-    def measure(self, corpus: Corpus) -> Results:
-        ours = _our_deltas(corpus)
+    def measure(self, data: StudyData) -> Results:
+        ours = _delta_and_terms(data)
         theirs = {
-            name: corpus.deltas(corpus.estimate(name, replace(self.prm, with_answer=given)))
-            for name, given in {"PRM": False, "PRM with answer": True}.items()
+            name: by_trace(data.delta(name, replace(self.prm, with_answer=with_answer)))
+            for name, with_answer in {"PRM": False, "PRM with answer": True}.items()
         }
         # A step's score is no change in value, so those of a trace are averaged.
         return (
-            _correlations(corpus, ours, theirs)
-            + _aucs(corpus, ours, np.sum)
-            + _aucs(corpus, theirs, np.mean)
+            _correlations(data, ours, theirs)
+            + _aucs(data, ours, np.sum)
+            + _aucs(data, theirs, np.mean)
             + [
                 {"measure": "trace", "of": label["id"], "correct": label["correct"]}
                 | {"δ": float(ours["δ"][i].sum())}
-                | {name: float(each[i].mean()) for name, each in theirs.items()}
-                for i, label in enumerate(corpus.labels)
+                | {name: float(scores[i].mean()) for name, scores in theirs.items()}
+                for i, label in enumerate(data.labels)
             ]
         )
 
-    def shown(self, table: Results) -> Results:
-        return [row for row in table if row["measure"] != "trace"]
-
-    def draw(self, table: Results, figure: Any) -> None:
-        figure.set_figheight(6.8)
-        above, below = figure.subfigures(2, 1)
-        super().draw(table, above)
-        for axes, name in zip(below.subplots(1, 2), ("PRM", "PRM with answer"), strict=True):
-            for correct, label, colour, marker in (True, "right", 2, "o"), (False, "wrong", 1, "x"):
-                rows = where(table, measure="trace", correct=correct)
-                style = {"color": COLOURS[colour], "marker": marker, "label": label, "s": 16}
-                axes.scatter(column(rows, name), column(rows, "δ"), **style)
-            axes.set(xlabel=f"{name}: the mean of p(step is right) − ½", ylabel="Σδ")
-        axes.legend()
+    def terminal_rows(self, results: Results) -> Results:
+        return [row for row in results if row["measure"] != "trace"]
 
 
-def _our_deltas(corpus: Corpus) -> Deltas:
-    estimates = corpus.estimate("rredcot", corpus.method.estimator)
-    terms = dict.fromkeys(term for estimate in estimates for term in estimate.terms)
-    return {"δ": corpus.deltas(estimates)} | {
-        f"{t} term": corpus.deltas(estimates, t) for t in terms
-    }
+def _delta_and_terms(data: StudyData) -> Columns:
+    """Return the δ of the run's own estimator, and each of its terms."""
+    segments = data.table("δ", data.estimates("rredcot", data.method.estimator))
+    segments.columns = segments.columns.str.replace("^δ: (.*)", r"\1 term", regex=True)
+    return {name: by_trace(column) for name, column in segments.items()}
 
 
-def _correlations(corpus: Corpus, ours: Deltas, theirs: Deltas) -> Results:
+def _correlations(data: StudyData, ours: Columns, theirs: Columns) -> Results:
     return [
-        {"measure": "spearman", "of": f"{a} and {b}", **spearman(ours[a], theirs[b], corpus.groups)}
+        {"measure": "spearman", "of": f"{a} and {b}", **spearman(ours[a], theirs[b], data.groups)}
         for b in theirs
         for a in ours
     ]
 
 
-def _aucs(corpus: Corpus, deltas: Deltas, total: Any) -> Results:
+def _aucs(data: StudyData, columns: Columns, total: Callable) -> Results:
+    """Return how well each column's `total` over a trace tells right traces from wrong ones."""
     return [
-        {
-            "measure": "auc",
-            "of": name,
-            **auc(np.array([total(d) for d in each]), corpus.correct, corpus.groups),
-        }
-        for name, each in deltas.items()
+        {"measure": "auc", "of": name}
+        | auc(np.array([total(trace) for trace in traces]), data.correct, data.groups)
+        for name, traces in columns.items()
     ]

@@ -1,15 +1,18 @@
 """Segmenters, cues and term weights, compared by agreement with Monte Carlo and by cost."""
 
 import time
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import field, replace
 from typing import Any
 
-from rredcot.analysis.corpus import Corpus
-from rredcot.analysis.drawing import column, dots
+from rredcot.analysis.drawing import Panel
+from rredcot.analysis.segments import StudyData, by_trace
 from rredcot.analysis.study import Results, Study
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.segmenters import Segmenter
+from rredcot.credit.sigma import L1
+from rredcot.credit.trace import ScoredTrace
 from rredcot.evaluation.statistics import spearman
 from rredcot.models.chat import Cues
 from rredcot.settings import settings
@@ -23,39 +26,46 @@ class Design(Study):
     cues: dict[str, dict[str, Any]] = field(default_factory=dict)
     estimators: dict[str, Estimator] = field(default_factory=dict)
 
+    panels = (
+        Panel("Spearman ρ with Monte Carlo", by="variant", reference=0),
+        Panel("Probe tokens a trace", by="variant", value="probe_tokens", reference=0),
+        Panel("Seconds a trace", by="variant", value="seconds", reference=0),
+    )
+
     def __post_init__(self) -> None:
         for changes in self.cues.values():
-            Cues(**changes)
+            Cues(**changes)  # Raises for an unknown cue.
 
-    def measure(self, corpus: Corpus) -> Results:
-        variants: dict[str, dict[str, Any]] = {"as configured": {}}
-        variants |= {f"segmenter: {name}": {"segmenter": s} for name, s in self.segmenters.items()}
-        for name, changes in self.cues.items():
-            chat = copy(corpus.tools.chat)
-            chat.cues = replace(chat.cues, **changes)
-            variants[f"cues: {name}"] = {"tools": replace(corpus.tools, chat=chat)}
-        variants |= {f"terms: {name}": {"estimator": e} for name, e in self.estimators.items()}
-        shared = corpus.deltas(corpus.monte_carlo())
-        table = []
-        for name, change in variants.items():
+    def measure(self, data: StudyData) -> Results:
+        shared = data.monte_carlo_delta()
+        count = len(data.traces)
+        results = []
+        for name, variant in self._variants(data):
             start = time.perf_counter()
-            variant = corpus.with_other(**change)
-            ours = variant.deltas(variant.estimate(name, variant.method.estimator))
+            estimates = variant.estimates(name, variant.method.estimator)
             seconds = time.perf_counter() - start
-            tokens = variant.probe_tokens
-            recut = "segmenter" in change
-            mc = variant.deltas(variant.monte_carlo(f"mc, {name}")) if recut else shared
-            cost = {"probe_tokens": tokens / len(ours), "seconds": seconds / len(ours)}
-            table.append({"variant": name, **spearman(ours, mc, corpus.groups), **cost})
-        return table
+            scored = [trace for trace in variant.traces if isinstance(trace, ScoredTrace)]
+            tokens = sum(query.probe.length for trace in scored for query in trace.logps)
+            ours = variant.table(name, estimates)[name]
+            # Other segments need Monte Carlo values of their own.
+            is_recut = variant.method.segmenter is not data.method.segmenter
+            mc = variant.monte_carlo_delta(f"mc, {name}") if is_recut else shared
+            rho = spearman(by_trace(ours), by_trace(mc), data.groups)
+            results.append(
+                {"variant": name, **rho, "probe_tokens": tokens / count, "seconds": seconds / count}
+            )
+        return results
 
-    def draw(self, table: Results, figure: Any) -> None:
-        figure.set_figheight(1.2 + 0.28 * len(table))
-        left, middle, right = figure.subplots(1, 3, sharey=True, width_ratios=[2, 1, 1])
-        dots(left, table, column(table, "variant"))
-        left.axvline(0, color="grey", linestyle=":")
-        left.set_xlabel("Spearman ρ with MC, 95% interval over traces")
-        middle.barh(range(len(table)), column(table, "probe_tokens"), height=0.6)
-        middle.set_xlabel("probe tokens a trace")
-        right.barh(range(len(table)), [1000 * row["seconds"] for row in table], height=0.6)
-        right.set_xlabel("milliseconds a trace")
+    def _variants(self, data: StudyData) -> Iterator[tuple[str, StudyData]]:
+        method = replace(data.method, sigma=L1())  # This rule accepts any estimator.
+        yield "as configured", copy(data)
+        for name, segmenter in self.segmenters.items():
+            uncut = [trace.uncut() for trace in data.traces]
+            changed = replace(method, segmenter=segmenter)
+            yield f"segmenter: {name}", replace(data, traces=uncut, method=changed)
+        for name, changes in self.cues.items():
+            chat = copy(data.tools.chat)
+            chat.cues = replace(chat.cues, **changes)
+            yield f"cues: {name}", replace(data, tools=replace(data.tools, chat=chat))
+        for name, estimator in self.estimators.items():
+            yield f"terms: {name}", replace(data, method=replace(method, estimator=estimator))

@@ -1,15 +1,16 @@
 """Whether credit finds the labelled first error of a trace, and leaves sound traces alone."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import field, replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from rredcot.analysis.corpus import Corpus
-from rredcot.analysis.drawing import column, distinct, dots, where
-from rredcot.analysis.study import Results
-from rredcot.analysis.yardstick import Yardstick, controls, deltas
+from rredcot.analysis.controls import CONTROLS, control_table, method_table, surprisal_records
+from rredcot.analysis.drawing import Panel
+from rredcot.analysis.segments import StudyData, by_trace
+from rredcot.analysis.study import MethodComparison, Results
 from rredcot.credit.assigner import credit_of
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.method import Method
@@ -19,6 +20,14 @@ from rredcot.data.steps import first_error_of, steps_of
 from rredcot.errors import RredcotError
 from rredcot.evaluation.statistics import mean_over_groups
 from rredcot.settings import settings
+
+# The measures that the figure and the terminal show.
+_TITLES = {
+    "found": "First error found",
+    "rank": "Its rank among earlier steps",
+    "reversed": "Sound traces reversed",
+    "tokens": "Tokens passed a trace",
+}
 
 
 def found(delta: np.ndarray, error: int) -> float:
@@ -33,12 +42,17 @@ def rank(delta: np.ndarray, error: int) -> float:
 
 
 @settings
-class Errors(Yardstick):
+class Errors(MethodComparison):
     """Each step is a segment. `rules` are applied to every estimator's δ, beside its own rule."""
 
     rules: dict[str, Rule] = field(default_factory=dict)
 
-    by_steps: ClassVar[bool] = True
+    by_steps = True
+    controls = CONTROLS
+    panels = tuple(
+        Panel(title, by="estimator", rows=f"measure == '{measure}' and minus == '' and rule == ''")
+        for measure, title in _TITLES.items()
+    )
 
     def check_rows(self, rows: Sequence[Row]) -> None:
         for row in rows:
@@ -51,84 +65,79 @@ class Errors(Yardstick):
             if not all(map(str.strip, steps_of(row) or ())):
                 raise RredcotError(f"Row {row.id} has an empty step. Remove it, and recount.")
 
-    def measure(self, corpus: Corpus) -> Results:
-        methods = self.methods(corpus)
-        records = {name: corpus.records(name, method) for name, method in methods.items()}
-        records["surprisal"] = self.surprisal(corpus)
-        against = controls(records["surprisal"])
-        signals = {name: deltas(name, records[name]) for name in methods}
-        every = {name: each for part in (*signals.values(), against) for name, each in part.items()}
-        errors, groups = [label["first_error"] for label in corpus.labels], corpus.groups
-        table: Results = []
+    def measure(self, data: StudyData) -> Results:
+        methods = self.methods(data)
+        records = {name: data.records(name, method) for name, method in methods.items()}
+        records["surprisal"] = surprisal_records(data)
+        tables = {name: method_table(name, records[name]) for name in methods}
+        deltas = {
+            name: by_trace(column)
+            for segments in (*tables.values(), control_table(records["surprisal"]))
+            for name, column in segments.items()
+        }
+        errors, groups = [label["first_error"] for label in data.labels], data.groups
+        results = []
 
-        def add(estimator: str, measure: str, values: Any, **more: str) -> None:
-            names = {"estimator": estimator, "measure": measure, "minus": "", "rule": ""}
-            table.append(names | more | mean_over_groups(np.array(values, dtype=float), groups))
+        def add(estimator: str, measure: str, values: Any, minus: str = "", rule: str = "") -> None:
+            names = {"estimator": estimator, "measure": measure, "minus": minus, "rule": rule}
+            results.append(names | mean_over_groups(np.array(values, dtype=float), groups))
 
         for measure in found, rank:
-            scores = {
-                name: np.array(list(map(measure, each, errors))) for name, each in every.items()
-            }
+            scores = {name: np.array(list(map(measure, deltas[name], errors))) for name in deltas}
             for name, values in scores.items():
                 add(name, measure.__name__, values)
+            # Paired differences: each method against the controls, and against the later methods.
             for i, name in enumerate(methods):
-                for other in *against, *list(methods)[i + 1 :]:
+                for other in *CONTROLS, *list(methods)[i + 1 :]:
                     add(name, measure.__name__, scores[name] - scores[other], minus=other)
         for name, method in methods.items():
-            for label, rule in {"": method.sigma, **self.rules}.items():
-                for signal in signals[name] if label else [name]:
-                    effects = _effects(corpus, signals[name][signal], replace(method, sigma=rule))
+            for effect, values in _rule_effects(data, deltas[name], method).items():
+                add(name, effect, values)
+            for label, rule in self.rules.items():
+                for column in tables[name]:
+                    effects = _rule_effects(data, deltas[column], replace(method, sigma=rule))
                     for effect, values in effects.items():
-                        add(signal, effect, values, rule=label)
-        for name, each in records.items():
+                        add(column, effect, values, rule=label)
+        for name, lines in records.items():
             for cost in "tokens", "seconds":
-                add(name, cost, column(each, cost))
-        return table
+                add(name, cost, [line[cost] for line in lines])
+        return results
 
-    def shown(self, table: Results) -> Results:
+    def terminal_rows(self, results: Results) -> Results:
         """Leave out the terms, the further rules, and all but the run's own differences."""
-        own, lines = table[0]["estimator"], dict[str, dict[str, Any]]()
+        own = results[0]["estimator"]
         interval = "{value:.2f} [{low:.2f}, {high:.2f}]"
-        forms = {"found": interval, "rank": interval, "reversed": "{value:.2f}"}
-        forms["tokens"] = "{value:.0f}"
-        for row in where(table, rule="", minus="") + where(table, rule="", estimator=own):
-            if row["measure"] in forms and row["n"] and ": " not in row["estimator"]:
-                name = f"{own} − {row['minus']}" if row["minus"] else row["estimator"]
-                line = lines.setdefault(name, {"estimator": name})
-                line[row["measure"]] = forms[row["measure"]].format(**row)
-        return list(lines.values())
-
-    def draw(self, table: Results, figure: Any) -> None:
-        plain = where(table, minus="", rule="")
-        names = distinct(plain, "estimator")
-        figure.set_figheight(1.2 + 0.28 * len(names))
-        titles = {
-            "found": "first error found",
-            "rank": "its rank among earlier steps",
-            "reversed": "sound traces reversed",
-            "tokens": "tokens passed a trace",
+        forms = {
+            "found": interval,
+            "rank": interval,
+            "reversed": "{value:.2f}",
+            "tokens": "{value:.0f}",
         }
-        nothing = dict.fromkeys(("value", "low", "high"), np.nan)
-        for axes, measure in zip(figure.subplots(1, 4, sharey=True), titles, strict=True):
-            rows = [where(plain, estimator=name, measure=measure) or [nothing] for name in names]
-            dots(axes, [each[0] for each in rows], names)
-            axes.set_xlabel(titles[measure])
-            axes.set_xlim((0, None) if measure == "tokens" else (-0.03, 1.03))
-        figure.suptitle("Credit against labelled first errors, with 95% intervals", fontsize=10)
+        lines: dict[str, dict[str, str]] = defaultdict(dict)
+        for row in results:
+            name = row["estimator"]
+            if row["measure"] not in forms or row["rule"] or not row["n"] or ": " in name:
+                continue
+            cell = forms[row["measure"]].format(**row)
+            if not row["minus"]:
+                lines[name][row["measure"]] = cell
+            elif name == own:
+                lines[f"{own} − {row['minus']}"][row["measure"]] = cell
+        return [{"estimator": name, **cells} for name, cells in lines.items()]
 
 
-def _effects(corpus: Corpus, signal: Sequence[np.ndarray], method: Method) -> dict[str, np.ndarray]:
-    """What the rule makes of δ, where a sound trace has A = 1 and a flawed one A = −1."""
-    effects = np.full((3, len(signal)), np.nan)
-    for i, (trace, label, delta) in enumerate(
-        zip(corpus.traces, corpus.labels, signal, strict=True)
-    ):
-        error = label["first_error"]
+def _rule_effects(
+    data: StudyData, deltas: Sequence[np.ndarray], method: Method
+) -> dict[str, np.ndarray]:
+    """Return what the rule makes of δ, where a sound trace has A = 1 and a flawed one A = −1."""
+    is_reversed, blame, max_weight = np.full((3, len(deltas)), np.nan)
+    for i, (trace, delta) in enumerate(zip(data.traces, deltas, strict=True)):
+        error = data.labels[i]["first_error"]
         advantage = 1.0 if error < 0 else -1.0
         credit = credit_of(trace.with_scores({}), Estimate({"δ": delta}), advantage, method)
         if error < 0:
-            effects[0, i] = credit.is_reversed
+            is_reversed[i] = credit.is_reversed
         else:
-            effects[1, i] = credit.sigma[error] / np.abs(credit.sigma).sum()
-        effects[2, i] = np.abs(credit.token_advantages).max()
-    return dict(zip(("reversed", "blame", "max_token_weight"), effects, strict=True))
+            blame[i] = credit.sigma[error] / np.abs(credit.sigma).sum()
+        max_weight[i] = np.abs(credit.token_advantages).max()
+    return {"reversed": is_reversed, "blame": blame, "max_token_weight": max_weight}

@@ -1,16 +1,19 @@
 """How early a rollout's values tell it from its siblings of the other outcome."""
 
 from bisect import bisect_right
+from collections import defaultdict
 from dataclasses import replace
-from typing import Annotated, Any
+from itertools import product
+from typing import Annotated
 
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
-from rredcot.analysis.corpus import Corpus
-from rredcot.analysis.drawing import band, distinct, where
-from rredcot.analysis.study import Results
-from rredcot.analysis.yardstick import Deltas, Yardstick, controls, deltas
+from rredcot.analysis.controls import CONTROLS, control_table, method_table, surprisal_records
+from rredcot.analysis.drawing import Panel
+from rredcot.analysis.segments import StudyData
+from rredcot.analysis.study import MethodComparison, Results
 from rredcot.credit.method import Method
 from rredcot.credit.rollout import all_thinking
 from rredcot.credit.trace import Trace
@@ -21,84 +24,78 @@ from rredcot.settings import Share, settings
 
 
 @settings
-class Foresight(Yardstick):
+class Foresight(MethodComparison):
     """The AUC within a group of Σδ, up to the last boundary within each of `shares`."""
 
     rollouts: Annotated[int, Field(ge=2)] = 4
     shares: Annotated[tuple[Share, ...], Field(min_length=1)] = (0.25, 0.5, 0.75, 1.0)
 
+    controls = CONTROLS
+    panels = (
+        Panel(
+            "AUC within a group, after a share of the thinking",
+            by="estimator",
+            x="share",
+            rows="minus == '' and not estimator.str.contains(': ')",  # No differences or terms.
+        ),
+    )
+
     @property
     def samples(self) -> int:
         return self.rollouts
 
-    def measure(self, corpus: Corpus) -> Results:
-        mixed = [
-            i for group in corpus.groups if len(set(corpus.correct[group])) == 2 for i in group
-        ]
+    def measure(self, data: StudyData) -> Results:
+        correct = data.correct
+        mixed = [i for group in data.groups if len(set(correct[group])) == 2 for i in group]
         if not mixed:
             raise RredcotError(
                 "No problem has both a right and a wrong trace, so there is no outcome to foresee. "
                 "Use more rows, or problems that the model solves only sometimes."
             )
-        corpus, methods = corpus.only(mixed), self.methods(corpus)
-        whole = {
-            name: deltas(name, corpus.records(name, method)) for name, method in methods.items()
-        }
-        against = controls(self.surprisal(corpus))
-        table: Results = []
+        data = data.subset(mixed)
+        methods = self.methods(data)
+        tables = {name: method_table(name, data.records(name, methods[name])) for name in methods}
+        controls = control_table(surprisal_records(data))
+        results = []
         for share in self.shares:
-            counts = [bisect_right(t.boundaries, share * t.thinking) - 1 for t in corpus.traces]
-            signals: Deltas = {}
+            # How many of each trace's segments end within the share.
+            counts = [bisect_right(t.boundaries, share * t.thinking) - 1 for t in data.traces]
+            areas: dict[str, np.ndarray] = {}
             for name, method in methods.items():
-                blind = method.estimator.looks_ahead and share < 1
-                signals |= (
-                    _of_prefixes(corpus, name, method, counts, share) if blind else whole[name]
-                )
-            areas = {
-                name: _areas(corpus, each, counts) for name, each in (signals | against).items()
-            }
-            pairs = [(name, "") for name in areas] + [(a, b) for a in methods for b in against]
-            table += [
-                {"estimator": name, "minus": other, "share": share}
-                | mean_over_groups(areas[name] - areas.get(other, 0))
-                for name, other in pairs
-            ]
-        return table
+                if method.estimator.looks_ahead and share < 1 and any(counts):
+                    areas |= _areas(data, _prefix_totals(data, name, method, counts, share))
+                else:
+                    areas |= _areas(data, _totals(tables[name], counts))
+            areas |= _areas(data, _totals(controls, counts))
+            for name, other in *product(areas, [""]), *product(methods, CONTROLS):
+                difference = mean_over_groups(areas[name] - areas.get(other, 0))
+                results.append({"estimator": name, "minus": other, "share": share, **difference})
+        return results
 
-    def shown(self, table: Results) -> Results:
-        return [
-            {"AUC within a group": name}
-            | {
-                f"at {row['share']:.0%}": "{value:.2f} [{low:.2f}, {high:.2f}]".format(**row)
-                for row in where(table, estimator=name, minus="")
-            }
-            for name in distinct(table, "estimator")
-        ]
-
-    def draw(self, table: Results, figure: Any) -> None:
-        figure.set_figwidth(6.5)
-        axes = figure.subplots()
-        for name in distinct(table, "estimator"):
-            if ": " not in name:
-                band(axes, where(table, estimator=name, minus=""), "share", marker=".", label=name)
-        axes.set(xlabel="share of the thinking read", ylabel="AUC within a group", ylim=(0, 1.02))
-        axes.set_title("How early the values foresee the outcome")
-        figure.legend(loc="outside right center")
+    def terminal_rows(self, results: Results) -> Results:
+        lines: dict[str, dict[str, str]] = defaultdict(dict)
+        for row in results:
+            if not row["minus"]:
+                cell = "{value:.2f} [{low:.2f}, {high:.2f}]".format(**row)
+                lines[row["estimator"]][f"at {row['share']:.0%}"] = cell
+        return [{"AUC within a group": name, **cells} for name, cells in lines.items()]
 
 
-def _of_prefixes(
-    corpus: Corpus, name: str, method: Method, counts: list[int], share: float
-) -> Deltas:
-    """Score the first segments alone, for an estimator that would otherwise see the ending."""
+def _totals(segments: pd.DataFrame, counts: list[int]) -> pd.DataFrame:
+    """Return each column's sum over the first `counts` segments, with a row for each trace."""
+    is_read = [segment < counts[trace] for trace, segment in segments.index]
+    return segments.mul(is_read, axis=0).groupby("trace").sum()
+
+
+def _prefix_totals(
+    data: StudyData, name: str, method: Method, counts: list[int], share: float
+) -> pd.DataFrame:
+    """Return `_totals` of the first segments scored alone, so that no δ can see the ending."""
     begun = [i for i, count in enumerate(counts) if count]
-    part = replace(corpus.only(begun), series=[])
-    part.traces = [_prefix(corpus.traces[i], counts[i], corpus.tools.chat) for i in begun]
-    found = deltas(name, part.records(name, method, f"first_{share}.jsonl"))
-    places = {i: place for place, i in enumerate(begun)}
-    return {
-        key: [each[places[i]] if count else np.zeros(0) for i, count in enumerate(counts)]
-        for key, each in found.items()
-    }
+    traces = [_prefix(data.traces[i], counts[i], data.tools.chat) for i in begun]
+    prefixes = replace(data.subset(begun), traces=traces, segment_rows=[])
+    segments = method_table(name, prefixes.records(name, method, f"first_{share}.jsonl"))
+    return segments.groupby("trace").sum().set_axis(begun).reindex(range(len(counts)), fill_value=0)
 
 
 def _prefix(trace: Trace, count: int, chat: Chat) -> Trace:
@@ -107,7 +104,10 @@ def _prefix(trace: Trace, count: int, chat: Chat) -> Trace:
     return Trace.read(all_thinking(rollout), chat).cut_at(trace.boundaries[: count + 1])
 
 
-def _areas(corpus: Corpus, signal: list[np.ndarray], counts: list[int]) -> np.ndarray:
-    values = np.array([delta[:count].sum() for delta, count in zip(signal, counts, strict=True)])
-    correct = corpus.correct
-    return np.array([area(values[group], correct[group]) for group in corpus.groups])
+def _areas(data: StudyData, totals: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Return each column's AUC within each group."""
+    correct, groups = data.correct, data.groups
+    return {
+        name: np.array([area(column.to_numpy()[group], correct[group]) for group in groups])
+        for name, column in totals.items()
+    }

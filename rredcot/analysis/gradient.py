@@ -1,115 +1,141 @@
-"""What each method does to the gradient, as a multiple of what GRPO does."""
+"""What each method does to the gradient of a group of rollouts, as a multiple of what GRPO does.
+
+*Noise* is the gradient's squared length. *Signal* is its inner product with the leave-one-out
+gradient of the problem's other rollouts, which is independent of it and right on average.
+*Worth* is signal² / noise: how many of GRPO's rollouts one of the method's stands for.
+"""
 
 import logging
+import random
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Literal
+from dataclasses import dataclass, replace
+from itertools import combinations
+from math import comb
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 from tqdm import tqdm
 
-from rredcot.analysis import group_gradients
-from rredcot.analysis.corpus import Corpus
-from rredcot.analysis.drawing import COLOURS, column
-from rredcot.analysis.gradient_store import GradientStore
-from rredcot.analysis.group_gradients import SampledProblem
-from rredcot.analysis.saved import SavedEngine
-from rredcot.analysis.study import Results
-from rredcot.analysis.yardstick import Yardstick
+from rredcot.analysis.drawing import Panel
+from rredcot.analysis.gradient_store import Gradients, GradientStore, Scored
+from rredcot.analysis.segments import StudyData
+from rredcot.analysis.study import MethodComparison, Results
+from rredcot.credit.assigner import CreditAssigner, credit_of
+from rredcot.credit.baseline import mean_of
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.method import Method
+from rredcot.credit.ranks import Ranks
+from rredcot.credit.result import Credit
 from rredcot.credit.segmenters import Lines, segment
+from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
+from rredcot.evaluation.statistics import bootstrap_draws
+from rredcot.rollout.saved import SavedEngine
 from rredcot.settings import Count, settings
 
 log = logging.getLogger(__name__)
 
 _GRPO = "grpo"
-_DRAWS = 2000
+_MAX_GROUPS = 70  # For each problem: all those of 4 among 8.
+_FOLDS = 8
+_PROBLEMS_IN_BATCH = 4
 _MIN_PROBLEMS = 8  # With differing rewards. Resampling fewer gives intervals that are too narrow.
 _PASSES_IN_UPDATE = 3  # A backward pass costs about two forward passes.
 _TIME_ERROR = 1.05  # The time has no interval, but is not known better than this.
-_TITLES = {"noise": "Noise", "signal": "Signal", "worth": "Worth: signal² / noise"}
+_VERDICTS = {
+    "better": "it should learn faster than GRPO",
+    "worse": "it should learn more slowly than GRPO",
+    "cannot tell": "this study cannot tell which learns faster",
+}
+
+
+@dataclass(frozen=True)
+class SampledProblem:
+    """`rewards` and `gradients` are of all rollouts, and `scored` of the first, by method."""
+
+    rewards: np.ndarray
+    gradients: Gradients
+    scored: dict[str, Scored]
 
 
 @settings
-class GradientStudy(Yardstick):
-    """Groups are drawn from the first `scored` of each problem's `rollouts`.
-
-    Worth is how many of GRPO's rollouts one of the method's stands for.
-    """
+class GradientStudy(MethodComparison):
+    """Groups of `group_size` are drawn from the first `scored` of each problem's `rollouts`."""
 
     rollouts: Count = 24
     scored: Count = 8
     group_size: Annotated[int, Field(ge=2)] = 4
     parameters: Literal["head", "all"] = "head"
 
-    as_in_training: ClassVar[bool] = True
+    as_in_training = True
+    controls = (_GRPO,)
+    panels = tuple(
+        Panel(f"{name.capitalize()}, where GRPO's is 1", by="method", value=name, reference=1)
+        for name in ("noise", "signal", "worth", "time")
+    )
 
     def __post_init__(self) -> None:
-        if not self.group_size <= self.scored <= self.rollouts >= self.group_size + 2:
-            raise ValueError(
-                "group_size ≤ scored ≤ rollouts must hold, with 2 more rollouts than a group has"
-            )
-        if _GRPO in self.others:
-            raise ValueError(f"'{_GRPO}' is what all are held against; rename it in `others`")
+        super().__post_init__()
+        if not self.group_size <= self.scored <= self.rollouts:
+            raise ValueError("group_size ≤ scored ≤ rollouts must hold")
+        if self.rollouts < self.group_size + 2:
+            raise ValueError("rollouts must be at least group_size + 2, to measure the signal")
 
     @property
     def samples(self) -> int:
         return self.rollouts
 
-    def methods(self, corpus: Corpus) -> dict[str, Method]:
-        own = {corpus.name: corpus.method} if corpus.method.redistributes else {}
-        if corpus.name in self.others and own:
-            own = {f"{corpus.name} (this run's)": corpus.method}
-        return {_GRPO: Method(estimator=NoEstimator()), **own, **self.others}
-
-    def measure(self, corpus: Corpus) -> Results:
-        engine, methods = corpus.tools.engine, self.methods(corpus)
+    def measure(self, data: StudyData) -> Results:
+        methods = self.methods(data) if data.method.redistributes else self.others
+        methods = {_GRPO: Method(estimator=NoEstimator()), **methods}
+        engine = data.tools.engine
         assert isinstance(engine, SavedEngine)
-        store = GradientStore(engine.store, engine.identity, corpus.tools)
-        groups = self._usable(corpus)
+        store = GradientStore(engine.store, engine.identity, data.tools)
+        groups = self._usable_groups(data)
         problems = [
-            self._problem(traces, methods, store, corpus.method.token_budget)
+            self._score_problem(traces, methods, store, data.method.token_budget)
             for traces in tqdm(groups, "Gradients", unit="problem", leave=False, disable=None)
         ]
+        # Seconds a rollout, for the stages that take as long under any method.
         count = sum(map(len, groups))
-        sampling = engine.seconds / len(corpus.traces)
+        sampling = engine.seconds / len(data.traces)
         update = _PASSES_IN_UPDATE * sum(each.gradients.seconds for each in problems) / count
         if not sampling:
             log.info("The completions were given, so the times leave generation out.")
 
         means, seconds = {}, {}
         for name, method in methods.items():
-            means[name] = np.array(group_gradients.measure(problems, name, method, self.group_size))
+            means[name] = _means_by_problem(problems, name, method, self.group_size)
             scored = [problem.scored[name] for problem in problems]
             fallbacks = Counter(e.fallback for each in scored for e in each.estimates)
             del fallbacks["zero_advantage"]  # Those were not scored, and need no credit.
             scoring = sum(each.seconds for each in scored) / fallbacks.total()
-            seconds[name] = sampling + means[name][:, 2:].mean(axis=0) @ [scoring, update]
+            share_scored, share_updated = means[name][:, 2:].mean(axis=0)
+            seconds[name] = sampling + share_scored * scoring + share_updated * update
             del fallbacks[None]
             if fallbacks and method.redistributes:
                 log.warning("%s gives some rollouts uniform credit: %s.", name, dict(fallbacks))
         mixed = sum(np.ptp(problem.rewards) > 0 for problem in problems)
         return [
-            _compared(
+            compare_with_grpo(
                 name, method, means[name], means[_GRPO], seconds[name] / seconds[_GRPO], mixed
             )
             for name, method in methods.items()
             if name != _GRPO
         ]
 
-    def _usable(self, corpus: Corpus) -> list[list[Trace]]:
+    def _usable_groups(self, data: StudyData) -> list[list[Trace]]:
         """Return each problem's traces that have a reward and a token."""
-        groups = [[corpus.traces[i] for i in group] for group in corpus.groups]
+        groups = [[data.traces[i] for i in group] for group in data.groups]
         groups = [
             [t for t in group if t.rollout.reward is not None and t.loss_mask.any()]
             for group in groups
         ]
         usable = [group for group in groups if len(group) >= self.group_size + 2]
-        if left_out := len(corpus.traces) - sum(map(len, usable)):
+        if left_out := len(data.traces) - sum(map(len, usable)):
             log.warning("Leaving out %d rollouts: unrewarded, or too few of one problem.", left_out)
         rewards = [{trace.rollout.reward for trace in group[: self.scored]} for group in usable]
         if sum(len(each) > 1 for each in rewards) < 2:
@@ -120,9 +146,10 @@ class GradientStudy(Yardstick):
             )
         return usable
 
-    def _problem(
+    def _score_problem(
         self, traces: list[Trace], methods: dict[str, Method], store: GradientStore, budget: int
     ) -> SampledProblem:
+        """Score one problem's rollouts with every method, and take their segments' gradients."""
         scored = {name: store.scored(traces[: self.scored], m) for name, m in methods.items()}
         edges = [{0, len(trace.rollout.completion_ids)} for trace in traces]
         for index, trace in enumerate(traces[: self.scored]):
@@ -134,51 +161,128 @@ class GradientStudy(Yardstick):
         gradients = store.gradients(traces, edges, self.parameters, budget)
         return SampledProblem(rewards, gradients, scored)
 
-    def shown(self, table: Results) -> Results:
+    def terminal_rows(self, results: Results) -> Results:
         return [
             {"GRPO = 1": row["method"]}
-            | {name: _with_interval(row, name) for name in _TITLES}
+            | {name: _with_interval(row, name) for name in ("noise", "signal", "worth")}
             | {"time": f"{row['time']:.2f}"}
-            for row in table
+            for row in results
         ]
 
-    def conclusions(self, table: Results) -> list[str]:
-        return [f"{row['method']}: {_conclusion(row)}." for row in table]
-
-    def draw(self, table: Results, figure: Any) -> None:
-        places = range(len(table))
-        panels = figure.subplots(1, len(_TITLES), sharey=True)
-        times = column(table, "time")
-        for axes, (name, title) in zip(panels, _TITLES.items(), strict=True):
-            values = np.array([column(table, name + end) for end in ("", "_low", "_high")])
-            values[0, [_is_unknown(row, name) for row in table]] = np.nan
-            marks = [1.0, *times] if name == "worth" else [1.0]
-            top = 1.1 * max([*marks, *np.clip(values[np.isfinite(values)], 0, 4)])
-            axes.axvline(1, color=COLOURS[-1], linestyle="--")
-            axes.hlines(places, *values[1:].clip(0, top), color=COLOURS[0])
-            axes.plot(values[0].clip(0, top), places, "o", clip_on=False)
-            axes.set(title=title, xlabel="GRPO = 1", xlim=(0, top))
-        panels[-1].plot(times, places, "|", markersize=12, label="time taken")
-        panels[0].set_yticks(places, column(table, "method"))
-        panels[0].set_ylim(len(table) - 0.5, -0.5)
-        figure.legend(loc="outside lower right")
+    def conclusions(self, results: Results) -> list[str]:
+        return [f"{row['method']}: {_conclusion(row)}." for row in results]
 
 
-_VERDICTS = {
-    "better": "it should learn faster than GRPO",
-    "worse": "it should learn more slowly than GRPO",
-    "cannot tell": "this study cannot tell which learns faster",
-}
+def _means_by_problem(
+    problems: Sequence[SampledProblem], name: str, method: Method, size: int
+) -> np.ndarray:
+    """Return `_group_means` for each problem. A rule that learns is fitted on the other folds."""
+    folds = min(_FOLDS, len(problems))
+    states = []
+    for fold in range(folds):
+        others = [each.scored[name] for i, each in enumerate(problems) if i % folds != fold]
+        states.append(_fitted_state(method, others, size))
+    return np.array(
+        [
+            _group_means(problem, problem.scored[name], method, states[index % folds], size)
+            for index, problem in enumerate(problems)
+        ]
+    )
 
 
-def _compared(
+def _fitted_state(method: Method, problems: Sequence[Scored], size: int) -> CreditState:
+    """Return the state of a rule that has learnt from `problems`, in batches as in training."""
+    state = method.initial_state()
+    if state.rule is None:
+        return state
+    for first in range(0, len(problems), _PROBLEMS_IN_BATCH):
+        credits = [
+            _credit(scored, member, range(start, start + size), method, state)
+            for scored in problems[first : first + _PROBLEMS_IN_BATCH]
+            for start in range(0, len(scored.traces) - size + 1, size)
+            for member in range(start, start + size)
+        ]
+        assigner = CreditAssigner(method, replace(state, estimator=None))
+        assigner.learn(credits, Ranks())
+        state = assigner.state
+    return state
+
+
+def _group_means(
+    problem: SampledProblem, scored: Scored, method: Method, state: CreditState, size: int
+) -> list[float]:
+    """Return the noise, the signal, and the shares of rollouts that are scored and updated on.
+
+    Each is a mean over the problem's groups. A gradient is held as a weight for each part of each
+    rollout, so that the inner product of two is a product with the parts' matrix.
+    """
+    rewards, edges = problem.rewards, problem.gradients.edges
+    # The rollout that each part belongs to.
+    owners = np.repeat(np.arange(len(edges)), [len(each) - 1 for each in edges])
+    groups = _groups(len(scored.traces), size)
+    own, others = np.zeros((2, len(groups), len(owners)))
+    known: dict[tuple[float, ...], tuple[np.ndarray, bool]] = {}
+    costs = []
+    for row, group in enumerate(groups):
+        for member in group:
+            # A rollout's credit depends on its group only through the rewards.
+            key = (member, *sorted(rewards[list(group)]))
+            if key not in known:
+                credit = _credit(scored, member, group, method, state)
+                known[key] = _by_part(credit, edges[member]), method.can_use(credit.advantage)
+            advantages, is_scored = known[key]
+            own[row, owners == member] = advantages / size
+            costs.append((is_scored, bool(advantages.any())))
+        rest = np.setdiff1d(np.arange(len(rewards)), group)
+        centred = np.zeros(len(rewards))
+        centred[rest] = (rewards[rest] - rewards[rest].mean()) / (len(rest) - 1)
+        others[row] = centred[owners]
+    products = own @ problem.gradients.matrix
+    noise, signal = (products * own).sum(axis=1).mean(), (products * others).sum(axis=1).mean()
+    return [noise, signal, *np.mean(costs, axis=0)]
+
+
+def _groups(count: int, size: int) -> list[Sequence[int]]:
+    """Return all groups of `size` among `count` rollouts, or a sample if there are many."""
+    if comb(count, size) <= _MAX_GROUPS:
+        return list(combinations(range(count), size))
+    rng = random.Random(0)
+    return [rng.sample(range(count), size) for _ in range(_MAX_GROUPS)]
+
+
+def _credit(
+    scored: Scored, member: int, group: Sequence[int], method: Method, state: CreditState
+) -> Credit:
+    """Return a rollout's credit as a member of `group`.
+
+    A is the reward minus the siblings' mean: GRPO's, up to a factor and its division by SD.
+    """
+    trace, estimate = scored.traces[member], scored.estimates[member]
+    siblings = tuple(scored.traces[i].rollout.reward or 0.0 for i in group if i != member)
+    rollout = replace(trace.rollout, sibling_rewards=siblings)
+    leave_one_out = (rollout.reward or 0.0) - mean_of(siblings)
+    advantage = method.advantage(rollout, leave_one_out, state)
+    estimate = replace(estimate, fallback=estimate.fallback or method.skip_reason(advantage))
+    return credit_of(replace(trace, rollout=rollout), estimate, advantage, method, state)
+
+
+def _by_part(credit: Credit, edges: Sequence[int]) -> np.ndarray:
+    """Return each part's advantage, which all of the model's tokens in it have."""
+    tokens = np.add.reduceat(credit.trace.loss_mask.astype(int), edges[:-1])
+    return np.add.reduceat(credit.per_token(), edges[:-1]) / np.maximum(tokens, 1)
+
+
+def compare_with_grpo(
     name: str, method: Method, means: np.ndarray, grpo: np.ndarray, time: float, mixed: int
 ) -> dict[str, Any]:
-    """`means` and `grpo` have each problem's noise and signal. Intervals resample the problems."""
+    """Return a method's row of the results.
+
+    `means` and `grpo` have each problem's noise and signal, and `mixed` counts the problems whose
+    rewards differ. Intervals resample the problems.
+    """
     count = len(means)
-    draws = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _DRAWS)
-    weights = np.vstack([np.ones(count), draws])
-    ours, theirs = weights @ means[:, :2], weights @ grpo[:, :2]
+    draws = np.array([np.arange(count), *bootstrap_draws(count)])  # The first is the estimate.
+    ours, theirs = means[draws, :2].sum(axis=1), grpo[draws, :2].sum(axis=1)
     # In a draw where GRPO has no signal, the ratio could be anything.
     noise, measured = np.divide(ours, theirs, out=np.full_like(ours, np.nan), where=theirs > 0).T
     signal = np.ones_like(measured) if method.sigma.is_unbiased else measured
@@ -194,9 +298,9 @@ def _compared(
     return row | {"time": float(time), "verdict": verdict, "problems": count}
 
 
-def _interval(name: str, values: Sequence[float] | np.ndarray, lowest: float) -> dict[str, float]:
-    """`values` are the estimate, and then its draws. A draw that is NaN widens both ends."""
-    draws = np.asarray(values[1:])
+def _interval(name: str, values: np.ndarray, lowest: float) -> dict[str, float]:
+    """Return the estimate `values[0]` and the interval of its draws. NaN widens both ends."""
+    draws = values[1:]
     low = np.quantile(np.where(np.isnan(draws), lowest, draws), 0.025, method="lower")
     high = np.quantile(np.where(np.isnan(draws), np.inf, draws), 0.975, method="higher")
     return {name: float(values[0]), f"{name}_low": float(low), f"{name}_high": float(high)}
@@ -215,7 +319,7 @@ def _conclusion(row: dict[str, Any]) -> str:
 
 
 def _is_unknown(row: dict[str, Any], name: str) -> bool:
-    """A ratio to GRPO's signal has no bounds while that cannot be told from 0."""
+    """Return whether `name` is a ratio to GRPO's signal while that cannot be told from 0."""
     return name in ("signal", "worth") and not np.isfinite(row["signal_high"])
 
 

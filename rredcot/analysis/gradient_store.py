@@ -38,19 +38,20 @@ class Gradients(NamedTuple):
 
 @dataclass(frozen=True)
 class GradientStore:
-    """`identity` names the weights."""
+    """Saves scores and gradients under `folder`. `identity` names the model's weights."""
 
     folder: Path
     identity: str
     tools: Tools
 
     def scored(self, traces: Sequence[Trace], method: Method) -> Scored:
-        """The rule is no part of the key, so another rule finds the same scores.
+        """Return one problem's traces as `method` cuts and estimates them.
 
+        The rule is no part of the key, so another rule finds the same scores.
         Where all rewards are equal, a rule that only shares A has nothing to score.
         """
         skipped = method.skip_reason(np.ptp([trace.rollout.reward or 0.0 for trace in traces]))
-        parts = [_described(method.estimator), _described(method.segmenter), method.causal]
+        parts = [_cache_key(method.estimator), _cache_key(method.segmenter), method.causal]
         given = [(t.rollout.answers, t.rollout.solutions, t.rollout.reward) for t in traces]
         cues = self.tools.chat.cues
         path = self._path("scores", traces, parts, given, cues, skipped).with_suffix(".json")
@@ -60,19 +61,19 @@ class GradientStore:
             credits = CreditAssigner(method).assign(
                 traces, ones, self.tools, excluded=[skipped] * len(traces), score_ties=True
             )
-            lines = [_stored(credit.boundaries, credit.estimate) for credit in credits]
+            lines = [_to_json(credit.boundaries, credit.estimate) for credit in credits]
             write_json(path, {"lines": lines, "seconds": time.perf_counter() - began})
         stored = read_json(path)
         read = [trace.as_causal() if method.causal else trace for trace in traces]
         cut = [t.cut_at(line["boundaries"]) for t, line in zip(read, stored["lines"], strict=True)]
-        estimates = list(map(_estimate, stored["lines"]))
+        estimates = list(map(_from_json, stored["lines"]))
         return Scored([trace.with_scores({}) for trace in cut], estimates, stored["seconds"])
 
     def gradients(
         self, traces: Sequence[Trace], edges: list[set[int]], parameters: str, budget: int
     ) -> Gradients:
-        """The parts that are returned have at least these `edges`."""
-        from rredcot.analysis import inner_products
+        """Return the inner products of one problem's parts, which have at least these `edges`."""
+        from rredcot.analysis import inner_products  # It imports torch.
 
         temperature = self.tools.sampling.temperature
         path = self._path("gradients", traces, parameters, temperature).with_suffix(".npz")
@@ -101,15 +102,15 @@ class GradientStore:
         return self.folder / kind / digest.hexdigest()[:24]
 
 
-def _described(part: object) -> tuple[str, str]:
-    """With its source, so that editing an estimator of your own outdates its scores."""
+def _cache_key(part: object) -> tuple[str, str]:
+    """Return the settings and the source, so that editing an estimator outdates its scores."""
     source = ""
     with suppress(OSError, TypeError):
         source = inspect.getsource(type(part))
     return f"{type(part).__qualname__}{sorted(vars(part).items())}", source
 
 
-def _stored(boundaries: list[int], estimate: Estimate) -> dict[str, object]:
+def _to_json(boundaries: list[int], estimate: Estimate) -> dict[str, object]:
     return {
         "boundaries": boundaries,
         "terms": {name: np.asarray(each).tolist() for name, each in estimate.terms.items()},
@@ -119,7 +120,7 @@ def _stored(boundaries: list[int], estimate: Estimate) -> dict[str, object]:
     }
 
 
-def _estimate(line: dict) -> Estimate:
+def _from_json(line: dict) -> Estimate:
     terms, values = (
         {name: np.array(each, dtype=float) for name, each in line[key].items()}
         for key in ("terms", "values")

@@ -39,11 +39,12 @@ class InnerProducts(NamedTuple):
 def for_head(
     model: PreTrainedModel, traces: Sequence[Trace], edges: Edges, temperature: float, budget: int
 ) -> InnerProducts:
-    """For a linear map in front of the LM head, a token's gradient needs no backward pass.
+    """Return the inner products for a linear map in front of the LM head.
 
-    It is the outer product of W[y] − Σ p·W and the hidden state. That state's coordinates are
-    scaled to unit size, much as Adam would. Where the gradients would not fit in memory, both
-    factors are projected at random, which keeps inner products on average.
+    There a token's gradient needs no backward pass: it is the outer product of W[y] − Σ p·W and
+    the hidden state. That state's coordinates are scaled to unit size, much as Adam would. Where
+    the gradients would not fit in memory, both factors are projected at random, which keeps inner
+    products on average.
     """
     weight = model.get_output_embeddings().weight
     parts, size = sum(len(each) - 1 for each in edges), weight.shape[1]
@@ -54,7 +55,7 @@ def for_head(
 
     with evaluating(model):
         passes = _HiddenStates(model, budget)
-        first = list(_until(map(passes.of, traces), _TOKENS_FOR_SCALE))
+        first = list(_first_tokens(map(passes.of, traces), _TOKENS_FOR_SCALE))
         scale = torch.cat(first).float().square().mean(dim=0).rsqrt().nan_to_num(posinf=0)
         part = 0
         for index, (trace, cuts) in enumerate(zip(traces, edges, strict=True)):
@@ -71,7 +72,7 @@ def for_head(
 def for_all_weights(
     model: PreTrainedModel, traces: Sequence[Trace], edges: Edges, temperature: float, budget: int
 ) -> InnerProducts:
-    """A backward pass for each part, which only a tiny model can afford."""
+    """Return the inner products for all weights. Only a tiny model can afford its many passes."""
     weights = list(model.parameters())
     parts, size = sum(len(each) - 1 for each in edges), sum(map(torch.numel, weights))
     if parts * size > 4 * MAX_NUMBERS:
@@ -161,7 +162,8 @@ class _HiddenStates:
         return time.perf_counter() - began
 
 
-def _until(hidden_states: Iterator[Tensor], tokens: int) -> Iterator[Tensor]:
+def _first_tokens(hidden_states: Iterator[Tensor], tokens: int) -> Iterator[Tensor]:
+    """Yield whole rollouts' hidden states until they cover `tokens` tokens."""
     for hidden in hidden_states:
         yield hidden
         tokens -= len(hidden)

@@ -2,31 +2,39 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import field
+from typing import Any, ClassVar
 
+from rredcot.analysis.drawing import Panel
+from rredcot.analysis.segments import StudyData
+from rredcot.credit.method import Method
 from rredcot.data.rows import Row
 from rredcot.settings import Count, settings
 
-if TYPE_CHECKING:
-    from rredcot.analysis.corpus import Corpus
-
+# The rows of results.csv.
 Results = list[dict[str, Any]]
 
 
 @settings
 class Study(ABC):
-    """Monte Carlo values take `continuations` samples a boundary, which are saved in `store`.
+    """Measures something about estimators or methods on a set of traces.
 
-    Where every row has `values_column`, those values are used in their place.
+    Attributes:
+        continuations: How many samples from each boundary make a Monte Carlo value.
+        values_column: Where every row has this column, its values are used in place of sampling.
+        store: The folder in which samples are saved, for all studies to share.
+        panels: The panels of figure.png, which are drawn from the results.
+        by_steps: Whether a row's steps are its segments, and all of them thinking.
+        as_in_training: Whether it takes every rollout, with the run's tools and reward, and any
+            method.
     """
 
     continuations: Count = 20
     values_column: str | None = "mc_values"
     store: str = "outputs/continuations"
 
-    # Whether a row's steps are its segments, and all of them thinking.
+    panels: ClassVar[Sequence[Panel]]
     by_steps: ClassVar[bool] = False
-    # Whether it takes every rollout, with the run's tools and reward, and any method.
     as_in_training: ClassVar[bool] = False
 
     @property
@@ -38,19 +46,41 @@ class Study(ABC):
         """Raise for what is missing, before any model loads."""
 
     def check_rows(self, rows: Sequence[Row]) -> None:  # noqa: B027 (optional)
-        """Likewise, for what the rows lack."""
+        """Raise for what the rows lack, before any model loads."""
 
-    def shown(self, table: Results) -> Results:
-        """Return what the terminal shows of the table."""
-        return table if len(table) <= 40 else []
+    @abstractmethod
+    def measure(self, data: StudyData) -> Results:
+        """Return the results. An estimate and its 95% interval are `value`, `low` and `high`."""
 
-    def conclusions(self, table: Results) -> list[str]:
-        """Return what the table says, in plain sentences."""
+    def terminal_rows(self, results: Results) -> Results:
+        """Return the table to print. A long one is left to results.csv."""
+        return results if len(results) <= 40 else []
+
+    def conclusions(self, results: Results) -> list[str]:
+        """Return what the results say, in plain sentences."""
         return []
 
-    @abstractmethod
-    def measure(self, corpus: "Corpus") -> Results: ...
 
-    @abstractmethod
-    def draw(self, table: Results, figure: Any) -> None:
-        """Draw the table on a matplotlib figure."""
+@settings
+class MethodComparison(Study):
+    """A study that measures `others` beside the run's own method, and all against `controls`."""
+
+    others: dict[str, Method] = field(default_factory=dict)
+
+    controls: ClassVar[Sequence[str]]
+
+    def __post_init__(self) -> None:
+        for name in self.controls:
+            if name in self.others:
+                raise ValueError(f"'{name}' is the name of a control; rename it in `others`")
+
+    def check(self) -> None:
+        for method in self.others.values():
+            method.estimator.check()
+
+    def methods(self, data: StudyData) -> dict[str, Method]:
+        """Return the methods by name, with the run's own first."""
+        name = data.method_name
+        if name in self.others:
+            name += " (this run's)"
+        return {name: data.method, **self.others}

@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from rredcot.analysis.saved import SavedEngine
 from rredcot.cli.config import Config
 from rredcot.credit.assigner import tokens_needed
 from rredcot.credit.estimators.base import Tools
@@ -25,6 +24,7 @@ from rredcot.models.chat import Chat
 from rredcot.models.conversation import render
 from rredcot.models.transcript import Transcript
 from rredcot.rollout.engine import stable_seed
+from rredcot.rollout.saved import SavedEngine
 
 log = logging.getLogger(__name__)
 

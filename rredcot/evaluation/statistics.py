@@ -6,7 +6,7 @@ unit of each interval and test is the question or the trace.
 
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import comb, inf, sqrt
@@ -178,6 +178,13 @@ def holm(p_values: Sequence[float | None]) -> list[float | None]:
     return adjusted
 
 
+def bootstrap_draws(count: int, groups: Groups = None) -> Iterator[np.ndarray]:
+    """Return seeded resamples of the indices below `count`. A group's are drawn together."""
+    units = [np.array(group) for group in groups] if groups else np.arange(count)[:, None]
+    picks = np.random.default_rng(0).integers(len(units), size=(_BOOTSTRAP_DRAWS, len(units)))
+    return (np.concatenate([units[i] for i in pick]) for pick in picks)
+
+
 def over_traces(
     statistic: Callable[[np.ndarray], float], count: int, groups: Groups = None
 ) -> dict[str, float]:
@@ -186,9 +193,7 @@ def over_traces(
     It takes the indices of traces, and gives NaN where it is undefined. The traces of one
     question, a group, are drawn together.
     """
-    units = [np.array(group) for group in groups] if groups else np.arange(count)[:, None]
-    picks = np.random.default_rng(0).integers(len(units), size=(_BOOTSTRAP_DRAWS, len(units)))
-    draws = (np.concatenate([units[i] for i in pick]) for pick in picks)
+    draws = bootstrap_draws(count, groups)
     with warnings.catch_warnings(action="ignore"):
         low, high = np.nanpercentile([statistic(draw) for draw in draws], [2.5, 97.5])
         return {"value": float(statistic(np.arange(count))), "low": float(low), "high": float(high)}

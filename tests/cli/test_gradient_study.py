@@ -12,7 +12,8 @@ from scipy.stats import spearmanr
 
 from rredcot import Method, Rollout, redistribute
 from rredcot.analysis import inner_products
-from rredcot.analysis.gradient import GradientStudy, _compared
+from rredcot.analysis.drawing import draw_panels
+from rredcot.analysis.gradient import GradientStudy, compare_with_grpo
 from rredcot.analysis.gradient_store import GradientStore
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.sigma import Additive, Bounded
@@ -170,15 +171,20 @@ def test_a_biased_rules_signal_is_shown_only_if_grpos_own_is_clear_of_zero(
     grpo_signals, shown, said
 ):
     grpo = np.column_stack([np.ones(10), grpo_signals * 5])
-    rows = [_compared("ours", Method(), grpo * [2, 0.5], grpo, time=1.0, mixed=10)]
-    assert GradientStudy().shown(rows)[0]["signal"] == shown
+    rows = [compare_with_grpo("ours", Method(), grpo * [2, 0.5], grpo, time=1.0, mixed=10)]
+    assert GradientStudy().terminal_rows(rows)[0]["signal"] == shown
     assert said in GradientStudy().conclusions(rows)[0]
 
 
-def test_the_figure_has_room_for_a_time_far_above_the_worth():
-    grpo, figure = np.ones((10, 2)), Figure(layout="constrained")
-    GradientStudy().draw([_compared("ours", Method(), grpo, grpo, time=6.0, mixed=10)], figure)
-    assert figure.axes[-1].get_xlim()[1] > 6
+def test_the_figure_has_no_dot_for_a_ratio_without_bounds():
+    grpo, figure = np.column_stack([np.ones(10), [-2, 3] * 5]), Figure()
+    row = compare_with_grpo("ours", Method(), grpo * [2, 0.5], grpo, time=6.0, mixed=10)
+    draw_panels(figure, GradientStudy.panels, [row])
+    dots = [
+        [line.get_xdata()[0] for line in axes.lines if line.get_marker() == "o"]
+        for axes in figure.axes
+    ]
+    assert dots == [[2], [], [], [6]]  # Noise, signal, worth and time.
 
 
 @pytest.mark.parametrize(

@@ -183,7 +183,7 @@ def test_each_job_of_a_sweep_finishes_its_wandb_run_even_after_an_exception(cli,
         "    return [i / (seed - 1) for i in range(len(completions))]\n"
     )
     fragile = ["reward=custom", "reward._target_=fragile.reward", "reward.seed=${seed}"]
-    with pytest.raises(ZeroDivisionError):
+    with pytest.raises(SystemExit, match="ZeroDivisionError"):
         cli("-m", *small, *fragile, "logger=wandb", "seed=1,2")
     failed, finished = wandb_runs(tmp_path / "run")
     assert (failed["exit"], finished["exit"]) == (1, 0)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich.table import Column, Table
 
-from rredcot.analysis.corpus import Corpus, check_given
-from rredcot.analysis.drawing import save_figure
-from rredcot.analysis.saved import SavedEngine
+from rredcot.analysis.drawing import draw_panels, save_figure
+from rredcot.analysis.segments import StudyData
 from rredcot.analysis.study import Results
 from rredcot.cli import inputs, traces
 from rredcot.cli.config import Config
@@ -19,6 +19,7 @@ from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.files import write_csv
 from rredcot.report.page import write_report
+from rredcot.rollout.saved import SavedEngine
 from rredcot.runs.console import say
 from rredcot.training import checks
 
@@ -75,28 +76,29 @@ def run(job: Job) -> None:
         raise RredcotError(f"Only {len(read)} traces hold any thinking. A study needs more rows.")
     labels, labelled = traces.label(read, config, chat, is_rated=is_rated)
     named_by = ["estimator", "sigma"] if study.as_in_training else ["estimator"]
-    corpus = Corpus(
+    data = StudyData(
         labels=labels,
         traces=labelled,
-        name=" + ".join(folder.choices[group] for group in named_by),
+        method_name=" + ".join(folder.choices[group] for group in named_by),
         method=config.method,
         tools=tools,
         folder=folder.path,
         continuations=study.continuations,
-        given=[row.extra[study.values_column or ""] for row, _ in read] if ready_made else None,
     )
-    table = study.measure(corpus)
+    if ready_made:
+        data.given_values = [row.extra[study.values_column or ""] for row, _ in read]
+    table = study.measure(data)
     write_csv(folder / "results.csv", table)
-    if corpus.series:
-        write_csv(folder / "segments.csv", corpus.series)
-    save_figure(folder / "figure.png", lambda figure: study.draw(table, figure))
+    if data.segment_rows:
+        write_csv(folder / "segments.csv", data.segment_rows)
+    save_figure(folder / "figure.png", lambda figure: draw_panels(figure, study.panels, table))
     if (folder / "credit.jsonl").exists():
         write_report(folder.path, config.name or "Analysis")
     assert isinstance(tools.engine, SavedEngine)
     folder.finish(
         {
             "traces": len(read),
-            "correct": int(corpus.correct.sum()),
+            "correct": int(data.correct.sum()),
             "dropped": {
                 "too_long": len(loaded) - len(fitting),
                 "no_thinking": len(whole) - len(read),
@@ -107,7 +109,8 @@ def run(job: Job) -> None:
             "conclusions": study.conclusions(table),
         }
     )
-    if shown := study.shown(table):
+    shown = study.terminal_rows(table)
+    if shown:
         say(_as_terminal_table(shown))
     for sentence in study.conclusions(table):
         say(sentence)
@@ -122,8 +125,20 @@ def _has_values(rows: Sequence[Row], column: str | None) -> bool:
             "analysis.values_column=null to sample values for all."
         )
     for row in given:
-        check_given(row.id, row.extra[column or ""])
+        _check_values(row.id, row.extra[column or ""])
     return bool(given)
+
+
+def _check_values(name: str, given: Any) -> None:
+    try:
+        pairs = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape[1:] != (2,) or not np.isfinite(pairs).all() or not (pairs >= 0).all():
+        raise RredcotError(
+            f"The values of row {name} are not a list of [character offset, value]. Correct them, "
+            "or set analysis.values_column=null to sample values."
+        )
 
 
 def _as_terminal_table(table: Results) -> Table:
