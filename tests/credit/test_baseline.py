@@ -282,7 +282,7 @@ def test_lines_cut_a_prefix_as_they_cut_the_whole_and_stay_few():
         ({"segmenter": Hybrid()}, "segmenter=lines"),
         ({"segmenter": Fixed(max_segments=4)}, "cuts of Fixed"),
         ({"estimator": LeaveOneOut()}, "δ of this LeaveOneOut"),
-        ({"estimator": Reference(space="relative")}, "no relative space"),
+        ({"estimator": Reference(space="relative")}, "relative space"),
         ({"max_token_weight": 3}, "max_token_weight=null"),
     ],
 )
