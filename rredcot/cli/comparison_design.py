@@ -67,8 +67,13 @@ class ComparisonDesign:
                 f"Seed {min(both)} would be tuned on and then reported. Change --tuning-seeds."
             )
         names = list(map(str, lists["arm"]))
-        overrides += _common_loss(names, overrides, config_dir)
-        raws = {name: _composed([*overrides, f"+arm={name}"], config_dir) for name in names}
+        raws = _composed_arms(names, overrides, config_dir)
+        if _needs_dr_grpo(raws, _composed(overrides, config_dir)):
+            log.info(
+                "Every arm takes objective=dr_grpo, since another loss would bias the baseline."
+            )
+            overrides.append("objective=dr_grpo")
+            raws = _composed_arms(names, overrides, config_dir)
         arms, identities = _configs(raws)
         for name, config in arms.items():
             _check_as_begun(name, identities[name], Path(config.output_dir).expanduser())
@@ -130,24 +135,25 @@ def _composed(overrides: list[str], config_dir: Path | None) -> Raw:
     return resolved(with_fitted_defaults(raw, overrides))
 
 
-def _common_loss(arms: list[str], overrides: list[str], config_dir: Path | None) -> list[str]:
-    """Return the override that gives all arms the loss that the recipe and the baseline take.
+def _composed_arms(
+    arms: list[str], overrides: list[str], config_dir: Path | None
+) -> dict[str, Raw]:
+    return {arm: _composed([*overrides, f"+arm={arm}"], config_dir) for arm in arms}
 
-    There is none if no arm takes it, or if an arm of the user's chooses a loss for another reason.
+
+def _needs_dr_grpo(raws: dict[str, Raw], without_arm: Raw) -> bool:
+    """Say whether all arms must take the loss that the recipe and the baseline take.
+
+    Not if no arm takes it, or if an arm of the user's chooses a loss for another reason.
     """
 
     def loss(raw: Raw) -> tuple[str, str]:
         return raw["objective"]["loss_type"], raw["objective"]["scale_rewards"]
 
-    usual = loss(_composed(overrides, config_dir))
-    raws = {arm: _composed([*overrides, f"+arm={arm}"], config_dir) for arm in arms}
-    differing = [arm for arm, raw in raws.items() if loss(raw) != usual]
+    differing = [arm for arm, raw in raws.items() if loss(raw) != loss(without_arm)]
     own = [arm for arm in differing if not (CONF / "arm" / f"{arm}.yaml").exists()]
     rules = [raws[arm]["sigma"]["_target_"] for arm in own]
-    if not differing or not all(rule.endswith(".Baseline") for rule in rules):
-        return []
-    log.info("Every arm takes objective=dr_grpo, since another loss would bias the baseline.")
-    return ["objective=dr_grpo"]
+    return bool(differing) and all(rule.endswith(".Baseline") for rule in rules)
 
 
 def _check_as_begun(arm: str, wanted: Raw, folder: Path) -> None:

@@ -11,7 +11,7 @@ from rredcot.errors import RredcotError
 from rredcot.files import read_json
 from rredcot.identity import is_free, with_defaults
 from rredcot.migrate import CONFIG_VERSION
-from rredcot.runs.resume import STEPS, stored_config
+from rredcot.runs.resume import STEPS, starts, stored_config
 
 log = logging.getLogger(__name__)
 
@@ -72,8 +72,8 @@ def _on_top_of(folder: Path, raw: Raw, choices: Raw, named: list[str]) -> tuple[
 
 def _choices(folder: Path) -> Raw:
     """A run that recorded none, and did not finish, has them named after their classes."""
-    first = _record(folder, "provenance.json")
-    recorded = [first, *first.get("resumes", [])][-1] | _record(folder, "summary.json")
+    latest = (starts(folder) or [{}])[-1]
+    recorded = latest | _record(folder, "summary.json")
     return recorded.get("choices") or {
         group: re.sub(r"(?<=.)([A-Z])", r"_\1", node["_target_"].split(".")[-1]).lower()
         for group, node in stored_config(folder).items()

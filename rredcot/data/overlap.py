@@ -39,7 +39,8 @@ class Benchmark:
         matches += [self._by_excerpt.get(text, []) for text in wordings]
         ids = set()
         for alike in filter(None, matches):
-            questions = [each for each in alike if self._rest(each) == self._rest(row)]
+            rest = self._rest(row)
+            questions = [each for each in alike if self._rest(each) == rest]
             # Questions that share a wording differ elsewhere, as in an earlier turn.
             is_shared = len({question.answer for question in questions}) > 1
             ids |= {each.id for each in questions if not is_shared or each.answer == row.answer}
