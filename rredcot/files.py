@@ -6,7 +6,8 @@ import io
 import json
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -110,6 +111,25 @@ def iter_jsonl(path: Path) -> Iterator[dict[str, Any]]:
             if not isinstance(record, dict):
                 raise RredcotError(f"{path}, line {number}, is not a record. Remove that line.")
             yield _supported(record, path)
+
+
+class Journal(dict[Hashable, dict[str, Any]]):
+    """The finished pieces of a resumable job, by key, saved as lines of a JSONL file.
+
+    A job skips the keys that are here and adds the rest as they finish, so a kill costs only
+    the pieces in progress. Of two records with one key, the later counts.
+    """
+
+    def __init__(
+        self, path: Path, key: Callable[[dict[str, Any]], Hashable] = itemgetter("key")
+    ) -> None:
+        super().__init__((key(record), record) for record in iter_jsonl(path))
+        self.path, self.key = path, key
+
+    def add(self, *records: dict[str, Any]) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        append_jsonl(self.path, records)
+        self.update((self.key(record), record) for record in records)
 
 
 def _supported(value: Any, path: Path) -> Any:
