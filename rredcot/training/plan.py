@@ -1,30 +1,142 @@
-"""What a run will need: memory by phase, the overrides that would make it fit, and hours."""
+"""What a run will need, by formula: memory by phase, overrides that would make it fit, and hours.
+
+The formulas are those of a dense transformer with a gated MLP, and are rougher for experts and
+recurrent layers. Sizes are in bytes, unless a name or a docstring says GB.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
-from rredcot.credit.scoring.forked import MAX_STATE_BYTES, MAX_STATES
+import numpy as np
+import torch
+
 from rredcot.credit.scoring.head import max_logits
-from rredcot.models.model import Lora
-from rredcot.training.memory import Sizes, Workload, measure, structure
+from rredcot.models.attention import why_unpackable
+from rredcot.models.model import Lora, Model
+from rredcot.training.packing import TrainingSample, schedule
 
 GB = 2**30
-USABLE = 0.95  # The rest is CUDA's own, and what the allocator wastes.
-_SAME_PASSES = {"vllm_share", "vllm_sleeps", "sharded", "optimiser", "eval_batch"}
+_USABLE = 0.95  # Of a GPU's memory. The rest is CUDA's own, and what the allocator wastes.
+_TILE_TOKENS, _TILE_WIDTH = 4096, 32768  # TRL's LM head makes its logits in tiles of this size.
+
+
+class Sizes:
+    """A model's sizes, which need its config and no weights.
+
+    Attributes:
+        count, trained_count: The number of all weights, and of those that are trained.
+        weights, trained: Their bytes.
+        element: The bytes of one number in the model's dtype.
+        width, queries, keys, mlp: How many numbers a token has at each place in a layer.
+        cache: How many numbers a token adds to the KV cache, in all layers.
+    """
+
+    def __init__(self, spec: Model) -> None:
+        model = spec.skeleton()
+        self.packs = not why_unpackable(model)
+        self.element = model.dtype.itemsize
+
+        config = model.config.get_text_config()
+        config.allow_global_per_layer_attribute_access = True  # Layers may differ, as in Gemma 4.
+        self.layers, self.width = config.num_hidden_layers, config.hidden_size
+        self.vocabulary, self.embedding = config.vocab_size, config.vocab_size * self.width
+        self.heads = getattr(config, "num_attention_heads", 1)
+        head_size = getattr(config, "head_dim", None) or self.width // self.heads
+        self.queries = head_size * self.heads
+        self.keys = head_size * (getattr(config, "num_key_value_heads", None) or self.heads)
+        self.mlp = int(np.max(getattr(config, "intermediate_size", None) or 4 * self.width))
+        kinds = getattr(config, "layer_types", None) or ()
+        recurrent = sum(kind in ("linear_attention", "conv") for kind in kinds)
+        self.cache = 2 * self.keys * (self.layers - recurrent)
+
+        if spec.lora.rank:
+            from peft import get_peft_model
+
+            with torch.device("meta"):
+                model = get_peft_model(model, spec.lora.peft_config())
+        trained = [weight for weight in model.parameters() if weight.requires_grad]
+        self.count, self.trained_count = model.num_parameters(), sum(map(torch.numel, trained))
+        self.weights = sum(weight.nbytes for weight in model.parameters())
+        self.trained = sum(weight.nbytes for weight in trained)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """A run's worst step. Lengths are limits in tokens, and counts of rollouts are for one rank."""
+
+    model: Model
+    gpus: int  # 0 is a CPU.
+    gpu_gb: float  # Infinite for a CPU.
+    sharded: bool
+    host_gb: float = math.inf  # The host's memory for each of its GPUs.
+
+    prompt: int
+    completion: int
+    rollouts: int
+    micro_batch: int
+    group: int
+    budget: int  # scorer.token_budget
+    scores: bool  # Whether credit takes a pass through the model.
+
+    autocast: bool
+    checkpointing: bool
+    offload: bool  # Whether checkpointing keeps the layers' inputs on the host.
+    optimiser: str
+    reference: bool  # Whether the KL term holds a second model.
+
+    generator: Literal["transformers", "vllm", "server"]
+    vllm_share: float = 0.0
+    vllm_sleeps: bool = True
+    tensor_parallel: int = 1
+    eval_batch: int = 0
+    eval_length: int = 0
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return Sizes(self.model)
+
+    @property
+    def length(self) -> int:
+        return self.prompt + self.completion
+
+    @property
+    def shards(self) -> int:
+        return max(self.gpus, 1) if self.sharded else 1
+
+
+def worst_pass(work: Workload, packs: bool) -> tuple[list[TrainingSample], bool]:
+    """Return the fullest pass of a step's update, and whether the step has other passes."""
+    # The groups need different prompts, made of token ids that any vocabulary has.
+    samples = [
+        TrainingSample((i // work.group % 9,) * work.prompt, [0] * work.completion)
+        for i in range(work.rollouts)
+    ]
+    limit = min(work.budget, work.micro_batch * work.length) if packs else 0
+    [passes] = schedule([sample.size for sample in samples], limit)
+    return [samples[i] for i in passes[0]], len(passes) > 1
 
 
 @dataclass(frozen=True)
 class Budget:
-    """GB a device. `host` is what may move to the host, and `vllm` the least that vLLM needs."""
+    """A workload's memory, in GB on each device.
+
+    Attributes:
+        phases: The peak of each phase, with all of the optimiser's state.
+        state: That state.
+        pageable: How much of it moves to the host when the GPU needs the room.
+        host: The most that the host may have to take.
+        vllm: The least that vLLM needs within its share of the GPU.
+    """
 
     work: Workload
-    sizes: Sizes
     phases: dict[str, float]
+    state: float
+    pageable: float
     host: float
     vllm: float
-    state: int  # The bytes of the optimiser on a device.
 
     @property
     def peak(self) -> float:
@@ -32,142 +144,175 @@ class Budget:
 
     @property
     def room(self) -> float:
-        return USABLE * (self.work.gpu_gb or math.inf)
+        return _USABLE * self.work.gpu_gb
 
     @property
     def paged(self) -> float:
-        """How much of a paged optimiser's state must leave the GPU at the peak."""
-        if not self.work.pages:
-            return 0.0
-        return min(max(self.peak - self.room, 0), self.state / GB)
+        """How much of the optimiser's state is on the host at the peak."""
+        return min(max(self.peak - self.room, 0), self.pageable)
 
     @property
-    def excess(self) -> float:
-        """How much does not fit, over all phases, even with a paged optimiser on the host."""
-        pageable = self.state / GB if self.work.pages else 0
-        return sum(max(each - pageable - self.room, 0) for each in self.phases.values())
-
-    @property
-    def starves_vllm(self) -> bool:
-        return bool(self.vllm) and self.vllm > self.work.vllm_share * (self.work.gpu_gb or 0)
-
-    @property
-    def overfills_host(self) -> bool:
-        return self.host > (self.work.host_gb or math.inf)
+    def shortfall(self) -> float:
+        """How much is missing in all: in each phase, on the host and in vLLM's share."""
+        missing = [peak - self.pageable - self.room for peak in self.phases.values()]
+        missing += [self.host - self.work.host_gb, self.vllm - _vllm_share(self.work) / GB]
+        return sum(each for each in missing if each > 0)
 
     @property
     def fits(self) -> bool:
-        return not (self.excess or self.starves_vllm or self.overfills_host)
+        return not self.shortfall
 
 
-@dataclass(frozen=True)
-class Suggestion:
-    override: str
-    changes_maths: bool = False
+def budget(work: Workload) -> Budget:
+    """Return the memory of each phase: what is held throughout, and what the phase adds."""
+    sizes = work.sizes
+    state = _optimiser_state(work.optimiser, sizes) / work.shards
+    pageable = state if work.optimiser.startswith("paged") and not work.sharded else 0
+    held = sizes.weights * (1 + work.reference) / work.shards + state
+    if work.sharded:  # The embedding and a layer are gathered, and so is what comes next.
+        held += 2 * (sizes.embedding * sizes.element + sizes.weights / sizes.layers)
+    elif work.gpus > 1:  # DDP copies the gradients into its buckets.
+        held += sizes.trained
+
+    vllm = least_for_vllm = _vllm_share(work)
+    if vllm:  # It needs the weights and one longest sequence in half precision, and 1 GB more.
+        longest = max(work.length, work.eval_length)
+        least_for_vllm = 2 * (sizes.count + longest * sizes.cache) / work.tensor_parallel + GB
+    awake = 0 if work.vllm_sleeps else vllm
+
+    added = {"generation": vllm}
+    if work.generator == "transformers":
+        added["generation"] = _sampling(work, work.rollouts, work.length)
+    if work.eval_batch:
+        added["evaluation"] = _sampling(work, work.eval_batch, work.eval_length)
+    if work.scores:
+        added["credit"] = awake + _scoring(work)
+    update, offloaded = _update(work)
+    added["update"] = awake + update
+    phases = {phase: (held + size) / GB for phase, size in added.items()}
+    host = pageable + offloaded
+    return Budget(work, phases, state / GB, pageable / GB, host / GB, least_for_vllm / GB)
 
 
-def state_bytes(work: Workload, sizes: Sizes) -> int:
+def _optimiser_state(name: str, sizes: Sizes) -> int:
     """Return the size of the optimiser's state. An unknown optimiser counts as Adam."""
-    name = work.optimiser
-    moments = 0 if name in ("sgd", "adafactor") or "lomo" in name else 1 if "lion" in name else 2
+    if name in ("sgd", "adafactor") or "lomo" in name:
+        return 0
+    moments = 1 if "lion" in name else 2
     if "8bit" in name or "4bit" in name:
         return moments * sizes.trained_count
     return moments * (4 * sizes.trained_count if "32bit" in name else sizes.trained)
 
 
-def budget(work: Workload, sizes: Sizes | None = None) -> Budget:
-    sizes, config = sizes or measure(work), work.model.config().get_text_config()
-    shards = max(work.gpus, 1) if work.sharded else 1
-    state = state_bytes(work, sizes) / shards
-    host = state if work.pages else 0.0
-    held = sizes.weights * (1 + work.reference) / shards + state
-    if work.sharded:
-        held += 2 * sizes.largest_layer
-    elif work.gpus > 1:
-        held += sizes.trained  # DDP's buckets
-
-    engine = least = 0.0
-    if work.generator == "vllm" and work.gpus:
-        engine = work.vllm_share * (work.gpu_gb or 0) * GB
-        longest = max(work.length, work.eval_length) * _half(work, sizes.cache_per_token)
-        least = (2 * sizes.base_count + longest) / work.tensor_parallel + GB
-    awake = 0 if work.vllm_sleeps else engine
-
-    def sampling(rows: int, length: int) -> float:
-        cache = rows * (length * sizes.cache_per_token + sizes.recurrent_state)
-        casts = sizes.trained / 2 if work.autocast and work.model.dtype == "float32" else 0
-        return cache + casts + 3 * 4 * rows * config.vocab_size
-
-    phases = {"generation": held + engine}
-    if work.generator == "transformers":
-        phases["generation"] = held + max(sizes.prefill, sampling(work.rollouts, work.length))
-        if work.eval_batch:
-            phases["evaluation"] = held + sampling(work.eval_batch, work.eval_length)
-    if work.scores:
-        # In float32, as on a CPU or after an overflow. `inference` has the first pass's cache.
-        cache = work.length * 2 * _half(work, sizes.cache_per_token)
-        beyond = max(cache - work.budget * sizes.cache_per_token, 0)
-        logits = 3 * 4 * min(max_logits(on_cpu=not work.gpus), work.budget * config.vocab_size)
-        kept = min(MAX_STATES * sizes.recurrent_state, MAX_STATE_BYTES)
-        phases["credit"] = held + awake + sizes.inference + beyond + logits + kept
-
-    update = sizes.update - sizes.trained * (1 - 1 / shards)
-    if work.offload and work.checkpointing and work.gpus:
-        width = config.hidden_size * (4 if work.model.dtype == "float32" else 2)
-        moved = (config.num_hidden_layers - 1) * work.length * width
-        update, host = update - moved, host + moved
-    phases["update"] = held + awake + update
-    return Budget(
-        work, sizes, {k: v / GB for k, v in phases.items()}, host / GB, least / GB, int(state)
-    )
+def _vllm_share(work: Workload) -> float:
+    """Return what vLLM takes of the trainer's GPU while it is awake."""
+    return work.vllm_share * work.gpu_gb * GB if work.gpus else 0
 
 
-def _half(work: Workload, size: int) -> float:
-    """vLLM runs in half precision, whatever the trainer does."""
-    return size / 2 if work.model.dtype == "float32" else size
+def _precision(work: Workload) -> tuple[int, float]:
+    """Return the bytes of an activation, and of the half-precision weights that autocast keeps."""
+    if work.autocast and work.sizes.element == 4:
+        return 2, work.sizes.trained / 2
+    return work.sizes.element, 0
 
 
-def suggest_overrides(best: Budget) -> tuple[list[Suggestion], Budget]:
-    """Apply each override that helps, the harmless first, until the run fits or none is left."""
-    used: dict[str, Suggestion] = {}
-    for suggestion, changes in _candidates(best):
+def _inference(sizes: Sizes, tokens: int, element: int) -> int:
+    """Return the peak of a pass with no gradient, beside its cache. It comes inside the MLP."""
+    return tokens * element * (4 * sizes.width + 3 * sizes.mlp)
+
+
+def _sampling(work: Workload, rows: int, length: int) -> float:
+    """Return the peak of transformers' generation: the cache, and the prefill or the logits."""
+    sizes, (element, casts) = work.sizes, _precision(work)
+    cache = rows * length * sizes.cache * sizes.element
+    logits = 3 * 4 * rows * sizes.vocabulary  # A few copies, in float32.
+    return cache + casts + max(_inference(sizes, rows * work.prompt, element), logits)
+
+
+def _scoring(work: Workload) -> int:
+    """Return the scorer's peak in float32, which it takes on a CPU and after an overflow."""
+    sizes = work.sizes
+    tokens = min(work.budget, work.rollouts * work.length)
+    cache = 4 * max(work.length, tokens) * sizes.cache
+    logits = 3 * 4 * min(max_logits(on_cpu=not work.gpus), tokens * sizes.vocabulary)
+    return cache + _inference(sizes, tokens, 4) + logits
+
+
+def _update(work: Workload) -> tuple[float, int]:
+    """Return the peak of the update's fullest pass, and what it offloads to the host."""
+    sizes, (element, casts) = work.sizes, _precision(work)
+    samples, accumulates = worst_pass(work, sizes.packs)
+    prompts = {sample.prompt for sample in samples}
+    tokens = len(prompts) * work.prompt + len(samples) * work.completion
+
+    # What one layer saves for the backward pass. Its two norms work in float32.
+    numbers = 5 * sizes.width + 3 * (sizes.queries + sizes.keys) + 4 * sizes.mlp
+    layer = tokens * (element * numbers + 16 * sizes.width)
+    if work.model.attention == "eager":  # The attention matrix, before and after its softmax.
+        layer += tokens * work.length * sizes.heads * (element + 4)
+    saved, offloaded = sizes.layers * layer, 0
+    if work.checkpointing:  # Only the layers' inputs are kept, and each layer runs again.
+        inputs = sizes.layers * tokens * sizes.width * sizes.element
+        offloaded = inputs if work.offload else 0
+        saved = inputs - offloaded
+
+    tile = min(tokens, _TILE_TOKENS) * _TILE_WIDTH * element
+    # Some work is in float32: an adapter's input and output, or else the head's gradient.
+    in_float32 = 4 * (2 * tokens * sizes.mlp if work.model.lora.rank else sizes.embedding)
+    gradients = sizes.trained / work.shards
+    # The peak comes at one end of the backward pass: in the head, or once all gradients exist.
+    in_head = accumulates * gradients + casts + tile + saved
+    in_layers = gradients + layer + (saved if accumulates else 0)
+    return in_float32 + max(in_head, in_layers), offloaded
+
+
+class Override(NamedTuple):
+    """What to add to the command, and the `changes` that it makes to the workload."""
+
+    text: str
+    changes: dict[str, Any]
+    changes_maths: bool = False
+
+
+def suggest_overrides(best: Budget) -> tuple[list[Override], Budget]:
+    """Apply each override that helps until the run fits. Return those, and the budget with them."""
+    used = []
+    for override in _candidates(best.work, best.vllm):
         if best.fits:
             break
-        if (work := replace(best.work, **changes)) == best.work:
-            continue
-        tried = budget(work, best.sizes if changes.keys() <= _SAME_PASSES else None)
-        before = best.starves_vllm, best.overfills_host, 0.98 * best.excess
-        if (tried.starves_vllm, tried.overfills_host, tried.excess) < before:
-            best, used[suggestion.override.split("=")[0]] = tried, suggestion
-    return list(used.values()), best
+        tried = budget(replace(best.work, **override.changes))
+        if tried.shortfall < 0.98 * best.shortfall:
+            best = tried
+            used.append(override)
+    return used, best
 
 
-def _candidates(first: Budget) -> Iterator[tuple[Suggestion, dict[str, Any]]]:
-    work, key = first.work, "trainer.gradient_checkpointing"
-    if first.vllm and (share := math.ceil(25 * first.vllm / (work.gpu_gb or 1)) / 20) < USABLE:
-        yield Suggestion(f"rollout.memory_share={share}"), {"vllm_share": share}
-    yield Suggestion("rollout.sleep=true"), {"vllm_sleeps": True}
-    yield Suggestion(f"{key}=true"), {"checkpointing": True}
+def _candidates(work: Workload, least_for_vllm: float) -> Iterator[Override]:
+    """Yield the overrides that may save memory, with the most harmless first."""
+    # A quarter more than vLLM needs, rounded up to a multiple of 0.05.
+    share = math.ceil(1.25 * least_for_vllm / work.gpu_gb * 20) / 20
+    if 0 < share < _USABLE:
+        yield Override(f"rollout.memory_share={share}", {"vllm_share": share})
+    yield Override("rollout.sleep=true", {"vllm_sleeps": True})
+    yield Override("trainer.gradient_checkpointing=true", {"checkpointing": True})
     if work.gpus > 1:
-        yield Suggestion("trainer.fsdp=true"), {"sharded": True}
-    elif work.optimiser.startswith("adamw_torch") and "bit" not in work.optimiser:
-        yield Suggestion("trainer.optim=paged_adamw_32bit"), {"optimiser": "paged_adamw_32bit"}
-    yield Suggestion(f"{key}_kwargs.offload=true"), {"offload": True}
-    yield Suggestion("scorer.token_budget=1024"), {"budget": min(work.budget, 1024)}
-    yield Suggestion("rollout.batch_size=4"), {"eval_batch": min(work.eval_batch, 4)}
-    if not work.model.lora.rank or work.model.dtype == "float32":
-        lora = work.model.lora if work.model.lora.rank else Lora(rank=16)
-        model = replace(work.model, lora=lora, dtype="bfloat16")
-        override = f"model.lora.rank={lora.rank} model.dtype=bfloat16"
-        yield Suggestion(override, changes_maths=True), {"model": model, "reference": False}
-    for length in work.completion // 2, work.completion // 4:
-        override = f"trainer.max_completion_length={max(length, 1)}"
-        yield Suggestion(override, changes_maths=True), {"completion": max(length, 1)}
+        yield Override("trainer.fsdp=true", {"sharded": True})
+    elif work.optimiser in ("adamw_torch", "adamw_torch_fused"):
+        yield Override("trainer.optim=paged_adamw_32bit", {"optimiser": "paged_adamw_32bit"})
+    yield Override("trainer.gradient_checkpointing_kwargs.offload=true", {"offload": True})
+    yield Override("scorer.token_budget=1024", {"budget": 1024})
+    yield Override("rollout.batch_size=4", {"eval_batch": min(work.eval_batch, 4)})
+
+    lora = work.model.lora if work.model.lora.rank else Lora(rank=16)
+    with_lora = {"model": replace(work.model, lora=lora, dtype="bfloat16"), "reference": False}
+    yield Override(f"model.lora.rank={lora.rank} model.dtype=bfloat16", with_lora, True)
+    half = math.ceil(work.completion / 2)
+    yield Override(f"trainer.max_completion_length={half}", {"completion": half}, True)
 
 
-# Of an H100's 3.35 TB/s and 989 TFLOP/s in bfloat16, the shares that real kernels reach.
+# An H100 has 3.35 TB/s and 989 TFLOP/s in bfloat16. Real kernels reach about these shares.
 _BYTES_A_SECOND, _FLOPS = 0.6 * 3.35e12, 0.35 * 989e12
-_LONGEST = 4  # A batch waits for its longest rollout, taken to be this many times the mean.
+LONGEST = 4  # A batch waits for its longest rollout, taken to be this many times the mean.
 _MAX_SEQUENCES = 128  # vLLM decodes no more at once, even where its cache has room.
 _SERVER_SHARE = 0.9  # Of a GPU that vLLM has to itself.
 
@@ -177,49 +322,31 @@ def estimate_hours(
 ) -> dict[str, float]:
     """Return each phase's hours on H100s: memory bounds generation, and arithmetic the rest.
 
-    `tokens` are a step's by phase, on all GPUs. `evaluations` has the samples of each.
+    `tokens` are a step's by phase, on all GPUs, for rollouts of the `mean` length. `evaluations`
+    has the number of samples in each.
     """
-    model = structure(work.model)
-    config = model.config.get_text_config()
-    weights = sum(weight.numel() for weight in model.parameters())
-    heads = getattr(config, "num_attention_heads", 0)
-    head_size = getattr(config, "head_dim", None) or config.hidden_size // max(heads, 1)
-    key_heads = getattr(config, "num_key_value_heads", None) or heads
-    cache_per_token = 4 * config.num_hidden_layers * key_heads * head_size  # In half precision.
+    sizes = work.sizes
+    weights, cache_a_token = 2 * sizes.count, 2 * sizes.cache  # vLLM runs in half precision.
     context = work.prompt + mean / 2  # What a token attends to, on average.
-    attention_flops = 4 * config.num_hidden_layers * heads * head_size * context
-    token_seconds = (2 * weights + attention_flops) / _FLOPS
-    at_once = _sequences_at_once(work, 2 * weights, cache_per_token * (work.prompt + mean))
+    seconds_a_token = (2 * sizes.count + 4 * sizes.layers * sizes.queries * context) / _FLOPS
+
+    # vLLM's cache gets what the weights leave of its share.
+    cache = (work.vllm_share or _SERVER_SHARE) * work.gpu_gb * GB
+    cache -= weights / work.tensor_parallel + GB
+    at_once = min(max(cache // (cache_a_token * (work.prompt + mean) + 1), 1), _MAX_SEQUENCES)
 
     def generating(samples: float) -> float:
         """Each decoding step reads the weights once, and each token reads its own cache."""
         rounds = math.ceil(samples / at_once)
-        decoding_steps = min(_LONGEST * mean, work.completion) + (rounds - 1) * mean
-        cache_reads = samples * mean * context * cache_per_token
-        return (decoding_steps * 2 * weights + cache_reads) / _BYTES_A_SECOND
+        decoding_steps = min(LONGEST * mean, work.completion) + (rounds - 1) * mean
+        cache_reads = samples * mean * context * cache_a_token
+        return (decoding_steps * weights + cache_reads) / _BYTES_A_SECOND
 
     passes = 3 + work.checkpointing + work.reference  # A backward pass is two forward passes.
     seconds = {
         "generation": steps * generating(work.rollouts),
-        "credit": steps * tokens.get("credit", 0) * token_seconds / work.gpus,
-        "update": steps * tokens["update"] * passes * token_seconds / work.gpus,
+        "credit": steps * tokens.get("credit", 0) * seconds_a_token / work.gpus,
+        "update": steps * tokens["update"] * passes * seconds_a_token / work.gpus,
         "evaluation": sum(generating(samples / work.gpus) for samples in evaluations),
     }
     return {phase: each / 3600 for phase, each in seconds.items()}
-
-
-def _sequences_at_once(work: Workload, weight_bytes: int, sequence_bytes: int) -> int:
-    """Return how many sequences vLLM's KV cache holds. It has what the weights leave."""
-    share = (work.vllm_share or _SERVER_SHARE) * (work.gpu_gb or 0) * GB
-    cache = share - weight_bytes / work.tensor_parallel - GB
-    return min(max(int(cache / max(sequence_bytes, 1)), 1), _MAX_SEQUENCES)
-
-
-def describe_hours(found: Mapping[str, float], mean: int) -> str:
-    phases = ", ".join(f"{phase} {each:.1f}" for phase, each in found.items() if each)
-    return (
-        f"Estimated time: {sum(found.values()):.1f} hours ({phases}). This is a roofline that has "
-        f"never been held against a GPU, so allow a factor of 2. It assumes H100s, vLLM, no tied "
-        f"groups, rollouts of {mean} tokens (plan.mean_tokens) and the longest of a batch at "
-        f"{_LONGEST} times that."
-    )

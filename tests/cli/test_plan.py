@@ -2,14 +2,14 @@ import re
 from dataclasses import fields, replace
 
 import pytest
+import torch
 from trl import GRPOConfig
 
 from experiments.bench.gpu import workload
 from experiments.bench.plan import measured_gb
 from rredcot.cli.tasks import plan
 from rredcot.models.model import Model
-from rredcot.training.memory import Sizes
-from rredcot.training.plan import GB, budget, estimate_hours, suggest_overrides
+from rredcot.training.plan import budget, estimate_hours, suggest_overrides
 from tests import real_configs, tiny
 from tests.cli.commands import summary, weights
 
@@ -35,39 +35,40 @@ def test_the_papers_4b_command_fits_one_gpu_and_is_the_same_on_eight(cli, tmp_pa
 
 @pytest.fixture
 def four_b(tmp_path):
-    """The paper's run on one GPU, with round sizes in place of a simulation."""
+    """The paper's run on one GPU. Its weights take 15 GB."""
     work = workload(Model(path=str(real_configs.save(tmp_path, "qwen3_4b"))), tokens=25_000)
-    work = replace(work, gpus=1, optimiser="paged_adamw_32bit", generator="vllm", vllm_share=0.3)
-    return work, Sizes(
-        weights=15 * GB,
-        trained=15 * GB,
-        largest_layer=2 * GB,
-        trained_count=15 * GB // 4,
-        base_count=15 * GB // 4,
-        cache_per_token=2**18,
-        recurrent_state=0,
-        inference=9 * GB,
-        prefill=0,
-        update=32 * GB,
-    )
+    return replace(work, gpus=1, optimiser="paged_adamw_32bit", generator="vllm", vllm_share=0.3)
 
 
 def test_a_paged_optimiser_counts_on_the_gpu_and_on_the_host(four_b):
-    work, sizes = four_b
-    one = budget(work, sizes)
-    assert (one.peak, one.paged, one.host, one.fits) == (77, 1, 30, True)
-    assert not budget(replace(work, optimiser="adamw_torch"), sizes).fits
-    ddp = budget(replace(work, gpus=8, host_gb=200 / 8), sizes)
-    assert (ddp.peak, ddp.fits) == (92, False)
-    fixes, fixed = suggest_overrides(ddp)
-    assert [fix.override for fix in fixes] == ["trainer.fsdp=true"]
+    one = budget(four_b)
+    assert one.fits
+    # Running this step on tensors without data takes 77.2 GB.
+    assert (one.peak, one.host) == pytest.approx((77.2, 30), rel=0.02)
+    assert one.paged == pytest.approx(one.peak - 76)
+    assert not budget(replace(four_b, optimiser="adamw_torch")).fits
+    ddp = budget(replace(four_b, gpus=8, host_gb=200 / 8))
+    assert (ddp.peak, ddp.fits) == (pytest.approx(one.peak + 15, abs=0.1), False)
+    overrides, fixed = suggest_overrides(ddp)
+    assert [each.text for each in overrides] == ["trainer.fsdp=true"]
     assert (fixed.host, fixed.fits) == (0, True)
 
 
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_every_family_is_planned_with_its_real_weights_and_cache(family, tmp_path):
+    model = tiny.family(family)
+    model.config.save_pretrained(tmp_path)
+    work = workload(Model(path=str(tmp_path)), tokens=4)
+    assert work.sizes.weights == sum(weight.nbytes for weight in model.parameters())
+    assert budget(work).peak > work.sizes.weights / 2**30
+    cache = model(torch.tensor([[5]]), use_cache=True).get("past_key_values")
+    if cache and family != "gemma4_text":  # Its layers' heads differ in size.
+        keys = [each.keys for each in cache.layers if getattr(each, "keys", None) is not None]
+        assert work.sizes.cache == 2 * sum(map(torch.numel, keys))
+
+
 def test_training_refuses_what_the_host_cannot_hold(cli, small, four_b, monkeypatch):
-    work, sizes = four_b
-    monkeypatch.setattr(plan, "workload", lambda *_: work)
-    monkeypatch.setattr("rredcot.training.plan.measure", lambda work: sizes)
+    monkeypatch.setattr(plan, "workload", lambda *_: four_b)
     monkeypatch.setattr(plan, "_host_gb", lambda: 200)
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "8")
     with pytest.raises(SystemExit, match="30 GB to the host, which has 25 GB for each"):
@@ -75,7 +76,7 @@ def test_training_refuses_what_the_host_cannot_hold(cli, small, four_b, monkeypa
 
 
 def test_no_more_sequences_are_decoded_at_once_than_the_cache_holds(four_b):
-    work = replace(four_b[0], rollouts=128)
+    work = replace(four_b, rollouts=128)
     small, large = (
         estimate_hours(replace(work, gpu_gb=gb), {"update": 0}, 8000, 1, [])["generation"]
         for gb in (80, 8000)
