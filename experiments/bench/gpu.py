@@ -26,9 +26,8 @@ from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.attention import avoid_cudnn_attention
 from rredcot.models.model import Model
 from rredcot.training import packing
-from rredcot.training.memory import Workload, worst_pass
 from rredcot.training.packing import Pack, TrainingSample
-from rredcot.training.plan import GB, budget, estimate_hours
+from rredcot.training.plan import GB, Workload, budget, estimate_hours, worst_pass
 from tests.real_configs import SIZES
 
 QWEN3_4B = SIZES["qwen3_4b"] | {"vocab_size": 151_936}

@@ -112,7 +112,7 @@ class _Workload:
         trainer.model.get_input_embeddings().register_forward_pre_hook(
             lambda _, inputs: tokens.append(inputs[0].numel() * torch.is_grad_enabled())
         )
-        stock_head = patch.object(update, "frozen_head_on_cpu", lambda _: nullcontext())
+        stock_head = patch.object(update, "frozen_head_on_cpu", nullcontext)
         with stock_head if arm == TRLS_HEAD else nullcontext():
             trainer.train()
         seconds, logged = clock.seconds, trainer.state.log_history[0]

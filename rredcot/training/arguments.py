@@ -10,13 +10,82 @@ import torch
 from pydantic import TypeAdapter, ValidationError
 from torch.nn import Dropout, Module
 from transformers import PreTrainedModel
+from transformers.integrations import get_available_reporting_integrations
 from trl import GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.models.precision import cpu_has_bfloat16
-from rredcot.training import internals
 
 log = logging.getLogger(__name__)
+
+_NOISE_RATES = "dropout|layerdrop|pdrop|jitter_noise"
+
+
+@dataclass
+class RREDCoTConfig(GRPOConfig):
+    """TRL's `GRPOConfig` with two other defaults.
+
+    `RREDCoTTrainer` also applies them to a plain `GRPOConfig` that has TRL's. So this class is
+    needed only to choose those after all.
+
+    Attributes:
+        disable_dropout: Dropout would give the policy a KL and ratios other than 1 before any
+            update, since the reference model and vLLM have none.
+        vllm_importance_sampling_mode: Under TRL's `sequence_mask`, the rounding of each token adds
+            up to a weight far from 1 for a long rollout.
+    """
+
+    disable_dropout: bool = True
+    vllm_importance_sampling_mode: str = "token_truncate"
+
+
+def use_our_defaults(args: GRPOConfig) -> None:
+    """Change the fields of a plain `GRPOConfig` that were left at a default that is not ours."""
+    for name in RREDCoTConfig.__annotations__:
+        if not isinstance(args, RREDCoTConfig) and getattr(args, name) == getattr(GRPOConfig, name):
+            setattr(args, name, getattr(RREDCoTConfig, name))
+
+
+def use_float32_weights(model: PreTrainedModel | str, args: GRPOConfig | None) -> None:
+    """Cast a half-precision model, or have TRL load it in float32, as it does by default."""
+    loading = (args and args.model_init_kwargs) or {}
+    if isinstance(model, str):
+        dtype, attention = loading.get("dtype"), loading.get("attn_implementation")
+    else:
+        dtype, attention = model.dtype, model.config._attn_implementation
+    is_half = str(dtype).removeprefix("torch.") in ("bfloat16", "float16", "auto")
+    has_frozen_base = getattr(model, "is_quantized", False) or hasattr(model, "peft_config")
+    has_master_weights = args and args.deepspeed_plugin
+    if not is_half or has_frozen_base or has_master_weights:
+        return
+    if "flash" in str(attention) and args and not (args.bf16 or args.fp16):
+        log.warning("Small steps will round away. For FlashAttention in float32, set bf16=True.")
+        return
+    log.info("Training in float32 weights. keep_dtype=True keeps dtype=%s.", dtype)
+    if not isinstance(model, str):
+        model.float()
+    elif args:
+        args.model_init_kwargs = loading | {"dtype": "float32"}
+
+
+def prepare_layers(model: Module, args: GRPOConfig) -> None:
+    """Switch off dropout, and the Hub's kernels unless `model_init_kwargs` asks for them."""
+    wants_kernels = args.use_liger_kernel or (args.model_init_kwargs or {}).get("use_kernels")
+    for module in model.modules():
+        if isinstance(module, PreTrainedModel) and module.use_kernels and not wants_kernels:
+            module.use_kernels = False
+        if not args.disable_dropout:
+            continue
+        if isinstance(module, Dropout):
+            module.p = 0.0
+        # TRL reaches only those layers, but attention and routers have rates of their own.
+        for holder in module, getattr(module, "config", None):
+            for name, rate in list(getattr(holder, "__dict__", {}).items()):
+                if isinstance(rate, float) and re.search(_NOISE_RATES, name):
+                    setattr(holder, name, 0.0)
+
+
+# The command line's keys.
 
 # Fields of GRPOConfig by name, as `trainer.*` sets them.
 Arguments = dict[str, Any]
@@ -54,6 +123,10 @@ _POSITIVE = (
     "per_device_train_batch_size",
     "temperature",
 )
+_BATCH_HINT = (
+    "Make trainer.per_device_train_batch_size × trainer.gradient_accumulation_steps × processes a "
+    "multiple of trainer.num_generations."
+)
 
 
 def check_keys(given: Arguments) -> None:
@@ -86,91 +159,72 @@ def _with_aliases(given: Arguments) -> Arguments:
     """transformers 5.23 renamed two fields. Give both names one value: the new name's, if set."""
     both = dict(given)
     for old, new in _RENAMED.items():
-        value = given.get(old) if given.get(new) is None else given[new]
-        if value is not None and any(field.name == new for field in fields(GRPOConfig)):
-            both[old] = both[new] = value
+        if hasattr(GRPOConfig, new) and given.keys() & {old, new}:
+            both[old] = both[new] = given.get(new, given.get(old))
     return both
 
 
 def with_global_batch(given: Arguments, prompts: int | None, ranks: int) -> Arguments:
-    """Return the `trainer.*` keys under which a step has that many prompts on all ranks."""
+    """Return checked `trainer.*` keys, changed so that a step has that many prompts in all."""
     if prompts is None:
         return given
-    check_keys(given)
-    rollouts = prompts * given["num_generations"]
-    steps = given.get("gradient_accumulation_steps", 1)
-    if steps != 1:
-        total = steps * given["per_device_train_batch_size"] * ranks
-        if total != rollouts:
-            log.warning(
-                "The accumulation overrules prompts_per_step: a step has %d rollouts.", total
-            )
+    if given.get("gradient_accumulation_steps", 1) != 1:
+        log.info("trainer.gradient_accumulation_steps overrules prompts_per_step.")
         return given
-    if rollouts % ranks:
+    rollouts, rest = divmod(prompts * given["num_generations"], ranks)
+    if rest:
         raise RredcotError(
-            f"The {rollouts} rollouts of a step cannot be shared evenly by {ranks} GPUs. Use a "
-            "number of GPUs that divides them, or change prompts_per_step."
+            f"The rollouts of {prompts} prompts cannot be shared evenly by {ranks} GPUs. Change "
+            "the number of GPUs, or prompts_per_step."
         )
-    size = math.gcd(given["per_device_train_batch_size"], rollouts // ranks)
-    steps = rollouts // ranks // size
+    size = math.gcd(given["per_device_train_batch_size"], rollouts)
+    steps = rollouts // size
     return given | {"per_device_train_batch_size": size, "gradient_accumulation_steps": steps}
 
 
 def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPOConfig:
-    """Return TRL's config. Of the fields in `ours`, `given` overrides those that it may."""
-    check_keys(given)
+    """Return TRL's config for this machine. The checked keys in `given` override `ours`."""
     gpu = torch.cuda.is_available()
-    machine = {
+    chosen: Arguments = {
         "use_cpu": not gpu,
         "bf16": gpu and not given.get("fp16") and torch.cuda.is_bf16_supported(),
         "dataloader_pin_memory": False,  # The loader yields text.
         "use_cache": True,  # Written into the saved model's config.
     }
+    chosen |= ours | _with_aliases(given)
     if not sharded:  # One process has nothing to shard, whatever `trainer.fsdp` says.
-        given = {key: value for key, value in given.items() if key != "fsdp"}
-    if str(given.get("optim")) == "paged_adamw_32bit":
-        if not gpu or sharded:
-            log.info("Only a whole model on a GPU can be paged, so this run takes torch's AdamW.")
-            given = given | {"optim": "adamw_torch_fused"}
-        else:
+        chosen.pop("fsdp", None)
+    if given.get("optim") == "paged_adamw_32bit":
+        if gpu and not sharded:
             require("bitsandbytes", extra="vllm", needed_by="trainer.optim=paged_adamw_32bit")
+        else:
+            log.info("Only a whole model on a GPU can be paged, so this run takes torch's AdamW.")
+            chosen["optim"] = "adamw_torch_fused"
     if given.get("bf16") and not gpu and not cpu_has_bfloat16():
         log.info("This CPU has no bfloat16 instructions, so this run takes trainer.bf16=false.")
-        given = given | {"bf16": False}
+        chosen["bf16"] = False
     if given.get("save_strategy") == "best":  # transformers would go by an evaluation of its own.
-        given = {"save_total_limit": 1} | given | {"save_strategy": "steps"}
+        chosen["save_strategy"] = "steps"
+        chosen.setdefault("save_total_limit", 1)
     if given.get("warmup_steps") and given.get("lr_scheduler_type") == "constant":
-        given = given | {"lr_scheduler_type": "constant_with_warmup"}  # `constant` has no warm-up.
+        chosen["lr_scheduler_type"] = "constant_with_warmup"  # `constant` has no warm-up.
     try:
-        chosen: Arguments = machine | ours | _with_aliases(given)
         args = RREDCoTConfig(**chosen)
     except (TypeError, ValueError) as error:
-        hint = ""
-        if "divisible" in str(error):
-            hint = (
-                " Make trainer.per_device_train_batch_size × trainer.gradient_accumulation_steps"
-                " × processes a multiple of trainer.num_generations."
+        hint = _BATCH_HINT if "divisible" in str(error) else ""
+        raise RredcotError(f"TRL refuses the trainer.* settings: {error} {hint}") from None
+    for name in args.report_to or ():
+        if name not in get_available_reporting_integrations():
+            raise RredcotError(
+                f"trainer.report_to={name} is not installed, or not known to transformers. Install "
+                "it, or leave the key out: metrics.jsonl and logger=wandb get all metrics."
             )
-        raise RredcotError(f"TRL refuses the trainer.* settings: {error}{hint}") from None
-    _check_integrations(args.report_to or [])
     if "num_train_epochs" in given and args.max_steps > 0:
-        log.warning(
-            "trainer.max_steps overrules num_train_epochs. Set it to -1 to count in epochs."
-        )
+        log.warning("trainer.max_steps overrules num_train_epochs. Set it to -1 to count epochs.")
     if args.n_gpu > 1:  # transformers would use DataParallel, which TRL refuses.
         log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
-        internals.use_one_gpu(args)
+        args._n_gpu = 1
     return args
-
-
-def _check_integrations(names: list[str]) -> None:
-    from transformers.integrations import get_available_reporting_integrations
-
-    for name in set(names) - {*get_available_reporting_integrations(), "none"}:
-        raise RredcotError(
-            f"trainer.report_to={name} is not installed, or not known to transformers. Install it, "
-            "or leave the key out: metrics.jsonl and logger=wandb get all metrics."
-        )
 
 
 def prompts_needed(args: GRPOConfig) -> int | None:
@@ -180,80 +234,3 @@ def prompts_needed(args: GRPOConfig) -> int | None:
     micro_steps = args.max_steps * args.gradient_accumulation_steps
     generations = math.ceil(micro_steps / (args.steps_per_generation * args.num_iterations))
     return generations * args.generation_batch_size // args.num_generations
-
-
-_NOISE_RATE = re.compile(r"dropout|layerdrop|pdrop|jitter_noise")
-
-
-@dataclass
-class RREDCoTConfig(GRPOConfig):
-    """TRL's `GRPOConfig` with two other defaults.
-
-    `RREDCoTTrainer` also applies them to a plain `GRPOConfig` that has TRL's. So this class is
-    needed only to choose those after all.
-
-    Attributes:
-        disable_dropout: Dropout would give the policy a KL and ratios other than 1 before any
-            update, since the reference model and vLLM have none.
-        vllm_importance_sampling_mode: Under TRL's `sequence_mask`, the rounding of each token adds
-            up to a weight far from 1 for a long rollout.
-    """
-
-    disable_dropout: bool = True
-    vllm_importance_sampling_mode: str = "token_truncate"
-
-
-def use_our_defaults(args: GRPOConfig) -> None:
-    """Change the fields of a plain `GRPOConfig` that were left at a default that is not ours."""
-    if isinstance(args, RREDCoTConfig):
-        return
-    trls = {field.name: field.default for field in fields(GRPOConfig)}
-    for name in RREDCoTConfig.__annotations__:
-        if getattr(args, name) == trls[name]:
-            ours = getattr(RREDCoTConfig, name)
-            log.info("Taking %s=%s. To choose TRL's default, use an RREDCoTConfig.", name, ours)
-            setattr(args, name, ours)
-
-
-def use_float32_weights(model: PreTrainedModel | str, args: GRPOConfig | None) -> None:
-    """Cast a half-precision model without an adapter, or have TRL load it in float32."""
-    loading = (args and args.model_init_kwargs) or {}
-    if isinstance(model, str):
-        dtype, attention = loading.get("dtype", "float32"), loading.get("attn_implementation")
-    else:
-        dtype, attention = model.dtype, model.config._attn_implementation
-    is_half = str(dtype).removeprefix("torch.") in ("bfloat16", "float16", "auto")
-    has_frozen_base = getattr(model, "is_quantized", False) or getattr(model, "peft_config", None)
-    has_master_weights = args is not None and args.deepspeed_plugin is not None
-    if not is_half or has_frozen_base or has_master_weights:
-        return
-    if "flash" in str(attention) and args is not None and not (args.bf16 or args.fp16):
-        log.warning("Small steps will round away. For FlashAttention in float32, set bf16=True.")
-        return
-    log.info("Training in float32 weights. keep_dtype=True keeps dtype=%s.", dtype)
-    if not isinstance(model, str):
-        model.float()
-    elif args is not None:
-        args.model_init_kwargs = loading | {"dtype": "float32"}
-
-
-def prepare_layers(model: Module, args: GRPOConfig) -> None:
-    """Switch off dropout, and the Hub's kernels unless `model_init_kwargs` asks for them."""
-    wants_kernels = args.use_liger_kernel or (args.model_init_kwargs or {}).get("use_kernels")
-    for module in model.modules():
-        if args.disable_dropout:
-            _switch_off_dropout(module)
-        if isinstance(module, PreTrainedModel) and module.use_kernels and not wants_kernels:
-            log.info("Taking the model's own layers in place of kernels from the Hub.")
-            module.use_kernels = False
-
-
-def _switch_off_dropout(module: Module) -> None:
-    """Zero every rate. TRL reaches only `Dropout` layers, and attention has a rate of its own."""
-    if isinstance(module, Dropout):
-        module.p = 0.0
-    holders = [module, module.config] if hasattr(module, "config") else [module]
-    for holder in holders:
-        for name, rate in list(getattr(holder, "__dict__", {}).items()):
-            if isinstance(rate, float) and _NOISE_RATE.search(name):
-                setattr(holder, name, 0.0)

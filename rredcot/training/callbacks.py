@@ -1,69 +1,23 @@
-"""Callbacks that show progress, and stop a run on a signal or when it can learn nothing."""
+"""Callbacks that watch over a run: they stop it on a signal or when it can learn nothing."""
 
 import logging
+import math
 import os
 import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from types import FrameType
+from typing import Any
 
-from transformers import (
-    ProgressCallback,
-    TrainerCallback,
-    TrainerControl,
-    TrainerState,
-    TrainingArguments,
-)
+from transformers import TrainerCallback
 
+from rredcot.credit.ranks import Ranks
+from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.calling import RewardError, RewardLimit
 
 log = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 10  # For rewards after a signal. Slurm kills a job 30 seconds after SIGTERM.
-
-
-class Progress(ProgressCallback):
-    """A bar with the latest reward, in place of a printed dictionary for each step."""
-
-    def on_train_begin(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        super().on_train_begin(args, state, control, **kwargs)
-        if self.training_bar is not None:
-            self.training_bar.set_description("Training")
-
-    def on_log(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        logs: Mapping[str, float],
-        **kwargs: object,
-    ) -> None:
-        if self.training_bar is not None and logs.get("reward") is not None:
-            self.training_bar.set_postfix(reward=f"{logs['reward']:.3f}", refresh=False)
-
-
-class OnTrainBegin(TrainerCallback):
-    """By then the model and any checkpoint have loaded."""
-
-    def __init__(self, call: Callable[[], None]) -> None:
-        self.call = call
-
-    def on_train_begin(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        self.call()
 
 
 class _StoppedAtOnce(BaseException):
@@ -75,88 +29,73 @@ class SaveOnSignal(TrainerCallback):
 
     Ctrl-C stops at once if it is the second, or comes before the first step. So that a reward that
     hangs cannot hold the stop up, a signal shortens `reward_limit`, if one is given.
+
+    Attributes:
+        stopped: Whether a signal has ended training.
+        received: The number of the signal that this rank got, if it got one.
     """
 
-    def __init__(
-        self, any_rank: Callable[[bool], bool], reward_limit: RewardLimit | None = None
-    ) -> None:
-        self.any_rank, self.reward_limit, self.stopped = any_rank, reward_limit, False
-        self._signal: int | None = None
-        self._stepping = self._is_saved = False
-        self._previous: dict[int, Callable[[int, FrameType | None], object] | int | None] = {}
+    stopped = _is_stepping = _is_saved = False
+    received: int | None = None
 
-    @property
-    def exit_code(self) -> int:
-        return 128 + (self._signal or signal.SIGTERM)
+    def __init__(self, any_rank: Callable[[bool], bool], reward_limit: RewardLimit | None) -> None:
+        self.any_rank, self.reward_limit = any_rank, reward_limit
 
-    def __enter__(self) -> "SaveOnSignal":
-        if threading.current_thread() is threading.main_thread():
-            for number in signal.SIGTERM, signal.SIGINT:
-                self._previous[number] = signal.signal(number, self._handle)
-        return self
-
-    def __exit__(self, kind: type | None, *error: object) -> bool:
-        for number, handler in self._previous.items():
-            signal.signal(number, handler)
-        gave_up_on_reward = kind is RewardError and self._signal is not None
-        if gave_up_on_reward:
-            log.warning("Stopping without the rewards of this step.")
-        is_stop = kind is _StoppedAtOnce or gave_up_on_reward
-        self.stopped |= is_stop
-        return is_stop
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Hold this over `train`."""
+        earlier = {n: signal.signal(n, self._handle) for n in (signal.SIGTERM, signal.SIGINT)}
+        try:
+            yield
+        except _StoppedAtOnce:
+            self.stopped = True
+        except RewardError:
+            if not self.received:
+                raise
+            self.stopped = True
+        finally:
+            for number, handler in earlier.items():
+                signal.signal(number, handler)
 
     @contextmanager
     def stopping_at_once(self) -> Iterator[None]:
         """For work during which nothing is left to save. All ranks enter it together."""
         self._is_saved = True
         try:
-            if self.any_rank(self._signal is not None):
+            if self.any_rank(bool(self.received)):
                 raise _StoppedAtOnce
             yield
         finally:
             self._is_saved = False
 
-    def on_step_begin(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        self._stepping = True
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
+        self._is_stepping = True
 
-    def on_step_end(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        if self.any_rank(self._signal is not None):
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self.any_rank(bool(self.received)):
             log.warning("Saving step %d and stopping.", state.global_step)
             self.stopped = control.should_save = control.should_training_stop = True
 
     def _handle(self, number: int, frame: object) -> None:
+        earlier, self.received = self.received, number
         if self._is_saved:
-            self._signal = number
             raise _StoppedAtOnce
         if number == signal.SIGINT:
-            if self._signal or not self._stepping:
+            if earlier or not self._is_stepping:
                 raise KeyboardInterrupt
             # Unlike logging, this is safe while the interrupted code is writing.
             os.write(2, b"\nFinishing the step to save it. Press Ctrl-C again to stop at once.\n")
-        self._signal = number
         if self.reward_limit:
             self.reward_limit.seconds = min(self.reward_limit.seconds, _GRACE_SECONDS)
 
 
-CUT_OFF = (
+_CUT_OFF = (
     "every rollout was cut off at the length limit, and none had an advantage. Raise "
     "max_completion_length"
 )
-TIED = "all rollouts of each group had the same reward. Check the reward, or the rows' difficulty"
-NO_REWARD = "every reward was NaN or None. Have a reward function return numbers"
-NOT_FINITE = (
+_TIED = "all rollouts of each group had the same reward. Check the reward, or the rows' difficulty"
+_NO_REWARD = "every reward was NaN or None. Have a reward function return numbers"
+_NOT_FINITE = (
     "the gradient was not finite, so each update was skipped. Lower learning_rate, or train in "
     "bfloat16 or float32"
 )
@@ -166,60 +105,78 @@ _AT_THE_START, _LATER = 5, 20
 
 
 class StopWhenStalled(TrainerCallback):
-    """Saves the step and raises. The trainer sets the two causes, alike on all ranks.
+    """Saves the step and raises, with the cause, once several steps in a row have taught nothing.
 
-    Attributes:
-        of_rollouts: Why the latest rollouts teach nothing, if that is so.
-        of_update: Why the latest update was skipped, if it was.
+    The trainer shows it each batch of rollouts, and sets `update_was_skipped` after each step.
     """
 
-    def __init__(self) -> None:
-        self.of_rollouts: str | None = None
-        self.of_update: str | None = None
+    update_was_skipped = False
+    _of_rollouts: str | None = None  # Why the latest rollouts teach nothing, if that is so.
+
+    def __init__(self, ranks: Ranks, max_length: int | None) -> None:
+        self.any_rank, self.max_length = ranks.any, max_length or math.inf
+
+    def observe(self, traces: Sequence[Trace], has_signal: bool, has_credit: bool) -> None:
+        """Judge a batch. All ranks call this together.
+
+        Args:
+            traces: This rank's rollouts, with their rewards.
+            has_signal: Whether one has an advantage within its group, or there is supervision.
+            has_credit: Whether a token has an advantage, as under some rules it does in a tie.
+        """
+        if not self.any_rank(any(trace.rollout.reward is not None for trace in traces)):
+            self._of_rollouts = _NO_REWARD
+        elif self.any_rank(has_signal):
+            self._of_rollouts = None
+        elif not self.any_rank(any(len(trace.pieces) < self.max_length for trace in traces)):
+            self._of_rollouts = _CUT_OFF
+        else:
+            self._of_rollouts = None if self.any_rank(has_credit) else _TIED
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._cause: str | None = None
-        self._fruitless = self._in_a_row = 0
-        self._error: RredcotError | None = None
+        self._has_learnt = state.global_step > 0
+        self._in_a_row, self._is_stalled = 0, False
 
-    def on_step_end(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        self._cause = cause = self.of_update or self.of_rollouts
-        self._fruitless += bool(cause)
+    def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._cause = cause = _NOT_FINITE if self.update_was_skipped else self._of_rollouts
+        self._has_learnt |= not cause
         # Ties are common, and a run may well get past them.
-        self._in_a_row = self._in_a_row + 1 if cause and cause != TIED else 0
-        if self._in_a_row < self._limit(cause, args, state):
-            return
-        self._error = RredcotError(
-            f"Training stopped at step {state.global_step}. In the last {self._in_a_row} steps "
-            f"{cause}."
-        )
-        control.should_training_stop = True
-        control.should_save |= args.save_strategy != "no"
+        self._in_a_row = 0 if cause in (None, _TIED) else self._in_a_row + 1
+        # Under fp16 the first gradients overflow by design, until the loss's scale has fallen.
+        if self._in_a_row < state.global_step or (cause == _NOT_FINITE and args.fp16):
+            limit = _LATER
+        elif cause == _CUT_OFF:  # A trial of a few steps may be too short for any answer.
+            limit = _AT_THE_START
+        else:
+            limit = min(_AT_THE_START, max(state.max_steps, 2))
+        if self._in_a_row >= limit:
+            self._is_stalled = control.should_training_stop = True
+            control.should_save |= args.save_strategy != "no"
 
-    def on_train_end(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        has_learnt = self._fruitless < state.global_step
-        error, self._error = self._error, None
-        self._fruitless = self._in_a_row = 0
-        if error:
-            raise error
-        if self._cause and not has_learnt:
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        if self._is_stalled:
+            raise RredcotError(
+                f"Training stopped at step {state.global_step}. In the last {self._in_a_row} steps "
+                f"{self._cause}."
+            )
+        if not self._has_learnt:
             log.warning("No step had anything to learn from. In the last, %s.", self._cause)
 
-    def _limit(self, cause: str | None, args: TrainingArguments, state: TrainerState) -> int:
-        # Under fp16 the first gradients overflow by design, until the loss's scale has fallen.
-        if self._in_a_row < state.global_step or (cause == NOT_FINITE and args.fp16):
-            return _LATER
-        # A trial of a few steps is often too short for any answer, and is meant to be.
-        if cause == CUT_OFF:
-            return _AT_THE_START
-        return min(_AT_THE_START, max(state.max_steps, 2))
+
+class WarnOfVllmMismatch(TrainerCallback):
+    """Warns once if vLLM's log-probabilities are too far from the trainer's."""
+
+    _has_warned = False
+
+    def on_log(self, *_: Any, logs: dict, **__: Any) -> None:
+        gap = logs.get("sampling/sampling_logp_difference/mean") or 0
+        masked = logs.get("sampling/masked_share") or 0
+        if (gap > 0.25 or masked > 0.5) and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                f"vLLM and the trainer differ by {gap:.2f} nats a token, and the correction masks "
+                f"{masked:.0%} of the tokens. Small gaps add up over a long rollout, unless "
+                "vllm_importance_sampling_mode=token_truncate. A large gap comes from top_p, top_k "
+                "or min_p, or from other weights or precision in vLLM."
+            )

@@ -1,51 +1,92 @@
 """The trainer that the command line runs, and its dry run."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
+from typing import Any
+from unittest.mock import patch
 
 import torch
 from accelerate.utils import is_peft_model
 from torch import Tensor
 from torch.nn import Module
-from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+from transformers import TrainerCallback
+from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.data.rows import Row
-from rredcot.models.adapters import record_base_dtype
-from rredcot.training import saving
-from rredcot.training.batches import Batch
-from rredcot.training.dataset import ROW_INDEX, OwnColumns, as_completion
+from rredcot.files import cache_folder
+from rredcot.models.adapters import ADAPTER, record_base_dtype
+from rredcot.models.attention import why_unpackable
+from rredcot.models.chat import Chat
+from rredcot.models.model import Model
+from rredcot.training.checkpoints import staging
+from rredcot.training.dataset import ROW_INDEX, Example, as_completion, as_dataset
 from rredcot.training.engine import explaining_server_errors
-from rredcot.training.packing import TrainingSample
-from rredcot.training.rollouts import Example
+from rredcot.training.plan import Workload, worst_pass
 from rredcot.training.trainer import RREDCoTTrainer
+from rredcot.training.update import Batch
 
 log = logging.getLogger(__name__)
 
+# What a reward gets from the trainer, whatever the source's columns are called.
+_TRAINERS_ARGUMENTS = {
+    "prompts",
+    "completions",
+    "completion_ids",
+    "thinking_open",
+    "whole_reply",
+    "answer_logps",
+    "trainer_state",
+    "log_metric",
+    "log_extra",
+}
+
 
 class CommandLineTrainer(RREDCoTTrainer):
-    """Trains on `as_dataset`, calls rewards as evaluation does, and saves only whole folders.
+    """Trains on `Row`s, calls rewards as evaluation does, and saves only whole folders.
 
     All ranks must see the same `output_dir`. It removes no checkpoint: `discard_checkpoints` does.
 
+    Args:
+        base: The model to load and train.
+        rows: What to train on.
+        chat: What makes their prompts.
+        passes_columns: Whether rewards get the rows' further columns, as a user's own do.
+        **options: The other arguments of `RREDCoTTrainer`.
+
     Attributes:
-        rows: Those of the dataset. Set them before training.
-        own_columns: Their further columns. Set it too.
         row_ids: The id of the row behind each of `credits`.
     """
 
-    rows: Sequence[Row]
-    own_columns: OwnColumns
-    row_ids: Sequence[str] = ()
-    _is_staging = False
+    def __init__(
+        self, base: Model, rows: Sequence[Row], chat: Chat, passes_columns: bool, **options: Any
+    ) -> None:
+        super().__init__(
+            base.load(place=False),
+            train_dataset=as_dataset(rows, chat),
+            processing_class=chat.tokenizer,
+            peft_config=base.lora.peft_config(**base.pinned()),
+            cues=chat.cues,
+            solution_column="solutions",
+            keep_dtype=True,  # model.dtype has chosen it.
+            **options,
+        )
+        self.base, self.rows = base, rows
+        self.row_ids: list[str] = []
+        columns = {name for row in rows for name in row.extra} if passes_columns else set()
+        self._columns = sorted(columns - _TRAINERS_ARGUMENTS)
+        for name in columns & _TRAINERS_ARGUMENTS:
+            log.warning("A reward's `%s` is the trainer's. To read that column, rename it.", name)
 
     def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
+        self.row_ids = [each["id"] for each in inputs]
         # The dataset has only the text of a solution that calls tools.
-        whole = [{"solutions": list(self.rows[each[ROW_INDEX]].solutions)} for each in inputs]
-        examples = [each | solutions for each, solutions in zip(inputs, whole, strict=True)]
+        examples = [e | {"solutions": list(self.rows[e[ROW_INDEX]].solutions)} for e in inputs]
         return super()._generate_and_score_completions(examples)
 
     def _generate(self, prompts: list) -> tuple:
@@ -57,82 +98,91 @@ class CommandLineTrainer(RREDCoTTrainer):
     def _calculate_rewards(
         self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
     ) -> Tensor:
-        self.row_ids = [example["id"] for example in inputs]
-        examples = [self.own_columns.added_to(example) for example in inputs]
+        examples = []
+        for example in map(dict, inputs):
+            extra = self.rows[example.pop(ROW_INDEX)].extra
+            examples.append({name: extra.get(name) for name in self._columns} | example)
         if not self.tools:  # TRL's own text may have lost the think tags.
-            completions = [
-                as_completion(self.chat.decode(ids), prompt)
-                for ids, prompt in zip(completion_ids_list, prompts, strict=True)
-            ]
+            texts = map(self.chat.decode, completion_ids_list)
+            completions = list(map(as_completion, texts, prompts))
         return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
-
-    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        super().save_model(output_dir, _internal_call)
-        if output_dir and is_peft_model(self.model) and self.args.should_save:
-            dtype = self.model.config.dtype
-            record_base_dtype(Path(output_dir), str(dtype).removeprefix("torch."))
-
-    def _save_checkpoint(self, model: Module, trial: object) -> None:
-        saving.keep_base(self)
-        name, save = f"checkpoint-{self.state.global_step}", super()._save_checkpoint
-        self._is_staging = True
-        try:
-            saving.publish(self, name, lambda _: save(model, trial))
-        finally:
-            self._is_staging = False
-
-    def _get_output_dir(self, trial: object) -> str:
-        folder = super()._get_output_dir(trial)
-        return str(Path(folder) / saving.STAGING) if self._is_staging else folder
 
     def _run_epoch(self, *args: object, **kwargs: object) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.
         if self.state.global_step < self.state.max_steps:
             super()._run_epoch(*args, **kwargs)
 
-    def create_model_card(self, *args: object, **kwargs: object) -> None:
+    def create_model_card(self, **kwargs: object) -> None:
         """Write none: TRL's card would describe the run as plain GRPO."""
 
+    def save_model(self, output_dir: str, _internal_call: bool = False) -> None:
+        super().save_model(output_dir, _internal_call)
+        if is_peft_model(self.model) and self.args.should_save:
+            record_base_dtype(Path(output_dir), str(self.model.config.dtype).removeprefix("torch."))
 
+    def _save_checkpoint(self, model: Module, trial: object) -> None:
+        self._keep_base()
+        with (
+            staging(self, f"checkpoint-{self.state.global_step}") as folder,
+            patch.object(self, "_get_output_dir", return_value=str(folder.parent)),
+        ):
+            super()._save_checkpoint(model, trial)
+
+    def save_final(self) -> None:
+        """Write `final/`, a whole model. A LoRA adapter is merged in, and kept in `adapter/`."""
+        self._keep_base()
+        is_main, final = self.accelerator.is_main_process, Path(self.args.output_dir, "final")
+        with staging(self, final.name) as folder:
+            self.save_model(str(folder / ADAPTER if self.base.lora.rank else folder))
+            if self.base.lora.rank:
+                # Under ZeRO-3, loading the base anew would wait for the other ranks to shard it.
+                unset_hf_deepspeed_config()
+                if is_main:
+                    self.base.save_merged(folder / ADAPTER, folder)
+                    self.processing_class.save_pretrained(folder)
+            # An extended run keeps its finished model, with whatever the user has put beside it.
+            if is_main and final.exists():
+                names = (final.with_name(f"earlier-final-{number}") for number in count(1))
+                kept = final.rename(next(name for name in names if not name.exists()))
+                log.info("The earlier final/ is kept as %s.", kept)
+
+    def _keep_base(self) -> None:
+        """Have adapters name their base by a lasting path. One in the cache is copied to base/."""
+        if not is_peft_model(self.model):
+            return
+        config = self.model.active_peft_config
+        base = Path(config.base_model_name_or_path).resolve()
+        if base.is_relative_to((cache_folder() / "models").resolve()):
+            with staging(self, "base") as folder:
+                if self.accelerator.is_main_process:
+                    shutil.copytree(base, folder)
+            base = Path(self.args.output_dir, "base").resolve()
+        if base.is_dir():  # Else it is a Hub id.
+            config.base_model_name_or_path = str(base)
+
+
+@dataclass
 class DryRun(TrainerCallback):
-    """Tries the fullest pass before training, so that a lack of memory shows at once.
+    """Tries the fullest pass of `work` before training, so that a lack of memory shows at once."""
 
-    `samples` are that pass, and `state` is the bytes that the optimiser is yet to take.
-    """
+    trainer: RREDCoTTrainer
+    work: Workload
+    optimiser_bytes: int
 
-    def __init__(self, trainer: RREDCoTTrainer, samples: list[TrainingSample], state: int) -> None:
-        self.trainer, self.samples, self.state = trainer, samples, state
-
-    def on_train_begin(
-        self,
-        args: TrainingArguments,
-        state: TrainerState,
-        control: TrainerControl,
-        **kwargs: object,
-    ) -> None:
-        trainer, first = self.trainer, self.samples[0]
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        trainer = self.trainer
+        samples, _ = worst_pass(self.work, packs=not why_unpackable(trainer.model))
+        first = samples[0]
         log.info("Dry run of a step with rollouts of %d tokens.", len(first.completion))
-        size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.state
-        gpus = [args.device] if args.device.type == "cuda" else []
-        with logging_peak_memory() if gpus else nullcontext(), torch.random.fork_rng(gpus):
-            placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
+        # The optimiser takes its memory only at the first step, so something must stand for it.
+        size = 0 if state.global_step or trainer.is_deepspeed_enabled else self.optimiser_bytes
+        placeholder = torch.empty(size, dtype=torch.uint8, device=args.device)
+        with torch.random.fork_rng([args.device] if args.device.type == "cuda" else []):
             if trainer.method.estimates:
                 context = Context(first.prompt, first.completion[:-2], entropy=True)
                 query = Query(len(context.thinking_ids), Probe((0,), (0,)))
                 scorer = Scorer(trainer.model, trainer.method.token_budget, trainer.ranks.any)
                 scorer.score([context], lambda *_: [query])
-            trainer.packed_update.dry_run(self.samples)
-            del placeholder
-
-
-@contextmanager
-def logging_peak_memory() -> Iterator[None]:
-    """torch still counts the pool of a sleeping vLLM, so the driver is asked what is held."""
-    torch.cuda.empty_cache()
-    torch.cuda.reset_peak_memory_stats()
-    free, total = torch.cuda.mem_get_info()
-    held, counted = total - free, torch.cuda.memory_allocated()
-    yield
-    peak = held + torch.cuda.max_memory_allocated() - counted
-    log.info("It took %.1f GB at most.", peak / 2**30)
-    torch.cuda.empty_cache()  # vLLM has an allocator of its own.
+            trainer.packed_update.dry_run(samples)
+        del placeholder
+        torch.cuda.empty_cache()  # vLLM has an allocator of its own.

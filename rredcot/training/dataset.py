@@ -1,15 +1,23 @@
-"""Rows as the dataset that TRL walks through, and as a reward gets them."""
+"""The rows of TRL's dataset: how they are made, what credit reads of them, and what rewards get."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from datasets import Dataset
 from transformers import TrainerState
+from trl import GRPOConfig
 
+from rredcot.credit.method import Method
+from rredcot.credit.rollout import Rollout
+from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
 from rredcot.environments.environment import row_columns
 from rredcot.environments.episodes import Episode
+from rredcot.errors import RredcotError, did_you_mean
+from rredcot.grading.references import as_answer, as_texts, read_references
 from rredcot.models.chat import Chat
 from rredcot.models.prompt import Turns
 from rredcot.models.thinking import Tags, standard
@@ -17,16 +25,95 @@ from rredcot.training.episodes import ESCAPED_PROMPT
 
 log = logging.getLogger(__name__)
 
+# A row of the dataset.
+Example = dict[str, Any]
+
 ROW_INDEX = "rredcot_row"
-# What a reward gets from the trainer, whatever the source's columns are called.
-_NOT_COLUMNS = {
-    *("prompts", "completions", "completion_ids", "thinking_open", "whole_reply"),
-    *("answer_logps", "trainer_state", "log_metric", "log_extra"),
-}
+
+
+@dataclass(frozen=True)
+class References:
+    """Reads a row's answer and solutions, as the command line reads them from a file.
+
+    Attributes:
+        answer_column: Without this column, the solution gives the answer.
+        solution_column: It may hold a list of solutions.
+        method: Its estimator says what it can do without.
+        needs_answer: Whether a reward or the supervised term needs the answer, whatever the method.
+        needs_solution: The same for the solution.
+    """
+
+    answer_column: str
+    solution_column: str
+    method: Method
+    needs_answer: bool
+    needs_solution: bool
+
+    def read(self, example: Example) -> dict[str, Any]:
+        """Return the fields of a `Rollout` that the row gives."""
+        has_answer = self.answer_column in example
+        try:
+            stated = as_answer(example[self.answer_column]) if has_answer else None
+            answer, solutions = read_references(stated, as_texts(example.get(self.solution_column)))
+            others = as_texts(example.get("other_answers"), "other answer")
+        except RredcotError:
+            if self._requires_answer():
+                raise
+            # What only labels a record must not stop a run that stock TRL would take.
+            answer, solutions, others = "", (), ()
+        try:
+            problem = as_texts(example.get("problem") or example.get("prompt"), speaker="user")
+        except RredcotError:
+            problem = ()
+        return {
+            "problem": "\n".join(problem),
+            "answer": answer,
+            "other_answers": others,
+            "solutions": solutions,
+        }
+
+    def check(self, datasets: Iterable[Any], args: GRPOConfig | None) -> None:
+        """Raise if the first row of a dataset lacks a column that is needed, or that was named."""
+        if self._requires_answer() and args and args.remove_unused_columns:
+            raise RredcotError("remove_unused_columns=True would drop the references. Unset it.")
+        for dataset in filter(None, datasets):
+            if isinstance(dataset, Mapping):
+                self.check(dataset.values(), args)
+            else:
+                for first in islice(dataset, 1):
+                    self._check_row(first)
+
+    def _check_row(self, row: Example) -> None:
+        found = self.read(row)
+        solutions = ("?",) if self.solution_column in row else ()
+        needs_answer = not found["answer"] and self._requires_answer(solutions)
+        for role, column, is_needed, other in (
+            ("answer", self.answer_column, needs_answer, "solution"),
+            ("solution", self.solution_column, self.needs_solution, "answer"),
+        ):
+            if column in row:
+                continue
+            if is_needed or column != role:
+                raise RredcotError(
+                    f"A dataset has no column '{column}'. Name the one with the reference {role} "
+                    f"in `{role}_column`. {did_you_mean(column, row)}"
+                )
+            if self.method.estimator.needs_answer and not found.get(role):
+                log.warning("There is no column '%s', so credit goes by the %s.", column, other)
+
+    def _requires_answer(self, solutions: tuple[str, ...] = ()) -> bool:
+        """Whether a row that has only these solutions cannot be trained on."""
+        unanswered = Rollout((), (), "", solutions)
+        is_usable = self.method.estimator.has_reference(unanswered)
+        return self.needs_answer or (self.method.redistributes and not is_usable)
 
 
 def as_dataset(rows: Sequence[Row], chat: Chat) -> Dataset:
-    """Return the columns that every reward gets. `OwnColumns` finds the others by `ROW_INDEX`."""
+    """Return the columns that every reward gets, and `ROW_INDEX`, which leads to the others.
+
+    Those stay out of the `Dataset`. Arrow would turn `"007"` into 7 and refuse a 64-bit hash, and
+    TRL would take a column `image` for a picture.
+    """
     records = [
         row_columns(row, chat) | {ROW_INDEX: index, ESCAPED_PROMPT: chat.escaped_messages(row)}
         for index, row in enumerate(rows)
@@ -34,28 +121,15 @@ def as_dataset(rows: Sequence[Row], chat: Chat) -> Dataset:
     return Dataset.from_list(records, on_mixed_types="use_json")
 
 
-class OwnColumns:
-    """A source's further columns, for a user's reward to read.
+def reply_columns(trace: Trace) -> Example:
+    """Tell a reward how to read a completion, where TRL's text of it would mislead.
 
-    They stay out of the `Dataset`. Arrow would turn `"007"` into 7 and refuse a 64-bit hash, and
-    TRL would take a column `image` for a picture.
+    That text may have lost unusual think tags, and may hold an environment's replies.
     """
-
-    def __init__(self, rows: Sequence[Row]) -> None:
-        self._rows = rows
-        names = dict.fromkeys(name for row in rows for name in row.extra)
-        self._names = [name for name in names if name not in _NOT_COLUMNS]
-        for name in names.keys() & _NOT_COLUMNS:
-            log.warning(
-                "A reward's argument `%s` is the trainer's, so it cannot read the column of that "
-                "name. Rename the column if it is needed.",
-                name,
-            )
-
-    def added_to(self, record: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a record of `as_dataset` with the further columns in place of its index."""
-        own = {name: self._rows[record[ROW_INDEX]].extra.get(name) for name in self._names}
-        return own | {name: value for name, value in record.items() if name != ROW_INDEX}
+    columns: Example = {"thinking_open": trace.reply_is_prefilled}
+    if trace.rollout.mask is not None or trace.tags != Tags():
+        columns["whole_reply"] = trace.reply
+    return columns
 
 
 def as_arguments(row: Row, chat: Chat, episode: Episode, *, extra: bool) -> dict[str, Any]:

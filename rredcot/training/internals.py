@@ -1,16 +1,14 @@
-"""Private names and patches of TRL's `GRPOTrainer`, and of its vLLM generation.
+"""Patches of TRL's `GRPOTrainer` and of its vLLM generation, where they offer no hook.
 
-`tests/test_internals.py` lists them and the hooks that we override, and says which one a new
+`tests/test_internals.py` lists all the private names that we use, and says which one a new
 release of TRL has changed.
 """
 
 import re
-from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -18,7 +16,7 @@ import torch
 from accelerate.utils import gather
 from torch import Tensor
 from transformers import PreTrainedTokenizerBase
-from trl import GRPOConfig, GRPOTrainer
+from trl import GRPOTrainer
 from trl.generation import vllm_generation
 from trl.trainer import grpo_trainer
 
@@ -31,10 +29,6 @@ def allow_unused_towers(trainer: GRPOTrainer) -> None:
         trainer.accelerator.ddp_handler.find_unused_parameters = True
 
 
-def use_one_gpu(args: GRPOConfig) -> None:
-    args._n_gpu = 1
-
-
 def record_metrics(trainer: GRPOTrainer, metrics: Mapping[str, float]) -> None:
     """Add values to the next log, which takes each name's mean."""
     store = trainer._metrics["train" if trainer.model.training else "eval"]
@@ -42,25 +36,15 @@ def record_metrics(trainer: GRPOTrainer, metrics: Mapping[str, float]) -> None:
         store[name].append(value)
 
 
-@contextmanager
-def recording_rewards(trainer: GRPOTrainer) -> Iterator[list[Tensor]]:
-    """Yield a list that afterwards holds the batch's rewards: (rollouts of all ranks, functions).
+def recording(trainer: GRPOTrainer, hook: str, results: dict) -> AbstractContextManager[object]:
+    """Put what a hook returns to TRL, after any subclass has changed it, in `results[hook]`."""
+    method = getattr(trainer, hook)
 
-    They are read where TRL logs them, since a subclass may change what `_calculate_rewards` gave.
-    TRL's own log is too short for some batches, and functions of one name share an entry in it.
-    """
-    table: list[Tensor] = []
-    own_log, recorded = trainer._logs["rewards"], defaultdict[str, list[float]](list)
-    trainer._logs["rewards"] = recorded
-    try:
-        yield table
-    finally:
-        trainer._logs["rewards"] = own_log
-    names, columns = trainer.reward_func_names, {}
-    for name, values in recorded.items():
-        own_log[name].extend(values)
-        columns[name] = iter(torch.tensor(values, dtype=torch.float32).chunk(names.count(name)))
-    table.append(torch.stack([next(columns[name]) for name in names], dim=1))
+    def recorded(*arguments: object) -> object:
+        results[hook] = method(*arguments)
+        return results[hook]
+
+    return patch.object(trainer, hook, recorded)
 
 
 def wrap_tools(
@@ -134,34 +118,6 @@ def rewards_of_some(
         ):
             table[rows] = calculate(*([column[row] for row in rows] for column in columns))
     return gather(table)
-
-
-def count_micro_batch(trainer: GRPOTrainer) -> None:
-    """TRL goes by this count to pick the next micro-batch, and to know when to generate."""
-    trainer._step += 1
-
-
-def buffered_batches(trainer: GRPOTrainer) -> list[dict]:
-    """Return the micro-batches of the latest generation."""
-    return trainer._buffered_inputs
-
-
-def restore_batches(trainer: GRPOTrainer, batches: list[dict]) -> None:
-    """Go on with these micro-batches, from where the restored step left off."""
-    trainer._buffered_inputs = batches
-    trainer._step = trainer.state.global_step * trainer.args.gradient_accumulation_steps
-
-
-def checkpoint_folder(trainer: GRPOTrainer, trial: object) -> Path:
-    folder = Path(trainer._get_output_dir(trial), f"checkpoint-{trainer.state.global_step}")
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder
-
-
-def local_shard(weight: Tensor) -> Tensor:
-    """Return this rank's part of a weight, in place, under ZeRO-3, FSDP or neither."""
-    weight = getattr(weight, "ds_tensor", weight).detach()
-    return weight.to_local() if hasattr(weight, "to_local") else weight
 
 
 def keep_checkpointing_options(trainer: GRPOTrainer) -> None:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from trl import GRPOTrainer
 
+from rredcot.settings import settings
 from rredcot.training.objective import LossType
 
 CorrectionMode = Literal["token_truncate", "token_mask", "sequence_truncate", "sequence_mask"]
@@ -20,7 +21,7 @@ CorrectionMode = Literal["token_truncate", "token_mask", "sequence_truncate", "s
 _LOG_FLOOR, _LOG_CEILING = math.log(1e-8), 20.0
 
 
-@dataclass(frozen=True)
+@settings
 class LossOptions:
     """The fields of `GRPOConfig` that this loss implements, with TRL's names and meanings."""
 

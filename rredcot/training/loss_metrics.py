@@ -1,11 +1,9 @@
-"""What TRL logs about its loss, in parts that add up over passes and ranks."""
+"""What TRL logs about its loss, over all the passes and ranks of a step."""
 
-import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from typing import Literal, NamedTuple
 
 import torch
+from accelerate.utils import gather_object
 from torch import Tensor
 
 from rredcot.training.loss import (
@@ -16,135 +14,80 @@ from rredcot.training.loss import (
     vllm_correction,
 )
 
-log = logging.getLogger(__name__)
-
 # A correction below this leaves a token as good as masked.
 _VANISHED = 0.01
 
 
-class Statistic(NamedTuple):
-    """One pass's part of a metric. For a mean, `value` is a sum over `items`."""
+class LossMetrics:
+    """A metric whose name ends in `min` or `max` is that extreme, and any other a weighted mean."""
 
-    kind: Literal["mean", "min", "max"]
-    value: Tensor
-    items: Tensor
+    def __init__(self, options: LossOptions) -> None:
+        self.options = options
+        self._parts: list[tuple[str, Tensor]] = []
 
-    def on_cpu(self) -> "Statistic":
-        return Statistic(self.kind, self.value.cpu(), self.items.cpu())
+    @torch.no_grad()
+    def add_pass(self, inputs: LossInputs, outputs: LossOutputs, uses_vllm: bool) -> None:
+        options, add = self.options, self._add
+        mask, advantages, ratio = inputs.loss_mask, inputs.advantages, outputs.ratio
+        # Of a number that a rollout's tokens share, TRL takes the mean over rollouts.
+        by_rollout = mask / inputs.rollout_sum(mask).clamp(min=1)
+        as_advantages = mask if inputs.has_token_advantages else by_rollout
+        as_ratios = mask if options.importance_sampling_level == "token" else as_advantages
 
+        add("entropy", inputs.entropies, mask)
+        if outputs.kl is not None:
+            add("kl", outputs.kl, mask)
+        if outputs.vespo_weight is not None:
+            add("vespo/phi_seq_mean", outputs.vespo_weight, as_advantages)
+        elif options.loss_type == "cispo":
+            add("cispo_clip_ratio", (ratio > options.epsilon_high) & (advantages > 0), as_ratios)
+        elif options.loss_type != "sapo":
+            ratio = ratio.clamp(max=options.delta or torch.inf)
+            low = (ratio < 1 - options.epsilon) & (advantages < 0)
+            high = (ratio > 1 + options.epsilon_high) & (advantages > 0)
+            add("clip_ratio/low_mean", low, as_ratios)
+            add("clip_ratio/high_mean", high, as_ratios)
+            add("clip_ratio/region_mean", low | high, as_ratios)
+            add("clip_ratio/low_min", inputs.rollout_mean(low), mask)
+            add("clip_ratio/high_max", inputs.rollout_mean(high), mask)
 
-Statistics = dict[str, Statistic]
-
-
-@torch.no_grad()
-def loss_statistics(inputs: LossInputs, outputs: LossOutputs, options: LossOptions) -> Statistics:
-    mask, advantages = inputs.loss_mask, inputs.advantages
-    # Where a ratio is its rollout's, TRL counts rollouts and not tokens.
-    by_rollout = options.importance_sampling_level == "sequence" and not inputs.has_token_advantages
-    ratio_weights = _once_a_rollout(inputs) if by_rollout else mask
-    found = {"entropy": _mean(inputs.entropies, mask)}
-    if outputs.kl is not None:
-        found["kl"] = _mean(outputs.kl, mask)
-    if outputs.vespo_weight is not None:
-        weights = mask if inputs.has_token_advantages else _once_a_rollout(inputs)
-        found["vespo/phi_seq_mean"] = _mean(outputs.vespo_weight, weights)
-    elif options.loss_type == "cispo":
-        clipped = (outputs.ratio > options.epsilon_high) & (advantages > 0)
-        found["cispo_clip_ratio"] = _mean(clipped, ratio_weights)
-    elif options.loss_type != "sapo":
-        ratio = outputs.ratio if options.delta is None else outputs.ratio.clamp(max=options.delta)
-        low = (ratio < 1 - options.epsilon) & (advantages < 0)
-        high = (ratio > 1 + options.epsilon_high) & (advantages > 0)
-        found["clip_ratio/low_mean"] = _mean(low, ratio_weights)
-        found["clip_ratio/high_mean"] = _mean(high, ratio_weights)
-        found["clip_ratio/region_mean"] = _mean(low | high, ratio_weights)
-        found["clip_ratio/low_min"] = _min(inputs.rollout_mean(low), mask)
-        found["clip_ratio/high_max"] = _max(inputs.rollout_mean(high), mask)
-    return found
-
-
-@torch.no_grad()
-def sampling_statistics(inputs: LossInputs, options: LossOptions) -> Statistics:
-    """How far vLLM's log-probabilities are from the trainer's, and what correcting that does."""
-    assert inputs.sampling_logps is not None
-    gap = (inputs.behaviour_logps - inputs.sampling_logps).abs()
-    known = inputs.loss_mask * ~gap.isnan()
-    correction = vllm_correction(inputs, options)
-    found = {
-        "sampling/sampling_logp_difference/mean": _mean(gap, known),
-        "sampling/masked_share": _mean(correction < _VANISHED, inputs.loss_mask),
-    }
-    if not options.vllm_importance_sampling_correction:
-        return found
-    raw = raw_vllm_ratio(inputs, options)
-    by_rollout = options.vllm_importance_sampling_mode.startswith("sequence")
-    weights = _once_a_rollout(inputs) if by_rollout else inputs.loss_mask
-    found["sampling/sampling_logp_difference/max"] = _max(gap, known)
-    found["sampling/frac_modified_importance_sampling_ratio"] = _mean(correction != raw, weights)
-    for name, ratio in {"": correction, "raw_": raw}.items():
-        for statistic in _min(ratio, weights), _mean(ratio, weights), _max(ratio, weights):
-            found[f"sampling/{name}importance_sampling_ratio/{statistic.kind}"] = statistic
-    return found
-
-
-def combined(parts: Iterable[Mapping[str, Statistic]]) -> dict[str, float]:
-    """Return each metric over all the passes. One that has no items is left out."""
-    by_name: dict[str, list[Statistic]] = defaultdict(list)
-    for part in parts:
-        for name, statistic in part.items():
-            if statistic.items > 0:
-                by_name[name].append(statistic)
-    metrics = {}
-    for name, statistics in by_name.items():
-        values = [statistic.value.item() for statistic in statistics]
-        if statistics[0].kind == "mean":
-            metrics[name] = sum(values) / sum(statistic.items.item() for statistic in statistics)
-        else:
-            metrics[name] = min(values) if statistics[0].kind == "min" else max(values)
-    return metrics
-
-
-def _once_a_rollout(inputs: LossInputs) -> Tensor:
-    """Return weights that sum to 1 over each rollout."""
-    return inputs.loss_mask / inputs.rollout_sum(inputs.loss_mask).clamp(min=1)
-
-
-def _mean(values: Tensor, weights: Tensor) -> Statistic:
-    return Statistic("mean", torch.where(weights > 0, values * weights, 0).sum(), weights.sum())
-
-
-def _min(values: Tensor, weights: Tensor) -> Statistic:
-    return Statistic("min", torch.where(weights > 0, values, torch.inf).min(), weights.sum())
-
-
-def _max(values: Tensor, weights: Tensor) -> Statistic:
-    return Statistic("max", torch.where(weights > 0, values, -torch.inf).max(), weights.sum())
-
-
-_MAX_MASKED_SHARE, _MAX_MEAN_GAP = 0.5, 0.25
-
-
-class MismatchWarning:
-    """Warns once if vLLM's log-probabilities are too far from the trainer's."""
-
-    def __init__(self) -> None:
-        self.warned = False
-
-    def observe(self, metrics: Mapping[str, float]) -> None:
-        masked_share = metrics.get("sampling/masked_share", 0.0)
-        mean_gap = metrics.get("sampling/sampling_logp_difference/mean", 0.0)
-        if self.warned or (masked_share <= _MAX_MASKED_SHARE and mean_gap <= _MAX_MEAN_GAP):
+        if not uses_vllm or inputs.sampling_logps is None:
             return
-        self.warned = True
-        if masked_share > _MAX_MASKED_SHARE:
-            log.warning(
-                "vLLM's importance correction masks %.0f%% of the tokens: small gaps add up over "
-                "long traces. Set vllm_importance_sampling_mode=token_truncate.",
-                100 * masked_share,
-            )
+        gap = (inputs.behaviour_logps - inputs.sampling_logps).abs()
+        raw, correction = raw_vllm_ratio(inputs, options), vllm_correction(inputs, options)
+        add("sampling/sampling_logp_difference/mean", gap, mask * ~gap.isnan())
+        add("sampling/sampling_logp_difference/max", gap, mask * ~gap.isnan())
+        add("sampling/masked_share", correction < _VANISHED, mask)
+        if options.vllm_importance_sampling_correction:
+            weights = by_rollout if "sequence" in options.vllm_importance_sampling_mode else mask
+            add("sampling/frac_modified_importance_sampling_ratio", correction != raw, weights)
+            for kind in "min", "mean", "max":
+                add(f"sampling/importance_sampling_ratio/{kind}", correction, weights)
+                add(f"sampling/raw_importance_sampling_ratio/{kind}", raw, weights)
+
+    def over_all_ranks(self, of_this_rank: dict[str, float]) -> dict[str, float]:
+        """Return the metrics that any token had, and the ranks' mean of each of `of_this_rank`."""
+        # Only now: a copy to the CPU waits for the GPU.
+        parts = [(name, *part.tolist()) for name, part in self._parts]
+        parts += [(name, value, 1) for name, value in of_this_rank.items()]
+        values, weights = defaultdict(list), defaultdict[str, float](float)
+        for name, value, weight in gather_object(parts):
+            if weight:
+                values[name].append(value)
+                weights[name] += weight
+        metrics = {}
+        for name, found in values.items():
+            extreme = {"min": min, "max": max}.get(name[-3:])
+            metrics[name] = extreme(found) if extreme else sum(found) / weights[name]
+        return metrics
+
+    def _add(self, name: str, values: Tensor, weights: Tensor) -> None:
+        """Keep a pass's extreme or weighted sum of the tokens' `values`, and its weight."""
+        counted = weights > 0
+        if name.endswith("min"):
+            value = values.where(counted, torch.inf).min()
+        elif name.endswith("max"):
+            value = values.where(counted, -torch.inf).max()
         else:
-            log.warning(
-                "vLLM and the trainer differ by %.2f nats a token. Either top_p, top_k or min_p "
-                "renormalise vLLM's probabilities alone, or it has other weights or precision.",
-                mean_gap,
-            )
+            value = (values * weights).where(counted, 0).sum()
+        self._parts.append((name, torch.stack([value, weights.sum()])))

@@ -1,10 +1,17 @@
-"""What the `objective` group points at."""
+"""What the `objective` group points at, and its supervised term."""
 
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
+from rredcot.credit.estimators.reference import answer_probe
+from rredcot.credit.trace import Trace
+from rredcot.models.chat import Chat
 from rredcot.settings import Count, NonNegative, settings
+from rredcot.training.checks import check_supervised_solutions
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 LossType = Literal["grpo", "bnpo", "dr_grpo", "dapo", "cispo", "sapo", "luspo", "vespo"]
 
@@ -19,3 +26,34 @@ class Objective:
     supervised_weight: NonNegative = 0.0
     supervised_decay_steps: Count | None = None
     supervised_tokenwise: bool = False
+
+
+@settings
+class Supervision:
+    """Cross-entropy on the reference solutions, beside the policy gradient.
+
+    Its `weight` falls linearly to 0 at `decay_steps`, if that is set. `tokenwise` weighs a token
+    by p·(1 − p), as CHORD does. That leaves out what the model knows already, and what is so
+    foreign to it that learning it would disrupt the policy.
+    """
+
+    weight: NonNegative
+    decay_steps: Count | None
+    tokenwise: bool
+
+    def weight_at(self, step: int) -> float:
+        return self.weight * max(0, 1 - step / self.decay_steps if self.decay_steps else 1)
+
+    def token_losses(self, logps: "Tensor") -> "Tensor":
+        p = logps.detach().exp()
+        return -logps * (p * (1 - p) if self.tokenwise else 1)
+
+
+def reference_ids(trace: Trace, chat: Chat) -> list[int]:
+    """Return the row's first solution and its answer as a completion; none without both."""
+    solutions, answer = trace.rollout.solutions, trace.rollout.answer
+    if not (solutions and answer):
+        return []
+    check_supervised_solutions(solutions[:1])
+    cue_ids, answer_ids = answer_probe(chat, answer, trace.prefilled)
+    return [*chat.encode(chat.escape(solutions[0])), *cue_ids, *answer_ids, chat.end_of_turn_id]

@@ -1,20 +1,18 @@
-"""Packing samples into rows with no padding, and scheduling those rows over the ranks."""
+"""Packing samples into rows with no padding, and dealing those rows out to the ranks."""
 
-import heapq
-import pickle
-from bisect import bisect_left, insort
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from itertools import accumulate, chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as dist
 import torch.nn.functional as F
+from accelerate.utils import gather_object
 from torch import Tensor
 from torch.nn.attention.varlen import varlen_attn
 from transformers import PreTrainedModel
@@ -23,21 +21,39 @@ from rredcot.models.attention import has_varlen, packed
 
 # With several ranks, groups are cut into parts that are small enough to balance.
 _PARTS_PER_RANK = 4
+_NO_LABEL = -100
 
 # Indices of samples: one pass, or a part of a group that will stay together.
 Indices = list[int]
 
 
 class Size(NamedTuple):
-    """What scheduling needs of a sample, in tokens. Samples of one `group` share their prefix.
+    """What scheduling needs of a sample, in tokens. Samples of one `group` share their prefix."""
 
-    Those with and without a support of tokens cannot share a pass.
-    """
-
-    group: Hashable
+    group: int
     prefix: int
     completion: int
-    has_support: bool = False
+    has_support: bool
+
+
+@dataclass(frozen=True)
+class TrainingSample:
+    """A completion to score after its prompt.
+
+    `support` is (tokens, k): the tokens that vLLM's top-k left to choose from, padded with −1.
+    Samples with and without one cannot share a pass.
+    """
+
+    prompt: tuple[int, ...]
+    completion: Sequence[int]
+    support: np.ndarray | None = None
+
+    @property
+    def size(self) -> Size:
+        # A group shares all but the prompt's last token, which predicts each completion's first.
+        prefix = self.prompt[:-1]
+        # The hash of integers is the same in every process.
+        return Size(hash(prefix), len(prefix), len(self.completion), self.support is not None)
 
 
 def tokens(sizes: Sequence[Size]) -> int:
@@ -46,18 +62,37 @@ def tokens(sizes: Sequence[Size]) -> int:
     return sum(prefixes.values()) + sum(size.completion for size in sizes)
 
 
+def deal_out(samples: Sequence[TrainingSample], budget: int) -> list[list[TrainingSample]]:
+    """Return this rank's passes over the samples of all ranks, which call this together.
+
+    All make the same schedule from all sizes. A sample is then sent only to the rank that needs it.
+    """
+    sizes = gather_object([[sample.size for sample in samples]])
+    rank = dist.get_rank() if len(sizes) > 1 else 0
+    passes = schedule(list(chain(*sizes)), max(gather_object([budget])), len(sizes))
+    held = dict(enumerate(samples, start=sum(map(len, sizes[:rank]))))
+    if len(sizes) > 1:
+        outgoing = [{i: held[i] for i in chain(*theirs) if i in held} for theirs in passes]
+        for sender in range(len(sizes)):
+            received: list[Any] = [None]
+            dist.scatter_object_list(received, outgoing, src=sender)
+            held |= received[0]
+    return [[held[i] for i in indices] for indices in passes[rank]]
+
+
 def schedule(sizes: Sequence[Size], budget: int, ranks: int = 1) -> list[list[Indices]]:
     """Return each rank's passes: equally many, of about equal work, and each within `budget`.
 
     A sample beyond the budget has a pass to itself. A rank with fewer passes gets empty ones.
 
-    >>> schedule([Size("a", 5, 20), Size("b", 5, 30), Size("a", 5, 10)], budget=40)
+    >>> schedule([Size(0, 5, 20, False), Size(1, 5, 30, False), Size(0, 5, 10, False)], budget=40)
     [[[0, 2], [1]]]
     """
 
     def cost(part: Indices) -> int:
         return tokens([sizes[i] for i in part])
 
+    # Cut each group into parts that fit.
     groups = defaultdict(list)
     for index, size in enumerate(sizes):
         groups[size.group, size.has_support].append(index)
@@ -65,117 +100,81 @@ def schedule(sizes: Sequence[Size], budget: int, ranks: int = 1) -> list[list[In
     parts: list[Indices] = []
     for group in groups.values():
         room = largest_part - sizes[group[0]].prefix
-        parts += _best_fit([[i] for i in group], [sizes[i].completion for i in group], room)
+        parts += _best_fit([([i], sizes[i].completion) for i in group], room)
 
-    parts_by_rank: list[list[Indices]] = [[] for _ in range(ranks)]
-    loads = [(0, rank) for rank in range(ranks)]
+    # Give each part, largest first, to the rank with the least work.
+    loads, shares = [0] * ranks, defaultdict(list)
     for part in sorted(parts, key=cost, reverse=True):
-        load, rank = loads[0]
-        parts_by_rank[rank].append(part)
-        heapq.heapreplace(loads, (load + cost(part), rank))
+        rank = loads.index(min(loads))
+        loads[rank] += cost(part)
+        shares[rank, sizes[part[0]].has_support].append((part, cost(part)))
 
-    passes: list[list[Indices]] = [[] for _ in range(ranks)]
-    for rank, own_parts in enumerate(parts_by_rank):
-        for has_support in False, True:
-            alike = [part for part in own_parts if sizes[part[0]].has_support == has_support]
-            passes[rank] += _best_fit(alike, list(map(cost, alike)), budget)
+    passes = [
+        _best_fit(shares[rank, False], budget) + _best_fit(shares[rank, True], budget)
+        for rank in range(ranks)
+    ]
     count = max(1, *map(len, passes))
-    return [own + [[] for _ in range(count - len(own))] for own in passes]
+    return [own + [[]] * (count - len(own)) for own in passes]
 
 
-def _best_fit(parts: Sequence[Indices], costs: Sequence[int], capacity: int) -> list[Indices]:
-    """Put each part, largest first, into the fullest bin that has room for it."""
+def _best_fit(parts: list[tuple[Indices, int]], capacity: int) -> list[Indices]:
+    """Put each part, by falling cost, into the fullest bin that has room for it."""
     bins: list[Indices] = []
-    by_room: list[tuple[int, int]] = []  # The room that is left in a bin, and its index.
-    for part, cost in sorted(zip(parts, costs, strict=True), key=lambda pair: -pair[1]):
-        position = bisect_left(by_room, (cost, 0))
-        if position < len(by_room):
-            room, index = by_room.pop(position)
+    rooms: list[int] = []
+    for part, cost in sorted(parts, key=lambda pair: -pair[1]):
+        fitting = [room for room in rooms if room >= cost]
+        if fitting:
+            index = rooms.index(min(fitting))
+            bins[index] += part
+            rooms[index] -= cost
         else:
-            room, index = capacity, len(bins)
-            bins.append([])
-        bins[index] += part
-        insort(by_room, (room - cost, index))
+            bins.append(list(part))
+            rooms.append(capacity - cost)
     return bins
-
-
-_NO_LABEL = -100
-
-
-@dataclass(frozen=True)
-class TrainingSample:
-    """A completion to score after its prompt.
-
-    `support` is (tokens, k): the tokens that vLLM's top-k left to choose from, padded with −1.
-    """
-
-    prompt: tuple[int, ...]
-    completion: Sequence[int]
-    support: np.ndarray | None = None
-
-    @property
-    def prefix(self) -> tuple[int, ...]:
-        """What a group shares. The prompt's last token predicts each completion's first."""
-        return self.prompt[:-1]
-
-    @property
-    def size(self) -> Size:
-        # The hash of integers is the same in every process.
-        prefix = self.prefix
-        return Size(hash(prefix), len(prefix), len(self.completion), self.support is not None)
-
-
-# What a rank passes when it has nothing to pass, since every call may be a collective.
-IDLE = TrainingSample((0,), (0,))
 
 
 class Pack:
     """One forward pass: samples in one row, with no padding or dense mask, and each prompt once.
 
-    A lone sample keeps the model's own attention, so any model can take it.
+    A lone sample keeps the model's own attention, so any model can take it. With no samples, one
+    token is passed, since every call of the model may be a collective.
     """
 
     def __init__(self, samples: Sequence[TrainingSample], device: torch.device) -> None:
-        self.samples = samples
+        self.samples = samples = samples or [TrainingSample((0,), (0,))]
         ids: list[int] = []
-        labels: list[int] = []
-        positions: list[int] = []
-        completions: list[int] = []  # The places in the row that predict a completion's token.
+        # These hold places in the row: of each shared prefix, of the tokens that predict a
+        # completion's, and of each sample's whole sequence, which is what attention runs on.
         prefixes: dict[tuple[int, ...], range] = {}
-        # Attention runs on each sample's whole sequence. `unpacked` lists those sequences as
-        # places in the row, and `repacked` where in that list each place first stands.
-        unpacked: list[int] = []
-        repacked: list[int] = []
+        predicting: list[int] = []
+        sequences = []
         for sample in samples:
-            prefix = sample.prefix
-            first_new_position = len(prefix) if prefix in prefixes else 0
+            prefix = sample.prompt[:-1]
             if prefix not in prefixes:
                 prefixes[prefix] = range(len(ids), len(ids) + len(prefix))
                 ids += prefix
-                labels += [_NO_LABEL] * len(prefix)
             own = range(len(ids), len(ids) + len(sample.completion))
             ids += [sample.prompt[-1], *sample.completion[:-1]]
-            labels += sample.completion
-            completions += own
-            new_positions = range(first_new_position, len(prefix) + len(own))
-            positions += new_positions
-            repacked += (len(unpacked) + position for position in new_positions)
-            unpacked += [*prefixes[prefix], *own]
+            predicting += own
+            sequences.append([*prefixes[prefix], *own])
+        labels = np.full(len(ids), _NO_LABEL)
+        labels[predicting] = np.concatenate([sample.completion for sample in samples])
 
         tensor = partial(torch.tensor, device=device)
-        self.completions = tensor(completions)
-        self.lengths = [len(sample.prompt) - 1 + len(sample.completion) for sample in samples]
-        self.inputs = {"input_ids": tensor([ids]), "shift_labels": tensor([labels])}
+        self.predicting, self.lengths = tensor(predicting), list(map(len, sequences))
+        self.inputs: dict = {"input_ids": tensor([ids]), "shift_labels": tensor(labels[None])}
         if len(samples) > 1:
-            self.inputs["position_ids"] = tensor([positions])
+            unpacked = np.concatenate(sequences)
+            _, repacked = np.unique(unpacked, return_index=True)  # Where each place first stands.
+            positions = np.concatenate(list(map(np.arange, self.lengths)))[repacked]
+            self.inputs["position_ids"] = tensor(positions[None])
             self.unpacked, self.repacked = tensor(unpacked), tensor(repacked)
             self.ends = tensor([0, *accumulate(self.lengths)], dtype=torch.int32)
         supports = [sample.support for sample in samples if sample.support is not None]
         if supports:
             support = np.full((len(ids), max(each.shape[1] for each in supports)), -1)
-            starts = accumulate(map(len, supports), initial=0)
-            for start, each in zip(starts, supports, strict=False):
-                support[completions[start : start + len(each)], : each.shape[1]] = each
+            for sequence, each in zip(sequences, supports, strict=True):
+                support[sequence[-len(each) :], : each.shape[1]] = each
             self.inputs["support_ids"] = tensor(support[None])
 
     def attention(self, model: PreTrainedModel) -> AbstractContextManager[None]:
@@ -186,11 +185,11 @@ class Pack:
         """Return each completion's log-probabilities and entropies, through TRL's fused head."""
         layout = {"layout": self} if len(self.samples) > 1 else {}
         output = model(**self.inputs, **layout, fused_lm_head=True)
-        logps = output.log_probs[0].index_select(0, self.completions)
+        logps = output.log_probs[0].index_select(0, self.predicting)
         if output.entropy is None:  # A reference model's head gives none.
             entropies = torch.zeros_like(logps)
         else:
-            entropies = output.entropy[0].index_select(0, self.completions)
+            entropies = output.entropy[0].index_select(0, self.predicting)
         lengths = [len(sample.completion) for sample in self.samples]
         return list(zip(logps.split(lengths), entropies.split(lengths), strict=True))
 
@@ -220,20 +219,3 @@ class Pack:
         by_sample = (x.transpose(0, 1)[None].split(self.lengths, dim=2) for x in (q, k, v))
         outputs = [attend(*each)[0].transpose(0, 1) for each in zip(*by_sample, strict=True)]
         return torch.cat(outputs).index_select(0, self.repacked)
-
-
-T = TypeVar("T")
-
-
-def exchange(outgoing: Sequence[list[T]], device: torch.device) -> list[T]:
-    """Send `outgoing[r]` to rank r, and return what this rank is sent. All ranks call this."""
-    messages = [pickle.dumps(items) for items in outgoing]
-    sent_sizes = [len(message) for message in messages]
-    sizes = torch.empty(len(messages), dtype=torch.long, device=device)
-    dist.all_to_all_single(sizes, torch.tensor(sent_sizes, device=device))
-    received_sizes = sizes.tolist()
-    sent = torch.frombuffer(bytearray(b"".join(messages)), dtype=torch.uint8).to(device)
-    received = torch.empty(sum(received_sizes), dtype=torch.uint8, device=device)
-    dist.all_to_all_single(received, sent, received_sizes, sent_sizes)
-    parts = received.cpu().split(received_sizes)
-    return [item for part in parts for item in pickle.loads(part.numpy().tobytes())]

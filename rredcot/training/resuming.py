@@ -1,111 +1,99 @@
-"""What an exact resume needs beyond transformers' own checkpoints."""
+"""What an exact resume needs beyond transformers' own checkpoint.
+
+That is what the method has learnt, a reference model that follows the policy, rollouts that are
+yet to be reused, and the order of the rows.
+"""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import gather_object
+from accelerate.utils import gather_object, send_to_device
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from torch.utils.data import Sampler
 from trl import GRPOTrainer
-from trl.trainer.utils import RepeatSampler
 
 from rredcot.credit.state import CreditState
 from rredcot.errors import RredcotError
 from rredcot.files import write_json
-from rredcot.training import internals
-from rredcot.training.batches import moved
 from rredcot.training.checkpoints import CARRIED_FILES, carried_files
 
 log = logging.getLogger(__name__)
 
 _CREDIT_STATE = "credit_state.pt"
-_MOMENTS = ("state1", "state2")  # Of a paged optimiser.
 
 
-def save_resume_state(trainer: GRPOTrainer, folder: Path) -> None:
-    """Add what an exact resume needs, and transformers' checkpoints lack.
-
-    That is a reference model that follows the policy, rollouts that are yet to be reused, and what
-    the method has learnt.
-    """
+def save(trainer: GRPOTrainer, checkpoint: Path) -> None:
+    """Add these files to a checkpoint, and a list of them. All ranks call this together."""
     args, names = trainer.args, []
-    if args.sync_ref_model and (trainer.sharded or args.process_index == 0):
-        names.append(_reference_file(trainer))
-        torch.save(_reference_weights(trainer), folder / names[-1])
-    if _is_reusing_rollouts(trainer):
-        names.append(_rollouts_file(trainer))
-        torch.save(internals.buffered_batches(trainer), folder / names[-1])
+    checkpoint.mkdir(parents=True, exist_ok=True)
+    reference, rollouts = _file_names(trainer)
+    if reference and (trainer.sharded or args.process_index == 0):
+        torch.save(_reference_weights(trainer), checkpoint / reference)
+        names.append(reference)
+    if rollouts:
+        torch.save(trainer._buffered_inputs, checkpoint / rollouts)
+        names.append(rollouts)
     if args.should_save and not trainer.credit_state.is_empty:
+        (checkpoint / _CREDIT_STATE).write_bytes(trainer.credit_state.to_bytes())
         names.append(_CREDIT_STATE)
-        (folder / _CREDIT_STATE).write_bytes(trainer.credit_state.to_bytes())
-    of_all_ranks = gather_object(names)
-    if args.should_save and of_all_ranks:
-        write_json(folder / CARRIED_FILES, of_all_ranks)
+    names = gather_object(names)
+    if args.should_save and names:
+        write_json(checkpoint / CARRIED_FILES, names)
 
 
-def load_resume_state(trainer: GRPOTrainer, checkpoint: str) -> None:
-    args, folder = trainer.args, Path(checkpoint)
-    learnt = [] if trainer.credit_state.is_empty else [_CREDIT_STATE]
-    for name in [*carried_files(folder), *learnt]:
-        if not (folder / name).exists():
+def load(trainer: GRPOTrainer, checkpoint: Path) -> None:
+    """Restore what `save` added, once the optimiser and the scheduler have loaded."""
+    args, learnt = trainer.args, [] if trainer.credit_state.is_empty else [_CREDIT_STATE]
+    for name in carried_files(checkpoint) + learnt:
+        if not (checkpoint / name).exists():
             raise RredcotError(
-                f"{folder} is damaged: {name} is missing. Restore that file, or go on from an "
+                f"{checkpoint} is damaged: {name} is missing. Restore that file, or go on from an "
                 "earlier checkpoint, and with the method that wrote it."
             )
     if learnt:
-        trainer.credit_state = CreditState.from_bytes((folder / _CREDIT_STATE).read_bytes())
-    # The run may have been given these two settings only now, or other micro-batches.
-    path = folder / _reference_file(trainer)
-    if args.sync_ref_model and _exists(path, otherwise="the reference starts anew"):
-        saved = torch.load(path, map_location="cpu")
+        trainer.credit_state = CreditState.from_bytes((checkpoint / _CREDIT_STATE).read_bytes())
+    reference, rollouts = _file_names(trainer)
+    if reference and (saved := _read(checkpoint / reference)):
         for weight, value in zip(_reference_weights(trainer), saved, strict=True):
             weight.copy_(value)
-    path = folder / _rollouts_file(trainer)
-    reuses = _is_reusing_rollouts(trainer) and not args.ignore_data_skip
-    if reuses and _exists(path, otherwise="the rollouts in use are sampled anew"):
-        saved = torch.load(path, map_location="cpu")
-        internals.restore_batches(trainer, [moved(batch, args.device) for batch in saved])
+    if rollouts and not args.ignore_data_skip and (saved := _read(checkpoint / rollouts)):
+        trainer._buffered_inputs = send_to_device(saved, args.device)
+        trainer._step = trainer.state.global_step * args.gradient_accumulation_steps
 
-
-def _exists(path: Path, otherwise: str) -> bool:
-    if not path.exists():
-        message = "%s has no %s, so %s, and the resume is not exact."
-        log.warning(message, path.parent, path.name, otherwise)
-    return path.exists()
-
-
-def _reference_weights(trainer: GRPOTrainer) -> list[Tensor]:
-    return [internals.local_shard(weight) for weight in trainer.ref_model.parameters()]
-
-
-def _is_reusing_rollouts(trainer: GRPOTrainer) -> bool:
-    args = trainer.args
-    micro_batches = trainer.state.global_step * args.gradient_accumulation_steps
-    return micro_batches % (args.steps_per_generation * args.num_iterations) != 0
-
-
-def _reference_file(trainer: GRPOTrainer) -> str:
-    return f"reference_{trainer.args.process_index if trainer.sharded else 0}.pt"
-
-
-def _rollouts_file(trainer: GRPOTrainer) -> str:
-    return f"rollouts_{trainer.args.process_index}_in_{trainer.args.steps_per_generation}.pt"
-
-
-def refresh_learning_rate(scheduler: LRScheduler) -> None:
-    """Take the rate from today's schedule. The saved one is 0 at the end of a decay."""
-    schedule = getattr(scheduler, "scheduler", scheduler)
+    # Take the rate from today's schedule, which may be longer: a finished decay has saved a 0.
+    schedule = getattr(trainer.lr_scheduler, "scheduler", trainer.lr_scheduler)
     if isinstance(schedule, LambdaLR):
         schedule.last_epoch -= 1
         schedule.step()
 
 
-def is_paged(optimiser: object) -> bool:
-    return bool(getattr(optimiser, "is_paged", False))
+def _file_names(trainer: GRPOTrainer) -> tuple[str | None, str | None]:
+    """Return this rank's files for the reference model and for rollouts, where it needs them."""
+    args = trainer.args
+    reference = f"reference_{args.process_index if trainer.sharded else 0}.pt"
+    rollouts = f"rollouts_{args.process_index}_in_{args.steps_per_generation}.pt"
+    micro_batches = trainer.state.global_step * args.gradient_accumulation_steps
+    is_reusing = micro_batches % (args.steps_per_generation * args.num_iterations)
+    return reference if args.sync_ref_model else None, rollouts if is_reusing else None
+
+
+def _read(path: Path) -> list:
+    """The file is not there if the run has been given its setting, or other micro-batches, now."""
+    if path.exists():
+        return torch.load(path, map_location="cpu")
+    log.warning("There is no %s, so that part starts anew, and the resume is not exact.", path)
+    return []
+
+
+def _reference_weights(trainer: GRPOTrainer) -> list[Tensor]:
+    """Return this rank's part of each weight, in place, under ZeRO-3, FSDP or neither."""
+    weights = (getattr(each, "ds_tensor", each).detach() for each in trainer.ref_model.parameters())
+    return [each.to_local() if hasattr(each, "to_local") else each for each in weights]
 
 
 def load_paged_optimiser(optimiser: Any, scheduler: LRScheduler, checkpoint: Path) -> None:
@@ -114,38 +102,32 @@ def load_paged_optimiser(optimiser: Any, scheduler: LRScheduler, checkpoint: Pat
     It does not fit on the GPU, where transformers would load it and bitsandbytes then copy it.
     """
     saved = torch.load(checkpoint / "optimizer.pt", map_location="cpu", mmap=True)
-    moments: dict[int, dict[str, torch.Tensor]] = {}
-    for index, state in saved["state"].items():
-        # For FSDP's sake, bitsandbytes saves some of a weight's state one level down.
-        levels = [state, *(value for value in state.values() if isinstance(value, dict))]
-        moments[index] = {n: each.pop(n) for each in levels for n in _MOMENTS if n in each}
-    indices = [index for group in saved["param_groups"] for index in group["params"]]
-    optimiser.load_state_dict(saved)
     weights = [weight for group in optimiser.param_groups for weight in group["params"]]
-    for index, weight in zip(indices, weights, strict=True):
-        for name, value in moments.get(index, {}).items():
-            buffer = optimiser.get_state_buffer(weight, value.dtype)
-            optimiser.state[weight][name] = buffer.copy_(value)
+    moments = []
+    for index, state in saved["state"].items():  # A weight's key is its index in that list.
+        # For FSDP's sake, bitsandbytes saves some of a weight's state one level down.
+        for level in [state, *(each for each in state.values() if isinstance(each, dict))]:
+            for name in level.keys() & {"state1", "state2"}:
+                moments.append((weights[index], name, level.pop(name)))
+    optimiser.load_state_dict(saved)
+    for weight, name, value in moments:
+        optimiser.state[weight][name] = optimiser.get_state_buffer(weight, value.dtype).copy_(value)
     scheduler.load_state_dict(torch.load(checkpoint / "scheduler.pt"))
 
 
-def resumable_sampler(trainer: GRPOTrainer, sampler: Sampler) -> Sampler:
-    if not getattr(sampler, "shuffle", False):
-        return sampler
-    return _EpochSampler(sampler, lambda: int(trainer.state.epoch or 0))
+@dataclass
+class EpochSampler(Sampler[int]):
+    """TRL's `sampler` counts epochs from the process's start, so a resume replays the first."""
 
-
-class _EpochSampler(Sampler[int]):
-    """TRL's sampler counts epochs from the start of the process, so a resume replays the first."""
-
-    def __init__(self, sampler: RepeatSampler, epoch: Callable[[], int]) -> None:
-        self.sampler, self.epoch = sampler, epoch
+    trainer: GRPOTrainer
+    sampler: Any
 
     def __len__(self) -> int:
         return len(self.sampler)
 
     def __iter__(self) -> Iterator[int]:
-        self.sampler.generator.manual_seed(self.sampler.seed)
-        for _ in range(self.epoch()):
-            torch.randperm(self.sampler.num_samples, generator=self.sampler.generator)
+        if self.sampler.shuffle:
+            generator = self.sampler.generator.manual_seed(self.sampler.seed)
+            for _ in range(int(self.trainer.state.epoch or 0)):
+                torch.randperm(self.sampler.num_samples, generator=generator)
         yield from self.sampler

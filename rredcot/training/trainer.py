@@ -1,13 +1,16 @@
-"""TRL's `GRPOTrainer` with an advantage for each token: generate → reward → credit → update."""
+"""TRL's `GRPOTrainer` with an advantage for each token: sample → reward → credit → update."""
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from accelerate.utils import gather_object
@@ -26,39 +29,21 @@ from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability, final_answer_logps
+from rredcot.credit.rollout import Rollout
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
 from rredcot.environments.calls import TOOL_TIMEOUT
-from rredcot.errors import RredcotError
-from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardLimit
-from rredcot.grading.rewards import verifier_of
+from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardLimit, checked
+from rredcot.grading.rewards import VerifiedReward, verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
-from rredcot.training import batches, callbacks, checks, internals, resuming
-from rredcot.training.arguments import prepare_layers, use_float32_weights, use_our_defaults
-from rredcot.training.batches import Batch
+from rredcot.training import arguments, callbacks, checks, internals, padded_update, resuming
+from rredcot.training.dataset import Example, References, reply_columns
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.episodes import ESCAPED_PROMPT, Episodes
-from rredcot.training.loss_metrics import MismatchWarning
-from rredcot.training.padded_update import PaddedUpdate, why_padded
-from rredcot.training.rewards import (
-    BatchRewards,
-    batch_rewards,
-    checking_reward_functions,
-    goes_by_answers,
-)
-from rredcot.training.rollouts import (
-    Example,
-    Generation,
-    RolloutReader,
-    Sampled,
-    reference_columns,
-    reply_columns,
-    sampled_in,
-)
-from rredcot.training.supervision import Supervision, reference_ids
-from rredcot.training.update import PackedUpdate
+from rredcot.training.objective import Supervision, reference_ids
+from rredcot.training.update import Batch, PackedUpdate, loss_mask
 
 log = logging.getLogger(__name__)
 
@@ -157,7 +142,6 @@ class RREDCoTTrainer(GRPOTrainer):
         **kwargs: Any,
     ) -> None:
         self.method = (method or Method()).for_training()
-        self.answer_column, self.solution_column = answer_column, solution_column
         self.supervision = Supervision(
             weight=supervised_weight,
             decay_steps=supervised_decay_steps,
@@ -166,43 +150,42 @@ class RREDCoTTrainer(GRPOTrainer):
         rewards = reward_funcs if isinstance(reward_funcs, list) else [reward_funcs]
         self.verifier = verifier or verifier_of(rewards)
         self._has_probability_reward = any(isinstance(each, Probability) for each in rewards)
-        columns = reference_columns(train_dataset, answer_column, solution_column)
-        required = checks.needed_columns(
-            self.method,
-            columns,
-            train_dataset,
-            self._has_probability_reward,
-            bool(supervised_weight),
-        )
-        self._reader = RolloutReader(answer_column, solution_column, required)
         # TRL's further arguments, whether they were given by position or by name.
         given = dict(zip(list(signature(GRPOTrainer).parameters)[4:], more, strict=False)) | kwargs
-        if args is not None:
-            use_our_defaults(args)
-        checks.check_reward(self.method, rewards)
-        checks.check_arguments(self.method, args, kwargs)
-        checks.check_columns([train_dataset, given.get("eval_dataset")], required, args)
-        checks.warn_of_missing_references(self.method, train_dataset, columns)
 
-        if isinstance(model, PreTrainedModel | str) and not (
-            keep_dtype or given.get("peft_config")
-        ):
-            use_float32_weights(model, args)
+        checks.check_reward(self.method, rewards)
+        if given.get("tools") or given.get("environment_factory"):
+            checks.check_estimator_takes_tools(self.method, "`tools` and `environment_factory`")
+        self.references = References(
+            answer_column,
+            solution_column,
+            self.method,
+            needs_answer=self._has_probability_reward or supervised_weight > 0,
+            needs_solution=supervised_weight > 0,
+        )
+        self.references.check([train_dataset, given.get("eval_dataset")], args)
+        if args is not None:
+            checks.check_arguments(self.method, args)
+            arguments.use_our_defaults(args)
+        if not (keep_dtype or given.get("peft_config")):
+            arguments.use_float32_weights(model, args)
 
         # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
         has_tokenizer = isinstance(given.get("processing_class"), PreTrainedTokenizerBase)
         text_only = self.method.redistributes or has_tokenizer
         with adapted_vllm(args, {"text_only": text_only, **(vllm_kwargs or {})}):
             super().__init__(model, reward_funcs, args, train_dataset, *more, **kwargs)
+
         backend = DistributedBackend(self.accelerator)
         self.sharded = backend.is_fsdp or backend.is_zero3
-        checks.check_sharding(self.method, self.sharded)
-        if self.tools:
-            checks.check_tool_loop(self.args, self.sharded)
-        checks.warn_of_biased_objective(self.method, self.args)
-        use_our_defaults(self.args)  # Given none, TRL has made its own.
+        if self.sharded:
+            checks.check_shardable(self.method)
+            if self.tools:
+                checks.check_sharded_tool_loop(self.args)
+        checks.warn_of_biased_loss(self.method, self.args)
+        arguments.use_our_defaults(self.args)  # Given none, TRL has made its own.
         for each in filter(None, [self.model, self.ref_model]):
-            prepare_layers(each, self.args)
+            arguments.prepare_layers(each, self.args)
         match_served_names(self, vllm_kwargs or {})
         internals.allow_unused_towers(self)
         internals.keep_checkpointing_options(self)
@@ -214,19 +197,12 @@ class RREDCoTTrainer(GRPOTrainer):
         self.reward_limit = RewardLimit(reward_timeout)
         self.assigner = CreditAssigner(self.method)
         self.credits: list[Credit] = []
-        self._generation = Generation()
-
-        mismatch = MismatchWarning()
-        self.packed_update = PackedUpdate(
-            self, self.method.token_budget, self.supervision, mismatch
-        )
-        self._padded_update = PaddedUpdate(self, self.supervision, mismatch)
-        self._why_padded = why_padded(self, RREDCoTTrainer)
-        if self._why_padded:
-            message = "The update passes TRL's padded micro-batches, which is slower: %s."
-            log.warning(message, self._why_padded)
-        self._stall = callbacks.StopWhenStalled()
+        self._generation = _Generation()
+        self.packed_update = PackedUpdate(self, self.method.token_budget, self.supervision)
+        self._is_padded = padded_update.is_needed(self, RREDCoTTrainer)
+        self._stall = callbacks.StopWhenStalled(self.ranks, self.max_completion_length)
         self.add_callback(self._stall)
+        self.add_callback(callbacks.WarnOfVllmMismatch())
 
     @property
     def credit_state(self) -> CreditState:
@@ -237,181 +213,113 @@ class RREDCoTTrainer(GRPOTrainer):
     def credit_state(self, state: CreditState) -> None:
         self.assigner.state = state
 
-    # A step.
+    # The way of a rollout, from sampling to the update.
+
+    def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
+        """Return TRL's padded batch for these rows, with an advantage for each token."""
+        batch, traces = self._sample_and_reward(inputs)
+        grpo_advantages, mask = batch["advantages"], loss_mask(batch)
+        with self._generation.timing("time/credit"):
+            self.credits = self._assign_credit(traces, grpo_advantages, mask)
+        self._record(self._generation.seconds)
+
+        # The one padded hand-over: (rows, tokens), or for plain GRPO (rows,), as in TRL.
+        token_advantages = _padded_advantages(self.credits, mask)
+        if self.method.redistributes:
+            batch["advantages"] = token_advantages
+        else:
+            batch["advantages"] = grpo_advantages.new_tensor([c.advantage for c in self.credits])
+
+        is_supervised = self.supervision.weight_at(self.state.global_step) > 0
+        if is_supervised:
+            batch["references"] = [reference_ids(trace, self.chat) for trace in traces]
+        if self.model.training:
+            has_signal = is_supervised or bool((grpo_advantages[:, None] * mask).any())
+            self._stall.observe(traces, has_signal, has_credit=bool(token_advantages.any()))
+        return batch
+
+    def _sample_and_reward(self, inputs: list[Example]) -> tuple[Batch, list[Trace]]:
+        """Have TRL sample and reward a rollout for each row. A group's rows are neighbours.
+
+        Returns TRL's batch, with GRPO's advantage A for each rollout, and the same rollouts as
+        traces, which have their references and their reward and were never padded.
+        """
+        examples = [dict(each) for each in inputs]  # A copy: TRL repeats one dict for a group.
+        if self.method.redistributes or self._has_probability_reward:
+            checks.check_text_only(examples)
+        escaped = [each.pop(ESCAPED_PROMPT) for each in examples if ESCAPED_PROMPT in each]
+        self._generation = generation = _Generation(escaped)
+        with (
+            internals.recording(self, "_generate", generation.results),
+            internals.recording(self, "_calculate_rewards", generation.results),
+            self._episodes.catching_failed_resets(generation.failed_resets),
+        ):
+            batch = super()._generate_and_score_completions(examples)
+
+        rewards, tied = self._total_rewards(generation.results["_calculate_rewards"])
+        # Equal rewards can differ from their mean by rounding, which TRL would scale up.
+        batch["advantages"][tied] = 0
+        weighted = zip(self.reward_funcs, self.reward_weights, strict=True)
+        grades_answers = any(w and isinstance(f, VerifiedReward | Probability) for f, w in weighted)
+        traces = []
+        for trace, reward, advantage in zip(
+            generation.traces or self._read(examples),
+            rewards.tolist(),
+            batch["advantages"].tolist(),
+            strict=True,
+        ):
+            rollout = replace(trace.rollout, reward=None if math.isnan(reward) else reward)
+            if not grades_answers:  # Then only the rewards say which rollouts are right.
+                rollout = judged_by_reward(rollout, advantage)
+            traces.append(replace(trace, rollout=rollout))
+        return batch, traces
+
+    def _read(self, examples: list[Example]) -> list[Trace]:
+        """Return the tokens that `_generate` sampled, each with its row's references."""
+        prompts, completions, masks, *_ = self._generation.results["_generate"]
+        first = self.ranks.index * len(examples)  # A group may go on in the next rank.
+        traces = []
+        for row, example in enumerate(examples):
+            rollout = Rollout(
+                prompts[row],
+                completions[row],
+                group=(first + row) // self._group_size,
+                mask=masks[row] if masks else None,
+                **self.references.read(example),
+            )
+            traces.append(Trace.read(rollout, self.chat))
+        return traces
+
+    def _total_rewards(self, by_function: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each of this rank's rollouts' weighted reward, and whether its group ties.
+
+        `by_function` is (rollouts of all ranks, functions). NaN stands for no reward.
+        """
+        weighted = by_function * self.reward_weights.to(by_function.device)
+        totals = weighted.nansum(dim=1).masked_fill(weighted.isnan().all(dim=1), torch.nan)
+        sums_first = self.multi_objective_aggregation == "sum_then_normalize"
+        tied = _tied(totals[:, None] if sums_first else weighted, self._group_size)
+        ranks, rank = self.accelerator.num_processes, self.ranks.index
+        return totals.chunk(ranks)[rank], tied.chunk(ranks)[rank]
+
+    def _assign_credit(self, traces: list[Trace], advantages: Tensor, mask: Tensor) -> list[Credit]:
+        """Share each rollout's advantage among its tokens, and let the method learn from them."""
+        excluded = list(map(_why_excluded, traces, mask.any(dim=1).tolist()))
+        tools = self._estimator_tools()
+        credits = self.assigner.assign(traces, advantages.tolist(), tools, excluded=excluded)
+        self._record(self.assigner.metrics(credits, self.ranks))
+        if self.model.training:
+            self._record(self.assigner.learn(credits, self.ranks))
+        return credits
 
     def training_step(
         self, model: Module, inputs: list[Example], num_items_in_batch: Tensor | None = None
     ) -> Tensor:
-        if self._why_padded:
+        if self._is_padded:
             return super().training_step(model, inputs, num_items_in_batch)
-        return self.packed_update.training_step(model, partial(self._prepare_inputs, inputs))
+        return self.packed_update.training_step(model, inputs)
 
-    def _prepare_inputs(self, generation_batch: list[Example]) -> Batch:
-        return batches.trimmed(super()._prepare_inputs(generation_batch))
-
-    def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
-        """Have TRL sample and reward the groups, then share each advantage among its tokens."""
-        examples = [dict(each) for each in inputs]  # Copy: TRL repeats one dict for a whole group.
-        escaped = [each.pop(ESCAPED_PROMPT) for each in examples if ESCAPED_PROMPT in each]
-        self._generation = generation = Generation(escaped_prompts=escaped)
-        if self.method.redistributes or self._has_probability_reward:
-            for example in examples:
-                checks.check_text_only(example)
-                checks.check_row(example, self._reader.required)
-
-        with (
-            internals.recording_rewards(self) as reward_table,
-            self._episodes.catching_failed_resets(generation.failed_resets),
-        ):
-            batch = super()._generate_and_score_completions(examples)
-        rewards = batch_rewards(self, reward_table[0], self._group_size)
-        # Equal rewards can differ from their mean by rounding, which TRL would scale up.
-        batch["advantages"][[row for row, tied in enumerate(rewards.tied) if tied]] = 0
-        # The batch has the tokens that the loss will see, also where a subclass has changed them.
-        sampled = sampled_in(batch, self.chat.tokenizer.pad_token_id)
-        by_rollout = batch["advantages"]
-
-        with generation.timing("credit"):
-            # The probability reward has read and scored the traces already.
-            traces = generation.scored or self._read(examples, sampled)
-            self.credits = self._assign_credit(traces, batch, rewards)
-            batch["advantages"] = self._advantages(self.credits, batch)
-            metrics = self.assigner.metrics(self.credits, self.ranks)
-            if self.model.training:
-                metrics |= self.assigner.learn(self.credits, self.ranks)
-        if self.model.training:
-            cause = self._why_nothing_is_taught(batch, sampled, rewards, by_rollout)
-            self._stall.of_rollouts = cause
-        if self.supervision.weight_at(self.state.global_step):
-            batch["references"] = [reference_ids(each.trace, self.chat) for each in self.credits]
-        internals.record_metrics(self, metrics | generation.seconds)
-        self._generation = Generation()
-        return batch
-
-    # Sampling.
-
-    def _generate(self, prompts: list) -> tuple:
-        generation = self._generation
-        with generation.timing("generation"), self._episodes.generating(generation.failed_resets):
-            generated = super()._generate(prompts)
-        prompt_ids, completion_ids, masks, *_ = generated
-        masks = masks or [None] * len(prompts)
-        generation.sampled = list(map(Sampled, prompt_ids, completion_ids, masks))
-        return generated
-
-    def _tokenize_prompts(self, prompts: list) -> tuple:
-        escaped = self._episodes.escape_prompts(prompts, self._generation.escaped_prompts)
-        with self._episodes.tokenising(escaped):
-            return super()._tokenize_prompts(escaped)
-
-    def _generate_single_turn(self, *arguments: object, **options: object) -> tuple:
-        with self._episodes.stopping_at_strings():
-            turns, logprobs, candidates = super()._generate_single_turn(*arguments, **options)
-        self._episodes.end_stopped_turns(turns, logprobs, candidates)
-        return turns, logprobs, candidates
-
-    def _tool_call_loop(
-        self,
-        prompts: list,
-        prompt_ids: list,
-        completion_ids: list,
-        completions: list,
-        *more: object,
-    ) -> tuple:
-        self._episodes.limit_tools(completions, self._generation.failed_resets)
-        return super()._tool_call_loop(prompts, prompt_ids, completion_ids, completions, *more)
-
-    def _get_tool_suffix_ids(self, tool_messages: list) -> list[int]:
-        escaped = self.chat.control.escape(tool_messages)
-        with self._episodes.tokenising(escaped):
-            return super()._get_tool_suffix_ids(escaped)
-
-    # Rewards.
-
-    def _calculate_rewards(
-        self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
-    ) -> Tensor:
-        generation, calculate = self._generation, super()._calculate_rewards
-        with generation.timing("credit"):
-            added = self._reward_columns(inputs, completion_ids_list)
-        examples = [ours | example for ours, example in zip(added, inputs, strict=True)]
-        columns = examples, prompts, completions, completion_ids_list
-        try:
-            with generation.timing("reward"), checking_reward_functions(self, self.reward_limit):
-                return self._episodes.rewards(calculate, columns, generation.failed_resets)
-        except RewardError:
-            self._save_finished_steps()
-            raise
-
-    def _reward_columns(self, examples: list[Example], completion_ids: list) -> list[Example]:
-        """Return what a reward function gets beside the dataset's columns."""
-        generation = self._generation
-        if generation.sampled is None:
-            raise RredcotError(
-                f"{type(self).__name__}._generate must call super()._generate, from which rewards "
-                "learn the prompts' tokens. To sample in another way, pass `rollout_func`."
-            )
-        sampled = [
-            each._replace(completion_ids=ids)
-            for each, ids in zip(generation.sampled, completion_ids, strict=True)
-        ]
-        columns = [reply_columns(each, self.chat) for each in sampled]
-        if self._has_probability_reward:
-            traces = self._read(examples, sampled)
-            generation.scored = self.assigner.score_for_reward(traces, self._tools())
-            for column, trace in zip(columns, generation.scored, strict=True):
-                column["answer_logps"] = final_answer_logps(trace, self.chat)
-        return columns
-
-    def _why_nothing_is_taught(
-        self, batch: Batch, sampled: list[Sampled], rewards: BatchRewards, by_rollout: Tensor
-    ) -> str | None:
-        """`by_rollout` has GRPO's advantages, and `batch` those that credit has made of them."""
-        if not self.ranks.any(any(total is not None for total in rewards.totals)):
-            return callbacks.NO_REWARD
-        if self.supervision.weight_at(self.state.global_step):
-            return None
-        is_in_loss = batches.loss_mask(batch)
-        if self.ranks.any(bool((by_rollout[:, None] * is_in_loss).any())):
-            return None
-        texts = [self.chat.without_eos(each.completion_ids) for each in sampled]
-        has_ended = any(len(ids) < (self.max_completion_length or math.inf) for ids in texts)
-        if not self.ranks.any(has_ended):
-            return callbacks.CUT_OFF
-        # Some rules give tokens an advantage also in a group whose rewards tie.
-        has_credit = bool((batches.token_advantages(batch) * is_in_loss).any())
-        return None if self.ranks.any(has_credit) else callbacks.TIED
-
-    # Credit.
-
-    def _read(self, examples: list[Example], sampled: list[Sampled]) -> list[Trace]:
-        first = self.ranks.index * len(examples)  # A group may go on in the next rank.
-        return [
-            Trace.read(self._reader.read(example, each, index // self._group_size), self.chat)
-            for index, (example, each) in enumerate(zip(examples, sampled, strict=True), first)
-        ]
-
-    def _assign_credit(
-        self, traces: Sequence[Trace], batch: Batch, rewards: BatchRewards
-    ) -> list[Credit]:
-        advantages, has_verifier = batch["advantages"].tolist(), goes_by_answers(self)
-        rewarded = []
-        for trace, reward, advantage in zip(traces, rewards.totals, advantages, strict=True):
-            rollout = replace(trace.rollout, reward=reward)
-            if not has_verifier:
-                rollout = judged_by_reward(rollout, advantage)
-            rewarded.append(replace(trace, rollout=rollout))
-        is_in_loss = batches.loss_mask(batch).any(dim=1).tolist()
-        excluded = list(map(_why_excluded, is_in_loss, rewards.totals))
-        return self.assigner.assign(rewarded, advantages, self._tools(), excluded=excluded)
-
-    def _advantages(self, credits: Sequence[Credit], batch: Batch) -> Tensor:
-        """Return (rows, tokens), or for plain GRPO (rows,), as TRL's own loss takes them."""
-        if self.method.redistributes:
-            return batches.padded_advantages(credits, batch)
-        return batch["advantages"].new_tensor([credit.advantage for credit in credits])
-
-    def _tools(self) -> Tools:
+    def _estimator_tools(self) -> Tools:
         return Tools(
             self.model,
             self.chat,
@@ -427,7 +335,81 @@ class RREDCoTTrainer(GRPOTrainer):
     def _group_size(self) -> int:
         return self.num_generations if self.model.training else self.num_generations_eval
 
-    # The update.
+    def _record(self, metrics: Mapping[str, float]) -> None:
+        internals.record_metrics(self, metrics)
+
+    # TRL's hooks for sampling, which keep control tokens out of text, and limit tools.
+
+    def _generate(self, prompts: list) -> tuple:
+        generation = self._generation
+        with (
+            generation.timing("time/generation"),
+            self._episodes.generating(generation.failed_resets),
+        ):
+            return super()._generate(prompts)
+
+    def _tokenize_prompts(self, prompts: list) -> tuple:
+        escaped = self._episodes.escape_prompts(prompts, self._generation.escaped_prompts)
+        with self._episodes.tokenising(escaped):
+            return super()._tokenize_prompts(escaped)
+
+    def _generate_single_turn(self, *arguments: object, **options: object) -> tuple:
+        with self._episodes.stopping_at_strings():
+            turns, logprobs, candidates = super()._generate_single_turn(*arguments, **options)
+        self._episodes.end_stopped_turns(turns, logprobs, candidates)
+        return turns, logprobs, candidates
+
+    def _tool_call_loop(
+        self, prompts: list, prompt_ids: list, ids: list, completions: list, *more: object
+    ) -> tuple:
+        self._episodes.limit_tools(completions, self._generation.failed_resets)
+        return super()._tool_call_loop(prompts, prompt_ids, ids, completions, *more)
+
+    def _get_tool_suffix_ids(self, tool_messages: list) -> list[int]:
+        escaped = self.chat.control.escape(tool_messages)
+        with self._episodes.tokenising(escaped):
+            return super()._get_tool_suffix_ids(escaped)
+
+    # TRL's hook for rewards.
+
+    def _calculate_rewards(
+        self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
+    ) -> Tensor:
+        """Call the reward functions within their time limit, and check what they return."""
+        generation = self._generation
+        with generation.timing("time/credit"):
+            generation.traces = self._read(inputs)
+            added = [reply_columns(trace) for trace in generation.traces]
+            if self._has_probability_reward:  # Credit will reuse these scores.
+                scored = self.assigner.score_for_reward(generation.traces, self._estimator_tools())
+                generation.traces = scored
+                for columns, trace in zip(added, scored, strict=True):
+                    columns["answer_logps"] = final_answer_logps(trace, self.chat)
+        examples = [columns | example for columns, example in zip(added, inputs, strict=True)]
+        functions = [f if isinstance(f, Module) else checked(f) for f in self.reward_funcs]
+        try:
+            with (
+                generation.timing("time/reward"),
+                self.reward_limit.watching(self.reward_funcs),
+                patch.object(self, "reward_funcs", functions),
+            ):
+                return self._episodes.rewards(
+                    super()._calculate_rewards,
+                    (examples, prompts, completions, completion_ids_list),
+                    generation.failed_resets,
+                )
+        except RewardError:
+            self._save_finished_steps()
+            raise
+
+    # TRL's hooks for the update.
+
+    def _prepare_inputs(self, generation_batch: list[Example]) -> Batch:
+        """TRL drops a micro-batch's spare padding, but not from the advantages."""
+        batch = super()._prepare_inputs(generation_batch)
+        if batch["advantages"].ndim == 1:
+            return batch
+        return batch | {"advantages": batch["advantages"][:, : batch["completion_ids"].shape[1]]}
 
     def _get_per_token_logps_and_entropies(
         self,
@@ -438,39 +420,28 @@ class RREDCoTTrainer(GRPOTrainer):
         batch_size: int | None = None,
         compute_entropy: bool = False,
         *more: Any,
-        **kwargs: Any,
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        **options: Any,
+    ) -> tuple:
         """Pack TRL's passes for the old and the reference policy, as the update's are."""
-        inputs = input_ids, attention_mask, logits_to_keep
-        if self._why_padded or compute_entropy or torch.is_grad_enabled():
-            logps, *rest = super()._get_per_token_logps_and_entropies(
-                model, *inputs, batch_size, compute_entropy, *more, **kwargs
+        inputs = model, input_ids, attention_mask, logits_to_keep, batch_size or len(input_ids)
+        if self._is_padded or compute_entropy or torch.is_grad_enabled():
+            return super()._get_per_token_logps_and_entropies(
+                *inputs, compute_entropy, *more, **options
             )
-            if compute_entropy:  # Only the loss asks for entropies.
-                self._padded_update.keep_logps(logps)
-            return logps, *rest
-        batch = batches.of_model_inputs(*inputs) | {"sampling_mask": kwargs.get("sampling_mask")}
-        return self.packed_update.logps(model, batch, batch_size or len(input_ids)), None, None
+        return self.packed_update.logps(*inputs, options.get("sampling_mask")), None, None
 
-    def compute_loss(
-        self,
-        model: Module,
-        inputs: Batch,
-        return_outputs: bool = False,
-        num_items_in_batch: Tensor | None = None,
-    ) -> Tensor:
-        trls_loss = super().compute_loss
-        return self._padded_update.loss(
-            model, inputs, lambda batch: trls_loss(model, batch, return_outputs, num_items_in_batch)
-        )
+    def compute_loss(self, model: Module, inputs: Batch, *more: Any, **options: Any) -> Tensor:
+        with padded_update.gspo_token_form(self, model, inputs) as batch:
+            loss = super().compute_loss(model, batch, *more, **options)
+        return loss + padded_update.supervised_term(self, model, inputs)
 
     def _get_grad_norm(self, model: Module, grad_norm: Tensor | None = None) -> Tensor | None:
         """Skip an update whose gradient is not finite."""
         norm = super()._get_grad_norm(model, grad_norm)
         # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
         skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
-        internals.record_metrics(self, {"skipped_updates": float(skip)})
-        self._stall.of_update = callbacks.NOT_FINITE if skip else None
+        self._record({"skipped_updates": float(skip)})
+        self._stall.update_was_skipped = skip
         if skip:
             log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
             model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
@@ -484,28 +455,73 @@ class RREDCoTTrainer(GRPOTrainer):
         is_saved = Path(self.args.output_dir, f"checkpoint-{step}").exists()
         saves = self.is_in_train and self.args.save_strategy != "no"
         if step and is_alone and saves and not is_saved:
-            log.info("Saving step %d.", step)
             self._save_checkpoint(self.model_wrapped, None)
-
-    def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
-        return resuming.resumable_sampler(self, super()._get_train_sampler(dataset))
 
     def _save_checkpoint(self, model: Module, trial: object) -> None:
         super()._save_checkpoint(model, trial)
-        resuming.save_resume_state(self, internals.checkpoint_folder(self, trial))
+        name = f"checkpoint-{self.state.global_step}"
+        resuming.save(self, Path(self._get_output_dir(trial), name))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        optimiser = getattr(self.optimizer, "optimizer", self.optimizer)
-        if checkpoint is not None and resuming.is_paged(optimiser) and not self.sharded:
+        if checkpoint is None:
+            return
+        optimiser = getattr(self.optimizer, "optimizer", self.optimizer)  # Accelerate wraps it.
+        if getattr(optimiser, "is_paged", False) and not self.sharded:
             resuming.load_paged_optimiser(optimiser, self.lr_scheduler, Path(checkpoint))
         else:
             super()._load_optimizer_and_scheduler(checkpoint)
-        if checkpoint is not None:
-            resuming.load_resume_state(self, checkpoint)
-            resuming.refresh_learning_rate(self.lr_scheduler)
+        resuming.load(self, Path(checkpoint))
+
+    def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
+        return resuming.EpochSampler(self, super()._get_train_sampler(dataset))
 
 
-def _why_excluded(is_in_loss: bool, reward: float | None) -> str | None:
+@dataclass
+class _Generation:
+    """What the hooks know of the batch that is being sampled. TRL passes them no argument for it.
+
+    Attributes:
+        escaped_prompts: The dataset's `ESCAPED_PROMPT` column, if it has one.
+        failed_resets: The `id` of each environment whose `reset` raised.
+        results: What `_generate` and `_calculate_rewards` returned to TRL, by their names.
+        traces: The rollouts, once `_calculate_rewards` has read them.
+        seconds: The `time/…` metrics.
+    """
+
+    escaped_prompts: list = field(default_factory=list)
+    failed_resets: set[int] = field(default_factory=set)
+    results: dict[str, Any] = field(default_factory=dict)
+    traces: Sequence[Trace] = ()
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+    @contextmanager
+    def timing(self, metric: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[metric] += time.perf_counter() - start
+
+
+def _tied(rewards: Tensor, group_size: int) -> Tensor:
+    """Mark the rollouts whose group's rewards are all equal, up to rounding.
+
+    `rewards` is (rollouts, rewards that are normalised apart).
+    """
+    groups = rewards.view(-1, group_size, rewards.shape[1])
+    highest, lowest = groups.nan_to_num(-torch.inf).amax(1), groups.nan_to_num(torch.inf).amin(1)
+    rounding = 2 * torch.finfo(rewards.dtype).eps * groups.nan_to_num(0).abs().amax(1)
+    return (highest - lowest <= rounding).all(1).repeat_interleave(group_size)
+
+
+def _why_excluded(trace: Trace, is_in_loss: bool) -> str | None:
     if not is_in_loss:
         return "masked"
-    return "no_reward" if reward is None else None
+    return "no_reward" if trace.rollout.reward is None else None
+
+
+def _padded_advantages(credits: Sequence[Credit], mask: Tensor) -> Tensor:
+    """Return each token's advantage as (rows, tokens), with 0 wherever `mask` is."""
+    padded = torch.zeros(mask.shape)
+    for row, credit in zip(padded, credits, strict=True):
+        advantages = torch.as_tensor(credit.per_token())
+        row[: len(advantages)] = advantages
+    return padded.to(mask.device) * mask

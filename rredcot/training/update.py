@@ -1,46 +1,35 @@
 """The packed update: from a step's micro-batches to its gradient, in few passes with no padding.
 
-The loss is a sum over rollouts. So those of all micro-batches and ranks are scheduled anew by their
+The loss is a sum over rollouts. So those of all micro-batches and ranks are dealt out anew by their
 tokens, and each pass backpropagates its own part of the sum.
 """
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
-from accelerate.utils import gather_object
+from accelerate.utils import gather_object, send_to_device
 from accelerate.utils.memory import clear_device_cache
 from torch import Tensor
 from torch.nn import Module
 from trl import GRPOConfig, GRPOTrainer
 
+from rredcot.credit.rollout import without_padding
 from rredcot.models.attention import avoid_cudnn_attention, why_unpackable
-from rredcot.training import batches, internals
-from rredcot.training.batches import Batch
-from rredcot.training.head import FrozenHead, frozen_head_on_cpu
+from rredcot.training.head import frozen_head_on_cpu
+from rredcot.training.internals import record_metrics
 from rredcot.training.loss import LossInputs, LossOptions, grpo_loss
-from rredcot.training.loss_metrics import (
-    MismatchWarning,
-    Statistics,
-    combined,
-    loss_statistics,
-    sampling_statistics,
-)
-from rredcot.training.packing import (
-    IDLE,
-    Indices,
-    Pack,
-    Size,
-    TrainingSample,
-    exchange,
-    schedule,
-    tokens,
-)
-from rredcot.training.supervision import SupervisedSample, Supervision
+from rredcot.training.loss_metrics import LossMetrics
+from rredcot.training.objective import Supervision
+from rredcot.training.packing import Pack, TrainingSample, deal_out, schedule, tokens
+
+# TRL's padded tensors, by its names for them. `references` is a list, for the supervised term.
+Batch = dict[str, Any]
 
 # The fields of `LossInputs` that a batch may hold, with TRL's names for them.
 _LOGPS = {
@@ -49,259 +38,147 @@ _LOGPS = {
     "sampling_logps": "sampling_per_token_logps",
 }
 # These losses divide by the tokens of the whole step. `_normaliser` has the others.
-NORMALISED_BY_STEP = ("cispo", "dapo", "vespo")
+_NORMALISED_BY_STEP = ("cispo", "dapo", "vespo")
 
 
 @dataclass(frozen=True, kw_only=True)
 class PolicySample(TrainingSample):
-    """`per_token` has the fields of `LossInputs` that are known before the forward pass."""
+    """A rollout. `per_token` has the fields of `LossInputs` that need no forward pass."""
 
-    per_token: Mapping[str, np.ndarray]
-    has_token_advantages: bool
-
-    @property
-    def has_advantage(self) -> bool:
-        return bool((self.per_token["advantages"] * self.per_token["loss_mask"]).any())
+    per_token: dict[str, np.ndarray]
 
 
-def policy_samples(batch: Batch, args: GRPOConfig, micro_batches: int) -> list[PolicySample]:
-    """Return the rollouts of a micro-batch, of which this rank has `micro_batches` in the step."""
-    batch = batches.moved(batch, "cpu")
-    mask = batches.loss_mask(batch).float()
-    tensors = {name: batch[key] for name, key in _LOGPS.items() if batch.get(key) is not None}
-    tensors["advantages"], tensors["loss_mask"] = batches.token_advantages(batch), mask
-    tensors["loss_weight"] = 1 / _normaliser(batch, mask, args, micro_batches)
-    tensors["entropy_weight"] = 1 / (mask.sum().clamp(min=1) * micro_batches)
-    arrays = {name: each.detach().float().expand_as(mask).numpy() for name, each in tensors.items()}
-    return [
-        PolicySample(
-            sample.prompt,
-            sample.completion,
-            sample.support,
-            per_token={name: each[row, : len(sample.completion)] for name, each in arrays.items()},
-            has_token_advantages=batches.has_token_advantages(batch),
-        )
-        for row, sample in batches.samples(batch).items()
-    ]
+@dataclass(frozen=True, kw_only=True)
+class SupervisedSample(TrainingSample):
+    """A reference solution. `weight` is the share of this rank's rollouts that it stands for."""
 
-
-def loss_inputs(samples: Sequence[PolicySample], logps: Tensor, entropies: Tensor) -> LossInputs:
-    """Join the samples end to end, as the model's `logps` and `entropies` for them are."""
-    lengths = [len(sample.completion) for sample in samples]
-    arrays = {
-        name: np.concatenate([sample.per_token[name] for sample in samples])
-        for name in samples[0].per_token
-    }
-    arrays["rollout_index"] = np.repeat(np.arange(len(samples)), lengths)
-    return LossInputs(
-        rollouts=len(samples),
-        has_token_advantages=any(sample.has_token_advantages for sample in samples),
-        logps=logps,
-        entropies=entropies,
-        **{name: torch.from_numpy(each).to(logps.device) for name, each in arrays.items()},
-    )
-
-
-def _normaliser(batch: Batch, mask: Tensor, args: GRPOConfig, micro_batches: int) -> Tensor:
-    """Return what TRL divides a token's loss by: (rows, 1), or one number for all."""
-    rows = len(mask)
-    if args.loss_type in NORMALISED_BY_STEP:
-        # The count is of all ranks and the whole generation, and ranks average their gradients.
-        tokens = batch["num_items_in_batch"].clamp(min=1) / args.world_size
-        return tokens * micro_batches / args.steps_per_generation
-    if args.loss_type == "bnpo":
-        return mask.sum().clamp(min=1) * micro_batches
-    if args.loss_type == "dr_grpo":
-        return torch.tensor(args.max_completion_length * rows * micro_batches)
-    if args.loss_type == "luspo":
-        return torch.tensor(rows * micro_batches)
-    return mask.sum(dim=1, keepdim=True).clamp(min=1) * rows * micro_batches
-
-
-@dataclass(frozen=True)
-class _PassResult:
-    """A pass's parts of the step's two losses, without gradients, and of its metrics."""
-
-    policy_loss: Tensor
-    supervised_loss: Tensor
-    statistics: Statistics = field(default_factory=dict)
-
-    def on_cpu(self) -> "_PassResult":
-        statistics = {name: each.on_cpu() for name, each in self.statistics.items()}
-        return _PassResult(self.policy_loss.cpu(), self.supervised_loss.cpu(), statistics)
-
-
-@dataclass(frozen=True)
-class _StepPlan:
-    """This rank's `passes`. Over all ranks: the `tokens` passed, and the share of rows left out."""
-
-    passes: list[list[TrainingSample]]
-    tokens: int
-    skipped_rows: float
-
-
-class _RankReport(NamedTuple):
-    """What a rank tells the others of its micro-batches."""
-
-    sizes: list[Size]
-    rows: int
-    rows_in_loss: int
-    largest_padded: int  # The tokens of TRL's own largest pass.
+    weight: float
 
 
 class PackedUpdate:
     """Computes a step's gradient in passes of at most `token_budget` tokens, or one rollout."""
 
-    def __init__(
-        self,
-        trainer: GRPOTrainer,
-        token_budget: int,
-        supervision: Supervision,
-        mismatch: MismatchWarning,
-    ) -> None:
-        self.trainer, self.accelerator, self.sharded = trainer, trainer.accelerator, trainer.sharded
-        self.token_budget, self.supervision, self.mismatch = token_budget, supervision, mismatch
+    def __init__(self, trainer: GRPOTrainer, token_budget: int, supervision: Supervision) -> None:
+        self.trainer, self.token_budget, self.supervision = trainer, token_budget, supervision
+        self.accelerator, self.device = trainer.accelerator, trainer.args.device
         self._micro_batches: list[Batch] = []
-        self._step_began = 0.0
         avoid_cudnn_attention()
 
-    def training_step(self, model: Module, next_micro_batch: Callable[[], Batch]) -> Tensor:
+    def training_step(self, model: Module, inputs: list) -> Tensor:
         """Collect a step's micro-batches, and with the last of them backpropagate them all."""
         if not self._micro_batches:
-            self._step_began = time.perf_counter()
+            self._began = time.perf_counter()
         model.train()
-        self._micro_batches.append(next_micro_batch())
-        internals.count_micro_batch(self.trainer)
+        self._micro_batches.append(self.trainer._prepare_inputs(inputs))
+        self.trainer._step += 1  # By this TRL picks the next micro-batch, or samples anew.
         if not self.accelerator.sync_gradients:
-            return torch.zeros((), device=self.trainer.args.device)
-        micro_batches, self._micro_batches = self._micro_batches, []
-        loss, metrics = self._backward(model, micro_batches)
-        self.mismatch.observe(metrics)
-        metrics["step_time"] = time.perf_counter() - self._step_began
-        internals.record_metrics(self.trainer, metrics)
+            return torch.zeros((), device=self.device)
+        batches, self._micro_batches = self._micro_batches, []
+        loss = self._backward(model, batches)
+        record_metrics(self.trainer, {"step_time": time.perf_counter() - self._began})
         return loss
 
-    def _backward(
-        self, model: Module, micro_batches: Sequence[Batch]
-    ) -> tuple[Tensor, dict[str, float]]:
-        """Accumulate the step's gradient. Return this rank's loss, and the metrics of all ranks."""
-        options, device = LossOptions.of(self.trainer), self.trainer.args.device
-        supervised_weight = self.supervision.weight_at(self.trainer.state.global_step)
-        plan = self._plan(micro_batches, options, supervised=supervised_weight > 0)
+    def _backward(self, model: Module, batches: list[Batch]) -> Tensor:
+        """Accumulate the step's gradient, record its metrics, and return this rank's loss."""
+        trainer, options = self.trainer, LossOptions.of(self.trainer)
+        weight = self.supervision.weight_at(trainer.state.global_step)
+        has_token_advantages = batches[0]["advantages"].ndim > 1
 
-        total, results = torch.zeros((), device=device), []
-        for number, samples in enumerate(plan.passes, start=1):
-            pack = Pack(samples or [IDLE], device)
-            with self._backward_context(model, pack, is_last=number == len(plan.passes)):
-                loss, result = self._loss(model, pack, options, supervised_weight)
+        rollouts = [s for each in batches for s in _rollouts(each, trainer.args, len(batches))]
+        if not (options.beta or options.entropy_coef):  # Without an advantage, the loss is 0.
+            rollouts = [each for each in rollouts if each.per_token["advantages"].any()]
+        references = _references(batches) if weight else []
+        largest = max(b["prompt_ids"].numel() + b["completion_ids"].numel() for b in batches)
+        passes = deal_out([*rollouts, *references], self._budget(largest))
+
+        metrics = LossMetrics(options)
+        total, policy_total, supervised_total = torch.zeros(3, device=self.device)
+        for number, samples in enumerate(passes, start=1):
+            pack = Pack(samples, self.device)
+            with self._passing(model, pack, is_last=number == len(passes)):
+                outputs = self._forward(model, pack)
+                # Even an idle pass gives each weight a gradient of 0, so Adam steps as under TRL.
+                loss = outputs[0][0].sum() * 0
+                scored = []
+                for sample, (logps, entropies) in zip(samples, outputs, strict=False):
+                    if isinstance(sample, SupervisedSample):
+                        part = sample.weight * self.supervision.token_losses(logps).mean()
+                        loss = loss + weight * part
+                        supervised_total += part.detach()
+                    else:
+                        scored.append((sample, logps, entropies))
+                if scored:
+                    inputs = _loss_inputs(scored, has_token_advantages)
+                    result = grpo_loss(inputs, options)
+                    loss = loss + result.loss
+                    policy_total += result.policy_loss.detach()
+                    metrics.add_pass(inputs, result, trainer.use_vllm)
                 self._backpropagate(loss)
             total += loss.detach()
-            results.append(result)
 
-        # Only now: a copy to the CPU waits for the GPU.
-        results = gather_object([result.on_cpu() for result in results])
-        metrics = self._metrics(results, options, len(micro_batches), supervised_weight)
-        return total, metrics | {"skipped_rows": plan.skipped_rows, "update/tokens": plan.tokens}
+        rows = sum(len(each["advantages"]) for each in batches)
+        passed = sum(tokens([sample.size for sample in samples]) for samples in passes)
+        # Each is averaged over the ranks.
+        own = {"skipped_rows": 1 - len(rollouts) / rows}
+        own["update/tokens"] = passed * self.accelerator.num_processes
+        if weight:
+            own |= {"supervised_loss": supervised_total.item(), "supervised_weight": weight}
+        if options.entropy_coef:
+            if options.loss_type in _NORMALISED_BY_STEP:  # TRL logs a micro-batch's share.
+                policy_total /= len(batches)
+            own |= {"policy_loss": policy_total.item(), "entropy_coef": options.entropy_coef}
+        record_metrics(trainer, metrics.over_all_ranks(own))
+        return total
 
-    def logps(self, model: Module, batch: Batch, rows_at_once: int) -> Tensor:
-        """Return the log-probabilities of a padded batch's completions: (rows, tokens)."""
-        ids, by_row = batch["completion_ids"], batches.samples(batch)
+    def logps(
+        self,
+        model: Module,
+        ids: Tensor,
+        mask: Tensor,
+        width: int,
+        batch_size: int,
+        sampling_mask: Tensor | None,
+    ) -> Tensor:
+        """Return the log-probabilities of the completions, which are the last `width` columns."""
+        batch = {
+            "prompt_ids": ids[:, :-width],
+            "prompt_mask": mask[:, :-width],
+            "completion_ids": ids[:, -width:],
+            "completion_mask": mask[:, -width:],
+            "sampling_mask": sampling_mask,
+        }
+        by_row = _unpadded(send_to_device(batch, "cpu"))
         rows, samples = list(by_row), list(by_row.values())
-        budget = self._budget(rows_at_once * (batch["prompt_ids"].shape[1] + ids.shape[1]))
+        budget = self._budget(batch_size * ids.shape[1])
         [passes] = schedule([sample.size for sample in samples], budget)
-        if self.sharded:
+        if self.trainer.sharded:  # All ranks must make equally many calls.
             passes += [[]] * (max(gather_object([len(passes)])) - len(passes))
-        result = torch.zeros(ids.shape, device=ids.device)
+        result = torch.zeros(len(ids), width, device=self.device)
         for indices in passes:
-            pack = Pack([samples[i] for i in indices] or [IDLE], ids.device)
+            pack = Pack([samples[i] for i in indices], self.device)
             with pack.attention(self.accelerator.unwrap_model(model)):
                 outputs = self._forward(model, pack)
-            for index, (values, _) in zip(indices, outputs, strict=False):
-                result[rows[index], : len(values)] = values
+            for index, (logps, _) in zip(indices, outputs, strict=False):
+                result[rows[index], : len(logps)] = logps
         return result
 
     def dry_run(self, samples: Sequence[TrainingSample]) -> None:
-        """Make two passes to reach peak memory, then clear the gradients."""
+        """Reach the peak memory of a pass that follows another, and leave no gradient."""
         model = self.trainer.model_wrapped
-        for each in [IDLE], samples:
-            pack = Pack(each, self.trainer.args.device)
-            with self._backward_context(model, pack, is_last=False):
+        for each in [], samples:
+            pack = Pack(each, self.device)
+            with self._passing(model, pack, is_last=False):
                 logps = torch.cat([logps for logps, _ in self._forward(model, pack)])
                 self._backpropagate(logps.sum() * 0)
         model.zero_grad()
-
-    def _plan(
-        self, micro_batches: Sequence[Batch], options: LossOptions, supervised: bool
-    ) -> _StepPlan:
-        """Unpad the rollouts and schedule them. All ranks make one schedule, from all sizes."""
-        rollouts: list[PolicySample] = []
-        for batch in micro_batches:
-            rollouts += policy_samples(batch, self.trainer.args, len(micro_batches))
-        if not (options.beta or options.entropy_coef):  # Without an advantage, the loss is 0.
-            rollouts = [sample for sample in rollouts if sample.has_advantage]
-        references = self.supervision.samples(micro_batches) if supervised else []
-        mine: list[TrainingSample] = [*rollouts, *references]
-        report = _RankReport(
-            sizes=[sample.size for sample in mine],
-            rows=sum(len(batch["advantages"]) for batch in micro_batches),
-            rows_in_loss=len(rollouts),
-            largest_padded=max(batches.model_inputs(batch)[0].numel() for batch in micro_batches),
-        )
-        reports: list[_RankReport] = gather_object([report])
-
-        sizes = [size for each in reports for size in each.sizes]
-        budget = self._budget(max(each.largest_padded for each in reports))
-        passes = schedule(sizes, budget, self.accelerator.num_processes)
-        first = sum(len(each.sizes) for each in reports[: self.accelerator.process_index])
-        return _StepPlan(
-            self._own_passes(passes, dict(enumerate(mine, start=first))),
-            tokens=sum(tokens([sizes[i] for i in each]) for own in passes for each in own),
-            skipped_rows=1 - sum(r.rows_in_loss for r in reports) / sum(r.rows for r in reports),
-        )
-
-    def _own_passes(
-        self, passes: list[list[Indices]], held: dict[int, TrainingSample]
-    ) -> list[list[TrainingSample]]:
-        """Send each sample that this rank holds to the rank that passes it, and to no other."""
-        rank = self.accelerator.process_index
-        if len(passes) > 1:
-            outgoing = [[(i, held[i]) for each in own for i in each if i in held] for own in passes]
-            outgoing[rank] = []
-            held = held | dict(exchange(outgoing, self.accelerator.device))
-        return [[held[i] for i in each] for each in passes[rank]]
 
     def _budget(self, padded_tokens: int) -> int:
         """Return a pass's tokens: at most TRL's own, or 0 for one rollout if it cannot pack."""
         return 0 if why_unpackable(self.trainer.model) else min(self.token_budget, padded_tokens)
 
-    def _loss(
-        self, model: Module, pack: Pack, options: LossOptions, supervised_weight: float
-    ) -> tuple[Tensor, _PassResult]:
-        outputs = self._forward(model, pack)
-        # Even an idle pass gives every weight a gradient, of 0, so that Adam steps as under TRL.
-        loss = policy_loss = supervised_loss = outputs[0][0].sum() * 0
-        statistics: Statistics = {}
-        rollouts = []
-        for sample, (logps, entropies) in zip(pack.samples, outputs, strict=True):
-            if isinstance(sample, PolicySample):
-                rollouts.append((sample, logps, entropies))
-            elif isinstance(sample, SupervisedSample):
-                part = self.supervision.loss(logps, torch.ones_like(logps))
-                supervised_loss = supervised_loss + sample.weight * part
-        if rollouts:
-            samples, all_logps, all_entropies = zip(*rollouts, strict=True)
-            inputs = loss_inputs(samples, torch.cat(all_logps), torch.cat(all_entropies))
-            found = grpo_loss(inputs, options)
-            loss, policy_loss = found.loss, found.policy_loss
-            statistics = loss_statistics(inputs, found, options)
-            if self.trainer.use_vllm and inputs.sampling_logps is not None:
-                statistics |= sampling_statistics(inputs, options)
-        result = _PassResult(policy_loss.detach(), supervised_loss.detach(), statistics)
-        return loss + supervised_weight * supervised_loss, result
-
     def _forward(self, model: Module, pack: Pack) -> list[tuple[Tensor, Tensor]]:
-        # `FrozenHead` passes no gradient through the entropies, which an entropy bonus needs.
-        head = nullcontext() if self.trainer.entropy_coef else frozen_head_on_cpu(FrozenHead.apply)
+        # The frozen head passes no gradient through the entropies, which an entropy bonus needs.
+        head = nullcontext() if self.trainer.entropy_coef else frozen_head_on_cpu()
         with self.accelerator.autocast(), head:
             return pack.forward(model)
 
@@ -314,35 +191,102 @@ class PackedUpdate:
         self.accelerator.backward(loss, **options)
 
     @contextmanager
-    def _backward_context(self, model: Module, pack: Pack, is_last: bool) -> Iterator[None]:
-        """Only the last pass averages the gradients over DDP's ranks.
+    def _passing(self, model: Module, pack: Pack, is_last: bool) -> Iterator[None]:
+        """Hold this over a forward and backward pass. Under DDP only the last averages gradients.
 
         Never use `no_sync` with FSDP or ZeRO: it would keep unsharded gradients.
         """
+        trainer = self.trainer
         model.train()
-        if callable(getattr(self.trainer.optimizer, "train", None)):  # A schedule-free optimiser.
-            self.trainer.optimizer.train()
-        skips_sync = not (is_last or self.sharded or self.trainer.is_deepspeed_enabled)
+        if hasattr(trainer.optimizer, "train"):  # A schedule-free optimiser has modes.
+            trainer.optimizer.train()
+        syncs = is_last or trainer.sharded or trainer.is_deepspeed_enabled
         self.accelerator.sync_gradients = is_last
-        syncing = self.accelerator.no_sync(model) if skips_sync else nullcontext()
-        with syncing, pack.attention(self.trainer.model):
+        syncing = nullcontext() if syncs else self.accelerator.no_sync(model)
+        with syncing, pack.attention(trainer.model):
             yield
 
-    def _metrics(
-        self,
-        results: Sequence[_PassResult],
-        options: LossOptions,
-        micro_batches: int,
-        weight: float,
-    ) -> dict[str, float]:
-        ranks = self.accelerator.num_processes
-        metrics = combined(result.statistics for result in results)
-        if options.entropy_coef:
-            policy_loss = sum(result.policy_loss.item() for result in results) / ranks
-            if options.loss_type in NORMALISED_BY_STEP:  # TRL logs a micro-batch's share of these.
-                policy_loss /= micro_batches
-            metrics |= {"policy_loss": policy_loss, "entropy_coef": options.entropy_coef}
-        if weight:
-            supervised_loss = sum(result.supervised_loss.item() for result in results) / ranks
-            metrics |= {"supervised_loss": supervised_loss, "supervised_weight": weight}
-        return metrics
+
+def loss_mask(batch: Batch) -> Tensor:
+    """Return (rows, tokens): 0 at padding, at a tool's reply, and all along a masked rollout."""
+    return batch["completion_mask"] * batch.get("tool_mask", 1)
+
+
+def _unpadded(batch: Batch) -> dict[int, TrainingSample]:
+    """Return each row's tokens by its index. A rollout that is masked as a whole is left out."""
+    samples, support = {}, batch.get("sampling_mask")
+    for row, prompt in enumerate(without_padding(batch["prompt_ids"], batch["prompt_mask"])):
+        unmasked = batch["completion_mask"][row].nonzero()
+        if len(unmasked):
+            own = row, slice(int(unmasked[-1]) + 1)
+            samples[row] = TrainingSample(
+                tuple(prompt),
+                batch["completion_ids"][own].tolist(),
+                None if support is None else support[own].numpy(),
+            )
+    return samples
+
+
+def _rollouts(batch: Batch, args: GRPOConfig, micro_batches: int) -> list[PolicySample]:
+    """Return the rollouts of a micro-batch, of which this rank has `micro_batches` in the step."""
+    batch = send_to_device(batch, "cpu")
+    mask = loss_mask(batch).float()
+    tensors = {name: batch[key] for name, key in _LOGPS.items() if batch.get(key) is not None}
+    tensors |= {
+        "advantages": batch["advantages"].reshape(len(mask), -1) * mask,
+        "loss_mask": mask,
+        "loss_weight": 1 / _normaliser(batch, mask, args, micro_batches),
+        "entropy_weight": 1 / (mask.sum().clamp(min=1) * micro_batches),
+    }
+    arrays = {name: each.detach().float().expand_as(mask).numpy() for name, each in tensors.items()}
+    return [
+        PolicySample(
+            **vars(sample),
+            per_token={name: each[row, : len(sample.completion)] for name, each in arrays.items()},
+        )
+        for row, sample in _unpadded(batch).items()
+    ]
+
+
+def _normaliser(batch: Batch, mask: Tensor, args: GRPOConfig, micro_batches: int) -> Tensor:
+    """Return what TRL divides a token's loss by: (rows, 1), or one number for all."""
+    rollouts = len(mask) * micro_batches
+    if args.loss_type in _NORMALISED_BY_STEP:
+        # The count is of all ranks and the whole generation, and ranks average their gradients.
+        count = batch["num_items_in_batch"].clamp(min=1) / args.world_size
+        return count * micro_batches / args.steps_per_generation
+    if args.loss_type == "bnpo":
+        return mask.sum().clamp(min=1) * micro_batches
+    if args.loss_type == "dr_grpo":
+        return torch.tensor(args.max_completion_length * rollouts)
+    if args.loss_type == "luspo":
+        return torch.tensor(rollouts)
+    return mask.sum(dim=1, keepdim=True).clamp(min=1) * rollouts
+
+
+def _references(batches: list[Batch]) -> list[SupervisedSample]:
+    """Return each reference solution once, though every rollout of its group has it."""
+    weights: dict[tuple, float] = defaultdict(float)
+    for batch in batches:
+        prompts = without_padding(batch["prompt_ids"], batch["prompt_mask"])
+        for prompt, ids in zip(prompts, batch["references"], strict=True):
+            if ids:
+                weights[tuple(prompt), tuple(ids)] += 1 / (len(prompts) * len(batches))
+    return [SupervisedSample(*ids, weight=weight) for ids, weight in weights.items()]
+
+
+def _loss_inputs(scored: list[tuple], has_token_advantages: bool) -> LossInputs:
+    """Join rollouts end to end. Each is a `PolicySample`, its log-probabilities and entropies."""
+    samples, logps, entropies = zip(*scored, strict=True)
+    arrays = {
+        name: np.concatenate([sample.per_token[name] for sample in samples])
+        for name in samples[0].per_token
+    }
+    arrays["rollout_index"] = np.repeat(range(len(samples)), list(map(len, logps)))
+    return LossInputs(
+        rollouts=len(samples),
+        has_token_advantages=has_token_advantages,
+        logps=torch.cat(logps),
+        entropies=torch.cat(entropies),
+        **{name: torch.as_tensor(each, device=logps[0].device) for name, each in arrays.items()},
+    )

@@ -1,6 +1,6 @@
 """Every option of the packed loss gives stock TRL's gradient, loss and metrics."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import fields, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +11,6 @@ from trl import GRPOConfig, GRPOTrainer
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.training.loss import LossOptions
-from rredcot.training.padded_update import OUTSIDE_THE_LOSS, unknown_options
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, SUBGOALS, assert_same, build, encode
 from tests.training.test_gradient import REUSED
@@ -97,12 +96,11 @@ class Padded(RREDCoTTrainer):
 def test_with_token_advantages_it_is_still_trls_loss(tmp_path, options):
     if "sequence" in options.get("vllm_importance_sampling_mode", ""):
         options = options | {"importance_sampling_level": "sequence"}
-    (found, found_log), (wanted, wanted_log) = (
-        second_step(tmp_path, cls, options, method=replace(SUBGOALS, token_budget=60))
+    found, wanted = (
+        second_step(tmp_path, cls, options, method=replace(SUBGOALS, token_budget=60))[0]
         for cls in (RREDCoTTrainer, Padded)
     )
     assert_same(found, wanted)
-    assert ("sampling/masked_share" in found_log) == ("sampling/masked_share" in wanted_log)
 
 
 def test_the_cases_cover_every_option():
@@ -111,22 +109,77 @@ def test_the_cases_cover_every_option():
     }
 
 
+# The fields of GRPOConfig that act before the loss or beside it.
+OUTSIDE_THE_LOSS = {
+    # The model
+    "model_init_kwargs",
+    "trust_remote_code",
+    "disable_dropout",
+    "cast_lm_head_to_fp32",
+    "sync_ref_model",
+    "ref_model_mixup_alpha",
+    "ref_model_sync_steps",
+    "router_aux_loss_coef",  # Its default depends on the model, so the trainer is asked.
+    # Batches
+    "num_generations",
+    "num_generations_eval",
+    "num_iterations",
+    "shuffle_dataset",
+    "generation_batch_size",
+    "steps_per_generation",
+    "pad_to_multiple_of",
+    # Generation
+    "max_completion_length",
+    "temperature",
+    "top_p",
+    "top_k",
+    "min_p",
+    "repetition_penalty",
+    "generation_kwargs",
+    "chat_template_kwargs",
+    "cache_implementation",
+    "ds3_gather_for_generation",
+    "max_tool_calling_iterations",
+    "use_transformers_paged",
+    "use_transformers_continuous_batching",
+    "transformers_continuous_batching_config",
+    "use_vllm",
+    "vllm_mode",
+    "vllm_model_impl",
+    "vllm_enable_sleep_mode",
+    "vllm_group_port",
+    "vllm_server_base_url",
+    "vllm_server_host",
+    "vllm_server_port",
+    "vllm_server_timeout",
+    "vllm_gpu_memory_utilization",
+    "vllm_max_model_length",
+    "vllm_tensor_parallel_size",
+    "vllm_structured_outputs_regex",
+    "vllm_importance_sampling_cap",  # TRL copies it to vllm_importance_sampling_clip_max.
+    # Advantages and masks
+    "reward_weights",
+    "multi_objective_aggregation",
+    "scale_rewards",
+    "mask_truncated_completions",
+    # Logs
+    "log_completions",
+    "log_multimodal",
+    "log_unique_prompts",
+    "log_completions_hub_repo",
+    "num_completions_to_print",
+}
+
+
 def test_each_field_of_trl_has_been_looked_at():
-    """If this fails after an upgrade, the new field takes the padded path until it is listed."""
+    """If this fails after an upgrade, implement the new field, or have it take the padded path."""
     padded = {"top_entropy_quantile", "use_adaptive_entropy", "entropy_target"}
     padded |= {"entropy_coef_min", "entropy_coef_max", "entropy_coef_delta"}
     known = {each.name for cls in (TrainingArguments, LossOptions) for each in fields(cls)}
     assert {each.name for each in fields(GRPOConfig)} - known == OUTSIDE_THE_LOSS | padded
 
 
-def test_an_option_that_is_not_known_to_be_safe_is_not_packed(tmp_path):
-    @dataclass
-    class Newer(GRPOConfig):
-        rank_tokens_across_rollouts: bool = False
-
-    def unknown(**options):
-        return unknown_options(Newer(tmp_path, use_cpu=True, bf16=False, **options))
-
-    assert unknown(temperature=0.7, beta=0.1) == []
-    assert unknown(rank_tokens_across_rollouts=True) == ["rank_tokens_across_rollouts=True"]
-    assert unknown(loss_type="newer") == ["loss_type='newer'"]
+def test_a_loss_that_is_not_known_is_not_packed(tmp_path, caplog):
+    with pytest.raises(ValueError, match="Unknown loss type"):
+        build(tmp_path, args={"loss_type": "newer"}).train()
+    assert "loss_type=newer" in caplog.text

@@ -1,4 +1,6 @@
-"""vLLM's importance correction, on TRL's real loss with log-probabilities given as a sampler's."""
+"""vLLM's importance correction, with log-probabilities given as a sampler's."""
+
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -6,8 +8,8 @@ from trl import GRPOTrainer
 
 from rredcot import Method
 from rredcot.credit.sigma import Centered
-from tests import tiny
-from tests.training.rigs import assert_same, build, flat_gradient
+from tests import oracles, tiny
+from tests.training.rigs import assert_same, build, encode, flat_gradient
 
 
 def loss_inputs(trainer, tokens, noise):
@@ -35,11 +37,16 @@ def gradient(trainer, inputs):
 
 @pytest.mark.parametrize("mode", ["sequence_mask", "token_truncate"])
 def test_masking_of_long_rollouts_is_logged_and_warned_of(tmp_path, mode, caplog):
-    model = tiny.model(max_position_embeddings=4096)
-    trainer = build(tmp_path, model=model, args={"vllm_importance_sampling_mode": mode})
-    gradient(trainer, loss_inputs(trainer, tokens=3000, noise=0.1))
-    [share] = trainer._metrics["train"]["sampling/masked_share"]
-    assert share >= 0.75 if mode == "sequence_mask" else share == 0
+    def slightly_high(prompt, text):
+        return (oracles.token_logps(model, encode(prompt), encode(text)) + 0.05).tolist()
+
+    model, rollouts = tiny.model(), {"2+3?": [("1 2 " * 60, float(i)) for i in range(4)]}
+    args = {"vllm_importance_sampling_mode": mode}
+    trainer = build(tmp_path, rollouts=rollouts, logprobs=slightly_high, args=args)
+    trainer.use_vllm, trainer._last_loaded_step = True, 0  # Given rollouts need no engine.
+    trainer.vllm_generation = SimpleNamespace()
+    trainer.train()
+    assert trainer.state.log_history[0]["sampling/masked_share"] == (mode == "sequence_mask")
     assert ("token_truncate" in caplog.text) == (mode == "sequence_mask")
 
 

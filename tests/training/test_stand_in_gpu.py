@@ -18,8 +18,8 @@ from rredcot.models.chat import Chat
 from rredcot.models.model import Model
 from rredcot.rollout import vllm
 from rredcot.rollout.backends import Vllm
-from rredcot.runs import driver, provenance
-from rredcot.training import command_line, resuming
+from rredcot.runs import provenance
+from rredcot.training import resuming
 from rredcot.training.packing import Pack
 from tests import tiny
 from tests.cli.commands import ROOT, finish
@@ -101,35 +101,6 @@ def test_the_hardware_is_what_the_run_used(gpus, monkeypatch):
     assert provenance.hardware().startswith("1 × H100")
     monkeypatch.setenv("WORLD_SIZE", "4")
     assert provenance.hardware().startswith("4 × H100")
-
-
-def test_a_driver_that_is_too_old_for_torch_is_named(tmp_path, monkeypatch):
-    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-    monkeypatch.setattr(driver, "_VERSION_FILE", tmp_path / "version")
-    monkeypatch.setattr(torch.version, "cuda", "13.0")
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  580.65.06")
-    driver.check_driver()
-    (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  570.133.20")
-    with pytest.raises(RredcotError, match=r"driver 580 or later, and this machine has 570\.133"):
-        driver.check_driver()
-
-
-def test_the_dry_runs_figure_leaves_out_the_pool_of_a_sleeping_vllm(monkeypatch):
-    gb, logged = 2**30, []
-    weights, sleeping_pool, step = 16 * gb, 24 * gb, 30 * gb
-    readings = {
-        "mem_get_info": (80 * gb - weights, 80 * gb),
-        "memory_allocated": weights + sleeping_pool,
-        "max_memory_allocated": weights + sleeping_pool + step,
-        "reset_peak_memory_stats": None,
-    }
-    for name, reading in readings.items():
-        monkeypatch.setattr(torch.cuda, name, lambda reading=reading: reading)
-    monkeypatch.setattr(command_line.log, "info", lambda text, *args: logged.append(text % args))
-    with command_line.logging_peak_memory():
-        pass
-    assert logged == ["It took 46.0 GB at most."]
 
 
 @pytest.mark.parametrize("target", ["demo", "test", "test-full", "test-gpu"])

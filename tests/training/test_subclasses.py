@@ -5,11 +5,20 @@ import torch
 from datasets import Dataset
 from trl import GRPOTrainer
 
-from rredcot import Method, RredcotError, RREDCoTTrainer
+from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.base import Estimate, Estimator
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.grading.rewards import Verifier
-from tests.training.rigs import END, ROLLOUTS, SUBGOALS, TOKENIZER, assert_same, build, trained
+from tests.training.rigs import (
+    END,
+    ROLLOUTS,
+    SUBGOALS,
+    TOKENIZER,
+    assert_same,
+    build,
+    encode,
+    trained,
+)
 
 GRPO = Method(estimator=NoEstimator())
 
@@ -60,13 +69,18 @@ def test_rewards_that_an_override_changes_are_the_ones_that_count(tmp_path):
     assert ours._logs["rewards"] == stock._logs["rewards"]
 
 
-def test_generating_without_super_is_refused_with_the_way_out(tmp_path):
+def test_credit_reads_the_tokens_that_an_override_samples(tmp_path):
     class Own(RREDCoTTrainer):
         def _generate(self, prompts):
-            return GRPOTrainer._generate(self, prompts)
+            prompt_ids, completion_ids, *rest = GRPOTrainer._generate(self, prompts)
+            return prompt_ids, [encode("So.\n") + ids for ids in completion_ids], *rest
 
-    with pytest.raises(RredcotError, match="rollout_func"):
-        trained(tmp_path, Own)
+    longer = {
+        key: [("So.\n" + t, reward) for t, reward in group] for key, group in ROLLOUTS.items()
+    }
+    assert_same(
+        trained(tmp_path, Own).gradients[0], trained(tmp_path, rollouts=longer).gradients[0]
+    )
 
 
 NO_SOLUTION = Dataset.from_dict({"prompt": ["2+3?"], "answer": ["5"]})

@@ -1,19 +1,23 @@
-"""`task=train`: GRPO with redistributed credit."""
+"""`task=train`: GRPO with redistributed credit.
+
+A config is checked without torch, so what needs it is imported only once the run starts.
+"""
 
 import gc
 import logging
 import os
+import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from rredcot.cli import inputs
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
 from rredcot.cli.tasks import plan
+from rredcot.cli.tasks.eval import judge_again
 from rredcot.credit.reward import Probability
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
@@ -22,16 +26,15 @@ from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
 from rredcot.rollout.backends import Transformers, VllmServer
-from rredcot.runs import console, ranks
+from rredcot.runs import ranks
 from rredcot.runs.console import say
 from rredcot.training import checks
 from rredcot.training.checkpoints import last_checkpoint, step_of
 
 if TYPE_CHECKING:
-    from transformers import TrainerCallback, TrainingArguments
+    from transformers import TrainingArguments
 
     from rredcot.training.command_line import CommandLineTrainer
-    from rredcot.training.memory import Workload
 
 log = logging.getLogger(__name__)
 
@@ -60,27 +63,40 @@ def check(config: Config) -> None:
 
 
 def run(job: Job) -> None:
-    _train(job)
-    gc.collect()  # The next job of a sweep needs the memory.
-
-
-def _train(job: Job) -> None:
+    if job.folder.is_finished():
+        if job.config.judge and ranks.is_main():
+            judge_again(job)
+        say(f"This run is finished already. Results: {job.folder.path}")
+        return
     log.info("Importing torch, transformers and TRL.")
-    from rredcot.cli.held_out import Evaluator
-    from rredcot.cli.recording import Recorder, rewind
-    from rredcot.training.arguments import prompts_needed
-    from rredcot.training.callbacks import OnTrainBegin, SaveOnSignal
-    from rredcot.training.saving import save_final
+    summary = _train(job)
+    gc.collect()  # The next job of a sweep needs the memory.
+    for when, benchmarks in ("before", "benchmarks_before"), ("after", "benchmarks"):
+        if benchmarks in summary:
+            failed = sum(each["timeouts"] + each["errors"] for each in summary[benchmarks].values())
+            say(f"Accuracy {when}: {summary[f'accuracy_{when}']:.3f}{ungraded_remark(failed)}")
+    if "best_checkpoint" in summary:
+        say(f"The best checkpoint: {job.folder / summary['best_checkpoint']}")
+    say(f"Results: {job.folder.path} (open report.html)")
 
-    config, folder = job.config, job.folder
-    args = _arguments(job)
-    need, shuffle = prompts_needed(args), args.shuffle_dataset
-    questions = inputs.load_questions(config)
-    chat = inputs.open_chat(config)
+
+def _train(job: Job) -> dict[str, Any]:
+    """Check all that can be checked, load the model, train it, and return the run's summary."""
+    from rredcot.cli.held_out import Evaluator
+    from rredcot.cli.recording import Recorder
+    from rredcot.training.arguments import prompts_needed
+    from rredcot.training.callbacks import SaveOnSignal
+    from rredcot.training.command_line import DryRun
+
+    config, folder, args = job.config, job.folder, _arguments(job)
+    questions, chat = inputs.load_questions(config), inputs.open_chat(config)
     config.model.check_lora()
+
+    need = prompts_needed(args)
     if need:
-        stream = inputs.open_stream(config, chat, questions, shuffle=shuffle)
+        stream = inputs.open_stream(config, chat, questions, shuffle=args.shuffle_dataset)
         used, rows = stream.take(need), stream.drawn
+        args.shuffle_dataset = False  # A stream is in its order already.
     else:  # In a run of epochs, TRL orders the rows.
         answers = inputs.needs_answers(config, config.dataset)
         rows = inputs.load_rows(config, chat, answers=answers, questions=questions)
@@ -92,6 +108,7 @@ def _train(job: Job) -> None:
     inputs.check_rewards(config, distinct, questions, chat)
     if config.objective.supervised_weight:
         checks.check_supervised_solutions(text for row in distinct for text in row.solutions[:1])
+
     length = inputs.training_length(config, distinct, chat, args.max_completion_length)
     planned = None
     if config.plan.check:
@@ -99,8 +116,6 @@ def _train(job: Job) -> None:
         planned = plan.check_memory(config, prompt=length - args.max_completion_length)
     length = max(length, inputs.evaluation_length(config, questions, chat))
     args.vllm_max_model_length = args.vllm_max_model_length or length
-    args.shuffle_dataset = shuffle and not need  # A stream is in its order already.
-    shared = rows.about["overlap"]
     checkpoint = last_checkpoint(folder.path, ranks.count()) if folder.resumed else None
     if checkpoint and 0 < args.max_steps < step_of(checkpoint):
         raise RredcotError(f"{checkpoint} is beyond trainer.max_steps={args.max_steps}. Raise it.")
@@ -108,149 +123,110 @@ def _train(job: Job) -> None:
     with ExitStack() as stack:
         # A run that is resumed stays as it is until its model and checkpoint have loaded.
         tracker = None if folder.resumed else stack.enter_context(job.tracked())
+
+        def begin() -> Any:
+            evaluator.tracker = tracker or stack.enter_context(job.tracked())
+            return evaluator.tracker
+
         log.info("Loading the model.")
         trainer = _trainer(config, args, used, chat)
+        if planned:
+            trainer.add_callback(DryRun(trainer, *planned))
         # Only a lone process can save its steps when it gives up on a reward.
-        term = SaveOnSignal(trainer.ranks.any, trainer.reward_limit if ranks.count() == 1 else None)
-        recorder, evaluator = Recorder(job, trainer), Evaluator(job, trainer, questions, chat, term)
-
-        def begin() -> None:
-            recorder.tracker = evaluator.tracker = tracker or stack.enter_context(job.tracked())
-            if folder.resumed:
-                rewind(folder, step_of(checkpoint) if checkpoint else 0)
-
-        dry_runs = [_dry_run(trainer, *planned)] if planned else []
-        for callback in *dry_runs, OnTrainBegin(begin), term, recorder, evaluator:
+        limit = trainer.reward_limit if ranks.count() == 1 else None
+        signals = SaveOnSignal(trainer.ranks.any, limit)
+        evaluator = Evaluator(job, trainer, questions, chat, signals)
+        for callback in signals, Recorder(job, trainer, begin), evaluator:
             trainer.add_callback(callback)
-        with term:
+        with signals.listening():
             trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint))
-        if term.stopped:
+        if signals.stopped:
             say(f"Stopped. To go on, add: resume=true output_dir={folder.path}")
-            sys.exit(term.exit_code)
-        save_final(trainer, config.model)
-        summary = {"steps": trainer.state.global_step, "overlap": shared, **evaluator.conclude()}
+            sys.exit(128 + (signals.received or signal.SIGTERM))
+
+        trainer.save_final()
+        summary = {
+            "steps": trainer.state.global_step,
+            "overlap": rows.about["overlap"],
+            **evaluator.conclude(),
+            "kept": len(rows.kept),
+            "dropped": dict(rows.dropped),
+        }
         if ranks.is_main():
             write_report(folder.path, config.name or "Training")
-        folder.finish(summary | {"kept": len(rows.kept), "dropped": dict(rows.dropped)})
-    for when, benchmarks in ("before", "benchmarks_before"), ("after", "benchmarks"):
-        if benchmarks in summary:
-            accuracy = summary[f"accuracy_{when}"]
-            failed = sum(each["timeouts"] + each["errors"] for each in summary[benchmarks].values())
-            remarks = _greedy(summary[benchmarks]) + ungraded_remark(failed)
-            say(f"Accuracy {when + ':':7} {accuracy:.3f}{remarks}")
-    if "best_checkpoint" in summary:
-        say(f"The best checkpoint: {folder / summary['best_checkpoint']}")
-    say(f"Results: {folder.path} (open report.html)")
-
-
-def _greedy(benchmarks: dict[str, Any]) -> str:
-    found = [each["metrics"].get("greedy") for each in benchmarks.values()]
-    return f" (greedy: {fmean(each['mean'] for each in found):.3f})" if all(found) else ""
+        folder.finish(summary)
+    return summary
 
 
 def _arguments(job: Job) -> "TrainingArguments":
-    import torch
+    from rredcot.training.arguments import check_keys, grpo_config, with_global_batch
 
-    from rredcot.training.arguments import grpo_config, with_global_batch
-
-    config = job.config
-    if isinstance(config.rollout, VllmServer) and not torch.cuda.is_available():
-        raise RredcotError(
-            "Training through a vLLM server needs a GPU, since weights travel over NCCL. "
-            "Use rollout=vllm or rollout=transformers."
-        )
+    config, sharded = job.config, ranks.is_sharded(job.config.trainer)
+    check_keys(config.trainer)
     args = grpo_config(
         with_global_batch(config.trainer, config.prompts_per_step, ranks.count()),
-        sharded=ranks.is_sharded(config.trainer),
+        sharded,
         output_dir=str(job.folder.path),
         seed=config.seed,
         loss_type=config.objective.loss_type,
         scale_rewards=config.objective.scale_rewards,
-        reward_weights=_rewards(config)[1],
         chat_template_kwargs=config.model.template_kwargs,
         model_init_kwargs=config.model.pinned() or None,  # For the reference model.
         trust_remote_code=config.model.trust_remote_code,
         **config.rollout.trainer_args(),
     )
-    checks.check_arguments(config.method, args, {})
-    if config.environment:
-        checks.check_tool_loop(args, ranks.is_sharded(config.trainer))
+    if isinstance(config.rollout, VllmServer) and args.use_cpu:
+        raise RredcotError(
+            "Training through a vLLM server needs a GPU, since weights travel over NCCL. "
+            "Use rollout=vllm or rollout=transformers."
+        )
+    checks.check_arguments(config.method, args)
+    if config.environment and sharded:
+        checks.check_sharded_tool_loop(args)
     return args
-
-
-def _dry_run(trainer: "CommandLineTrainer", work: "Workload", state: int) -> "TrainerCallback":
-    from rredcot.models.attention import why_unpackable
-    from rredcot.training.command_line import DryRun
-    from rredcot.training.memory import worst_pass
-
-    samples, _ = worst_pass(work, packs=not why_unpackable(trainer.model))
-    return DryRun(trainer, samples, state)
-
-
-def _rewards(config: Config) -> tuple[list[Any], list[float]]:
-    """Return the functions and their weights, without the environment's, which TRL adds."""
-    reward = Sum.of(config.reward)
-    if all(isinstance(part, Probability) for part in reward.parts):
-        accuracy = Verifier(verifier=config.verifier)  # With a weight of 0 it only logs.
-        return [*reward.parts, accuracy], [*reward.weights, 0.0]
-    listed = [i for i, part in enumerate(reward.parts) if not isinstance(part, EnvironmentReward)]
-    return [reward.parts[i] for i in listed], [reward.weights[i] for i in listed]
-
-
-def _tools(config: Config, rows: Sequence[Row], chat: Chat) -> dict[str, Any]:
-    """Return the trainer's arguments for the environment."""
-    from rredcot.training.dataset import ROW_INDEX
-
-    if config.environment is None:
-        return {}
-    os.environ.setdefault("TRL_EXPERIMENTAL_SILENCE", "1")  # The warning is for TRL's own users.
-    factory = config.environment.factory(lambda example: rows[example[ROW_INDEX]], chat)
-    return {
-        "tools": list(config.environment.functions),
-        "environment_factory": factory,
-        "tool_timeout": config.environment.timeout,
-    }
 
 
 def _trainer(
     config: Config, args: "TrainingArguments", rows: Sequence[Row], chat: Chat
 ) -> "CommandLineTrainer":
-    from transformers import PrinterCallback, ProgressCallback
-
-    from rredcot.training.callbacks import Progress
     from rredcot.training.command_line import CommandLineTrainer
-    from rredcot.training.dataset import OwnColumns, as_dataset
+    from rredcot.training.dataset import ROW_INDEX
 
+    reward, objective, environment = Sum.of(config.reward), config.objective, config.environment
+    weighted = list(zip(reward.parts, reward.weights, strict=True))
+    if all(isinstance(part, Probability) for part in reward.parts):
+        weighted.append((Verifier(verifier=config.verifier), 0))  # It only logs the accuracy.
+    # TRL itself adds the environment's reward, as the last one.
+    listed = [pair for pair in weighted if not isinstance(pair[0], EnvironmentReward)]
+    args.reward_weights = [weight for _, weight in listed]
+    tools = {}
+    if environment:
+        os.environ.setdefault("TRL_EXPERIMENTAL_SILENCE", "1")  # It warns TRL's own users.
+        tools = {
+            "tools": list(environment.functions),
+            "environment_factory": environment.factory(lambda row: rows[row[ROW_INDEX]], chat),
+            "tool_timeout": environment.timeout,
+        }
+    is_own_verifier = not type(config.verifier).__module__.startswith("rredcot.")
     trainer = CommandLineTrainer(
-        config.model.load(place=False),
-        _rewards(config)[0],
-        args,
-        as_dataset(rows, chat),
-        processing_class=chat.tokenizer,
-        peft_config=config.model.lora.peft_config(**config.model.pinned()),
+        config.model,
+        rows,
+        chat,
+        passes_columns=any(reward.is_own) or is_own_verifier,
+        reward_funcs=[part for part, _ in listed],
+        args=args,
         method=config.method,
-        cues=chat.cues,
         verifier=config.verifier,
-        solution_column="solutions",
         vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
         reward_timeout=config.reward_timeout,
-        keep_dtype=True,  # model.dtype has chosen it.
-        supervised_weight=config.objective.supervised_weight,
-        supervised_decay_steps=config.objective.supervised_decay_steps,
-        supervised_tokenwise=config.objective.supervised_tokenwise,
-        **_tools(config, rows, chat),
+        supervised_weight=objective.supervised_weight,
+        supervised_decay_steps=objective.supervised_decay_steps,
+        supervised_tokenwise=objective.supervised_tokenwise,
+        **tools,
     )
-    reward = Sum.of(config.reward)
-    for part, weight in zip(reward.parts, reward.weights, strict=True):
+    for part, weight in weighted:
         if isinstance(part, EnvironmentReward):
             trainer.reward_weights[-1] = weight
-    is_own_verifier = not type(config.verifier).__module__.startswith("rredcot.")
-    trainer.rows = rows
-    trainer.own_columns = OwnColumns(rows if any(reward.is_own) or is_own_verifier else [])
     if isinstance(config.rollout, Transformers):
         trainer.engine.batch_size = config.rollout.batch_size
-    trainer.remove_callback(PrinterCallback)
-    trainer.remove_callback(ProgressCallback)
-    if console.is_terminal() and not config.trainer.get("disable_tqdm"):
-        trainer.add_callback(Progress())
     return trainer
