@@ -6,14 +6,18 @@ import io
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from rredcot.errors import RredcotError
+from rredcot.settings import Raw
 
 FORMAT_VERSION = 1
+
+_FORMULA = re.compile(r"[\t\r]|\s*[=+@-]")
 
 
 def cache_folder() -> Path:
@@ -60,30 +64,31 @@ def read_json(path: Path) -> Any:
         raise RredcotError(f"{path} is not valid JSON ({error}). Restore or remove it.") from None
 
 
-def write_jsonl(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
+def write_jsonl(path: Path, records: Iterable[Mapping]) -> None:
     write_text(path, (_dumps(record) + "\n" for record in records))
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def write_csv(path: Path, rows: Sequence[Mapping]) -> None:
     names = list(dict.fromkeys(name for row in rows for name in row))
     write_text(path, csv_text([names, *([row.get(name) for name in names] for row in rows)]))
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def cell(value: Any) -> Any:
-        if not isinstance(value, str):
-            return _finite(value)
-        formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
-        return f"'{value}" if formula else value
-
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
     return text.getvalue()
 
 
-def append_jsonl(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
+def _csv_cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def append_jsonl(path: Path, records: Iterable[Mapping]) -> None:
     """Add lines to `path`, first removing a last line that a kill cut short."""
     text = "".join(_dumps(record) + "\n" for record in records)
     with path.open("a+b") as file:
@@ -92,11 +97,11 @@ def append_jsonl(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
         file.write(text.encode("utf-8", "backslashreplace"))
 
 
-def read_jsonl(path: Path) -> list[dict[str, Any]]:
+def read_jsonl(path: Path) -> list[Raw]:
     return list(iter_jsonl(path))
 
 
-def iter_jsonl(path: Path) -> Iterator[dict[str, Any]]:
+def iter_jsonl(path: Path) -> Iterator[Raw]:
     """Yield the whole lines of `path`; none if it does not exist."""
     if not path.exists():
         return
@@ -113,20 +118,18 @@ def iter_jsonl(path: Path) -> Iterator[dict[str, Any]]:
             yield _supported(record, path)
 
 
-class Journal(dict[Hashable, dict[str, Any]]):
+class Journal(dict[Hashable, Raw]):
     """The finished pieces of a resumable job, by key, saved as lines of a JSONL file.
 
     A job skips the keys that are here and adds the rest as they finish, so a kill costs only
     the pieces in progress. Of two records with one key, the later counts.
     """
 
-    def __init__(
-        self, path: Path, key: Callable[[dict[str, Any]], Hashable] = itemgetter("key")
-    ) -> None:
+    def __init__(self, path: Path, key: Callable[[Raw], Hashable] = itemgetter("key")) -> None:
         super().__init__((key(record), record) for record in iter_jsonl(path))
         self.path, self.key = path, key
 
-    def add(self, *records: dict[str, Any]) -> None:
+    def add(self, *records: Raw) -> None:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         append_jsonl(self.path, records)
         self.update((self.key(record), record) for record in records)
@@ -139,15 +142,6 @@ def _supported(value: Any, path: Path) -> Any:
 
 
 def _dumps(value: Any, indent: int | None = None) -> str:
-    return json.dumps(_finite(value), ensure_ascii=False, indent=indent, default=str)
-
-
-def _finite(value: Any) -> Any:
     """JSON has no NaN or infinity, so they are stored as null."""
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return value
+    finite = json.loads(json.dumps(value, default=str), parse_constant=lambda _: None)
+    return json.dumps(finite, ensure_ascii=False, indent=indent)

@@ -8,6 +8,9 @@ from pydantic.dataclasses import dataclass
 
 T = TypeVar("T")
 
+# A config, a section of one or a stored record, as YAML and JSON hold it.
+Raw = dict[str, Any]
+
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]

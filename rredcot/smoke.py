@@ -8,103 +8,99 @@ import argparse
 import shlex
 import subprocess
 import sys
-import time
-from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from hydra import compose, initialize_config_dir
-
-from rredcot.cli.composed import CONF, resolved
+from rredcot.cli.composed import compose_config
 from rredcot.cli.config import check
 from rredcot.cli.overrides import lenient
 from rredcot.errors import printable
-from rredcot.files import read_json, read_jsonl
+from rredcot.files import read_jsonl
 from rredcot.run import plain_errors
+from rredcot.runs.migrations import starts
 from rredcot.runs.provenance import provenance
 
 _TOKENS = 64
 _SHOWN_LINES = 30
+# These make a run short, and leave its model and its batch alone.
+_SHORT = [
+    "dataset.limit=64",
+    "logger=none",
+    "reward=custom",
+    "reward._target_=rredcot.smoke.alternating",
+    "trainer.max_steps=1",
+    "trainer.logging_steps=1",
+    "trainer.save_strategy=steps",
+    "trainer.save_total_limit=1",
+    "eval.limit=2",
+    "eval.samples=1",
+    "eval.k=null",
+    "eval.before=false",
+    "eval.every=0",
+    "eval.max_tokens=${trainer.max_completion_length}",
+]
 
 
-def alternating(completions: Sequence[object]) -> list[float]:
+def alternating(completions: list) -> list[float]:
     """So short a rollout is never right, and a group that ties gets no credit and no gradient."""
-    return [float(index % 2) for index in range(len(completions))]
+    return [index % 2 for index in range(len(completions))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m rredcot.smoke", description=__doc__)
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE")
-    parser.add_argument("--launch", help="such as 'torchrun --nproc-per-node 8'")
+    parser.add_argument(
+        "--launch", default=shlex.quote(sys.executable), help="as 'torchrun --nproc-per-node 8'"
+    )
     options = parser.parse_intermixed_args()
-    launch = [*shlex.split(options.launch or shlex.quote(sys.executable)), "-m", "rredcot.run"]
     Path("outputs").mkdir(exist_ok=True)  # The disk that a real run's checkpoints would go to.
-    with plain_errors(), TemporaryDirectory(prefix="smoke-", dir="outputs") as name:
-        folder = Path(name) / "run"
-        first = [*options.overrides, *_shortened(options.overrides), "trainer.max_steps=1"]
-        lines, output = [f"Command: {shlex.join(sys.argv[1:])}"], ""
-        for title, overrides in (
-            ("train", first),
-            ("resume", ["resume=true", "trainer.max_steps=2"]),
-        ):
-            print(f"Trying to {title} …", file=sys.stderr, flush=True)
-            began = time.perf_counter()
-            command = [*launch, *overrides, f"output_dir='{folder}'"]
-            done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-            lines.append(
-                f"{title}: exit code {done.returncode}, {time.perf_counter() - began:.0f} s"
-            )
-            if done.returncode:
-                output = done.stdout.decode(errors="replace")
-                break
-        reached = _reached(folder)
-        lines += [f"{'ok    ' if is_ok else 'FAILED'} {stage}" for stage, is_ok in reached.items()]
-        lines += [*_machine(folder), *output.splitlines()[-_SHOWN_LINES:]]
-    print("```", printable("\n".join(lines)), "```", sep="\n")
-    sys.exit(0 if all(reached.values()) and not output else 1)
+    with plain_errors(), TemporaryDirectory(prefix="smoke-", dir="outputs") as folder:
+        run = [*shlex.split(options.launch), "-m", "rredcot.run", f"output_dir='{folder}'"]
+        failure = _try("train", [*run, *_shortened(options.overrides)])
+        failure = failure or _try("resume", [*run, "resume=true", "trainer.max_steps=2"])
+        reached = _reached(Path(folder))
+        machine, *_ = starts(Path(folder)) or [provenance()]
+    versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())
+    lines = [
+        f"Command: {shlex.join(sys.argv[1:])}",
+        *(f"{'ok    ' if is_ok else 'FAILED'} {stage}" for stage, is_ok in reached.items()),
+        f"Hardware: {machine['hardware']}\nCommit: {machine['commit']}\nVersions: {versions}",
+        *failure,
+    ]
+    print("```", *map(printable, lines), "```", sep="\n")
+    sys.exit(1 if failure or not all(reached.values()) else 0)
 
 
 def _shortened(overrides: list[str]) -> list[str]:
-    """Return the overrides that make the run short, and leave its model and its batch alone."""
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        config = check(resolved(compose("config", lenient(overrides))))
+    config = check(compose_config(lenient(overrides)))
     tokens = min(_TOKENS, config.trainer["max_completion_length"])
-    words = [f"trainer.max_completion_length={tokens}", "dataset.limit=64", "logger=none"]
-    words += ["reward=custom", "reward._target_=rredcot.smoke.alternating"]
-    words += [
-        "trainer.save_strategy=steps",
-        "trainer.save_total_limit=1",
-        "trainer.logging_steps=1",
-    ]
-    if config.eval is None:
-        words += ["eval=auto", "eval.benchmarks.training_rows=${dataset}"]
-    short = ["limit=2", "samples=1", "k=null", "before=false", "every=0", f"max_tokens={tokens}"]
-    return [*words, *(f"eval.{word}" for word in short)]
+    benchmark = [] if config.eval else ["eval=auto", "eval.benchmarks.training_rows=${dataset}"]
+    return [*overrides, *benchmark, *_SHORT, f"trainer.max_completion_length={tokens}"]
 
 
-def _reached(folder: Path) -> dict[str, bool]:
+def _try(title: str, command: list[str]) -> list[str]:
+    """Run a command. If it fails, return the last lines of its output."""
+    print(f"Trying to {title} …", file=sys.stderr)
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    if done.returncode == 0:
+        return []
+    output = done.stdout.decode(errors="replace").splitlines()
+    return [f"Trying to {title} ended with exit code {done.returncode}.", *output[-_SHOWN_LINES:]]
+
+
+def _reached(folder: Path) -> dict[str, object]:
+    """Return, for each stage, something that is true if the run has passed it."""
     steps = read_jsonl(folder / "metrics.jsonl")
     first = steps[0] if steps else {}
-    reached = {"generation": bool(first.get("completions/mean_length"))}
-    if not first or "credit/scored" in first:
-        reached["credit"] = bool(first.get("credit/scored") or first.get("credit/tokens"))
+    reached = {"generation": first.get("completions/mean_length")}
+    if "credit/scored" in first:  # GRPO has no credit.
+        reached["credit"] = first["credit/scored"] or first.get("credit/tokens")
     return reached | {
-        "optimiser step": bool(first.get("grad_norm")),
+        "optimiser step": first.get("grad_norm"),
         "checkpoint": any(folder.glob("checkpoint-*")),
-        "evaluation": bool(read_jsonl(folder / "evaluations.jsonl")),
+        "evaluation": read_jsonl(folder / "evaluations.jsonl"),
         "resume": len(steps) == 2 and (folder / "summary.json").exists(),
     }
-
-
-def _machine(folder: Path) -> list[str]:
-    path = folder / "provenance.json"
-    record = read_json(path) if path.exists() else provenance()
-    versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
-    return [
-        f"Hardware: {record['hardware']}",
-        f"Commit: {record['commit']}",
-        f"Versions: {versions}",
-    ]
 
 
 if __name__ == "__main__":

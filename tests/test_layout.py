@@ -10,9 +10,6 @@ LAYERS = [
     "errors",
     "settings",
     "files",
-    "credentials",
-    "migrate",
-    "identity",
     "models",
     "grading",
     "data",
@@ -22,9 +19,10 @@ LAYERS = [
     "credit",
     "evaluation",
     "training",
+    "runs",
+    "identity",
     "analysis",
     "report",
-    "runs",
     "cli",
     "run",
     "compare",
@@ -32,8 +30,8 @@ LAYERS = [
 ]
 # Where a library may be imported.
 HOMES = {
-    "hydra": {"cli", "run", "smoke"},
-    "omegaconf": {"credentials", "cli", "run"},
+    "hydra": {"cli", "run"},
+    "omegaconf": {"runs", "cli", "run"},
     "trl": {"environments", "training"},
 }
 

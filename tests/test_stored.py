@@ -4,15 +4,15 @@ import shutil
 from pathlib import Path
 
 import pytest
+import yaml
 
 from rredcot import RredcotError
 from rredcot.cli.config import check
-from rredcot.credit.sigma import L1, L1Conserving
+from rredcot.credit.sigma import L1
 from rredcot.files import FORMAT_VERSION, read_json, write_json
 from rredcot.report.page import write_report
-from rredcot.runs.resume import stored_config
+from rredcot.runs.migrations import stored_config
 from tests.cli.commands import summary
-from tests.cli.test_config import composed
 
 RELEASE = "25e2fa2"
 # The overrides that wrote it.
@@ -53,11 +53,24 @@ def test_its_command_keeps_the_presets_that_it_began_with_unless_it_names_others
             cli(*COMMAND[1:], "resume=true", named)
 
 
-def test_a_studys_other_method_keeps_the_default_parts_of_its_release():
-    raw = composed("+analysis.others.paper._target_=rredcot.Method", "analysis=errors")
-    for version, rule in (1, L1), (3, L1Conserving):
-        method = check(raw | {"config_version": version}).analysis.others["paper"]
-        assert (type(method.sigma), bool(method.estimator.opening)) == (rule, version == 3)
+def test_a_studys_other_method_keeps_the_default_parts_of_its_release(stored):
+    config = yaml.safe_load((stored / "config.yaml").read_text())
+    config["analysis"] = {
+        "_target_": "rredcot.analysis.errors.Errors",
+        "others": {"paper": {"_target_": "rredcot.Method"}},
+    }
+    (stored / "config.yaml").write_text(yaml.safe_dump(config))
+    method = check(stored_config(stored)).analysis.others["paper"]
+    assert (type(method.sigma), method.estimator.opening) == (L1, "")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("config_version: 99", "Upgrade"), ("", "damaged"), ("a: [", "damaged")]
+)
+def test_a_config_that_cannot_be_read_is_named(tmp_path, text, message):
+    (tmp_path / "config.yaml").write_text(text)
+    with pytest.raises(RredcotError, match=message):
+        stored_config(tmp_path)
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -1,17 +1,14 @@
-"""Loading a task's rows, and making sure that they fit the model."""
+"""A task's inputs: its rows, its benchmarks' questions, and whether they fit the model."""
 
 import inspect
 import logging
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from rredcot.cli import golds, prompts
 from rredcot.cli.config import Config
 from rredcot.credit.assigner import tokens_needed
-from rredcot.credit.estimators.reference import Reference
-from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.reward import Probability, final_answer_queries
 from rredcot.credit.rollout import Rollout, Span
 from rredcot.credit.trace import Trace
@@ -24,21 +21,24 @@ from rredcot.errors import RredcotError
 from rredcot.grading.calling import check_arguments
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
-from rredcot.models.prompt import Prompt
 from rredcot.models.sampling import stop_strings_in
-from rredcot.runs import console, ranks, resume
+from rredcot.runs import console, migrations
+from rredcot.settings import Raw
 
 log = logging.getLogger(__name__)
 
+# By the name of their benchmark.
 Questions = Mapping[str, Sequence[Row]]
 
-_SHOWN_CHARS = 2000
+# Enough to tell what a set's columns hold.
+_SAMPLE_ROWS = 200
 
 
 def check_sources(*sources: object) -> None:
+    """Have each part that can check its files, its server or its login do so."""
     for source in sources:
-        if check := getattr(source, "check", None):
-            check()
+        if hasattr(source, "check"):
+            source.check()
 
 
 def open_chat(config: Config) -> Chat:
@@ -50,61 +50,24 @@ def open_chat(config: Config) -> Chat:
     return config.environment.equip(chat) if config.environment else chat
 
 
-def _first_start(config: Config) -> dict[str, Any] | None:
-    """Return what a resumed run recorded when it began."""
-    starts = resume.starts(Path(config.output_dir).expanduser()) if config.resume else []
-    return starts[0] if starts else None
-
-
 def needs_answers(config: Config, source: Source) -> bool:
-    """A user's reward may read `answer` too, so a set that mostly has one loses the other rows."""
+    """Whether rows without an answer are dropped.
+
+    A user's reward may read `answer` too, so a set that mostly has one loses the other rows.
+    """
     if not all(Sum.of(config.reward).is_own):
         if config.needs_answers is False:
             raise RredcotError("needs_answers=false takes a reward of your own. Add reward=custom.")
         return True
     if config.needs_answers is not None:
         return config.needs_answers
-    some = _load(source, answers=False, need=200, seed=0).kept
-    return 2 * sum(bool(row.answer) for row in some) > len(some)
-
-
-class _Filter:
-    """Gives the reason why a run cannot use a row that its source finds usable."""
-
-    def __init__(self, config: Config, chat: Chat | None, questions: Questions) -> None:
-        self._chat, self._max_tokens = chat, config.max_prompt_tokens
-        sources = config.eval.benchmarks if config.eval else {}
-        self._not_held_out = [n for n in questions if is_same_set(sources[n], config.dataset)]
-        self._benchmarks = {
-            name: Benchmark(asked, config.model.prompt)
-            for name, asked in questions.items()
-            if name not in self._not_held_out
-        }
-        self._copied: dict[str, set[str]] = {}
-
-    def __call__(self, row: Row) -> str | None:
-        reason = None
-        for name, benchmark in self._benchmarks.items():
-            if ids := benchmark.copied_by(row):
-                self._copied.setdefault(name, set()).update(ids)
-                reason = "in_benchmark"
-        if not reason and self._chat and len(self._chat.prompt_ids(row)) > self._max_tokens:
-            return "prompt_too_long"
-        return reason
-
-    def report(self) -> dict[str, Any]:
-        """Log and return the questions whose copies were dropped, and the benchmarks trained on."""
-        for name in self._not_held_out:
-            log.info("The benchmark %s is the training set, so it is not held out.", name)
-        for name, ids in self._copied.items():
-            log.info("%d questions of %s are training rows too, which are dropped.", len(ids), name)
-        overlap = {name: sorted(ids) for name, ids in self._copied.items()}
-        return {"overlap": overlap, "not_held_out": self._not_held_out}
+    sample = _load(source, answers=False, need=_SAMPLE_ROWS, seed=0).kept
+    return 2 * sum(bool(row.answer) for row in sample) > len(sample)
 
 
 def open_stream(config: Config, chat: Chat, questions: Questions, *, shuffle: bool) -> Stream:
     """Return the rows in the order in which a run of `trainer.max_steps` takes them."""
-    answers = needs_answers(config, config.dataset)
+    answers = needs_answers(config, config.dataset)  # Once, however often the stream draws.
 
     def draw(need: int) -> Rows:
         count = need if shuffle else None
@@ -118,46 +81,61 @@ def load_rows(
     chat: Chat | None,
     need: int | None = None,
     *,
-    answers: bool = True,
+    answers: bool | None = None,
     questions: Questions | None = None,
 ) -> Rows:
-    """Return the dataset's usable rows, and log what the model will see of them.
+    """Return the dataset's usable rows, or a random `need` of them, and log what the model sees.
 
-    Copies of the `questions` are dropped, and with a `chat` so are overlong prompts. Without
-    `answers`, rows need none.
+    Copies of the `questions` are dropped, and with a `chat` so are overlong prompts. `answers`
+    overrules `needs_answers`.
     """
-    reject, first = _Filter(config, chat, questions or {}), _first_start(config)
+    dataset, prompt, starts = config.dataset, config.model.prompt, _starts(config)
+    benchmarks, not_held_out = {}, []
+    for name, asked in (questions or {}).items():
+        if config.eval and is_same_set(config.eval.benchmarks[name], dataset):
+            log.info("The benchmark %s is the training set, so it is not held out.", name)
+            not_held_out.append(name)
+        else:
+            benchmarks[name] = Benchmark(asked, prompt)
+    copied: dict[str, set[str]] = {}  # The ids of the questions that are among the rows.
+
+    def reject(row: Row) -> str | None:
+        reason = None
+        for name, benchmark in benchmarks.items():
+            if ids := benchmark.copied_by(row):
+                copied.setdefault(name, set()).update(ids)
+                reason = "in_benchmark"
+        if not reason and chat and len(chat.prompt_ids(row)) > config.max_prompt_tokens:
+            return "prompt_too_long"
+        return reason
+
     rows = _load(
-        config.dataset,
+        dataset,
         need=need,
         seed=config.seed,
         reject=reject,
-        answers=answers,
-        keep_doubtful=config.task in ("credit", "analysis") and isinstance(config.dataset, File),
-        read_whole=first is not None and resume.read_whole_set(first),
+        answers=needs_answers(config, dataset) if answers is None else answers,
+        keep_doubtful=config.task in ("credit", "analysis") and isinstance(dataset, File),
+        read_whole=bool(starts) and migrations.read_whole_set(starts[0]),
     )
     if not rows.kept:
         raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
-    rows.about.update(reject.report())
-    prompt = config.model.prompt
-    _check_prompts(config, rows, "the dataset", is_benchmark=False)
-    if "columns" in rows.about:
-        log.info(
-            "Columns: %s. Left out: %s.", _taken(rows), ", ".join(rows.about["left_out"]) or "none"
-        )
-    _show(rows.kept[0], prompt, chat)
-    rows.about["repeats"] = len(rows.kept) - len({identity(row, prompt) for row in rows.kept})
-    if rows.about["repeats"]:
-        log.info("%d rows repeat an earlier question. They are kept.", rows.about["repeats"])
-    if not answers and (count := sum(not row.answer for row in rows.kept)):
-        log.info("%d of %d rows have no answer.", count, len(rows.kept))
-    if config.task == "train" and ranks.is_main() and not all(Sum.of(config.reward).is_own):
-        golds.log_unreadable(rows.kept, config.verifier)
-    if _wants_solutions(config) and not any(row.solutions for row in rows.kept):
-        log.warning(
-            "No row has a reference solution, so credit has only the answers and the rollouts to "
-            "go by. If a column holds solutions, name it with dataset.columns.solution=NAME."
-        )
+    _check_columns(config, rows, "the dataset", is_benchmark=False)
+    for name, ids in copied.items():
+        log.info("%d questions of %s are training rows too, which are dropped.", len(ids), name)
+    rows.about.update(
+        overlap={name: sorted(ids) for name, ids in copied.items()},
+        not_held_out=not_held_out,
+        repeats=len(rows.kept) - len(_distinct(config, rows)),
+    )
+    first = rows.kept[0]
+    if chat:
+        text = "".join(chat.pieces(chat.prompt_ids(first)))
+    else:
+        text = "\n".join(f"[{turn['role']}] {turn['content']}" for turn in prompt.turns(first))
+    log.info("Row %s has the answer %.100r and the prompt:\n%.2000s", first.id, first.answer, text)
+    if not any(row.solutions for row in rows.kept):
+        log.info("No row has a reference solution. dataset.columns.solution can name a column.")
     return rows
 
 
@@ -166,41 +144,63 @@ def load_questions(config: Config) -> Questions:
 
     Copies are not independent, and would narrow every interval.
     """
-    evaluation = config.eval
-    if evaluation is None:
+    if config.eval is None:
         return {}
-    if evaluation.by == "reward" and has_probability(config):
+    if config.eval.by == "reward" and has_probability(config):
         raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
-    for name, source in evaluation.benchmarks.items():
+    for name, source in config.eval.benchmarks.items():
         answers = needs_answers(config, source)
         rows = _load(source, answers=answers, keep_doubtful=isinstance(source, File))
-        if "columns" in rows.about:
-            log.info("Columns of %s: %s.", name, _taken(rows))
-        _check_prompts(config, rows, name, is_benchmark=True)
-        distinct: dict[Hashable, Row] = {}
-        for row in rows.kept:
-            distinct.setdefault(identity(row, config.model.prompt), row)
+        _check_columns(config, rows, f"the benchmark {name}", is_benchmark=True)
+        distinct = _distinct(config, rows)
         if copies := len(rows.kept) - len(distinct):
-            log.warning(
-                "%s has %d copies of its %d questions. Each is asked as one; eval.samples says "
-                "how often.",
-                *(name, copies, len(distinct)),
-            )
-        questions[name] = list(distinct.values())[: evaluation.limit]
+            log.warning("%s has %d copies of its questions, which are left out.", name, copies)
+        questions[name] = distinct[: config.eval.limit]
     return questions
 
 
-def _check_prompts(config: Config, rows: Rows, source: str, *, is_benchmark: bool) -> None:
-    prompt = config.model.prompt
+def _load(source: Source, **options: Any) -> Rows:
+    """A user's source need take no more than `need`, `seed` and `reject`."""
+    taken = {"need", "seed", "reject", *inspect.signature(source.load).parameters}
+    return source.load(**{name: value for name, value in options.items() if name in taken})
+
+
+def _starts(config: Config) -> list[Raw]:
+    """Return what a resumed run has recorded of its starts; none for a new run."""
+    return migrations.starts(Path(config.output_dir).expanduser()) if config.resume else []
+
+
+def _distinct(config: Config, rows: Rows) -> list[Row]:
+    """Return the first row of each question."""
+    first: dict[object, Row] = {}
+    for row in rows.kept:
+        first.setdefault(identity(row, config.model.prompt), row)
+    return list(first.values())
+
+
+def _check_columns(config: Config, rows: Rows, source: str, *, is_benchmark: bool) -> None:
+    """Log the columns taken, and see that the prompt shows the whole problem and no reference."""
+    prompt, columns = config.model.prompt, rows.about.get("columns", {})
+    if columns:
+        taken = "; ".join(f"{role} from {', '.join(names)}" for role, names in columns.items())
+        left_out = ", ".join(rows.about["left_out"]) or "none"
+        log.info("Columns of %s: %s. Left out: %s.", source, taken, left_out)
     prompt.check(rows.kept, source)
-    prompts.check_references(prompt, rows, source, is_benchmark=is_benchmark)
+    for name in prompt.references_shown(rows.kept[:_SAMPLE_ROWS], columns.get("answer", [])):
+        fault = f"{{{name}}} in model.prompt shows the model the references of {source}"
+        if is_benchmark and not prompt.allow_solution:
+            raise RredcotError(
+                f"{fault}. Remove it, double its braces to keep it as typed, or ask for that with "
+                "model.prompt.allow_solution=true."
+            )
+        log.warning("%s, so it can copy the answer.", fault)
     # A user's own code may be what reads a column, and a resumed run's prompts are settled.
-    if any(Sum.of(config.reward).is_own) or config.environment or _first_start(config):
+    if any(Sum.of(config.reward).is_own) or config.environment or _starts(config):
         return
     for name in rows.about.get("unclear", ()):
         if f"{{{name.casefold()}" not in f"{prompt.system} {prompt.user}".casefold():
-            shown = ",".join(rows.about["columns"]["problem"])
+            shown = ",".join(columns["problem"])
             raise RredcotError(
                 f"The column '{name}' of {source} may be a part of the problem. Show it with "
                 f"'dataset.columns.problem=[{shown},{name}]', or leave it out with "
@@ -213,114 +213,30 @@ def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, cha
     """Find an argument that a reward or an environment will not get, before any rollout is made."""
     from rredcot.training.dataset import as_arguments
 
-    episode, environment = Episode([]), config.environment
-    if environment:
-        episode = Episode([], messages=[{"role": "assistant"}], instance=environment.kind)
+    episode = Episode([])
+    if config.environment:
+        episode = Episode([], messages=[{"role": "assistant"}], instance=config.environment.kind)
         for source, asked in {"the dataset": rows, **questions}.items():
-            for row in {tuple(row.extra): row for row in asked}.values():
-                environment.check_columns(row, source)
+            for row in _one_for_each_layout(asked):
+                config.environment.check_columns(row, source)
 
-    def check(row: Row, more: Iterable[str], source: str) -> None:
-        given = dict.fromkeys([*as_arguments(row, chat, episode, extra=False), *more])
+    def check(row: Row, columns: list[str], source: str) -> None:
+        given = dict.fromkeys([*as_arguments(row, chat, episode, extra=False), *columns])
         for part in Sum.of(config.reward).parts:
             check_arguments(part, given, source)
 
-    if rows:
+    if rows:  # In training, every row gets every column.
         scored = ["answer_logps"] if has_probability(config) else []
         check(rows[0], [*scored, *(name for row in rows for name in row.extra)], "the dataset")
     for name, asked in questions.items():
         if config.eval and config.eval.by_reward(asked):
-            for extra, row in {tuple(row.extra): row for row in asked}.items():
-                check(row, extra, f"row {row.id} of the benchmark {name}")
+            for row in _one_for_each_layout(asked):
+                check(row, list(row.extra), f"row {row.id} of the benchmark {name}")
 
 
-def _load(source: Source, **options: Any) -> Rows:
-    """A user's source need take no more than `need`, `seed` and `reject`."""
-    taken = {"need", "seed", "reject", *inspect.signature(source.load).parameters}
-    return source.load(**{name: value for name, value in options.items() if name in taken})
-
-
-def _taken(rows: Rows) -> str:
-    roles = rows.about["columns"].items()
-    return "; ".join(f"{role} from {', '.join(names)}" for role, names in roles)
-
-
-def _show(row: Row, prompt: Prompt, chat: Chat | None) -> None:
-    if chat:
-        text = "".join(chat.pieces(chat.prompt_ids(row)))
-    else:
-        text = "\n".join(f"[{turn['role']}] {turn['content']}" for turn in prompt.turns(row))
-    if (cut := len(text) - _SHOWN_CHARS) > 0:
-        half = _SHOWN_CHARS // 2
-        text = f"{text[:half]} [… {cut} characters …] {text[-half:]}"
-    answer = f"the answer {row.answer!r:.100}" if row.answer else "no answer"
-    log.info("The prompt of row %s, which has %s:\n%s", row.id, answer, text)
-
-
-def has_probability(config: Config) -> bool:
-    return any(isinstance(part, Probability) for part in Sum.of(config.reward).parts)
-
-
-def _wants_solutions(config: Config) -> bool:
-    estimator = config.estimator
-    weighted = isinstance(estimator, Reference) and estimator.solution_weight > 0
-    return weighted or isinstance(estimator, Subgoals)
-
-
-def counts(reasons: Counter[str]) -> str:
-    return ", ".join(f"{count} {reason}" for reason, count in reasons.most_common()) or "none"
-
-
-def evaluation_length(config: Config, questions: Questions, chat: Chat) -> int:
-    """Return the most tokens that a question and its completion take, if the model has them."""
-    if config.eval is None:
-        return 0
-    rows = [row for benchmark in questions.values() for row in benchmark]
-    prompt = max((len(chat.prompt_ids(row)) for row in rows), default=0)
-    context, completion = config.model.context_length(), config.eval.max_tokens
-    if context and prompt + completion > context:
-        raise RredcotError(
-            f"An evaluation prompt of {prompt} tokens and a completion of {completion} exceed the "
-            f"model's context of {context}. Set eval.max_tokens to {context - prompt} or less."
-        )
-    return _with_room_for_reset(config, prompt + completion)
-
-
-def training_length(config: Config, rows: Sequence[Row], chat: Chat, completion: int) -> int:
-    """Return the most tokens that a rollout takes, if the model also has room for its probes."""
-    sizes = [(*_prompt_and_probe(config, row, chat), row.id) for row in rows]
-    prompt, probe, row_id = max(sizes, key=lambda size: size[0] + size[1])
-    context = config.model.context_length()
-    if context and prompt + completion + probe > context:
-        fixes = ["lower max_prompt_tokens"]
-        if probe > 32:
-            fixes.insert(0, "cap the solutions with estimator.max_solution_tokens")
-        if (room := context - prompt - probe) > 0:
-            fixes.insert(0, f"set trainer.max_completion_length to {room} or less")
-        raise RredcotError(
-            f"Row {row_id} needs {prompt} prompt + {completion} completion + {probe} probe tokens, "
-            f"but the model's context is {context}. To fix it, {', or '.join(fixes)}."
-        )
-    return _with_room_for_reset(config, max(size[0] for size in sizes) + completion)
-
-
-def _with_room_for_reset(config: Config, length: int) -> int:
-    """What an environment's `reset` will add to a prompt is not known yet."""
-    if config.environment is None or config.environment.kind is None:
-        return length
-    longer = length + config.max_prompt_tokens
-    return min(longer, config.model.context_length() or longer)
-
-
-def _prompt_and_probe(config: Config, row: Row, chat: Chat) -> tuple[int, int]:
-    """Measure the probes on a completion that is just the right answer."""
-    ids = chat.encode(f"{chat.cues.close_thinking}{chat.cues.answer}{row.answer}}}")
-    spans = (Span("answer", 0, len(ids)),)
-    rollout = Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions, spans=spans)
-    trace = Trace.read(rollout, chat)
-    more = final_answer_queries(trace, chat) if has_probability(config) else []
-    prompt = len(trace.rollout.prompt_ids)
-    return prompt, tokens_needed(config.estimator, trace, chat, more) - prompt
+def _one_for_each_layout(rows: Sequence[Row]) -> list[Row]:
+    """Return a row for each set of further columns that the rows have."""
+    return list({tuple(row.extra): row for row in rows}.values())
 
 
 def require_completions(rows: Sequence[Row]) -> None:
@@ -329,3 +245,55 @@ def require_completions(rows: Sequence[Row]) -> None:
             "No row has a completion. Use dataset=file with a `completion` column, or name "
             "yours in dataset.columns.completion. The rows also need an answer or a solution."
         )
+
+
+def has_probability(config: Config) -> bool:
+    return any(isinstance(part, Probability) for part in Sum.of(config.reward).parts)
+
+
+def counts(reasons: Counter[str]) -> str:
+    return ", ".join(f"{count} {reason}" for reason, count in reasons.most_common()) or "none"
+
+
+def check_context(config: Config, prompt: int, completion: int, key: str) -> None:
+    """Raise unless both lengths fit the model's context together. `key` sets the completion's."""
+    context = config.model.context_length()
+    if context and prompt + completion > context:
+        raise RredcotError(
+            f"The longest prompt, with any probes, takes {prompt} tokens and a completion "
+            f"{completion}, which exceed the model's context of {context}. Set {key} to "
+            f"{max(context - prompt, 1)} or less. max_prompt_tokens and estimator."
+            "max_solution_tokens limit training's prompts and probes."
+        )
+
+
+def evaluation_length(config: Config, questions: Questions, chat: Chat) -> int:
+    """Return the most tokens that a question and its completion take, if the model has them."""
+    if config.eval is None:
+        return 0
+    prompt = max(len(chat.prompt_ids(row)) for rows in questions.values() for row in rows)
+    check_context(config, prompt, config.eval.max_tokens, "eval.max_tokens")
+    return _with_room_for_reset(config, prompt + config.eval.max_tokens)
+
+
+def training_length(config: Config, rows: Sequence[Row], chat: Chat, completion: int) -> int:
+    """Return the most tokens that a rollout takes, if the model also has room for its probes."""
+    prompt = with_probes = 0
+    for row in rows:
+        # The probes are measured on a completion that is just the right answer.
+        ids = chat.encode(f"{chat.cues.close_thinking}{chat.cues.answer}{row.answer}}}")
+        spans = (Span("answer", 0, len(ids)),)
+        rollout = Rollout(chat.prompt_ids(row), ids, row.answer, row.solutions, spans=spans)
+        trace = Trace.read(rollout, chat)
+        more = final_answer_queries(trace, chat) if has_probability(config) else []
+        prompt = max(prompt, len(rollout.prompt_ids))
+        with_probes = max(with_probes, tokens_needed(config.estimator, trace, chat, more))
+    check_context(config, with_probes, completion, "trainer.max_completion_length")
+    return _with_room_for_reset(config, prompt + completion)
+
+
+def _with_room_for_reset(config: Config, length: int) -> int:
+    """What an environment's `reset` will add to a prompt is not known yet."""
+    if config.environment and config.environment.kind:
+        length += config.max_prompt_tokens
+    return min(length, config.model.context_length() or length)

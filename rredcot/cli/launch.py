@@ -1,85 +1,96 @@
-"""Running one job: check the config, claim the folder, and hand over to the task."""
+"""Running one job: check its config, claim its folder, and hand over to its task."""
 
 import errno
 import logging
 import multiprocessing
 import signal
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from rredcot.cli.config import Config, check
 from rredcot.cli.job import Job
-from rredcot.cli.tasks.checkpoints import each_checkpoint
 from rredcot.cli.tasks.eval import judge_again
 from rredcot.errors import RredcotError
+from rredcot.models.model import Model
 from rredcot.report.runs import is_plain_grpo
 from rredcot.rollout.backends import Vllm
 from rredcot.runs import console, ranks
-from rredcot.runs.driver import check_driver
 from rredcot.runs.folder import RunFolder
-from rredcot.settings import dotted
+from rredcot.runs.identity import with_defaults
+from rredcot.runs.provenance import check_driver
+from rredcot.settings import Raw, dotted
+from rredcot.training.checkpoints import checkpoints, step_of
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class JobRequest:
-    """A resolved config, the choice in each of its groups, and its sweep's folder.
-
-    `varied` are the overrides that set it apart from the sweep's other jobs.
-    """
-
-    raw: dict[str, Any]
-    choices: dict[str, Any]
-    sweep: str | None = None
-    varied: tuple[str, ...] = ()
-
-
-def launch(request: JobRequest) -> None:
-    console.configure()
-    config = check(request.raw)
-    is_grpo_arm = request.choices.get("arm") == "grpo" and config.task == "train"
-    if is_grpo_arm and not is_plain_grpo(dict(dotted(request.raw))):
+def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()) -> None:
+    """Run a resolved config. `choices` names what it has chosen in each group."""
+    config = check(raw)
+    is_grpo_arm = choices.get("arm") == "grpo" and config.task == "train"
+    if is_grpo_arm and not is_plain_grpo(dict(dotted(raw))):
         raise RredcotError(
             "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out one."
         )
     if config.checkpoints_of:
-        for raw in each_checkpoint(config, request.raw):
-            launch(JobRequest(raw, request.choices, request.sweep or config.output_dir))
-    elif request.sweep and isinstance(config.rollout, Vllm) and config.task != "report":
-        _in_own_process(request)
+        for each in _for_each_checkpoint(raw):
+            launch(each, choices, sweep or config.output_dir)
+    elif sweep and isinstance(config.rollout, Vllm) and config.task != "report":
+        _run_in_own_process(raw, choices, sweep, varied)
     else:
-        _run(config, request)
+        _run(config, raw, choices, sweep, varied)
 
 
-def _run(config: Config, request: JobRequest) -> None:
+def _for_each_checkpoint(raw: Raw) -> Iterator[Raw]:
+    """Yield the config that evaluates each checkpoint of a run, and then that of their table."""
+    if raw["task"] != "eval":
+        raise RredcotError("checkpoints_of is for evaluation. Add task=eval.")
+    found = checkpoints(Path(str(raw["checkpoints_of"])).expanduser())
+    if not found:
+        raise RredcotError(f"{raw['checkpoints_of']} holds no checkpoint. Give a training run.")
+    raw = with_defaults(raw) | {"checkpoints_of": None}
+    # The demo's model is a subclass, with keys that a checkpoint has no use for.
+    model = {field.name: raw["model"].get(field.name) for field in fields(Model)}
+    model |= {"_target_": "rredcot.models.model.Model", "revision": None, "lora": {"rank": 0}}
+    folders = []
+    for checkpoint in found:
+        name = f"step-{step_of(checkpoint)}"
+        folder = f"{raw['output_dir']}/{name}"
+        yield raw | {"model": model | {"path": str(checkpoint)}, "name": name, "output_dir": folder}
+        folders.append(folder)
+    report = raw["report"] | {"runs": folders}
+    yield raw | {"task": "report", "report": report, "output_dir": f"{raw['output_dir']}/table"}
+
+
+def _run(config: Config, raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str]) -> None:
     task = import_module(f"rredcot.cli.tasks.{config.task}")
     task.check(config)
     if ranks.count() > 1 and config.task != "train":
         raise RredcotError(f"task={config.task} runs in one process. Start it without torchrun.")
-    if config.task in ("train", "eval", "credit", "analysis"):
-        check_driver()
     log.info("Starting task=%s.", config.task)  # The libraries take seconds to load.
-    if config.task in ("eval", "credit", "analysis"):  # They read `trainer.*` too.
+    if config.task in ("train", "eval", "credit", "analysis"):
         from rredcot.training.arguments import check_keys
 
+        check_driver()
         check_keys(config.trainer)
     # The default folder is named after the time, and ranks start seconds apart.
-    mine = (config.output_dir, request.sweep)
-    output_dir, sweep = ranks.agree(mine, timeout=config.trainer.get("ddp_timeout", 1800))
-    folder = RunFolder(request.raw | {"output_dir": output_dir}, request.choices)
+    output_dir = ranks.agree(config.output_dir, config.trainer.get("ddp_timeout", 1800))
+    folder = RunFolder(raw | {"output_dir": output_dir}, choices)
+    job = Job(config, folder, sweep, varied)
     try:
-        with folder:
-            if folder.is_finished():
+        with folder.claimed():
+            if config.task == "train" and folder.is_finished():
                 if config.judge and ranks.is_main():
-                    judge_again(Job(config, folder, sweep))
+                    judge_again(job)
                 console.say(f"This run is finished already. Results: {folder.path}")
             else:
-                task.run(Job(config, folder, sweep, request.varied))
+                task.run(job)
     except RuntimeError as error:
-        if type(error).__name__ != "OutOfMemoryError":
+        if type(error).__name__ != "OutOfMemoryError":  # Not every task has imported torch.
             raise
         raise RredcotError(
             f"The GPU ran out of memory ({str(error).split('. See doc')[0]:.300}). Checkpoints are "
@@ -94,29 +105,33 @@ def _run(config: Config, request: JobRequest) -> None:
         ) from error
 
 
-def _in_own_process(request: JobRequest) -> None:
+def _run_in_own_process(raw: Raw, *arguments: Any) -> None:
     """Only the end of its process is sure to give back all that a vLLM engine holds."""
     if ranks.count() > 1 and not ranks.started_by_slurm():
         raise RredcotError(
             "A vLLM sweep cannot run inside torchrun or accelerate launch. Launch each job by "
             "itself, or sweep with hydra/launcher=slurm."
         )
-    # Set for good, since a child cannot start under the name that joblib's workers have set.
+    # Set for good, since a child cannot start under the method that joblib's workers have set.
     multiprocessing.set_start_method("spawn", force=True)
-    process = multiprocessing.Process(target=_child, args=(request,))
-    process.start()
-    with ranks.forwarding_signals(process):
-        process.join()
-    if process.exitcode in (128 + signal.SIGTERM, 128 + signal.SIGINT):
-        sys.exit(process.exitcode)
-    if process.exitcode:
-        raise RredcotError(f"The job in {request.raw['output_dir']} failed; its error is above.")
+    child = multiprocessing.Process(target=_child, args=(raw, *arguments))
+    child.start()
+    # Stopping is left to the child. The terminal sends Ctrl-C to it as well.
+    on_term = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+    on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    child.join()
+    signal.signal(signal.SIGTERM, on_term)
+    signal.signal(signal.SIGINT, on_interrupt)
+    if child.exitcode in (128 + signal.SIGTERM, 128 + signal.SIGINT):
+        sys.exit(child.exitcode)
+    if child.exitcode:
+        raise RredcotError(f"The job in {raw['output_dir']} failed; its error is above.")
 
 
-def _child(request: JobRequest) -> None:
+def _child(raw: Raw, *arguments: Any) -> None:
     console.configure()
     try:
-        _run(check(request.raw), request)
+        _run(check(raw), raw, *arguments)
     except RredcotError as error:
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:

@@ -1,1 +1,1 @@
-"""A run as a folder, a set of processes and a W&B page."""
+"""A run: its folder, what makes it the same run, its processes, and where it logs."""

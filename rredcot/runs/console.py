@@ -11,7 +11,7 @@ from tqdm import tqdm
 from rredcot.errors import printable
 from rredcot.runs import ranks
 
-_PROGRESS, _FAILURE = "rredcot.progress", "rredcot.failure"
+_progress = logging.getLogger("rredcot.progress")
 # Defaults, so that setting any of these brings that library's output back.
 _QUIET = {
     "TRANSFORMERS_VERBOSITY": "error",
@@ -31,12 +31,15 @@ class Printable(logging.Formatter):
 
 class _AboveBars(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name == _PROGRESS and is_terminal():  # There a bar shows it.
-            return
-        if record.name == _FAILURE:  # It is printed as the process ends.
-            return
-        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
+        # The error that ends a run is printed as the process exits.
+        if record.levelno < logging.CRITICAL:
+            prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+            tqdm.write(prefix + printable(record.getMessage()), file=sys.stderr)
+
+
+_terminal = _AboveBars()
+# On a terminal, a bar shows the progress.
+_terminal.addFilter(lambda record: record.name != _progress.name or not is_terminal())
 
 
 def configure() -> None:
@@ -45,8 +48,7 @@ def configure() -> None:
     logging.getLogger("vllm.triton_utils").setLevel(logging.ERROR)  # It warns on every CPU.
     logger = logging.getLogger("rredcot")
     logger.setLevel(logging.INFO if ranks.is_main() else logging.ERROR)
-    if not any(isinstance(handler, _AboveBars) for handler in logger.handlers):
-        logger.addHandler(_AboveBars())
+    logger.addHandler(_terminal)
 
 
 def hide_loading_bars() -> None:
@@ -64,12 +66,7 @@ def is_terminal() -> bool:
 
 def progress(line: str) -> None:
     """Write a line to run.log, and to the output unless that is a terminal."""
-    logging.getLogger(_PROGRESS).info("%s", line)
-
-
-def failure(error: Exception) -> None:
-    """Write the error that ends a run to run.log, with its traceback."""
-    logging.getLogger(_FAILURE).error("%s", error, exc_info=error)
+    _progress.info(line)
 
 
 def say(result: Any) -> None:

@@ -1,22 +1,24 @@
-"""The run folder: one writer, and never overwritten.
+"""The run folder: it has one writer, and is never overwritten.
 
-A folder that holds anything but a config needs `resume=true`, and then the same method.
+A folder that holds results needs `resume=true`, and then the same settings, data and weights.
 """
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from logging.handlers import MemoryHandler
 from pathlib import Path
-from typing import Any, Self
 
 import yaml
 from filelock import FileLock, Timeout
 
 from rredcot.data.rows import Rows, as_record
 from rredcot.errors import RredcotError
-from rredcot.files import FORMAT_VERSION, read_json, write_json, write_jsonl, write_text
-from rredcot.identity import with_defaults
-from rredcot.runs import console, ranks, resume
+from rredcot.files import FORMAT_VERSION, iter_jsonl, read_json, write_json, write_jsonl, write_text
+from rredcot.runs import console, migrations, ranks
+from rredcot.runs.identity import refused_on_resume, with_defaults
 from rredcot.runs.provenance import provenance
+from rredcot.settings import Raw
 from rredcot.training.checkpoints import checkpoints, step_of
 
 log = logging.getLogger(__name__)
@@ -25,112 +27,105 @@ _NOT_RESULTS = {"config.yaml", "provenance.json", "rows.jsonl", "run.log", "wand
 
 
 class RunFolder:
-    """Entering checks and locks the folder. Nothing else is written before `begin`."""
+    """A task checks its input while the folder is `claimed`, and writes nothing before `begin`."""
 
-    def __init__(self, raw: dict[str, Any], choices: dict[str, Any]) -> None:
+    def __init__(self, raw: Raw, choices: Raw) -> None:
         self.raw, self.choices = with_defaults(raw), choices
         self.path = Path(raw["output_dir"]).expanduser()
-        self.resumed = False
-        self._has_other_steps = False
+        self.resumed = self._finished = False
         self._weights: str | None = None
         self._rows = Rows([])
-        self._lock = FileLock(self.path / ".lock")
-        # Messages wait here until `begin` opens run.log.
-        self._log = MemoryHandler(capacity=1, flushOnClose=False)
-
-    def __enter__(self) -> Self:
-        if ranks.is_main():
-            self._claim()
-        self.resumed, self._has_other_steps = ranks.agree((self.resumed, self._has_other_steps))
-        logging.getLogger("rredcot").addHandler(self._log)
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        # After an OSError the disk may be full.
-        if isinstance(error, Exception) and not isinstance(error, OSError):
-            if not ranks.is_main() and (self / "run.log").exists():
-                self.open_log()
-            console.failure(error)
-        logging.getLogger("rredcot").removeHandler(self._log)
-        if self._log.target:
-            self._log.target.close()
-        self._log.close()
-        if self._lock.is_locked:
-            self._lock.release()
-            if all(path.name == ".lock" for path in self.path.iterdir()):  # It never began.
-                (self.path / ".lock").unlink(missing_ok=True)
-                self.path.rmdir()
+        # Messages wait here until run.log is opened.
+        self._log = MemoryHandler(capacity=1)
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name
 
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Lock and check the folder, and collect the run's messages for its log."""
+        lock = FileLock(self / ".lock")
+        logging.getLogger("rredcot").addHandler(self._log)
+        try:
+            if ranks.is_main():
+                self._lock(lock)
+                self._check_contents()
+            self.resumed, self._finished = ranks.agree((self.resumed, self._finished))
+            yield
+        except Exception as error:
+            if not isinstance(error, OSError):  # The disk may be full.
+                if not ranks.is_main() and (self / "run.log").exists():
+                    self.open_log()
+                log.critical(error, exc_info=True)
+            raise
+        finally:
+            logging.getLogger("rredcot").removeHandler(self._log)
+            if self._log.target:
+                self._log.target.close()
+            if lock.is_locked:
+                lock.release()
+                if all(path.name == ".lock" for path in self.path.iterdir()):  # It never began.
+                    (self / ".lock").unlink(missing_ok=True)
+                    self.path.rmdir()
+
     def is_finished(self) -> bool:
-        """Whether this is a finished training run, resumed with no more steps asked for."""
-        same = self.raw["task"] == "train" and not self._has_other_steps
-        return ranks.agree(self.resumed and same and (self / "summary.json").exists())
+        """Whether this is a finished run, resumed with no other number of steps."""
+        return self._finished
 
     def check_data(self, rows: Rows) -> None:
         """Note the rows for `begin` to record. On a resume, they must be those of before."""
         self._rows = rows
-        change = resume.change_in_data(self.path, rows) if self.resumed else None
-        if change and self.raw["resume"] != "anyway":
-            raise RredcotError(
-                f"The data has changed since the run in {self.path} last read it: {change}. "
-                "Restore the data, or go on with today's rows by resume=anyway."
-            )
-        if change:
-            log.warning("The data has changed since the run last read it: %s.", change)
+        if self.resumed and (change := change_in_data(self.path, rows)):
+            self._refuse_unless_anyway(f"The data has changed: {change}")
 
     def check_weights(self, digest: str | None) -> None:
-        """What a task has saved of one model must not be completed by another at the same path."""
+        """Note the weights too, so that one model's results are not completed by another's."""
         self._weights = digest
-        if not self.resumed:
-            return
-        latest = resume.starts(self.path)[-1].get("weights")
-        if latest not in (None, digest) and self.raw["resume"] != "anyway":
-            raise RredcotError(
-                f"The model's weights have changed since the run in {self.path} read them. Choose "
-                "another output_dir, or mix the results of both by resume=anyway."
-            )
+        if self.resumed and migrations.starts(self.path)[-1].get("weights") not in (None, digest):
+            self._refuse_unless_anyway("The model's weights have changed")
 
     def begin(self, model_commit: str | None = None) -> None:
         """Record the config, the machine and the rows. Call it once the input has been checked."""
         if not ranks.is_main():
             return
-        gpus = self.raw["rollout"].get("tensor_parallel", 1)
-        record = provenance(gpus) | {"choices": self.choices, "data": self._rows.about}
-        record |= {"model_commit": model_commit, "weights": self._weights}
-        stored = record
-        if self.resumed and (self / "provenance.json").exists():
-            first = read_json(self / "provenance.json")
+        record = {
+            "format_version": FORMAT_VERSION,
+            "config_version": migrations.CONFIG_VERSION,
+            **provenance(self.raw["rollout"].get("tensor_parallel", 1)),
+            "choices": self.choices,
+            "data": self._rows.about,
+            "model_commit": model_commit,
+            "weights": self._weights,
+        }
+        if self.resumed:
+            first, *resumes = migrations.starts(self.path)
             if first.get("model_commit") not in (None, model_commit):
                 log.warning("The model on the Hub has changed since %s.", first["model_commit"])
-            stored = first | {"resumes": [*first.get("resumes", []), record]}
+            record = first | {"resumes": [*resumes, record]}
         (self / "summary.json").unlink(missing_ok=True)
-        write_json(self / "provenance.json", stored)
+        write_json(self / "provenance.json", record)
         text = yaml.safe_dump(self.raw, sort_keys=False, allow_unicode=True)
         write_text(self / "config.yaml", text)
-        if self.raw.get("task") == "train":
+        if self.raw["task"] == "train":
             write_jsonl(self / "rows.jsonl", map(as_record, self._rows.kept))
         self.open_log()
 
     def open_log(self) -> None:
-        file = logging.FileHandler(self / "run.log", "a", "utf-8", errors="backslashreplace")
+        file = logging.FileHandler(self / "run.log", encoding="utf-8", errors="backslashreplace")
         file.setFormatter(console.Printable("%(asctime)s %(levelname)s %(message)s"))
         self._log.setTarget(file)
         self._log.flush()
 
-    def finish(self, results: dict[str, Any]) -> None:
+    def finish(self, results: Raw) -> None:
         """Write summary.json, which marks the run as finished."""
         if ranks.is_main():
             about = {key: self.raw[key] for key in ("task", "name", "seed")}
-            head = {"format_version": FORMAT_VERSION, **about, "choices": self.choices}
-            write_json(self / "summary.json", head | results)
+            summary = {"format_version": FORMAT_VERSION, **about, "choices": self.choices}
+            write_json(self / "summary.json", summary | results)
 
-    def _claim(self) -> None:
+    def _lock(self, lock: FileLock) -> None:
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(timeout=0)
+            lock.acquire(timeout=0)  # It makes the folder too.
         except Timeout:
             raise RredcotError(
                 f"Another run is writing to {self.path}. Stop it, or choose another output_dir."
@@ -139,54 +134,65 @@ class RunFolder:
             raise RredcotError(
                 f"output_dir={self.path} cannot be written ({error.strerror}). Choose another."
             ) from None
-        try:
-            self._check_contents()
-        except RredcotError:
-            self._lock.release()
-            raise
 
     def _check_contents(self) -> None:
-        names = {path.name for path in self.path.iterdir() if not path.name.startswith(".")}
-        ours = "provenance.json" in names
-        if not (names - _NOT_RESULTS if ours else names):
-            if self.raw["resume"]:
-                log.info("%s holds nothing to resume, so the run starts anew.", self.path)
-            return
-        if not ours:
+        names = {path.name for path in self.path.glob("[!.]*")}
+        if names and "provenance.json" not in names:
             raise RredcotError(f"{self.path} holds other files. Choose an empty output_dir.")
+        if names <= _NOT_RESULTS:
+            return
         if not self.raw["resume"]:
             raise RredcotError(
                 f"{self.path} holds a run already. Add resume=true to go on with it, or choose "
                 "another output_dir."
             )
-        self._check_same_method()
+        stored = migrations.stored_config(self.path)
+        self._check_same_run(stored)
         self.resumed = True
+        if stored["trainer"].get("max_steps") == self.raw["trainer"].get("max_steps"):
+            self._finished = "summary.json" in names
+        elif "final" in names:
+            self._check_last_step_is_saved()
 
-    def _check_same_method(self) -> None:
-        saved = resume.stored_config(self.path)
-        refused = resume.refused(saved, self.raw)
-        processes = read_json(self / "provenance.json")["processes"]
+    def _check_same_run(self, stored: Raw) -> None:
+        changed = refused_on_resume(stored, self.raw)
+        processes = migrations.starts(self.path)[0]["processes"]
         if processes != ranks.count():
-            refused["the number of processes"] = (processes, ranks.count())
-        if causes := [f"{key} was {old} and is now {new}" for key, (old, new) in refused.items()]:
+            changed["the number of processes"] = processes, ranks.count()
+        if changed:
+            causes = [f"{key} was {old} and is now {new}" for key, (old, new) in changed.items()]
             raise RredcotError(
                 f"The run in {self.path} cannot be resumed with other settings: "
                 f"{'; '.join(causes[:5])}. Give resume=true and output_dir alone to go on with "
                 "its own, or choose another output_dir."
             )
-        steps = [config["trainer"].get("max_steps") for config in (saved, self.raw)]
-        self._has_other_steps = self.raw["task"] == "train" and steps[0] != steps[1]
-        if self._has_other_steps:
-            self._check_last_step_is_saved()
-            log.info("trainer.max_steps goes from %s to %s; a decaying rate follows it.", *steps)
 
     def _check_last_step_is_saved(self) -> None:
         """Going on from an earlier step would replace `final/` by a model that knows less."""
-        saved = [step_of(checkpoint) for checkpoint in checkpoints(self.path)]
         summary = self / "summary.json"
-        reached = read_json(summary).get("steps", 1) if summary.exists() else 1
-        if (self / "final").exists() and max(saved, default=0) < reached:
+        last = read_json(summary)["steps"] if summary.exists() else 1
+        if all(step_of(checkpoint) < last for checkpoint in checkpoints(self.path)):
             raise RredcotError(
                 f"The run in {self.path} has no checkpoint of its last step to go on from. Start a "
                 f"new run with model.path={self / 'final'}."
             )
+
+    def _refuse_unless_anyway(self, change: str) -> None:
+        if self.raw["resume"] != "anyway":
+            raise RredcotError(
+                f"{change}. Restore what the run in {self.path} has read, choose another "
+                "output_dir, or go on regardless with resume=anyway."
+            )
+        log.warning("%s.", change)
+
+
+def change_in_data(folder: Path, rows: Rows) -> str | None:
+    """Say how `rows` differ from those that the run in `folder` has used, if they do."""
+    for saved, row in zip(iter_jsonl(folder / "rows.jsonl"), rows.kept, strict=False):
+        record = as_record(row)
+        if any(saved[key] != record[key] for key in ("id", "problem", "answer", "solutions")):
+            return f"the row {saved['id']} of its rows.jsonl is gone, or reads differently"
+    fingerprint = migrations.starts(folder)[-1].get("data", {}).get("fingerprint")
+    if fingerprint not in (None, rows.about.get("fingerprint")):
+        return "rows have been edited, or this release reads them differently"
+    return migrations.change_in_unsaved_rows(folder, rows)

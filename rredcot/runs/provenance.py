@@ -1,20 +1,21 @@
-"""What a run was made with: versions, commit and hardware."""
+"""What a run is made with: versions, commit and hardware."""
 
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
-from rredcot.files import FORMAT_VERSION
-from rredcot.migrate import CONFIG_VERSION
+from rredcot.errors import RredcotError
 from rredcot.runs import ranks
+from rredcot.settings import Raw
 
-_PACKAGES = (
+_PACKAGES = [
     "rredcot",
     "torch",
     "transformers",
@@ -29,18 +30,23 @@ _PACKAGES = (
     "sympy",
     "hydra-core",
     "wandb",
-)
+]
+_DRIVER_FILE = Path("/proc/driver/nvidia/version")
+# The oldest driver for each major version of CUDA.
+_OLDEST_DRIVER = {"12": 525, "13": 580}
 
 
-def provenance(gpus: int = 1) -> dict[str, Any]:
+def provenance(gpus: int = 1) -> Raw:
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
     return {
-        "format_version": FORMAT_VERSION,
-        "config_version": CONFIG_VERSION,
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
         "commit": _commit(),
         "hardware": hardware(gpus),
         "processes": ranks.count(),
-        "versions": {"python": platform.python_version(), **_versions()},
+        "versions": versions,
     }
 
 
@@ -49,19 +55,36 @@ def hardware(gpus: int = 1) -> str:
 
     The run uses one for each of its processes, or `gpus` if that is more.
     """
-    cpuinfo = Path("/proc/cpuinfo")
-    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = [line.split(":", 1)[1].strip() for line in lines if line.startswith("model name")]
-    cpu = f"{next(iter(names), platform.machine())} ({os.cpu_count()} cores)"
+    name = _search(Path("/proc/cpuinfo"), r"model name\s*: (.*)") or platform.machine()
+    cpu = f"{name} ({os.cpu_count()} cores)"
     torch = sys.modules.get("torch")
     if torch and torch.cuda.is_available():
         return f"{max(ranks.count(), gpus)} × {torch.cuda.get_device_name()}, {cpu}"
     return cpu
 
 
-def _versions() -> dict[str, str]:
-    found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
-    return {name: package.version for name, package in found.items() if package}
+def check_driver() -> None:
+    """Raise if NVIDIA's driver is too old for torch, which would fall back to the CPU."""
+    driver = _search(_DRIVER_FILE, r"\b(\d{3})\.\d+")
+    if not driver or os.getenv("CUDA_VISIBLE_DEVICES") == "":
+        return
+    import torch
+
+    needed = _OLDEST_DRIVER.get(str(torch.version.cuda).split(".")[0], 0)
+    # A container may bring newer libraries than its host's driver, so torch has the last word.
+    if int(driver) < needed and not torch.cuda.is_available():
+        raise RredcotError(
+            f"torch {torch.__version__} is built for CUDA {torch.version.cuda}, which needs "
+            f"NVIDIA's driver {needed} or later, and this machine has {driver}. Upgrade the "
+            "driver, or install torch and vLLM for an older CUDA. To run on the CPU, set "
+            "CUDA_VISIBLE_DEVICES to nothing."
+        )
+
+
+def _search(path: Path, pattern: str) -> str | None:
+    """Return the pattern's group in a file, if both are there."""
+    match = path.exists() and re.search(pattern, path.read_text())
+    return match[1] if match else None
 
 
 def _commit() -> str | None:

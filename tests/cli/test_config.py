@@ -8,9 +8,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from rredcot import Method
-from rredcot.cli.composed import CONF, resolved, with_fitted_defaults
+from rredcot.cli.composed import resolved, with_fitted_defaults
 from rredcot.cli.config import check
-from rredcot.cli.overrides import lenient
+from rredcot.cli.overrides import CONF, lenient
 from rredcot.credit.segmenters import Fixed
 from rredcot.demo.trail import Pages
 from rredcot.errors import RredcotError
@@ -116,7 +116,7 @@ def test_one_of_trls_reward_factories_is_called_with_its_keys(choice, key):
 
     penalty = reward(*OVERLONG, "soft_punish_cache=4")
     assert penalty(completion_ids=[[0] * n for n in (6, 7, 10)]) == [0, -0.25, -1]
-    with pytest.raises(RredcotError, match=f"{key}: .*missing.*soft_punish_cache"):
+    with pytest.raises(RredcotError, match=f"missing.*soft_punish_cache.* {key}.NAME"):
         reward(*OVERLONG)
     with pytest.raises(RredcotError, match=f"no key {key}.soft_punish_cach"):
         reward(*OVERLONG, "soft_punish_cach=4")
@@ -248,7 +248,7 @@ def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
         ("sed=1", "Did you mean 'seed'"),
         ("experiment=smollm2_gsm8k", "Write +experiment="),
         ("objective=grop", "no objective=grop. Did you mean 'grpo'"),
-        ("task=evaluate", "no task=evaluate. Did you mean 'eval'"),
+        ("task=evaluate", "task='evaluate': Input should be 'train', 'eval'"),
         ("segmenter.max_segments=0", "segmenter.max_segments=0: Input should be greater"),
         ("model.dtype=half", "'float32', 'bfloat16', 'float16' or 'fastest'"),
         ("trainer.max_steps=many", "trainer.max_steps='many'"),
@@ -270,7 +270,10 @@ def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
         ("model.path=./missing", "does not exist"),
         ("dataset.path=missing.jsonl", "missing.jsonl"),
         ("max_prompt_tokens=2", "Raise max_prompt_tokens"),
-        ("trainer.max_completion_length=2010", "probe tokens, but the model's context is 2048"),
+        (
+            "trainer.max_completion_length=2010",
+            "context of 2048. Set trainer.max_comp",
+        ),
         ("task=eval eval.max_tokens=2040", "Set eval.max_tokens to"),
         ("name=a(b", "Quote an unusual value"),
         ("task=report", "report.runs"),

@@ -5,8 +5,8 @@ import os
 import pytest
 import yaml
 
-from rredcot.credentials import hidden
-from rredcot.identity import identity
+from rredcot.runs.credentials import hidden
+from rredcot.runs.identity import identity
 from tests.cli.commands import summary
 
 KEY = "sk-4f9a1c77e2b0"
@@ -94,6 +94,6 @@ def test_our_own_settings_are_stored_as_they_ran(cli, own, rows_file):
 def test_a_secret_is_told_from_an_ordinary_setting(monkeypatch, name, value, is_hidden):
     monkeypatch.setattr("os.environ", {})
     monkeypatch.setattr("rredcot.errors._secrets", set())
-    config = {"config_version": 3, "reward": {"_target_": "mine.reward", name: value}}
+    config = {"reward": {"_target_": "mine.reward", name: value}}
     assert (hidden(config) != config) == is_hidden
     assert is_hidden or identity(config)[f"reward.{name}"] == value

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from rredcot.cli.composed import CONF
 from rredcot.cli.config import check
-from rredcot.identity import identity, is_free, with_defaults
+from rredcot.cli.overrides import CONF
+from rredcot.runs.identity import identity, is_free, with_defaults
 from rredcot.settings import dotted
 from tests import tiny
 from tests.cli.commands import summary, weights

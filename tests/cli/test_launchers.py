@@ -5,7 +5,7 @@ import sys
 import pytest
 from hydra import compose, initialize_config_dir
 
-from rredcot.cli.composed import CONF
+from rredcot.cli.overrides import CONF
 from tests.cli.commands import ROOT, RREDCOT, finish, lines, start, summary, wandb_runs
 from tests.vllm_server import free_port
 

@@ -7,7 +7,7 @@ from rredcot.cli.config import check
 from rredcot.data.rows import as_record
 from rredcot.data.sources import File
 from rredcot.files import read_jsonl, write_json, write_jsonl
-from rredcot.runs.resume import change_in_data
+from rredcot.runs.folder import change_in_data
 from tests.cli.test_config import composed
 
 # For sets of this size, the fingerprint that release 0.2.0 stored and the ids that it trained on.

@@ -1,10 +1,8 @@
-import json
 import logging
 from dataclasses import replace
 
 import pytest
 
-from rredcot.cli import golds
 from rredcot.cli.config import check
 from rredcot.cli.inputs import load_questions, load_rows
 from rredcot.data.rows import Row, Rows
@@ -44,11 +42,11 @@ def test_a_run_shows_its_columns_and_a_finished_prompt(cli, local, as_file, caps
     for said in (
         "problem from body, question; answer from answer; choices from options. Left out: level.",
         "<|im_start|>user\nB.\n\nQ? (2) A. x\nB. y<|im_end|>",
-        "1 rows repeat",
         "No row has a reference solution",
     ):
         assert said in shown
-    assert len(json.loads((run / "summary.json").read_text())["data"]["fingerprint"]) == 64
+    data = summary(run)["data"]
+    assert (len(data["fingerprint"]), data["repeats"]) == (64, 1)
 
 
 def test_a_column_that_may_belong_to_the_problem_is_asked_about(as_file, local):
@@ -80,7 +78,7 @@ def test_copies_are_one_question_before_the_limit(as_file, tmp_path, caplog):
     config = replace(check(composed()), eval=evaluation, reward=len)
     questions = load_questions(config)
     assert [[row.id for row in rows] for rows in questions.values()] == [["0", "32"], ["a"]]
-    assert "b has 93 copies of its 3 questions" in caplog.text
+    assert "b has 93 copies" in caplog.text
     questions = load_questions(
         replace(config, model=replace(config.model, prompt=Prompt(user="{problem} {n}")))
     )
@@ -114,19 +112,12 @@ def test_the_data_task_audits_the_golds(cli, as_file, capsys, monkeypatch):
         "failing_examples": [{"id": "1", "answer": "4", "status": "wrong", "read": "5"}],
     }
     shown = capsys.readouterr().out
-    assert "The verifier strict cannot read 1 of 3 golds" in shown
-    assert "id 1: wrong; read '5' for '4'" in shown
+    assert "The verifier strict cannot read 1 of the 3 golds" in shown
+    assert "'status': 'wrong', 'read': '5'" in shown
 
-    monkeypatch.setattr(golds, "_SAMPLE_ROWS", 2)
+    monkeypatch.setattr("rredcot.cli.tasks.data._SAMPLE_ROWS", 2)
     run = cli("task=data", *as_file(*records), "verifier=math_verify", output="sampled")
     assert [summary(run)["golds"][key] for key in ("verifier", "checked")] == ["math_verify", 2]
-    assert "of 2 golds, drawn at random from 3" in capsys.readouterr().out
-
-
-def test_training_counts_the_golds_that_cannot_be_read(as_file, caplog):
-    rows = as_file({"problem": "a?", "answer": "4"}, {"problem": "b?", "answer": UNREADABLE})
-    load_rows(check(composed(*rows)), None)
-    assert "The verifier strict cannot read 1 of 2 golds, such as that of id 1" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -155,14 +146,15 @@ def test_terminal_escapes_are_spelt_out(cli, as_file, capsys):
         cli("task=data", *as_file(record), "dataset.columns.answer=zzz", output="other")
     shown = "".join(capsys.readouterr()) + str(stop.value)
     assert not {"\x1b", "\r", "\x9b"} & set(shown)
-    for spelt in r"a\x1b[2J\rb\x9b", r"Left out: n\x1b]0;", r"id \x1b[1A", r"id, n\x1b]0;":
+    for spelt in r"a\x1b[2J\rb\x9b", r"Left out: n\x1b]0;", r"Row \x1b[1A", r"id, n\x1b]0;":
         assert spelt in shown
     assert read_jsonl(run / "data.jsonl")[0]["problem"] == record["problem"]
 
 
 def test_the_runs_log_spells_them_out_too(tmp_path):
-    raw = {"output_dir": str(tmp_path / "run"), "resume": False, "rollout": {}}
-    with RunFolder(raw, {}) as folder:
+    raw = {"output_dir": str(tmp_path / "run"), "task": "data", "rollout": {}}
+    folder = RunFolder(raw, {})
+    with folder.claimed():
         folder.begin()
         logging.getLogger("rredcot.data").warning("Row %s.", "\x1b[2J")
     assert r"Row \x1b[2J." in (folder / "run.log").read_text()

@@ -1,14 +1,16 @@
-"""W&B and a vLLM server, as far as they can be had on loopback."""
+"""W&B, a GPU's driver and a vLLM server, as far as they can be had on loopback."""
 
 import json
 import shutil
 from contextlib import nullcontext
 
 import pytest
+import torch
 
 from rredcot import RredcotError
 from rredcot.models.model import Model
 from rredcot.rollout.backends import VllmServer
+from rredcot.runs import provenance
 from rredcot.runs.loggers import _logged_in
 from tests import tiny
 from tests.evaluation import chat_server as chat
@@ -20,6 +22,18 @@ def test_a_login_under_wandbs_older_host_name_counts(tmp_path, monkeypatch):
     for host, found in ("api.wandb.ai", True), ("elsewhere.invalid", False):
         (tmp_path / "netrc").write_text(f"machine {host} login user password {'a' * 40}\n")
         assert _logged_in() == found
+
+
+def test_a_driver_that_is_too_old_for_torch_is_named(tmp_path, monkeypatch):
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setattr(provenance, "_DRIVER_FILE", tmp_path / "version")
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  580.65.06")
+    provenance.check_driver()
+    (tmp_path / "version").write_text("NVRM version: NVIDIA UNIX x86_64 Kernel Module  570.133.20")
+    with pytest.raises(RredcotError, match=r"driver 580 or later, and this machine has 570"):
+        provenance.check_driver()
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,7 @@ class Folder(SimpleNamespace):
         return self.path / name
 
 folder = Folder(path=Path(), resumed=False, raw={"name": None, "task": "train"}, choices={})
-with Wandb(entity="nobody").track(folder, None) as tracker:
+with Wandb(entity="nobody").track(folder, None, ()) as tracker:
     tracker.log({"step": 1, "reward": 0.5})
 """
 

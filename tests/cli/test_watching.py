@@ -87,7 +87,7 @@ def test_a_sweep_is_named_by_what_varies_and_held_against_grpo(cli, evaluated):
     varied.append("logger.upload_text=true")
     sweep = cli(*(w for w in evaluated if w != "logger=none"), *varied, "-m", output="sweep")
     runs = wandb_runs(sweep)
-    variants = ["estimator=reference"] * 2 + ["GRPO"] * 2
+    variants = ["estimator=reference"] * 2 + ["estimator=none"] * 2
     assert [run["config"]["variant"] for run in runs] == variants
     assert [run["name"] for run in runs] == [
         f"{v} seed={1 + i % 2}" for i, v in enumerate(variants)
@@ -106,7 +106,7 @@ def test_a_sweep_is_named_by_what_varies_and_held_against_grpo(cli, evaluated):
         ("trainer.max_prompt_length=256", "Use max_prompt_tokens"),
         ("trainer.zzz=1", "the nearest are"),
         ("trainer.report_to=comet_ml", "report_to=comet_ml is not installed"),
-        ("seed=1\r", "Windows line endings"),
+        ("seed=1\r", r"'seed=1\\r' cannot be read"),
     ],
 )
 def test_a_mistake_gets_one_line_with_its_cause(cli, small, mistake, message):

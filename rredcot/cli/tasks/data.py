@@ -1,11 +1,23 @@
-"""`task=data`: the rows as training would see them."""
+"""`task=data`: the rows as training would see them, and the verifier's view of their golds."""
 
-from rredcot.cli import golds, inputs
+import random
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from rredcot.cli import inputs
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
-from rredcot.data.rows import as_record
+from rredcot.data.rows import Row, as_record
 from rredcot.files import write_jsonl
+from rredcot.grading.boxes import find_boxes
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.runs.console import say
+from rredcot.settings import Raw
+
+# A row can take a second of algebra, and this many give a share to within 3 points.
+_SAMPLE_ROWS = 1000
+_EXAMPLES = 5
 
 
 def check(config: Config) -> None:
@@ -13,27 +25,60 @@ def check(config: Config) -> None:
 
 
 def run(job: Job) -> None:
-    config = job.config
+    config, folder = job.config, job.folder
     # Lengths in the demo model's tokens mean nothing for anyone's real data.
     chat = inputs.open_chat(config) if config.model.path != "demo" else None
-    answers = inputs.needs_answers(config, config.dataset)
-    rows = inputs.load_rows(config, chat, answers=answers, questions=inputs.load_questions(config))
-    job.folder.begin()
-    audit = golds.audit(rows.kept, config.verifier)
-    write_jsonl(job.folder / "data.jsonl", map(as_record, rows.kept))
-    job.folder.finish(
+    rows = inputs.load_rows(config, chat, questions=inputs.load_questions(config))
+    folder.begin()
+    write_jsonl(folder / "data.jsonl", map(as_record, rows.kept))
+    golds = audit(rows.kept, config.verifier)
+    folder.finish(
         {
             "kept": len(rows.kept),
-            "dropped": dict(rows.dropped),
+            "dropped": rows.dropped,
             "without_answer": sum(not row.answer for row in rows.kept),
             "without_solution": sum(not row.solutions for row in rows.kept),
-            "golds": audit,
-            "prompt_lengths_checked": chat is not None,
+            "golds": golds,
             "overlap": rows.about["overlap"],
             "data": rows.about,
         }
     )
-    say(f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.")
-    if audit["rows"]:
-        say(golds.describe(audit))
-    say(f"Results: {job.folder / 'data.jsonl'}")
+    say(
+        f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.\n"
+        f"The verifier {golds['verifier']} cannot read {golds['unreadable']} of the "
+        f"{golds['checked']} golds checked. For those, only the exact text is right.\n"
+        f"{golds['failing_solutions']} of their {golds['solutions_checked']} reference solutions "
+        "with a box fail against their own gold."
+    )
+    for example in golds["unreadable_examples"] + golds["failing_examples"]:
+        say(f"  {example!r:.200}")
+    say(f"Results: {folder / 'data.jsonl'}")
+
+
+def audit(rows: Sequence[Row], verifier: BaseVerifier) -> Raw:
+    """Count the golds that cannot be read, and the solutions that fail, in a fixed sample."""
+    answered = [row for row in rows if row.answer]
+    sample = random.Random(0).sample(answered, min(len(answered), _SAMPLE_ROWS))
+    unreadable, failing, solved = [], [], 0
+    for row in tqdm(sample, "Checking golds", leave=False, disable=None):
+        example = {"id": row.id, "answer": row.answer}
+        if not verifier.can_read(row.answer):
+            unreadable.append(example)
+        # A solution without a box, as GSM8K's, states no answer in the way that a reply must.
+        if row.solutions and find_boxes(row.solutions[0]):
+            solved += 1
+            verdict = verifier.grade_row(
+                row.solutions[0], row.answers, problem=row.problem, row=row.extra
+            )
+            if not verdict.correct:
+                failing.append(example | {"status": verdict.status, "read": verdict.extracted})
+    return {
+        "verifier": verifier.name,
+        "rows": len(answered),
+        "checked": len(sample),
+        "unreadable": len(unreadable),
+        "unreadable_examples": unreadable[:_EXAMPLES],
+        "solutions_checked": solved,
+        "failing_solutions": len(failing),
+        "failing_examples": failing[:_EXAMPLES],
+    }

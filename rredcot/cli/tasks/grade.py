@@ -1,8 +1,6 @@
 """`task=grade`: a verdict for each given completion. No model is loaded."""
 
-import time
 from collections import Counter
-from typing import Any
 
 from tqdm import tqdm
 
@@ -17,6 +15,7 @@ from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.verifier import Verdict
 from rredcot.models.thinking import Tags, standard
 from rredcot.runs.console import say
+from rredcot.settings import Raw
 
 # Of the reasons to keep a row out of training, these leave its answer usable.
 _GRADABLE = (None, "no_problem", "no_worked_solution", "solution_too_long", "proof", "broken_text")
@@ -33,9 +32,7 @@ def run(job: Job) -> None:
     rows = config.dataset.every_row()  # type: ignore[attr-defined]
     inputs.require_completions([row for row, _ in rows])
     folder.begin()
-    start = time.perf_counter()
     records = [_grade(config, *pair) for pair in tqdm(rows, "Grading", leave=False, disable=None)]
-    seconds = time.perf_counter() - start
     write_jsonl(folder / "graded.jsonl", records)
     statuses = Counter(record["status"] for record in records)
     summary = {
@@ -46,8 +43,7 @@ def run(job: Job) -> None:
         "accuracy": statuses["correct"] / len(records),
         "timeouts": statuses["timeout"],
         "errors": statuses["error"],
-        "statuses": dict(statuses),
-        "grading_seconds": seconds,
+        "statuses": statuses,
     }
     if config.judge:
         judged = config.judge.judge(
@@ -66,7 +62,7 @@ def run(job: Job) -> None:
     say(f"Results: {folder / 'graded.jsonl'}")
 
 
-def _grade(config: Config, row: Row, dropped: str | None) -> dict[str, Any]:
+def _grade(config: Config, row: Row, dropped: str | None) -> Raw:
     completion = row.completion or ""
     verdict = Verdict(False, None, dropped or "")
     if dropped in _GRADABLE and row.answer:
