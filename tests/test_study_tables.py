@@ -1,10 +1,11 @@
 """The studies' table of segments, and their figures."""
 
+import pandas as pd
 from matplotlib.text import Text
 
 from rredcot.analysis.controls import method_table
 from rredcot.analysis.drawing import Panel, draw_panels, save_figure
-from rredcot.analysis.segments import by_trace
+from rredcot.analysis.study import by_trace
 
 
 def test_a_trace_without_a_finite_delta_counts_as_a_guess():
@@ -23,7 +24,7 @@ def test_a_trace_without_a_finite_delta_counts_as_a_guess():
 
 def test_names_from_users_are_drawn_as_they_are(tmp_path):
     names, figures = ["$\\oops^$", "_mine", "a' or 'b"], []
-    results = [{"name": name, "x": 1, "value": 1, "low": 0, "high": 2} for name in names]
+    results = pd.DataFrame({"name": names, "x": 1, "value": 1, "low": 0, "high": 2})
 
     def draw(figure):
         draw_panels(figure, [Panel("Dots", by="name"), Panel("Curves", by="name", x="x")], results)

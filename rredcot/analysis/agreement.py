@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from rredcot.analysis.drawing import Panel
-from rredcot.analysis.segments import StudyData, by_trace
-from rredcot.analysis.study import Results, Study
+from rredcot.analysis.study import Results, Study, StudyData, by_trace, delta_of, segment_table
 from rredcot.credit.estimators.prm import ProcessReward
 from rredcot.evaluation.statistics import auc, spearman
 from rredcot.settings import settings
@@ -29,7 +28,7 @@ class Agreement(Study):
 
     def measure(self, data: StudyData) -> Results:
         ours = _delta_and_terms(data)
-        theirs = {"MC": by_trace(data.monte_carlo_delta())}
+        theirs = {"MC": by_trace(delta_of(data.monte_carlo()))}
         return _correlations(data, ours, theirs) + _aucs(data, ours, np.sum)
 
 
@@ -50,29 +49,22 @@ class RewardModel(Study):
     def measure(self, data: StudyData) -> Results:
         ours = _delta_and_terms(data)
         theirs = {
-            name: by_trace(data.delta(name, replace(self.prm, with_answer=with_answer)))
-            for name, with_answer in {"PRM": False, "PRM with answer": True}.items()
+            name: by_trace(delta_of(data.estimates(name, replace(self.prm, with_answer=given))))
+            for name, given in {"PRM": False, "PRM with answer": True}.items()
         }
         # A step's score is no change in value, so those of a trace are averaged.
-        return (
-            _correlations(data, ours, theirs)
-            + _aucs(data, ours, np.sum)
-            + _aucs(data, theirs, np.mean)
-            + [
-                {"measure": "trace", "of": label["id"], "correct": label["correct"]}
-                | {"δ": float(ours["δ"][i].sum())}
-                | {name: float(scores[i].mean()) for name, scores in theirs.items()}
-                for i, label in enumerate(data.labels)
-            ]
-        )
-
-    def terminal_rows(self, results: Results) -> Results:
-        return [row for row in results if row["measure"] != "trace"]
+        results = _correlations(data, ours, theirs)
+        results += _aucs(data, ours, np.sum) + _aucs(data, theirs, np.mean)
+        for i, label in enumerate(data.labels):
+            point = {"measure": "trace", "of": label["id"], "correct": label["correct"]}
+            means = {name: scores[i].mean() for name, scores in theirs.items()}
+            results.append({**point, "δ": ours["δ"][i].sum(), **means})
+        return results
 
 
 def _delta_and_terms(data: StudyData) -> Columns:
     """Return the δ of the run's own estimator, and each of its terms."""
-    segments = data.table("δ", data.estimates("rredcot", data.method.estimator))
+    segments = segment_table("δ", data.estimates("rredcot", data.method.estimator))
     segments.columns = segments.columns.str.replace("^δ: (.*)", r"\1 term", regex=True)
     return {name: by_trace(column) for name, column in segments.items()}
 

@@ -1,23 +1,53 @@
-"""Controls that use no reference, which an estimator must beat to be worth its cost."""
+"""Studies that compare methods, and the controls that a method must beat to be worth its cost."""
 
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import field
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from rredcot.analysis.segments import Record, StudyData, segment_table
+from rredcot.analysis.study import Record, Study, StudyData, segment_table
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.numbers import mathematical_indices, with_digits
 from rredcot.credit.method import Method
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.sigma import Bounded
 from rredcot.credit.trace import ScoredTrace, Trace
+from rredcot.settings import settings
 
 log = logging.getLogger(__name__)
 
-CONTROLS = ("chance", "longest", "surprisal", "surprisal with symbols")
+# A query for the results that are no paired difference, and no term of an estimator.
+PLAIN_ROWS = "minus == '' and not estimator.str.contains(': ')"
+
+
+@settings
+class MethodComparison(Study):
+    """A study that measures `others` beside the run's own method, and all against `controls`."""
+
+    others: dict[str, Method] = field(default_factory=dict)
+
+    # These use no reference. `control_table` has a column for each.
+    controls: ClassVar[Sequence[str]] = ("chance", "longest", "surprisal", "surprisal with symbols")
+
+    def __post_init__(self) -> None:
+        for name in self.controls:
+            if name in self.others:
+                raise ValueError(f"'{name}' is the name of a control; rename it in `others`")
+
+    def check(self) -> None:
+        for method in self.others.values():
+            method.estimator.check()
+
+    def methods(self, data: StudyData) -> dict[str, Method]:
+        """Return the methods by name, with the run's own first."""
+        name = data.method_name
+        if name in self.others:
+            name += " (this run's)"
+        return {name: data.method, **self.others}
 
 
 class Surprisal(Estimator):
@@ -34,13 +64,13 @@ class Surprisal(Estimator):
         return Estimate({name: trace.by_segment(term) for name, term in terms.items()})
 
 
-def surprisal_records(data: StudyData) -> list[Record]:
+def surprisal_credits(data: StudyData) -> list[Record]:
     method = Method(estimator=Surprisal(), sigma=Bounded(), token_budget=data.method.token_budget)
-    return data.records("surprisal", method)
+    return data.credits("surprisal", method)
 
 
 def control_table(surprisal: Sequence[Record]) -> pd.DataFrame:
-    """Return the table of segments with a column for each of `CONTROLS`."""
+    """Return the table of segments with a column for each control."""
     segments = method_table("surprisal", surprisal)
     lengths = np.concatenate([np.diff(record["boundaries"]) for record in surprisal])
     return pd.DataFrame(
@@ -62,7 +92,7 @@ def method_table(name: str, records: Sequence[Record]) -> pd.DataFrame:
     missing = Counter(r["fallback"] for r in records if r["fallback"] not in (None, "negligible"))
     if missing:
         log.warning("%s has no δ for some traces, which count as guesses: %s.", name, dict(missing))
-    segments = segment_table(name, [r["delta"] for r in records], [r["terms"] for r in records])
+    segments = segment_table(name, records)
     if len(segments.columns) == 2:  # A single term would only repeat δ.
         segments = segments[[name]]
     return segments.where(np.isfinite(segments).groupby("trace").transform("all"), 0)

@@ -5,8 +5,7 @@ from itertools import combinations
 import pandas as pd
 
 from rredcot.analysis.drawing import Panel
-from rredcot.analysis.segments import StudyData, by_trace
-from rredcot.analysis.study import Results, Study
+from rredcot.analysis.study import Results, Study, StudyData, by_trace, delta_of
 from rredcot.credit.estimators.gradient import Gradient
 from rredcot.credit.estimators.loo import LeaveOneOut
 from rredcot.evaluation.statistics import spearman
@@ -24,10 +23,10 @@ class Correlation(Study):
     def measure(self, data: StudyData) -> Results:
         segments = pd.DataFrame(
             {
-                "RREDCoT": data.delta("rredcot", data.method.estimator),
-                "MC": data.monte_carlo_delta(),
-                "LOO": data.delta("loo", LeaveOneOut()),
-                "gradient": data.delta("gradient", Gradient()),
+                "RREDCoT": delta_of(data.estimates("rredcot", data.method.estimator)),
+                "MC": delta_of(data.monte_carlo()),
+                "LOO": delta_of(data.estimates("loo", LeaveOneOut())),
+                "gradient": delta_of(data.estimates("gradient", Gradient())),
             }
         )
         traces = segments.groupby("trace")

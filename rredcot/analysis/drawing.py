@@ -1,4 +1,4 @@
-"""The look that all figures share, and the two plots that show a study's results."""
+"""Showing a study's results, as a figure and as a table. All figures share this look."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,9 +14,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 
 def save_figure(path: Path, draw: Callable[[Any], None]) -> None:
-    from matplotlib import rc_context
+    from matplotlib import cycler, rc_context
     from matplotlib.figure import Figure
-    from matplotlib.rcsetup import cycler
 
     style: Any = {
         "axes.prop_cycle": cycler(color=COLOURS),
@@ -57,20 +56,41 @@ class Panel:
     reference: float | None = None
     style: str = ".-"
 
+    def select(self, results: "DataFrame") -> "DataFrame":
+        """Return its rows, with its numbers in `value`, `low` and `high`."""
+        rows = results.query(self.rows) if self.rows else results
+        if self.value == "value":
+            return rows
+        value = rows[self.value]
+        low, high = rows.get(f"{self.value}_low", value), rows.get(f"{self.value}_high", value)
+        return rows.assign(value=value, low=low, high=high)
 
-def draw_panels(figure: Any, panels: Sequence[Panel], results: Sequence[dict]) -> None:
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Return a number as text. Without a bounded interval it would only look exact."""
+    if not high < inf:
+        return "unknown"
+    return f"{value:.2f}" if low == high else f"{value:.2f} [{low:.2f}, {high:.2f}]"
+
+
+def dots_as_text(panels: Sequence[Panel], results: "DataFrame") -> dict[str, dict[str, str]]:
+    """Return each dot's numbers, by its panel's title and its name. Curves are too long."""
+    return {
+        panel.title: {
+            getattr(row, panel.by): with_interval(row.value, row.low, row.high)
+            for row in panel.select(results).itertuples()
+        }
+        for panel in panels
+        if not panel.x
+    }
+
+
+def draw_panels(figure: Any, panels: Sequence[Panel], results: "DataFrame") -> None:
     """Draw the panels, two to a row."""
-    import pandas as pd
-
-    table = pd.DataFrame(results)
     grid_rows, grid_columns = ceil(len(panels) / 2), min(len(panels), 2)
     height = 3.2
     for place, panel in enumerate(panels, start=1):
-        rows = table.query(panel.rows) if panel.rows else table
-        if panel.value != "value":
-            value = rows[panel.value]
-            low, high = (rows.get(f"{panel.value}_{end}", value) for end in ("low", "high"))
-            rows = rows.assign(value=value, low=low, high=high)
+        rows = panel.select(results)
         axes = figure.add_subplot(grid_rows, grid_columns, place, title=panel.title)
         axes.locator_params("x", nbins=5)
         if panel.x:
@@ -78,6 +98,9 @@ def draw_panels(figure: Any, panels: Sequence[Panel], results: Sequence[dict]) -
         else:
             _dots(axes, rows, panel)
             height = max(height, 1 + 0.3 * len(rows))
+        if panel.reference is not None:
+            line = axes.axhline if panel.x else axes.axvline
+            line(panel.reference, color="grey", linestyle=":")
     figure.set_size_inches(4 + 3.5 * grid_columns, height * grid_rows)
 
 
@@ -86,11 +109,8 @@ def _curves(axes: Any, rows: "DataFrame", panel: Panel) -> None:
     lines = {}
     for name, curve in rows.groupby(panel.by, sort=False):
         x = curve[panel.x].astype(float)
-        [line] = axes.plot(x, curve["value"], panel.style)
-        axes.fill_between(x, curve["low"], curve["high"], fc=line.get_color(), alpha=0.15)
-        lines[name] = line
-    if panel.reference is not None:
-        axes.axhline(panel.reference, color="grey", linestyle=":")
+        [lines[name]] = axes.plot(x, curve["value"], panel.style)
+        axes.fill_between(x, curve["low"], curve["high"], fc=lines[name].get_color(), alpha=0.15)
     axes.set_xlabel(panel.x)
     axes.legend(lines.values(), lines, title=panel.by, loc="upper left", bbox_to_anchor=(1, 1))
 
@@ -101,9 +121,7 @@ def _dots(axes: Any, rows: "DataFrame", panel: Panel) -> None:
         if row.high < inf:
             axes.plot([row.low, row.high], [place, place], color=COLOURS[0])
             axes.plot(row.value, place, "o", color=COLOURS[0])
-        else:  # A dot without its interval would look exact.
+        else:
             axes.text(0.02, place, "unknown", transform=axes.get_yaxis_transform(), va="center")
-    if panel.reference is not None:
-        axes.axvline(panel.reference, color="grey", linestyle=":")
     axes.set_yticks(range(len(rows)), rows[panel.by])
     axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)

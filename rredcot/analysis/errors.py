@@ -1,16 +1,20 @@
 """Whether credit finds the labelled first error of a trace, and leaves sound traces alone."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import field, replace
 from typing import Any
 
 import numpy as np
 
-from rredcot.analysis.controls import CONTROLS, control_table, method_table, surprisal_records
+from rredcot.analysis.controls import (
+    PLAIN_ROWS,
+    MethodComparison,
+    control_table,
+    method_table,
+    surprisal_credits,
+)
 from rredcot.analysis.drawing import Panel
-from rredcot.analysis.segments import StudyData, by_trace
-from rredcot.analysis.study import MethodComparison, Results
+from rredcot.analysis.study import Results, StudyData, by_trace
 from rredcot.credit.assigner import credit_of
 from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.method import Method
@@ -48,9 +52,8 @@ class Errors(MethodComparison):
     rules: dict[str, Rule] = field(default_factory=dict)
 
     by_steps = True
-    controls = CONTROLS
     panels = tuple(
-        Panel(title, by="estimator", rows=f"measure == '{measure}' and minus == '' and rule == ''")
+        Panel(title, by="estimator", rows=f"measure == '{measure}' and rule == '' and {PLAIN_ROWS}")
         for measure, title in _TITLES.items()
     )
 
@@ -67,8 +70,8 @@ class Errors(MethodComparison):
 
     def measure(self, data: StudyData) -> Results:
         methods = self.methods(data)
-        records = {name: data.records(name, method) for name, method in methods.items()}
-        records["surprisal"] = surprisal_records(data)
+        records = {name: data.credits(name, method) for name, method in methods.items()}
+        records["surprisal"] = surprisal_credits(data)
         tables = {name: method_table(name, records[name]) for name in methods}
         deltas = {
             name: by_trace(column)
@@ -88,7 +91,7 @@ class Errors(MethodComparison):
                 add(name, measure.__name__, values)
             # Paired differences: each method against the controls, and against the later methods.
             for i, name in enumerate(methods):
-                for other in *CONTROLS, *list(methods)[i + 1 :]:
+                for other in *self.controls, *list(methods)[i + 1 :]:
                     add(name, measure.__name__, scores[name] - scores[other], minus=other)
         for name, method in methods.items():
             for effect, values in _rule_effects(data, deltas[name], method).items():
@@ -102,28 +105,6 @@ class Errors(MethodComparison):
             for cost in "tokens", "seconds":
                 add(name, cost, [line[cost] for line in lines])
         return results
-
-    def terminal_rows(self, results: Results) -> Results:
-        """Leave out the terms, the further rules, and all but the run's own differences."""
-        own = results[0]["estimator"]
-        interval = "{value:.2f} [{low:.2f}, {high:.2f}]"
-        forms = {
-            "found": interval,
-            "rank": interval,
-            "reversed": "{value:.2f}",
-            "tokens": "{value:.0f}",
-        }
-        lines: dict[str, dict[str, str]] = defaultdict(dict)
-        for row in results:
-            name = row["estimator"]
-            if row["measure"] not in forms or row["rule"] or not row["n"] or ": " in name:
-                continue
-            cell = forms[row["measure"]].format(**row)
-            if not row["minus"]:
-                lines[name][row["measure"]] = cell
-            elif name == own:
-                lines[f"{own} − {row['minus']}"][row["measure"]] = cell
-        return [{"estimator": name, **cells} for name, cells in lines.items()]
 
 
 def _rule_effects(

@@ -1,7 +1,6 @@
 """How early a rollout's values tell it from its siblings of the other outcome."""
 
 from bisect import bisect_right
-from collections import defaultdict
 from dataclasses import replace
 from itertools import product
 from typing import Annotated
@@ -10,10 +9,15 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from rredcot.analysis.controls import CONTROLS, control_table, method_table, surprisal_records
+from rredcot.analysis.controls import (
+    PLAIN_ROWS,
+    MethodComparison,
+    control_table,
+    method_table,
+    surprisal_credits,
+)
 from rredcot.analysis.drawing import Panel
-from rredcot.analysis.segments import StudyData
-from rredcot.analysis.study import MethodComparison, Results
+from rredcot.analysis.study import Results, StudyData
 from rredcot.credit.method import Method
 from rredcot.credit.rollout import all_thinking
 from rredcot.credit.trace import Trace
@@ -30,19 +34,17 @@ class Foresight(MethodComparison):
     rollouts: Annotated[int, Field(ge=2)] = 4
     shares: Annotated[tuple[Share, ...], Field(min_length=1)] = (0.25, 0.5, 0.75, 1.0)
 
-    controls = CONTROLS
-    panels = (
-        Panel(
-            "AUC within a group, after a share of the thinking",
-            by="estimator",
-            x="share",
-            rows="minus == '' and not estimator.str.contains(': ')",  # No differences or terms.
-        ),
-    )
-
     @property
-    def samples(self) -> int:
-        return self.rollouts
+    def panels(self) -> list[Panel]:
+        return [
+            Panel(
+                f"AUC within a group, after {share:.0%} of the thinking",
+                by="estimator",
+                rows=f"share == {share} and {PLAIN_ROWS}",
+                reference=0.5,
+            )
+            for share in self.shares
+        ]
 
     def measure(self, data: StudyData) -> Results:
         correct = data.correct
@@ -54,8 +56,8 @@ class Foresight(MethodComparison):
             )
         data = data.subset(mixed)
         methods = self.methods(data)
-        tables = {name: method_table(name, data.records(name, methods[name])) for name in methods}
-        controls = control_table(surprisal_records(data))
+        tables = {name: method_table(name, data.credits(name, methods[name])) for name in methods}
+        controls = control_table(surprisal_credits(data))
         results = []
         for share in self.shares:
             # How many of each trace's segments end within the share.
@@ -67,18 +69,10 @@ class Foresight(MethodComparison):
                 else:
                     areas |= _areas(data, _totals(tables[name], counts))
             areas |= _areas(data, _totals(controls, counts))
-            for name, other in *product(areas, [""]), *product(methods, CONTROLS):
+            for name, other in *product(areas, [""]), *product(methods, self.controls):
                 difference = mean_over_groups(areas[name] - areas.get(other, 0))
                 results.append({"estimator": name, "minus": other, "share": share, **difference})
         return results
-
-    def terminal_rows(self, results: Results) -> Results:
-        lines: dict[str, dict[str, str]] = defaultdict(dict)
-        for row in results:
-            if not row["minus"]:
-                cell = "{value:.2f} [{low:.2f}, {high:.2f}]".format(**row)
-                lines[row["estimator"]][f"at {row['share']:.0%}"] = cell
-        return [{"AUC within a group": name, **cells} for name, cells in lines.items()]
 
 
 def _totals(segments: pd.DataFrame, counts: list[int]) -> pd.DataFrame:
@@ -93,8 +87,8 @@ def _prefix_totals(
     """Return `_totals` of the first segments scored alone, so that no δ can see the ending."""
     begun = [i for i, count in enumerate(counts) if count]
     traces = [_prefix(data.traces[i], counts[i], data.tools.chat) for i in begun]
-    prefixes = replace(data.subset(begun), traces=traces, segment_rows=[])
-    segments = method_table(name, prefixes.records(name, method, f"first_{share}.jsonl"))
+    prefixes = replace(data.subset(begun), traces=traces, scored=[])
+    segments = method_table(name, prefixes.credits(name, method, f"first_{share}.jsonl"))
     return segments.groupby("trace").sum().set_axis(begun).reindex(range(len(counts)), fill_value=0)
 
 

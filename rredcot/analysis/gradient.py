@@ -5,40 +5,46 @@ gradient of the problem's other rollouts, which is independent of it and right o
 *Worth* is signal² / noise: how many of GRPO's rollouts one of the method's stands for.
 """
 
+import hashlib
+import inspect
 import logging
 import random
+import time
+from base64 import b64decode, b64encode
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations
 from math import comb
-from typing import Annotated, Any, Literal
+from operator import attrgetter
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
+from filelock import FileLock
 from pydantic import Field
 from tqdm import tqdm
 
-from rredcot.analysis.drawing import Panel
-from rredcot.analysis.gradient_store import Gradients, GradientStore, Scored
-from rredcot.analysis.segments import StudyData
-from rredcot.analysis.study import MethodComparison, Results
+from rredcot.analysis.controls import MethodComparison
+from rredcot.analysis.drawing import Panel, with_interval
+from rredcot.analysis.study import Record, Results, StudyData
 from rredcot.credit.assigner import CreditAssigner, credit_of
 from rredcot.credit.baseline import mean_of
+from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.result import Credit
-from rredcot.credit.segmenters import Lines, segment
 from rredcot.credit.state import CreditState
-from rredcot.credit.trace import Trace
+from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.evaluation.statistics import bootstrap_draws
+from rredcot.files import Journal
 from rredcot.rollout.saved import SavedEngine
 from rredcot.settings import Count, settings
 
 log = logging.getLogger(__name__)
 
-_GRPO = "grpo"
 _MAX_GROUPS = 70  # For each problem: all those of 4 among 8.
 _FOLDS = 8
 _PROBLEMS_IN_BATCH = 4
@@ -48,17 +54,49 @@ _TIME_ERROR = 1.05  # The time has no interval, but is not known better than thi
 _VERDICTS = {
     "better": "it should learn faster than GRPO",
     "worse": "it should learn more slowly than GRPO",
-    "cannot tell": "this study cannot tell which learns faster",
+    "cannot tell": "this study cannot tell which learns faster without more problems",
 }
+# What a saved score or gradient depends on, of each rollout.
+_CONTENT = attrgetter("prompt_ids", "completion_ids", "mask", "answers", "solutions", "reward")
 
 
-@dataclass(frozen=True)
-class SampledProblem:
-    """`rewards` and `gradients` are of all rollouts, and `scored` of the first, by method."""
+class Scored(NamedTuple):
+    """A problem's first rollouts as a method has cut and estimated them, and how long that took."""
+
+    method: Method
+    traces: list[ScoredTrace]
+    estimates: list[Estimate]
+    seconds: float
+
+    def credit(self, member: int, group: Sequence[int], state: CreditState) -> Credit:
+        """Return a rollout's credit as a member of `group`.
+
+        A is the reward minus the siblings' mean: GRPO's, up to a factor and its division by SD.
+        """
+        method, trace, estimate = self.method, self.traces[member], self.estimates[member]
+        siblings = tuple(self.traces[i].rollout.reward or 0.0 for i in group if i != member)
+        rollout = replace(trace.rollout, sibling_rewards=siblings)
+        advantage = method.advantage(rollout, (rollout.reward or 0.0) - mean_of(siblings), state)
+        estimate = replace(estimate, fallback=estimate.fallback or method.skip_reason(advantage))
+        return credit_of(replace(trace, rollout=rollout), estimate, advantage, method, state)
+
+
+class Problem(NamedTuple):
+    """All that the study needs from the model for one problem.
+
+    Attributes:
+        rewards: Those of all its rollouts.
+        scored: Its first rollouts, by method.
+        edges: Where each rollout is cut into parts, so that no part spans two segments.
+        matrix: The inner products of the parts' gradients.
+        seconds: The time of one forward pass over all rollouts.
+    """
 
     rewards: np.ndarray
-    gradients: Gradients
     scored: dict[str, Scored]
+    edges: list[list[int]]
+    matrix: np.ndarray
+    seconds: float
 
 
 @settings
@@ -71,7 +109,7 @@ class GradientStudy(MethodComparison):
     parameters: Literal["head", "all"] = "head"
 
     as_in_training = True
-    controls = (_GRPO,)
+    controls = ("grpo",)
     panels = tuple(
         Panel(f"{name.capitalize()}, where GRPO's is 1", by="method", value=name, reference=1)
         for name in ("noise", "signal", "worth", "time")
@@ -84,61 +122,47 @@ class GradientStudy(MethodComparison):
         if self.rollouts < self.group_size + 2:
             raise ValueError("rollouts must be at least group_size + 2, to measure the signal")
 
-    @property
-    def samples(self) -> int:
-        return self.rollouts
-
     def measure(self, data: StudyData) -> Results:
-        methods = self.methods(data) if data.method.redistributes else self.others
-        methods = {_GRPO: Method(estimator=NoEstimator()), **methods}
-        engine = data.tools.engine
+        compared = self.methods(data) if data.method.redistributes else self.others
+        methods = {"grpo": Method(estimator=NoEstimator()), **compared}
+        engine, groups = data.tools.engine, self._usable_groups(data)
         assert isinstance(engine, SavedEngine)
-        store = GradientStore(engine.store, engine.identity, data.tools)
-        groups = self._usable_groups(data)
-        problems = [
-            self._score_problem(traces, methods, store, data.method.token_budget)
-            for traces in tqdm(groups, "Gradients", unit="problem", leave=False, disable=None)
-        ]
+        problems = []
+        for traces in tqdm(groups, "Gradients", unit="problem", leave=False, disable=None):
+            key = _digest(engine.identity, [_CONTENT(trace.rollout) for trace in traces])
+            path = engine.store / "gradients" / f"{key}.jsonl"
+            with FileLock(path.with_suffix(".lock")):  # Studies may run side by side.
+                problems.append(self._problem(traces, methods, data, Journal(path)))
+
         # Seconds a rollout, for the stages that take as long under any method.
-        count = sum(map(len, groups))
         sampling = engine.seconds / len(data.traces)
-        update = _PASSES_IN_UPDATE * sum(each.gradients.seconds for each in problems) / count
+        update = _PASSES_IN_UPDATE * sum(each.seconds for each in problems) / sum(map(len, groups))
         if not sampling:
             log.info("The completions were given, so the times leave generation out.")
-
         means, seconds = {}, {}
-        for name, method in methods.items():
-            means[name] = _means_by_problem(problems, name, method, self.group_size)
-            scored = [problem.scored[name] for problem in problems]
-            fallbacks = Counter(e.fallback for each in scored for e in each.estimates)
-            del fallbacks["zero_advantage"]  # Those were not scored, and need no credit.
-            scoring = sum(each.seconds for each in scored) / fallbacks.total()
+        for name in methods:
+            means[name] = _means_by_problem(problems, name, self.group_size)
+            scoring = _seconds_a_rollout(name, [each.scored[name] for each in problems])
             share_scored, share_updated = means[name][:, 2:].mean(axis=0)
             seconds[name] = sampling + share_scored * scoring + share_updated * update
-            del fallbacks[None]
-            if fallbacks and method.redistributes:
-                log.warning("%s gives some rollouts uniform credit: %s.", name, dict(fallbacks))
         mixed = sum(np.ptp(problem.rewards) > 0 for problem in problems)
         return [
-            compare_with_grpo(
-                name, method, means[name], means[_GRPO], seconds[name] / seconds[_GRPO], mixed
-            )
-            for name, method in methods.items()
-            if name != _GRPO
+            {"method": name}
+            | compare(method, means[name], means["grpo"], seconds[name] / seconds["grpo"], mixed)
+            for name, method in compared.items()
         ]
 
     def _usable_groups(self, data: StudyData) -> list[list[Trace]]:
-        """Return each problem's traces that have a reward and a token."""
-        groups = [[data.traces[i] for i in group] for group in data.groups]
-        groups = [
-            [t for t in group if t.rollout.reward is not None and t.loss_mask.any()]
-            for group in groups
-        ]
-        usable = [group for group in groups if len(group) >= self.group_size + 2]
+        """Return each problem's traces that have a reward and a token, if there are enough."""
+        usable = []
+        for group in data.groups:
+            traces = [data.traces[i] for i in group]
+            traces = [t for t in traces if t.rollout.reward is not None and t.loss_mask.any()]
+            if len(traces) >= self.group_size + 2:
+                usable.append(traces)
         if left_out := len(data.traces) - sum(map(len, usable)):
             log.warning("Leaving out %d rollouts: unrewarded, or too few of one problem.", left_out)
-        rewards = [{trace.rollout.reward for trace in group[: self.scored]} for group in usable]
-        if sum(len(each) > 1 for each in rewards) < 2:
+        if sum(np.ptp(_rewards(traces[: self.scored])) > 0 for traces in usable) < 2:
             raise RredcotError(
                 f"Fewer than two problems have {self.group_size + 2} rollouts whose rewards "
                 "differ, so GRPO has no gradient to compare with. Use more rows, or problems that "
@@ -146,100 +170,161 @@ class GradientStudy(MethodComparison):
             )
         return usable
 
-    def _score_problem(
-        self, traces: list[Trace], methods: dict[str, Method], store: GradientStore, budget: int
-    ) -> SampledProblem:
-        """Score one problem's rollouts with every method, and take their segments' gradients."""
-        scored = {name: store.scored(traces[: self.scored], m) for name, m in methods.items()}
-        edges = [{0, len(trace.rollout.completion_ids)} for trace in traces]
-        for index, trace in enumerate(traces[: self.scored]):
-            # With the cuts of `lines` too, a baseline that is tried later needs no new gradients.
-            causal = trace.as_causal()
-            edges[index].update(segment(causal, Lines(), np.zeros(causal.thinking)).boundaries)
-            edges[index].update(*(each.traces[index].boundaries for each in scored.values()))
-        rewards = np.array([trace.rollout.reward for trace in traces], dtype=float)
-        gradients = store.gradients(traces, edges, self.parameters, budget)
-        return SampledProblem(rewards, gradients, scored)
+    def _problem(
+        self, traces: list[Trace], methods: dict[str, Method], data: StudyData, journal: Journal
+    ) -> Problem:
+        """Score one problem's rollouts and take their gradients, unless `journal` has them."""
+        from rredcot.analysis.inner_products import for_all_weights, for_head  # These need torch.
 
-    def terminal_rows(self, results: Results) -> Results:
+        tools, first = data.tools, traces[: self.scored]
+        scored = {name: score(first, method, tools, journal) for name, method in methods.items()}
+        cuts = [{0, len(trace.rollout.completion_ids)} for trace in traces]
+        for each in scored.values():
+            for index, trace in enumerate(each.traces):
+                cuts[index].update(trace.boundaries)
+        edges, temperature = list(map(sorted, cuts)), tools.sampling.temperature
+
+        key = _digest(edges, self.parameters, temperature)
+        if key not in journal:
+            compute = for_head if self.parameters == "head" else for_all_weights
+            found, seconds = compute(
+                tools.model, traces, edges, temperature, data.method.token_budget
+            )
+            journal.add({"key": key, "matrix": b64encode(found.data).decode(), "seconds": seconds})
+        saved, parts = journal[key], sum(len(each) - 1 for each in edges)
+        matrix = np.frombuffer(b64decode(saved["matrix"]), np.float32).reshape(parts, parts)
+        return Problem(_rewards(traces), scored, edges, matrix, saved["seconds"])
+
+    def conclusions(self, results: Results) -> list[str]:
         return [
-            {"GRPO = 1": row["method"]}
-            | {name: _with_interval(row, name) for name in ("noise", "signal", "worth")}
-            | {"time": f"{row['time']:.2f}"}
+            f"{row['method']} has {_shown(row, 'noise')} times GRPO's noise and takes about "
+            f"{row['time']:.2f} times as long. Its worth is {_shown(row, 'worth')}, so "
+            f"{_VERDICTS[row['verdict']]}."
             for row in results
         ]
 
-    def conclusions(self, results: Results) -> list[str]:
-        return [f"{row['method']}: {_conclusion(row)}." for row in results]
 
+def score(traces: Sequence[Trace], method: Method, tools: Tools, journal: Journal) -> Scored:
+    """Return one problem's traces as `method` cuts and estimates them.
 
-def _means_by_problem(
-    problems: Sequence[SampledProblem], name: str, method: Method, size: int
-) -> np.ndarray:
-    """Return `_group_means` for each problem. A rule that learns is fitted on the other folds."""
-    folds = min(_FOLDS, len(problems))
-    states = []
-    for fold in range(folds):
-        others = [each.scored[name] for i, each in enumerate(problems) if i % folds != fold]
-        states.append(_fitted_state(method, others, size))
-    return np.array(
-        [
-            _group_means(problem, problem.scored[name], method, states[index % folds], size)
-            for index, problem in enumerate(problems)
+    The rule is no part of the key, so another rule finds the same scores in `journal`.
+    """
+    # Where all rewards are equal, a rule that only shares A has nothing to score.
+    skipped, count = method.skip_reason(np.ptp(_rewards(traces))), len(traces)
+    parts = _definition(method.estimator), _definition(method.segmenter)
+    key = _digest(parts, method.causal, tools.chat.cues, skipped, count)
+    if key not in journal:
+        start = time.perf_counter()
+        credits = CreditAssigner(method).assign(
+            traces, [1.0] * count, tools, excluded=[skipped] * count, score_ties=True
+        )
+        seconds = time.perf_counter() - start
+        records = [
+            credit.record() | {"fallback": credit.estimate.fallback, "noise": credit.estimate.noise}
+            for credit in credits
         ]
-    )
+        journal.add({"key": key, "records": records, "seconds": seconds})
+    scored = Scored(method, [], [], journal[key]["seconds"])
+    for trace, record in zip(traces, journal[key]["records"], strict=True):
+        whole = trace.as_causal() if method.causal else trace
+        scored.traces.append(whole.cut_at(record["boundaries"]).with_scores({}))
+        terms, values = _arrays(record["terms"]), _arrays(record["values"])
+        estimate = Estimate(terms, values, fallback=record["fallback"], noise=record["noise"])
+        scored.estimates.append(estimate)
+    return scored
 
 
-def _fitted_state(method: Method, problems: Sequence[Scored], size: int) -> CreditState:
+def _rewards(traces: Sequence[Trace]) -> np.ndarray:
+    return np.array([trace.rollout.reward for trace in traces], dtype=float)
+
+
+def _arrays(lists: Record) -> dict[str, np.ndarray]:
+    return {name: np.array(each, dtype=float) for name, each in lists.items()}
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
+
+
+def _definition(part: object) -> str:
+    """Return its settings and its source, so that editing an estimator outdates its scores."""
+    source = type(part).__qualname__
+    with suppress(OSError, TypeError):
+        source = inspect.getsource(type(part))
+    return f"{source}{sorted(vars(part).items())}"
+
+
+def _seconds_a_rollout(name: str, problems: Sequence[Scored]) -> float:
+    """Return a method's time for each rollout that it scored, and warn of those without δ."""
+    fallbacks = Counter(estimate.fallback for each in problems for estimate in each.estimates)
+    del fallbacks["zero_advantage"]  # Those were not scored, and need no credit.
+    count = fallbacks.total()
+    del fallbacks[None], fallbacks["no_estimator"]
+    if fallbacks:
+        log.warning("%s gives some rollouts uniform credit: %s.", name, dict(fallbacks))
+    return sum(each.seconds for each in problems) / count
+
+
+def _means_by_problem(problems: Sequence[Problem], name: str, size: int) -> np.ndarray:
+    """Return `_group_means` for each problem. A rule that learns is fitted on the other folds."""
+    means = np.empty((len(problems), 4))
+    for fold in range(min(_FOLDS, len(problems))):
+        others = [each.scored[name] for i, each in enumerate(problems) if i % _FOLDS != fold]
+        state = _fitted_state(others, size)
+        means[fold::_FOLDS] = [
+            _group_means(each, each.scored[name], state, size) for each in problems[fold::_FOLDS]
+        ]
+    return means
+
+
+def _fitted_state(problems: Sequence[Scored], size: int) -> CreditState:
     """Return the state of a rule that has learnt from `problems`, in batches as in training."""
-    state = method.initial_state()
+    method = problems[0].method
+    state = replace(method.initial_state(), estimator=None)  # Its scores are made already.
     if state.rule is None:
         return state
+    assigner = CreditAssigner(method, state)
     for first in range(0, len(problems), _PROBLEMS_IN_BATCH):
         credits = [
-            _credit(scored, member, range(start, start + size), method, state)
+            scored.credit(member, range(start, start + size), assigner.state)
             for scored in problems[first : first + _PROBLEMS_IN_BATCH]
             for start in range(0, len(scored.traces) - size + 1, size)
             for member in range(start, start + size)
         ]
-        assigner = CreditAssigner(method, replace(state, estimator=None))
         assigner.learn(credits, Ranks())
-        state = assigner.state
-    return state
+    return assigner.state
 
 
-def _group_means(
-    problem: SampledProblem, scored: Scored, method: Method, state: CreditState, size: int
-) -> list[float]:
+def _group_means(problem: Problem, scored: Scored, state: CreditState, size: int) -> list[float]:
     """Return the noise, the signal, and the shares of rollouts that are scored and updated on.
 
     Each is a mean over the problem's groups. A gradient is held as a weight for each part of each
     rollout, so that the inner product of two is a product with the parts' matrix.
     """
-    rewards, edges = problem.rewards, problem.gradients.edges
+    rewards, edges = problem.rewards, problem.edges
     # The rollout that each part belongs to.
     owners = np.repeat(np.arange(len(edges)), [len(each) - 1 for each in edges])
     groups = _groups(len(scored.traces), size)
     own, others = np.zeros((2, len(groups), len(owners)))
-    known: dict[tuple[float, ...], tuple[np.ndarray, bool]] = {}
-    costs = []
+    known, costs = {}, []
     for row, group in enumerate(groups):
         for member in group:
             # A rollout's credit depends on its group only through the rewards.
-            key = (member, *sorted(rewards[list(group)]))
+            key = member, *sorted(rewards[list(group)])
             if key not in known:
-                credit = _credit(scored, member, group, method, state)
-                known[key] = _by_part(credit, edges[member]), method.can_use(credit.advantage)
+                credit = scored.credit(member, group, state)
+                is_scored = scored.method.can_use(credit.advantage)
+                known[key] = _by_part(credit, edges[member]), is_scored
             advantages, is_scored = known[key]
             own[row, owners == member] = advantages / size
-            costs.append((is_scored, bool(advantages.any())))
-        rest = np.setdiff1d(np.arange(len(rewards)), group)
+            costs.append((is_scored, advantages.any()))
+        rest = np.setdiff1d(range(len(rewards)), group)
         centred = np.zeros(len(rewards))
         centred[rest] = (rewards[rest] - rewards[rest].mean()) / (len(rest) - 1)
         others[row] = centred[owners]
-    products = own @ problem.gradients.matrix
-    noise, signal = (products * own).sum(axis=1).mean(), (products * others).sum(axis=1).mean()
-    return [noise, signal, *np.mean(costs, axis=0)]
+    products = own @ problem.matrix
+    noise, signal = (products * own).sum(axis=1), (products * others).sum(axis=1)
+    return [noise.mean(), signal.mean(), *np.mean(costs, axis=0)]
 
 
 def _groups(count: int, size: int) -> list[Sequence[int]]:
@@ -250,81 +335,42 @@ def _groups(count: int, size: int) -> list[Sequence[int]]:
     return [rng.sample(range(count), size) for _ in range(_MAX_GROUPS)]
 
 
-def _credit(
-    scored: Scored, member: int, group: Sequence[int], method: Method, state: CreditState
-) -> Credit:
-    """Return a rollout's credit as a member of `group`.
-
-    A is the reward minus the siblings' mean: GRPO's, up to a factor and its division by SD.
-    """
-    trace, estimate = scored.traces[member], scored.estimates[member]
-    siblings = tuple(scored.traces[i].rollout.reward or 0.0 for i in group if i != member)
-    rollout = replace(trace.rollout, sibling_rewards=siblings)
-    leave_one_out = (rollout.reward or 0.0) - mean_of(siblings)
-    advantage = method.advantage(rollout, leave_one_out, state)
-    estimate = replace(estimate, fallback=estimate.fallback or method.skip_reason(advantage))
-    return credit_of(replace(trace, rollout=rollout), estimate, advantage, method, state)
-
-
 def _by_part(credit: Credit, edges: Sequence[int]) -> np.ndarray:
     """Return each part's advantage, which all of the model's tokens in it have."""
     tokens = np.add.reduceat(credit.trace.loss_mask.astype(int), edges[:-1])
     return np.add.reduceat(credit.per_token(), edges[:-1]) / np.maximum(tokens, 1)
 
 
-def compare_with_grpo(
-    name: str, method: Method, means: np.ndarray, grpo: np.ndarray, time: float, mixed: int
-) -> dict[str, Any]:
-    """Return a method's row of the results.
+def compare(method: Method, means: np.ndarray, grpo: np.ndarray, cost: float, mixed: int) -> Record:
+    """Return a method's results as multiples of GRPO's, with intervals that resample problems.
 
-    `means` and `grpo` have each problem's noise and signal, and `mixed` counts the problems whose
-    rewards differ. Intervals resample the problems.
+    `means` and `grpo` have each problem's noise and signal. `cost` is the method's time over
+    GRPO's, and `mixed` counts the problems whose rewards differ.
     """
     count = len(means)
     draws = np.array([np.arange(count), *bootstrap_draws(count)])  # The first is the estimate.
     ours, theirs = means[draws, :2].sum(axis=1), grpo[draws, :2].sum(axis=1)
     # In a draw where GRPO has no signal, the ratio could be anything.
-    noise, measured = np.divide(ours, theirs, out=np.full_like(ours, np.nan), where=theirs > 0).T
+    noise, measured = (ours / np.where(theirs > 0, theirs, np.nan)).T
     signal = np.ones_like(measured) if method.sigma.is_unbiased else measured
-    row: dict[str, Any] = {"method": name}
-    row |= _interval("noise", noise, 0) | _interval("signal", signal, -np.inf)
+    row = _interval("noise", noise, 0) | _interval("signal", signal, -np.inf)
     row |= _interval("worth", np.maximum(signal, 0) ** 2 / noise, 0)
     row |= _interval("measured_signal", measured, -np.inf)
     verdict = "cannot tell"
-    if mixed >= _MIN_PROBLEMS and row["worth_low"] > time * _TIME_ERROR:
+    if mixed >= _MIN_PROBLEMS and row["worth_low"] > cost * _TIME_ERROR:
         verdict = "better"
-    elif mixed >= _MIN_PROBLEMS and row["worth_high"] < time / _TIME_ERROR:
+    elif mixed >= _MIN_PROBLEMS and row["worth_high"] < cost / _TIME_ERROR:
         verdict = "worse"
-    return row | {"time": float(time), "verdict": verdict, "problems": count}
+    return row | {"time": cost, "verdict": verdict, "problems": count}
 
 
-def _interval(name: str, values: np.ndarray, lowest: float) -> dict[str, float]:
+def _interval(name: str, values: np.ndarray, lowest: float) -> Record:
     """Return the estimate `values[0]` and the interval of its draws. NaN widens both ends."""
     draws = values[1:]
     low = np.quantile(np.where(np.isnan(draws), lowest, draws), 0.025, method="lower")
     high = np.quantile(np.where(np.isnan(draws), np.inf, draws), 0.975, method="higher")
-    return {name: float(values[0]), f"{name}_low": float(low), f"{name}_high": float(high)}
+    return {name: values[0], f"{name}_low": low, f"{name}_high": high}
 
 
-def _conclusion(row: dict[str, Any]) -> str:
-    time = f"takes about {row['time']:.2f} times as long"
-    if not _is_unknown(row, "worth"):
-        worth = _with_interval(row, "worth")
-        return f"a rollout is worth {worth} of GRPO's and {time}, so {_VERDICTS[row['verdict']]}"
-    return (
-        f"it has {_with_interval(row, 'noise')} times GRPO's noise and {time}, but this study "
-        "cannot tell which learns faster: measuring a biased rule's signal takes more problems, "
-        "or a larger analysis.scored"
-    )
-
-
-def _is_unknown(row: dict[str, Any], name: str) -> bool:
-    """Return whether `name` is a ratio to GRPO's signal while that cannot be told from 0."""
-    return name in ("signal", "worth") and not np.isfinite(row["signal_high"])
-
-
-def _with_interval(row: dict[str, Any], name: str) -> str:
-    if _is_unknown(row, name):
-        return "unknown"
-    value, low, high = (row[name + end] for end in ("", "_low", "_high"))
-    return f"{value:.2f}" if low == high else f"{value:.2f} [{low:.2f}, {high:.2f}]"
+def _shown(row: Record, name: str) -> str:
+    return with_interval(row[name], row[f"{name}_low"], row[f"{name}_high"])

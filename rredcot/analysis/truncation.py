@@ -3,8 +3,7 @@
 import numpy as np
 
 from rredcot.analysis.drawing import Panel
-from rredcot.analysis.segments import StudyData
-from rredcot.analysis.study import Results, Study
+from rredcot.analysis.study import Results, Study, StudyData
 from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.evaluation.statistics import ratio
 from rredcot.settings import Count, settings
@@ -22,9 +21,9 @@ class Truncation(Study):
     panels = (Panel("Share of continuations lost to a limit in tokens", by="rollouts", x="limit"),)
 
     def measure(self, data: StudyData) -> Results:
-        estimates = data.estimates("mc", MonteCarlo(samples=self.continuations))
-        sampled = [i for i, estimate in enumerate(estimates) if not estimate.fallback]
-        rollouts = [estimates[i].details["continuations"] for i in sampled]
+        records = data.estimates("mc", MonteCarlo(samples=self.continuations))
+        sampled = [i for i, record in enumerate(records) if "continuations" in record]
+        rollouts = [records[i]["continuations"] for i in sampled]
         groups = data.subset(sampled).groups
         # One that met the horizon is lost at any limit.
         lengths = [np.where(r["truncated"], np.inf, r["lengths"]) for r in rollouts]

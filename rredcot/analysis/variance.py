@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rredcot.analysis.drawing import Panel
-from rredcot.analysis.segments import StudyData
-from rredcot.analysis.study import Results, Study
+from rredcot.analysis.study import Results, Study, StudyData
 from rredcot.evaluation.statistics import ratio
 from rredcot.settings import Count, settings
 
@@ -23,7 +22,7 @@ class Variance(Study):
 
     def measure(self, data: StudyData) -> Results:
         # A row for each trace and a column for each exit point, with NaN past the trace's end.
-        values = pd.DataFrame([list(each.values.get("mc", [])) for each in data.monte_carlo()])
+        values = pd.DataFrame([list(each["values"].get("mc", [])) for each in data.monte_carlo()])
         known = values.notna().to_numpy()
         chances = values.fillna(0).clip(0, 1).to_numpy(float)
         rng, groups = np.random.default_rng(0), data.groups

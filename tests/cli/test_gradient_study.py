@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import combinations, pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
@@ -12,13 +13,12 @@ from scipy.stats import spearmanr
 
 from rredcot import Method, Rollout, redistribute
 from rredcot.analysis import inner_products
-from rredcot.analysis.drawing import draw_panels
-from rredcot.analysis.gradient import GradientStudy, compare_with_grpo
-from rredcot.analysis.gradient_store import GradientStore
+from rredcot.analysis.drawing import dots_as_text, draw_panels
+from rredcot.analysis.gradient import GradientStudy, compare, score
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.sigma import Additive, Bounded
 from rredcot.credit.trace import Trace
-from rredcot.files import write_jsonl
+from rredcot.files import Journal, write_jsonl
 from rredcot.models.chat import Chat
 from tests import tiny
 from tests.cli.commands import ROWS, finish, lines, summary, two_ranks, weights
@@ -69,7 +69,7 @@ def test_the_inner_products_are_those_of_autograd(family):
     picks = [mask * (a <= np.arange(len(mask))) * (np.arange(len(mask)) < b) for a, b in parts]
     gradients = by_autograd(model, [trace.rollout for trace in read], picks, temperature=0.7)
     wanted = gradients @ gradients.T
-    found = inner_products.for_head(model, read, EDGES, 0.7, budget=4).matrix
+    found = inner_products.for_head(model, read, EDGES, 0.7, budget=4)[0]
     # A constant factor cancels in every ratio.
     found, wanted = found / found.trace(), wanted / wanted.trace()
     assert found == pytest.approx(wanted, abs=1e-5)
@@ -77,18 +77,18 @@ def test_the_inner_products_are_those_of_autograd(family):
 
 def test_a_projection_keeps_lengths_within_a_bounded_memory(monkeypatch):
     model, read = tiny.model(hidden_size=256), traces()
-    exact = inner_products.for_head(model, read, EDGES, 1.0, 64).matrix
+    exact = inner_products.for_head(model, read, EDGES, 1.0, 64)[0]
     monkeypatch.setattr(inner_products, "MAX_NUMBERS", 6 * 100**2)
-    projected = inner_products.for_head(model, read, EDGES, 1.0, 64).matrix
+    projected = inner_products.for_head(model, read, EDGES, 1.0, 64)[0]
     lengths = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
     assert 1e-3 < np.abs((projected - exact) / lengths).max() < 0.3
 
 
 def test_a_problem_whose_rewards_tie_is_scored_only_for_a_rule_that_can_use_it(tmp_path):
-    store = GradientStore(tmp_path, "tiny", Tools(tiny.model(), CHAT))
+    tools, journal = Tools(tiny.model(), CHAT), Journal(tmp_path / "problem.jsonl")
     tied = [Trace.read(replace(each.rollout, reward=1.0), CHAT) for each in traces()[1:]]
     for rule, fallback in (Bounded(), "zero_advantage"), (Additive(), None):
-        estimates = store.scored(tied, Method(sigma=rule)).estimates
+        estimates = score(tied, Method(sigma=rule), tools, journal).estimates
         assert [(each.fallback, bool(each.terms)) for each in estimates] == [
             (fallback, not fallback)
         ] * 2
@@ -165,21 +165,22 @@ def test_noise_and_signal_are_those_of_whole_gradients_and_a_further_rule_needs_
 
 @pytest.mark.parametrize(
     ("grpo_signals", "shown", "said"),
-    [([1, 3], "0.50", "worth 0.12 of GRPO's"), ([-2, 3], "unknown", "2.00 times GRPO's noise")],
+    [([1, 3], "0.50", "worth is 0.12"), ([-2, 3], "unknown", "worth is unknown")],
 )
 def test_a_biased_rules_signal_is_shown_only_if_grpos_own_is_clear_of_zero(
     grpo_signals, shown, said
 ):
     grpo = np.column_stack([np.ones(10), grpo_signals * 5])
-    rows = [compare_with_grpo("ours", Method(), grpo * [2, 0.5], grpo, time=1.0, mixed=10)]
-    assert GradientStudy().terminal_rows(rows)[0]["signal"] == shown
+    rows = [{"method": "ours"} | compare(Method(), grpo * [2, 0.5], grpo, cost=1.0, mixed=10)]
+    noise, signal, *_ = dots_as_text(GradientStudy.panels, pd.DataFrame(rows)).values()
+    assert [noise["ours"], signal["ours"]] == ["2.00", shown]
     assert said in GradientStudy().conclusions(rows)[0]
 
 
 def test_the_figure_has_no_dot_for_a_ratio_without_bounds():
     grpo, figure = np.column_stack([np.ones(10), [-2, 3] * 5]), Figure()
-    row = compare_with_grpo("ours", Method(), grpo * [2, 0.5], grpo, time=6.0, mixed=10)
-    draw_panels(figure, GradientStudy.panels, [row])
+    row = {"method": "ours"} | compare(Method(), grpo * [2, 0.5], grpo, cost=6.0, mixed=10)
+    draw_panels(figure, GradientStudy.panels, pd.DataFrame([row]))
     dots = [
         [line.get_xdata()[0] for line in axes.lines if line.get_marker() == "o"]
         for axes in figure.axes

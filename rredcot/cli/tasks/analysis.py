@@ -1,16 +1,16 @@
 """`task=analysis`: run one study on given or sampled traces."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 import numpy as np
-from rich.table import Column, Table
+import pandas as pd
+from pydantic import Field, TypeAdapter, ValidationError
+from tabulate import tabulate
 
-from rredcot.analysis.drawing import draw_panels, save_figure
-from rredcot.analysis.segments import StudyData
-from rredcot.analysis.study import Results
+from rredcot.analysis.drawing import dots_as_text, draw_panels, save_figure
+from rredcot.analysis.study import Record, StudyData
 from rredcot.cli import inputs, traces
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
@@ -21,9 +21,11 @@ from rredcot.files import write_csv
 from rredcot.report.page import write_report
 from rredcot.rollout.saved import SavedEngine
 from rredcot.runs.console import say
+from rredcot.settings import NonNegative
 from rredcot.training import checks
 
-log = logging.getLogger(__name__)
+# Ready-made Monte Carlo values, each with its character offset.
+_Pairs = Annotated[list[tuple[NonNegative, NonNegative]], Field(min_length=1)]
 
 
 def check(config: Config) -> None:
@@ -56,97 +58,84 @@ def _check_as_in_training(config: Config) -> None:
 def run(job: Job) -> None:
     config, folder, study = job.config, job.folder, job.config.analysis
     answers = not study.as_in_training or inputs.needs_answers(config, config.dataset)
-    rows = inputs.load_rows(config, None, answers=answers)
-    folder.check_data(rows)
-    loaded = rows.kept
-    study.check_rows(loaded)
+    loaded = inputs.load_rows(config, None, answers=answers)
+    folder.check_data(loaded)
+    rows = loaded.kept
+    study.check_rows(rows)
     chat = inputs.open_chat(config)
-    fitting = traces.read_fitting(config, loaded, chat, by_steps=study.by_steps)
-    ready_made = _has_values([row for row, _ in fitting], study.values_column)
-    is_rated = study.as_in_training and not any(traces.has_completion(row) for row in loaded)
-    if is_rated:
-        inputs.check_rewards(config, loaded, {}, chat)
+    fitting = traces.read_fitting(config, rows, chat, by_steps=study.by_steps)
+    given = _given_values([row for row, _ in fitting], study.values_column)
+    rate = None
+    if study.as_in_training and not any(map(traces.has_completion, rows)):
+        inputs.check_rewards(config, rows, {}, chat)
+        rate = rater(config, chat)
     folder.check_weights(config.model.weights_digest())
     tools = traces.open_tools(config, chat, fitting, store=Path(study.store).expanduser())
     folder.begin(config.model.commit())
-    rate = rater(config, chat) if is_rated else None
-    whole = traces.with_completions(fitting, tools, study.samples, config.environment, rate)
+
+    samples = getattr(study, "rollouts", 1)
+    whole = traces.with_completions(fitting, tools, samples, config.environment, rate)
     read = [(row, trace) for row, trace in whole if trace.thinking or study.as_in_training]
     if len(read) < 2:
         raise RredcotError(f"Only {len(read)} traces hold any thinking. A study needs more rows.")
-    labels, labelled = traces.label(read, config, chat, is_rated=is_rated)
-    named_by = ["estimator", "sigma"] if study.as_in_training else ["estimator"]
-    data = StudyData(
-        labels=labels,
-        traces=labelled,
-        method_name=" + ".join(folder.choices[group] for group in named_by),
-        method=config.method,
-        tools=tools,
-        folder=folder.path,
-        continuations=study.continuations,
-    )
-    if ready_made:
-        data.given_values = [row.extra[study.values_column or ""] for row, _ in read]
-    table = study.measure(data)
-    write_csv(folder / "results.csv", table)
-    if data.segment_rows:
-        write_csv(folder / "segments.csv", data.segment_rows)
+    labels, graded = traces.label(read, config, chat, is_rated=bool(rate))
+    name = folder.choices["estimator"]
+    if study.as_in_training:
+        name += f" + {folder.choices['sigma']}"
+    data = StudyData(labels, graded, name, config.method, tools, folder.path, study.continuations)
+    data.given_values = [given[row.id] for row, _ in read if row.id in given]
+    results = study.measure(data)
+
+    table, conclusions = pd.DataFrame(results), study.conclusions(results)
+    write_csv(folder / "results.csv", results)
+    if data.scored:
+        write_csv(folder / "segments.csv", _segment_rows(data.scored))
     save_figure(folder / "figure.png", lambda figure: draw_panels(figure, study.panels, table))
     if (folder / "credit.jsonl").exists():
         write_report(folder.path, config.name or "Analysis")
     assert isinstance(tools.engine, SavedEngine)
+    dropped = {"too_long": len(rows) - len(fitting), "no_thinking": len(whole) - len(read)}
     folder.finish(
         {
             "traces": len(read),
             "correct": int(data.correct.sum()),
-            "dropped": {
-                "too_long": len(loaded) - len(fitting),
-                "no_thinking": len(whole) - len(read),
-            },
-            "ready_made_values": ready_made,
+            "dropped": dropped,
+            "ready_made_values": bool(given),
             "rollouts": {"sampled": tools.engine.sampled, "reused": tools.engine.reused},
-            "results": table,
-            "conclusions": study.conclusions(table),
+            "results": results,
+            "conclusions": conclusions,
         }
     )
-    shown = study.terminal_rows(table)
-    if shown:
-        say(_as_terminal_table(shown))
-    for sentence in study.conclusions(table):
+    shown = pd.DataFrame(dots_as_text(study.panels, table)).fillna("")
+    if not shown.empty:
+        say(tabulate(shown, "keys", disable_numparse=True, maxheadercolwidths=18))
+    for sentence in conclusions:
         say(sentence)
     say(f"Analysed {len(read)} traces. Results: {folder / 'figure.png'}")
 
 
-def _has_values(rows: Sequence[Row], column: str | None) -> bool:
-    given = [row for row in rows if column and row.extra.get(column) is not None]
-    if 0 < len(given) < len(rows):
-        raise RredcotError(
-            f"Only {len(given)} of {len(rows)} rows have '{column}'. Remove the others, or set "
-            "analysis.values_column=null to sample values for all."
-        )
-    for row in given:
-        _check_values(row.id, row.extra[column or ""])
-    return bool(given)
+def _given_values(rows: Sequence[Row], column: str | None) -> dict[str, np.ndarray]:
+    """Return the ready-made Monte Carlo values by row id. If any row has them, all must."""
+    if not column or all(row.extra.get(column) is None for row in rows):
+        return {}
+    given, pairs = {}, TypeAdapter[list](_Pairs)
+    for row in rows:
+        try:
+            given[row.id] = np.array(pairs.validate_python(row.extra.get(column)))
+        except ValidationError:
+            raise RredcotError(
+                f"Some rows have '{column}', but in row {row.id} it is no list of [character "
+                "offset, value]. Correct that, or set analysis.values_column=null to sample values."
+            ) from None
+    return given
 
 
-def _check_values(name: str, given: Any) -> None:
-    try:
-        pairs = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        pairs = np.empty(0)
-    if pairs.shape[1:] != (2,) or not np.isfinite(pairs).all() or not (pairs >= 0).all():
-        raise RredcotError(
-            f"The values of row {name} are not a list of [character offset, value]. Correct them, "
-            "or set analysis.values_column=null to sample values."
-        )
-
-
-def _as_terminal_table(table: Results) -> Table:
-    def cell(value: Any) -> str:
-        return f"{value:.3g}" if isinstance(value, float) else str(value)
-
-    names = list(dict.fromkeys(name for row in table for name in row))
-    shown = Table(*(Column(name, overflow="fold") for name in names), box=None)
-    for row in table:
-        shown.add_row(*(cell(row.get(name, "")) for name in names))
-    return shown
+def _segment_rows(records: Sequence[Record]) -> list[Record]:
+    """Return the rows of segments.csv: one for each term of each segment's δ."""
+    return [
+        {key: record[key] for key in ("id", "correct", "estimator")}
+        | {"term": term, "segment": segment, "delta": delta}
+        for record in records
+        for term, deltas in record["terms"].items()
+        for segment, delta in enumerate(deltas, start=1)
+    ]
