@@ -7,8 +7,8 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from rredcot.credit.scoring import branches, forked, head
-from rredcot.credit.scoring.cached import CachedPath
-from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query
+from rredcot.credit.scoring.branches import PackedPath
+from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query, Run
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
 
@@ -64,7 +64,7 @@ def assert_exact(model, budget, longest=330, tolerance=1e-3):
 @pytest.mark.parametrize("architecture", ["qwen3", "qwen2", "llama"])
 def test_equals_a_full_forward_pass_for_each_exit(architecture, budget):
     model = tiny.model(architecture)
-    assert Scorer(model).path is CachedPath
+    assert Scorer(model).path is PackedPath
     assert_exact(model, budget, longest=40 if budget == 1 else 330)
 
 
@@ -79,7 +79,7 @@ def test_equals_a_full_forward_pass_for_each_exit(architecture, budget):
 )
 def test_the_other_fast_architectures(architecture, options):
     model = tiny.model(architecture, **options)
-    assert Scorer(model).path is CachedPath
+    assert Scorer(model).path is PackedPath
     assert_exact(model, 300)
 
 
@@ -124,7 +124,6 @@ def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
     monkeypatch.setattr(branches, "attend", branches.attend_plainly)
-    monkeypatch.setattr(branches, "_MAX_SCORES", 20_000)
     assert_exact(tiny.model(), 200)
 
 
@@ -157,15 +156,15 @@ def test_on_a_gpu_a_layers_kernel_calls_do_not_grow_with_the_probes(monkeypatch,
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (9, 0))
 
     def calls(probes):
-        runs = [branches.TokenRun(0, 7 * i, [1] * 12, [], []) for i in range(probes)]
+        runs = [Run(0, 7 * i, [1] * 12) for i in range(probes)]
         with FakeTensorMode():
             q, k, held = (
                 torch.empty(1, heads, tokens, 64, dtype=torch.bfloat16, device="cuda")
                 for heads, tokens in ((4, 12 * probes), (2, 12 * probes), (2, 4000))
             )
-            cache = branches.PackedCache(4000)
-            cache.layers = dict.fromkeys((0, 1), (held, held))
-            layout = branches.Branches(cache, runs, store, q.device)
+            path = PackedPath(None, [Context([], range(4000))], 4096)
+            path.cache = dict.fromkeys((0, 1), (held, held))
+            layout = branches.Branches(path, runs, store, q.device)
             layout.attend(0, q, k, k, 0.125, 0.0)  # The first layer also sends the indices.
             with Calls() as counted:
                 assert layout.attend(1, q, k, k, 0.125, 0.0).shape == (12 * probes, 4, 64)

@@ -1,234 +1,241 @@
-"""Attention for token runs that branch off cached traces, packed into one row.
+"""The packed path: one prefill of each context, and all probes in one row that reads its cache.
 
-A run sees its trace up to its start, and itself. The two parts are attended apart and merged, so
-the trace's keys are read in place. On a GPU that is two kernel calls a layer, for all runs.
+It swaps in its own attention, so it serves only plain transformers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from itertools import accumulate
-from typing import NamedTuple
+from itertools import accumulate, groupby
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.attention.varlen import AuxRequest, varlen_attn
+from transformers import PreTrainedModel
 
-from rredcot.models.attention import cpu_flash_attention, has_varlen
+from rredcot.credit.scoring.head import reducing_head
+from rredcot.credit.scoring.probes import Context, Run
+from rredcot.models.attention import cpu_flash_attention, has_varlen, packed
 
-# Without that kernel, short runs share a block of up to this many tokens: enough to fill a call,
-# and few enough that little is computed only to be masked.
+T = TypeVar("T")
+
+# Without FlashAttention, short runs share a call of up to this many tokens: enough to fill it, and
+# few enough that little is computed only to be masked.
 BLOCK_TOKENS = 128
 
 
-class PackedCache:
-    """Several traces' keys and values, end to end: (1, kv_heads, length, d) for each layer."""
+class PackedPath:
+    """Holds the keys and values of `contexts`, which fit the `budget` together or are only one.
 
-    def __init__(self, length: int) -> None:
-        self.length = length
-        self.layers: dict[int, tuple[Tensor, Tensor]] = {}
-
-
-class TokenRun(NamedTuple):
-    """Tokens at position `start` of the trace that begins at `slot` in the cache.
-
-    Those at `rows` predict `targets`. With a `parent` slot, what precedes `start` is that trace's.
+    Attributes:
+        slots: Where each context begins in the cache, and then the cache's length.
+        cache: For each layer, the keys and the values as (1, kv_heads, length, d).
+        heirs: The places in the cache of the prompts' tokens that are not passed a second time.
+        parents: The places that they are copied from.
     """
 
-    slot: int
-    start: int
-    ids: Sequence[int]
-    rows: Sequence[int]
-    targets: Sequence[int]
-    entropy: bool = False
-    parent: int | None = None
+    def __init__(self, model: PreTrainedModel, contexts: Sequence[Context], budget: int) -> None:
+        self.model, self.contexts, self.budget = model, contexts, budget
+        self.slots = list(accumulate(map(len, contexts), initial=0))
+        self.cache: dict[int, list[Tensor]] = {}
+        self.heirs: list[int] = []
+        self.parents: list[int] = []
+
+    def prefill(self, runs: Sequence[Run]) -> list[Tensor]:
+        """Fill the cache. A prompt that several contexts share is passed once."""
+        first_slots: dict[tuple[int, ...], int] = {}
+        parts = []
+        for run, context in zip(runs, self.contexts, strict=True):
+            slot = self.slots[run.context]
+            parent = first_slots.setdefault(tuple(context.prompt_ids), slot)
+            # The prompt's last token is passed again, since it predicts the thinking's first.
+            shared = 0 if parent == slot else len(context.prompt_ids) - 1
+            self.heirs += range(slot, slot + shared)
+            self.parents += range(parent, parent + shared)
+            parts += run.part(shared).split(self.budget)
+        return self.score(parts, store=True)
+
+    def score(self, runs: Sequence[Run], store: bool = False) -> list[Tensor]:
+        batches = under_budget(runs, lambda run: len(run.ids), self.budget)
+        return [chunk for batch in batches for chunk in self._forward(batch, store)]
+
+    def _forward(self, runs: list[Run], store: bool) -> list[Tensor]:
+        ids: list[int] = []
+        targets: dict[int, int] = {}
+        for run in runs:
+            targets |= {len(ids) + row: label for row, label in run.targets.items()}
+            ids += run.ids
+        positions = [position for run in runs for position in range(run.start, run.end)]
+        on_device = partial(torch.tensor, dtype=torch.long, device=self.model.device)
+        entropy = any(run.entropy for run in runs)
+        head = reducing_head(self.model, on_device(list(targets.values())), entropy)
+        with packed(self.model), head as chunks:
+            self.model(
+                input_ids=on_device([ids]),
+                position_ids=on_device([positions]),
+                logits_to_keep=on_device(list(targets)),
+                use_cache=False,
+                layout=Branches(self, runs, store, self.model.device),
+            )
+        return chunks
 
 
 class Branches:
-    """The layout of one forward call. With `store`, its runs are written to the cache."""
+    """The attention of one forward call: a run sees its context up to its start, and itself.
+
+    The two parts are attended apart and merged, so the context's keys are read in place.
+    With `store`, the runs are the contexts' own tokens, and are written to the cache. Indices and
+    masks are made once, for all layers.
+    """
 
     def __init__(
-        self, cache: PackedCache, runs: Sequence[TokenRun], store: bool, device: torch.device
+        self, path: PackedPath, runs: Sequence[Run], store: bool, device: torch.device
     ) -> None:
-        self.cache, self.runs, self.store = cache, runs, store
-        self._tensor = partial(torch.tensor, device=device)
+        self.path, self.runs, self.store = path, runs, store
+        self._tensor = partial(torch.tensor, dtype=torch.int32, device=device)
 
     def attend(
         self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float, dropout: float
     ) -> Tensor:
+        """Take (1, heads, tokens, d), and return (tokens, heads, d)."""
         if self.store:
             self._write(layer, k, v)
-        cached = self.cache.layers[layer]
+        tensors = q, k, v, *self.path.cache[layer]
         if has_varlen(q):
-            by_token = (x.squeeze(0).transpose(0, 1) for x in (q, k, v, *cached))
-            return self._all_at_once(scale, *by_token)
-        output = q.new_empty((1, q.shape[2], q.shape[1], q.shape[3]))
-        sizes = [block.tokens for block in self._blocks]
-        parts = [tensor.split(sizes, dim=2) for tensor in (q, k, v, output.transpose(1, 2))]
-        for block, q_part, k_part, v_part, out in zip(self._blocks, *parts, strict=True):
-            out.copy_(block.attend(cached, q_part, k_part, v_part, scale))
-        return output[0]
+            return self._attend_at_once(scale, *(x.squeeze(0).transpose(0, 1) for x in tensors))
+        return self._attend_in_blocks(scale, *tensors)
 
     def _write(self, layer: int, k: Tensor, v: Tensor) -> None:
-        if layer not in self.cache.layers:
-            shape = (1, k.shape[1], self.cache.length, k.shape[3])
-            self.cache.layers[layer] = k.new_empty(shape), v.new_empty(shape)
+        if layer not in self.path.cache:
+            shape = (1, k.shape[1], self.path.slots[-1], k.shape[3])
+            self.path.cache[layer] = [k.new_empty(shape), v.new_empty(shape)]
         own, heirs, parents = self._places
-        for stored, new in zip(self.cache.layers[layer], (k, v), strict=True):
+        for stored, new in zip(self.path.cache[layer], (k, v), strict=True):
             stored.index_copy_(2, own, new)
             stored.index_copy_(2, heirs, stored.index_select(2, parents))
 
     @cached_property
     def _places(self) -> list[Tensor]:
-        """Where the runs' tokens go in the cache, and where inherited ones go and come from."""
-        own, heirs, parents = list[int](), list[int](), list[int]()
-        for run in self.runs:
-            own += range(run.slot + run.start, run.slot + run.start + len(run.ids))
-            if run.parent is not None:
-                heirs += range(run.slot, run.slot + run.start)
-                parents += range(run.parent, run.parent + run.start)
-        return [self._tensor(each, dtype=torch.long) for each in (own, heirs, parents)]
+        slots = self.path.slots
+        own = [slots[run.context] + i for run in self.runs for i in range(run.start, run.end)]
+        return [self._tensor(each).long() for each in (own, self.path.heirs, self.path.parents)]
 
-    def _all_at_once(
+    def _attend_at_once(
         self, scale: float, q: Tensor, k: Tensor, v: Tensor, cached_k: Tensor, cached_v: Tensor
     ) -> Tensor:
-        """All tensors are (tokens, heads, d)."""
-        ends, slots, starts, unprefixed, longest, furthest = self._ranges
+        """Make two calls of FlashAttention for all runs: on their own keys, and on the cache.
+
+        All tensors are (tokens, heads, d).
+        """
+        offsets, slots, starts, has_no_prefix = self._ranges
+        # With a longest run of 1, the kernel would lay out the log-sum-exp in another way.
+        longest = max(2, *(len(run.ids) for run in self.runs))
+        furthest = max(1, *(run.start for run in self.runs))
         flash = partial(varlen_attn, scale=scale, enable_gqa=True, return_aux=AuxRequest(lse=True))
         # FlashAttention takes a run's keys from `slots[i]` on, so runs may read the same ones.
         # cuDNN's kernel, which torch may otherwise choose, needs offsets that rise.
         with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
-            own, own_lse = flash(q, k, v, ends, ends, longest, longest, window_size=(-1, 0))
-            cached = cached_k, cached_v
-            past, lse = flash(q, *cached, ends, slots, longest, furthest, seqused_k=starts)
-        lse = lse.masked_fill(unprefixed, -torch.inf)
-        return merge(Attended(own, own_lse.T), Attended(past, lse.T)).to(q.dtype)
+            own, own_lse = flash(q, k, v, offsets, offsets, longest, longest, window_size=(-1, 0))
+            past, past_lse = flash(
+                q, cached_k, cached_v, offsets, slots, longest, furthest, seqused_k=starts
+            )
+        past_lse = past_lse.masked_fill(has_no_prefix, -torch.inf)
+        return merge(own, own_lse.T, past, past_lse.T)
 
     @cached_property
-    def _ranges(self) -> tuple[Tensor, Tensor, Tensor, Tensor, int, int]:
-        lengths = [len(run.ids) for run in self.runs]
-        starts = [max(run.start, 1) for run in self.runs]  # A run with no prefix discards its key.
-        numbers = partial(self._tensor, dtype=torch.int32)
-        return (
-            numbers([0, *accumulate(lengths)]),
-            numbers([*(run.slot for run in self.runs), self.cache.length]),
-            numbers(starts),
-            self._tensor([run.start == 0 for run in self.runs for _ in run.ids]),
-            max(2, *lengths),  # At 1 the kernel takes a path that lays out the log-sum-exp anew.
-            max(starts),
-        )
+    def _ranges(self) -> list[Tensor]:
+        slots, starts = self.path.slots, [run.start for run in self.runs]
+        return [
+            self._tensor([0, *accumulate(len(run.ids) for run in self.runs)]),
+            self._tensor([*(slots[run.context] for run in self.runs), slots[-1]]),
+            self._tensor(starts).clamp(min=1),  # A run with no prefix reads a key, and discards it.
+            self._tensor([run.start for run in self.runs for _ in run.ids]) == 0,
+        ]
+
+    def _attend_in_blocks(
+        self, scale: float, q: Tensor, k: Tensor, v: Tensor, cached_k: Tensor, cached_v: Tensor
+    ) -> Tensor:
+        """Do the same for one block of runs at a time, on any device and in any precision."""
+        outputs, end = [], 0
+        for tokens, prefix, own_mask, prefix_mask in self._blocks:
+            rows, end = slice(end, end + tokens), end + tokens
+            queries = q[:, :, rows]
+            output, lse = attend(queries, k[:, :, rows], v[:, :, rows], scale, own_mask, True)
+            if prefix.stop > prefix.start:
+                cached = cached_k[:, :, prefix], cached_v[:, :, prefix]
+                output = merge(output, lse, *attend(queries, *cached, scale, prefix_mask))
+            outputs.append(output[0].transpose(0, 1))
+        return torch.cat(outputs)
 
     @cached_property
-    def _blocks(self) -> list["_Block"]:
-        blocks: list[_Block] = []
-        for run in self.runs:
-            if self.store or not blocks or not blocks[-1].take(run):
-                blocks.append(_Block(run))
+    def _blocks(self) -> list[tuple[int, slice, Tensor | None, Tensor | None]]:
+        """Return each block's size, its prefix in the cache, and masks if it has several runs."""
+        blocks = []
+        for context, runs in groupby(self.runs, key=lambda run: run.context):
+            slot = self.path.slots[context]
+            for block in under_budget(list(runs), lambda run: len(run.ids), BLOCK_TOKENS):
+                owners = self._tensor([i for i, run in enumerate(block) for _ in run.ids])
+                furthest, own_mask, prefix_mask = block[-1].start, None, None
+                if len(block) > 1:
+                    starts = self._tensor([run.start for run in block])[owners, None]
+                    own_mask = _additive(owners[:, None] == owners)
+                    prefix_mask = _additive(torch.arange(furthest, device=starts.device) < starts)
+                blocks.append((len(owners), slice(slot, slot + furthest), own_mask, prefix_mask))
         return blocks
 
 
-class _Block:
-    """Runs off one trace, in order of their starts, that attend in one go.
-
-    Only the few keys between its first and last start need a mask.
-    """
-
-    def __init__(self, run: TokenRun) -> None:
-        self.runs, self.slot, self.tokens = [run], run.slot, len(run.ids)
-        self._mask: Tensor | None = None
-
-    def take(self, run: TokenRun) -> bool:
-        """Add `run` if it belongs here."""
-        near = self.runs[-1].start <= run.start <= self.runs[0].start + 4 * BLOCK_TOKENS
-        fits = run.slot == self.slot and near and self.tokens + len(run.ids) <= BLOCK_TOKENS
-        if fits:
-            self.runs.append(run)
-            self.tokens += len(run.ids)
-        return fits
-
-    def attend(
-        self, cached: tuple[Tensor, Tensor], q: Tensor, k: Tensor, v: Tensor, scale: float
-    ) -> Tensor:
-        shared, last = self.runs[0].start, self.runs[-1].start
-        past_k, past_v = (each[:, :, self.slot : self.slot + last] for each in cached)
-        if self.tokens > BLOCK_TOKENS or (last == 0 and len(self.runs) == 1):
-            own = attend(q, k, v, scale, causal=True)
-        else:
-            if shared <= BLOCK_TOKENS:  # A short prefix is not worth a call of its own.
-                shared = 0
-            k = torch.cat([past_k[:, :, shared:], k], dim=2)
-            v = torch.cat([past_v[:, :, shared:], v], dim=2)
-            own = attend(q, k, v, scale, mask=self._near_mask(shared, q))
-        if shared == 0:
-            return own.output
-        return merge(own, attend(q, past_k[:, :, :shared], past_v[:, :, :shared], scale))
-
-    def _near_mask(self, shared: int, like: Tensor) -> Tensor:
-        if self._mask is None:
-            near = self.runs[-1].start - shared
-            mask = torch.full((self.tokens, near + self.tokens), -torch.inf, dtype=like.dtype)
-            row = 0
-            for run in self.runs:
-                end = row + len(run.ids)
-                mask[row:end, : run.start - shared] = 0
-                mask[row:end, near + row : near + end].triu_(1)
-                row = end
-            self._mask = mask.to(like.device)
-        return self._mask
-
-
-_MAX_SCORES = 2**25  # Elements of the score matrix that the plain kernel holds at once.
-
-
-class Attended(NamedTuple):
-    output: Tensor  # (1, heads, Q, d)
-    logsumexp: Tensor  # (1, heads, Q), float32
+def _additive(is_seen: Tensor) -> Tensor:
+    """Return the mask to add to the scores. It is finite, since a row may see no key at all."""
+    return torch.where(is_seen, 0.0, -1e30)
 
 
 def attend(
-    q: Tensor, k: Tensor, v: Tensor, scale: float, causal: bool = False, mask: Tensor | None = None
-) -> Attended:
-    """Attend, and also return the log-sum-exp, so that parts of the keys can be merged exactly.
+    q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None, causal: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return the attention's output, and the log-sum-exp of its scores.
 
-    Queries are (1, heads, Q, d). Keys and values are (1, kv_heads, K, d) and are never repeated.
-    `mask` is additive and (Q, K). `causal` needs Q = K.
+    Queries are (1, heads, Q, d), keys and values (1, kv_heads, K, d), and `mask` is (Q, K).
     """
     if q.is_cpu:
-        return Attended(
-            *cpu_flash_attention(q, k, v, is_causal=causal, attn_mask=mask, scale=scale)
-        )
-    return attend_plainly(q, k, v, scale, causal, mask)
-
-
-def merge(a: Attended, b: Attended) -> Tensor:
-    """Return the attention over the keys of both parts."""
-    share = torch.sigmoid(b.logsumexp - a.logsumexp).unsqueeze(-1)
-    return torch.lerp(a.output.float(), b.output.float(), share)
+        return cpu_flash_attention(q, k, v, is_causal=causal, attn_mask=mask, scale=scale)
+    return attend_plainly(q, k, v, scale, mask, causal)
 
 
 def attend_plainly(
-    q: Tensor, k: Tensor, v: Tensor, scale: float, causal: bool = False, mask: Tensor | None = None
-) -> Attended:
-    """The same by matrix products in float32, for any device and any mask."""
-    q, k, v = q.float(), k.float(), v.float()
-    heads, count = q.shape[1:3]
-    output, logsumexp = q.new_empty(q.shape), q.new_empty(q.shape[:3])
-    step = max(1, _MAX_SCORES // (heads * k.shape[2]))
-    for start in range(0, count, step):
-        end = min(start + step, count)
-        seen, part = k.shape[2], None if mask is None else mask[start:end]
+    q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None, causal: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Do the same by matrix products in float32, with the scores of one block at a time."""
+    keys, values = (x.float().repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
+    outputs, lses = [], []
+    for first in range(0, q.shape[2], BLOCK_TOKENS):
+        end = first + BLOCK_TOKENS
+        seen = slice(end if causal else None)
+        scores = q[:, :, first:end].float() @ keys[:, :, seen].mT * scale
         if causal:
-            seen, part = end, q.new_full((end - start, end - start), -torch.inf).triu_(1)
-        rows = _attend_rows(q[0, :, start:end], k[0, :, :seen], v[0, :, :seen], scale, part)
-        output[0, :, start:end], logsumexp[0, :, start:end] = rows
-    return Attended(output, logsumexp)
+            scores[..., first:] += torch.full_like(scores[0, 0, :, first:], -torch.inf).triu(1)
+        if mask is not None:
+            scores += mask
+        outputs.append(scores.softmax(-1) @ values[:, :, seen])
+        lses.append(scores.logsumexp(-1))
+    return torch.cat(outputs, dim=2).to(q.dtype), torch.cat(lses, dim=2)
 
 
-def _attend_rows(q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None) -> Attended:
-    """Without the batch dimension, and with a `mask` for the last keys."""
-    # The heads that share a key head become more rows of one product.
-    scores = (q.reshape(len(k), -1, q.shape[2]) @ k.mT).mul_(scale)
-    if mask is not None:
-        scores.view(*q.shape[:2], -1)[..., -mask.shape[1] :] += mask
-    output = scores.softmax(-1) @ v
-    return Attended(output.view(q.shape), scores.logsumexp(-1).view(q.shape[:2]))
+def merge(own: Tensor, own_lse: Tensor, past: Tensor, past_lse: Tensor) -> Tensor:
+    """Return the attention over two sets of keys, from each one's output and log-sum-exp."""
+    weight = torch.sigmoid(past_lse - own_lse).unsqueeze(-1)
+    return torch.lerp(own.float(), past.float(), weight).to(own.dtype)
+
+
+def under_budget(items: Sequence[T], size: Callable[[T], int], budget: int) -> Iterator[list[T]]:
+    """Yield the items in order, as many at once as fit `budget`, and at least one."""
+    batch: list[T] = []
+    used = 0
+    for item in items:
+        if batch and used + size(item) > budget:
+            yield batch
+            batch, used = [], 0
+        batch.append(item)
+        used += size(item)
+    if batch:
+        yield batch

@@ -1,12 +1,12 @@
-"""The path for any model with a cache: walk along the trace, and fork the cache for each probe."""
+"""The forked path, for any model with a cache: walk along a context, and copy it for each probe."""
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from copy import deepcopy
+from itertools import groupby
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
@@ -18,148 +18,109 @@ from transformers.cache_utils import (
 )
 
 from rredcot.credit.scoring.head import chunk_rows, reduce_logits
-from rredcot.credit.scoring.probes import Context, Query
+from rredcot.credit.scoring.probes import Context, Run
 
 _ROWS = 512  # Of logits in one call. The model may change them after its head, so it holds them.
-# A recurrent state is kept this often, so that little is walked again from there to an exit.
+# A recurrent state cannot be rewound. The prefill keeps copies of it, within these limits, so that
+# little is walked again from the nearest one to a probe.
 MAX_STATES, MAX_STATE_BYTES, _LEAST_STRIDE = 128, 2**32, 16
+
+_ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
+_WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
 
 
 class ForkedPath:
-    """Prefills at once only the contexts that something is read from."""
+    """Scores each probe on a copy of the model's own cache."""
 
-    def __init__(
-        self,
-        model: PreTrainedModel,
-        contexts: Sequence[Context],
-        budget: int,
-        before_forward: Callable[[], object],
-    ) -> None:
-        self.model, self.contexts, self.budget, self.before_forward = (
-            model,
-            contexts,
-            budget,
-            before_forward,
-        )
-        self._takes = forward_arguments(model)
-        self._name = cache_argument(self._takes)
+    def __init__(self, model: PreTrainedModel, contexts: Sequence[Context], budget: int) -> None:
+        self.model, self.contexts, self.budget = model, contexts, budget
+        self._arguments = forward_arguments(model)
+        # For each prefilled context: its whole cache, and the recurrent states by position.
         self._whole: dict[int, Cache] = {}
-        self._kept: dict[int, dict[int, Cache]] = defaultdict(dict)
-        self.entropies, self.own_logps = [], []
-        for index, context in enumerate(contexts):
-            read = range(len(context.thinking_ids)) if context.entropy else context.scored
-            with _rotary(model, len(context)):
-                found = self._prefill(index, read) if len(read) else np.empty((0, 2), np.float32)
-            self.entropies.append(found[:, 1] if context.entropy else np.empty(0))
-            self.own_logps.append(
-                found[list(context.scored), 0] if context.entropy else found[:, 0]
-            )
+        self._states: dict[int, dict[int, Cache]] = defaultdict(dict)
 
-    def score(self, queries: Sequence[tuple[int, Query]]) -> list[np.ndarray]:
-        def place(pair: tuple[int, Query]) -> tuple[int, int]:
-            return pair[0], pair[1].exit - (not pair[1].probe.cue_ids)
+    def prefill(self, runs: Sequence[Run]) -> list[Tensor]:
+        """Pass the contexts that something is read from. The others are passed on the walk."""
+        return [chunk for run in runs if run.targets for chunk in self._prefill(run)]
 
-        results = {}
-        walks: dict[tuple[int, bool], tuple[int, Cache | None]] = {}
-        for index, query in sorted(queries, key=place):
-            exit, (cue, target) = query
+    def _prefill(self, run: Run) -> list[Tensor]:
+        with _rotary(self.model, run.end):
+            # The model makes its own kind of cache, which can then be told to keep all keys.
+            cache, chunks = self._pass(None, run.part(0, 1))
+            keep_all_keys(cache)
+            # Probes follow only a prefill that was made for its entropies.
+            keeps_states = run.entropy and is_recurrent(cache)
+            for part in run.part(1).split(self._stride(cache) if keeps_states else run.end):
+                if keeps_states:
+                    self._states[run.context][part.start] = _fork(cache, keys=False)
+                cache, more = self._pass(cache, part)
+                chunks += more
+        self._whole[run.context] = cache
+        return chunks
+
+    def _stride(self, cache: Cache) -> int:
+        """Return the number of tokens between two recurrent states that are kept."""
+        count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(state_bytes(cache), 1)))
+        return max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
+
+    def score(self, runs: Sequence[Run]) -> list[Tensor]:
+        chunks = []
+        for index, probes in groupby(runs, key=lambda run: run.context):
             context = self.contexts[index]
-            trace = [*context.prompt_ids, *context.thinking_ids[:exit]]
-            length = len(trace) + len(cue) + len(target)
-            start = len(trace) - (not cue)  # With no cue, the prefix's last token predicts.
-            walk = index, _is_long(self.model, length)
-            at, cache = walks.get(walk, (0, None))
-            if walk[1] == _is_long(self.model, len(context)):
-                at, cache = self._skip(index, at, cache, start)
-            ids = [*trace[start:], *cue, *target[:-1]]
-            with _rotary(self.model, length):
-                cache, _ = self._pass(cache, at, trace[at:start], {})
-                rows = dict(enumerate(target, start=len(ids) - len(target)))
-                results[index, query] = self._pass(fork(cache), start, ids, rows)[1][:, 0]
-            walks = {key: each for key, each in walks.items() if key[0] == index}
-            walks[walk] = start, cache
-        return [results[pair].cpu().numpy() for pair in queries]
+            tokens = Run(index, 0, [*context.prompt_ids, *context.thinking_ids])
+            # How far the walk has come, and its cache. Each of LongRoPE's two scales needs its own.
+            walks: dict[bool, tuple[int, Cache]] = {}
+            for probe in probes:
+                length = probe.end + 1  # With the target's last token.
+                is_long = _is_long(self.model, length)
+                at, cache = walks.get(is_long, (0, None))
+                if index in self._whole and is_long == _is_long(self.model, len(context)):
+                    at, cache = self._skip_towards(probe, at, cache)
+                with _rotary(self.model, length):
+                    cache, _ = self._pass(cache, tokens.part(at, probe.start))
+                    chunks += self._pass(_fork(cache), probe)[1]
+                walks[is_long] = probe.start, cache
+        return chunks
 
-    def idle(self) -> None:
-        """Make one forward call that nobody needs, as a sharded model's other ranks do."""
-        self._call(None, 0, [0], [0])
-
-    def _prefill(self, index: int, read: Sequence[int]) -> np.ndarray:
-        context = self.contexts[index]
-        ids, first = [*context.prompt_ids, *context.thinking_ids], len(context.prompt_ids) - 1
-        targets = {first + i: context.thinking_ids[i] for i in read}
-        # The model makes its own kind of cache, which can then be told to keep all keys.
-        cache, found = self._pass(None, 0, ids[:1], targets, context.entropy)
-        keep_all_keys(cache)
-        results, stride = [found], len(ids)
-        recurrent = is_recurrent(cache)
-        if recurrent:
-            count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(state_bytes(cache), 1)))
-            stride = max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
-        for start in range(1, len(ids), stride if context.entropy else len(ids)):
-            if recurrent and context.entropy:
-                self._kept[index][start] = fork(cache, keys=False)
-            part = ids[start : start + stride if context.entropy else None]
-            rows = {i: targets[start + i] for i in range(len(part)) if start + i in targets}
-            cache, found = self._pass(cache, start, part, rows, context.entropy)
-            results.append(found)
-        self._whole[index] = cache
-        return torch.cat(results).cpu().numpy()
-
-    def _skip(self, index: int, at: int, cache: Cache, start: int) -> tuple[int, Cache]:
-        """Jump as near to `start` as the prefill allows."""
-        whole = self._whole.get(index)
-        if whole is None:
-            return at, cache
-        kept = self._kept[index] if is_recurrent(whole) else {start: whole}
-        nearest = max((place for place in kept if place <= start), default=0)
+    def _skip_towards(self, probe: Run, at: int, cache: Cache) -> tuple[int, Cache]:
+        """Move the walk as near to the probe as the prefill's cache allows."""
+        whole = self._whole[probe.context]
+        states = self._states[probe.context] if is_recurrent(whole) else {probe.start: whole}
+        nearest = max((position for position in states if position <= probe.start), default=0)
         if nearest <= at:
             return at, cache
-        return nearest, rewound(whole, kept[nearest], nearest)
+        return nearest, _rewound(whole, states[nearest], nearest)
 
-    def _pass(
-        self,
-        cache: Cache,
-        start: int,
-        ids: Sequence[int],
-        targets: dict[int, int],
-        entropy: bool = False,
-    ) -> tuple[Cache, Tensor]:
-        """Add `ids` at position `start`. `targets` has what each row that is read predicts."""
-        results, first = [torch.empty(0, 2, device=self.model.device)], 0
-        while first < len(ids):
-            end = min(first + self.budget, len(ids))
-            rows = [row for row in range(first, end) if row in targets]
-            if len(rows) > _ROWS:
-                rows, end = rows[:_ROWS], rows[_ROWS]
-            self.before_forward()
-            cache, logits = self._call(
-                cache, start + first, ids[first:end], [r - first for r in rows]
-            )
-            wanted = torch.tensor([targets[row] for row in rows], device=logits.device).long()
-            few = chunk_rows(self.model)
-            for pair in zip(logits.split(few), wanted.split(few), strict=True):
-                results.append(reduce_logits(*pair, entropy=entropy))
-            first = end
-        return cache, torch.cat(results)
+    def _pass(self, cache: Cache, run: Run) -> tuple[Cache, list[Tensor]]:
+        """Add the run to the cache, in calls that keep to the budget and to `_ROWS`."""
+        chunks = []
+        while run.ids:
+            rows = list(run.part(0, self.budget).targets)
+            end = rows[_ROWS] if len(rows) > _ROWS else self.budget
+            cache, more = self._call(cache, run.part(0, end))
+            chunks += more
+            run = run.part(end)
+        return cache, chunks
 
-    def _call(
-        self, cache: Cache, start: int, ids: Sequence[int], rows: list[int]
-    ) -> tuple[Cache, Tensor]:
-        device = self.model.device
-        kept = torch.tensor(rows or [0], device=device)
+    def _call(self, cache: Cache, run: Run) -> tuple[Cache, list[Tensor]]:
+        device, targets, name = self.model.device, run.targets, cache_argument(self._arguments)
+        rows = torch.tensor(list(targets) or [0], device=device)
         optional = {
-            "position_ids": torch.arange(start, start + len(ids), device=device)[None],
-            "logits_to_keep": kept,
+            "position_ids": torch.arange(run.start, run.end, device=device)[None],
+            "logits_to_keep": rows,
+            name: cache,
         }
         output = self.model(
-            input_ids=torch.tensor([ids], device=device),
+            input_ids=torch.tensor([run.ids], device=device),
             use_cache=True,
-            **{self._name: cache},
-            **{name: value for name, value in optional.items() if name in self._takes},
+            **{key: value for key, value in optional.items() if key in {*self._arguments, name}},
         )
-        logits = output.logits[0] if "logits_to_keep" in self._takes else output.logits[0, kept]
-        return output[self._name], logits[: len(rows)]
+        if not targets:
+            return output[name], []
+        logits = output.logits[0] if "logits_to_keep" in self._arguments else output.logits[0, rows]
+        labels, size = torch.tensor(list(targets.values()), device=device), chunk_rows(self.model)
+        pairs = zip(logits.split(size), labels.split(size), strict=True)
+        return output[name], [reduce_logits(*pair, entropy=run.entropy) for pair in pairs]
 
 
 def _is_long(model: PreTrainedModel, length: int) -> bool:
@@ -170,25 +131,26 @@ def _is_long(model: PreTrainedModel, length: int) -> bool:
 
 @contextmanager
 def _rotary(model: PreTrainedModel, length: int) -> Iterator[None]:
-    """LongRoPE goes by a call's last position, so a part of a long sequence is shown its end."""
+    """Give any part of a sequence of `length` tokens the rotary embedding of the whole.
 
-    def longer(module: Module, args: tuple[Tensor, ...], kwargs: dict[str, Tensor]) -> tuple:
+    LongRoPE goes by a call's last position. So it is shown the sequence's last one as well.
+    """
+
+    def add_position(module: Module, args: tuple, kwargs: dict) -> tuple:
         positions = kwargs.pop("position_ids") if "position_ids" in kwargs else args[1]
         return (args[0], torch.nn.functional.pad(positions, (0, 1), value=length - 1)), kwargs
 
-    def as_asked(module: Module, args: tuple, output: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    def drop_position(module: Module, args: tuple, output: tuple) -> tuple:
         return tuple(each[:, :-1] for each in output)
 
     with ExitStack() as hooks:
         for module in model.modules() if _is_long(model, length) else ():
             if getattr(module, "rope_type", None) == "longrope":
-                hooks.enter_context(module.register_forward_pre_hook(longer, with_kwargs=True))
-                hooks.enter_context(module.register_forward_hook(as_asked))
+                hooks.enter_context(
+                    module.register_forward_pre_hook(add_position, with_kwargs=True)
+                )
+                hooks.enter_context(module.register_forward_hook(drop_position))
         yield
-
-
-_ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
-_WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
 
 
 def forward_arguments(model: PreTrainedModel) -> set[str]:
@@ -197,14 +159,14 @@ def forward_arguments(model: PreTrainedModel) -> set[str]:
     return set(inspect.signature(type(base).forward).parameters)
 
 
-def cache_argument(takes: set[str]) -> str:
+def cache_argument(arguments: set[str]) -> str:
     """Return the name under which a model takes and returns its cache, by family and release."""
     names = "past_key_values", "cache_params", "cache"
-    return next((name for name in names if name in takes), names[0])
+    return next((name for name in names if name in arguments), names[0])
 
 
-def fork(cache: Cache, *, keys: bool = True) -> Cache:
-    """Return a copy that can go on by itself. Without `keys`, only `rewound` can use it.
+def _fork(cache: Cache, *, keys: bool = True) -> Cache:
+    """Return a copy that can go on by itself. Without `keys`, only `_rewound` can use it.
 
     Keys and values only grow, so copies share them, and a slice rewinds them. The state of a
     convolution or of linear attention is overwritten, so it is copied.
@@ -213,24 +175,9 @@ def fork(cache: Cache, *, keys: bool = True) -> Cache:
     return deepcopy(cache, {id(each): each if keys else None for each in held})
 
 
-def is_recurrent(cache: Cache) -> bool:
-    return len(_layers(cache, _ATTENTION)) < len(cache.layers)
-
-
-def state_bytes(cache: Cache) -> int:
-    kinds = ("conv_states", "recurrent_states")
-    states = [s for layer in cache.layers for k in kinds for s in getattr(layer, k, {}).values()]
-    return sum(state.nbytes for state in states if state is not None)
-
-
-def keep_all_keys(cache: Cache) -> None:
-    for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
-        layer.activate_past_recording()
-
-
-def rewound(whole: Cache, then: Cache, length: int) -> Cache:
-    """Return the cache after `length` tokens, from the `whole` trace's and a fork of that time."""
-    cache = fork(then, keys=False)
+def _rewound(whole: Cache, state: Cache, length: int) -> Cache:
+    """Return the cache after `length` tokens: `whole`'s keys, and the rest of `state`."""
+    cache = _fork(state, keys=False)
     for layer, full in zip(_layers(cache, _WITH_KEYS), _layers(whole, _WITH_KEYS), strict=True):
         start = 0
         if type(layer) is DynamicSlidingWindowLayer:
@@ -239,6 +186,23 @@ def rewound(whole: Cache, then: Cache, length: int) -> Cache:
         if full.keys is not None:
             layer.keys, layer.values = (x[..., start:length, :] for x in (full.keys, full.values))
     return cache
+
+
+def is_recurrent(cache: Cache) -> bool:
+    return any(type(layer) not in _ATTENTION for layer in cache.layers)
+
+
+def state_bytes(cache: Cache) -> int:
+    """Return the size of the cache's recurrent states."""
+    kinds = ("conv_states", "recurrent_states")
+    states = [s for layer in cache.layers for k in kinds for s in getattr(layer, k, {}).values()]
+    return sum(state.nbytes for state in states if state is not None)
+
+
+def keep_all_keys(cache: Cache) -> None:
+    """Make sliding windows keep the keys that leave them, so that they can be rewound."""
+    for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
+        layer.activate_past_recording()
 
 
 def _layers(cache: Cache, kinds: tuple[type, ...]) -> list[DynamicLayer]:

@@ -1,4 +1,4 @@
-"""What the scorer is asked."""
+"""What the scorer is asked, and the runs of tokens that it passes through the model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,7 +42,11 @@ OWN_TOKENS = Query(0, Probe((), ()))
 class Context:
     """The tokens that queries branch off, and what to read while they are prefilled.
 
-    `scored` are rising indices into `thinking_ids`.
+    Attributes:
+        prompt_ids: The prompt.
+        thinking_ids: The thinking after it.
+        entropy: Whether the entropy at each thinking token is wanted.
+        scored: The rising indices of the thinking tokens whose log-probabilities are wanted.
     """
 
     prompt_ids: Sequence[int]
@@ -52,3 +56,38 @@ class Context:
 
     def __len__(self) -> int:
         return len(self.prompt_ids) + len(self.thinking_ids)
+
+
+class Run(NamedTuple):
+    """Consecutive tokens to pass through the model: a context's own, or a probe that branches off.
+
+    Attributes:
+        context: The index of the context, whose first `start` tokens come before these.
+        start: The position of the first token.
+        ids: The tokens.
+        labels: For each token, the next one if its log-probability is wanted, and else None.
+        entropy: Whether the entropy is wanted too, wherever there is a label.
+    """
+
+    context: int
+    start: int
+    ids: Sequence[int]
+    labels: Sequence[int | None] = ()
+    entropy: bool = False
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.ids)
+
+    @property
+    def targets(self) -> dict[int, int]:
+        """The labels, by the index of the token that predicts each."""
+        return {row: label for row, label in enumerate(self.labels) if label is not None}
+
+    def part(self, first: int, end: int | None = None) -> "Run":
+        """Return the run of `ids[first:end]`."""
+        ids, labels = self.ids[first:end], self.labels[first:end]
+        return self._replace(start=self.start + first, ids=ids, labels=labels)
+
+    def split(self, size: int) -> list["Run"]:
+        return [self.part(first, first + size) for first in range(0, len(self.ids), size)]
