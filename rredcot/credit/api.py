@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rredcot.credit.assigner import CreditAssigner
+from rredcot.credit.assigner import CreditAssigner, judged_by_reward
 from rredcot.credit.estimators.base import Tools
-from rredcot.credit.groups import judged_by_reward
 from rredcot.credit.method import Method
-from rredcot.credit.ranks import Ranks
-from rredcot.credit.result import Credit
-from rredcot.credit.rollout import PaddedRollouts, Rollout, with_padding
+from rredcot.credit.rollout import PaddedRollouts, Rollout, as_list, with_padding
+from rredcot.credit.sigma import Credit
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
@@ -102,14 +100,7 @@ def compute_credit(
     """
     from rredcot.rollout.transformers import TransformersEngine
 
-    method = method or Method()
-    if method.causal:
-        raise RredcotError(
-            "A baseline needs a group's rewards and earlier batches, so it cannot credit one "
-            "trace. Call `redistribute`, or use another rule."
-        )
-    if method.baseline_in_training:
-        method.log_as_recommended("for single traces")
+    method = (method or Method()).for_single_traces()
     chat = Chat(tokenizer, prompt, cues, model.generation_config.eos_token_id)
     ids = chat.encode_completion(completion) if isinstance(completion, str) else completion
     rollout = Rollout(chat.prompt_ids(problem), ids, answer, as_texts(solution), problem)
@@ -192,7 +183,8 @@ def redistribute(
     given = [1.0] * len(plain) if advantages is None else [float(a) for a in advantages]
     if len(given) != len(plain) or not np.isfinite(given).all():
         raise RredcotError(f"Give one finite advantage for each of the {len(plain)} rollouts.")
-    method = _method_for(plain, method, tools.ranks)
+    has_rewards = tools.ranks.any(any(rollout.reward is not None for rollout in plain))
+    method = method.for_training() if has_rewards else method.for_single_traces()
 
     traces = [Trace.read(judged_by_reward(*pair), chat) for pair in zip(plain, given, strict=True)]
     # The guard warns once in an assigner's life, which here would be in every call.
@@ -203,18 +195,6 @@ def redistribute(
     if isinstance(rollouts, PaddedRollouts):
         return replace(result, padded=with_padding(result.advantages, rollouts.completion_mask))
     return result
-
-
-def _method_for(rollouts: Sequence[Rollout], method: Method, ranks: Ranks) -> Method:
-    """Return the method for this batch: the one for training if any rank has a reward."""
-    if not (method.baseline_in_training or method.causal):
-        return method
-    if ranks.any(any(rollout.reward is not None for rollout in rollouts)):
-        return method.for_training()
-    if method.causal:
-        raise RredcotError("A baseline is subtracted from rewards. Give each rollout its `reward`.")
-    method.log_as_recommended("without rewards")
-    return method
 
 
 def _plain(rollout: Rollout) -> Rollout:
@@ -233,7 +213,7 @@ def _plain(rollout: Rollout) -> Rollout:
 
 
 def _integers(values: Sequence[int]) -> list[int]:
-    return list(map(int, values.tolist() if hasattr(values, "tolist") else values))
+    return list(map(int, as_list(values)))
 
 
 def _without_prompt_padding(rollouts: list[Rollout], chat: Chat) -> list[Rollout]:

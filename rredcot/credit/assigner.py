@@ -1,33 +1,34 @@
-"""Algorithm 1 for a batch: the one path that every trainer, task and API call takes."""
+"""Algorithm 1 for a batch: the one path that every trainer, task and API call takes.
 
-from collections.abc import Iterator, Sequence
+`CreditAssigner.assign` lists the steps, and the functions below it follow in the same order.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.none import NoEstimator
-from rredcot.credit.groups import attach_siblings
 from rredcot.credit.method import Method
 from rredcot.credit.metrics import Guard, batch_metrics
 from rredcot.credit.ranks import Ranks
-from rredcot.credit.result import Credit
 from rredcot.credit.reward import final_answer_queries
+from rredcot.credit.rollout import Rollout, Sibling
 from rredcot.credit.scoring.probes import Context, Query
 from rredcot.credit.segmenters import has_text, segment
-from rredcot.credit.sigma import Rule, RuleInputs, spread_over_tokens
+from rredcot.credit.sigma import Credit, check_shape, share_advantage
 from rredcot.credit.state import CreditState, State, Stateful
 from rredcot.credit.trace import ScoredTrace, SegmentedTrace, Trace
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import Grader
+from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
-
-if TYPE_CHECKING:
-    from transformers import PreTrainedModel
 
 
 class CreditAssigner:
@@ -37,7 +38,8 @@ class CreditAssigner:
     make each call together.
 
     Attributes:
-        method: The segmenter, the estimator, and the rule or the fitted baseline.
+        method: Holds the three parts. Its `segmenter` cuts a trace, its `estimator` gives δ, and
+            its `sigma` is the rule or the fitted baseline. It `redistributes` unless it is GRPO.
         state: What those have learnt so far.
         guard: Warns once if the metrics show the credit to be an artefact.
     """
@@ -47,7 +49,7 @@ class CreditAssigner:
     ) -> None:
         self.method = method
         self.state = method.initial_state() if state is None or state.is_empty else state
-        self.guard = Guard(method) if warn else None
+        self.guard = Guard(method.sigma) if warn else None
 
     def assign(
         self,
@@ -70,18 +72,16 @@ class CreditAssigner:
         method, state = self.method, deepcopy(self.state)  # A user's part may write to its state.
         tools = replace(tools, state=state.estimator)
 
-        traces = self._with_siblings(traces, advantages, tools)
-        if method.causal:
-            traces = [trace.as_causal() for trace in traces]
+        needs_siblings = method.estimator.needs_siblings
+        traces = attach_siblings(traces, advantages, needs_siblings, tools.ranks, tools.verifier)
+        traces = [prepared(trace, method) for trace in traces]
         advantages = [
-            method.advantage(trace.rollout, advantage, state)
+            advantage_to_share(trace.rollout, advantage, method, state)  # A
             for trace, advantage in zip(traces, advantages, strict=True)
         ]
-        excluded = excluded or [None] * len(traces)
-        skipped = [
-            self._why_skipped(trace, advantage, reason, score_ties)
-            for trace, advantage, reason in zip(traces, advantages, excluded, strict=True)
-        ]
+        skipped = [None if score_ties else skip_reason(method, each) for each in advantages]
+        if excluded:
+            skipped = [given or ours for given, ours in zip(excluded, skipped, strict=True)]
         scored = _score(traces, skipped, method, tools)  # b_t, and the probes behind R_t and v_t
         estimates = _estimate(scored, method, tools)  # δ_t
         return [
@@ -90,13 +90,21 @@ class CreditAssigner:
         ]
 
     def score_for_reward(self, traces: Sequence[Trace], tools: Tools) -> list[ScoredTrace]:
-        """Score the probability reward's R_T, and in the same prefill the estimator's probes.
+        """Score the probability reward's R_T, and if possible the estimator's probes with it.
 
-        `assign` does not score the returned traces again.
+        `assign` does not score those a second time.
         """
-        method = self.method
-        traces = self._with_siblings(traces, [0.0] * len(traces), tools)
-        if method.causal:  # It cuts the whole completion, so it cannot share this prefill.
+        method, ties = self.method, [0.0] * len(traces)
+        estimator = method.estimator
+        traces = attach_siblings(
+            traces, ties, estimator.needs_siblings, tools.ranks, tools.verifier
+        )
+        # The reward reads the thinking as it was sampled: with no hint, and without the answer.
+        has_hint = any(
+            list(estimator.scoring_prompt(trace, tools.chat)) != list(trace.rollout.prompt_ids)
+            for trace in traces
+        )
+        if has_hint or method.causal:
             method = Method(estimator=NoEstimator(), token_budget=method.token_budget)
         return segment_and_score(traces, method, tools, for_reward=True)
 
@@ -120,52 +128,270 @@ class CreditAssigner:
         # a resume is exact, and a state that cannot be saved shows at the first step.
         [data] = ranks.gather([learnt.to_bytes()] if ranks.index == 0 else [])
         self.state = CreditState.from_bytes(data)
-        return _metrics(estimator, self.state.estimator) | _metrics(rule, self.state.rule)
+        return {
+            f"credit/{name}": float(value)
+            for part, state in [(estimator, self.state.estimator), (rule, self.state.rule)]
+            if state is not None
+            for name, value in part.metrics(state).items()
+        }
 
-    def _with_siblings(
-        self, traces: Sequence[Trace], advantages: Sequence[float], tools: Tools
-    ) -> list[Trace]:
-        needs_siblings, verifier = self.method.estimator.needs_siblings, tools.verifier or Grader()
-        return attach_siblings(traces, advantages, needs_siblings, tools.ranks, verifier)
 
-    def _why_skipped(
-        self, trace: Trace, advantage: float, excluded: str | None, score_ties: bool
-    ) -> str | None:
-        if not self.method.redistributes:
-            return "no_estimator"
-        reason = excluded or (None if score_ties else self.method.skip_reason(advantage))
-        if not reason and trace.causal and trace.rollout.reward is None:
-            return "no_reward"
-        return reason
+# The group.
+
+
+class _Member(NamedTuple):
+    """What all ranks are told of every rollout. It holds no tokens, so it is cheap to gather."""
+
+    place: tuple[int, int]  # Its rank, and its row there.
+    group: Hashable
+    reward: float | None
+    needs_siblings: bool
+
+
+def attach_siblings(
+    traces: Sequence[Trace],
+    advantages: Sequence[float],
+    needs_siblings: Callable[[Rollout], bool],
+    ranks: Ranks,
+    verifier: BaseVerifier | None,
+) -> list[Trace]:
+    """Return the traces with what they lack of `sibling_rewards`, `siblings` and `peers`.
+
+    Tokens go to other ranks only for a group that needs siblings and is split between ranks.
+    """
+    mine = []
+    for row, rollout in enumerate(trace.rollout for trace in traces):
+        group = hash(tuple(rollout.prompt_ids)) if rollout.group is None else rollout.group
+        is_in_need = needs_siblings(rollout) and not rollout.siblings
+        mine.append(_Member((ranks.index, row), group, rollout.reward, is_in_need))
+    groups = defaultdict(list)
+    for member in ranks.gather(mine):
+        groups[member.group].append(member)
+
+    shown, to_send = {}, []
+    for me, trace, advantage in zip(mine, traces, advantages, strict=True):
+        if any(member.needs_siblings for member in groups[me.group]):
+            shown[me.place] = _as_sibling(trace, advantage, verifier)
+            if any(member.place[0] != ranks.index for member in groups[me.group]):
+                to_send.append((me.place, shown[me.place]))
+    shown.update(ranks.gather(to_send))
+
+    results = []
+    for me, trace in zip(mine, traces, strict=True):
+        others = [member for member in groups[me.group] if member.place != me.place]
+        rewards = tuple(other.reward for other in others if other.reward is not None)
+        rollout = replace(trace.rollout, sibling_rewards=trace.rollout.sibling_rewards or rewards)
+        if me.needs_siblings:
+            seen = [shown[other.place] for other in others]
+            rollout = replace(
+                rollout,
+                correct=shown[me.place][0].correct,
+                siblings=tuple(sibling for sibling, _ in seen),
+                peers=rollout.peers or tuple(peer for _, peer in seen if peer),
+            )
+        results.append(replace(trace, rollout=rollout))
+    return results
+
+
+def _as_sibling(
+    trace: Trace, advantage: float, verifier: BaseVerifier | None
+) -> tuple[Sibling, tuple[int, ...]]:
+    """Return the rollout as its siblings see it, and its thinking if that may be a reference."""
+    rollout = trace.rollout
+    correct = trace.is_correct(verifier=verifier) if rollout.correct is None else rollout.correct
+    ids = tuple(rollout.completion_ids)
+    # Credit must not lead towards a rollout that the reward leads away from.
+    peer = ids[: trace.thinking] if correct and advantage >= 0 else ()
+    return Sibling(ids, trace.thinking, correct), peer
+
+
+def judged_by_reward(rollout: Rollout, advantage: float) -> Rollout:
+    """Call a rollout right if it beat its group's mean, or met it with a reward above 0."""
+    if rollout.correct is not None or rollout.reward is None:
+        return rollout
+    return replace(rollout, correct=advantage > 0 or (advantage == 0 and rollout.reward > 0))
+
+
+# What to score.
+
+
+def prepared(trace: Trace, method: Method) -> Trace:
+    """Return the trace as the method reads it. Later steps go by the trace's own `causal`."""
+    if method.causal:  # As the fitted baseline is: nothing about a token may depend on later ones.
+        return trace.as_causal()
+    is_for_reward_only = isinstance(trace, ScoredTrace) and trace.fallback == "no_estimator"
+    return trace.uncut() if is_for_reward_only else trace
+
+
+def advantage_to_share(
+    rollout: Rollout, group_advantage: float, method: Method, state: CreditState
+) -> float:
+    """Return A, which is GRPO's unless the rule has its own."""
+    if rollout.reward is None:
+        return group_advantage
+    advantage = float(method.sigma.rollout_advantage(rollout, group_advantage, state.rule))
+    if not math.isfinite(advantage):
+        raise RredcotError(
+            f"{type(method.sigma).__name__}.rollout_advantage returned {advantage} for a reward "
+            f"of {rollout.reward}. Return a finite number."
+        )
+    return advantage
+
+
+def skip_reason(method: Method, advantage: float) -> str | None:
+    """Return why a rollout with this advantage is not worth scoring, or None if it is."""
+    if not method.redistributes:
+        return "no_estimator"
+    wants_ties = method.sigma.acts_without_advantage or method.estimator.wants_ties
+    return None if advantage or wants_ties else "zero_advantage"
+
+
+# Segments and probes.
 
 
 def _score(
     traces: Sequence[Trace], skipped: Sequence[str | None], method: Method, tools: Tools
 ) -> list[ScoredTrace]:
     """Segment and score the traces that are neither skipped nor scored already for the reward."""
-    pending = [
-        trace
-        for trace, reason in zip(traces, skipped, strict=True)
-        if not reason and not isinstance(trace, ScoredTrace)
-    ]
-    fresh = iter(segment_and_score(pending, method, tools) if method.redistributes else ())
-    results = []
-    for trace, reason in zip(traces, skipped, strict=True):
+    if not method.redistributes:
+        return [trace.with_scores({}, fallback="no_estimator") for trace in traces]
+    results: dict[int, ScoredTrace] = {}
+    for row, (trace, reason) in enumerate(zip(traces, skipped, strict=True)):
         if isinstance(trace, ScoredTrace):
-            results.append(replace(trace, fallback=trace.fallback or reason))
+            results[row] = replace(trace, fallback=trace.fallback or reason)
         elif reason:
-            results.append(trace.with_scores({}, fallback=reason))
-        else:
-            results.append(next(fresh))
-    return results
+            results[row] = trace.with_scores({}, fallback=reason)
+    pending = [trace for row, trace in enumerate(traces) if row not in results]
+    fresh = iter(segment_and_score(pending, method, tools))
+    return [results.get(row) or next(fresh) for row in range(len(traces))]
+
+
+def segment_and_score(
+    traces: Sequence[Trace], method: Method, tools: Tools, *, for_reward: bool = False
+) -> list[ScoredTrace]:
+    """Cut the traces into segments, and score what their estimator asks of the model.
+
+    The two steps share a pass. A segmenter may need the entropies from a trace's prefill, and the
+    probes that follow from its cuts are scored while that prefill's cache is still held.
+    A `SegmentedTrace` keeps its cuts. `for_reward` also scores the probability reward's R_T.
+    """
+    from rredcot.credit.scoring.scorer import Scorer  # It imports torch, which a config need not.
+
+    plans = [_plan(trace, method, tools) for trace in traces]
+    extra = [final_answer_queries(trace, tools.chat) if for_reward else [] for trace in traces]
+    rows = [row for row, plan in enumerate(plans) if plan.needs_model or extra[row]]
+
+    def queries_after_prefill(index: int, entropy: np.ndarray) -> list[Query]:
+        row = rows[index]
+        if len(entropy):
+            plans[row] = _plan(traces[row], method, tools, entropy)
+        return [*plans[row].queries, *extra[row]]
+
+    scorer = Scorer(
+        tools.model, method.token_budget, tools.ranks.any if tools.ranks.sharded else bool
+    )
+    with _counting_tokens(tools) as counts:
+        results = scorer.score([plans[row].context for row in rows], queries_after_prefill)
+    logps = dict(zip(rows, results, strict=True))
+    return [
+        plan.trace.with_scores(
+            logps.get(row, {}),
+            rounding=scorer.rounding,
+            cost=sum(counts) / len(traces),
+            fallback=plan.fallback,
+        )
+        for row, plan in enumerate(plans)
+    ]
+
+
+class _Plan(NamedTuple):
+    """What the estimator asks of a trace, or the `fallback` that says why it asks nothing."""
+
+    trace: Trace
+    context: Context
+    queries: Sequence[Query] = ()
+    fallback: str | None = None
+
+    @property
+    def needs_model(self) -> bool:
+        return bool(self.queries or self.context.entropy or self.context.scored)
+
+
+def _plan(trace: Trace, method: Method, tools: Tools, entropy: np.ndarray | None = None) -> _Plan:
+    """Cut the trace, and ask the estimator for its queries.
+
+    If the cuts need an `entropy` that is not given yet, the plan only asks for that.
+    """
+    estimator, chat = method.estimator, tools.chat
+    config = tools.model.config.get_text_config()
+    limit = getattr(config, "max_position_embeddings", None) or math.inf
+    as_sampled = Context(trace.rollout.prompt_ids, trace.thinking_ids)
+    if reason := _why_unscorable(trace, method):
+        return _Plan(trace, as_sampled, fallback=reason)
+
+    is_cut = isinstance(trace, SegmentedTrace)
+    context = Context(
+        estimator.scoring_prompt(trace, chat),
+        trace.thinking_ids,
+        entropy=not is_cut and method.segmenter.needs_entropy(trace.thinking_pieces),
+        scored=list(estimator.scored_tokens(trace)),
+    )
+    if len(context) > limit:
+        return _Plan(trace, as_sampled, fallback="too_long")
+    if entropy is None:
+        if context.entropy:
+            return _Plan(trace, context)
+        entropy = np.zeros(trace.thinking)
+    if not np.isfinite(entropy).all():
+        return _Plan(trace, as_sampled, fallback="not_finite")
+
+    trace = trace if is_cut else segment(trace, method.segmenter, entropy)
+    queries = list(estimator.queries(trace, chat))
+    if _length(context.prompt_ids, trace, queries) > limit:
+        return _Plan(trace, as_sampled, fallback="too_long")
+    return _Plan(trace, context, queries)
+
+
+def _why_unscorable(trace: Trace, method: Method) -> str | None:
+    if not method.redistributes:
+        return "no_estimator"
+    if trace.causal and trace.rollout.reward is None:
+        return "no_reward"
+    if not method.estimator.has_reference(trace.rollout):
+        return "no_reference"
+    thinking = trace.own if trace.causal else has_text(trace)
+    return None if thinking.any() else "no_thinking"
+
+
+def tokens_needed(
+    estimator: Estimator, trace: Trace, chat: Chat, more: Sequence[Query] = ()
+) -> int:
+    """Return the context length that scoring the trace takes, with `more` queries too."""
+    queries = [*estimator.queries(trace, chat), *more]
+    return _length(estimator.scoring_prompt(trace, chat), trace, queries)
+
+
+def _length(prompt_ids: Sequence[int], trace: Trace, queries: Sequence[Query]) -> int:
+    ends = [query.exit + query.probe.length for query in queries]
+    return len(prompt_ids) + max([trace.thinking, *ends])
+
+
+@contextmanager
+def _counting_tokens(tools: Tools) -> Iterator[list[int]]:
+    """Yield a list that gets the number of tokens in each forward call of the model."""
+    counts: list[int] = []
+    embeddings = tools.model.get_input_embeddings()
+    with embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel())):
+        yield counts
+
+
+# From δ to the tokens' advantages.
 
 
 def _estimate(traces: Sequence[ScoredTrace], method: Method, tools: Tools) -> list[Estimate]:
     """Return each trace's δ, from one call of the estimator on those that have no fallback."""
-    if not method.redistributes:
-        return [Estimate(fallback=trace.fallback) for trace in traces]
     usable = [trace for trace in traces if not trace.fallback]
-    with _counting_tokens(tools.model) as counts:
+    with _counting_tokens(tools) as counts:
         estimates = list(method.estimator.estimate(usable, tools))
     if not all(isinstance(estimate, Estimate) for estimate in estimates):
         raise RredcotError(
@@ -184,65 +410,22 @@ def credit_of(
     state: CreditState | None = None,
 ) -> Credit:
     """Turn δ into each token's advantage, by the method's rule or its fitted baseline."""
-    share = trace.share
+    share, learnt = trace.share, (state or method.initial_state()).rule
     for name, term in estimate.terms.items():
-        _check_shape(term, share, f"The term '{name}' of {type(method.estimator).__name__}")
+        check_shape(term, share, f"The term '{name}' of {type(method.estimator).__name__}")
     delta = sum(estimate.terms.values(), start=np.zeros(len(share)))
-    # Plain GRPO's credit, which stands if δ cannot be used.
+    # Plain GRPO's credit, which stands if δ cannot be used: σ is the share, and each token gets A.
     uniform = Credit(trace, estimate, advantage, delta, share, np.full(len(share), advantage), None)
     if estimate.fallback or not np.isfinite(delta).all():
         return replace(uniform, fallback=estimate.fallback or "not_finite")
-    learnt = (state or method.initial_state()).rule
     if isinstance(method.sigma, Baseline):
-        return _subtract_baseline(uniform, method.sigma, learnt)
-    return _apply_rule(uniform, method.sigma, method, learnt)
-
-
-def _apply_rule(uniform: Credit, rule: Rule, method: Method, state: State) -> Credit:
-    """Give segment t the advantage A·σ_t, and spread it over its tokens."""
-    delta, share, advantage = uniform.delta, uniform.share, uniform.advantage
-    if rule.norm(delta, share) <= max(rule.min_norm, uniform.estimate.noise * len(delta)):
-        return replace(uniform, fallback="negligible")
-    sign = -1.0 if method.estimator.signed and advantage < 0 else 1.0
-    inputs = RuleInputs(uniform.trace, uniform.estimate, delta, share, sign, advantage, state)
-    by_segment = rule.segment_advantages(inputs)
-    _check_shape(by_segment, share, f"The σ of {type(rule).__name__}")
-    if not np.isfinite(by_segment).all():
-        return _not_finite(uniform)
-    sigma = by_segment / advantage if advantage else rule.sigma(delta, share, sign)
-    limit = method.max_token_weight * rule.scale(advantage) if method.max_token_weight else None
-    by_token = spread_over_tokens(by_segment, share, limit)
-    return replace(uniform, sigma=sigma, token_advantages=by_token)
-
-
-def _subtract_baseline(uniform: Credit, baseline: Baseline, state: State) -> Credit:
-    """Give each token the rollout's reward minus the value fitted for its segment.
-
-    No δ is negligible here: a fallback for the whole trace would depend on its later tokens.
-    """
-    by_token = baseline.token_advantages(uniform.trace, uniform.estimate, state)
-    if not np.isfinite(by_token).all():
-        return _not_finite(uniform)
-    # σ is only reported. Where A is 0, no σ describes the advantages.
-    share, advantage = uniform.share, uniform.advantage
-    sigma = by_token * share / advantage if advantage else share
-    return replace(uniform, sigma=sigma, token_advantages=by_token)
-
-
-def _not_finite(uniform: Credit) -> Credit:
-    estimate = replace(uniform.estimate, fallback="not_finite")
-    return replace(uniform, estimate=estimate, fallback="not_finite")
-
-
-def _check_shape(values: np.ndarray, share: np.ndarray, what: str) -> None:
-    if np.shape(values) != share.shape:
-        raise RredcotError(
-            f"{what} has the shape {np.shape(values)}, but needs a number for each of the "
-            f"{len(share)} segments. `Estimate.from_values` takes one for each boundary."
-        )
+        return method.sigma.subtract(uniform, learnt)
+    is_signed, cap = method.estimator.signed, method.max_token_weight
+    return share_advantage(uniform, method.sigma, is_signed, cap, learnt)
 
 
 def _observe(part: Stateful, state: State, credits: Sequence[Credit], ranks: Ranks) -> State:
+    """Return the next state of a part, from the credits of all ranks."""
     if state is None:
         return None
     batch = ranks.gather([part.summarise(credit) for credit in credits])
@@ -250,163 +433,3 @@ def _observe(part: Stateful, state: State, credits: Sequence[Credit], ranks: Ran
     if learnt is None:
         raise RredcotError(f"{type(part).__name__}.observe returned None. Return the next state.")
     return learnt
-
-
-def _metrics(part: Stateful, state: State) -> dict[str, float]:
-    if state is None:
-        return {}
-    return {f"credit/{name}": float(value) for name, value in part.metrics(state).items()}
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """What the estimator asks of a trace, or the `fallback` that says why it asks nothing.
-
-    While `context.entropy` is awaited, the trace is not cut yet and has no `queries`.
-    """
-
-    trace: Trace
-    context: Context
-    queries: Sequence[Query] = ()
-    fallback: str | None = None
-
-
-@dataclass(frozen=True)
-class _ScoringJob:
-    """One prefill for the trace at `row`, which serves its estimator, the reward, or both."""
-
-    row: int
-    context: Context
-    for_estimator: bool
-    reward_queries: Sequence[Query]
-
-
-def segment_and_score(
-    traces: Sequence[Trace], method: Method, tools: Tools, *, for_reward: bool = False
-) -> list[ScoredTrace]:
-    """Cut the traces into segments, and score what their estimator asks of the model.
-
-    The two stages share a pass. A segmenter may need the entropies from a trace's prefill, and the
-    probes that follow from its cuts are scored while that prefill's cache is still held.
-    A `SegmentedTrace` keeps its cuts. `for_reward` also scores the probability reward's R_T.
-    """
-    from rredcot.credit.scoring.scorer import Scorer  # It imports torch, which a config need not.
-
-    planner = _Planner(method, tools)
-    plans = [planner.start(trace) for trace in traces]
-    jobs = []
-    for row, plan in enumerate(plans):
-        jobs += _jobs(row, plan, final_answer_queries(plan.trace, tools.chat) if for_reward else [])
-    # Neighbours with the same prompt share its prefill, so those with a hint go last.
-    jobs.sort(key=lambda job: _has_hint(job.context, traces[job.row]))
-
-    def queries_after_prefill(index: int, entropy: np.ndarray) -> list[Query]:
-        job = jobs[index]
-        if job.context.entropy:
-            plans[job.row] = planner.finish(plans[job.row], entropy)
-        return [*(plans[job.row].queries if job.for_estimator else ()), *job.reward_queries]
-
-    any_rank = tools.ranks.any if tools.ranks.sharded else bool
-    scorer = Scorer(tools.model, method.token_budget, any_rank)
-    with _counting_tokens(tools.model) as counts:
-        results = scorer.score([job.context for job in jobs], queries_after_prefill)
-    logps: list[dict[Query, np.ndarray]] = [{} for _ in traces]
-    for job, result in zip(jobs, results, strict=True):
-        logps[job.row] |= result
-    cost = sum(counts) / max(len(traces), 1)
-    return [
-        plan.trace.with_scores(scores, scorer.rounding, cost, plan.fallback)
-        for plan, scores in zip(plans, logps, strict=True)
-    ]
-
-
-def tokens_needed(
-    estimator: Estimator, trace: Trace, chat: Chat, more: Sequence[Query] = ()
-) -> int:
-    """Return the context length that scoring the trace takes, with `more` queries too."""
-    context = Context(estimator.scoring_prompt(trace, chat), _thinking_ids(trace))
-    return _length(context, [*estimator.queries(trace, chat), *more])
-
-
-class _Planner:
-    """Decides what to score for a trace: `start` before its prefill, and `finish` after it."""
-
-    def __init__(self, method: Method, tools: Tools) -> None:
-        self.method, self.estimator, self.chat = method, method.estimator, tools.chat
-        config = tools.model.config.get_text_config()
-        self.context_limit = getattr(config, "max_position_embeddings", None) or float("inf")
-
-    def start(self, trace: Trace) -> _Plan:
-        """Plan all that needs no entropies."""
-        fallback = self._why_unscorable(trace)
-        if fallback:
-            return _Plan(trace, _as_sampled(trace), fallback=fallback)
-        is_cut = isinstance(trace, SegmentedTrace)
-        context = Context(
-            self.estimator.scoring_prompt(trace, self.chat),
-            _thinking_ids(trace),
-            not is_cut and self.method.segmenter.needs_entropy(trace.pieces[: trace.thinking]),
-            list(self.estimator.scored_tokens(trace)),
-        )
-        if len(context) > self.context_limit:
-            return _Plan(trace, context, fallback="too_long")
-        plan = _Plan(trace, context)
-        return plan if context.entropy else self.finish(plan, np.zeros(trace.thinking))
-
-    def finish(self, plan: _Plan, entropy: np.ndarray) -> _Plan:
-        """Cut the trace, and ask the estimator for its queries."""
-        if not np.isfinite(entropy).all():
-            return replace(plan, fallback="not_finite")
-        trace = plan.trace
-        if not isinstance(trace, SegmentedTrace):
-            trace = segment(trace, self.method.segmenter, entropy)
-        queries = list(self.estimator.queries(trace, self.chat))
-        if _length(plan.context, queries) > self.context_limit:
-            return _Plan(trace, plan.context, fallback="too_long")
-        return _Plan(trace, plan.context, queries)
-
-    def _why_unscorable(self, trace: Trace) -> str | None:
-        if not self.method.redistributes:
-            return "no_estimator"
-        if not self.estimator.has_reference(trace.rollout):
-            return "no_reference"
-        thinking = trace.own if trace.causal else has_text(trace)
-        return None if thinking.any() else "no_thinking"
-
-
-def _jobs(row: int, plan: _Plan, reward_queries: Sequence[Query]) -> list[_ScoringJob]:
-    context = plan.context
-    estimator_reads = not plan.fallback and bool(context.entropy or context.scored or plan.queries)
-    if estimator_reads and not _has_hint(context, plan.trace):
-        return [_ScoringJob(row, context, True, reward_queries)]
-    jobs = [_ScoringJob(row, context, True, [])] if estimator_reads else []
-    if reward_queries:  # The reward must not see a hint, so it has a prefill of its own.
-        jobs.append(_ScoringJob(row, _as_sampled(plan.trace), False, reward_queries))
-    return jobs
-
-
-def _has_hint(context: Context, trace: Trace) -> bool:
-    """Whether the estimator has added to the prompt, as `Subgoals` adds the reference."""
-    return list(context.prompt_ids) != list(trace.rollout.prompt_ids)
-
-
-def _as_sampled(trace: Trace) -> Context:
-    return Context(trace.rollout.prompt_ids, _thinking_ids(trace))
-
-
-def _thinking_ids(trace: Trace) -> Sequence[int]:
-    return trace.rollout.completion_ids[: trace.thinking]
-
-
-def _length(context: Context, queries: Sequence[Query]) -> int:
-    ends = (query.exit + query.probe.length for query in queries)
-    return len(context.prompt_ids) + max([len(context.thinking_ids), *ends])
-
-
-@contextmanager
-def _counting_tokens(model: "PreTrainedModel") -> Iterator[list[int]]:
-    """Yield a list that gets the number of tokens in each forward call."""
-    counts: list[int] = []
-    embeddings = model.get_input_embeddings()
-    with embeddings.register_forward_pre_hook(lambda _, inputs: counts.append(inputs[0].numel())):
-        yield counts

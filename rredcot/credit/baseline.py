@@ -6,28 +6,25 @@ the fit is. This is RUDDER's learnt decomposition, with the probes as its featur
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from statistics import fmean, median_low
-from typing import Annotated, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from rredcot.credit.estimators.base import Estimate
-from rredcot.credit.result import Credit
 from rredcot.credit.rollout import Rollout
+from rredcot.credit.sigma import Credit
 from rredcot.credit.state import State, Stateful
-from rredcot.credit.trace import Trace
 from rredcot.settings import Count, Positive, settings
 
 _SEGMENTS_KEPT = 16  # Of a rollout, for the fit. Neighbours say much the same.
 # A reward is an outlier if it is this many times as far from the median as most others.
 _OUTLIER_DISTANCE, _MOST = 10, 0.9
-
+_MAX_SD = 4  # A feature far beyond what was fitted on must not decide alone.
 
 # By name, a number for each segment.
 Features = dict[str, np.ndarray]
-
-_MAX_SD = 4  # A feature far beyond what was fitted on must not decide alone.
 
 
 class _Observed(NamedTuple):
@@ -65,6 +62,10 @@ class Baseline(Stateful):
     ridge: Positive = 10.0
     tie_margin: Annotated[float, Field(ge=0, le=1)] = 0.0
 
+    # As in a `Rule`.
+    causal: ClassVar[bool] = True
+    acts_without_advantage: ClassVar[bool] = True
+
     @property
     def is_unbiased(self) -> bool:
         return self.gae_lambda == 1
@@ -72,32 +73,60 @@ class Baseline(Stateful):
     def rollout_advantage(self, rollout: Rollout, advantage: float, state: State) -> float:
         """Return R − m, which the tokens get if the rollout cannot be scored."""
         assert rollout.reward is not None
-        return rollout.reward - _siblings_mean(rollout.sibling_rewards, state)
+        return rollout.reward - _siblings_mean(rollout, state)
 
-    def token_advantages(self, trace: Trace, estimate: Estimate, state: State) -> np.ndarray:
-        """Return R − V_t, or GAE's estimate of it, which each token of segment t gets."""
-        rollout = trace.rollout
+    def subtract(self, uniform: Credit, state: State) -> Credit:
+        """Give each token of segment t the advantage R − V_t, or GAE's estimate of it.
+
+        No δ is negligible here: a fallback for the whole trace would depend on its later tokens.
+        """
+        rollout, share, advantage = uniform.trace.rollout, uniform.share, uniform.advantage
         assert rollout.reward is not None
-        mean = _siblings_mean(rollout.sibling_rewards, state)
-        correction = _correction(prefix_features(trace, estimate), mean, state)
-        values = mean + self._shift(correction, rollout.sibling_rewards, state)
-        return gae(values, rollout.reward, self.gae_lambda)
+        values, _ = self._values(prefix_features(uniform), rollout, state)
+        by_token = gae(values, rollout.reward, self.gae_lambda)
+        if not np.isfinite(by_token).all():
+            return replace(uniform, fallback="not_finite")
+        # σ is only reported. Where A is 0, no σ describes the advantages.
+        sigma = by_token * share / advantage if advantage else share
+        return replace(uniform, sigma=sigma, token_advantages=by_token)
+
+    def _values(
+        self, features: Features, rollout: Rollout | _Observed, state: State
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return V_t, and fit_t − m."""
+        mean, fit = _siblings_mean(rollout, state), state["fit"]
+        correction = np.zeros(len(features["begun"]))
+        if fit:
+            correction = predict_values(fit, _with_mean(features, mean)) - mean
+        shift, siblings = state["blend"] * correction, rollout.sibling_rewards
+        # Only the siblings' tie counts: using this rollout's own reward would bias the baseline.
+        if fit and len(siblings) > 1 and len(set(siblings)) == 1:
+            shift[np.abs(shift) < self.tie_margin * fit["range"]] = 0
+        return mean + shift, correction
 
     def initial_state(self) -> State:
-        remembered: State = {"names": [], "segments": {}, "errors": np.zeros((0, 4))}
-        return remembered | {"fit": None, "blend": 0.0, "mean_reward": 0.0, "explained": 0.0}
+        """Return the state before any batch. Checkpoints hold these keys."""
+        return {
+            "names": [],  # Of the features.
+            "segments": {},  # Those of the remembered rollouts, as columns.
+            "errors": np.zeros((0, 4)),  # For each of those rollouts, the sums of `_errors`.
+            "fit": None,
+            "blend": 0.0,  # β
+            "mean_reward": 0.0,
+            "explained": 0.0,
+        }
 
     def summarise(self, credit: Credit) -> _Observed | None:
-        trace, rollout = credit.trace, credit.trace.rollout
+        rollout, share = credit.trace.rollout, credit.share
         if credit.fallback or rollout.reward is None:
             return None
-        firsts = np.unique(np.linspace(0, len(trace.share), _SEGMENTS_KEPT, False, dtype=int))
-        tokens = np.add.reduceat(trace.share * trace.own.sum(), firsts)
-        features = prefix_features(trace, credit.estimate)
-        kept = {name: values[firsts] for name, values in features.items()}
-        return _Observed(kept, tokens, rollout.reward, rollout.sibling_rewards)
+        kept = np.unique(np.linspace(0, len(share), _SEGMENTS_KEPT, endpoint=False, dtype=int))
+        tokens = np.add.reduceat(share * credit.trace.own.sum(), kept)
+        features = {name: values[kept] for name, values in prefix_features(credit).items()}
+        return _Observed(features, tokens, rollout.reward, rollout.sibling_rewards)
 
     def observe(self, state: State, batch: Sequence[_Observed | None]) -> State:
+        """Remember the batch, and fit V and β again on all remembered rollouts but outliers."""
         observed = [each for each in batch if each]
         if not observed:
             return state
@@ -109,11 +138,11 @@ class Baseline(Stateful):
         rewards = np.empty(len(errors))
         rewards[rollout] = segments["reward"]
 
-        cross, square, of_mean, of_value = errors.T
+        cross, square, error_of_mean, error_of_value = errors.T
         limit = _outlier_limit(rewards)
         is_usual = np.abs(rewards - median_low(rewards)) <= limit
         # An outlier also moves its siblings' m, and any fit that was made before it stood out.
-        in_fit = is_usual & (of_mean <= limit**2 * tokens)
+        in_fit = is_usual & (error_of_mean <= limit**2 * tokens)
         in_blend = in_fit & (square <= limit**2 * tokens)
 
         fit, explained = None, 0.0
@@ -121,8 +150,8 @@ class Baseline(Stateful):
             kept = {key: column[in_fit[rollout]] for key, column in segments.items()}
             weights = kept["tokens"] * in_fit.sum() / kept["tokens"].sum()
             fit = fit_values(names, kept["features"], kept["reward"], weights, self.ridge)
-        if of_mean[in_fit].any():
-            explained = float(1 - of_value[in_fit].sum() / of_mean[in_fit].sum())
+        if error_of_mean[in_fit].any():
+            explained = float(1 - error_of_value[in_fit].sum() / error_of_mean[in_fit].sum())
         return {
             "names": names,
             "segments": segments,
@@ -136,22 +165,11 @@ class Baseline(Stateful):
     def metrics(self, state: State) -> Mapping[str, float]:
         return {"explained": state["explained"], "baseline_weight": state["blend"]}
 
-    def _shift(self, correction: np.ndarray, siblings: Sequence[float], state: State) -> np.ndarray:
-        """Return V_t − m."""
-        shift = state["blend"] * correction
-        # Only the siblings' tie counts: using this rollout's own reward would bias the baseline.
-        if state["fit"] and len(siblings) > 1 and _are_equal(siblings):
-            shift[np.abs(shift) < self.tie_margin * state["fit"]["range"]] = 0
-        return shift
-
     def _errors(self, observed: _Observed, state: State) -> np.ndarray:
         """With r = R − m and g = fit − m, return Σrg, Σg², Σr² and Σ(R − V)² over the tokens."""
-        mean = _siblings_mean(observed.sibling_rewards, state)
-        correction = _correction(observed.features, mean, state)
-        residual = np.full_like(correction, observed.reward - mean)
-        left = observed.reward - (mean + self._shift(correction, observed.sibling_rewards, state))
-        products = [residual * correction, correction**2, residual**2, left**2]
-        return np.array(products) @ observed.tokens
+        values, g = self._values(observed.features, observed, state)
+        r = np.full_like(g, observed.reward - _siblings_mean(observed, state))
+        return np.array([r * g, g**2, r**2, (observed.reward - values) ** 2]) @ observed.tokens
 
 
 def gae(values: np.ndarray, reward: float, gae_lambda: float) -> np.ndarray:
@@ -166,22 +184,22 @@ def gae(values: np.ndarray, reward: float, gae_lambda: float) -> np.ndarray:
     return advantages
 
 
-def prefix_features(trace: Trace, estimate: Estimate) -> Features:
+def prefix_features(credit: Credit) -> Features:
     """Return what is known before each segment: where it begins, and what the estimator says."""
-    starts = np.array(trace.boundaries[:-1])
-    turn_starts = [turn.start for turn in trace.turns]
+    starts = np.array(credit.boundaries[:-1])
+    turn_starts = [turn.start for turn in credit.trace.turns]
     features = {
         "begun": starts > 0,
         "tokens": starts,
         "log tokens": np.log1p(starts),
         "turns": np.searchsorted(turn_starts, starts, side="right"),
     }
-    for name, term in estimate.terms.items():
+    for name, term in credit.estimate.terms.items():
         earlier = np.append(0, term[:-1])
         features[f"{name}: sum"] = _squashed(np.cumsum(earlier))
         features[f"{name}: last"] = _squashed(earlier)
         features[f"{name}: worst"] = _squashed(np.minimum.accumulate(earlier))
-    for name, values in estimate.values.items():
+    for name, values in credit.estimate.values.items():
         features[f"{name}: value"] = _squashed(values[:-1])
         features[f"{name}: probability"] = np.exp(np.minimum(values[:-1], 0))
     return {name: values.astype(np.float32) for name, values in features.items()}
@@ -192,31 +210,20 @@ def _squashed(values: np.ndarray) -> np.ndarray:
     return np.sign(values) * np.log1p(np.abs(values))
 
 
-def _siblings_mean(rewards: Sequence[float], state: State) -> float:
+def _siblings_mean(rollout: Rollout | _Observed, state: State) -> float:
     """Return m. For a rollout with no sibling, it is the mean reward of earlier batches."""
-    return mean_of(rewards) if rewards else state["mean_reward"]
+    return mean_of(rollout.sibling_rewards) if rollout.sibling_rewards else state["mean_reward"]
 
 
 def mean_of(rewards: Sequence[float]) -> float:
     """Return the mean, exactly so for equal rewards: rounding would give a tie an advantage."""
-    return rewards[0] if _are_equal(rewards) else fmean(rewards)
-
-
-def _are_equal(rewards: Sequence[float]) -> bool:
-    return len(set(rewards)) == 1
+    return rewards[0] if len(set(rewards)) == 1 else fmean(rewards)
 
 
 def _with_mean(features: Features, mean: float) -> Features:
     """Add m as a feature, also times the position: it predicts less as a rollout grows."""
     ones = np.ones_like(features["begun"])
     return features | {"siblings": mean * ones, "siblings, later": mean * features["log tokens"]}
-
-
-def _correction(features: Features, mean: float, state: State) -> np.ndarray:
-    """Return fit_t − m."""
-    if state["fit"] is None:
-        return np.zeros(len(features["begun"]))
-    return predict_values(state["fit"], _with_mean(features, mean)) - mean
 
 
 def _outlier_limit(rewards: np.ndarray) -> float:
@@ -247,7 +254,7 @@ def _with_segments_of(
     observed: Sequence[_Observed], state: State, memory: int
 ) -> tuple[list[str], dict[str, np.ndarray]]:
     """Return the features' names, and the segments of the latest `memory` rollouts as columns."""
-    features = [_with_mean(o.features, _siblings_mean(o.sibling_rewards, state)) for o in observed]
+    features = [_with_mean(each.features, _siblings_mean(each, state)) for each in observed]
     names = list(dict.fromkeys([*state["names"], *(name for each in features for name in each)]))
     counts = [len(each.tokens) for each in observed]
     segments = {
@@ -302,6 +309,7 @@ def fit_values(
 
 
 def predict_values(fitted: State, features: Features) -> np.ndarray:
+    """Return fit_t for each segment."""
     from scipy.special import expit
 
     inputs = _standardised(fitted, _as_matrix(features, fitted["names"]))

@@ -1,4 +1,4 @@
-"""A segmenter, an estimator and a rule, and how δ and an advantage become a rollout's credit."""
+"""`Method`, which holds a segmenter, an estimator and a rule, and the methods that have names."""
 
 import logging
 import math
@@ -72,7 +72,7 @@ class Method:
     def __post_init__(self) -> None:
         if self.causal:
             self._check_causal()
-        elif self._acts_without_advantage and not self.estimator.signed:
+        elif self.sigma.acts_without_advantage and not self.estimator.signed:
             raise RredcotError(
                 f"{type(self.sigma).__name__} adds δ to the advantage, but the δ of "
                 f"{type(self.estimator).__name__} does not say good or bad, so wrong answers "
@@ -116,15 +116,15 @@ class Method:
         """
         if isinstance(changes.get("sigma"), Baseline):  # It can serve only in training.
             return cls(**IN_TRAINING | changes)
-        overridden = tuple(name for name in FOR_SINGLE_TRACES if name in changes)
-        switches: dict[str, Any] = {"baseline_in_training": True, "overridden": overridden}
-        return cls(**FOR_SINGLE_TRACES | switches | changes)
+        overridden = tuple(name for name in IN_TRAINING if name in changes)
+        fields = FOR_SINGLE_TRACES | {"baseline_in_training": True} | changes
+        return cls(**fields, overridden=overridden)
 
     def for_training(self) -> "Method":
         """Return the method for rollouts with rewards: this one, unless it is `recommended`."""
         if not self.baseline_in_training:
             return self
-        parts: dict[str, Any] = {
+        parts = {
             name: part
             for name, part in IN_TRAINING.items()
             if name not in self.overridden and getattr(self, name) == FOR_SINGLE_TRACES[name]
@@ -136,10 +136,22 @@ class Method:
                 f"The recommended method trains with the fitted baseline. {error} Or train with "
                 "subgoals: Method.recommended(baseline_in_training=False)."
             ) from None
-        method.log_as_recommended("in training")
+        method._log_parts("in training")
         return method
 
-    def log_as_recommended(self, use: str) -> None:
+    def for_single_traces(self) -> "Method":
+        """Return the method for rollouts without rewards, which a baseline cannot serve."""
+        if self.causal:
+            raise RredcotError(
+                "A baseline is fitted to the rewards of groups, so it cannot credit one trace. "
+                "Give each rollout its `reward` and call `redistribute`, measure it with "
+                "task=analysis analysis=gradient, or use another sigma."
+            )
+        if self.baseline_in_training:
+            self._log_parts("for single traces")
+        return self
+
+    def _log_parts(self, use: str) -> None:
         parts = (type(part).__name__ for part in (self.segmenter, self.estimator, self.sigma))
         log.info("The recommended method %s is %s.", use, " + ".join(parts))
 
@@ -149,11 +161,7 @@ class Method:
 
         Such a method cuts the whole completion, and needs each rollout's reward.
         """
-        return isinstance(self.sigma, Baseline) or self.sigma.causal
-
-    @property
-    def _acts_without_advantage(self) -> bool:
-        return isinstance(self.sigma, Baseline) or self.sigma.acts_without_advantage
+        return self.sigma.causal
 
     @property
     def redistributes(self) -> bool:
@@ -162,6 +170,7 @@ class Method:
 
     @property
     def estimates(self) -> bool:
+        """Whether it has an estimator."""
         return not isinstance(self.estimator, NoEstimator)
 
     def initial_state(self) -> CreditState:
@@ -169,7 +178,7 @@ class Method:
 
     def can_use(self, advantage: float) -> bool:
         """Whether a rollout with this advantage is worth scoring."""
-        wants_all = self._acts_without_advantage or self.estimator.wants_ties
+        wants_all = self.sigma.acts_without_advantage or self.estimator.wants_ties
         return self.redistributes and (advantage != 0 or wants_all)
 
     def skip_reason(self, advantage: float) -> str | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -143,11 +143,12 @@ class PaddedRollouts:
                 raise RredcotError(
                     f"Give `{each.name}` for each of the {len(self.prompt_ids)} rows."
                 )
-        for name, mask, ids in (
-            ("prompt_mask", self.prompt_mask, self.prompt_ids),
-            ("completion_mask", self.completion_mask, self.completion_ids),
-            ("loss_mask", self.loss_mask, self.completion_ids),
+        for name, ids in (
+            ("prompt_mask", self.prompt_ids),
+            ("completion_mask", self.completion_ids),
+            ("loss_mask", self.completion_ids),
         ):
+            mask = getattr(self, name)
             if mask is not None and (mask.ndim != 2 or mask.shape != ids.shape):
                 raise RredcotError(
                     f"`{name}` has the shape {tuple(mask.shape)}, and its ids {tuple(ids.shape)}. "
@@ -156,33 +157,21 @@ class PaddedRollouts:
 
     def unpadded(self) -> list[Rollout]:
         """Return each row as a `Rollout`, without its padding."""
-        rows = len(self.prompt_ids)
-
-        def column(values: Sequence | None, default: object = None) -> list:
-            if values is None:
-                return [default] * rows
-            return values.tolist() if hasattr(values, "tolist") else list(values)
-
-        prompts = without_padding(self.prompt_ids, self.prompt_mask)
-        completions = without_padding(self.completion_ids, self.completion_mask)
-        masks = column(None)
+        columns = {
+            "prompt_ids": without_padding(self.prompt_ids, self.prompt_mask),
+            "completion_ids": without_padding(self.completion_ids, self.completion_mask),
+            "answer": self.answers,
+            "solutions": self.solutions,
+            "problem": self.problems,
+            "group": self.groups,
+            "reward": self.rewards,
+        }
         if self.loss_mask is not None:
-            masks = without_padding(self.loss_mask, self.completion_mask)
-        answers, solutions = column(self.answers), column(self.solutions)
-        problems = column(self.problems, "")
-        groups, rewards = column(self.groups), column(self.rewards)
+            columns["mask"] = without_padding(self.loss_mask, self.completion_mask)
+        given = {name: as_list(values) for name, values in columns.items() if values is not None}
         return [
-            Rollout(
-                prompts[row],
-                completions[row],
-                answers[row],
-                solutions[row],
-                problems[row],
-                group=groups[row],
-                mask=masks[row],
-                reward=rewards[row],
-            )
-            for row in range(rows)
+            Rollout(**{name: values[row] for name, values in given.items()})
+            for row in range(len(self.prompt_ids))
         ]
 
     def by_rollout(self, advantages: "Tensor") -> list[float]:
@@ -196,6 +185,11 @@ class PaddedRollouts:
             "Give the advantages as (rows,), or as (rows, completion tokens) with one value in "
             "each row."
         )
+
+
+def as_list(values: Any) -> list:
+    """Return a sequence, an array or a tensor as a list of plain values."""
+    return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
 def without_padding(values: "Tensor", mask: "Tensor") -> list[list]:

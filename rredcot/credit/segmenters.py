@@ -166,16 +166,16 @@ def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> Segmente
     each token of the thinking.
     """
     n = trace.thinking
-    cuts = list(map(int, segmenter.boundaries(trace.pieces[:n], entropy)))
+    cuts = list(map(int, segmenter.boundaries(trace.thinking_pieces, entropy)))
     if cuts != sorted({0, n, *cuts}) or (cuts[0], cuts[-1]) != (0, n):
         raise RredcotError(
             f"{type(segmenter).__name__} gave the boundaries {cuts!r:.80}. They must rise "
             f"from 0 to the number of tokens, here {n}."
         )
     may_cut = trace.own
-    for span in trace.spans:
-        if span.kind == "action" and not trace.causal:
-            may_cut[span.start + 1 : span.end] = False
+    for kind, start, end in trace.spans:
+        if kind == "action" and not trace.causal:
+            may_cut[start + 1 : end] = False
     may_cut[: trace.turns[0].start + 1] = False  # The first segment must have a token of the model.
     candidates = {*cuts, *(turn.start for turn in trace.turns)}
     allowed = sorted(cut for cut in candidates if cut < n and may_cut[cut])
@@ -201,7 +201,7 @@ def _between_texts(trace: Trace, cuts: list[int]) -> list[int]:
 
 def has_text(trace: Trace) -> np.ndarray:
     """Return whether each thinking token is the model's own, and more than white space."""
-    is_visible = [bool(piece.strip()) for piece in trace.pieces[: trace.thinking]]
+    is_visible = [bool(piece.strip()) for piece in trace.thinking_pieces]
     return trace.own & np.array(is_visible, dtype=bool)
 
 
@@ -238,9 +238,9 @@ def _merge_weights(weights: list[float]) -> list[float]:
 
 
 def _after(keywords: Iterable[str], pieces: Sequence[str]) -> list[int]:
-    ends = [match.end() - 1 for match in re.finditer(_any_of(keywords), "".join(pieces))]
-    token_ends = np.cumsum(np.fromiter(map(len, pieces), dtype=np.int64, count=len(pieces)))
-    return (np.searchsorted(token_ends, ends, side="right") + 1).tolist()
+    """Return the index of the token after each keyword."""
+    ends = [match.end() for match in re.finditer(_any_of(keywords), "".join(pieces))]
+    return np.searchsorted(np.cumsum([0, *map(len, pieces)]), ends).tolist()
 
 
 def _any_of(words: Iterable[str]) -> str:

@@ -1,5 +1,6 @@
-"""From δ to each segment's advantage, A·σ_t.
+"""From δ to each token's advantage: the rules for σ, and the `Credit` that they give.
 
+`share_advantage` applies a rule, and the paper's is `L1Conserving`.
 `share` is u_t, the segment's share of the thinking tokens; σ = u is plain GRPO. `sign` is
 sign(A) where δ points towards correctness, and 1 where it points towards the rollout's own
 outcome. Without it a negative A would reward the very step that broke a wrong trace.
@@ -8,8 +9,8 @@ outcome. Without it a negative A would reward the very step that broke a wrong t
 import math
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -18,7 +19,101 @@ from rredcot.credit.estimators.base import Estimate
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.state import State, Stateful
 from rredcot.credit.trace import ScoredTrace
+from rredcot.errors import RredcotError
+from rredcot.files import FORMAT_VERSION
 from rredcot.settings import NonNegative, Positive, settings
+
+
+@dataclass(frozen=True)
+class Credit:
+    """The credit of one rollout. Each array has a number for each segment.
+
+    Attributes:
+        trace: The rollout, with its segments and its probes' scores.
+        estimate: What the estimator returned.
+        advantage: The rollout's advantage A.
+        delta: δ, the sum of the estimate's terms.
+        sigma: σ, each segment's part of A. It equals `share` in plain GRPO.
+        token_advantages: The advantage that each token of the segment gets. That is A·σ / `share`,
+            unless it is capped, or the rule gives credit where A is 0.
+        fallback: Why every token got A, as in plain GRPO: for instance `zero_advantage`,
+            `negligible` or `too_long`. It is None if the rule was applied.
+    """
+
+    trace: ScoredTrace
+    estimate: Estimate
+    advantage: float
+    delta: np.ndarray
+    sigma: np.ndarray
+    token_advantages: np.ndarray
+    fallback: str | None
+
+    @property
+    def boundaries(self) -> list[int]:
+        """The index of each segment's first token, and then the end of the last segment."""
+        return self.trace.boundaries
+
+    @property
+    def segments(self) -> list[str]:
+        """The text of each segment."""
+        return self.trace.segments
+
+    @property
+    def share(self) -> np.ndarray:
+        """Each segment's share of the thinking tokens that the model wrote."""
+        return self.trace.share
+
+    @property
+    def cost(self) -> float:
+        """The rollout's share of the tokens that credit passed through the model."""
+        return self.trace.cost + self.estimate.cost
+
+    @property
+    def is_reversed(self) -> bool:
+        """Whether the thinking as a whole is pushed against the rollout's advantage."""
+        return bool(self.advantage * (self.token_advantages @ self.share) < 0)
+
+    def per_token(self) -> np.ndarray:
+        """Return the advantage of every token of the completion.
+
+        Tokens after the thinking get A, and those that the model did not write get 0.
+        """
+        values = np.full(len(self.trace.rollout.completion_ids), self.advantage)
+        values[: self.trace.thinking] = np.repeat(self.token_advantages, np.diff(self.boundaries))
+        return values * self.trace.loss_mask
+
+    def record(self, **labels: object) -> dict[str, Any]:
+        """Return the credit as a line of `credit.jsonl`.
+
+        Args:
+            **labels: Further keys of the line, such as `id` and `correct`.
+        """
+        rollout, estimate = self.trace.rollout, self.estimate
+        spans, pieces = self.trace.spans, self.trace.pieces
+        return {
+            "format_version": FORMAT_VERSION,
+            **labels,
+            "problem": rollout.problem,
+            "answer": rollout.answer,
+            "solution": next(iter(rollout.solutions), None),
+            "prompt_ids": list(rollout.prompt_ids),
+            "completion_ids": list(rollout.completion_ids),
+            "spans": [list(span) for span in spans],
+            "span_chars": [len("".join(pieces[span.start : span.end])) for span in spans],
+            "boundaries": self.boundaries,
+            "segments": self.segments,
+            "tail": "".join(pieces[self.trace.thinking :]),
+            "probes": {},
+            **estimate.details,
+            "values": {name: values.tolist() for name, values in estimate.values.items()},
+            "terms": {name: term.tolist() for name, term in estimate.terms.items()},
+            "delta": self.delta.tolist(),
+            "sigma": self.sigma.tolist(),
+            "advantage": self.advantage,
+            "segment_advantages": (self.token_advantages * self.share).tolist(),
+            "token_advantages": self.token_advantages.tolist(),
+            "fallback": self.fallback,
+        }
 
 
 @dataclass(frozen=True)
@@ -159,6 +254,55 @@ class Rule(Stateful, ABC):
         return abs(advantage)
 
 
+def share_advantage(
+    uniform: Credit, rule: Rule, is_signed: bool, max_token_weight: float | None, state: State
+) -> Credit:
+    """Give segment t the advantage A·σ_t, and spread it over its tokens.
+
+    `uniform` is plain GRPO's credit, with δ. It stands if the rule cannot be applied.
+    """
+    delta, share, advantage = uniform.delta, uniform.share, uniform.advantage
+    if rule.norm(delta, share) <= max(rule.min_norm, uniform.estimate.noise * len(delta)):
+        return replace(uniform, fallback="negligible")
+    sign = -1.0 if is_signed and advantage < 0 else 1.0
+    inputs = RuleInputs(uniform.trace, uniform.estimate, delta, share, sign, advantage, state)
+    by_segment = rule.segment_advantages(inputs)
+    check_shape(by_segment, share, f"The σ of {type(rule).__name__}")
+    if not np.isfinite(by_segment).all():
+        return replace(uniform, fallback="not_finite")
+    sigma = by_segment / advantage if advantage else rule.sigma(delta, share, sign)
+    by_token = by_segment / share  # That is A where σ is the share.
+    if max_token_weight:
+        by_token = capped(by_token, share, max_token_weight * rule.scale(advantage))
+    return replace(uniform, sigma=sigma, token_advantages=by_token)
+
+
+def capped(by_token: np.ndarray, share: np.ndarray, limit: float) -> np.ndarray:
+    """Clip the tokens' advantages at ±`limit`, and shift the others so that the total stays."""
+    from scipy.optimize import brentq
+
+    largest, total = np.abs(by_token).max(), by_token @ share
+    if largest <= limit:
+        return by_token
+
+    def surplus(shift: float) -> float:
+        return np.clip(by_token + shift, -limit, limit) @ share - total
+
+    reach = largest + limit
+    if surplus(-reach) * surplus(reach) >= 0:  # The total leaves no room: all tokens are equal.
+        return np.full_like(by_token, total)
+    return np.clip(by_token + brentq(surplus, -reach, reach), -limit, limit)
+
+
+def check_shape(values: np.ndarray, share: np.ndarray, what: str) -> None:
+    """Refuse what a user's estimator or rule returned, unless it has a number for each segment."""
+    if np.shape(values) != share.shape:
+        raise RredcotError(
+            f"{what} has the shape {np.shape(values)}, but needs a number for each of the "
+            f"{len(share)} segments. `Estimate.from_values` takes one for each boundary."
+        )
+
+
 @settings
 class L1(Rule):
     """σ = s·δ / ‖δ‖₁. It does not sum to 1, and can reverse a rollout."""
@@ -264,25 +408,3 @@ class Literal(Rule):
 
     def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:
         return delta / self.norm(delta, share)
-
-
-def spread_over_tokens(
-    advantages: np.ndarray, share: np.ndarray, limit: float | None = None
-) -> np.ndarray:
-    """Return what each token of segment t gets, A·σ_t / share_t. That is A where σ is the share.
-
-    With a `limit`, larger values are clipped and what they lose is spread evenly over the
-    other tokens, so that the trace's total stays the same.
-    """
-    values = advantages / share
-    if limit is None or np.abs(values).max() <= limit:
-        return values
-    from scipy.optimize import brentq
-
-    def surplus(shift: float) -> float:
-        return float(np.clip(values + shift, -limit, limit) @ share - advantages.sum())
-
-    reach = float(np.abs(values).max()) + limit
-    if surplus(-reach) * surplus(reach) >= 0:  # The total leaves no room: all tokens are equal.
-        return np.full_like(values, advantages.sum())
-    return np.clip(values + brentq(surplus, -reach, reach), -limit, limit)

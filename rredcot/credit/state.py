@@ -2,7 +2,8 @@
 
 import io
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,10 +74,8 @@ class CreditState:
         import torch
 
         buffer = io.BytesIO()
-        try:
+        with _refusing_objects():
             torch.save((self.estimator, self.rule), buffer)
-        except (AttributeError, TypeError, pickle.PicklingError) as error:
-            raise _not_plain_data(error) from None
         return buffer.getvalue()
 
     @classmethod
@@ -88,23 +87,20 @@ class CreditState:
         """
         import torch
 
-        try:
-            with torch.serialization.safe_globals(_numpy_builders()):
-                return cls(*torch.load(io.BytesIO(data), map_location="cpu", weights_only=True))
-        except pickle.UnpicklingError as error:
-            raise _not_plain_data(error) from None
+        # Unpickling NumPy's arrays and scalars calls these.
+        dtypes = {type(np.dtype(code)) for code in np.typecodes["All"] if code != "O"}
+        builders = [each.__reduce__()[0] for each in (np.zeros(1), np.float64(0))]
+        allowed: list[Any] = [np.ndarray, np.dtype, *builders, *dtypes]
+        with _refusing_objects(), torch.serialization.safe_globals(allowed):
+            return cls(*torch.load(io.BytesIO(data), map_location="cpu", weights_only=True))
 
 
-def _numpy_builders() -> list[Any]:
-    """Return what unpickling an array or a scalar of NumPy calls."""
-    dtypes = {type(np.dtype(code)) for code in np.typecodes["All"] if code != "O"}
-    rebuilders = [np.zeros(1).__reduce__()[0], np.float64(0).__reduce__()[0]]
-    return [np.ndarray, np.dtype, *rebuilders, *dtypes]
-
-
-def _not_plain_data(error: Exception) -> RredcotError:
-    cause = next((line for line in str(error).splitlines() if "Unsupported" in line), str(error))
-    return RredcotError(
-        f"The state of the estimator or rule cannot be saved ({cause.strip():.160}). Build it from "
-        "numbers, texts, arrays and tensors, in plain dicts, lists and tuples."
-    )
+@contextmanager
+def _refusing_objects() -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, TypeError, pickle.PickleError) as error:
+        raise RredcotError(
+            "The state of the estimator or rule cannot be saved. Build it from numbers, texts, "
+            "arrays and tensors, in plain dicts, lists and tuples."
+        ) from error

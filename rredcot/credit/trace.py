@@ -4,7 +4,7 @@ Each stage is frozen, and adds to the one before it.
 """
 
 import re
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import accumulate, groupby, pairwise
@@ -53,7 +53,8 @@ class Trace:
     @staticmethod
     def read(rollout: Rollout, chat: Chat) -> "Trace":
         pieces = chat.pieces(chat.without_eos(rollout.completion_ids))
-        spans, thinking = _find_spans(rollout, pieces, chat.tags)
+        spans = _find_spans(rollout, pieces, chat.tags)
+        thinking = min([len(pieces), *(span.start for span in spans if span.kind == "answer")])
         prefilled = chat.opens_thinking(rollout.prompt_ids)
         return Trace(rollout, pieces, spans, thinking, prefilled, chat.tags, chat.open_tag_ids)
 
@@ -72,21 +73,18 @@ class Trace:
     def uncut(self) -> "Trace":
         return Trace(**self._as_read())
 
-    def with_scores(
-        self,
-        logps: Mapping[Query, np.ndarray],
-        rounding: float = 0.0,
-        cost: float = 0.0,
-        fallback: str | None = None,
-    ) -> "ScoredTrace":
-        return ScoredTrace(
-            **self._as_read(),
-            cuts=tuple(self.boundaries[1:-1]),
-            logps=logps,
-            rounding=rounding,
-            cost=cost,
-            fallback=fallback,
-        )
+    def with_scores(self, logps: Mapping[Query, np.ndarray], **more: Any) -> "ScoredTrace":
+        return ScoredTrace(**vars(self.cut_at(self.boundaries)), logps=logps, **more)
+
+    @property
+    def thinking_ids(self) -> Sequence[int]:
+        """The ids of the thinking tokens."""
+        return self.rollout.completion_ids[: self.thinking]
+
+    @property
+    def thinking_pieces(self) -> list[str]:
+        """The text of each thinking token."""
+        return self.pieces[: self.thinking]
 
     @property
     def boundaries(self) -> list[int]:
@@ -108,9 +106,8 @@ class Trace:
     def loss_mask(self) -> np.ndarray:
         """Whether the model wrote each token of the completion."""
         mask = np.ones(len(self.rollout.completion_ids), dtype=bool)
-        for span in self.spans:
-            if span.kind == "observation":
-                mask[span.start : span.end] = False
+        for kind, start, end in self.spans:
+            mask[start:end] = kind != "observation"
         return mask
 
     @property
@@ -120,8 +117,13 @@ class Trace:
 
     @property
     def turns(self) -> list[range]:
-        """The tokens of each of the model's turns."""
-        return find_turns(self.spans)
+        """The tokens of each of the model's turns. There is at least one."""
+        turns = []
+        for is_own, run in groupby(self.spans, key=lambda span: span.kind != "observation"):
+            spans = list(run)
+            if is_own:
+                turns.append(range(spans[0].start, spans[-1].end))
+        return turns or [range(0)]
 
     @property
     def reply(self) -> str:
@@ -137,9 +139,7 @@ class Trace:
     @property
     def in_tags(self) -> bool:
         """Whether the thinking is inside `<think>`, which a probe of the answer should close."""
-        if self.causal:
-            return False
-        return any(self._is_prefilled(turn) or self._opens_tag(turn) for turn in self.turns)
+        return not self.causal and any(map(self._is_in_tags, self.turns))
 
     def is_correct(
         self,
@@ -194,26 +194,27 @@ class Trace:
         cue closes `<think>`, a turn that has not opened that tag does so first.
         """
         turns = self.turns
-        if len(turns) == 1:
-            return [() if exit else opening for exit in self.boundaries]
-        lead_ins, needs_tag = [], self.in_tags
+        needs_tag = len(turns) > 1 and self.in_tags
+        lead_ins = []
         for exit in self.boundaries:
             turn = next((each for each in reversed(turns) if each.start <= exit), turns[0])
             has_begun = exit > turn.start
-            is_open = self._is_prefilled(turn) or (has_begun and self._opens_tag(turn))
+            is_open = self._is_in_tags(turn) if has_begun else self._is_prefilled(turn)
             tag = self.open_tag_ids if needs_tag and not is_open else ()
             lead_ins.append(tag if has_begun else tag + opening)
         return lead_ins
 
     def _is_prefilled(self, turn: range) -> bool:
+        """Whether the chat template opened `<think>` for this turn."""
         if turn.start == 0:
             return self.prefilled
         before = self.pieces[max(turn.start - _TAG_REACH, 0) : turn.start]
         return "".join(before).rstrip().endswith(self.tags.open)
 
-    def _opens_tag(self, turn: range) -> bool:
-        first = self.pieces[turn.start : min(turn.start + _TAG_REACH, turn.stop)]
-        return "".join(first).lstrip().startswith(self.tags.open)
+    def _is_in_tags(self, turn: range) -> bool:
+        """Whether the chat template or the model did."""
+        first = "".join(self.pieces[turn.start : min(turn.start + _TAG_REACH, turn.stop)])
+        return self._is_prefilled(turn) or first.lstrip().startswith(self.tags.open)
 
     def _as_read(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(Trace)}
@@ -275,31 +276,6 @@ _CALL = re.compile(
 )
 
 
-def _find_spans(
-    rollout: Rollout, pieces: Sequence[str], tags: Tags
-) -> tuple[tuple[Span, ...], int]:
-    """Return the rollout's spans, and how many of its `pieces` come before the answer."""
-    if rollout.mask is not None and len(rollout.mask) != len(rollout.completion_ids):
-        raise RredcotError("A rollout's mask needs a 0 or 1 for each of its completion's tokens.")
-    spans = _given_spans(rollout) if rollout.spans else _spans_by_tags(rollout, pieces, tags)
-    answer_starts = [span.start for span in spans if span.kind == "answer"]
-    return spans, min([*answer_starts, len(pieces)])
-
-
-def find_turns(spans: Sequence[Span]) -> list[range]:
-    """Return the tokens of each of the model's turns. There is at least one.
-
-    >>> find_turns([Span("thinking", 0, 2), Span("observation", 2, 5), Span("answer", 5, 6)])
-    [range(0, 2), range(5, 6)]
-    """
-    turns = []
-    for is_observation, run in groupby(spans, key=lambda span: span.kind == "observation"):
-        parts = list(run)
-        if not is_observation:
-            turns.append(range(parts[0].start, parts[-1].end))
-    return turns or [range(0)]
-
-
 def thinking_length(pieces: Sequence[str], tags: Tags = KNOWN[0]) -> int:
     r"""Count the tokens before the last `</think>`, or else before the last box's line.
 
@@ -324,47 +300,34 @@ def tokens_at(pieces: Sequence[str], offsets: Sequence[int]) -> list[int]:
     >>> tokens_at(["ab", "cd"], [0, 1, 2])
     [0, 0, 1]
     """
-    ends = list(accumulate(map(len, pieces)))
-    indices = [bisect_right(ends, offset) for offset in offsets]
-    for i, offset in enumerate(offsets):
-        # A character of several tokens has its text on the last, but begins at the first.
-        while indices[i] and not pieces[indices[i] - 1] and ends[indices[i] - 1] == offset:
-            indices[i] -= 1
-    return indices
+    starts = list(accumulate(map(len, pieces), initial=0))
+    # A character of several tokens has its text on the last, but begins at the first.
+    return [min(bisect_left(starts, at), bisect_right(starts, at) - 1) for at in offsets]
 
 
-def _spans_by_tags(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple[Span, ...]:
-    """Each of the model's turns is thinking and then an action, or in the last turn the answer."""
-    runs = _runs(rollout)
-    last_turn = max((i for i, run in enumerate(runs) if run.kind != "observation"), default=None)
-    spans = []
-    for i, run in enumerate(runs):
-        if run.kind == "observation":
-            spans.append(run)
+def _find_spans(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple[Span, ...]:
+    """Return the given spans, or find each turn's thinking and then its action or answer."""
+    length = len(rollout.completion_ids)
+    if rollout.mask is not None and len(rollout.mask) != length:
+        raise RredcotError("A rollout's mask needs a 0 or 1 for each of its completion's tokens.")
+    if rollout.spans:
+        return _given_spans(rollout)
+    mask = [1] * length if rollout.mask is None else rollout.mask
+    own_end = len(np.trim_zeros(np.array(mask), "b"))  # Where the model's last turn ends.
+    spans, end = [], 0
+    for is_own, tokens in groupby(mask, key=bool):
+        start, end = end, end + len(list(tokens))
+        if not is_own:
+            spans.append(Span("observation", start, end))
             continue
-        turn = pieces[run.start : run.end]
-        rest: SpanKind = "answer" if i == last_turn else "action"
-        if i != last_turn:
-            length = _before_action(turn, tags)
-        elif rollout.mask is None:
-            length = thinking_length(turn, tags)
-        else:  # The last turn may end in a call that got no reply.
-            length = min(thinking_length(turn, tags), _before_action(turn, tags))
-        middle = run.start + length
-        spans += [Span("thinking", run.start, middle), Span(rest, middle, run.end)]
+        turn, is_last = pieces[start:end], end == own_end
+        # With tools even the last turn may end in a call, which got no reply.
+        thinking = len(turn) if rollout.mask is None else _before_action(turn, tags)
+        if is_last:
+            thinking = min(thinking, thinking_length(turn, tags))
+        spans.append(Span("thinking", start, start + thinking))
+        spans.append(Span("answer" if is_last else "action", start + thinking, end))
     return tuple(span for span in spans if span.start < span.end)
-
-
-def _runs(rollout: Rollout) -> list[Span]:
-    """Return the observations, and the turns between them as if they were all thinking."""
-    if rollout.mask is None:
-        return [Span("thinking", 0, len(rollout.completion_ids))]
-    runs, start = [], 0
-    for is_own, tokens in groupby(rollout.mask, key=bool):
-        end = start + len(list(tokens))
-        runs.append(Span("thinking" if is_own else "observation", start, end))
-        start = end
-    return runs
 
 
 def _before_action(turn: Sequence[str], tags: Tags) -> int:
@@ -378,15 +341,15 @@ def _before_action(turn: Sequence[str], tags: Tags) -> int:
 
 def _given_spans(rollout: Rollout) -> tuple[Span, ...]:
     spans = tuple(Span(kind, int(start), int(end)) for kind, start, end in rollout.spans)
-    starts, ends = [span.start for span in spans], [span.end for span in spans]
-    end_to_end = [*starts, len(rollout.completion_ids)] == [0, *ends] and starts == sorted(starts)
-    if not end_to_end or any(span.kind not in get_args(SpanKind) for span in spans):
+    kinds, starts, ends = zip(*spans, strict=True)
+    length = len(rollout.completion_ids)
+    are_end_to_end = [*starts, length] == [0, *ends] == sorted([0, *ends])
+    if not are_end_to_end or not set(kinds) <= set(get_args(SpanKind)):
         raise RredcotError(
             f"A rollout's spans are {rollout.spans!r:.120}. Give (kind, start, end) for all its "
-            f"{len(rollout.completion_ids)} tokens, in order, with the kinds "
-            f"{', '.join(get_args(SpanKind))}."
+            f"{length} tokens, in order, with the kinds {', '.join(get_args(SpanKind))}."
         )
-    own = [span.kind != "observation" for span in spans for _ in range(span.start, span.end)]
+    own = [kind != "observation" for kind, start, end in spans for _ in range(start, end)]
     if rollout.mask is not None and list(map(bool, rollout.mask)) != own:
         raise RredcotError("A rollout's mask must be 0 at its observations alone. Give only one.")
     return spans

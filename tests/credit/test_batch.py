@@ -69,7 +69,7 @@ def test_an_estimator_sees_the_right_and_wrong_rollouts_of_its_own_group():
 
 
 def warnings_after(steps, caplog, method):
-    guard = Guard(method)
+    guard = Guard(method.sigma)
     for _ in range(steps):
         found = redistribute(MODEL, TOKENIZER, rollouts(), [1, -2, 1], method=method).statistics
         guard.observe(found)

@@ -59,7 +59,7 @@ def test_reads_class_1_at_each_separator(tmp_path, own_code, given):
 
 def test_a_control_token_in_a_problem_stays_text(tmp_path):
     save_prm(tmp_path, own_code=False)
-    model, _ = _load(str(tmp_path), False, torch.device("cpu"))
+    model, _ = _load(ProcessReward(path=str(tmp_path)), torch.device("cpu"))
     read = []
     model.get_input_embeddings().register_forward_pre_hook(lambda _, ids: read.append(ids[0]))
     method, tokenizer = Method(estimator=ProcessReward(path=str(tmp_path))), tiny.tokenizer()

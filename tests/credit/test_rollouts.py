@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from rredcot import Method, PaddedRollouts, Rollout, RredcotError, compute_credit, redistribute
+from rredcot.credit.assigner import attach_siblings
 from rredcot.credit.estimators.reference import Reference
-from rredcot.credit.groups import attach_siblings
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.segmenters import Fixed
 from rredcot.credit.trace import Trace
@@ -163,10 +163,10 @@ def test_tokens_go_to_other_ranks_only_for_a_split_group_that_needs_them(solutio
     def gather(mine):
         sent.append(mine)
         if len(sent) == 1:
-            return [*mine, mine[2]._replace(rank=1, row=0)]
-        return [*mine, ((1, 0), mine[0][1])]
+            return [*mine, mine[2]._replace(place=(1, 0))]
+        return [*mine, *(((1, 0), shown) for _, shown in mine)]
 
     needs = Method.recommended().estimator.needs_siblings
     found = attach_siblings(traces, np.ones(3), needs, Ranks(gather), Grader())
-    assert [len(each) for each in sent] == [3] + [1] * groups_sent
+    assert [len(each) for each in sent] == [3, groups_sent]
     assert [len(trace.rollout.peers) for trace in found] == [groups_sent] * 3

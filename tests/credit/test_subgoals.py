@@ -38,7 +38,7 @@ def credit_of(completion=WRONG, solution=SOLUTION, model=MODEL, **changes):
     ],
 )
 def test_numbers_are_read_by_value_and_a_lists_are_not_numbers(text, values):
-    assert [value for _, value in numbers(text)] == list(map(Decimal, values))
+    assert list(numbers(text).values()) == list(map(Decimal, values))
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,6 @@ from rredcot.data.columns import CHAT_COLUMNS, among
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.data.steps import steps_of
-from rredcot.errors import RredcotError
 from rredcot.files import append_jsonl, read_jsonl
 from rredcot.grading.references import answer_finder
 from rredcot.report.page import write_report
@@ -35,11 +34,7 @@ _SAVE_EVERY = 8  # traces
 def check(config: Config) -> None:
     if config.environment:
         checks.check_estimator_takes_tools(config.method, "the environment")
-    if config.method.causal:
-        raise RredcotError(
-            "A baseline is fitted on earlier batches, and task=credit has none. Use another sigma, "
-            "or measure it with task=analysis analysis=gradient."
-        )
+    config.method.for_single_traces()
     inputs.check_sources(config.model, config.dataset, config.estimator)
     if config.estimator.generates:
         config.rollout.check()

@@ -21,7 +21,7 @@ class LeaveOneOut(Estimator):
 
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
         """The thinking as it is, and then with each segment but the last left out."""
-        thinking = tuple(trace.rollout.completion_ids[: trace.thinking])
+        thinking = tuple(trace.thinking_ids)
         cuts = [(0, 0), *pairwise(trace.boundaries[:-1])]
         return [Query(start, Probe((), thinking[end:])) for start, end in cuts]
 

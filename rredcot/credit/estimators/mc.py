@@ -1,8 +1,9 @@
 """Monte Carlo values, as in VinePPO: the mean reward of continuations from each boundary."""
 
 import hashlib
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Collection, Sequence
+from itertools import chain
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,14 @@ from rredcot.grading.grader import Grader
 from rredcot.rollout.engine import Request
 from rredcot.settings import Count, settings
 
-# The prompt's ids, the completion's ids up to a boundary, the reference answers and the problem.
-_State = tuple[tuple[int, ...], tuple[int, ...], tuple[str, ...], str]
+
+class _State(NamedTuple):
+    """A rollout up to a boundary, and what its continuations are graded by."""
+
+    prompt: tuple[int, ...]
+    prefix: tuple[int, ...]
+    answers: tuple[str, ...]
+    problem: str
 
 
 @settings
@@ -30,31 +37,27 @@ class MonteCarlo(Estimator):
     def estimate(self, traces: Sequence[ScoredTrace], tools: Tools) -> list[Estimate]:
         states = [[_state(trace, b) for b in trace.boundaries] for trace in traces]
         # Rollouts of a group begin alike, and a state that they share is sampled once.
-        results = self._sample(list(dict.fromkeys(s for row in states for s in row)), tools)
+        results = self._sample(dict.fromkeys(chain(*states)), tools)
         estimates = []
         for row in states:
-            correct, lengths, truncated = np.stack([results[state] for state in row], axis=1)
-            continuations = {
-                "correct": correct.tolist(),
-                "lengths": lengths.tolist(),
-                "truncated": truncated.tolist(),
-            }
-            values = {"mc": correct.mean(axis=1)}
-            estimates.append(Estimate.from_values(values, continuations=continuations))
+            found = np.stack([results[state] for state in row], axis=1)  # (3, T + 1, samples)
+            details = dict(zip(("correct", "lengths", "truncated"), found.tolist(), strict=True))
+            values = {"mc": found[0].mean(axis=1)}
+            estimates.append(Estimate.from_values(values, continuations=details))
         return estimates
 
-    def _sample(self, states: list[_State], tools: Tools) -> dict[_State, np.ndarray]:
+    def _sample(self, states: Collection[_State], tools: Tools) -> dict[_State, np.ndarray]:
         """Return each continuation's verdict, length and truncation: (3, samples) a state."""
         horizon = self.horizon or tools.max_tokens
         if tools.engine is None or horizon is None:
             raise RredcotError("The mc estimator needs a rollout engine and a horizon. Give both.")
+        # A prefix that fills the horizon counts as wrong, empty and truncated.
         results = {state: np.tile([[0], [0], [1]], self.samples) for state in states}
-        live = [state for state in states if len(state[1]) < horizon]
+        live = [state for state in states if len(state.prefix) < horizon]
         requests = [
-            Request(ids, horizon - len(prefix), seed)
+            Request(prompt + prefix, horizon - len(prefix), seed)
             for prompt, prefix, *_ in live
-            for ids in [prompt + prefix]
-            for seed in _seeds(tools.seed, ids, self.samples)
+            for seed in _seeds(tools.seed, prompt + prefix, self.samples)
         ]
         verifier, chat = tools.verifier or Grader(), tools.chat
         for index, completion in tools.engine.stream(requests, tools.sampling):
@@ -71,7 +74,7 @@ class MonteCarlo(Estimator):
 def _state(trace: Trace, boundary: int) -> _State:
     rollout = trace.rollout
     prefix = tuple(rollout.completion_ids[:boundary])
-    return tuple(rollout.prompt_ids), prefix, rollout.answers, rollout.problem
+    return _State(tuple(rollout.prompt_ids), prefix, rollout.answers, rollout.problem)
 
 
 def _seeds(seed: int, ids: tuple[int, ...], count: int) -> list[int]:

@@ -1,14 +1,15 @@
 """The `numbers` estimator, which needs no model, and finding the mathematics in a text."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from decimal import Decimal
 from itertools import pairwise
 
 import numpy as np
 
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.trace import ScoredTrace, tokens_at
+from rredcot.credit.trace import ScoredTrace, Trace, tokens_at
+from rredcot.models.chat import Chat
 from rredcot.settings import settings
 
 
@@ -21,12 +22,12 @@ class Numbers(Estimator):
     """
 
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
-        rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]
-        problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
-        mentions = first_mentions(pieces, list(pairwise(trace.boundaries)), problem)
-        references = [*rollout.solutions, *rollout.answers]
-        reached, strayed = reached_and_strayed(mentions, references, len(pieces))
-        answer, _ = reached_and_strayed(mentions, rollout.answers, len(pieces))
+        rollout = trace.rollout
+        mentions = first_mentions(trace, trace.boundaries, tools.chat)
+        reached, strayed = reached_and_strayed(
+            trace, mentions, [*rollout.solutions, *rollout.answers]
+        )
+        answer, _ = reached_and_strayed(trace, mentions, rollout.answers)
         if not rollout.solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
         terms = {"reached": reached, "answer": answer, "strayed": -strayed}
@@ -36,30 +37,29 @@ class Numbers(Estimator):
         )
 
 
-def first_mentions(
-    pieces: Sequence[str], parts: Sequence[tuple[int, int]], problem: str
-) -> dict[Decimal, int]:
+def first_mentions(trace: Trace, boundaries: Sequence[int], chat: Chat) -> dict[Decimal, int]:
     """Return the token that first mentions each number that is not in the problem.
 
-    Each of `parts` is read by itself, so that none depends on the text after it.
+    The text between two `boundaries` is read by itself, so that it depends on none after it.
     """
-    given = {value for _, value in numbers(problem)}
+    problem = trace.rollout.problem or chat.decode(trace.rollout.prompt_ids)
+    given = set(numbers(problem).values())
     mentions: dict[Decimal, int] = {}
-    for start, end in parts:
-        found = list(numbers("".join(pieces[start:end])))
-        tokens = tokens_at(pieces[start:end], [offset for offset, _ in found])
-        for token, (_, value) in zip(tokens, found, strict=True):
+    for start, end in pairwise(boundaries):
+        pieces = trace.pieces[start:end]
+        found = numbers("".join(pieces))
+        for token, value in zip(tokens_at(pieces, list(found)), found.values(), strict=True):
             if value not in given:
                 mentions.setdefault(value, start + token)
     return mentions
 
 
 def reached_and_strayed(
-    mentions: dict[Decimal, int], references: Sequence[str], length: int
+    trace: Trace, mentions: dict[Decimal, int], references: Sequence[str]
 ) -> np.ndarray:
-    """Return (2, length): 1 at the mentions of the references' numbers, and then at the others."""
-    subgoals = {value for text in references for _, value in numbers(text)}
-    marks = np.zeros((2, length))
+    """Return (2, thinking): 1 at the mentions of the references' numbers, then at the others."""
+    subgoals = {value for text in references for value in numbers(text).values()}
+    marks = np.zeros((2, trace.thinking))
     for value, token in mentions.items():
         marks[0 if value in subgoals else 1, token] = 1
     return marks
@@ -81,15 +81,14 @@ _TOKEN = re.compile(
 )
 
 
-def numbers(text: str) -> Iterator[tuple[int, Decimal]]:
-    """Yield each number's offset and value.
+def numbers(text: str) -> dict[int, Decimal]:
+    """Return each number's value by its offset.
 
-    >>> list(numbers("$1,250.50"))
-    [(1, Decimal('1250.50'))]
+    >>> numbers("$1,250.50")
+    {1: Decimal('1250.50')}
     """
-    for match in _TOKEN.finditer(text):
-        if match["number"]:
-            yield match.start(), Decimal(re.sub(r"[^\d.]", "", match["number"]))
+    matches = (match for match in _TOKEN.finditer(text) if match["number"])
+    return {match.start(): Decimal(re.sub(r"[^\d.]", "", match["number"])) for match in matches}
 
 
 def mathematical(pieces: Sequence[str]) -> np.ndarray:

@@ -45,7 +45,7 @@ class ProcessReward(Estimator):
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         import torch
 
-        model, control = _load(self.path, self.trust_remote_code, tools.model.device)
+        model, control = _load(self, tools.model.device)
         messages = self._messages(trace, control)
         tokenizer = control.tokenizer_for(messages)
         ids = tokenizer.apply_chat_template(messages, return_dict=False)
@@ -82,14 +82,13 @@ def _has_own_code(path: str) -> bool:
 
 
 @lru_cache(maxsize=1)
-def _load(
-    path: str, trust_remote_code: bool, device: "torch.device"
-) -> tuple["PreTrainedModel", ControlTokens]:
+def _load(prm: ProcessReward, device: "torch.device") -> tuple["PreTrainedModel", ControlTokens]:
     from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer
 
-    loader = AutoModel if _has_own_code(path) else AutoModelForTokenClassification
-    if loader is AutoModel and not trust_remote_code:
-        ProcessReward(path=path).check()
-    model = loader.from_pretrained(locate(path), trust_remote_code=trust_remote_code)
-    tokenizer = AutoTokenizer.from_pretrained(locate(path), trust_remote_code=trust_remote_code)
+    prm.check()
+    loader = AutoModel if _has_own_code(prm.path) else AutoModelForTokenClassification
+    model, tokenizer = (
+        each.from_pretrained(locate(prm.path), trust_remote_code=prm.trust_remote_code)
+        for each in (loader, AutoTokenizer)
+    )
     return model.to(device).eval(), ControlTokens(tokenizer, Tags())

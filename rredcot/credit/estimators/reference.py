@@ -18,16 +18,14 @@ from rredcot.models.transcript import Transcript
 from rredcot.settings import Count, NonNegative, settings
 
 
-class _Solution(NamedTuple):
-    probe: Probe
-    utility: float
-    # Tokens of the target that are only context: the tools' replies, and the joint form's cue.
-    replies: list[int]
-    answer_cue: range
+class _Target(NamedTuple):
+    """A reference answer or solution, as a probe."""
 
-    @property
-    def unscored(self) -> list[int]:
-        return [*self.replies, *self.answer_cue]
+    probe: Probe
+    weight: float = 1.0  # Of its probability, in the sum over all answers or all solutions.
+    # Tokens of the target that are only context: the tools' replies, and the joint form's cue.
+    replies: Sequence[int] = ()
+    answer_cue: range = range(0)
 
 
 @settings
@@ -77,110 +75,73 @@ class Reference(Estimator):
         return super().has_reference(rollout) or bool(rollout.solutions and self.solution_weight)
 
     def queries(self, trace: Trace, chat: Chat) -> list[Query]:
-        answers, solutions = self._probes(trace, chat)
-        probes = [solution.probe for solution in solutions] + answers
         opening = tuple(chat.encode(self.opening))
-        return [query for probe in probes for query in trace.queries(probe, opening)]
+        return [
+            query
+            for targets in self._targets(trace, chat).values()
+            for target in targets
+            for query in trace.queries(target.probe, opening)
+        ]
 
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
-        answers, solutions = self._probes(trace, tools.chat)
+        """Return R_t as the `answer` term's values, and v_t as the `solution` term's."""
         opening = tuple(tools.chat.encode(self.opening))
-        # (T+1, target tokens) for each answer and each solution.
-        answer_logps = [trace.token_logps(answer, opening) for answer in answers]
-        solution_logps = [
-            np.delete(trace.token_logps(solution.probe, opening), solution.unscored, axis=1)
-            for solution in solutions
-        ]
-        values = {}
-        if answers:
-            values["answer"] = self._answer_values(answer_logps)  # R_t
-        if solutions:
-            values["solution"] = self._solution_values(solution_logps, solutions)  # v_t
-        estimate = Estimate.from_values(
-            values,
-            probes=self._describe(answers, answer_logps, solutions, solution_logps, opening),
-            **describe_lead_ins(trace, opening),
-            no_solution=bool(self.solution_weight and not solutions),
-        )
-        return replace(estimate, noise=self._noise(answers, solutions, trace.rounding))
-
-    def _answer_values(self, logps: Sequence[np.ndarray]) -> np.ndarray:
-        summed = np.logaddexp.reduce([log_value(each, self.answer_mean) for each in logps])
         # With a weight of 0 the answer is scored only for a row without a solution.
-        return (self.answer_weight or 1.0) * self._in_space(summed)
+        weights = {"answer": self.answer_weight or 1.0, "solution": self.solution_weight}
+        is_mean = {"answer": self.answer_mean, "solution": self.solution_mean}
+        values, probes, errors = {}, {}, []
+        for term, targets in self._targets(trace, tools.chat).items():
+            logps = [_scored_logps(trace, target, opening) for target in targets]
+            values[term] = weights[term] * self._value(logps, targets, is_mean[term])
+            probes |= _describe(term, targets, logps, opening)
+            errors.append(weights[term] * _rounding(trace, targets[0].probe, is_mean[term]))
+        no_solution = bool(self.solution_weight and "solution" not in values)
+        estimate = Estimate.from_values(values, probes=probes, no_solution=no_solution)
+        if len(trace.turns) > 1:  # Checking a probe by hand then takes these too.
+            estimate.details["lead_in_ids"] = [list(ids) for ids in trace.lead_ins(opening)]
+        return replace(estimate, noise=math.hypot(*errors) if self.space == "log" else 0.0)
 
-    def _solution_values(
-        self, logps: Sequence[np.ndarray], solutions: Sequence[_Solution]
-    ) -> np.ndarray:
+    def _value(self, logps: list[np.ndarray], targets: list[_Target], is_mean: bool) -> np.ndarray:
+        """Return log Σ weight·p(target | prefix_t) at each boundary, in the chosen `space`."""
         weighted = [
-            log_value(each, self.solution_mean) + np.log(solution.utility)
-            for each, solution in zip(logps, solutions, strict=True)
+            _total(each) / (each.shape[1] if is_mean else 1) + np.log(target.weight)
+            for each, target in zip(logps, targets, strict=True)
         ]
-        mean = np.logaddexp.reduce(weighted) - np.log(len(weighted))
-        return self.solution_weight * self._in_space(mean)
-
-    def _in_space(self, log_values: np.ndarray) -> np.ndarray:
+        log_values = np.logaddexp.reduce(weighted)
         if self.space == "log":
             return log_values
         return np.exp(log_values - (log_values.max() if self.space == "relative" else 0))
 
-    def _probes(self, trace: Trace, chat: Chat) -> tuple[list[Probe], list[_Solution]]:
+    def _targets(self, trace: Trace, chat: Chat) -> dict[str, list[_Target]]:
+        """Return the answers and the solutions by the name of their term, if there are any."""
         texts = dict.fromkeys(filter(None, trace.rollout.answers))
-        answers = [answer_probe(chat, text, trace.in_tags) for text in texts]
-        ending = answers[0] if answers and self.joint else Probe((), ())
+        answers = [_Target(answer_probe(chat, text, trace.in_tags)) for text in texts]
+        ending = answers[0].probe if answers and self.joint else Probe((), ())
         solutions = self._solutions(trace, chat, ending) if self.solution_weight else []
         if solutions and not self.answer_weight:
-            return [], solutions
-        return answers, solutions
+            answers = []
+        terms = {"answer": answers, "solution": solutions}
+        return {term: targets for term, targets in terms.items() if targets}
 
-    def _solutions(self, trace: Trace, chat: Chat, ending: Probe) -> list[_Solution]:
+    def _solutions(self, trace: Trace, chat: Chat, ending: Probe) -> list[_Target]:
         """`ending` follows each solution in the joint form, and is otherwise empty."""
-        found = []
-        for text in trace.rollout.solutions:
-            if isinstance(text, Transcript):
-                found.append((*transcript_probe(chat, text, trace.in_tags), 1.0))
-            else:
-                found.append((solution_probe(chat, text), [], 1.0))
+        found = [
+            _transcript(chat, text, trace.in_tags)
+            if isinstance(text, Transcript)
+            else _Target(_solution_probe(chat, text))
+            for text in trace.rollout.solutions
+        ]
         if self.wants_peers:
             cue = tuple(chat.encode(chat.cues.solution))
-            found += [(Probe(cue, ids), [], self.peer_utility) for ids in trace.rollout.peers]
-        solutions = []
-        for probe, replies, utility in found[: self.max_solutions]:
-            target = probe.target_ids[: self.max_solution_tokens]
-            replies = [index for index in replies if index < len(target)]
-            answer_cue = range(len(target), len(target) + len(ending.cue_ids))
-            whole = Probe(probe.cue_ids, target + ending.cue_ids + ending.target_ids)
-            solutions.append(_Solution(whole, utility, replies, answer_cue))
+            found += [_Target(Probe(cue, ids), self.peer_utility) for ids in trace.rollout.peers]
+        found, solutions = found[: self.max_solutions], []
+        for probe, utility, replies, _ in found:
+            ids = probe.target_ids[: self.max_solution_tokens]
+            whole = Probe(probe.cue_ids, ids + ending.cue_ids + ending.target_ids)
+            replies = [index for index in replies if index < len(ids)]
+            answer_cue = range(len(ids), len(ids) + len(ending.cue_ids))
+            solutions.append(_Target(whole, utility / len(found), replies, answer_cue))
         return solutions
-
-    def _noise(self, answers: list[Probe], solutions: list[_Solution], per_token: float) -> float:
-        """Return how much of a segment's δ may be rounding, by the first probe of each term."""
-        if self.space != "log":
-            return 0.0
-        answer = rounding(answers[0], per_token, self.answer_mean) if answers else 0.0
-        solution = rounding(solutions[0].probe, per_token, self.solution_mean) if solutions else 0.0
-        return math.hypot(self.answer_weight * answer, self.solution_weight * solution)
-
-    def _describe(
-        self,
-        answers: list[Probe],
-        answer_logps: list[np.ndarray],
-        solutions: list[_Solution],
-        solution_logps: list[np.ndarray],
-        opening: tuple[int, ...],
-    ) -> dict[str, dict[str, list]]:
-        """Return the `probes` of the trace's line in credit.jsonl."""
-        probes = {}
-        for i, (answer, logps) in enumerate(zip(answers, answer_logps, strict=True)):
-            probes[f"answer_{i + 1}" if i else "answer"] = describe(answer, logps, opening)
-        for i, (solution, logps) in enumerate(zip(solutions, solution_logps, strict=True)):
-            described = describe(solution.probe, logps, opening)
-            if self.joint:
-                described["unscored"] = [solution.answer_cue.start, solution.answer_cue.stop]
-            if solution.replies:
-                described["reply_tokens"] = solution.replies
-            probes[f"solution_{i + 1}" if i else "solution"] = described
-        return probes
 
 
 @lru_cache(maxsize=1024)
@@ -191,14 +152,14 @@ def answer_probe(chat: Chat, answer: str, in_tags: bool) -> Probe:
 
 
 @lru_cache(maxsize=1024)
-def solution_probe(chat: Chat, solution: str) -> Probe:
+def _solution_probe(chat: Chat, solution: str) -> Probe:
     return Probe(*chat.encode_parts(chat.cues.solution, chat.escape(solution)))
 
 
-def transcript_probe(chat: Chat, solution: Transcript, in_tags: bool) -> tuple[Probe, list[int]]:
-    """Return the probe for a solution that calls tools, and where in its target they reply.
+def _transcript(chat: Chat, solution: Transcript, in_tags: bool) -> _Target:
+    """Return the target for a solution that calls tools.
 
-    The target is the rest of the model's turn and the turns after it, in its own chat template.
+    It is the rest of the model's turn and the turns after it, in its own chat template.
     """
     ids, mask = render(chat, solution.messages)
     cue, tag = chat.cues.solution, list(chat.open_tag_ids)
@@ -209,29 +170,43 @@ def transcript_probe(chat: Chat, solution: Transcript, in_tags: bool) -> tuple[P
         cue = chat.cues.close_thinking + cue
     while not mask[-1]:  # A last reply leads to nothing that is scored.
         del ids[-1], mask[-1]
-    return Probe(tuple(chat.encode(cue)), tuple(ids)), [i for i, own in enumerate(mask) if not own]
+    replies = [index for index, is_own in enumerate(mask) if not is_own]
+    return _Target(Probe(tuple(chat.encode(cue)), tuple(ids)), replies=replies)
 
 
-def log_value(token_logps: np.ndarray, mean: bool) -> np.ndarray:
-    """Sum or average over the target: (T+1, tokens) → (T+1,)."""
-    total = token_logps.sum(axis=1, dtype=np.float32).astype(np.float64)
-    return total / token_logps.shape[1] if mean else total
+def _scored_logps(trace: ScoredTrace, target: _Target, opening: tuple[int, ...]) -> np.ndarray:
+    """Return (T + 1, tokens), without the target's tokens that are only context."""
+    logps = trace.token_logps(target.probe, opening)
+    return np.delete(logps, [*target.replies, *target.answer_cue], axis=1)
 
 
-def rounding(probe: Probe, per_token: float, mean: bool) -> float:
+def _total(logps: np.ndarray) -> np.ndarray:
+    """Return log p(target | prefix_t) at each boundary."""
+    return logps.sum(axis=1).astype(np.float64)
+
+
+def _rounding(trace: ScoredTrace, probe: Probe, is_mean: bool) -> float:
     """Return the error of a difference of two values. Those of their tokens are independent."""
-    return per_token * len(probe.target_ids) ** (-0.5 if mean else 0.5)
+    return trace.rounding * len(probe.target_ids) ** (-0.5 if is_mean else 0.5)
 
 
-def describe(probe: Probe, token_logps: np.ndarray, opening: Sequence[int] = ()) -> dict[str, list]:
-    """Return what is needed to check a probe by hand."""
-    found = {"cue_ids": list(probe.cue_ids), "target_ids": list(probe.target_ids)}
-    opened = {"opening_ids": list(opening)} if opening else {}
-    return found | opened | {"logp": log_value(token_logps, mean=False).tolist()}
-
-
-def describe_lead_ins(trace: Trace, opening: tuple[int, ...] = ()) -> dict[str, list]:
-    """In a conversation, checking a probe by hand also takes each boundary's lead-in."""
-    if len(trace.turns) == 1:
-        return {}
-    return {"lead_in_ids": [list(ids) for ids in trace.lead_ins(opening)]}
+def _describe(
+    term: str, targets: list[_Target], logps: list[np.ndarray], opening: tuple[int, ...]
+) -> dict[str, dict[str, list]]:
+    """Return the term's `probes` for credit.jsonl, with all that is needed to check them."""
+    probes = {}
+    for index, (probe, _, replies, answer_cue) in enumerate(targets):
+        keys: dict[str, Sequence] = {
+            "cue_ids": probe.cue_ids,
+            "target_ids": probe.target_ids,
+            "logp": _total(logps[index]).tolist(),
+        }
+        if opening:
+            keys["opening_ids"] = opening
+        if answer_cue:
+            keys["unscored"] = answer_cue.start, answer_cue.stop
+        if replies:
+            keys["reply_tokens"] = replies
+        name = f"{term}_{index + 1}" if index else term
+        probes[name] = {key: list(values) for key, values in keys.items()}
+    return probes

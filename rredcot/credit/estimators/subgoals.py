@@ -10,7 +10,6 @@ from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.numbers import (
     first_mentions,
     mathematical,
-    mathematical_indices,
     reached_and_strayed,
     with_digits,
 )
@@ -70,35 +69,35 @@ class Subgoals(Estimator):
         return [*trace.rollout.prompt_ids, *chat.encode(chat.escape(solution).join(parts))]
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
-        own = trace.own
-        if trace.causal:  # Which of them are mathematics is known only once the trace is cut.
-            return np.flatnonzero(own).tolist()
-        return [i for i in mathematical_indices(trace.pieces[: trace.thinking]) if own[i]]
+        # In a causal trace, which tokens are mathematics is known only once it is cut.
+        wanted = trace.own if trace.causal else trace.own & mathematical(trace.thinking_pieces)
+        return np.flatnonzero(wanted).tolist()
 
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
-        if OWN_TOKENS not in trace.logps and not trace.causal:
+        if OWN_TOKENS not in trace.logps:
             return Estimate(fallback="no_mathematics")
-        rollout, pieces = trace.rollout, trace.pieces[: trace.thinking]
-        scored, logps = self.scored_tokens(trace), trace.logps[OWN_TOKENS]
-        parts = list(pairwise(trace.boundaries)) if trace.causal else [(0, trace.thinking)]
-        if trace.causal:
-            kept = np.concatenate([mathematical(pieces[start:end]) for start, end in parts])[scored]
-            scored, logps = np.array(scored)[kept].tolist(), logps[kept]
-        solutions = self._solutions(trace, tools.chat)
-        problem = rollout.problem or tools.chat.decode(rollout.prompt_ids)
+        rollout, pieces, chat = trace.rollout, trace.thinking_pieces, tools.chat
+        scored, logps = np.array(self.scored_tokens(trace)), trace.logps[OWN_TOKENS]
+        solutions = self._solutions(trace, chat)
+        boundaries, focus = [0, trace.thinking], self.focus if solutions else 0
+        if trace.causal:  # Each segment is read by itself, and w is 1.
+            boundaries, focus = trace.boundaries, 0
+            parts = [mathematical(pieces[start:end]) for start, end in pairwise(boundaries)]
+            is_mathematics = np.concatenate(parts)[scored]
+            scored, logps = scored[is_mathematics], logps[is_mathematics]
         references = [] if self.withheld else [*solutions, *rollout.answers]
-        mentions = first_mentions(pieces, parts, problem)
+        mentions = first_mentions(trace, boundaries, chat)
         # A number in an environment's reply was given to the model, as those of the problem were.
-        reached, strayed = reached_and_strayed(mentions, references, len(pieces)) * trace.own
+        reached, strayed = reached_and_strayed(trace, mentions, references) * trace.own
         if not solutions:  # With no path to follow, no number is off it.
             strayed[:] = 0
-        weight = _turning(reached, strayed, self.focus if solutions and not trace.causal else 0)
+        weight = _turning(reached, strayed, focus)
         terms = {"reached": reached, "strayed": -strayed, "doubt": -_doubt(pieces, scored, logps)}
-        prompt = self.scoring_prompt(trace, tools.chat)
-        reread = {"hint_ids": prompt[len(rollout.prompt_ids) :], "at": scored}
+        hint = self.scoring_prompt(trace, chat)[len(rollout.prompt_ids) :]
+        reread = {"hint_ids": hint, "at": scored.tolist(), "logp": logps.tolist()}
         return Estimate(
             {name: trace.by_segment(weight * term) for name, term in terms.items()},
-            details={"reread": reread | {"logp": logps.tolist()}, "no_solution": not solutions},
+            details={"reread": reread, "no_solution": not solutions},
         )
 
     def _solutions(self, trace: Trace, chat: Chat) -> Sequence[str]:
@@ -119,9 +118,8 @@ def _turning(reached: np.ndarray, strayed: np.ndarray, focus: float) -> np.ndarr
     return np.exp(-focus * against / (reached.sum() + strayed.sum() + 1))
 
 
-def _doubt(pieces: Sequence[str], scored: Sequence[int], logps: np.ndarray) -> np.ndarray:
+def _doubt(pieces: Sequence[str], scored: np.ndarray, logps: np.ndarray) -> np.ndarray:
     """log(1 + surprisal), so that no one token decides. A symbol may be style, and counts ½."""
     doubt = np.zeros(len(pieces))
-    digits = with_digits([pieces[i] for i in scored])
-    doubt[list(scored)] = np.log1p(-logps) * np.where(digits, 1.0, 0.5)
-    return doubt
+    doubt[scored] = np.log1p(-logps)
+    return doubt * np.where(with_digits(pieces), 1.0, 0.5)

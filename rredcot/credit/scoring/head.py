@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -41,7 +42,7 @@ def reducing_head(
     The work happens inside the head's one call, where a sharded model has gathered its weights.
     """
     head, rows = model.get_output_embeddings(), chunk_rows(model)
-    patched, project = vars(head).get("forward"), head.forward
+    project = head.forward
     results: list[Tensor] = []
 
     def chunk(hidden: Tensor, start: int) -> Tensor:
@@ -50,16 +51,11 @@ def reducing_head(
 
     def forward(hidden: Tensor) -> Tensor:
         for start in range(0, max(hidden.shape[1], 1), rows):
-            if hidden.requires_grad:
+            if hidden.requires_grad:  # The backward pass then holds one chunk at a time too.
                 results.append(checkpoint(chunk, hidden, start, use_reentrant=False))
             else:
                 results.append(chunk(hidden, start))
-        return hidden[..., :1]
+        return hidden[..., :1]  # The model wants a tensor back, which nobody reads.
 
-    head.forward = forward
-    try:
+    with patch.object(head, "forward", forward):
         yield results
-    finally:
-        del head.forward
-        if patched is not None:
-            head.forward = patched
