@@ -35,7 +35,6 @@ METHODS = {
     "_compute_loss": "model inputs",
 }
 ATTRIBUTES = [
-    "_logs",
     "_metrics",
     "_step",
     "accelerator.ddp_handler",

@@ -15,6 +15,17 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# TRL would check these only in its own loss.
+_CHOICES = {
+    "importance_sampling_level": ("token", "sequence"),
+    "vllm_importance_sampling_mode": (
+        "token_truncate",
+        "token_mask",
+        "sequence_truncate",
+        "sequence_mask",
+    ),
+}
+
 
 def check_reward(method: Method, rewards: Iterable[object]) -> None:
     probability = any(isinstance(reward, Probability) for reward in rewards)
@@ -34,6 +45,9 @@ def check_estimator_takes_tools(method: Method, given: str) -> None:
 
 
 def check_arguments(method: Method, args: "GRPOConfig") -> None:
+    for name, choices in _CHOICES.items():
+        if getattr(args, name) not in choices:
+            raise RredcotError(f"{name}={getattr(args, name)} is none of {', '.join(choices)}.")
     cycle = args.steps_per_generation * args.num_iterations
     off_policy = args.gradient_accumulation_steps % cycle != 0
     token_form = method.redistributes and args.importance_sampling_level == "sequence"

@@ -5,56 +5,25 @@ rollouts of a step may be passed in any order and company. The tests hold every 
 """
 
 import math
-from dataclasses import dataclass, fields
-from typing import Literal
+from copy import copy
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from trl import GRPOTrainer
-
-from rredcot.settings import settings
-from rredcot.training.objective import LossType
-
-CorrectionMode = Literal["token_truncate", "token_mask", "sequence_truncate", "sequence_mask"]
+from trl import GRPOConfig, GRPOTrainer
 
 # VESPO clamps the logs of its ratios to these.
 _LOG_FLOOR, _LOG_CEILING = math.log(1e-8), 20.0
 
 
-@settings
-class LossOptions:
-    """The fields of `GRPOConfig` that this loss implements, with TRL's names and meanings."""
-
-    loss_type: LossType
-    importance_sampling_level: Literal["token", "sequence"]
-    epsilon: float
-    epsilon_high: float
-    delta: float | None
-    sapo_temperature_pos: float
-    sapo_temperature_neg: float
-    vespo_k_pos: float
-    vespo_k_neg: float
-    vespo_lambda_pos: float
-    vespo_lambda_neg: float
-    off_policy_mask_threshold: float | None
-    beta: float
-    use_bias_correction_kl: bool
-    entropy_coef: float
-    vllm_importance_sampling_correction: bool
-    vllm_importance_sampling_mode: CorrectionMode
-    vllm_importance_sampling_clip_min: float | None
-    vllm_importance_sampling_clip_max: float | None
-
-    @classmethod
-    def of(cls, trainer: GRPOTrainer) -> "LossOptions":
-        """As in TRL, an attribute of the trainer goes before its argument: it may be annealed."""
-        values = {
-            each.name: getattr(trainer, each.name, getattr(trainer.args, each.name))
-            for each in fields(cls)
-        }
-        values["epsilon"] = trainer.epsilon_low
-        values["vllm_importance_sampling_correction"] &= trainer.use_vllm
-        return cls(**values)
+def loss_options(trainer: GRPOTrainer) -> GRPOConfig:
+    """Return the trainer's arguments. As in TRL, its attributes go first: they may be annealed."""
+    options = copy(trainer.args)
+    for name in vars(options).keys() & vars(trainer).keys():
+        setattr(options, name, getattr(trainer, name))
+    options.epsilon = trainer.epsilon_low
+    options.vllm_importance_sampling_correction &= trainer.use_vllm
+    return options
 
 
 @dataclass(frozen=True)
@@ -110,7 +79,7 @@ class LossOutputs:
     vespo_weight: Tensor | None
 
 
-def grpo_loss(inputs: LossInputs, options: LossOptions) -> LossOutputs:
+def grpo_loss(inputs: LossInputs, options: GRPOConfig) -> LossOutputs:
     """Return these rollouts' part of the step's loss."""
     log_ratio = inputs.logps - inputs.behaviour_logps
     ratio = _importance_ratio(log_ratio, inputs, options)
@@ -135,7 +104,7 @@ def grpo_loss(inputs: LossInputs, options: LossOptions) -> LossOutputs:
     return LossOutputs(loss, policy_loss, ratio, kl, vespo_weight)
 
 
-def raw_vllm_ratio(inputs: LossInputs, options: LossOptions) -> Tensor:
+def raw_vllm_ratio(inputs: LossInputs, options: GRPOConfig) -> Tensor:
     """Return the trainer's probability over vLLM's, of each token or of its whole rollout."""
     assert inputs.sampling_logps is not None
     gap = ((inputs.behaviour_logps - inputs.sampling_logps) * inputs.loss_mask).nan_to_num(0.0)
@@ -143,7 +112,7 @@ def raw_vllm_ratio(inputs: LossInputs, options: LossOptions) -> Tensor:
     return (inputs.rollout_sum(gap) if by_sequence else gap).exp()
 
 
-def vllm_correction(inputs: LossInputs, options: LossOptions) -> Tensor:
+def vllm_correction(inputs: LossInputs, options: GRPOConfig) -> Tensor:
     """Return each token's weight: that ratio, truncated or masked where it is out of bounds."""
     if not options.vllm_importance_sampling_correction:
         return torch.ones_like(inputs.loss_mask)
@@ -157,7 +126,7 @@ def vllm_correction(inputs: LossInputs, options: LossOptions) -> Tensor:
     return truncated
 
 
-def _importance_ratio(log_ratio: Tensor, inputs: LossInputs, options: LossOptions) -> Tensor:
+def _importance_ratio(log_ratio: Tensor, inputs: LossInputs, options: GRPOConfig) -> Tensor:
     if options.importance_sampling_level == "token":
         return log_ratio.exp()
     mean = inputs.rollout_mean(log_ratio)
@@ -168,7 +137,7 @@ def _importance_ratio(log_ratio: Tensor, inputs: LossInputs, options: LossOption
     return (mean.detach() + inputs.logps - inputs.logps.detach()).exp()
 
 
-def _surrogate(ratio: Tensor, inputs: LossInputs, options: LossOptions) -> Tensor:
+def _surrogate(ratio: Tensor, inputs: LossInputs, options: GRPOConfig) -> Tensor:
     """Return what each token adds to the objective. On policy its gradient is A·∇log p."""
     advantages = inputs.advantages
     if options.loss_type == "cispo":
@@ -184,7 +153,7 @@ def _surrogate(ratio: Tensor, inputs: LossInputs, options: LossOptions) -> Tenso
 
 
 def _vespo_weight(
-    log_ratio: Tensor, correction: Tensor, inputs: LossInputs, options: LossOptions
+    log_ratio: Tensor, correction: Tensor, inputs: LossInputs, options: GRPOConfig
 ) -> Tensor:
     """Return φ(w) = w^k·e^(λ(1 − w)), where w is the product of the rollout's ratios."""
     logs = log_ratio.clamp(-_LOG_CEILING, _LOG_CEILING)

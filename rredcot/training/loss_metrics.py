@@ -5,14 +5,9 @@ from collections import defaultdict
 import torch
 from accelerate.utils import gather_object
 from torch import Tensor
+from trl import GRPOConfig
 
-from rredcot.training.loss import (
-    LossInputs,
-    LossOptions,
-    LossOutputs,
-    raw_vllm_ratio,
-    vllm_correction,
-)
+from rredcot.training.loss import LossInputs, LossOutputs, raw_vllm_ratio, vllm_correction
 
 # A correction below this leaves a token as good as masked.
 _VANISHED = 0.01
@@ -21,12 +16,12 @@ _VANISHED = 0.01
 class LossMetrics:
     """A metric whose name ends in `min` or `max` is that extreme, and any other a weighted mean."""
 
-    def __init__(self, options: LossOptions) -> None:
+    def __init__(self, options: GRPOConfig) -> None:
         self.options = options
         self._parts: list[tuple[str, Tensor]] = []
 
     @torch.no_grad()
-    def add_pass(self, inputs: LossInputs, outputs: LossOutputs, uses_vllm: bool) -> None:
+    def add_pass(self, inputs: LossInputs, outputs: LossOutputs) -> None:
         options, add = self.options, self._add
         mask, advantages, ratio = inputs.loss_mask, inputs.advantages, outputs.ratio
         # Of a number that a rollout's tokens share, TRL takes the mean over rollouts.
@@ -51,7 +46,7 @@ class LossMetrics:
             add("clip_ratio/low_min", inputs.rollout_mean(low), mask)
             add("clip_ratio/high_max", inputs.rollout_mean(high), mask)
 
-        if not uses_vllm or inputs.sampling_logps is None:
+        if not options.use_vllm or inputs.sampling_logps is None:
             return
         gap = (inputs.behaviour_logps - inputs.sampling_logps).abs()
         raw, correction = raw_vllm_ratio(inputs, options), vllm_correction(inputs, options)

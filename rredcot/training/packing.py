@@ -25,6 +25,8 @@ _NO_LABEL = -100
 
 # Indices of samples: one pass, or a part of a group that will stay together.
 Indices = list[int]
+# For each sample of a pass, its completion's log-probabilities and entropies.
+Outputs = list[tuple[Tensor, Tensor]]
 
 
 class Size(NamedTuple):
@@ -181,7 +183,7 @@ class Pack:
         """Hold this over the backward pass too, in which checkpointed layers run again."""
         return packed(model) if len(self.samples) > 1 else nullcontext()
 
-    def forward(self, model: PreTrainedModel) -> list[tuple[Tensor, Tensor]]:
+    def forward(self, model: PreTrainedModel) -> Outputs:
         """Return each completion's log-probabilities and entropies, through TRL's fused head."""
         layout = {"layout": self} if len(self.samples) > 1 else {}
         output = model(**self.inputs, **layout, fused_lm_head=True)

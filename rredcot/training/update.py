@@ -23,10 +23,10 @@ from rredcot.credit.rollout import without_padding
 from rredcot.models.attention import avoid_cudnn_attention, why_unpackable
 from rredcot.training.head import frozen_head_on_cpu
 from rredcot.training.internals import record_metrics
-from rredcot.training.loss import LossInputs, LossOptions, grpo_loss
+from rredcot.training.loss import LossInputs, grpo_loss, loss_options
 from rredcot.training.loss_metrics import LossMetrics
 from rredcot.training.objective import Supervision
-from rredcot.training.packing import Pack, TrainingSample, deal_out, schedule, tokens
+from rredcot.training.packing import Outputs, Pack, TrainingSample, deal_out, schedule, tokens
 
 # TRL's padded tensors, by its names for them. `references` is a list, for the supervised term.
 Batch = dict[str, Any]
@@ -80,55 +80,53 @@ class PackedUpdate:
 
     def _backward(self, model: Module, batches: list[Batch]) -> Tensor:
         """Accumulate the step's gradient, record its metrics, and return this rank's loss."""
-        trainer, options = self.trainer, LossOptions.of(self.trainer)
+        trainer, options = self.trainer, loss_options(self.trainer)
         weight = self.supervision.weight_at(trainer.state.global_step)
-        has_token_advantages = batches[0]["advantages"].ndim > 1
-
-        rollouts = [s for each in batches for s in _rollouts(each, trainer.args, len(batches))]
+        rollouts = [each for batch in batches for each in _rollouts(batch, options, len(batches))]
         if not (options.beta or options.entropy_coef):  # Without an advantage, the loss is 0.
             rollouts = [each for each in rollouts if each.per_token["advantages"].any()]
         references = _references(batches) if weight else []
         largest = max(b["prompt_ids"].numel() + b["completion_ids"].numel() for b in batches)
         passes = deal_out([*rollouts, *references], self._budget(largest))
 
-        metrics = LossMetrics(options)
-        total, policy_total, supervised_total = torch.zeros(3, device=self.device)
+        metrics, has_token_advantages = LossMetrics(options), batches[0]["advantages"].ndim > 1
+        total, policy_loss, supervised_loss = torch.zeros(3, device=self.device)
         for number, samples in enumerate(passes, start=1):
             pack = Pack(samples, self.device)
             with self._passing(model, pack, is_last=number == len(passes)):
                 outputs = self._forward(model, pack)
-                # Even an idle pass gives each weight a gradient of 0, so Adam steps as under TRL.
-                loss = outputs[0][0].sum() * 0
-                scored = []
-                for sample, (logps, entropies) in zip(samples, outputs, strict=False):
-                    if isinstance(sample, SupervisedSample):
-                        part = sample.weight * self.supervision.token_losses(logps).mean()
-                        loss = loss + weight * part
-                        supervised_total += part.detach()
-                    else:
-                        scored.append((sample, logps, entropies))
-                if scored:
-                    inputs = _loss_inputs(scored, has_token_advantages)
+                supervised = self._supervised_loss(pack, outputs)
+                loss = weight * supervised
+                inputs = _loss_inputs(pack, outputs, has_token_advantages)
+                if inputs:
                     result = grpo_loss(inputs, options)
                     loss = loss + result.loss
-                    policy_total += result.policy_loss.detach()
-                    metrics.add_pass(inputs, result, trainer.use_vllm)
+                    policy_loss += result.policy_loss.detach()
+                    metrics.add_pass(inputs, result)
                 self._backpropagate(loss)
             total += loss.detach()
+            supervised_loss += supervised.detach()
 
-        rows = sum(len(each["advantages"]) for each in batches)
+        rows = sum(len(batch["advantages"]) for batch in batches)
         passed = sum(tokens([sample.size for sample in samples]) for samples in passes)
-        # Each is averaged over the ranks.
-        own = {"skipped_rows": 1 - len(rollouts) / rows}
-        own["update/tokens"] = passed * self.accelerator.num_processes
+        own = {"skipped_rows": 1 - len(rollouts) / rows}  # These are averaged over the ranks.
+        own["update/tokens"] = passed * options.world_size
         if weight:
-            own |= {"supervised_loss": supervised_total.item(), "supervised_weight": weight}
+            own |= {"supervised_loss": supervised_loss.item(), "supervised_weight": weight}
         if options.entropy_coef:
             if options.loss_type in _NORMALISED_BY_STEP:  # TRL logs a micro-batch's share.
-                policy_total /= len(batches)
-            own |= {"policy_loss": policy_total.item(), "entropy_coef": options.entropy_coef}
+                policy_loss /= len(batches)
+            own |= {"policy_loss": policy_loss.item(), "entropy_coef": options.entropy_coef}
         record_metrics(trainer, metrics.over_all_ranks(own))
         return total
+
+    def _supervised_loss(self, pack: Pack, outputs: Outputs) -> Tensor:
+        # Even an idle pass gives each weight a gradient of 0, so that Adam steps as under TRL.
+        loss = outputs[0][0].sum() * 0
+        for sample, (logps, _) in zip(pack.samples, outputs, strict=True):
+            if isinstance(sample, SupervisedSample):
+                loss = loss + sample.weight * self.supervision.token_losses(logps).mean()
+        return loss
 
     def logps(
         self,
@@ -176,7 +174,7 @@ class PackedUpdate:
         """Return a pass's tokens: at most TRL's own, or 0 for one rollout if it cannot pack."""
         return 0 if why_unpackable(self.trainer.model) else min(self.token_budget, padded_tokens)
 
-    def _forward(self, model: Module, pack: Pack) -> list[tuple[Tensor, Tensor]]:
+    def _forward(self, model: Module, pack: Pack) -> Outputs:
         # The frozen head passes no gradient through the entropies, which an entropy bonus needs.
         head = nullcontext() if self.trainer.entropy_coef else frozen_head_on_cpu()
         with self.accelerator.autocast(), head:
@@ -275,8 +273,15 @@ def _references(batches: list[Batch]) -> list[SupervisedSample]:
     return [SupervisedSample(*ids, weight=weight) for ids, weight in weights.items()]
 
 
-def _loss_inputs(scored: list[tuple], has_token_advantages: bool) -> LossInputs:
-    """Join rollouts end to end. Each is a `PolicySample`, its log-probabilities and entropies."""
+def _loss_inputs(pack: Pack, outputs: Outputs, has_token_advantages: bool) -> LossInputs | None:
+    """Join the pack's rollouts end to end, if it has any."""
+    scored = [
+        (sample, *output)
+        for sample, output in zip(pack.samples, outputs, strict=True)
+        if isinstance(sample, PolicySample)
+    ]
+    if not scored:
+        return None
     samples, logps, entropies = zip(*scored, strict=True)
     arrays = {
         name: np.concatenate([sample.per_token[name] for sample in samples])

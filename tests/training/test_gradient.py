@@ -163,6 +163,7 @@ def test_padding_gets_no_credit(tmp_path):
     ("kwargs", "message"),
     [
         ({"answer_column": "gold"}, "no column 'gold'"),
+        ({"args": {"importance_sampling_level": "seq"}}, "none of token, sequence"),
         (
             {"args": REUSED | {"importance_sampling_level": "sequence", "beta": 0.1}},
             "use_bias_correction_kl=false",

@@ -10,7 +10,6 @@ from trl import GRPOConfig, GRPOTrainer
 
 from rredcot import Method, RREDCoTTrainer
 from rredcot.credit.estimators.none import NoEstimator
-from rredcot.training.loss import LossOptions
 from tests import oracles, tiny
 from tests.training.rigs import ROLLOUTS, SUBGOALS, assert_same, build, encode
 from tests.training.test_gradient import REUSED
@@ -103,12 +102,6 @@ def test_with_token_advantages_it_is_still_trls_loss(tmp_path, options):
     assert_same(found, wanted)
 
 
-def test_the_cases_cover_every_option():
-    assert {name for case in [REUSED, *CASES] for name in case} >= {
-        each.name for each in fields(LossOptions)
-    }
-
-
 # The fields of GRPOConfig that act before the loss or beside it.
 OUTSIDE_THE_LOSS = {
     # The model
@@ -175,7 +168,8 @@ def test_each_field_of_trl_has_been_looked_at():
     """If this fails after an upgrade, implement the new field, or have it take the padded path."""
     padded = {"top_entropy_quantile", "use_adaptive_entropy", "entropy_target"}
     padded |= {"entropy_coef_min", "entropy_coef_max", "entropy_coef_delta"}
-    known = {each.name for cls in (TrainingArguments, LossOptions) for each in fields(cls)}
+    known = {each.name for each in fields(TrainingArguments)}
+    known |= {name for case in [REUSED, *CASES] for name in case} - {"num_iterations"}
     assert {each.name for each in fields(GRPOConfig)} - known == OUTSIDE_THE_LOSS | padded
 
 
