@@ -13,11 +13,11 @@ import argparse
 import logging
 import shlex
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from itertools import product
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 from rredcot import run
 from rredcot.cli.comparison_design import RATE, ComparisonDesign
@@ -43,33 +43,24 @@ def main() -> None:
     options = parser.parse_intermixed_args()
     console.configure()
     with run.plain_errors():
-        if not (folder := options.draw):
-            design = ComparisonDesign.read(
-                options.overrides, options.tuning_seeds, options.config_dir
-            )
-            folder = run_all(design)
-        _conclude(folder)
-
-
-def _conclude(folder: Path) -> None:
-    arms = by_arm(read_curves(folder / "curves.csv"))
-    console.say(write_table(arms, folder))
-    write_figure(arms, folder / "figure.png")
-    console.say(f"Results: {folder} (table.md and figure.png, from curves.csv)")
+        folder = options.draw or run_all(
+            ComparisonDesign.read(options.overrides, options.tuning_seeds, options.config_dir)
+        )
+        arms = by_arm(read_curves(folder / "curves.csv"))
+        console.say(write_table(arms, folder))
+        write_figure(arms, folder / "figure.png")
+        console.say(f"Results: {folder} (table.md and figure.png, from curves.csv)")
 
 
 def run_all(design: ComparisonDesign) -> Path:
     """Run what is not finished yet, and return the folder that holds `curves.csv`."""
-    tuning = len(design.rates) * len(design.tuning_seeds)
-    log.info(
-        "Comparing %s, with %d runs to tune and %d to report for each. To go on after a stop, "
-        "repeat the command with output_dir=%s",
-        *(", ".join(design.arms), tuning, len(design.seeds), design.folder),
-    )
+    log.info("To go on after a stop, repeat the command with output_dir=%s", design.folder)
     rates = {arm: config.trainer["learning_rate"] for arm, config in design.arms.items()}
-    rates = _tune(design) if design.rates else rates
-    runs, evaluation = design.folder / "runs", design.baseline.eval
-    assert evaluation is not None
+    if design.rates:
+        rates = _tune(design)
+    runs = design.folder / "runs"
+    evaluates_start = {arm: arm not in design.same_start[1:] for arm in design.arms}
+    assert design.baseline.eval is not None
     _sweep(
         design,
         runs / f"{_ARM}_${{seed}}",
@@ -77,70 +68,73 @@ def run_all(design: ComparisonDesign) -> Path:
         *design.overrides,
         f"seed={_listed(design.seeds)}",
         f"{RATE}={_by_arm(rates)}",
-        f"eval.before={_by_arm({arm: not design.shares_start(arm) for arm in design.arms})}",
-        f"eval.every={evaluation.every or 0.5}",
-        "eval.curve=null",
+        f"eval.before={_by_arm(evaluates_start)}",
+        f"eval.every={design.baseline.eval.every or 0.5}",
     )
     rows = []
     for arm, seed in product(design.arms, design.seeds):
-        start = _evaluated_start(design, arm, seed, runs)
-        about = {"arm": arm, "rate": rates[arm], "seed": seed}
-        rows += [about | row for row in curve_of(runs / f"{arm}_{seed}", start)]
+        sharing = design.same_start if arm in design.same_start else []
+        curve = curve_of(runs / f"{arm}_{seed}", *(runs / f"{each}_{seed}" for each in sharing))
+        rows += [{"arm": arm, "rate": rates[arm], "seed": seed} | row for row in curve]
     write_csv(design.folder / "curves.csv", rows)
     return design.folder
 
 
-def _evaluated_start(design: ComparisonDesign, arm: str, seed: int, runs: Path) -> Path:
-    """Return the run that evaluated the arm's starting model. Arms may have been reordered."""
-    sharing = [next(iter(design.arms)), *filter(design.shares_start, design.arms)]
-    folders = [runs / f"{each}_{seed}" for each in (sharing if arm in sharing else [arm])]
-    return next((folder for folder in folders if (folder / "eval" / "step-0").exists()), folders[0])
-
-
 def _tune(design: ComparisonDesign) -> dict[str, float]:
-    """Choose by the accuracy of the second half's rollouts, whose prompts are new to the model."""
+    """Return each arm's best rate, by the accuracy of the second half of its rollouts.
+
+    Their prompts are new to the model, so tuning needs no benchmark.
+    """
     runs = design.folder / "tuning"
     _sweep(
         design,
         runs / f"{_ARM}_${{{RATE}}}_${{seed}}",
         *(word for word in design.overrides if not word.lstrip("+").startswith("judge")),
-        *("~eval.benchmarks", "eval.every=0", "eval.curve=null"),
+        "~eval.benchmarks",
+        "eval.every=0",
         f"seed={_listed(design.tuning_seeds)}",
         f"{RATE}={_listed(design.rates)}",
     )
-    rows: list[dict[str, Any]] = []
-    scores: dict[tuple[str, float], float] = dict.fromkeys(product(design.arms, design.rates), 0)
-    for (arm, rate), seed in product(scores, design.tuning_seeds):
+    rows = []
+    accuracies: dict[tuple[str, float], float] = defaultdict(float)
+    for arm, rate, seed in product(design.arms, design.rates, design.tuning_seeds):
         folder = runs / f"{arm}_{rate}_{seed}"
-        steps = [row for row in curve_of(folder, folder) if "training" in row]
-        scores[arm, rate] += fmean(row["training"] for row in steps[len(steps) // 2 :])
+        steps = [row for row in curve_of(folder) if "training" in row]
+        accuracies[arm, rate] += fmean(row["training"] for row in steps[len(steps) // 2 :])
         rows += [{"arm": arm, "rate": rate, "seed": seed} | row for row in steps]
     write_csv(design.folder / "tuning.csv", rows)
     prompts = rows[-1]["rollouts"] // design.baseline.trainer["num_generations"]
     if read_json(folder / "summary.json")["kept"] < prompts:
         log.warning("Tuning has seen prompts twice, so it favours rates that memorise them.")
-    best = {arm: max(design.rates, key=lambda rate: scores[arm, rate]) for arm in design.arms}
-    for arm, rate in best.items():
-        edge = len(design.rates) > 2 and rate in (min(design.rates), max(design.rates))
-        log.info("%s takes the rate %g%s.", arm, rate, ", at the edge of those tried" * edge)
+    best = {arm: max(design.rates, key=lambda rate: accuracies[arm, rate]) for arm in design.arms}
+    log.info("The best rates are %s. If one is the lowest or highest, try more.", best)
     return best
 
 
 def _sweep(design: ComparisonDesign, folder: Path, *overrides: str) -> None:
-    """The arms come last, so that they take turns and a drift in speed hits all alike."""
-    words = [*overrides, f"+arm={_listed(design.arms)}", "trainer.logging_steps=1", "resume=true"]
-    words += [f"output_dir={_quoted(folder.parent)}", f"hydra.sweep.subdir={_quoted(folder.name)}"]
-    words += ["-m", *([f"--config-dir={design.config_dir}"] if design.config_dir else [])]
-    log.info("python -m rredcot.run %s", shlex.join(words))
-    sys.argv[1:] = words
+    """Run a Hydra sweep. `folder` is each job's, with interpolations in its name."""
+    sys.argv[1:] = [
+        *overrides,
+        # The arms are swept last, so that they take turns and a drift in speed hits all alike.
+        f"+arm={_listed(design.arms)}",
+        "eval.curve=null",
+        "trainer.logging_steps=1",
+        "resume=true",
+        f"output_dir={_quoted(folder.parent)}",
+        f"hydra.sweep.subdir={_quoted(folder.name)}",
+        "-m",
+    ]
+    if design.config_dir:
+        sys.argv.append(f"--config-dir={design.config_dir}")
+    log.info("python -m rredcot.run %s", shlex.join(sys.argv[1:]))
     run.main()
 
 
-def _listed(values: Iterable[Any]) -> str:
+def _listed(values: Iterable[object]) -> str:
     return ",".join(map(str, values))
 
 
-def _by_arm(values: Mapping[str, Any]) -> str:
+def _by_arm(values: Mapping[str, object]) -> str:
     pairs = _listed(f"{arm}:{value}" for arm, value in values.items())
     return _quoted(f"${{by_arm:{{{pairs}}}}}")
 

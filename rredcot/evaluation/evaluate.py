@@ -1,12 +1,9 @@
 """Generate, grade and save the samples that a file still lacks, then score them all."""
 
-import logging
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 from tqdm import tqdm
@@ -15,8 +12,8 @@ from rredcot.data.rows import Row, Source
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Episode, Start, play
 from rredcot.errors import RredcotError
-from rredcot.evaluation.scores import Key, Sample, Scores, read_samples, score, too_many_ungraded
-from rredcot.files import append_jsonl, write_jsonl
+from rredcot.evaluation.scores import Scores, read_samples, sample_key, score, too_many_ungraded
+from rredcot.files import Journal, write_jsonl
 from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
 from rredcot.grading.math_verify import MathVerify
@@ -26,15 +23,14 @@ from rredcot.models.thinking import standard
 from rredcot.rollout.engine import Engine, Sampling, stable_seed
 from rredcot.settings import Count, settings
 
-log = logging.getLogger(__name__)
-
 GREEDY_SAMPLES = "greedy.jsonl"
 _VERIFIERS = {"strict": Grader, "math_verify": MathVerify}
-_VERIFIER_FAILED = ("timeout", "error")
 _STORED_OF_EPISODE = ("messages", "completion_ids", "mask", "reset_text", "calls", "failed_calls")
 
 # The user's reward for a row's episode.
 Rate = Callable[[Row, Episode], float | None]
+# The row of each sample to draw, by (benchmark, question id, sample index).
+Plan = dict[tuple[str, str, int], Row]
 
 
 @settings
@@ -66,11 +62,15 @@ class Evaluation:
     def __post_init__(self) -> None:
         if not self.benchmarks:
             raise RredcotError("eval.benchmarks is empty. Choose some, such as eval=math500.")
-        if (k := max(self.ks, default=1)) > self.samples:
+        if any(k > self.samples for k in self.ks):
             raise RredcotError(
-                f"pass@{k} and maj@{k} need {k} samples a question, but eval.samples is "
+                f"pass@{self.ks[-1]} needs as many samples a question, but eval.samples is "
                 f"{self.samples}. Raise eval.samples or lower eval.k."
             )
+
+    @property
+    def ks(self) -> list[int]:
+        return sorted({1, self.samples} if self.k is None else set(self.k))
 
     def steps_between(self, max_steps: int) -> range:
         """Return the steps, short of the last, after which a run of that length is evaluated."""
@@ -81,227 +81,191 @@ class Evaluation:
         """Return whether the user's reward grades these questions, in place of the verifier."""
         return self.by == "reward" or not all(row.answer for row in rows)
 
-    @property
-    def ks(self) -> list[int]:
-        return sorted({1, self.samples} if self.k is None else set(self.k))
-
-
-def evaluate(
-    evaluation: Evaluation,
-    questions: Mapping[str, Sequence[Row]],
-    engine: Engine,
-    chat: Chat,
-    *,
-    seed: int,
-    samples_path: Path,
-    progress: bool = True,
-    rate: Rate | None = None,
-    verifier: BaseVerifier | None = None,
-    environment: Environment | None = None,
-) -> dict[str, Scores]:
-    """Score the model in `engine` on each benchmark, going on from what `samples_path` holds."""
-    verifier = verifier or Grader()
-    evaluator = _Evaluator(engine, chat, seed, verifier, rate, progress, environment)
-    scores = evaluator.scores(evaluation, questions, samples_path)
-    if evaluation.greedy:
-        greedy = Sampling(temperature=0)
-        once = replace(evaluation, samples=1, k=None, sampling=greedy, verifiers=())
-        path = samples_path.with_name(GREEDY_SAMPLES)
-        for name, result in evaluator.scores(once, questions, path).items():
-            sampled = scores[name]
-            scores[name] = replace(
-                sampled,
-                metrics=sampled.metrics | {"greedy": result.accuracy},
-                timeouts=sampled.timeouts + result.timeouts,
-                errors=sampled.errors + result.errors,
-            )
-    return scores
+    def single_sample(self) -> Self:
+        """Return the cheapest form: one sample a question, and one verifier."""
+        return replace(self, samples=1, k=None, greedy=False, verifiers=())
 
 
 @dataclass(frozen=True)
-class _Evaluator:
-    """What the sampled and the greedy pass of an evaluation share."""
+class Evaluator:
+    """A model to sample from, and what grades its rollouts."""
 
     engine: Engine
     chat: Chat
-    seed: int
     verifier: BaseVerifier
-    rate: Rate | None
-    progress: bool
-    environment: Environment | None
+    rate: Rate | None = None
+    environment: Environment | None = None
 
-    def scores(
-        self, evaluation: Evaluation, questions: Mapping[str, Sequence[Row]], path: Path
-    ) -> dict[str, Scores]:
-        plan = _plan(questions, evaluation.samples)
-        rated = {n for n, rows in questions.items() if self.rate and evaluation.by_reward(rows)}
-        others = [
-            _VERIFIERS[name](self.verifier.timeout)
-            for name in evaluation.verifiers
-            if name != self.verifier.name
-        ]
-        saved = _saved(path, plan, self.seed)
-        done = {
-            key: self._graded_again(sample, plan[key], evaluation.extraction)
-            for key, sample in saved.items()
-        }
-        for key, sample in done.items():
-            done[key] = self._with_verdicts_of(others, sample, plan[key], evaluation.extraction)
-        if done != saved:  # Some verdicts are new.
-            write_jsonl(path, [vars(done.get(each.key, each)) for each in read_samples(path)])
-        if done:
-            log.info("Found %d of %d samples in %s.", len(done), len(plan), path)
-        missing = {key: row for key, row in plan.items() if key not in done}
-        if missing:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            for sample in tqdm(
-                self._generate(evaluation, missing, rated),
-                desc="Evaluating",
-                unit="sample",
-                initial=len(done),
-                total=len(plan),
-                leave=False,
-                disable=None if self.progress else True,
-            ):
-                row = plan[sample.key]
-                done[sample.key] = self._with_verdicts_of(
-                    others, sample, row, evaluation.extraction
-                )
-                append_jsonl(path, [vars(done[sample.key])])
-        for other in others:
-            other.close()
-        scores = {}
-        for name, rows in questions.items():
-            samples = [[done[name, row.id, i] for i in range(evaluation.samples)] for row in rows]
-            _check_graded(list(chain(*samples)), evaluation.max_ungraded, path)
-            graded_by = "reward" if name in rated else evaluation.extraction
-            scores[name] = score(samples, evaluation.ks, self.verifier, graded_by)
-        return scores
+    def graded_rollouts(
+        self,
+        starts: Sequence[Start],
+        sampling: Sampling,
+        max_tokens: int,
+        extraction: Extraction = "strict",
+        pass_reward: float = 1.0,
+    ) -> Iterator[tuple[int, Episode, Verdict, float | None]]:
+        """Yield (index into `starts`, episode, verdict, reward) as each rollout ends.
 
-    def _graded_again(self, sample: Sample, row: Row, extraction: Extraction) -> Sample:
-        """Grade a saved sample again if the verifier timed out or failed on it."""
-        if sample.status not in _VERIFIER_FAILED:
-            return sample
-        verdict = self._grade(self.verifier, sample.completion, row, extraction)
-        return replace(
-            sample, extracted=verdict.extracted, correct=verdict.correct, status=verdict.status
-        )
-
-    def _generate(
-        self, evaluation: Evaluation, missing: Mapping[Key, Row], rated: Collection[str]
-    ) -> Iterator[Sample]:
-        """Yield each missing sample as it finishes. The user's reward grades those in `rated`."""
-        keys = list(missing)
-        starts = [Start(row, stable_seed(self.seed, *key)) for key, row in missing.items()]
-        limits = evaluation.sampling, evaluation.max_tokens
-        for index, episode in play(starts, self.engine, self.chat, *limits, self.environment):
-            key, text, reward = keys[index], episode.reply(self.chat), None
-            row, seed = starts[index]
-            stored = {name: getattr(episode, name) for name in _STORED_OF_EPISODE}
+        With `rate`, the reward takes the verifier's place, and is right from `pass_reward` up.
+        """
+        episodes = play(starts, self.engine, self.chat, sampling, max_tokens, self.environment)
+        for index, episode in episodes:
+            row, reward = starts[index].row, None
             if episode.reset_failed:
                 verdict = Verdict(False, None, "reset_failed")
-            elif self.rate and key[0] in rated:
+            elif self.rate:
                 reward = self.rate(row, episode)
-                passed = reward is not None and reward >= evaluation.pass_reward
+                passed = reward is not None and reward >= pass_reward
                 verdict = Verdict(passed, None, "no_reward" if reward is None else "rewarded")
             else:
-                verdict = self._grade(self.verifier, text, row, evaluation.extraction)
-            yield Sample(
-                *key,
-                problem=row.problem,
-                answer=row.answer,
-                completion=text,
-                extracted=verdict.extracted,
-                correct=verdict.correct,
-                status=verdict.status,
-                truncated=episode.truncated,
-                length=sum(episode.mask),
-                seed=seed,
-                reward=reward,
-                episode=stored if self.environment else None,
+                verdict = self._grade(row, episode.prompt_ids, episode.reply(self.chat), extraction)
+            yield index, episode, verdict, reward
+
+    def evaluate(
+        self, evaluation: Evaluation, questions: Mapping[str, Sequence[Row]], seed: int, path: Path
+    ) -> dict[str, Scores]:
+        """Score the model on each benchmark, going on from the samples that `path` holds."""
+        plan = _plan(questions, evaluation.samples)
+        samples = read_samples(path)
+        _check_saved(samples, plan, seed)
+        self._grade_saved(evaluation, samples, plan)
+
+        rated = {name for name in questions if self.rate and evaluation.by_reward(questions[name])}
+        by_reward = {key: row for key, row in plan.items() if key[0] in rated}
+        self._add_missing(evaluation, samples, by_reward, seed)
+        replace(self, rate=None)._add_missing(evaluation, samples, plan, seed)
+        for other in evaluation.verifiers:
+            if other != self.verifier.name:
+                with _VERIFIERS[other](self.verifier.timeout) as verifier:
+                    replace(self, verifier=verifier)._grade_saved(evaluation, samples, plan, other)
+
+        scores = {}
+        for name, rows in questions.items():
+            drawn = [[samples[name, row.id, i] for i in range(evaluation.samples)] for row in rows]
+            graded_by = "reward" if name in rated else evaluation.extraction
+            result = scores[name] = score(drawn, evaluation.ks, self.verifier, graded_by)
+            total = len(rows) * evaluation.samples
+            if too_many_ungraded(result.ungraded, total, evaluation.max_ungraded):
+                raise RredcotError(
+                    f"{result.ungraded} of {total} samples of {name} got no verdict "
+                    f"({result.errors} error, {result.timeouts} timeout). They are saved in "
+                    f"{path}. Mend the verifier or raise verifier.timeout, and resume=true grades "
+                    "them again. After mending a reward or an environment, use a new output_dir. "
+                    "To count them as wrong, resume with eval.max_ungraded=1."
+                )
+
+        if evaluation.greedy:
+            greedy = replace(evaluation.single_sample(), sampling=Sampling(temperature=0))
+            greedy_scores = self.evaluate(greedy, questions, seed, path.with_name(GREEDY_SAMPLES))
+            for name, result in greedy_scores.items():
+                scores[name].metrics["greedy"] = result.accuracy
+                scores[name].timeouts += result.timeouts
+                scores[name].errors += result.errors
+        return scores
+
+    def _add_missing(self, evaluation: Evaluation, samples: Journal, plan: Plan, seed: int) -> None:
+        """Generate the planned samples that are not saved yet, and save each as it ends."""
+        keys = [key for key in plan if key not in samples]
+        if not keys:
+            return
+        starts = [Start(plan[key], stable_seed(seed, *key)) for key in keys]
+        rollouts = self.graded_rollouts(
+            starts,
+            evaluation.sampling,
+            evaluation.max_tokens,
+            evaluation.extraction,
+            evaluation.pass_reward,
+        )
+        progress = tqdm(rollouts, "Evaluating", len(keys), leave=False, disable=None)
+        for index, episode, verdict, reward in progress:
+            benchmark, _, number = keys[index]
+            row, own_seed = starts[index]
+            turns = {name: getattr(episode, name) for name in _STORED_OF_EPISODE}
+            samples.add(
+                {
+                    "benchmark": benchmark,
+                    "id": row.id,
+                    "sample": number,
+                    "problem": row.problem,
+                    "answer": row.answer,
+                    "completion": episode.reply(self.chat),
+                    **vars(verdict),
+                    "truncated": episode.truncated,
+                    "length": sum(episode.mask),
+                    "seed": own_seed,
+                    "reward": reward,
+                    "other_verifiers": {},
+                    "episode": turns if self.environment else None,
+                }
             )
 
-    def _with_verdicts_of(
-        self, others: Sequence[BaseVerifier], sample: Sample, row: Row, extraction: Extraction
-    ) -> Sample:
-        """Return the sample with a verdict from each of the further verifiers."""
-        if sample.status in ("rewarded", "no_reward"):  # The benchmark goes by the user's reward.
-            return sample
-        statuses = dict(sample.other_verifiers)
-        for other in others:
-            if statuses.get(other.name) in (None, *_VERIFIER_FAILED):
-                statuses[other.name] = self._grade(other, sample.completion, row, extraction).status
-        return replace(sample, other_verifiers=statuses)
+    def _grade_saved(
+        self, evaluation: Evaluation, samples: Journal, plan: Plan, other: str | None = None
+    ) -> None:
+        """Grade the saved samples that the verifier has not seen yet, or has failed on.
+
+        `other` is its name if its verdicts stand beside the run's own, and do not replace them.
+        """
+        prompts = {}  # By question, so that each is tokenised once.
+        for key, row in plan.items():
+            sample = samples.get(key)
+            if sample is None or sample["status"] in ("rewarded", "no_reward"):
+                continue
+            status = sample["other_verifiers"].get(other) if other else sample["status"]
+            if status not in (None, "timeout", "error"):
+                continue
+            question = key[:2]
+            if question not in prompts:
+                prompts[question] = self.chat.prompt_ids(row)
+            reply = sample["completion"]
+            verdict = self._grade(row, prompts[question], reply, evaluation.extraction)
+            if other:
+                sample["other_verifiers"][other] = verdict.status
+            else:
+                sample.update(vars(verdict))
+        if prompts:  # The file keeps one line for each sample.
+            write_jsonl(samples.path, samples.values())
 
     def _grade(
-        self, verifier: BaseVerifier, text: str, row: Row, extraction: Extraction
+        self, row: Row, prompt_ids: Sequence[int], reply: str, extraction: Extraction
     ) -> Verdict:
-        return verifier.grade_row(
-            standard(text, self.chat.tags),
+        return self.verifier.grade_row(
+            standard(reply, self.chat.tags),
             row.answers,
             problem=row.problem,
             row=row.extra,
-            thinking_open=self.chat.opens_thinking(self.chat.prompt_ids(row)),
+            thinking_open=self.chat.opens_thinking(prompt_ids),
             extraction=extraction,
         )
 
 
-def _check_graded(samples: Sequence[Sample], share: float, path: Path) -> None:
-    """Raise if so many of a benchmark's samples lack a verdict that its score would mislead."""
-    failures = Counter(sample.failure for sample in samples if sample.failure)
-    if not too_many_ungraded(failures.total(), len(samples), share):
-        return
-    fix = "Mend the reward or the environment, and use a new output_dir"
-    if failures.most_common(1)[0][0] in _VERIFIER_FAILED:
-        fix = "Mend the verifier or raise verifier.timeout, and resume=true grades them again"
-    causes = ", ".join(f"{count} {status}" for status, count in failures.most_common())
-    raise RredcotError(
-        f"{failures.total()} of {len(samples)} samples of {samples[0].benchmark} got no verdict "
-        f"({causes}). They are saved in {path}. {fix}. To count them as wrong, resume with "
-        "eval.max_ungraded=1."
-    )
-
-
-def _plan(questions: Mapping[str, Sequence[Row]], samples: int) -> dict[Key, Row]:
-    """Return the row of each sample that the evaluation needs."""
+def _plan(questions: Mapping[str, Sequence[Row]], samples: int) -> Plan:
+    plan: Plan = {}
     for name, rows in questions.items():
         if not rows:
-            raise RredcotError(
-                f"Benchmark '{name}' has no usable question. See why with task=data."
-            )
-        commonest, count = Counter(row.id for row in rows).most_common(1)[0]
-        if count > 1:
-            raise RredcotError(
-                f"Benchmark '{name}' has {count} questions with the id '{commonest}'. "
-                "Give each its own id."
-            )
-    return {
-        (name, row.id, index): row
-        for name, rows in questions.items()
-        for row in rows
-        for index in range(samples)
-    }
+            raise RredcotError(f"Benchmark '{name}' has no usable question. task=data says why.")
+        for row in rows:
+            if (name, row.id, 0) in plan:
+                raise RredcotError(
+                    f"Benchmark '{name}' has several questions with the id '{row.id}'. "
+                    "Give each its own id."
+                )
+            plan |= {(name, row.id, index): row for index in range(samples)}
+    return plan
 
 
-def _saved(path: Path, plan: Mapping[Key, Row], seed: int) -> dict[Key, Sample]:
-    """Return the samples in `path`, having checked that they belong to this evaluation."""
-    saved = {sample.key: sample for sample in read_samples(path)}
-    asked = {(name, row.problem, row.answer) for (name, _, _), row in plan.items()}
-    ids = {key[:2] for key in plan}
-    for key, sample in list(saved.items()):
-        if key[:2] not in ids and (sample.benchmark, sample.problem, sample.answer) in asked:
-            del saved[key]  # A repeat of a question, which is asked only once.
-            continue
-        if key not in plan:
-            cause = "is not part of this evaluation"
-        elif (sample.problem, sample.answer) != (plan[key].problem, plan[key].answer):
-            cause = "has another problem or answer"
-        elif sample.seed != stable_seed(seed, *key):
-            cause = "was drawn with another seed"
-        else:
-            continue
-        raise RredcotError(
-            f"In {path}, sample {sample.sample} of question '{sample.id}' of {sample.benchmark} "
-            f"{cause}. Resume with the first run's settings and data, or use a new output_dir."
-        )
-    return saved
+def _check_saved(samples: Journal, plan: Plan, seed: int) -> None:
+    """Raise if a saved sample is of another question, or was drawn with another seed."""
+    asked = {(key[0], row.problem, row.answer) for key, row in plan.items()}
+    for sample in samples.values():
+        key, text = sample_key(sample), (sample["problem"], sample["answer"])
+        if key in plan:
+            is_asked = text == (plan[key].problem, plan[key].answer)
+        else:  # An old run may hold a repeat of a question, which is now asked only once.
+            is_asked = (sample["benchmark"], *text) in asked
+        if not is_asked or sample["seed"] != stable_seed(seed, *key):
+            raise RredcotError(
+                f"In {samples.path}, question '{sample['id']}' of {sample['benchmark']} has "
+                "another problem, answer or seed than in this evaluation. Resume with the first "
+                "run's settings and data, or use a new output_dir."
+            )

@@ -6,20 +6,19 @@ unit of each interval and test is the question or the trace.
 
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import comb, inf, sqrt
-from statistics import NormalDist, fmean, stdev, variance
+from statistics import NormalDist, fmean, variance
 
 import numpy as np
 
 Z = NormalDist().inv_cdf(0.975)
-_PERMUTATIONS = 9999
 _BOOTSTRAP_DRAWS = 1000
 
 # The indices of each question's traces.
-Groups = Sequence[Sequence[int]] | None
+Groups = Sequence[list[int]] | None
 
 
 def pass_at_k(samples: int, correct: int, k: int) -> float:
@@ -87,6 +86,8 @@ class Interval:
     high: float
 
     def __str__(self) -> str:
+        if self.low is None:  # As read back from JSON, which has no infinity.
+            return f"{self.mean:.3f} [-inf, inf]"
         return f"{self.mean:.3f} [{self.low:.3f}, {self.high:.3f}]"
 
 
@@ -96,8 +97,15 @@ def wilson_interval(scores: Sequence[float]) -> Interval:
     For scores of 0 or 1 it is exactly Wilson's. Means of several samples vary less than coin flips
     do, and then count as more questions.
     """
+    # The variance as a share of that of coin flips. As in Agresti and Coull's interval, about two
+    # 0s and two 1s are added, so that a few questions that score alike do not shrink it to nothing.
+    count = len(scores) + Z**2
+    smoothed = (sum(scores) + Z**2 / 2) / count
+    mean_square = (sum(score**2 for score in scores) + Z**2 / 2) / count
+    dispersion = (mean_square - smoothed**2) / (smoothed * (1 - smoothed))
+
     mean = fmean(scores)
-    prior = Z**2 * _dispersion(scores) / len(scores)
+    prior = Z**2 * dispersion / len(scores)
     centre = (mean + prior / 2) / (1 + prior)
     half = sqrt(prior * mean * (1 - mean) + prior**2 / 4) / (1 + prior)
     return Interval(mean, centre - half if mean > 0 else 0.0, centre + half if mean < 1 else 1.0)
@@ -112,18 +120,6 @@ def student_interval(scores: Sequence[float]) -> Interval:
     return Interval(mean, mean - half, mean + half)
 
 
-def _dispersion(scores: Sequence[float]) -> float:
-    """Return the scores' variance as a share of that of coin flips with the same mean.
-
-    As in Agresti and Coull's interval, about two 0s and two 1s are added, so that a few questions
-    that happen to score alike do not shrink the interval to a point.
-    """
-    count = len(scores) + Z**2
-    mean = (sum(scores) + Z**2 / 2) / count
-    mean_square = (sum(score**2 for score in scores) + Z**2 / 2) / count
-    return (mean_square - mean**2) / (mean * (1 - mean))
-
-
 def mean_difference(differences: Sequence[float]) -> Interval:
     """Return the mean of one difference in [-1, 1] a question, with its 95% interval."""
     # Mapped to [0, 1] and back, a difference can use the interval of a score.
@@ -134,7 +130,7 @@ def mean_difference(differences: Sequence[float]) -> Interval:
 def sign_flip_p(differences: Sequence[float]) -> float:
     """Return the two-sided p of the paired permutation test.
 
-    It is exact for up to 13 differences that are not zero, and seeded Monte Carlo beyond.
+    It is exact for up to 13 differences that are not zero, and 9,999 seeded draws beyond.
     """
     from scipy.stats import permutation_test
 
@@ -147,7 +143,6 @@ def sign_flip_p(differences: Sequence[float]) -> float:
         lambda values, axis: np.abs(values.sum(axis)).round(9),
         permutation_type="samples",
         alternative="greater",
-        n_resamples=_PERMUTATIONS,
         batch=1000,
         rng=0,
     )
@@ -156,12 +151,12 @@ def sign_flip_p(differences: Sequence[float]) -> float:
 
 def welch_p(ours: Sequence[float], theirs: Sequence[float]) -> float | None:
     """Return the two-sided p of Welch's t-test; None without a spread to go by."""
-    from scipy.stats import ttest_ind_from_stats
+    from scipy.stats import ttest_ind
 
     if min(len(ours), len(theirs)) < 2 or variance(ours) + variance(theirs) < 1e-24:
         return None
-    moments = [value for each in (ours, theirs) for value in (fmean(each), stdev(each), len(each))]
-    return float(ttest_ind_from_stats(*moments, equal_var=False).pvalue)
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns if one side's seeds all agree.
+        return float(ttest_ind(ours, theirs, equal_var=False).pvalue)
 
 
 def holm(p_values: Sequence[float | None]) -> list[float | None]:
@@ -178,11 +173,14 @@ def holm(p_values: Sequence[float | None]) -> list[float | None]:
     return adjusted
 
 
-def bootstrap_draws(count: int, groups: Groups = None) -> Iterator[np.ndarray]:
-    """Return seeded resamples of the indices below `count`. A group's are drawn together."""
-    units = [np.array(group) for group in groups] if groups else np.arange(count)[:, None]
-    picks = np.random.default_rng(0).integers(len(units), size=(_BOOTSTRAP_DRAWS, len(units)))
-    return (np.concatenate([units[i] for i in pick]) for pick in picks)
+def bootstrap_draws(count: int) -> np.ndarray:
+    """Return seeded resamples of the indices below `count`, one in each row."""
+    return np.random.default_rng(0).integers(count, size=(_BOOTSTRAP_DRAWS, count))
+
+
+def _with_interval(value: float, resampled: Sequence[float]) -> dict[str, float]:
+    low, high = np.nanpercentile(resampled, [2.5, 97.5])
+    return {"value": float(value), "low": float(low), "high": float(high)}
 
 
 def over_traces(
@@ -193,20 +191,26 @@ def over_traces(
     It takes the indices of traces, and gives NaN where it is undefined. The traces of one
     question, a group, are drawn together.
     """
-    draws = bootstrap_draws(count, groups)
+    units = groups or np.arange(count)[:, None]
+    draws = (np.concatenate([units[i] for i in draw]) for draw in bootstrap_draws(len(units)))
     with warnings.catch_warnings(action="ignore"):
-        low, high = np.nanpercentile([statistic(draw) for draw in draws], [2.5, 97.5])
-        return {"value": float(statistic(np.arange(count))), "low": float(low), "high": float(high)}
+        return _with_interval(statistic(np.arange(count)), list(map(statistic, draws)))
 
 
 def ratio(parts: np.ndarray, wholes: np.ndarray, groups: Groups = None) -> dict[str, float]:
-    """Return Σ parts / Σ wholes, given one of each for every trace."""
-    return over_traces(lambda i: parts[i].sum() / wholes[i].sum(), len(parts), groups)
+    """Return Σ parts / Σ wholes, given one of each for every trace. A group is drawn whole."""
+    if groups:
+        parts, wholes = np.array([(parts[each].sum(), wholes[each].sum()) for each in groups]).T
+    draws = bootstrap_draws(len(parts))
+    with warnings.catch_warnings(action="ignore"):
+        return _with_interval(
+            parts.sum() / wholes.sum(), parts[draws].sum(1) / wholes[draws].sum(1)
+        )
 
 
 def mean_over_groups(values: np.ndarray, groups: Groups = None) -> dict[str, float]:
     """Return the mean of the values that are not NaN. Those of a group are resampled together."""
-    parts = [values[list(group)] for group in groups] if groups else values[:, None]
+    parts = [values[group] for group in groups] if groups else values[:, None]
     known = [part[~np.isnan(part)] for part in parts if not np.isnan(part).all()]
     if not known:
         return {"value": np.nan, "low": np.nan, "high": np.nan, "n": 0}

@@ -1,17 +1,10 @@
-"""The W&B workspace for training runs.
-
-Save it with `python -m rredcot.report.dashboard ENTITY PROJECT`.
-"""
+"""Save a workspace for RREDCoT's training runs, as a new view of a W&B project."""
 
 import argparse
-from collections.abc import Sequence
 from typing import Any
 
-from rredcot.errors import RredcotError
+from rredcot.errors import RredcotError, require
 from rredcot.evaluation.scores import BENCHMARK_ACCURACY
-
-_STEP = "step"
-_TRACES = "traces"
 
 _FALLBACKS = ("negligible", "not_finite", "no_answer", "no_mathematics", "no_thinking", "too_long")
 _SECTIONS = {
@@ -47,65 +40,49 @@ _SECTIONS = {
         "Tokens passed for credit": ["credit/tokens"],
         "Grading timeouts": ["grading/timeouts"],
     },
-}
-_VLLM_SECTIONS = {
-    "vLLM against the trainer": {
-        "Log-probability gap": ["sampling/sampling_logp_difference/mean"],
-        "Share masked": ["sampling/masked_share"],
-    },
-}
-_BASELINE_SECTIONS = {
     "Baseline": {
         "Reward variance explained beyond the siblings' mean": ["credit/explained"],
         "Weight of the fit": ["credit/baseline_weight"],
     },
-}
-_TOOL_SECTIONS = {
     "Tools": {
         "Calls an episode": ["tools/call_frequency"],
         "Share of calls that failed": ["tools/failure_frequency"],
         "Calls that ran out of time": ["tools/timeouts"],
+    },
+    "vLLM against the trainer": {
+        "Log-probability gap": ["sampling/sampling_logp_difference/mean"],
+        "Share masked": ["sampling/masked_share"],
     },
 }
 
 
 def panel_metrics(*, vllm: bool = True, tools: bool = True, baseline: bool = True) -> set[str]:
     """Return every metric that a panel uses, or only those of a run that lacks some of these."""
-    sections = dict(_SECTIONS)
-    if vllm:
-        sections |= _VLLM_SECTIONS
-    if tools:
-        sections |= _TOOL_SECTIONS
-    if baseline:
-        sections |= _BASELINE_SECTIONS
-    plotted = (name for panels in sections.values() for names in panels.values() for name in names)
-    return {_STEP, *plotted}
+    wanted = {"vLLM against the trainer": vllm, "Tools": tools, "Baseline": baseline}
+    metrics = {"step"}
+    for section, panels in _SECTIONS.items():
+        if wanted.get(section, True):
+            metrics.update(*panels.values())
+    return metrics
 
 
 def build_workspace(entity: str, project: str) -> Any:
     """Return the `wandb_workspaces` Workspace. Nothing is sent until its `save()` is called."""
-    try:
-        import wandb_workspaces.reports.v2 as wr
-        import wandb_workspaces.workspaces as ws
-    except ImportError as error:
-        raise RredcotError(
-            "The dashboard needs wandb-workspaces. In your clone of rredcot, run: "
-            'pip install -c constraints.txt ".[dashboard]"'
-        ) from error
+    require("wandb_workspaces", extra="dashboard", needed_by="The dashboard")
+    import wandb_workspaces.reports.v2 as wr
+    import wandb_workspaces.workspaces as ws
 
-    every = _SECTIONS | _BASELINE_SECTIONS | _TOOL_SECTIONS | _VLLM_SECTIONS
-    panels: dict[str, list[Any]] = {
-        section: [wr.LinePlot(title=title, x=_STEP, y=[*names]) for title, names in plots.items()]
-        for section, plots in every.items()
-    }
+    sections = []
+    for name, plots in _SECTIONS.items():
+        panels: Any = [wr.LinePlot(title=title, x="step", y=[*y]) for title, y in plots.items()]
+        sections.append(ws.Section(name=name, panels=panels, is_open=True))
+    learning, *others = sections
     # Benchmarks are the user's choice, so their panel finds them by pattern.
-    panels["Learning"].insert(
-        0, wr.LinePlot(title="Benchmark accuracy", x=_STEP, metric_regex=BENCHMARK_ACCURACY)
-    )
-    sections = [ws.Section(name=name, panels=plots, is_open=True) for name, plots in panels.items()]
+    accuracy = wr.LinePlot(title="Benchmark accuracy", x="step", metric_regex=BENCHMARK_ACCURACY)
+    learning.panels.insert(0, accuracy)
     viewer = ws.Section(
         name="Traces",
-        panels=[wr.MediaBrowser(title="Reasoning by credit", media_keys=[_TRACES], num_columns=1)],
+        panels=[wr.MediaBrowser(title="Reasoning by credit", media_keys=["traces"], num_columns=1)],
         layout_settings=ws.SectionLayoutSettings(columns=1, rows=1),
         is_open=True,
     )
@@ -113,31 +90,25 @@ def build_workspace(entity: str, project: str) -> Any:
         entity=entity,
         project=project,
         name="RREDCoT",
-        sections=[sections[0], viewer, *sections[1:]],
-        settings=ws.WorkspaceSettings(x_axis=_STEP),
+        sections=[learning, viewer, *others],
+        settings=ws.WorkspaceSettings(x_axis="step"),
         runset_settings=ws.RunsetSettings(groupby=[ws.Config("variant")]),
     )
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        prog="python -m rredcot.report.dashboard",
-        description="Save the RREDCoT workspace as a new view of a W&B project.",
-    )
-    parser.add_argument("entity", help="the W&B user or team")
-    parser.add_argument("project", help="an existing project of theirs")
-    args = parser.parse_args(argv)
-
+def main() -> None:
     from wandb.errors import Error as WandbError
 
+    parser = argparse.ArgumentParser(prog="python -m rredcot.report.dashboard", description=__doc__)
+    parser.add_argument("entity", help="the W&B user or team")
+    parser.add_argument("project", help="an existing project of theirs")
+    args = parser.parse_args()
     try:
         build_workspace(args.entity, args.project).save()
-    except RredcotError as error:
-        raise SystemExit(str(error)) from None
-    except WandbError as error:
+    except (RredcotError, WandbError) as error:
         raise SystemExit(
-            f"W&B did not save the workspace: {error}\n"
-            f"Run `wandb login`, and check that {args.entity}/{args.project} exists."
+            f"The workspace was not saved: {error}\n"
+            f"It needs `wandb login`, and that {args.entity}/{args.project} exists."
         ) from None
 
 

@@ -1,20 +1,17 @@
-"""Writing a table as Markdown, LaTeX and CSV, so that users' text stays text in each."""
+"""Writing a table as Markdown and LaTeX, so that users' text stays text in each."""
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from string import Template
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 from tabulate import tabulate
 
-from rredcot.files import csv_text, write_text
-
 ABSENT = "–"
-Emphasis = Literal["none", "bold", "underline"]
 
-_MARKDOWN_EMPHASIS = {"none": "{}", "bold": "**{}**", "underline": "<ins>{}</ins>"}
-_LATEX_EMPHASIS = {"none": "{}", "bold": r"\mathbf{{{}}}", "underline": r"\underline{{{}}}"}
+# How the best score is marked, and the second best.
+_MARKDOWN_MARKS = {1: "**{}**", 2: "<ins>{}</ins>"}
+_LATEX_MARKS = {1: r"\mathbf{{{}}}", 2: r"\underline{{{}}}"}
 _LATEX_ESCAPES = str.maketrans(
     {char: f"\\{char}" for char in "&%$#_{}"}
     # At the start of a row, a bare [ or * would be read as an argument of the \\ before it.
@@ -44,32 +41,16 @@ $body\bottomrule
 
 
 class Number(NamedTuple):
-    """A formatted value, and its interval. `remark` is plain text that follows them."""
+    """A formatted value and its interval, then a plain `remark`. `rank` 1 or 2 is marked."""
 
     value: str
     interval: str
-    emphasis: Emphasis
     remark: str
+    rank: int = 0
 
 
 # The first row is the header.
 Rows = Sequence[Sequence[str | Number]]
-
-
-def write_table(
-    path: Path, rows: Rows, csv_rows: Sequence[Sequence[Any]], notes: Sequence[str]
-) -> list[str]:
-    """Write `path` in each format, and return the files' names. CSV has one number a cell."""
-    flat = [[one_line(cell) if isinstance(cell, str) else cell for cell in row] for row in csv_rows]
-    texts = {
-        f"{path.name}.md": to_markdown(rows, notes),
-        f"{path.name}.tex": _to_latex(rows, notes),
-        f"{path.name}.csv": csv_text(flat),
-    }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for name, text in texts.items():
-        write_text(path.with_name(name), text)
-    return list(texts)
 
 
 def to_markdown(rows: Rows, notes: Sequence[str]) -> str:
@@ -81,7 +62,7 @@ def to_markdown(rows: Rows, notes: Sequence[str]) -> str:
 
 def _markdown_cell(cell: str | Number) -> str:
     if isinstance(cell, Number):
-        value = _MARKDOWN_EMPHASIS[cell.emphasis].format(cell.value)
+        value = _MARKDOWN_MARKS.get(cell.rank, "{}").format(cell.value)
         return f"{value} {cell.interval}{cell.remark}"
     # Brackets are left alone, so that intervals read well. Without "](" they make no link, and
     # without "]:" no definition of one.
@@ -89,7 +70,7 @@ def _markdown_cell(cell: str | Number) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
-def _to_latex(rows: Rows, notes: Sequence[str]) -> str:
+def to_latex(rows: Rows, notes: Sequence[str]) -> str:
     header, *body = [" & ".join(map(_latex_cell, row)) + " \\\\\n" for row in rows]
     return _LATEX_TABLE.substitute(
         caption=_latex_cell(" ".join(notes)),
@@ -101,7 +82,7 @@ def _to_latex(rows: Rows, notes: Sequence[str]) -> str:
 
 def _latex_cell(cell: str | Number) -> str:
     if isinstance(cell, Number):
-        value = _LATEX_EMPHASIS[cell.emphasis].format(cell.value)
+        value = _LATEX_MARKS.get(cell.rank, "{}").format(cell.value)
         return rf"${value}$ {{\scriptsize ${cell.interval}${cell.remark}}}"
     return one_line(cell).translate(_LATEX_ESCAPES)
 

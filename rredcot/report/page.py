@@ -2,20 +2,18 @@
 
 import json
 import re
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cache
-from importlib.resources import files
-from itertools import accumulate, chain, islice, pairwise
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from rredcot.errors import RredcotError
 from rredcot.evaluation.scores import BENCHMARK_ACCURACY
-from rredcot.files import iter_jsonl, read_jsonl, write_text
+from rredcot.files import iter_jsonl, write_text
 from rredcot.report.traces import CreditRecord, ShownTrace, six_digits, visible
 
 MAX_BYTES = 20_000_000
@@ -48,53 +46,48 @@ _SCRIPTS = (
     "main",
 )
 # What all estimators' records of one trace have in common.
-_SHARED = ("id", "step", "problem", "answer", "solution", "correct", "reward")
-
-Item = TypeVar("Item")
-
-
-class _Curve(NamedTuple):
-    """A learning curve. Its `meaning` is a tooltip, and with `in_key` also in the page's key."""
-
-    title: str
-    meaning: str
-    in_key: bool = False
-
+_SHARED = {"id", "step", "problem", "answer", "solution", "correct", "reward"}
 
 _BENCHMARK = (
     "Accuracy on held-out questions, where avg@k is the mean over k samples of each, "
     "with its 95% interval."
 )
+# The title and the meaning of each training metric's curve.
 _TRAINING = {
-    "reward": _Curve("Reward", "The mean reward of the step's rollouts."),
-    "accuracy": _Curve("Training accuracy", "The fraction of the step's rollouts that are right."),
-    "completions/mean_length": _Curve("Completion tokens", "The mean length of a rollout."),
-    "entropy": _Curve("Entropy", "The mean entropy of the next-token distribution, in nats."),
-    "grad_norm": _Curve("Gradient norm", "The norm of the step's gradient, before clipping."),
-    "credit/explained": _Curve(
+    "reward": ("Reward", "The mean reward of the step's rollouts."),
+    "accuracy": ("Training accuracy", "The fraction of the step's rollouts that are right."),
+    "completions/mean_length": ("Completion tokens", "The mean length of a rollout."),
+    "entropy": ("Entropy", "The mean entropy of the next-token distribution, in nats."),
+    "grad_norm": ("Gradient norm", "The norm of the step's gradient, before clipping."),
+    "credit/explained": (
         "Variance explained",
         "The fraction of the reward's variance that V removes, beyond the group's mean. "
         "Near 0, the fitted baseline is not helping.",
-        in_key=True,
     ),
-    "credit/nonuniformity": _Curve(
+    "credit/nonuniformity": (
         "Credit non-uniformity",
         "How far the token advantages are from GRPO's, relative to the rollout advantage. "
         "At 0 they are GRPO's.",
-        in_key=True,
     ),
-    "credit/reversed": _Curve(
+    "credit/reversed": (
         "Rollouts reversed",
         "The fraction of rollouts whose segment advantages add up to the opposite sign "
         "of their rollout advantage.",
-        in_key=True,
     ),
-    "credit/first_segment_share": _Curve(
+    "credit/first_segment_share": (
         "First segment's share of |δ|",
         "Near 1, the estimator scores how a rollout opens, and little of its reasoning.",
-        in_key=True,
     ),
 }
+
+Item = TypeVar("Item")
+
+
+class _Entry(NamedTuple):
+    """One trace in the page's data: its text once, and a version for each estimator's credit."""
+
+    step: int | None
+    json: bytes
 
 
 def render_page(
@@ -111,13 +104,8 @@ def render_page(
     """
     metrics = list(metrics)
     has_baseline = any("credit/baseline_weight" in line for line in metrics)
-    entries = _join_by_trace(records, baseline=has_baseline)
-    steps = [entry.shared["step"] for entry in entries]
-
-    def size(index: int) -> int:
-        return len(entries[index].as_json().encode()) + len(",")
-
-    kept = choose_traces(steps, cache(size), max_size=MAX_BYTES, max_count=MAX_TRACES)
+    entries = _entries(records, has_baseline)
+    kept = _within_limits(entries)
     curves = _learning_curves(metrics, list(evaluations))
 
     style = "\n".join(_asset(f"{name}.css") for name in _STYLES)
@@ -128,11 +116,11 @@ def render_page(
         script="\n".join(_asset(f"{name}.js") for name in _SCRIPTS),
         temml=_asset("temml/temml.min.js"),
         temml_licence=_asset("temml/LICENSE"),
-        traces_json=f"[{','.join(entries[index].as_json() for index in kept)}]",
+        traces_json=f"[{b','.join(entry.json for entry in kept).decode()}]",
         curves_json=_script_json(curves),
         curves=curves,
         traces={"kept": len(kept), "all": len(entries)},
-        steps={"kept": len({steps[i] for i in kept} - {None}), "all": len(set(steps) - {None})},
+        steps={"kept": _count_steps(kept), "all": _count_steps(entries)},
         limits={"megabytes": MAX_BYTES // 10**6, "traces": MAX_TRACES, "points": MAX_POINTS},
     )
 
@@ -144,8 +132,8 @@ def write_report(run_dir: Path, title: str) -> Path:
     page = render_page(
         iter_jsonl(run_dir / "credit.jsonl"),
         title=title,
-        metrics=read_jsonl(run_dir / "metrics.jsonl"),
-        evaluations=read_jsonl(run_dir / "evaluations.jsonl"),
+        metrics=iter_jsonl(run_dir / "metrics.jsonl"),
+        evaluations=iter_jsonl(run_dir / "evaluations.jsonl"),
     )
     path = run_dir / "report.html"
     write_text(path, page)
@@ -153,148 +141,110 @@ def write_report(run_dir: Path, title: str) -> Path:
 
 
 def _asset(name: str) -> str:
-    return (files("rredcot.report") / "assets" / name).read_text(encoding="utf-8")
+    return (Path(__file__).parent / "assets" / name).read_text(encoding="utf-8")
 
 
-@dataclass
-class _Entry:
-    """One trace in the page's data: its text once, and a version for each estimator's credit."""
-
-    shared: dict[str, Any]
-    parts: list[tuple[str, str]]
-    # As JSON already, since a long run's numbers take several times the memory as floats.
-    versions: list[str] = field(default_factory=list)
-
-    def as_json(self) -> str:
-        ends = accumulate(_js_length(text) for _, text in self.parts)
-        parts = [(kind, end) for (kind, _), end in zip(self.parts, ends, strict=True)]
-        unclosed = _script_json(self.shared | {"parts": parts}).removesuffix("}")
-        return f'{unclosed},"versions":[{",".join(self.versions)}]}}'
-
-
-def _join_by_trace(records: Iterable[CreditRecord], *, baseline: bool) -> list[_Entry]:
+def _entries(records: Iterable[CreditRecord], has_baseline: bool) -> list[_Entry]:
     """Join the records of one trace by different estimators, in order of first appearance.
 
     An estimator's second record of the same text is another rollout, and joins the second
-    record of every other estimator. `baseline` says that the run is known to have had a fitted one.
+    record of every other estimator.
     """
-    entries: dict[tuple[object, int], _Entry] = {}
-    seen: Counter[tuple[object, str]] = Counter()
-    for record in records:
-        trace = ShownTrace.of(record)
+    shared: dict[tuple, dict] = {}
+    versions = defaultdict(list)  # As JSON, since floats would take several times the memory.
+    seen: Counter[object] = Counter()
+    for trace in map(ShownTrace.of, records):
         text = "".join(trace.segments) + trace.tail
         same = trace.id, trace.step, trace.problem, text
         seen[same, trace.estimator] += 1
-        version = dict(vars(trace))
-        shared = {name: version.pop(name) for name in _SHARED} | {"text": text}
-        del version["segments"], version["tail"], version["parts"]
-        version["cuts"] = list(accumulate(map(_js_length, trace.segments), initial=0))
-        version["reply_tokens"] = _reply_tokens(record)
-        version["baseline"] = baseline or _is_cut_past_the_thinking(record)
-        entry = entries.setdefault((same, seen[same, trace.estimator]), _Entry(shared, trace.parts))
-        entry.versions.append(_script_json(version))
-    return list(entries.values())
+        key = same, seen[same, trace.estimator]
+        ends = accumulate(_js_length(part) for _, part in trace.parts)
+        parts = [(kind, end) for (kind, _), end in zip(trace.parts, ends, strict=True)]
+        shared.setdefault(key, trace.model_dump(include=_SHARED) | {"text": text, "parts": parts})
+        versions[key].append(_script_json(_version(trace, has_baseline)))
+    entries = []
+    for key, fields in shared.items():
+        unclosed = _script_json(fields).removesuffix("}")
+        whole = f'{unclosed},"versions":[{",".join(versions.pop(key))}]}}'
+        entries.append(_Entry(fields["step"], whole.encode()))
+    return entries
 
 
-def _reply_tokens(record: CreditRecord) -> list[int]:
-    """Count each segment's tokens that a tool wrote. Without tools, the list is empty."""
-    spans = record.get("spans") or ()
-    replies = [(start, end) for kind, start, end in spans if kind == "observation"]
-    if not replies:
-        return []
-    return [
+def _version(trace: ShownTrace, has_baseline: bool) -> dict[str, Any]:
+    """Return the part of a trace's data that is one estimator's own."""
+    version = trace.model_dump(exclude={*_SHARED, "segments", "tail", "parts", "spans"})
+    version["cuts"] = list(accumulate(map(_js_length, trace.segments), initial=0))
+
+    # With tools, how many of each segment's tokens a tool wrote.
+    replies = [(start, end) for kind, start, end in trace.spans if kind == "observation"]
+    version["reply_tokens"] = [
         sum(max(0, min(end, right) - max(start, left)) for start, end in replies)
-        for left, right in pairwise(record["boundaries"])
+        for left, right in pairwise(trace.boundaries)
+        if replies
     ]
 
-
-def _is_cut_past_the_thinking(record: CreditRecord) -> bool:
-    """Return whether segments cover the answer or the EOS, as only a fitted baseline's do."""
-    spans = record.get("spans")
-    if not spans:
-        return False
-    answer_starts = [start for kind, start, _ in spans if kind == "answer"]
-    thinking = min(answer_starts, default=spans[-1][2])
-    return bool(record["boundaries"][-1] > thinking)
+    # Only a fitted baseline's segments go past the thinking, to cover the answer or the EOS.
+    version["baseline"] = has_baseline
+    if trace.spans:
+        answers = [start for kind, start, _ in trace.spans if kind == "answer"]
+        version["baseline"] |= trace.boundaries[-1] > min(answers, default=trace.spans[-1][2])
+    return version
 
 
 def _script_json(value: Any) -> str:
     """Return JSON without a `<`, so that no text can end the script element that holds it."""
-    text = json.dumps(value, ensure_ascii=False, allow_nan=False, separators=(",", ":"))
+    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
     return text.replace("<", r"\u003c")
 
 
 def _js_length(text: str) -> int:
     """Return the length in UTF-16 units, as JavaScript counts it. An emoji has two."""
-    return len(text) if text.isascii() else len(text.encode("utf-16-le")) // 2
+    return len(text.encode("utf-16-le")) // 2
 
 
-def in_even_order(items: Sequence[Item]) -> list[Item]:
-    """Reorder `items` so that every prefix covers them evenly: 0…8 becomes 0 8 4 2 6 1 5 3 7."""
-    last = len(items) - 1
-    digits = max(last - 1, 0).bit_length()
-    # Counting with the bits reversed visits the half, then the quarters, then the eighths.
-    shares = (int(f"{i:0{digits}b}"[::-1], 2) / 2**digits for i in range(1, 2**digits))
-    order = dict.fromkeys(chain([0, last], (round(share * last) for share in shares)))
-    return [items[i] for i in order] if items else []
+def _within_limits(entries: Sequence[_Entry]) -> list[_Entry]:
+    """Return an even sample that fits the page. One huge trace does not keep the others out."""
+    fitting = [entry for entry in entries if len(entry.json) < MAX_BYTES]
+    kept = _evenly(fitting, MAX_TRACES)
+    while (size := sum(len(entry.json) + len(",") for entry in kept)) > MAX_BYTES:
+        kept = _evenly(fitting, max(1, len(kept) * MAX_BYTES // size))
+    return kept
 
 
-def choose_traces(
-    steps: Sequence[int | None], size_of: Callable[[int], int], *, max_size: int, max_count: int
-) -> list[int]:
-    """Return the indices of the traces to keep: one of every step before a second of any."""
-    by_step = defaultdict(list)
-    for index, step in enumerate(steps):
-        by_step[-1 if step is None else step].append(index)
-    fitting = (
-        (index for index in in_even_order(by_step[step]) if size_of(index) <= max_size)
-        for step in in_even_order(sorted(by_step))
-    )
-    kept, left = [], max_size
-    for index in islice(_round_robin(fitting), max_count):
-        left -= size_of(index)
-        if left < 0:
-            break  # To go on with those that still fit would favour short traces.
-        kept.append(index)
-    return sorted(kept)
+def _evenly(items: Sequence[Item], count: int) -> list[Item]:
+    """Return at most `count` evenly spaced items, from the first to the last."""
+    places = np.linspace(0, len(items) - 1, min(count, len(items)))
+    return [items[round(place)] for place in places]
 
 
-def _round_robin(queues: Iterable[Iterator[int]]) -> Iterator[int]:
-    waiting = deque(queues)
-    while waiting:
-        queue = waiting.popleft()
-        if (index := next(queue, None)) is not None:
-            yield index
-            waiting.append(queue)
+def _count_steps(entries: Iterable[_Entry]) -> int:
+    return len({entry.step for entry in entries} - {None})
 
 
 def _learning_curves(
     metrics: Sequence[CreditRecord], evaluations: Sequence[CreditRecord]
 ) -> list[dict[str, Any]]:
     """Return a curve for each benchmark's accuracy, then for the main training metrics."""
-    logged = dict.fromkeys(name for line in evaluations for name in line)
-    curves = [
-        _curve_data(_Curve(" ".join(match.groups()), _BENCHMARK, in_key=True), name, evaluations)
-        for name in logged
-        if (match := re.match(BENCHMARK_ACCURACY, name))
-    ]
-    curves += [_curve_data(curve, name, metrics) for name, curve in _TRAINING.items()]
+    curves = []
+    for name in dict.fromkeys(name for line in evaluations for name in line):
+        if match := re.match(BENCHMARK_ACCURACY, name):
+            curves.append(_curve(evaluations, name, " ".join(match.groups()), _BENCHMARK))
+    curves += [_curve(metrics, name, *about) for name, about in _TRAINING.items()]
     return [curve for curve in curves if curve["points"]]
 
 
-def _curve_data(curve: _Curve, name: str, lines: Sequence[CreditRecord]) -> dict[str, Any]:
+def _curve(lines: Sequence[CreditRecord], name: str, title: str, meaning: str) -> dict[str, Any]:
     """Return a curve of [step, value, low, high]. A step that ran again keeps its last line."""
-    points = {
-        line["step"]: [six_digits(line.get(key)) for key in (name, f"{name}_low", f"{name}_high")]
-        for line in lines
-        if six_digits(line.get(name)) is not None
-    }
-    steps = sorted(in_even_order(sorted(points))[:MAX_POINTS])
+    points = {}
+    for line in lines:
+        value, low, high = (six_digits(line.get(name + end)) for end in ("", "_low", "_high"))
+        if value is not None:
+            points[line["step"]] = line["step"], value, low, high
     return {
-        "title": visible(curve.title),
-        "meaning": curve.meaning,
-        "in_key": curve.in_key,
+        "title": visible(title),
+        "meaning": meaning,
+        "in_key": name.startswith(("eval/", "credit/")),  # The others need no explaining.
         "name": visible(name),
-        "points": [[step, *points[step]] for step in steps],
-        "thinned": len(steps) < len(points),
+        "points": _evenly(sorted(points.values()), MAX_POINTS),
+        "thinned": len(points) > MAX_POINTS,
     }

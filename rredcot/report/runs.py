@@ -1,49 +1,41 @@
 """Finding run folders, and what their configs and summaries say about them."""
 
-import os
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from rredcot.errors import RredcotError
 from rredcot.files import read_json
 
-# Whose verdicts a table shows: each run's own verifier, the judge, or the named verifier.
-Grading = Literal["verifier", "judge", "strict", "math_verify"]
 
-
-def find_runs(roots: Sequence[Path], grading: Grading) -> tuple[list[Path], Counter[str]]:
+def find_runs(roots: Sequence[Path], grading: str) -> tuple[list[Path], Counter[str]]:
     """Return the evaluated runs under `roots`, and how many others there are for each reason."""
-    runs = []
-    skipped: Counter[str] = Counter()
-    for folder in sorted({folder for root in roots for folder in _run_folders(root)}):
-        if not (folder / "summary.json").exists():
-            skipped["unfinished"] += 1
-            continue
-        summary = read_json(folder / "summary.json")
-        if not isinstance(summary, dict) or summary.get("task") not in ("train", "eval"):
-            skipped["neither train nor eval"] += 1
-        elif not isinstance(summary.get("samples"), str):
-            skipped["not evaluated"] += 1
-        elif grading == "judge" and not summary.get("verdicts"):
-            skipped["not judged"] += 1
-        elif grading not in ("verifier", "judge", *verifiers_of(summary)):
-            skipped[f"not graded by {grading}"] += 1
-        else:
-            runs.append(folder)
-    return runs, skipped
+    folders = set()
+    for root in roots:
+        if not root.is_dir():
+            raise RredcotError(f"{root} is not a folder. List run or sweep folders in report.runs.")
+        # Not by config.yaml, of which Hydra and W&B keep their own.
+        for name in "provenance.json", "summary.json":
+            folders |= {path.parent.resolve() for path in root.rglob(name)}
+    reasons = {folder: _why_skipped(folder, grading) for folder in sorted(folders)}
+    runs = [folder for folder, reason in reasons.items() if not reason]
+    return runs, Counter(filter(None, reasons.values()))
 
 
-def _run_folders(root: Path) -> Iterator[Path]:
-    if not root.is_dir():
-        raise RredcotError(f"{root} is not a folder. List run or sweep folders in report.runs.")
-    for folder, children, files in os.walk(root):
-        if "config.yaml" in files:
-            yield Path(folder).resolve()
-        children[:] = [name for name in children if not name.startswith((".", "checkpoint-"))]
-        if "wandb" in children:  # It keeps a config.yaml of its own.
-            children.remove("wandb")
+def _why_skipped(folder: Path, grading: str) -> str | None:
+    if not (folder / "summary.json").exists():
+        return "unfinished"
+    summary = read_json(folder / "summary.json")
+    if not isinstance(summary, dict) or summary.get("task") not in ("train", "eval"):
+        return "neither train nor eval"
+    if not summary.get("samples"):
+        return "not evaluated"
+    if grading == "judge" and not summary.get("verdicts"):
+        return "not judged"
+    if grading not in ("verifier", "judge", *verifiers_of(summary)):
+        return f"not graded by {grading}"
+    return None
 
 
 def verifiers_of(summary: Mapping[str, Any]) -> list[str]:

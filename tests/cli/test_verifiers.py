@@ -6,9 +6,9 @@ from math_verify import parse, verify
 from rredcot.cli.config import check
 from rredcot.cli.overrides import lenient
 from rredcot.data.rows import Row
-from rredcot.evaluation.evaluate import Evaluation, evaluate
-from rredcot.evaluation.scores import read_samples
+from rredcot.evaluation.evaluate import Evaluation, Evaluator
 from rredcot.files import write_jsonl
+from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.rollout.engine import Completion
@@ -111,15 +111,15 @@ def test_two_verifiers_stand_side_by_side_also_for_samples_saved_with_one(tmp_pa
             max_tokens=32,
             verifiers=verifiers,
         )
-        return evaluate(settings, questions, Replies(), chat, seed=0, samples_path=path)["b"]
+        return Evaluator(Replies(), chat, Grader()).evaluate(settings, questions, 0, path)["b"]
 
     scores(tmp_path / "earlier.jsonl", ())
     for name in "earlier.jsonl", "new.jsonl":
         metrics = scores(tmp_path / name, ("strict", "math_verify")).metrics
         assert metrics["avg@4"].mean == 0.25
         assert metrics["avg@4_by_math_verify"].mean == sum(map(by_the_library, REPLIES)) / 4 > 0.25
-        saved = read_samples(tmp_path / name)
-        verdicts = [sample.other_verifiers["math_verify"] == "correct" for sample in saved]
+        saved = lines(tmp_path / name)
+        verdicts = [sample["other_verifiers"]["math_verify"] == "correct" for sample in saved]
         assert verdicts == list(map(by_the_library, REPLIES))
 
 

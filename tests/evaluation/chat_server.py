@@ -11,9 +11,6 @@ class Server(ThreadingHTTPServer):
 
 
 class Handler(BaseHTTPRequestHandler):
-    def do_GET(self):
-        self.send(200, json.dumps({"object": "list", "data": [{"id": "judge-a"}]}))
-
     def do_POST(self):
         request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         request["text"] = request["messages"][0]["content"]

@@ -1,24 +1,21 @@
-import io
 import json
 import os
-import re
 from dataclasses import replace
 
 import pytest
 import torch
 from markdown_it import MarkdownIt
-from rich.console import Console
 
 from rredcot.data.rows import Row
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
-from rredcot.evaluation.evaluate import Evaluation, evaluate
-from rredcot.evaluation.scores import Sample, as_json, as_metrics, read_samples, score
-from rredcot.files import append_jsonl, read_jsonl
+from rredcot.evaluation.evaluate import Evaluation, Evaluator
+from rredcot.evaluation.scores import as_json, as_metrics, from_json, read_samples, score
+from rredcot.files import read_json, read_jsonl, write_json
 from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
-from rredcot.report.scores import markdown_table, terminal_table
+from rredcot.report.tables import write_evaluation
 from rredcot.rollout.engine import Completion, stable_seed
 from rredcot.rollout.transformers import TransformersEngine
 from tests import tiny
@@ -39,6 +36,11 @@ def path(tmp_path):
 
 def settings(**options):
     return Evaluation(benchmarks={"b": File(path="unread.jsonl")}, max_tokens=12, **options)
+
+
+def evaluate(evaluation, questions, engine, chat, *, seed, samples_path, verifier=None, **grading):
+    evaluator = Evaluator(engine, chat, verifier or Grader(), **grading)
+    return evaluator.evaluate(evaluation, questions, seed, samples_path)
 
 
 class Scripted:
@@ -103,9 +105,10 @@ class Counting(Grader):
 
 def votes(*answers):
     """Return the samples of a question whose answer is 1."""
-    first = Sample("b", "q", 0, "?", "1", "", "1", True, "correct", False, 1, 0)
+    first = {"benchmark": "b", "id": "q", "problem": "?", "answer": "1", "status": "wrong"}
+    first |= {"truncated": False, "length": 1, "other_verifiers": {}}
     return [
-        replace(first, sample=index, extracted=answer, correct=answer == "1")
+        first | {"sample": index, "extracted": answer, "correct": answer == "1"}
         for index, answer in enumerate(answers)
     ]
 
@@ -113,14 +116,14 @@ def votes(*answers):
 def test_an_answer_that_hung_is_counted_and_not_compared_again():
     right, hung = votes("1", "9^{9^{9^9}}")
     verifier = Counting()
-    scores = score([[right, replace(hung, status="timeout")]], [2], verifier)
+    scores = score([[right, hung | {"status": "timeout"}]], [2], verifier, "strict")
     assert (scores.timeouts, scores.metrics["maj@2"].mean, verifier.compared) == (1, 0.5, 0)
 
 
 def test_the_vote_takes_a_few_comparisons_for_each_distinct_answer():
     answers = ["1", "1", *map(str, range(2, 200)), "0.5", "1/2", r"\frac{2}{4}"]
     with Counting() as verifier:
-        scores = score([votes(*answers)], [len(answers)], verifier)
+        scores = score([votes(*answers)], [len(answers)], verifier, "strict")
     assert verifier.compared < 10 * len(answers)
     assert scores.metrics[f"maj@{len(answers)}"].mean == 0  # Three halves outvote the two 1s.
 
@@ -146,11 +149,11 @@ def test_failures_of_the_grader_are_shown_and_many_stop_with_nothing_lost(chat, 
         go(verifier, boxed(*"1234"))
     scores = go(verifier, max_ungraded=1)
     assert (scores["b"].accuracy.mean, as_json(scores)["b"]["errors"]) == (0.25, 2)
-    table = markdown_table(scores, seed=0, hardware="")
-    assert "| grader timeouts / errors | 1 / 2 |" in " ".join(table.split())
+    table = write_evaluation(path.with_name("scores.md"), scores, {}, "")
+    assert "grader timeouts / errors 1 / 2" in " ".join(table.split())
     verifier.fails_on = ()
     assert go(verifier)["b"].accuracy.mean == 1
-    assert all(sample.correct for sample in read_samples(path))
+    assert [sample["correct"] for sample in read_jsonl(path)] == [True] * 4
 
 
 def test_an_episode_whose_reset_fails_is_ungraded_and_reaches_no_reward(path):
@@ -179,19 +182,41 @@ def test_k_defaults_to_1_and_all_and_may_not_exceed_the_samples():
         settings(samples=8, k=[1, 16])
 
 
-def test_interval_seed_and_hardware_stand_beside_30_single_samples(run):
+def test_the_table_shows_the_interval_and_names_stay_text(run, tmp_path):
     rows = [Row(str(i), "?", "1") for i in range(30)]
     scores = run(boxed(*"1" * 9, *"2" * 21), rows, name="[red]a|b\x1b[2J")
-    console = Console(file=io.StringIO(), width=200)
-    console.print(terminal_table(scores, seed=7, hardware="[/cpu]"))
-    shown, markdown = console.file.getvalue(), markdown_table(scores, seed=7, hardware="<cpu>")
+    shown = write_evaluation(tmp_path / "scores.md", scores, {}, "On a <cpu>.")
+    markdown = (tmp_path / "scores.md").read_text()
     for text in (shown, markdown):
         assert "0.300 [0.167, 0.479]" in text
-        assert re.search(r"Seed\s+7", text)
     assert "[red]a|b [2J" in shown
-    assert "[/cpu]" in shown
     assert ">[red]a|b [2J</th>" in MarkdownIt().enable("table").render(markdown)
     assert "&lt;cpu&gt;" in markdown
+
+
+def test_stored_scores_give_the_same_table_even_without_a_bound(chat, path, tmp_path):
+    options = {"seed": 0, "samples_path": path, "rate": lambda row, episode: 0.5}
+    engine = Scripted(chat, ["Done."])
+    scores = evaluate(settings(by="reward"), {"b": ROWS[:1]}, engine, chat, **options)
+    write_json(tmp_path / "summary.json", as_json(scores))
+    stored = {"b": from_json(read_json(tmp_path / "summary.json")["b"])}
+    first, second = (write_evaluation(tmp_path / "t.md", each, {}, "") for each in (scores, stored))
+    assert "0.500 [-inf, inf]" in first == second
+
+
+def test_only_a_benchmark_without_answers_goes_by_the_reward(chat, path):
+    questions = {"asked": ROWS[:1], "open": [Row("poem", "Write one.", "")]}
+    options = {"seed": 0, "samples_path": path, "rate": lambda row, episode: 0.5}
+    scores = evaluate(settings(), questions, Scripted(chat, boxed("0")), chat, **options)
+    assert (scores["asked"].graded_by, scores["asked"].accuracy.mean) == ("strict", 1)
+    assert (scores["open"].graded_by, scores["open"].metrics["reward"].mean) == ("reward", 0.5)
+
+
+def test_a_prompt_is_not_tokenised_for_each_sample(run, chat, monkeypatch):
+    asked, prompt_ids = [], Chat.prompt_ids
+    monkeypatch.setattr(Chat, "prompt_ids", lambda *args: asked.append(1) or prompt_ids(*args))
+    run(boxed(*"01234567"))
+    assert len(asked) == 1
 
 
 def test_seeds_never_change_and_fit_in_31_bits():
@@ -242,8 +267,8 @@ def test_a_killed_evaluation_loses_and_repeats_nothing(chat, path, tmp_path, one
     os.truncate(path, path.stat().st_size - 9)  # as a kill during the last write leaves it
 
     assert go(path) == (expected, 18 - 9)
-    assert set(read_samples(path)) == set(read_samples(whole))
-    assert len({sample.completion for sample in read_samples(path)}) == 18
+    assert read_samples(path) == read_samples(whole)
+    assert len({sample["completion"] for sample in read_jsonl(path)}) == len(read_jsonl(path)) == 18
     assert go(path) == (expected, 0)
     assert go(path, samples=4)[1] == len(ROWS)
 
@@ -266,26 +291,17 @@ def test_greedy_is_one_more_completion_for_each_question(chat, path, one_thread)
 
 
 @pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        ({"seed": 1}, "another seed"),
-        ({"samples": 1}, "not part of this evaluation"),
-        ({"rows": [replace(ROWS[0], answer="1")]}, "another problem or answer"),
-    ],
+    "change", [{"seed": 1}, {"rows": [replace(ROWS[0], answer="1")]}, {"rows": ROWS[1:2]}]
 )
-def test_samples_of_another_evaluation_are_refused(run, change, cause):
+def test_samples_of_another_evaluation_are_refused(run, change):
     run(boxed("0", "1"))
-    with pytest.raises(RredcotError, match=cause):
+    with pytest.raises(RredcotError, match="another problem, answer or seed"):
         run(boxed("0", "1"), **change)
 
 
-def test_a_repeated_or_foreign_line_is_named(run, path):
-    run(boxed("0"))
-    append_jsonl(path, read_jsonl(path))
-    with pytest.raises(RredcotError, match="line 2, repeats"):
-        read_samples(path)
+def test_a_foreign_line_is_named(path):
     path.write_text('{"id": 1}\n')
-    with pytest.raises(RredcotError, match="line 1, is not a sample"):
+    with pytest.raises(RredcotError, match="a line without 'benchmark'"):
         read_samples(path)
 
 

@@ -7,9 +7,10 @@ import pytest
 import yaml
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.judge import Judge, JudgeAgreement, judged_json, judged_metrics, read_vote
+from rredcot.evaluation.judge import Agreement, Judge, judged_metrics, read_vote
+from rredcot.evaluation.scores import Scores, as_json
 from rredcot.files import read_jsonl
-from rredcot.report.scores import markdown_table
+from rredcot.report.tables import write_evaluation
 from tests.conftest import ROOT
 from tests.evaluation.chat_server import chat_server
 from tests.vllm_server import free_port, vllm_server
@@ -76,22 +77,23 @@ def test_only_a_closing_verdict_is_a_vote(reply, vote):
     assert read_vote(reply) is vote
 
 
-def test_each_model_votes_8_times_under_2_prompts(run, server):
+def test_each_model_votes_8_times_under_2_prompts(run, server, tmp_path):
     result = run(models=["judge-a", "judge-b"])
     assert (result.votes, result.unparseable, result.failed) == (4 * 2 * 2 * 8, 0, 0)
     assert Counter(each["model"] for each in server.requests) == {"judge-a": 8, "judge-b": 8}
     assert len({each["text"] for each in server.requests}) == 4 * 2
     assert result.accuracy.low < result.accuracy.mean == 0.5 < result.accuracy.high
-    assert result.agreement == JudgeAgreement(both=1, judge_only=1, verifier_only=0, neither=2)
-    assert judged_json({"b": result})["b"]["agreement"]["share"] == 0.75
+    assert result.agreement == Agreement(both=1, judge_only=1, verifier_only=0, neither=2)
+    assert as_json({"b": result})["b"]["agreement"]["share"] == 0.75
     assert judged_metrics({"b": result})["eval/b/judge_kappa"] == 0.5
-    assert " 75.0% |" in markdown_table({}, judged={"b": result}, seed=0, hardware="CPU")
+    scores = {"b": Scores(4, 1, {}, truncated=0, mean_length=1, timeouts=0)}
+    assert "75.0%" in write_evaluation(tmp_path / "scores.md", scores, {"b": result}, "")
 
 
 def test_kappa():
     # Observed agreement is 0.7, and 0.5 is expected by chance.
-    assert JudgeAgreement(20, 5, 10, 15).kappa == pytest.approx((0.7 - 0.5) / (1 - 0.5))
-    assert JudgeAgreement(0, 0, 0, 9).kappa is None
+    assert Agreement(20, 5, 10, 15).kappa == pytest.approx((0.7 - 0.5) / (1 - 0.5))
+    assert Agreement(0, 0, 0, 9).kappa is None
 
 
 def test_a_tie_is_half_right_and_agrees_with_nobody(run, server):
@@ -105,7 +107,7 @@ def test_replies_without_a_verdict_are_counted(run, server):
     server.respond = lambda r: [YES, None, *["hm"] * 6] if "four" in r["text"] else (200, cut)
     result = run()
     assert (result.votes, result.unparseable, result.unjudged) == (4, 60, 2)
-    assert (result.accuracy.mean, result.agreement.total) == (0.5, 2)
+    assert (result.accuracy.mean, result.agreement.share) == (0.5, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -197,13 +199,13 @@ def test_the_key_is_sent_but_never_stored_or_logged(run, server, path, monkeypat
 def test_a_key_that_was_not_named_is_not_sent(run, server, monkeypatch):
     monkeypatch.setenv("OPENAI_API_KEY", "made-up-key")
     run()
-    assert {request["authorization"] for request in server.requests} == {"Bearer none"}
+    assert {request["authorization"] for request in server.requests} == {"Bearer no-key"}
 
 
 def test_check_names_what_is_wrong(server):
     server.respond = lambda request: ["Yes"] if request["model"] == "judge-a" else (404, "{}")
     Judge(url=server.url, models=["judge-a"]).check()
-    with pytest.raises(RredcotError, match="Did you mean 'judge-a'"):
+    with pytest.raises(RredcotError, match=r"'judge-x'.*404"):
         Judge(url=server.url, models=["judge-a", "judge-x"]).check()
     with pytest.raises(RredcotError, match="server is up"):
         Judge(url=f"http://127.0.0.1:{free_port()}/v1", models=["judge-a"], retries=0).check()
@@ -239,7 +241,7 @@ def test_against_a_real_vllm_server(smollm2, tmp_path, path):
     options = ["--served-model-name", "smollm2", "--max-model-len", "1024"]
     options += ["--dtype", "float32"]  # Many CPUs only emulate the model's bfloat16.
     with vllm_server(smollm2, *options, log=tmp_path / "vllm.log") as url:
-        with pytest.raises(RredcotError, match="Did you mean 'smollm2'"):
+        with pytest.raises(RredcotError, match=r"'smollm'.*404"):
             Judge(url=f"{url}/v1", models=["smollm"]).check()
         judge = Judge(url=f"{url}/v1", models=["smollm2"], max_tokens=48, max_ungraded=1)
         judge.check()

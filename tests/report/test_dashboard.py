@@ -40,7 +40,8 @@ def test_the_command_saves_the_workspace(monkeypatch):
     monkeypatch.setattr(
         "wandb_workspaces.workspaces.Workspace.save", lambda self: sent.append(self._to_model())
     )
-    main(["team", "project"])
+    monkeypatch.setattr(sys, "argv", ["dashboard", "team", "project"])
+    main()
     (view,) = sent
     assert (view.entity, view.project) == ("team", "project")
     assert all(f'"{name}"' in view.spec.model_dump_json() for name in panel_metrics())
@@ -53,11 +54,12 @@ def test_a_refusal_by_wandb_is_explained(monkeypatch):
         raise UsageError("No API key")
 
     monkeypatch.setattr("wandb_workspaces.workspaces.Workspace.save", refuse)
-    with pytest.raises(SystemExit, match="No API key\nRun `wandb login`"):
-        main(["team", "project"])
+    monkeypatch.setattr(sys, "argv", ["dashboard", "team", "project"])
+    with pytest.raises(SystemExit, match=r"No API key\n.*`wandb login`"):
+        main()
 
 
 def test_a_missing_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "wandb_workspaces.reports.v2", None)
+    monkeypatch.setitem(sys.modules, "wandb_workspaces", None)
     with pytest.raises(RredcotError, match=r"\.\[dashboard\]"):
         build_workspace("team", "project")

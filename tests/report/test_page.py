@@ -1,5 +1,6 @@
 import json
 import re
+from collections import Counter
 
 import pytest
 
@@ -45,18 +46,31 @@ def test_a_long_run_stays_within_the_budget_and_says_so(make_record, monkeypatch
     assert "holds 10 of 100 traces, from 10 of 100 steps" in " ".join(html.split())
 
 
-@pytest.mark.parametrize("field", [{"sigma": [1.0]}, {"boundaries": None}, {"terms": {"mc": []}}])
-def test_a_malformed_record_is_named(make_record, field):
-    with pytest.raises(RredcotError, match=f"'sum' has 3 segments, so '{next(iter(field))}"):
-        render_page([make_record(**field)], title="Bad")
+def test_a_trace_larger_than_the_budget_does_not_keep_the_others_out(make_record, monkeypatch):
+    monkeypatch.setattr(page, "MAX_BYTES", 5000)
+    records = [make_record(["x" * 9000], id="huge"), make_record(id="a"), make_record(id="b")]
+    assert [each["id"] for each in embedded(render_page(records, title=""), "traces")] == ["a", "b"]
+
+
+def test_too_many_traces_are_sampled_evenly_over_the_steps(make_record, monkeypatch):
+    monkeypatch.setattr(page, "MAX_TRACES", 25)
+    records = [make_record(id=i, step=step) for step in range(10) for i in range(8)]
+    kept = Counter(each["step"] for each in embedded(render_page(records, title=""), "traces"))
+    assert sorted(kept.values()) == [2] * 5 + [3] * 5
 
 
 @pytest.mark.parametrize(
     "field",
-    [{"first_error": "2"}, {"first_error": -2}, {"error_span": [3]}, {"error_span": [4, 2]}],
+    [
+        {"sigma": [1.0]},
+        {"boundaries": None},
+        {"terms": {"mc": []}},
+        {"first_error": "two"},
+        {"error_span": [3]},
+    ],
 )
-def test_a_malformed_label_is_named(make_record, field):
-    with pytest.raises(RredcotError, match=f"'sum' has {next(iter(field))}="):
+def test_a_malformed_record_is_named(make_record, field):
+    with pytest.raises(RredcotError, match=f"'sum', '{next(iter(field))}'"):
         render_page([make_record(**field)], title="Bad")
 
 

@@ -9,21 +9,22 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.scores import Sample
 from rredcot.files import read_jsonl, write_json, write_jsonl
 from rredcot.report.formats import to_markdown
 from rredcot.report.tables import without_leading_zero, write_tables
+from rredcot.runs.migrations import CONFIG_VERSION
 
 
 def write_samples(path, benchmarks, problem="p"):
     """Each benchmark is a string with a word a question, and a 0 or 1 a sample."""
     samples = [
-        Sample(name, str(i), j, f"{problem}{i}", "1", "", "1", bit == "1", "", False, 1, 0)
+        {"benchmark": name, "id": str(i), "sample": j, "problem": f"{problem}{i}", "answer": "1"}
+        | {"correct": bit == "1", "status": ""}
         for name, words in benchmarks.items()
         for i, word in enumerate(words.split())
         for j, bit in enumerate(word)
     ]
-    write_jsonl(path, map(vars, samples))
+    write_jsonl(path, samples)
 
 
 @pytest.fixture
@@ -37,6 +38,7 @@ def add(runs):
         folder = runs / "sweep" / f"{len(list(runs.glob('*/*'))):02}"
         folder.mkdir(parents=True)
         settings = {
+            "config_version": CONFIG_VERSION,
             "seed": seed,
             "output_dir": str(folder),
             "logger": {"name": folder.name},

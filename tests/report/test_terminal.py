@@ -13,18 +13,19 @@ def printed(record, width=100):
     return console.file.getvalue()
 
 
-def test_a_segment_shows_its_terms_and_its_sign_without_colour(make_record):
-    text = printed(make_record())
-    assert re.search(r"2 +-2\.000 +\+0\.250 +-1\.750 +-0\.241 +■■│ +No, 5\.", text)
+def test_a_segment_shows_its_terms_and_its_advantage(make_record):
+    assert re.search(r"2 +-2\.000 +\+0\.250 +-1\.750 +-0\.241 +No, 5\.", printed(make_record()))
 
 
-def test_numbers_have_the_names_that_the_page_gives_them(make_record):
-    text = printed(make_record(step=3))
-    assert "training step 3 · ✓ right · reward 1 · rollout advantage +1.000 · estimator" in text
-    assert re.search(r"answer +solution +segment *\n# +term +term +δ +advantage", text)
-    assert "answer value" in text
-    assert "δ is the estimator's score" in text
-    assert "rollout advantage +1.000 (assumed)" in printed(make_record(reward=None))
+def test_an_advantage_from_no_group_is_marked_as_assumed(make_record):
+    assert "assumed" in printed(make_record(reward=None))
+    assert "assumed" not in printed(make_record(step=3))
+
+
+def test_a_tools_reply_is_set_apart_from_the_call(make_record):
+    spans = [["action", 0, 1], ["observation", 1, 2], ["answer", 2, 3]]
+    record = make_record(["add(3, 4)seven"], tail="7", spans=spans, span_chars=[9, 5, 1])
+    assert "add(3, 4) ⇒ seven" in printed(record)
 
 
 def test_a_long_trace_keeps_its_most_telling_segments_and_counts_the_rest(make_record):
@@ -32,21 +33,15 @@ def test_a_long_trace_keeps_its_most_telling_segments_and_counts_the_rest(make_r
     text = printed(make_record([f"line {t}." for t in range(1000)], term))
     assert "line 700." in text
     assert text.count("line ") == MAX_SEGMENTS
-    assert sum(map(int, re.findall(r"⋮ (\d+) more", text))) == 1000 - MAX_SEGMENTS
+    assert f"{1000 - MAX_SEGMENTS} more" in text
 
 
 @pytest.mark.parametrize(
-    ("span", "place", "flagged"),
-    [
-        ([2, 4], "segment 2", ["2"]),
-        ([1, 3], "segments 1–2", ["1", "2"]),
-        ([5, 7], "segment 3 and after the thinking", ["3"]),
-        ([6, 7], "after the thinking", []),
-    ],
+    ("span", "flagged"), [([2, 4], ["2"]), ([1, 3], ["1", "2"]), ([5, 7], ["3"]), ([6, 7], [])]
 )
-def test_the_first_error_is_named_and_flagged(make_record, span, place, flagged):
+def test_the_first_error_is_named_and_flagged(make_record, span, flagged):
     text = printed(make_record(first_error=1, error_span=span))
-    assert f"⚑ first error in step 2 ({place})" in text
+    assert "⚑ first error in step 2" in text
     assert re.findall(r"⚑ (\d+)", text) == flagged
 
 
