@@ -49,7 +49,7 @@ def job(cfg: DictConfig) -> None:
 def _launch(cfg: DictConfig) -> None:
     # Imported here, so that `--help` does not wait for them.
     from rredcot.cli.composed import job_config
-    from rredcot.cli.launch import launch
+    from rredcot.cli.job import launch
 
     if str(Path.cwd()) not in sys.path:  # For a user's own `_target_`, as `python -m` does.
         sys.path.append(str(Path.cwd()))

@@ -123,11 +123,8 @@ def load_rows(
     _check_columns(config, rows, "the dataset", is_benchmark=False)
     for name, ids in copied.items():
         log.info("%d questions of %s are training rows too, which are dropped.", len(ids), name)
-    rows.about.update(
-        overlap={name: sorted(ids) for name, ids in copied.items()},
-        not_held_out=not_held_out,
-        repeats=len(rows.kept) - len(_distinct(config, rows)),
-    )
+    rows.about["overlap"] = {name: sorted(ids) for name, ids in copied.items()}
+    rows.about["not_held_out"] = not_held_out
     first = rows.kept[0]
     if chat:
         text = "".join(chat.pieces(chat.prompt_ids(first)))
@@ -153,10 +150,12 @@ def load_questions(config: Config) -> Questions:
         answers = needs_answers(config, source)
         rows = _load(source, answers=answers, keep_doubtful=isinstance(source, File))
         _check_columns(config, rows, f"the benchmark {name}", is_benchmark=True)
-        distinct = _distinct(config, rows)
+        distinct: dict[object, Row] = {}
+        for row in rows.kept:
+            distinct.setdefault(identity(row, config.model.prompt), row)
         if copies := len(rows.kept) - len(distinct):
             log.warning("%s has %d copies of its questions, which are left out.", name, copies)
-        questions[name] = distinct[: config.eval.limit]
+        questions[name] = list(distinct.values())[: config.eval.limit]
     return questions
 
 
@@ -169,14 +168,6 @@ def _load(source: Source, **options: Any) -> Rows:
 def _starts(config: Config) -> list[Raw]:
     """Return what a resumed run has recorded of its starts; none for a new run."""
     return migrations.starts(Path(config.output_dir).expanduser()) if config.resume else []
-
-
-def _distinct(config: Config, rows: Rows) -> list[Row]:
-    """Return the first row of each question."""
-    first: dict[object, Row] = {}
-    for row in rows.kept:
-        first.setdefault(identity(row, config.model.prompt), row)
-    return list(first.values())
 
 
 def _check_columns(config: Config, rows: Rows, source: str, *, is_benchmark: bool) -> None:

@@ -1,13 +1,35 @@
-"""What a task is handed."""
+"""Running one job: check its config, claim its folder, and hand over to its task.
 
+A task is a module of `rredcot.cli.tasks` with two functions. `check(config)` refuses what it cannot
+do, before any library or model loads, and `run(job)` does the work.
+"""
+
+import errno
+import logging
+import multiprocessing
+import signal
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from importlib import import_module
+from pathlib import Path
+from typing import Any
 
-from rredcot.cli.config import Config
-from rredcot.runs import ranks
+from rredcot.cli.config import Config, check
+from rredcot.errors import RredcotError
+from rredcot.models.model import Model
+from rredcot.report.runs import is_plain_grpo
+from rredcot.rollout.backends import Vllm
+from rredcot.runs import console, ranks
 from rredcot.runs.folder import RunFolder
+from rredcot.runs.identity import with_defaults
 from rredcot.runs.loggers import Logger, Tracker
+from rredcot.runs.provenance import check_driver
+from rredcot.settings import Raw, dotted
+from rredcot.training.checkpoints import checkpoints, step_of
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -26,3 +48,105 @@ class Job:
         logger = self.config.logger if ranks.is_main() else Logger()
         with logger.track(self.folder, self.sweep, self.varied) as tracker:
             yield tracker
+
+
+def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()) -> None:
+    """Run a resolved config. `choices` names what it has chosen in each group."""
+    config = check(raw)
+    is_grpo_arm = choices.get("arm") == "grpo" and config.task == "train"
+    if is_grpo_arm and not is_plain_grpo(dict(dotted(raw))):
+        raise RredcotError(
+            "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out one."
+        )
+    if config.checkpoints_of:
+        for each in _for_each_checkpoint(raw):
+            launch(each, choices, sweep or config.output_dir)
+    elif sweep and isinstance(config.rollout, Vllm) and config.task != "report":
+        _run_in_own_process(raw, choices, sweep, varied)
+    else:
+        _run(Job(config, RunFolder(raw, choices), sweep, varied))
+
+
+def _for_each_checkpoint(raw: Raw) -> Iterator[Raw]:
+    """Yield the config that evaluates each checkpoint of a run, and then that of their table."""
+    if raw["task"] != "eval":
+        raise RredcotError("checkpoints_of is for evaluation. Add task=eval.")
+    found = checkpoints(Path(str(raw["checkpoints_of"])).expanduser())
+    if not found:
+        raise RredcotError(f"{raw['checkpoints_of']} holds no checkpoint. Give a training run.")
+    raw = with_defaults(raw) | {"checkpoints_of": None}
+    # The demo's model is a subclass, with keys that a checkpoint has no use for.
+    model = {field.name: raw["model"].get(field.name) for field in fields(Model)}
+    model |= {"_target_": "rredcot.models.model.Model", "revision": None, "lora": {"rank": 0}}
+    folders = []
+    for checkpoint in found:
+        name = f"step-{step_of(checkpoint)}"
+        folder = f"{raw['output_dir']}/{name}"
+        yield raw | {"model": model | {"path": str(checkpoint)}, "name": name, "output_dir": folder}
+        folders.append(folder)
+    report = raw["report"] | {"runs": folders}
+    yield raw | {"task": "report", "report": report, "output_dir": f"{raw['output_dir']}/table"}
+
+
+def _run(job: Job) -> None:
+    config = job.config
+    task = import_module(f"rredcot.cli.tasks.{config.task}")
+    task.check(config)
+    if ranks.count() > 1 and config.task != "train":
+        raise RredcotError(f"task={config.task} runs in one process. Start it without torchrun.")
+    log.info("Starting task=%s.", config.task)  # The libraries take seconds to load.
+    if config.task in ("train", "eval", "credit", "analysis"):
+        from rredcot.training.arguments import check_keys
+
+        check_driver()
+        check_keys(config.trainer)
+    try:
+        with job.folder.claimed(config.trainer.get("ddp_timeout", 1800)):
+            task.run(job)
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError":  # Not every task has imported torch.
+            raise
+        raise RredcotError(
+            f"The GPU ran out of memory ({str(error).split('. See doc')[0]:.300}). Checkpoints are "
+            "whole. task=plan with a smaller plan.gpu_gb names overrides that save memory."
+        ) from error
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise RredcotError(
+            f"The disk is full ({error}). What was saved in {job.folder.path} is whole: "
+            "make room, and use resume=true."
+        ) from error
+
+
+def _run_in_own_process(raw: Raw, *arguments: Any) -> None:
+    """Only the end of its process is sure to give back all that a vLLM engine holds."""
+    if ranks.count() > 1 and not ranks.started_by_slurm():
+        raise RredcotError(
+            "A vLLM sweep cannot run inside torchrun or accelerate launch. Launch each job by "
+            "itself, or sweep with hydra/launcher=slurm."
+        )
+    # Set for good, since a child cannot start under the method that joblib's workers have set.
+    multiprocessing.set_start_method("spawn", force=True)
+    child = multiprocessing.Process(target=_child, args=(raw, *arguments))
+    child.start()
+    # Stopping is left to the child. The terminal sends Ctrl-C to it as well.
+    on_term = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+    on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    child.join()
+    signal.signal(signal.SIGTERM, on_term)
+    signal.signal(signal.SIGINT, on_interrupt)
+    if child.exitcode in (128 + signal.SIGTERM, 128 + signal.SIGINT):
+        sys.exit(child.exitcode)
+    if child.exitcode:
+        raise RredcotError(f"The job in {raw['output_dir']} failed; its error is above.")
+
+
+def _child(raw: Raw, choices: Raw, *in_sweep: Any) -> None:
+    console.configure()
+    try:
+        _run(Job(check(raw), RunFolder(raw, choices), *in_sweep))
+    except RredcotError as error:
+        sys.exit(f"Error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

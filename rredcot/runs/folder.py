@@ -16,7 +16,7 @@ from rredcot.data.rows import Rows, as_record
 from rredcot.errors import RredcotError
 from rredcot.files import FORMAT_VERSION, iter_jsonl, read_json, write_json, write_jsonl, write_text
 from rredcot.runs import console, migrations, ranks
-from rredcot.runs.identity import refused_on_resume, with_defaults
+from rredcot.runs.identity import STEPS, differences, identity, with_defaults
 from rredcot.runs.provenance import provenance
 from rredcot.settings import Raw
 from rredcot.training.checkpoints import checkpoints, step_of
@@ -42,15 +42,20 @@ class RunFolder:
         return self.path / name
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Lock and check the folder, and collect the run's messages for its log."""
+    def claimed(self, timeout: float) -> Iterator[None]:
+        """Lock and check the folder, and collect the run's messages for its log.
+
+        The ranks first meet here, and wait up to `timeout` seconds for each other from then on.
+        """
         lock = FileLock(self / ".lock")
         logging.getLogger("rredcot").addHandler(self._log)
         try:
             if ranks.is_main():
                 self._lock(lock)
                 self._check_contents()
-            self.resumed, self._finished = ranks.agree((self.resumed, self._finished))
+            # The default folder is named after the time, and ranks start seconds apart.
+            mine = self.path, self.resumed, self._finished
+            self.path, self.resumed, self._finished = ranks.agree(mine, timeout)
             yield
         except Exception as error:
             if not isinstance(error, OSError):  # The disk may be full.
@@ -155,7 +160,9 @@ class RunFolder:
             self._check_last_step_is_saved()
 
     def _check_same_run(self, stored: Raw) -> None:
-        changed = refused_on_resume(stored, self.raw)
+        changed = differences(identity(stored), identity(self.raw))
+        if -1 not in changed.get(STEPS, ()):  # A run in epochs takes its rows in another order.
+            changed.pop(STEPS, None)
         processes = migrations.starts(self.path)[0]["processes"]
         if processes != ranks.count():
             changed["the number of processes"] = processes, ranks.count()

@@ -5,7 +5,6 @@ from dataclasses import MISSING, fields, is_dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-from rredcot.runs import ranks
 from rredcot.runs.credentials import is_secret
 from rredcot.settings import Raw, dotted
 
@@ -22,14 +21,6 @@ _FREE = [
     r"trainer\.dataloader_(num_workers|p.*)",
     r"trainer\.(ddp_timeout|disable_tqdm|log.*|report_to|save_.*)",
 ]
-_MICRO_BATCH = "trainer.per_device_train_batch_size"
-_ACCUMULATION = "trainer.gradient_accumulation_steps"
-# With any of these set, the loss or the generation depends on how a step is split.
-_BY_MICRO_BATCH = {
-    "trainer.entropy_coef",
-    "trainer.steps_per_generation",
-    "trainer.top_entropy_quantile",
-}
 
 
 def identity(config: Raw) -> Raw:
@@ -49,29 +40,6 @@ def differences(old: Raw, new: Raw) -> dict[str, tuple]:
     """Return (old, new) for each key in which two identities differ."""
     changed = [key for key in old | new if old.get(key) != new.get(key)]
     return {key: (old.get(key, "unset"), new.get(key, "unset")) for key in changed}
-
-
-def refused_on_resume(stored: Raw, given: Raw) -> dict[str, tuple]:
-    """Return (old, new) for each key that would make `given` another run than `stored`.
-
-    A run may take more steps, and the same step in other micro-batches.
-    """
-    old, new = identity(stored), identity(given)
-    changed = differences(old, new)
-    if -1 not in changed.get(STEPS, ()):  # A run in epochs takes its rows in another order.
-        changed.pop(STEPS, None)
-    split_matters = _BY_MICRO_BATCH & old.keys() or old.get("objective.loss_type") == "bnpo"
-    if not split_matters and _rollouts_per_step(old) == _rollouts_per_step(new):
-        for key in _MICRO_BATCH, _ACCUMULATION, "prompts_per_step":
-            changed.pop(key, None)
-    return changed
-
-
-def _rollouts_per_step(keys: Raw) -> int:
-    accumulation = keys.get(_ACCUMULATION, 1)
-    if "prompts_per_step" in keys and accumulation == 1:
-        return keys["prompts_per_step"] * keys["trainer.num_generations"]
-    return keys.get(_MICRO_BATCH, 1) * accumulation * ranks.count()
 
 
 def with_defaults(section: Raw, kind: object = None) -> Raw:

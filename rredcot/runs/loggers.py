@@ -63,8 +63,9 @@ class Wandb(Logger):
     ) -> Iterator[Tracker]:
         import wandb
 
-        # What the job shares with its sweep's other seeds, for W&B to average over them.
+        # What the job shares with its sweep's other seeds. The dashboard groups runs by it.
         variant = " ".join(word for word in varied if not word.startswith("seed="))
+        variant = variant or folder.raw["name"] or folder.choices.get("estimator")
         timeout = float(os.getenv("WANDB_INIT_TIMEOUT", _INIT_SECONDS))
         run = _start_wandb(
             folder,

@@ -29,7 +29,7 @@ def is_main() -> bool:
     return os.getenv("SLURM_PROCID" if started_by_slurm() else "RANK", "0") == "0"
 
 
-def agree(value: T, timeout: float = 1800) -> T:
+def agree(value: T, timeout: float) -> T:
     """Return the main rank's `value` on every rank, joining them first if need be."""
     if count() == 1:
         return value

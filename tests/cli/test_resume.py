@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from tests.cli.commands import lines, summary, weights
-from tests.cli.test_survival import history, stopping_at
+from tests.cli.test_survival import stopping_at
 
 
 def rewrite(path, change):
@@ -44,21 +44,6 @@ def test_a_second_ctrl_c_stops_at_once(cli, small, monkeypatch, capsys, tmp_path
         cli(*small)
     assert "resume=true goes on" in capsys.readouterr().err
     assert not list(tmp_path.glob("run/checkpoint-*"))
-
-
-@pytest.mark.full
-def test_micro_batches_may_change_but_not_the_step(cli, small):
-    command = [*small, "traces.every=1", "trainer.optim=sgd", "trainer.learning_rate=0.1"]
-    whole = cli(*command, "trainer.max_steps=3", output="whole")
-    cli(*command)
-    halved = ["resume=true", "trainer.max_steps=3", "trainer.per_device_train_batch_size=2"]
-    with pytest.raises(SystemExit, match="batch_size was 4 and is now 2"):
-        cli(*halved)
-    with pytest.raises(SystemExit, match="max_steps was 2 and is now -1"):
-        cli("resume=true", "trainer.max_steps=-1")
-    resumed = cli(*halved, "trainer.gradient_accumulation_steps=2")
-    assert history(resumed) == history(whole)
-    assert weights(resumed / "final").allclose(weights(whole / "final"), atol=1e-6)
 
 
 @pytest.mark.full

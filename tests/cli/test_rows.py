@@ -45,8 +45,7 @@ def test_a_run_shows_its_columns_and_a_finished_prompt(cli, local, as_file, caps
         "No row has a reference solution",
     ):
         assert said in shown
-    data = summary(run)["data"]
-    assert (len(data["fingerprint"]), data["repeats"]) == (64, 1)
+    assert len(summary(run)["data"]["fingerprint"]) == 64
 
 
 def test_a_column_that_may_belong_to_the_problem_is_asked_about(as_file, local):
@@ -154,7 +153,7 @@ def test_terminal_escapes_are_spelt_out(cli, as_file, capsys):
 def test_the_runs_log_spells_them_out_too(tmp_path):
     raw = {"output_dir": str(tmp_path / "run"), "task": "data", "rollout": {}}
     folder = RunFolder(raw, {})
-    with folder.claimed():
+    with folder.claimed(timeout=1):
         folder.begin()
         logging.getLogger("rredcot.data").warning("Row %s.", "\x1b[2J")
     assert r"Row \x1b[2J." in (folder / "run.log").read_text()

@@ -59,6 +59,8 @@ def test_a_used_folder_is_never_overwritten(cli, small, tmp_path, capsys):
     for change in "sigma=centered", "seed=1", "trainer.epsilon=0.1", "segmenter.max_segments=2":
         with pytest.raises(SystemExit, match="cannot be resumed with other settings"):
             cli(*small, "resume=true", change)
+    with pytest.raises(SystemExit, match="max_steps was 2 and is now -1"):
+        cli("resume=true", "trainer.max_steps=-1")
     with FileLock(run / ".lock"), pytest.raises(SystemExit, match="Another run is writing"):
         cli(*small, "resume=true")
     cli(*small, "resume=true", "trainer.save_steps=1")

@@ -98,8 +98,7 @@ def _train(job: Job) -> dict[str, Any]:
         used, rows = stream.take(need), stream.drawn
         args.shuffle_dataset = False  # A stream is in its order already.
     else:  # In a run of epochs, TRL orders the rows.
-        answers = inputs.needs_answers(config, config.dataset)
-        rows = inputs.load_rows(config, chat, answers=answers, questions=questions)
+        rows = inputs.load_rows(config, chat, questions=questions)
         used = rows.kept
     distinct = rows.kept[:need]
     folder.check_data(replace(rows, kept=distinct))
