@@ -52,6 +52,7 @@ def _from_version_1(config: Raw) -> None:
     for key in "checkpoints_of", "environment", "needs_answers", "prompts_per_step":
         config.setdefault(key)
     config.setdefault("plan", {})
+    config["grade"].setdefault("extraction", "strict")
     config["tool_timeout"] = 30
 
     timeouts = [config["grade"].pop("timeout", None)]
