@@ -5,16 +5,27 @@ import math
 import operator
 from collections.abc import Callable
 from fractions import Fraction
+from typing import Any
 
+# Numbers stay exact until a function such as `sqrt` makes a float of them.
 Value = Fraction | float
 
 _MAX_CHARS = 1000
 _MAX_BITS = 4096  # Python cannot be interrupted inside one operation on huge integers.
 _SPELLINGS = str.maketrans({"^": "**", "×": "*", "·": "*", "÷": "/", "−": "-", "π": "pi"})
-_CONSTANTS = {"pi": math.pi, "e": math.e}
-_FUNCTIONS: dict[str, Callable[..., Value | int]] = {
-    **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
-    **{"floor": math.floor, "ceil": math.ceil, "abs": abs, "min": min, "max": max},
+_MATH_FUNCTIONS = "sqrt", "exp", "log", "sin", "cos", "tan", "floor", "ceil"
+_FUNCTIONS = {name: getattr(math, name) for name in _MATH_FUNCTIONS}
+_FUNCTIONS |= {"abs": abs, "min": min, "max": max}
+_OPERATORS: dict[type, Callable] = {
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
 }
 
 
@@ -41,51 +52,30 @@ def calculator(expression: str) -> str:
 
 def _value(node: ast.expr) -> Value:
     match node:
-        case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-            if not math.isfinite(number):
+        case ast.Constant(number) if type(number) in (int, float):
+            return Fraction(str(_checked(number)))  # 0.1 is a tenth, not the float nearest to it.
+        case ast.Name("pi" | "e" as name):
+            return getattr(math, name)
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_value(operand))
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            a, b = _value(left), _value(right)
+            if isinstance(op, ast.Pow) and math.fabs(b) * (_bits(a) - 1) > _MAX_BITS:
                 raise OverflowError
-            return _checked(Fraction(repr(number)))
-        case ast.Name(id=name) if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        case ast.UnaryOp(op=ast.USub(), operand=operand):
-            return -_value(operand)
-        case ast.UnaryOp(op=ast.UAdd(), operand=operand):
-            return _value(operand)
-        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            return _checked(_OPERATORS[type(op)](_value(left), _value(right)))
-        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in _FUNCTIONS:
+            return _checked(_OPERATORS[type(op)](a, b))
+        case ast.Call(ast.Name(name), arguments, keywords=[]) if name in _FUNCTIONS:
             return _checked(_FUNCTIONS[name](*map(_value, arguments)))
     raise ValueError(f"Use only numbers, + - * / // % ^, pi, e and {', '.join(_FUNCTIONS)}.")
 
 
-def _power(base: Value, exponent: Value) -> Value:
-    if isinstance(base, Fraction) and math.fabs(exponent) * (_bits(base) - 1) > _MAX_BITS:
-        raise OverflowError
-    return base**exponent
-
-
-def _checked(value: Value | int) -> Value:
+def _checked(value: Any) -> Value:
     if isinstance(value, complex):
         raise ValueError("The result is not a real number.")
-    if isinstance(value, float):
-        if not math.isfinite(value):
-            raise OverflowError
-        return value
-    if _bits(Fraction(value)) > _MAX_BITS:
+    if abs(value) == math.inf or _bits(value) > _MAX_BITS:
         raise OverflowError
-    return Fraction(value)
+    return Fraction(value) if isinstance(value, int) else value
 
 
-def _bits(number: Fraction) -> int:
-    return max(number.numerator.bit_length(), number.denominator.bit_length())
-
-
-_OPERATORS: dict[type, Callable[[Value, Value], Value]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.FloorDiv: operator.floordiv,
-    ast.Mod: operator.mod,
-    ast.Pow: _power,
-}
+def _bits(value: Value) -> int:
+    """Return the size of an exact number. A float counts as 0, since it cannot grow."""
+    return 0 if isinstance(value, float) else max(map(int.bit_length, value.as_integer_ratio()))

@@ -5,11 +5,11 @@ import inspect
 import logging
 import signal
 import threading
-import time
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from functools import partial, wraps
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from rredcot.errors import RredcotError
@@ -30,8 +30,9 @@ class _Interrupted(BaseException):
     """Not an `Exception`, so that a tool's own `except Exception: retry` lets it pass."""
 
 
+@dataclass
 class ToolLimits:
-    """Wraps tools so that they fail only by raising an `Exception`, which becomes their reply.
+    """Calls tools so that they fail only by raising an `Exception`, which becomes their reply.
 
     Attributes:
         seconds: How long one call may take. None is no limit.
@@ -40,32 +41,16 @@ class ToolLimits:
         timeouts: How many calls have run out of time.
     """
 
-    def __init__(
-        self, seconds: float | None, max_tokens: int | None = None, takes_images: bool = False
-    ) -> None:
-        self.seconds, self.max_tokens, self.takes_images = seconds, max_tokens, takes_images
-        self.timeouts = 0
-        self._logged: set[tuple[str, type]] = set()
+    seconds: float | None
+    max_tokens: int | None = None
+    takes_images: bool = False
+    timeouts: int = 0
+    _logged: set[str] = field(default_factory=set)
 
-    def limited(self, tool: Tool) -> Tool:
-        @wraps(tool)
-        def plain(**arguments: object) -> object:
-            with self._reporting(tool):
-                return self._as_reply(self._in_time(partial(tool, **arguments)))
-
-        @wraps(tool)
-        async def awaited(**arguments: object) -> object:
-            with self._reporting(tool):
-                deadline = asyncio.timeout(self.seconds)
-                try:
-                    async with deadline:
-                        return self._as_reply(await tool(**arguments))
-                except TimeoutError:
-                    if deadline.expired():
-                        raise _Interrupted from None
-                    raise
-
-        return awaited if inspect.iscoroutinefunction(tool) else plain
+    def call(self, tool: Tool, /, **arguments: object) -> object:
+        """Run a plain tool, and return its reply."""
+        with self._reporting(tool):
+            return self._as_reply(_in_time(partial(tool, **arguments), self.seconds))
 
     def start(self, tools: Mapping[str, Tool], name: str, arguments: Any) -> Coroutine:
         """Run a plain tool now, or an async one when the result is awaited.
@@ -75,10 +60,21 @@ class ToolLimits:
         try:
             if name not in tools:
                 raise ValueError(f"Tool {name} not found.")
-            result = self.limited(tools[name])(**arguments)
+            if inspect.iscoroutinefunction(tools[name]):
+                return self._call_async(tools[name], arguments)
+            return _finished(self.call(tools[name], **arguments))
         except Exception as error:
-            result = error
-        return result if inspect.iscoroutine(result) else _settled(result)
+            return _finished(error)
+
+    async def _call_async(self, tool: Tool, arguments: Any) -> object:
+        with self._reporting(tool):
+            try:
+                async with asyncio.timeout(self.seconds) as deadline:
+                    return self._as_reply(await tool(**arguments))
+            except TimeoutError:
+                if deadline.expired():
+                    raise _Interrupted from None
+                raise  # It is the tool's own.
 
     @contextmanager
     def _reporting(self, tool: Tool) -> Iterator[None]:
@@ -89,24 +85,11 @@ class ToolLimits:
             if isinstance(error, _Interrupted):
                 self.timeouts += 1
                 message = f"The tool gave no reply within {self.seconds:g} seconds."
-            if (tool.__name__, type(error)) not in self._logged:
-                self._logged.add((tool.__name__, type(error)))
-                log.warning(
-                    "The tool %s failed, and the model is told so: %.200s (%s). Further failures "
-                    "of this kind are only counted.",
-                    tool.__name__,
-                    message,
-                    type(error).__name__.lstrip("_"),
-                )
+            kind = f"The tool {tool.__name__} failed ({type(error).__name__.lstrip('_')})"
+            if kind not in self._logged:
+                self._logged.add(kind)
+                log.warning("%s: %.200s. More of this kind are only counted.", kind, message)
             raise RuntimeError(message) from error
-
-    def _in_time(self, call: Callable[[], object]) -> object:
-        if self.seconds is None:
-            return call()
-        if threading.current_thread() is not threading.main_thread():
-            return _in_thread(call, self.seconds)
-        with _alarm(self.seconds):
-            return call()
 
     def _as_reply(self, result: object) -> object:
         """TRL takes any list for content blocks, on which a text model's template fails."""
@@ -126,19 +109,15 @@ class ToolLimits:
         return text.encode(errors="replace").decode()
 
 
+@dataclass
 class ResetFailures:
-    """Lets `reset` fail for some episodes, but not for all.
+    """Lets `reset` fail for some episodes, but not for all."""
 
-    Attributes:
-        in_a_row: How many of the latest resets have failed.
-    """
+    _in_a_row: int = 0
+    _has_worked: bool = False
+    _latest: Exception | None = None
 
-    def __init__(self) -> None:
-        self.in_a_row = 0
-        self._has_worked = False
-        self._latest: Exception | None = None
-
-    def attempt(self, reset: Callable[[], Any]) -> tuple[bool, Any]:
+    def attempt(self, reset: Callable) -> tuple[bool, Any]:
         """Return whether `reset` worked, and what it returned."""
         try:
             result = reset()
@@ -147,49 +126,49 @@ class ResetFailures:
         except Exception as error:
             if type(error) is not type(self._latest):
                 log.warning("The environment's reset failed, which costs an episode: %.200r", error)
-            self.in_a_row, self._latest = self.in_a_row + 1, error
+            self._in_a_row, self._latest = self._in_a_row + 1, error
             return False, None
-        self.in_a_row, self._has_worked = 0, True
+        self._in_a_row, self._has_worked = 0, True
         return True, result
 
     def check(self) -> None:
         """After a batch of resets, raise if none has ever worked or they have stopped working."""
-        if self.in_a_row >= (_MAX_FAILED_RESETS_IN_A_ROW if self._has_worked else 1):
+        if self._in_a_row >= (_MAX_FAILED_RESETS_IN_A_ROW if self._has_worked else 1):
             raise RredcotError(
-                f"The environment's reset has failed {self.in_a_row} times in a row, last with "
+                f"The environment's reset has failed {self._in_a_row} times in a row, last with "
                 f"{self._latest!r:.200}. Mend it, or what it depends on."
             ) from self._latest
 
 
-async def _settled(outcome: object) -> object:
+async def _finished(outcome: object) -> object:
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
 
 
-@contextmanager
-def _alarm(seconds: float) -> Iterator[None]:
+def _in_time(call: Callable, seconds: float | None) -> object:
+    """Return `call()`, or raise `_Interrupted` once it has taken `seconds`."""
+    if seconds is None:
+        return call()
+    if threading.current_thread() is not threading.main_thread():
+        return _in_thread(call, seconds)
     is_running = True
 
     def interrupt(*_: object) -> None:
         if is_running:
             raise _Interrupted
 
-    began = time.monotonic()
     earlier_handler = signal.signal(signal.SIGALRM, interrupt)
-    delay, interval = signal.setitimer(signal.ITIMER_REAL, seconds, _REPEAT_SECONDS)
+    earlier_timer = signal.setitimer(signal.ITIMER_REAL, seconds, _REPEAT_SECONDS)
     try:
-        yield
+        return call()
     finally:
         is_running = False
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.setitimer(signal.ITIMER_REAL, *earlier_timer)
         signal.signal(signal.SIGALRM, earlier_handler or signal.SIG_DFL)
-        if delay:  # Someone else's alarm was pending.
-            left = max(delay - (time.monotonic() - began), _REPEAT_SECONDS)
-            signal.setitimer(signal.ITIMER_REAL, left, interval)
 
 
-def _in_thread(call: Callable[[], object], seconds: float) -> object:
+def _in_thread(call: Callable, seconds: float) -> object:
     """Only the main thread gets signals. Elsewhere a call cannot be stopped, only left behind."""
     future: Future[object] = Future()
 

@@ -11,8 +11,6 @@ from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
 
 _NOT_TOOLS = ("reset", "get_reward")
-# What `reset` gets of every row, beside the dataset's further columns.
-_ROW_COLUMNS = ("prompt", "id", "problem", "answer", "other_answers", "solution", "solutions")
 
 
 @dataclass(frozen=True)
@@ -85,11 +83,11 @@ class Environment:
         """Begin an episode, and return what `reset` adds to the end of the prompt."""
         if self.kind is None:
             return ""
-        columns = {**row.extra, **row_columns(row, chat)}
         reset = self.kind.reset  # type: ignore[attr-defined]
-        _, *parameters = inspect.signature(reset).parameters.values()
-        if all(each.kind is not each.VAR_KEYWORD for each in parameters):
-            columns = {p.name: columns[p.name] for p in parameters if p.name in columns}
+        columns = {**row.extra, **row_columns(row, chat)}
+        parameters = inspect.signature(reset).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            columns = {name: value for name, value in columns.items() if name in parameters}
         added = reset(instance, **columns)
         if not isinstance(added, str | None):
             raise RredcotError(
@@ -103,7 +101,7 @@ class Environment:
         if self.kind is None:
             return
         _, *parameters = inspect.signature(self.kind.reset).parameters.values()  # type: ignore[attr-defined]
-        given = [*_ROW_COLUMNS, *row.extra]
+        given = ["prompt", *_own_columns(row), *row.extra]
         for each in parameters:
             is_named = each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
             if is_named and each.default is each.empty and each.name not in given:
@@ -116,48 +114,24 @@ class Environment:
         """Return a chat whose prompts list the tools, and whose tokenizer can read their calls."""
         from trl import chat_template_utils as templates
 
-        tokenizer, schemas = chat.tokenizer, self._schemas()
+        tokenizer, template = chat.tokenizer, None
+        schemas = list(map(_schema, self.tools(self.kind)))
         if not templates.supports_tool_calling(tokenizer):
             raise RredcotError(
                 "The model's chat template cannot show calls of tools. Use a model that was "
                 "trained with tools, or give another template in model.chat_template."
             )
-        template = None
         try:
-            if not any(getattr(tokenizer, f"response_{n}", None) for n in ("template", "schema")):
+            if not getattr(tokenizer, "response_template", None):
                 templates.add_response_schema(tokenizer)
-        except ValueError:
-            raise RredcotError(
-                "TRL does not know how this model's chat template writes calls of tools. Say how "
-                "in model.response_template, or give a known template in model.chat_template."
-            ) from None
-        try:
             if not templates.is_chat_template_prefix_preserving(tokenizer):
                 template = templates.get_training_chat_template(tokenizer)
-        except ValueError:
+        except ValueError as error:
             raise RredcotError(
-                "The model's chat template rewrites a turn once a tool has replied to it, so it "
-                "cannot be used to go on. Give one that only appends, in model.chat_template."
+                f"TRL cannot use this model's chat template with tools ({error}). Say how it writes"
+                " calls in model.response_template, or give another in model.chat_template."
             ) from None
         return chat.with_template_kwargs(tools=schemas, chat_template=template)
-
-    def _schemas(self) -> list[dict[str, Any]]:
-        from transformers.utils import (
-            DocstringParsingException,
-            TypeHintParsingException,
-            get_json_schema,
-        )
-
-        schemas = []
-        for tool in self.tools(self.kind):
-            try:
-                schemas.append(get_json_schema(tool))
-            except (DocstringParsingException, TypeHintParsingException) as error:
-                raise RredcotError(
-                    f"The tool {tool.__name__} cannot be described to the model ({error}). Give it "
-                    "type hints, and a docstring with an `Args:` section that names each argument."
-                ) from None
-        return schemas
 
     @property
     def _method_names(self) -> list[str]:
@@ -178,8 +152,27 @@ class Environment:
 
 def row_columns(row: Row, chat: Chat) -> dict[str, Any]:
     """Return what an environment and a reward get of every row."""
-    values = (
-        *(chat.messages(row), row.id, row.problem, row.answer or None, list(row.other_answers)),
-        *(next(iter(row.solutions), None), list(row.solutions)),
-    )
-    return dict(zip(_ROW_COLUMNS, values, strict=True))
+    return {"prompt": chat.messages(row), **_own_columns(row)}
+
+
+def _own_columns(row: Row) -> dict[str, Any]:
+    return {
+        "id": row.id,
+        "problem": row.problem,
+        "answer": row.answer or None,
+        "other_answers": list(row.other_answers),
+        "solution": next(iter(row.solutions), None),
+        "solutions": list(row.solutions),
+    }
+
+
+def _schema(tool: Tool) -> dict[str, Any]:
+    from transformers import utils
+
+    try:
+        return utils.get_json_schema(tool)
+    except (utils.DocstringParsingException, utils.TypeHintParsingException) as error:
+        raise RredcotError(
+            f"The tool {tool.__name__} cannot be described to the model ({error}). Give it "
+            "type hints, and a docstring with an `Args:` section that names each argument."
+        ) from None

@@ -1,17 +1,17 @@
 """Episodes outside training, on any engine. Training itself uses TRL's loop, which this follows."""
 
 import asyncio
-from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 from rredcot.data.rows import Row
 from rredcot.environments.calls import ResetFailures, Tool, ToolLimits
 from rredcot.environments.environment import Environment
 from rredcot.models.chat import Chat
-from rredcot.models.conversation import reply_ids
-from rredcot.models.transcript import Message
+from rredcot.models.transcript import Message, after_call
 from rredcot.rollout.engine import Completion, Engine, Request, Sampling, between_turns, stable_seed
 
 # Each needs an instance of the environment, which may hold a process or a connection.
@@ -30,6 +30,7 @@ class Episode:
     """A completion of one turn or of several.
 
     Attributes:
+        seed: Each turn's seed is derived from it.
         mask: 1 for each of `completion_ids` that the model wrote, and 0 for a tool's.
         messages: The turns and the replies, if there are tools.
         last_turn: Where the model's last turn stands in `completion_ids`.
@@ -39,6 +40,7 @@ class Episode:
     """
 
     prompt_ids: list[int]
+    seed: int = 0
     completion_ids: list[int] = field(default_factory=list)
     mask: list[int] = field(default_factory=list)
     messages: list[Message] = field(default_factory=list)
@@ -82,98 +84,95 @@ def play(
             episode.add_turn(completion)
             yield index, episode
         return
+
     instances = [environment.new_instance() for _ in starts[:_EPISODES_AT_ONCE]]
-    loop = _ToolLoop(environment, ToolLimits(environment.timeout, max_tokens), chat, max_tokens)
+    limits, resets = ToolLimits(environment.timeout, max_tokens), ResetFailures()
+
+    def begin(start: Start, instance: object) -> Episode:
+        worked, added = resets.attempt(partial(environment.reset, instance, start.row, chat))
+        if not worked:
+            return Episode(chat.prompt_ids(start.row), reset_failed=True)
+        prompt_ids = chat.prompt_ids(start.row, added)
+        return Episode(prompt_ids, start.seed, instance=instance, reset_text=added)
+
     with asyncio.Runner() as runner:
+        loop = _ToolLoop(environment, limits, runner, engine, chat, sampling, max_tokens)
         for first in range(0, len(starts), _EPISODES_AT_ONCE):
-            part = starts[first : first + _EPISODES_AT_ONCE]
+            episodes = list(map(begin, starts[first : first + _EPISODES_AT_ONCE], instances))
+            resets.check()
             with between_turns():
-                episodes = loop.run(part, instances, engine, sampling, runner)
+                loop.run([episode for episode in episodes if not episode.reset_failed])
             yield from enumerate(episodes, first)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _ToolLoop:
     environment: Environment
     limits: ToolLimits
+    runner: asyncio.Runner
+    engine: Engine
     chat: Chat
+    sampling: Sampling
     max_tokens: int
-    resets: ResetFailures = field(default_factory=ResetFailures)
 
-    def run(
-        self,
-        starts: Sequence[Start],
-        instances: Sequence[object],
-        engine: Engine,
-        sampling: Sampling,
-        runner: asyncio.Runner,
-    ) -> list[Episode]:
-        episodes = list(map(self._begin, starts, instances))
-        self.resets.check()
-        going_on = [i for i, episode in enumerate(episodes) if not episode.reset_failed]
+    def run(self, episodes: list[Episode]) -> None:
+        """Sample a turn of each episode and answer its calls, until none goes on."""
         rounds = 0
-        while going_on:
-            requests = [self._request(episodes[i], starts[i].seed, rounds) for i in going_on]
-            for index, turn in engine.stream(requests, sampling):
-                self._add_turn(episodes[going_on[index]], turn)
-            if rounds == self.environment.max_rounds:
-                break
+        while episodes:
+            requests = [
+                Request(e.prompt_ids + e.completion_ids, self._room(e), stable_seed(e.seed, rounds))
+                for e in episodes
+            ]
+            for index, turn in self.engine.stream(requests, self.sampling):
+                self._add_turn(episodes[index], turn)
+            calling = [episode for episode in episodes if episode.messages[-1].get("tool_calls")]
+            if not calling or rounds == self.environment.max_rounds:
+                return
             rounds += 1
-            calling = [i for i in going_on if episodes[i].messages[-1].get("tool_calls")]
-            replies = self._replies([episodes[i] for i in calling], runner)
-            for i, replied in zip(calling, replies, strict=True):
-                self._add_replies(episodes[i], replied)
-            going_on = [i for i in calling if not episodes[i].truncated]
-        return episodes
+            # Plain tools run one by one as they are started, and then all async ones at once.
+            calls = list(map(self._start_calls, calling))
+            self.runner.run(asyncio.wait(list(chain(*calls))))
+            for episode, its_calls in zip(calling, calls, strict=True):
+                self._add_replies(episode, its_calls)
+            episodes = [episode for episode in calling if not episode.truncated]
 
-    def _begin(self, start: Start, instance: object) -> Episode:
-        reset = partial(self.environment.reset, instance, start.row, self.chat)
-        worked, added = self.resets.attempt(reset)
-        if not worked:
-            return Episode(self.chat.prompt_ids(start.row), reset_failed=True)
-        return Episode(self.chat.prompt_ids(start.row, added), instance=instance, reset_text=added)
-
-    def _request(self, episode: Episode, seed: int, rounds: int) -> Request:
-        so_far, room = episode.completion_ids, self.max_tokens - len(episode.completion_ids)
-        return Request(episode.prompt_ids + so_far, room, stable_seed(seed, rounds))
+    def _room(self, episode: Episode) -> int:
+        return self.max_tokens - len(episode.completion_ids)
 
     def _add_turn(self, episode: Episode, turn: Completion) -> None:
-        has_room = len(episode.completion_ids) + len(turn.ids) < self.max_tokens
         at_stop_string = not turn.truncated and turn.ids[-1] not in self.chat.eos_ids
-        if at_stop_string and has_room:
+        if at_stop_string and len(turn.ids) < self._room(episode):
             turn = Completion([*turn.ids, self.chat.end_of_turn_id], truncated=False)
-        before, tools = episode.prompt_ids + episode.completion_ids, self._tools(episode).values()
-        episode.messages.append(parse_turn(self.chat.tokenizer, turn.ids, before, list(tools)))
+        prefix = episode.prompt_ids + episode.completion_ids
+        tools = self.environment.tools(episode.instance)
+        episode.messages.append(parse_turn(self.chat.tokenizer, turn.ids, prefix, tools))
         episode.add_turn(turn)
 
-    def _add_replies(self, episode: Episode, replies: list[Message]) -> None:
+    def _start_calls(self, episode: Episode) -> list[asyncio.Task]:
+        """Return a task for each call of the last turn, named after its tool."""
+        tools = {tool.__name__: tool for tool in self.environment.tools(episode.instance)}
+        tasks = []
+        for call in episode.messages[-1]["tool_calls"]:
+            name, arguments = call["function"]["name"], call["function"]["arguments"]
+            reply = self.limits.start(tools, name, arguments)
+            tasks.append(self.runner.get_loop().create_task(reply, name=name))
+        return tasks
+
+    def _add_replies(self, episode: Episode, calls: list[asyncio.Task]) -> None:
         """Replies that do not fit are dropped, and the episode ends with its call."""
-        ids = reply_ids(self.chat, replies)
-        room = self.max_tokens - len(episode.completion_ids) - len(ids)
-        episode.truncated = room <= 0
-        if room >= 0:
+        replies = []
+        for call in calls:
+            error = call.exception()
+            episode.calls += 1
+            episode.failed_calls += error is not None
+            content = str({"error": str(error)}) if error else call.result()  # As TRL words it.
+            replies.append({"role": "tool", "name": call.get_name(), "content": content})
+        _, ids = after_call(self.chat, replies)
+        episode.truncated = len(ids) >= self._room(episode)
+        if len(ids) <= self._room(episode):
             episode.messages += replies
             episode.completion_ids += ids
             episode.mask += [0] * len(ids)
-
-    def _replies(self, episodes: Sequence[Episode], runner: asyncio.Runner) -> list[list[Message]]:
-        """Plain tools run one by one, and then all async ones at once."""
-        started = [self._start(episode, call) for episode in episodes for call in _calls(episode)]
-
-        async def all_results() -> list[object]:
-            return await asyncio.gather(*started, return_exceptions=True)
-
-        results = iter(runner.run(all_results()))
-        return [
-            [_reply(episode, call["name"], next(results)) for call in _calls(episode)]
-            for episode in episodes
-        ]
-
-    def _start(self, episode: Episode, call: Mapping[str, Any]) -> Coroutine:
-        return self.limits.start(self._tools(episode), call["name"], call["arguments"])
-
-    def _tools(self, episode: Episode) -> dict[str, Tool]:
-        return {tool.__name__: tool for tool in self.environment.tools(episode.instance)}
 
 
 def parse_turn(tokenizer: Any, ids: list[int], prefix: list[int], tools: list[Tool]) -> Message:
@@ -181,16 +180,3 @@ def parse_turn(tokenizer: Any, ids: list[int], prefix: list[int], tools: list[To
     from trl.chat_template_utils import parse_response
 
     return parse_response(tokenizer, ids, prefix[-_HEADER_TOKENS:], tools)
-
-
-def _calls(episode: Episode) -> list[Mapping[str, Any]]:
-    return [call["function"] for call in episode.messages[-1]["tool_calls"]]
-
-
-def _reply(episode: Episode, name: str, result: object) -> Message:
-    """Count a call, and return its reply in TRL's words."""
-    episode.calls += 1
-    if isinstance(result, Exception):
-        episode.failed_calls += 1
-        result = str({"error": str(result)})
-    return {"role": "tool", "name": name, "content": result}

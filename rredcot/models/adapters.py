@@ -1,50 +1,37 @@
 """LoRA adapters: their folders, the layers that they may go on, and merging them into a model."""
 
-import hashlib
-import re
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.files import read_json, write_json
 
-_CONFIG = "adapter_config.json"
-# Ours, since peft's config has no key for the precision of the base.
-_BASE = "adapter_base.json"
 # The subfolder in which a merged model keeps its adapter.
 ADAPTER = "adapter"
+_CONFIG = "adapter_config.json"
+# Our own file, since peft's config has no key for the precision of the base.
+_BASE = "adapter_base.json"
 
 
 def is_adapter(folder: Path) -> bool:
     return (folder / _CONFIG).exists() and not (folder / "config.json").exists()
 
 
-def base_of(adapter: Path) -> str:
-    require("peft", extra="lora", needed_by=f"The adapter {adapter}")
-    if not (base := read_json(adapter / _CONFIG).get("base_model_name_or_path")):
-        raise RredcotError(f"{adapter / _CONFIG} names no base_model_name_or_path. Add it.")
-    return base
-
-
-def revision_of(adapter: Path) -> str | None:
-    return read_json(adapter / _CONFIG).get("revision")
-
-
 def record_base_dtype(adapter: Path, dtype: str) -> None:
     write_json(adapter / _BASE, {"dtype": dtype})
 
 
-def base_dtype_of(adapter: Path) -> Any:
-    """Return the dtype to which the base was rounded in training, or None if it is unknown."""
-    return read_json(adapter / _BASE)["dtype"] if (adapter / _BASE).exists() else None
-
-
-def stamp(adapter: Path, base_dtype: str) -> str:
-    """Return a name that changes with the adapter's files."""
-    files = [(f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in adapter.glob("adapter_*")]
-    digest = hashlib.sha256(repr((str(adapter.resolve()), sorted(files), base_dtype)).encode())
-    return f"merged-{digest.hexdigest()[:12]}"
+def base_of(adapter: Path) -> dict[str, Any]:
+    """Return the `path` and `revision` of an adapter's base, and its `dtype` if we trained it."""
+    require("peft", extra="lora", needed_by=f"The adapter {adapter}")
+    config = read_json(adapter / _CONFIG)
+    path = config.get("base_model_name_or_path")
+    if not path:
+        raise RredcotError(f"{adapter / _CONFIG} names no base_model_name_or_path. Add it.")
+    recorded = read_json(adapter / _BASE) if (adapter / _BASE).exists() else {}
+    return {"path": path, "revision": config.get("revision"), **recorded}
 
 
 def check_targets(skeleton: Any, config: Any) -> None:
@@ -53,41 +40,39 @@ def check_targets(skeleton: Any, config: Any) -> None:
     from peft import get_peft_model
 
     head = skeleton.get_output_embeddings()
-    weights = {n: part.weight for n, part in skeleton.named_modules() if hasattr(part, "weight")}
-    refusal = None
+    weights = {name: getattr(layer, "weight", None) for name, layer in skeleton.named_modules()}
     try:
-        # peft takes the names of fused experts out of the targets.
         with torch.device("meta"), warnings.catch_warnings(action="ignore"):
-            get_peft_model(skeleton, config)
+            adapted = get_peft_model(skeleton, config).targeted_module_names
     except ValueError as error:
-        refusal = str(error).splitlines()[0]
+        _check_names(config.target_modules, weights)
+        raise RredcotError(f"model.lora.targets: {str(error).splitlines()[0]}") from None
+    # peft is content once it finds one name of a list. The names are checked after it has run,
+    # because it takes those of fused experts out of the list.
+    _check_names(config.target_modules, weights)
+    for name in adapted:
+        if weights[name] is head.weight:
+            raise RredcotError(
+                f"model.lora.targets: LoRA cannot go on '{name}', whose weights are the output "
+                "layer's. Leave it out."
+            )
 
-    targets = config.target_modules
-    if isinstance(targets, str):
-        patterns = {targets: targets}
-    else:
-        patterns = {target: rf"(.*\.)?{re.escape(target)}" for target in sorted(targets)}
-    for target, pattern in patterns.items():
-        found = [weight for name, weight in weights.items() if re.fullmatch(pattern, name)]
-        cannot = f"model.lora.targets: LoRA cannot go on '{target}'"
-        if not found:
-            hint = did_you_mean(target, {name.rpartition(".")[2] for name in weights})
-            raise RredcotError(f"{cannot}. {hint}")
-        if any(weight is head.weight for weight in found):
-            raise RredcotError(f"{cannot}, whose weights are the output layer's. Leave it out.")
-    if refusal:
-        raise RredcotError(f"model.lora.targets: {refusal}")
+
+def _check_names(targets: str | set[str], layers: Collection[str]) -> None:
+    for target in () if isinstance(targets, str) else targets:
+        if not any(f".{layer}".endswith(f".{target}") for layer in layers):
+            hint = did_you_mean(target, {layer.rpartition(".")[2] for layer in layers})
+            raise RredcotError(f"model.lora.targets: no layer is called '{target}'. {hint}")
 
 
 def merge(base: Any, adapter: Path) -> Any:
     """Return `base` plus the adapter, in float32: half precision would round the update away."""
     import torch
     from peft import PeftModel
-    from safetensors import SafetensorError
 
     if getattr(base, "is_quantized", False):
         base = base.dequantize()
-    base = base.float()
+    base.float()
     try:
         _resize_embeddings(base, adapter)
         with warnings.catch_warnings():
@@ -99,14 +84,7 @@ def merge(base: Any, adapter: Path) -> Any:
             if hasattr(layer, "base_layer"):
                 layer.base_layer.weight = torch.nn.Parameter(layer.base_layer.weight.clone())
         merged = adapted.merge_and_unload()
-    except (
-        AttributeError,
-        OSError,
-        RuntimeError,
-        SafetensorError,
-        UserWarning,
-        ValueError,
-    ) as error:
+    except Exception as error:  # peft, torch and safetensors each refuse in their own ways.
         raise RredcotError(
             f"The adapter {adapter} cannot be merged into {base.name_or_path} "
             f"({' '.join(str(error).split()):.200}). Give a LoRA adapter of that model."

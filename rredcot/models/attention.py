@@ -43,10 +43,9 @@ def why_unpackable(model: Any) -> str | None:
     config = model.config
     if config.model_type not in _PLAIN_TRANSFORMERS:
         return f"its architecture is {config.model_type}"
-    windowed = "sliding_attention" in (
-        getattr(config, "layer_types", None) or ["sliding_attention"]
-    )
-    if windowed and getattr(config, "sliding_window", None):
+    layer_types = getattr(config, "layer_types", None)  # Without them, a window is on every layer.
+    may_slide = not layer_types or "sliding_attention" in layer_types
+    if may_slide and getattr(config, "sliding_window", None):
         return "it has sliding-window attention"
     if config.rope_parameters.get("rope_type") in ("dynamic", "longrope"):
         return "its rotary embedding depends on the sequence's length"

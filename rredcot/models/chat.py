@@ -1,12 +1,13 @@
 """How a model is spoken to: its prompt, its cues, and the text of its tokens."""
 
-import logging
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
+from operator import itemgetter
 from typing import Any
 
 from rredcot.errors import RredcotError
@@ -16,7 +17,7 @@ from rredcot.models.sampling import StopStrings
 from rredcot.models.thinking import Tags, standard, tags_in
 from rredcot.settings import NonEmptyText, settings
 
-log = logging.getLogger(__name__)
+Message = dict[str, Any]
 
 # Words that begin a turn and say nothing.
 NEUTRAL_OPENING = "Let's solve this problem step by step.\n\n"
@@ -70,18 +71,18 @@ class Chat:
         self.tokenizer = tokenizer
         self.prompt = prompt or Prompt()
         self.cues = cues = cues or Cues()
+        self.template_kwargs = template_kwargs or {}
+        self.stop_strings = list(stop_strings)
         self.tags = Tags(*cues.think_tags) if cues.think_tags else tags_in(tokenizer.chat_template)
         if cues.close_thinking == Cues().close_thinking:
             self.cues = replace(cues, close_thinking=(self.tags.lead or "\n") + self.tags.close)
-        self.template_kwargs = template_kwargs or {}
-        declared = [eos_ids] if isinstance(eos_ids, int) else list(eos_ids or ())
         self.control = ControlTokens(tokenizer, self.tags)
+        self._anchor = self.encode("a")
         self.end_of_turn_id = self._end_of_turn_id()
-        ends = {tokenizer.eos_token_id, self.end_of_turn_id, *declared}
-        self.eos_ids: list[int] = sorted(ends - {None})
-        self.stop_strings = list(stop_strings)
+        declared = [eos_ids] if isinstance(eos_ids, int) else eos_ids or ()
+        self.eos_ids = sorted({tokenizer.eos_token_id, self.end_of_turn_id, *declared} - {None})
         self._pieces: dict[int, str] = {}
-        self._repairs: dict[tuple[str, ...], bool | None] = {}
+        self._shown_roles: dict[tuple[str, ...], bool] = {}
 
     @property
     def stop(self) -> StopStrings | None:
@@ -106,11 +107,13 @@ class Chat:
         return self._ids(self.escaped_messages(problem, added))
 
     def escaped_messages(self, problem: Question | str, added: str = "") -> Turns | str:
-        *earlier, last = self.prompt.turns(problem, self.control.escape)
-        content = last["content"] + self.control.escape(added)
-        return self._fitted([*earlier, last | {"content": content}])
+        """Return `messages` in a form in which no text of the row becomes a control token."""
+        turns = self.prompt.turns(problem, self.control.escape)
+        turns[-1]["content"] += self.control.escape(added)
+        return self._fitted(turns)
 
-    def render(self, turns: Sequence[dict[str, Any]], *, add_generation_prompt: bool) -> str:
+    def render(self, turns: Sequence[Message], add_generation_prompt: bool = True) -> str:
+        """Escape the turns, and apply the chat template."""
         return self._templated(self.control.escape(turns), add_generation_prompt)
 
     def with_template_kwargs(self, **more: object) -> "Chat":
@@ -122,6 +125,7 @@ class Chat:
     @cached_property
     def thinking_open(self) -> bool:
         """Whether the template prefills `<think>`."""
+        # With `{problem}` in front, a template that names only columns takes a text too.
         turns = Prompt(system=self.prompt.system, user="{problem}" + self.prompt.user).turns("?")
         return self.opens_thinking(self._ids(self._fitted(turns)))
 
@@ -130,6 +134,7 @@ class Chat:
         return tuple(self.encode(self.tags.open))
 
     def opens_thinking(self, prompt_ids: Sequence[int]) -> bool:
+        """Return whether a prompt ends in the opening think tag."""
         return "".join(self.pieces(prompt_ids[-16:])).rstrip().endswith(self.tags.open)
 
     def escape(self, text: str) -> str:
@@ -149,7 +154,7 @@ class Chat:
         return self.control.tokenizer_for(text)(text, add_special_tokens=False)["input_ids"]
 
     def encode_completion(self, text: str) -> list[int]:
-        # Of its control tokens only the think tags are meant, and an EOS at its very end.
+        """Return a given completion's tokens. Its think tags and a last EOS are not escaped."""
         ends = self.tokenizer.convert_ids_to_tokens(self.eos_ids)
         end = next((each for each in ends if each and text.endswith(each)), "")
         return self.encode(self.escape(text.removesuffix(end)) + end)
@@ -166,14 +171,9 @@ class Chat:
         text = "".join(parts)
         tokenizer = self.control.tokenizer_for(text)
         encoded = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True)
-        split: list[list[int]] = [[] for _ in parts]
-        part, limit = 0, len(parts[0])
-        for token, (_, end) in zip(encoded["input_ids"], encoded["offset_mapping"], strict=True):
-            while end > limit:
-                part += 1
-                limit += len(parts[part])
-            split[part].append(token)
-        return [tuple(ids) for ids in split]
+        token_ends = [end for _, end in encoded["offset_mapping"]]
+        cuts = [bisect_right(token_ends, end) for end in accumulate(map(len, parts))]
+        return [tuple(encoded["input_ids"][start:end]) for start, end in pairwise([0, *cuts])]
 
     def decode(self, ids: Sequence[int]) -> str:
         """Return a completion's text without its EOS. Think tags stay, even if special.
@@ -211,84 +211,70 @@ class Chat:
                 pieces += [self._pieces[token] for token in run]
         return pieces
 
+    def _text(self, ids: list[int]) -> str:
+        """Decode after another token, because some tokenizers drop a leading space."""
+        text = self.tokenizer.decode(self._anchor + ids, clean_up_tokenization_spaces=False)
+        return text[len(self.tokenizer.decode(self._anchor)) :]
+
     def _ids(self, messages: Turns | str) -> list[int]:
-        if isinstance(messages, str):
+        if isinstance(messages, str):  # There is no template to add a BOS, so the tokenizer does.
             return self.control.tokenizer_for(messages)(messages)["input_ids"]
         return self.encode(self._templated(messages))
+
+    def _templated(self, turns: Sequence[Message], add_generation_prompt: bool = True) -> str:
+        options = self.template_kwargs | {"add_generation_prompt": add_generation_prompt}
+        try:
+            return self.tokenizer.apply_chat_template(turns, tokenize=False, **options)
+        except Exception as error:  # A template is a program, and may raise anything.
+            raise RredcotError(
+                f"The chat template refuses the turns {', '.join(_roles(turns)):.100} ({error}). "
+                "Change the turns, or give another template in model.chat_template."
+            ) from None
 
     def _end_of_turn_id(self) -> int:
         """Return the added token that the template writes last after a reply, or else the EOS."""
         turns = [{"role": "user", "content": "?"}, {"role": "assistant", "content": "the-reply"}]
         with suppress(RredcotError):  # There is no template, or it takes no such turns.
-            after = self._templated(turns, add_generation_prompt=False).partition("the-reply")[2]
+            after = self.render(turns, add_generation_prompt=False).partition("the-reply")[2]
             ids = self.encode(after.rstrip())
-            if ids and ids[-1] in self.tokenizer.get_added_vocab().values():
+            if ids and ids[-1] in self.tokenizer.added_tokens_decoder:
                 return ids[-1]
         return self.tokenizer.eos_token_id
-
-    def _templated(
-        self, turns: Sequence[dict[str, Any]], add_generation_prompt: bool = True
-    ) -> str:
-        options = self.template_kwargs | {"add_generation_prompt": add_generation_prompt}
-        try:
-            return self.tokenizer.apply_chat_template(list(turns), tokenize=False, **options)
-        except Exception as error:  # A template is a program, and may raise anything.
-            roles, cause = (
-                ", ".join(str(turn["role"]) for turn in turns[:8]),
-                " ".join(str(error).split()),
-            )
-            raise RredcotError(
-                f"The chat template refuses a prompt with the turns {roles} ({cause}). "
-                "Change the turns, or give another template in model.chat_template."
-            ) from None
 
     def _fitted(self, turns: Turns) -> Turns | str:
         """Join the turns that the template would refuse or drop, as Gemma's does a system turn."""
         if self.tokenizer.chat_template is None:
             return BETWEEN_PARTS.join(turn["content"] for turn in turns)
-        roles = tuple(turn["role"] for turn in turns)
-        if roles not in self._repairs:
-            self._repairs[roles] = self._repair(roles)
-        as_user = self._repairs[roles]
-        return turns if as_user is None else _merged(turns, system_as_user=as_user)
-
-    def _repair(self, roles: tuple[str, ...]) -> bool | None:
-        """Return None if the template shows all such turns, else `_merged`'s option that does."""
-        probe = [{"role": role, "content": f"turn-{i}-text"} for i, role in enumerate(roles)]
-        for as_user in None, False, True:
-            turns = probe if as_user is None else _merged(probe, system_as_user=as_user)
-            try:
-                text = self._templated(turns)
-            except RredcotError:
-                if as_user:
-                    raise
-                continue
-            if len(roles) == 1 or all(turn["content"] in text for turn in probe):
-                if as_user is not None and as_user not in self._repairs.values():
-                    what = "a system turn" if as_user else "one speaker twice in a row"
-                    log.warning("The chat template cannot take %s, so it joins the next.", what)
-                return as_user
+        no_system = [turn | {"role": turn["role"].replace("system", "user")} for turn in turns]
+        for candidate in turns, _joined(turns), _joined(no_system):
+            if self._shows(_roles(candidate)):
+                return candidate
+        self.render(candidate)  # If the template refuses them, this raises with its reason.
         raise RredcotError(
-            f"The chat template drops some of the turns {', '.join(roles[:8])}. Change the turns, "
-            "or give another template in model.chat_template."
+            f"The chat template drops some of the turns {', '.join(_roles(turns)):.100}. "
+            "Change the turns, or give another template in model.chat_template."
         )
 
-    def _text(self, ids: list[int]) -> str:
-        # Decoded after another token, because some tokenizers drop a leading space.
-        anchor, length = self._anchor
-        return self.tokenizer.decode([*anchor, *ids], clean_up_tokenization_spaces=False)[length:]
+    def _shows(self, roles: tuple[str, ...]) -> bool:
+        """Return whether the template takes turns with these roles, and writes them all."""
+        if roles not in self._shown_roles:
+            turns = [{"role": role, "content": f"turn-{i}-text"} for i, role in enumerate(roles)]
+            try:
+                text = self.render(turns)
+                is_shown = all(turn["content"] in text for turn in turns)
+            except RredcotError:
+                is_shown = False
+            self._shown_roles[roles] = is_shown
+        return self._shown_roles[roles]
 
-    @cached_property
-    def _anchor(self) -> tuple[list[int], int]:
-        ids = self.encode("a")
-        return ids, len(self.tokenizer.decode(ids))
+
+def _roles(turns: Sequence[Message]) -> tuple[str, ...]:
+    return tuple(str(turn["role"]) for turn in turns)
 
 
-def _merged(turns: Turns, *, system_as_user: bool) -> Turns:
-    def role(turn: dict[str, str]) -> str:
-        return "user" if system_as_user and turn["role"] == "system" else turn["role"]
-
+def _joined(turns: Turns) -> Turns:
+    """Make one turn of each run of turns with the same role."""
     return [
-        {"role": name, "content": BETWEEN_PARTS.join(turn["content"] for turn in run)}
-        for name, run in groupby(turns, key=role)
+        {"role": role, "content": BETWEEN_PARTS.join(turn["content"] for turn in run)}
+        for role, run in groupby(turns, key=itemgetter("role"))
     ]

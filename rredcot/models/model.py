@@ -1,24 +1,23 @@
-"""What the `model` group points at."""
+"""What the `model` group points at: how a model is loaded, and how it is run outside training."""
 
+import hashlib
 import logging
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import NonNegativeInt
 
 from rredcot.errors import RredcotError, require
 from rredcot.files import cache_folder, sampled_digest
-from rredcot.models import adapters
-from rredcot.models.cache import cached_folder
+from rredcot.models.adapters import ADAPTER, base_of, check_targets, is_adapter, merge
 from rredcot.models.chat import Chat, Cues, Prompt
-from rredcot.models.locate import cached_commit, check_path, locate
-from rredcot.models.precision import fastest_dtype
+from rredcot.models.locate import cached_folder, check_path, hub_snapshot, locate
 from rredcot.models.sampling import Sampling, stop_strings_in
 from rredcot.settings import Positive, settings
 
@@ -29,7 +28,7 @@ log = logging.getLogger(__name__)
 class Lora:
     """LoRA through peft. Rank 0 trains all weights."""
 
-    rank: Annotated[int, Field(ge=0)] = 0
+    rank: NonNegativeInt = 0
     alpha: Positive = 32
     targets: str | list[str] = "all-linear"
 
@@ -41,7 +40,7 @@ class Lora:
         targets = self.targets
         # peft reads a text as a pattern for the whole path, which a bare name never matches.
         if isinstance(targets, str) and re.fullmatch(r"[\w, ]+", targets):
-            targets = targets.replace(",", " ").split()
+            targets = re.findall(r"\w+", targets)
         return LoraConfig(
             task_type="CAUSAL_LM",
             r=self.rank,
@@ -53,7 +52,10 @@ class Lora:
 
 @settings
 class Model:
-    """A causal language model: a Hub id, a folder, a LoRA adapter's folder or a `.gguf` file."""
+    """A causal language model: a Hub id, a folder, a LoRA adapter's folder or a `.gguf` file.
+
+    `conf/model/hf.yaml` explains the fields.
+    """
 
     path: str
     revision: str | None = None
@@ -68,109 +70,68 @@ class Model:
     sampling: Sampling = field(default_factory=Sampling)
     lora: Lora = field(default_factory=Lora)
 
+    # Checks.
+
     def check(self) -> None:
         """Raise for what is missing, without loading or downloading anything."""
         self.check_weights()
-        if self._template_file and not self._template_file.is_file():
-            raise RredcotError(
-                f"model.chat_template={self.chat_template} does not exist. Give a Jinja file."
-            )
+        self._chat_template()
         if self.lora.rank:
             require("peft", extra="lora", needed_by="model.lora")
 
-    @property
-    def _template_file(self) -> Path | None:
-        given = self.chat_template
-        return Path(given) if given and "{{" not in given else None
+    def check_weights(self) -> None:
+        check_path(self.path, "model.path", self.revision)
 
-    @property
-    def _local(self) -> Path:
-        return Path(self.path).expanduser()
+    def check_lora(self) -> None:
+        """Raise for a wrong LoRA target. That needs the model's config, but no weights."""
+        if self.lora.rank and self.lora.targets != "all-linear":
+            check_targets(self.skeleton(), self.lora.peft_config())
+
+    # Which weights these are.
 
     @property
     def is_merged(self) -> bool:
         """Whether the weights are a base plus an adapter, whose update only float32 can hold."""
-        return any(map(adapters.is_adapter, [self._local, self._local / adapters.ADAPTER]))
+        return is_adapter(self._local) or is_adapter(self._local / ADAPTER)
 
     @property
     def loaded_dtype(self) -> str:
         if self.is_merged:
             return "float32"
-        return fastest_dtype() if self.dtype == "fastest" else self.dtype
-
-    def check_weights(self) -> None:
-        check_path(self.path, "model.path", self.revision)
+        return _fastest_dtype() if self.dtype == "fastest" else self.dtype
 
     def pinned(self) -> dict[str, str]:
-        """Return what a loader needs to take the chosen revision."""
+        """Return the arguments with which a loader takes the chosen revision."""
         return {"revision": self.revision} if self.revision else {}
 
     def commit(self) -> str | None:
-        """Return the commit that a Hub id stands for here."""
-        return cached_commit(self.path, self.revision)
-
-    def check_lora(self) -> None:
-        """Raise for a wrong LoRA target. That needs the model's config, but no weights."""
-        if self.lora.rank and self.lora.targets != "all-linear":
-            adapters.check_targets(self.skeleton(), self.lora.peft_config())
-
-    def locate(self) -> str:
-        """An adapter is merged into its base, once, so that any engine can load it."""
-        if adapters.is_adapter(self._local):
-            name = adapters.stamp(self._local, self._base().loaded_dtype)
-            return str(cached_folder(name, self._merge))
-        return locate(self.path)
-
-    @contextmanager
-    def merged_for_now(self) -> Iterator["Model"]:
-        """Yield this model without leaving an adapter's merged copy in the cache."""
-        if not adapters.is_adapter(self._local):
-            yield self
-            return
-        cache_folder().mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(prefix="merged-", dir=cache_folder()) as folder:
-            self._merge(Path(folder))
-            yield replace(self, path=folder)
-
-    def _base(self) -> "Model":
-        """Return the model that this adapter goes on, as it was in training."""
-        return replace(
-            self,
-            path=adapters.base_of(self._local),
-            revision=adapters.revision_of(self._local),
-            dtype=adapters.base_dtype_of(self._local) or self.dtype,
-        )
-
-    def _merge(self, folder: Path) -> None:
-        """Write a folder like a run's `final/`."""
-        from transformers import AutoTokenizer
-
-        adapter, base = self._local, self._base()
-        log.info("Merging %s into %s.", adapter, base.path)
-        base.save_merged(adapter, folder)
-        (folder / adapters.ADAPTER).mkdir()
-        for file in adapter.glob("adapter_*"):
-            shutil.copy(file, folder / adapters.ADAPTER)
-        own = (adapter / "tokenizer_config.json").exists()
-        source, options = (str(adapter), {}) if own else (base.locate(), base.pinned())
-        trusted = {"trust_remote_code": self.trust_remote_code}
-        AutoTokenizer.from_pretrained(source, **options, **trusted).save_pretrained(folder)
+        """Return the commit that a Hub id stands for on this machine."""
+        snapshot = hub_snapshot(self.path, self.revision)
+        return snapshot.name if snapshot else None
 
     def fingerprint(self) -> str:
-        """Return text that changes when the weights do."""
-        folder = Path(self.locate())
-        files = sorted(folder.iterdir()) if folder.is_dir() else []
-        stamps = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+        """Return a text that changes whenever the model's files are written."""
+        stamps = _stamps(Path(self.locate()).glob("*"))
         return repr((stamps or self.path + (self.revision or ""), self.loaded_dtype))
 
     def weights_digest(self) -> str | None:
-        """Return what tells these weights from others, and is the same for a copy of them."""
-        path = self._local
-        files = (
-            [path] if path.is_file() else sorted([*path.glob("*.safetensors"), *path.glob("*.bin")])
-        )
-        files = [file for file in files if file.name != "training_args.bin"]
-        return sampled_digest(files) if files else self.commit()
+        """Return a text that tells these weights from others, and is the same for a copy."""
+        if self._local.is_file():
+            return sampled_digest([self._local])
+        files = {*self._local.glob("*.safetensors"), *self._local.glob("*.bin")}
+        files.discard(self._local / "training_args.bin")
+        return sampled_digest(sorted(files)) if files else self.commit()
+
+    # Loading.
+
+    def locate(self) -> str:
+        """Return a folder or Hub id that any engine can load. An adapter is merged, once."""
+        if not is_adapter(self._local):
+            return locate(self.path)
+        files = _stamps(self._local.glob("adapter_*"))
+        version = repr((str(self._local.resolve()), files, self._base().loaded_dtype))
+        name = f"merged-{hashlib.sha256(version.encode()).hexdigest()[:12]}"
+        return str(cached_folder(name, self._merge_into_base))
 
     def config(self) -> Any:
         from transformers import AutoConfig
@@ -178,7 +139,7 @@ class Model:
         return self._pretrained(AutoConfig)
 
     def context_length(self) -> int | None:
-        if adapters.is_adapter(self._local):
+        if is_adapter(self._local):  # There is no need to merge it for this.
             return self._base().context_length()
         return getattr(self.config().get_text_config(), "max_position_embeddings", None)
 
@@ -189,82 +150,158 @@ class Model:
         if len(tokenizer) <= len(tokenizer.all_special_ids):
             raise RredcotError(f"{self.locate()} holds no tokenizer. Save one beside the weights.")
         if self.chat_template:
-            file = self._template_file
-            tokenizer.chat_template = file.read_text("utf-8") if file else self.chat_template
+            tokenizer.chat_template = self._chat_template()
         if self.response_template:
             tokenizer.response_template = self.response_template
         try:
-            generation = GenerationConfig.from_pretrained(self.locate(), **self.pinned())
+            stored = GenerationConfig.from_pretrained(self.locate(), revision=self.revision)
         except OSError:  # The file is optional.
-            generation = GenerationConfig.from_model_config(self.config())
-        return Chat(
-            tokenizer,
-            self.prompt,
-            self.cues,
-            generation.eos_token_id,
-            self.template_kwargs,
-            stop_strings_in(generation.to_dict()),
-        )
+            stored = GenerationConfig.from_model_config(self.config())
+        eos_ids, stop_strings = stored.eos_token_id, stop_strings_in(vars(stored))
+        return Chat(tokenizer, self.prompt, self.cues, eos_ids, self.template_kwargs, stop_strings)
 
     def load(self, *, place: bool = True) -> Any:
         """Load the weights, on the accelerator unless a trainer is to `place` them."""
         import torch
 
-        if self.is_merged and self.dtype != "float32":
-            log.info("This model has an adapter merged in, so it runs in float32.")
-        elif self.dtype == "fastest":
-            log.info("On this machine, model.dtype=fastest is %s.", self.loaded_dtype)
-        # With `use_kernels`, transformers swaps layers at every `train()` and `eval()`.
-        options = {"dtype": self.loaded_dtype, "use_kernels": False, **self._attention()}
-        model = self._pretrained(self._loader(), **options)
+        dtype = self.loaded_dtype
+        if dtype != self.dtype:
+            log.info("For these weights on this machine, model.dtype=%s is %s.", self.dtype, dtype)
+        model = self._pretrained(
+            self._loader(),
+            dtype=dtype,
+            # Given none, transformers takes SDPA, or else, as for gpt-oss, what the model has.
+            attn_implementation=None if self.attention == "sdpa" else self.attention,
+            use_kernels=False,  # They would be swapped in and out at every `train()` and `eval()`.
+        )
         if not torch.cuda.is_available():
+            # Given each row's last position as a slice, a CPU copies a frozen head for every row.
             model.get_output_embeddings().register_forward_pre_hook(_contiguous)
-        if not (place and torch.cuda.is_available()):
-            return model
-        autocasts = self.loaded_dtype == "float32" and not self.is_merged
-        if autocasts and torch.cuda.is_bf16_supported():  # As a trainer would.
-            model.forward = torch.autocast("cuda", torch.bfloat16)(model.forward)
-        return model.cuda()
+        elif place:
+            if dtype == "float32" and not self.is_merged and torch.cuda.is_bf16_supported():
+                model.forward = torch.autocast("cuda", torch.bfloat16)(model.forward)
+            model.cuda()
+        return model
 
     def skeleton(self) -> Any:
         """Return the model's structure, with no weights."""
         import torch
         from transformers.modeling_utils import set_zero3_state
 
-        options = {"dtype": self.loaded_dtype, "trust_remote_code": self.trust_remote_code}
         # Under ZeRO-3 a new model is sharded at once, unless that seems to have been done.
         with torch.device("meta"), set_zero3_state():
-            return self._loader().from_config(self.config(), **options)
+            return self._loader().from_config(
+                self.config(), dtype=self.loaded_dtype, trust_remote_code=self.trust_remote_code
+            )
+
+    @property
+    def _local(self) -> Path:
+        return Path(self.path).expanduser()
+
+    def _chat_template(self) -> str | None:
+        if not self.chat_template or "{{" in self.chat_template:
+            return self.chat_template
+        try:
+            return Path(self.chat_template).read_text("utf-8")
+        except (OSError, UnicodeError) as error:
+            raise RredcotError(f"model.chat_template: {error}. Give a Jinja file.") from None
 
     def _loader(self) -> Any:
         """A multimodal model with no text-only class is loaded whole, and given only text."""
-        import transformers as t
+        import transformers
 
         kind = type(self.config())
-        wrapped = kind in t.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
-        whole = wrapped and kind not in t.MODEL_FOR_CAUSAL_LM_MAPPING
-        return t.AutoModelForImageTextToText if whole else t.AutoModelForCausalLM
+        is_multimodal = kind in transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
+        if is_multimodal and kind not in transformers.MODEL_FOR_CAUSAL_LM_MAPPING:
+            return transformers.AutoModelForImageTextToText
+        return transformers.AutoModelForCausalLM
 
-    def _attention(self) -> dict[str, str]:
-        """transformers takes SDPA by itself, or else, as for gpt-oss, what the model has."""
-        return {} if self.attention == "sdpa" else {"attn_implementation": self.attention}
+    def _pretrained(self, loader: Any, path: Path | None = None, **options: Any) -> Any:
+        from safetensors import SafetensorError
+
+        source = str(path or self.locate())
+        try:
+            return loader.from_pretrained(
+                source, trust_remote_code=self.trust_remote_code, **self.pinned(), **options
+            )
+        except (OSError, ValueError, ImportError, SafetensorError) as error:
+            raise RredcotError(f"The model {source} could not be loaded: {error}") from error
+
+    # Adapters.
 
     def save_merged(self, adapter: Path, folder: Path) -> None:
         """Save this model with a LoRA adapter merged in. It is loaded anew, on the CPU."""
-        adapters.merge(self.load(place=False), adapter).save_pretrained(folder)
+        merge(self.load(place=False), adapter).save_pretrained(folder)
 
-    def _pretrained(self, loader: Any, **kwargs: Any) -> Any:
-        from safetensors import SafetensorError
+    @contextmanager
+    def merged_for_now(self) -> Iterator["Model"]:
+        """Yield this model without leaving an adapter's merged copy in the cache."""
+        if not is_adapter(self._local):
+            yield self
+            return
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix="merged-", dir=cache_folder()) as folder:
+            self._merge_into_base(Path(folder))
+            yield replace(self, path=folder)
 
-        path = self.locate()
-        try:
-            return loader.from_pretrained(
-                path, trust_remote_code=self.trust_remote_code, **self.pinned(), **kwargs
-            )
-        except (OSError, ValueError, ImportError, SafetensorError) as error:
-            raise RredcotError(f"The model {path} could not be loaded: {error}") from error
+    def _base(self) -> "Model":
+        """Return the model that this adapter goes on, as it was in training."""
+        return replace(self, **base_of(self._local))
+
+    def _merge_into_base(self, folder: Path) -> None:
+        """Write this adapter and its base to `folder`, in the form of a run's `final/`."""
+        from transformers import AutoTokenizer
+
+        adapter, base = self._local, self._base()
+        log.info("Merging %s into %s.", adapter, base.path)
+        base.save_merged(adapter, folder)
+        (folder / ADAPTER).mkdir()
+        for file in adapter.glob("adapter_*"):
+            shutil.copy(file, folder / ADAPTER)
+        has_tokenizer = (adapter / "tokenizer_config.json").exists()
+        base._pretrained(AutoTokenizer, adapter if has_tokenizer else None).save_pretrained(folder)
 
 
-def _contiguous(head: Any, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Given each row's last position as a slice, a CPU copies a frozen head for every row."""
-    return inputs[0].contiguous(), *inputs[1:]
+@contextmanager
+def evaluating(model: Any) -> Iterator[None]:
+    """Borrow a model from its trainer, with dropout and gradient checkpointing switched off."""
+    from rredcot.models.attention import avoid_cudnn_attention  # A config need not import torch.
+
+    avoid_cudnn_attention()
+    was_training = model.training
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(was_training)
+        # FSDP2 keeps the head gathered for a backward pass. None follows, and TRL's weight sync
+        # expects shards.
+        for module in model.modules():
+            if hasattr(module, "reshard"):
+                module.reshard()
+
+
+def cpu_has_bfloat16() -> bool:
+    """Without the instructions, products in it take up to six times as long as in float32."""
+    import torch
+
+    features = torch.cpu.get_capabilities()
+    return any(map(features.get, ["avx512_bf16", "amx_bf16", "bf16"]))  # The last is Arm's.
+
+
+def _fastest_dtype() -> str:
+    import torch
+
+    if torch.cuda.is_available():
+        is_native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        is_native = cpu_has_bfloat16()
+    return "bfloat16" if is_native else "float32"
+
+
+def _stamps(files: Iterable[Path]) -> list[tuple[str, int, int]]:
+    return sorted((file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
+
+
+def _contiguous(head: Any, inputs: tuple) -> Any:
+    return inputs[0].contiguous()

@@ -70,60 +70,55 @@ class Prompt:
     fill_columns: bool = True
 
     def __post_init__(self) -> None:
-        if not _names(self.user):
+        if not _names_in(self.user):
             raise ValueError("`user` must hold {problem}, which stands for the problem's text")
 
-    def turns(self, row: Question | str, escape: Callable[[Any], Any] | None = None) -> Turns:
+    def turns(self, row: Question | str, escape: Callable = lambda value: value) -> Turns:
         """Return the whole prompt. `user` shapes the row's last turn; `system` precedes its own.
 
         `escape` is applied to all that comes from the row.
         """
         if isinstance(row, str):
+            if "{problem}" not in self.user:
+                raise RredcotError("A problem given as text has no columns. Use {problem}.")
             earlier, values = [], {"problem": row}
         else:
-            earlier = [dict(turn) for turn in row.turns[:-1]]
-            values = {n: text for n in self._names if (text := _column(row, n)) is not None}
-            values["problem"] = row.turns[-1]["content"] if row.turns else row.problem
-            placed = {_key(name) for name in self._names} - {"problem"}
-            if placed.intersection(map(_key, row.parts)):  # Those are not said twice.
-                rest = (text for name, text in row.parts.items() if _key(name) not in placed)
-                values["problem"] = BETWEEN_PARTS.join(rest)
-        if isinstance(row, str) and "{problem}" not in self.user:
-            raise RredcotError("A problem given as text has no columns. Put {problem} in `user`.")
-        if escape:
-            earlier, values = escape(earlier), {name: escape(text) for name, text in values.items()}
-        system, user = self.system or "", self.user.replace("{problem}", values["problem"])
+            earlier, values = escape(list(row.turns[:-1])), self._values(row)
+        values = {name: escape(text) for name, text in values.items()}
         if self.fill_columns:
-            system, user = _fill(system, values), _fill(self.user, values)
+            system, user = _fill(self.system or "", values), _fill(self.user, values)
+        else:
+            system, user = self.system or "", self.user.replace("{problem}", values["problem"])
         if system:
-            if earlier and earlier[0]["role"] == "system":
+            if earlier and earlier[0]["role"] == "system":  # Both are said, unless they are equal.
                 system = BETWEEN_PARTS.join(dict.fromkeys([system, earlier.pop(0)["content"]]))
             earlier.insert(0, {"role": "system", "content": system})
         return [*earlier, {"role": "user", "content": user}]
 
     def check(self, rows: Sequence[Question], source: str) -> None:
-        """Raise or warn where a name in braces is not a column of every row."""
-        for name in self._names if rows else ():
-            lacking = [row for row in rows if _column(row, name) is None]
-            if lacking and len(lacking) < len(rows):
+        """Raise or warn where a name in braces is no column, or the problem is not shown."""
+        if not rows:
+            return
+        for name in self._names:
+            lacking = [row.id for row in rows if _column(row, name) is None]
+            if 0 < len(lacking) < len(rows):
                 raise RredcotError(
                     f"model.prompt names {{{name}}}, which {len(lacking)} rows of {source} lack, "
-                    f"such as id {lacking[0].id}. Give them that column, empty if need be."
+                    f"such as id {lacking[0]}. Give them that column, empty if need be."
                 )
-            if lacking and len(name) > 1:
-                _unknown(name, {n for row in rows for n in (*row.parts, *row.extra)}, source)
-        if "{problem}" in self.user or not rows:
-            return
-        parts = {name for row in rows for name in row.parts} or {"problem"}
-        placed = set(map(_key, self._names))
-        placed |= {"problem"} if "question" in placed else set()
-        lost = sorted(name for name in parts if _key(name) not in placed)
-        if len(lost) == len(parts):
-            raise RredcotError(
-                f"model.prompt.user omits the problems of {source}. Add {{problem}}."
-            )
-        if lost:
-            log.warning("model.prompt.user leaves %s out of the problem.", " and ".join(lost))
+            if lacking and len(name) > 1:  # A single letter in braces is mathematics.
+                _report_unknown(name, {"problem", *rows[0].parts, *rows[0].extra}, source)
+        if "problem" not in self._names:
+            parts = {_key(name) for row in rows for name in row.parts} or {"problem"}
+            left_out = parts - self._keys
+            if "question" in self._keys:
+                left_out.discard("problem")
+            if left_out == parts:
+                raise RredcotError(
+                    f"model.prompt.user omits the problems of {source}. Add {{problem}}."
+                )
+            for name in left_out:
+                log.warning("model.prompt.user leaves %s out of the problem.", name)
 
     def references_shown(self, rows: Sequence[Question], answers: Sequence[str]) -> list[str]:
         """Return the names in braces that stand for a solution, or for a column in `answers`."""
@@ -137,29 +132,52 @@ class Prompt:
     def _names(self) -> list[str]:
         if not self.fill_columns:
             return ["problem"]
-        return _names(f"{self.user}\n{self.system or ''}")
+        return _names_in(f"{self.user}\n{self.system or ''}")
+
+    @property
+    def _keys(self) -> set[str]:
+        """The columns that the template places beside `{problem}`."""
+        return set(map(_key, self._names)) - {"problem"}
+
+    def _values(self, row: Question) -> dict[str, str]:
+        """Return the text for `{problem}`, and for each other name that is a column of the row."""
+        values = {name: text for name in self._names if (text := _column(row, name)) is not None}
+        # A part of the problem that the template places, such as `{choices}`, is not said twice.
+        rest = [text for name, text in row.parts.items() if _key(name) not in self._keys]
+        if len(rest) < len(row.parts):
+            values["problem"] = BETWEEN_PARTS.join(rest)
+        else:
+            values["problem"] = row.turns[-1]["content"] if row.turns else row.problem
+        return values
 
 
 @cache
-def _names(template: str) -> list[str]:
-    names = [match["name"] for match in _BRACES.finditer(template) if match["name"]]
-    return list(dict.fromkeys(["problem"] * ("{problem}" in template) + names))
+def _names_in(template: str) -> list[str]:
+    names = {match["name"] for match in _BRACES.finditer(template) if match["name"]}
+    if "{problem}" in template:  # It is filled even inside LaTeX.
+        names.add("problem")
+    return sorted(names)
 
 
 def _fill(template: str, values: Mapping[str, str]) -> str:
-    """One pass, so that braces in a row's own text stay."""
+    """Fill all names in one pass, so that braces in a row's own text stay."""
 
-    def filled(match: re.Match[str]) -> str:
+    def filled(match: re.Match) -> str:
         return values.get(match["name"], match[0].replace("{problem}", values["problem"]))
 
     return _BRACES.sub(filled, template)
 
 
 def _column(row: Question, name: str) -> str | None:
-    """Return None if the row has no such column. The answer is never one."""
-    own = {"id": row.id, "problem": row.problem, "solution": next(iter(row.solutions), "")}
-    own["question"] = row.parts.get("problem", row.problem)
+    """Return the text of a row's column, or None if it has none. The answer is never one."""
+    own = {
+        "id": row.id,
+        "problem": row.problem,
+        "question": row.parts.get("problem", row.problem),
+        "solution": next(iter(row.solutions), ""),
+    }
     for columns in row.parts, row.extra, own:
+        # An exact name goes before one that differs in case.
         for column in [name] if name in columns else columns:
             if _key(column) == _key(name):
                 return as_text(columns[column])
@@ -180,20 +198,21 @@ def _is_reference(row: Question, name: str, answers: Sequence[str]) -> bool:
     return holds_answer or (name != "problem" and text.strip() in row.solutions)
 
 
-def _unknown(name: str, columns: set[str], source: str) -> None:
-    if _key(name) == "answer":
-        log.warning("{%s} in model.prompt stays as typed, lest it give the answer away.", name)
-    elif close := get_close_matches(name, sorted({"problem", *columns}), n=1, cutoff=0.72):
+def _report_unknown(name: str, columns: set[str], source: str) -> None:
+    """Raise for a likely misspelling. Any other name may be meant as text."""
+    close = get_close_matches(name, columns, cutoff=0.72)
+    if close and _key(name) != "answer":
         raise RredcotError(
             f"model.prompt names {{{name}}}, but {source} has no such column. "
             f"Did you mean {{{close[0]}}}? Doubled braces stay as typed."
         )
-    else:
-        log.warning(
-            "{%s} in model.prompt stays as typed, since %s has no such column. It has: %s.",
-            *(name, source, ", ".join(sorted(columns))),
-        )
+    log.warning(
+        "{%s} in model.prompt stays as typed. The columns that a prompt can show are %s.",
+        name,
+        ", ".join(sorted(columns)),
+    )
 
 
 def _key(name: str) -> str:
+    """Names match whatever their case, and a space matches an underscore."""
     return name.casefold().replace(" ", "_")

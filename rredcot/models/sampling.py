@@ -4,9 +4,9 @@ from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field
+from pydantic import NonNegativeInt
 
 from rredcot.settings import NonNegative, Share, settings
 
@@ -17,12 +17,12 @@ class Sampling:
 
     temperature: NonNegative = 1.0
     top_p: Share = 1.0
-    top_k: Annotated[int, Field(ge=0)] = 0
+    top_k: NonNegativeInt = 0
 
 
 @dataclass(frozen=True)
 class StopStrings:
-    """A turn ends with the token that completes one of `strings`. `pieces` spells tokens."""
+    """A turn ends with the token that completes one of `strings`. `pieces` is `Chat.pieces`."""
 
     strings: list[str]
     pieces: Callable[[Sequence[int]], list[str]]
@@ -33,15 +33,6 @@ class StopStrings:
         text = "".join(pieces)
         ends = [text.index(string) + len(string) for string in self.strings if string in text]
         return bisect_left(list(accumulate(map(len, pieces))), min(ends)) + 1 if ends else None
-
-    @property
-    def longest(self) -> int:
-        """The most tokens that one of the strings can take."""
-        return max(len(string.encode()) for string in self.strings)
-
-    @property
-    def for_vllm(self) -> dict[str, Any]:
-        return {"stop": self.strings, "skip_special_tokens": False}
 
 
 def stop_strings_in(generation_kwargs: Mapping[str, Any] | None) -> list[str]:

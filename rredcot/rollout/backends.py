@@ -1,15 +1,16 @@
 """What the `rollout` group points at: who generates, in training and outside it."""
 
 from collections.abc import Callable
-from dataclasses import field, replace
+from dataclasses import field
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from rredcot.errors import RredcotError, require
 from rredcot.models.chat import Chat
-from rredcot.models.locate import cached_commit
+from rredcot.models.locate import hub_snapshot
 from rredcot.models.model import Model
 from rredcot.rollout.engine import Engine
+from rredcot.rollout.vllm import ServerEngine, VllmEngine, start_llm
 from rredcot.settings import Count, Share, settings
 
 
@@ -74,8 +75,6 @@ class Vllm:
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
         import torch
 
-        from rredcot.rollout.vllm import VllmEngine, start_llm
-
         is_alone = torch.cuda.is_available() and not torch.cuda.memory_allocated()
         share = self.memory_share or (0.9 if is_alone else self.share_beside_model)
         arguments: dict[str, Any] = {
@@ -100,9 +99,7 @@ class VllmServer:
     concurrency: Count = 256
 
     def check(self) -> None:
-        from rredcot.rollout.server import ServerEngine
-
-        ServerEngine(self.url.rstrip("/"), [])
+        ServerEngine(self.url.rstrip("/"), [])  # It raises if no server answers.
 
     def trainer_args(self) -> dict[str, Any]:
         require("vllm", extra="vllm", needed_by="Training with rollout=vllm_server")
@@ -114,9 +111,7 @@ class VllmServer:
         }
 
     def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
-        from rredcot.rollout.server import ServerEngine
-
-        engine = ServerEngine(self.url.rstrip("/"), chat.eos_ids, self.concurrency, chat.stop)
+        engine = ServerEngine(self.url.rstrip("/"), chat.eos_ids, chat.stop, self.concurrency)
         if not _serves(model, engine.path, engine.model):
             raise RredcotError(
                 f"The server at {self.url} holds {engine.path}, but model.path is {model.path}. "
@@ -133,22 +128,12 @@ class VllmServer:
 
 def _serves(model: Model, path: str, name: str) -> bool:
     """Return whether a server that loaded `path`, and answers to `name`, holds this model."""
-    own, served = _on_disk(model.locate(), model.revision), _on_disk(path, model.revision)
-    if own.is_dir() and served.is_dir():
-        ours, its = (replace(model, path=str(folder)).weights_digest() for folder in (own, served))
-        if ours and its:
-            return ours == its
+    own, served = (hub_snapshot(p, model.revision) or Path(p) for p in (model.locate(), path))
+    ours, its = (Model(path=str(folder)).weights_digest() for folder in (own, served))
+    if ours and its:
+        return ours == its
     if served.is_absolute():  # The weights are on another machine.
         return served == own or name == model.path
-    # A Hub id, or a path from the server's working directory.
+    # It is a Hub id, or a path from the server's working directory.
     parts = tuple(part for part in served.parts if part != "..")
     return own.absolute().parts[-len(parts) :] == parts
-
-
-def _on_disk(path: str, revision: str | None) -> Path:
-    """Return a model's folder in the Hub's cache if it has one, and else its path."""
-    from huggingface_hub import try_to_load_from_cache
-
-    if cached_commit(path, revision):
-        return Path(str(try_to_load_from_cache(path, "config.json", revision=revision))).parent
-    return Path(path)

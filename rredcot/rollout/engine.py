@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from rredcot.models.sampling import Sampling
 
 # Inside `between_turns`: what each model's last turn has left for its next.
-LAST_TURNS: ContextVar[dict[Any, Any]] = ContextVar("last_turns")
+LAST_TURNS: ContextVar[dict] = ContextVar("last_turns")
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,13 @@ class Completion:
     truncated: bool
 
 
+# (index into the requests, completion), as each finishes, in any order.
+Stream = Iterator[tuple[int, Completion]]
+
+
 class Engine(Protocol):
-    def stream(
-        self, requests: Sequence[Request], sampling: Sampling
-    ) -> Iterator[tuple[int, Completion]]:
-        """Yield (index into `requests`, completion) as each finishes, in any order."""
-        ...
+    def stream(self, requests: Sequence[Request], sampling: Sampling) -> Stream:
+        """Sample a completion for each request."""
 
 
 @contextmanager

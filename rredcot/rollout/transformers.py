@@ -1,10 +1,10 @@
 """Generation by `transformers`, on the model that is already in memory."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -19,9 +19,9 @@ from transformers import (
     TopPLogitsWarper,
 )
 
-from rredcot.models.modes import evaluating
-from rredcot.models.sampling import StopStrings
-from rredcot.rollout.engine import LAST_TURNS, Completion, Request, Sampling
+from rredcot.models.model import evaluating
+from rredcot.models.sampling import Sampling, StopStrings
+from rredcot.rollout.engine import LAST_TURNS, Completion, Request, Stream
 
 
 @dataclass
@@ -31,41 +31,66 @@ class TransformersEngine:
     batch_size: int = 64
     stop: StopStrings | None = None
 
-    def stream(
-        self, requests: Sequence[Request], sampling: Sampling
-    ) -> Iterator[tuple[int, Completion]]:
+    def stream(self, requests: Sequence[Request], sampling: Sampling) -> Stream:
         order = sorted(range(len(requests)), key=lambda i: len(requests[i].prompt_ids))
         for start in range(0, len(order), self.batch_size):
             batch = order[start : start + self.batch_size]
-            completions = self._generate([requests[i] for i in batch], sampling)
-            yield from zip(batch, completions, strict=True)
+            rows = self._generate([requests[i] for i in batch], sampling)
+            for i, ids in zip(batch, rows, strict=True):
+                yield i, self._completion(ids[: requests[i].max_tokens])
 
-    def _generate(self, requests: list[Request], sampling: Sampling) -> list[Completion]:
-        width = max(len(request.prompt_ids) for request in requests)
-        padded = [[-1] * (width - len(r.prompt_ids)) + list(r.prompt_ids) for r in requests]
-        ids = torch.tensor(padded, device=self.model.device)
-        limits = width + torch.tensor([r.max_tokens for r in requests], device=ids.device)
+    def _generate(self, requests: list[Request], sampling: Sampling) -> list[list[int]]:
+        prompts = [torch.tensor(request.prompt_ids) for request in requests]
+        ids = pad_sequence(prompts, batch_first=True, padding_value=-1, padding_side="left")
+        ids, width = ids.to(self.model.device), ids.shape[1]
+        limits = [request.max_tokens for request in requests]
+        ends = width + ids.new_tensor(limits)
         config = GenerationConfig(
-            max_new_tokens=max(request.max_tokens for request in requests),
+            max_new_tokens=max(limits),
             eos_token_id=list(self.eos_ids),
             pad_token_id=self.eos_ids[0],
         )
+        draw = [_seeded_sampler(requests, sampling, max(limits))] if sampling.temperature else []
         with evaluating(self.model):
             output = Generate(self.model, self.model.generate, self.stop)(
-                input_ids=ids.clamp(min=0),
-                attention_mask=(ids >= 0).long(),
-                generation_config=config,
-                logits_processor=[_Draw(requests, sampling, width)] if sampling.temperature else [],
-                stopping_criteria=[lambda ids, scores, **_: ids.shape[1] >= limits],
+                ids.clamp(min=0),
+                (ids >= 0).long(),
+                config,
+                [lambda ids, scores, **_: ids.shape[1] >= ends],
+                logits_processor=draw,
             )
-        rows = zip(output[:, width:].tolist(), requests, strict=True)
-        return [self._finish(row[: request.max_tokens]) for row, request in rows]
+        return output[:, width:].tolist()
 
-    def _finish(self, ids: list[int]) -> Completion:
+    def _completion(self, ids: list[int]) -> Completion:
+        """Cut off the padding that follows an EOS or a stop string."""
         end = next((i + 1 for i, token in enumerate(ids) if token in self.eos_ids), None)
         if self.stop:
             end = self.stop.end_in(ids[:end]) or end
         return Completion(ids[:end], truncated=end is None)
+
+
+def _seeded_sampler(requests: list[Request], sampling: Sampling, steps: int) -> Callable:
+    """Return a logits processor that samples each row from its request's own seed.
+
+    It leaves greedy `generate` one token to pick. transformers' own sampling has one random state
+    for all, so a sample would depend on its batch and would disturb the trainer's.
+    """
+    by_row = [np.random.default_rng(r.seed).random(steps, dtype=np.float32) for r in requests]
+    by_step = iter(torch.from_numpy(np.stack(by_row, axis=1)))
+    warpers = [TemperatureLogitsWarper(float(sampling.temperature))]
+    if sampling.top_k:
+        warpers.append(TopKLogitsWarper(sampling.top_k))
+    if sampling.top_p < 1:
+        warpers.append(TopPLogitsWarper(sampling.top_p))
+
+    def sample(ids: Tensor, scores: Tensor) -> Tensor:
+        for warp in warpers:
+            scores = warp(ids, scores)
+        cdf = scores.softmax(-1).double().cumsum(-1)
+        token = torch.searchsorted(cdf, next(by_step)[:, None].to(cdf) * cdf[:, -1:], right=True)
+        return torch.full_like(scores, -torch.inf).scatter_(1, token, 0.0)
+
+    return sample
 
 
 @dataclass
@@ -77,7 +102,7 @@ class Generate:
     """
 
     model: Any
-    generate: Callable[..., Any]
+    generate: Callable
     stop: StopStrings | None
 
     def __call__(
@@ -85,23 +110,25 @@ class Generate:
         input_ids: Tensor,
         attention_mask: Tensor,
         generation_config: GenerationConfig,
+        stopping_criteria: Sequence[Callable] = (),
         **options: Any,
     ) -> Tensor:
         if self.stop:
-            stopped = _at_stop_string(self.stop, input_ids.shape[1])
-            options["stopping_criteria"] = [*options.get("stopping_criteria", ()), stopped]
+            stopping_criteria = [*stopping_criteria, _stopped(self.stop, input_ids.shape[1])]
         last_turns = LAST_TURNS.get({})
         if self.model in last_turns:
-            options["past_key_values"] = last_turns.pop(self.model).cache_for(
-                input_ids, attention_mask
-            )
+            last_turn = last_turns.pop(self.model)
+            options["past_key_values"] = last_turn.cache_for(input_ids, attention_mask)
         config = copy(generation_config)
         config.return_dict_in_generate = True
-        with _without_stored_settings(self.model):
+        # transformers fills whatever a call leaves open from the model's own generation config.
+        # That is emptied in place, since wrappers such as peft's share it with their inner model.
+        with patch.dict(vars(self.model.generation_config), vars(GenerationConfig()), clear=True):
             output = self.generate(
                 input_ids=input_ids,
                 attention_mask=attention_mask,
                 generation_config=config,
+                stopping_criteria=stopping_criteria,
                 **options,
             )
         cache = output.past_key_values
@@ -111,29 +138,15 @@ class Generate:
         return output.sequences
 
 
-@contextmanager
-def _without_stored_settings(model: Any) -> Iterator[None]:
-    """transformers fills whatever a call leaves open from the model's own generation config.
+def _stopped(stop: StopStrings, prompt_width: int) -> Callable:
+    """Return a stopping criterion that looks for the strings in each row's latest tokens."""
+    most_tokens = max(len(string.encode()) for string in stop.strings)
 
-    That is emptied in place, since wrappers such as peft's share it with the model inside them.
-    """
-    settings = vars(model.generation_config)
-    stored = dict(settings)
-    settings.clear()
-    settings.update(vars(GenerationConfig()))
-    try:
-        yield
-    finally:
-        settings.clear()
-        settings.update(stored)
+    def is_stopped(ids: Tensor, scores: Tensor, **_: object) -> Tensor:
+        latest = ids[:, prompt_width:][:, -most_tokens:].tolist()
+        return torch.tensor([bool(stop.end_in(row)) for row in latest], device=ids.device)
 
-
-def _at_stop_string(stop: StopStrings, prompt_width: int) -> Callable[..., Tensor]:
-    def stopped(ids: Tensor, scores: Tensor, **_: object) -> Tensor:
-        latest = ids[:, prompt_width:][:, -stop.longest :].tolist()
-        return torch.tensor([stop.end_in(row) is not None for row in latest], device=ids.device)
-
-    return stopped
+    return is_stopped
 
 
 def _can_shift(cache: Any, config: Any) -> bool:
@@ -154,6 +167,8 @@ class _LastTurn:
         """Return a cache of the first columns of new left-padded rows, as far as all are known."""
         unpadded = [row[start:] for row, start in zip(self.ids, self.starts, strict=True)]
         known = pad_sequence(unpadded, batch_first=True, padding_value=-1)
+        # Each new row goes on from the old one with which it shares the longest prefix. Its last
+        # token is always read, to give the next logits.
         starts, sources, width = mask.argmax(dim=1), [], ids.shape[1] - 1
         for row, start in zip(ids, starts.tolist(), strict=True):
             length = min(len(row) - start, known.shape[1])
@@ -162,36 +177,12 @@ class _LastTurn:
             width = min(width, start + int(shared.max()))
         if not width:
             return None
-        shifts = self.starts[sources] - starts
-        columns = (torch.arange(width, device=ids.device) + shifts[:, None]).clamp(min=0)
-        rows = torch.tensor(sources, device=ids.device)[:, None]
+        # The padding has changed, so each row's keys and values move sideways.
+        rows = ids.new_tensor(sources)[:, None]
+        shifts = self.starts[rows] - starts[:, None]
+        columns = (torch.arange(width, device=ids.device) + shifts).clamp(min=0)
         for layer in self.cache.layers:
             # (rows, heads, tokens, size). The indexing puts the tokens before the heads.
             layer.keys = layer.keys[rows, :, columns].transpose(1, 2)
             layer.values = layer.values[rows, :, columns].transpose(1, 2)
         return self.cache
-
-
-class _Draw:
-    """Sample each row from its request's own seed, leaving `generate` one token to pick.
-
-    A sample then depends neither on its batch nor on the trainer's random state.
-    """
-
-    def __init__(self, requests: list[Request], sampling: Sampling, prompt_width: int) -> None:
-        steps = max(request.max_tokens for request in requests)
-        draws = [np.random.default_rng(r.seed).random(steps, dtype=np.float32) for r in requests]
-        self.draws, self.prompt_width = torch.from_numpy(np.stack(draws)), prompt_width
-        self.warpers = [TemperatureLogitsWarper(float(sampling.temperature))]
-        if sampling.top_k:
-            self.warpers.append(TopKLogitsWarper(sampling.top_k))
-        if sampling.top_p < 1:
-            self.warpers.append(TopPLogitsWarper(sampling.top_p))
-
-    def __call__(self, ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-        for warp in self.warpers:
-            scores = warp(ids, scores)
-        cdf = scores.softmax(-1).double().cumsum(-1)
-        draw = self.draws[:, ids.shape[1] - self.prompt_width, None].to(cdf) * cdf[:, -1:]
-        token = torch.searchsorted(cdf, draw, right=True)
-        return torch.full_like(scores, -torch.inf).scatter_(1, token, 0.0)

@@ -17,7 +17,7 @@ from rredcot.models.prompt import Turns
 from rredcot.models.sampling import stop_strings_in
 from rredcot.rollout.engine import between_turns
 from rredcot.rollout.transformers import Generate
-from rredcot.rollout.vllm import NO_PENALTIES
+from rredcot.rollout.vllm import NO_PENALTIES, stop_parameters
 from rredcot.training import internals
 
 # A column of `Chat.escaped_messages`, for prompts whose own template may hold control tokens.
@@ -40,8 +40,7 @@ class Episodes:
         if trainer.use_vllm:
             options = NO_PENALTIES | trainer.vllm_generation.generation_kwargs
             options.pop("stop_strings", None)
-            stop = self.chat.stop.for_vllm if self.chat.stop else {}
-            trainer.vllm_generation.generation_kwargs = options | stop
+            trainer.vllm_generation.generation_kwargs = options | stop_parameters(self.chat.stop)
         else:
             trainer.generation_config.stop_strings = None  # `Generate` stops there.
         is_multimodal = not isinstance(trainer.processing_class, PreTrainedTokenizerBase)
@@ -110,7 +109,8 @@ class Episodes:
 
     def limit_tools(self, completions: list, failed_resets: set[int]) -> None:
         """Put the limits on this batch's tools. An episode whose reset failed calls none."""
-        internals.wrap_tools(self.trainer, self._tool_limits.limited, self._tool_limits.start)
+        limits = self._tool_limits
+        internals.wrap_tools(self.trainer, lambda tool: partial(limits.call, tool), limits.start)
         for row, environment in enumerate(self.trainer.environments or ()):
             if id(environment) in failed_resets:
                 completions[row][0].pop("tool_calls", None)

@@ -10,7 +10,7 @@ import pytest
 from rredcot import RredcotError
 from rredcot.report.dashboard import panel_metrics
 from rredcot.rollout.engine import Request, Sampling
-from rredcot.rollout.server import ServerEngine
+from rredcot.rollout.vllm import ServerEngine
 from tests import tiny
 from tests.cli.commands import finish, lines, start, summary, wandb_runs
 from tests.vllm_server import vllm_server

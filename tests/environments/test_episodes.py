@@ -21,7 +21,7 @@ from rredcot.environments.calls import TOOL_TIMEOUT, ToolLimits
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Start, play
 from rredcot.models.chat import Chat, Prompt
-from rredcot.models.conversation import render, reply_ids
+from rredcot.models.transcript import after_call, render
 from rredcot.rollout.engine import Completion, Sampling
 from tests import tiny
 from tests.cli.test_config import composed
@@ -217,7 +217,7 @@ def test_content_blocks_and_a_huge_reply_cost_no_more_than_their_episode(tmp_pat
     refusal = str({"error": "The reply holds an image, and only text can be shown."})
     assert (replies_in(episode), episode.truncated) == (["block", refusal], True)
     assert logs["tools/failure_frequency"] == pytest.approx(1 / 3)
-    assert len(ToolLimits(None, 900).limited(unruly)(how="long")) < 20 * 900
+    assert len(ToolLimits(None, 900).call(unruly, how="long")) < 20 * 900
 
 
 def failing(resets):
@@ -260,16 +260,16 @@ def test_the_time_limit_holds_outside_the_main_thread():
         time.sleep(5)
 
     with ThreadPoolExecutor() as pool:
-        assert pool.submit(ToolLimits(5).limited(unruly), how="list").result() == "[1, 2]"
+        assert pool.submit(ToolLimits(5).call, unruly, how="list").result() == "[1, 2]"
         with pytest.raises(RuntimeError, match="no reply within"):
-            pool.submit(ToolLimits(0.05).limited(slow)).result()
+            pool.submit(ToolLimits(0.05).call, slow).result()
 
 
 def test_the_time_limit_leaves_another_alarm_as_it_was():
     earlier = signal.signal(signal.SIGALRM, handler := lambda *_: None)
     signal.setitimer(signal.ITIMER_REAL, 500)
     try:
-        assert ToolLimits(5).limited(unruly)(how="list") == "[1, 2]"
+        assert ToolLimits(5).call(unruly, how="list") == "[1, 2]"
         assert signal.getsignal(signal.SIGALRM) is handler
         assert signal.getitimer(signal.ITIMER_REAL)[0] > 400
     finally:
@@ -294,7 +294,7 @@ def test_stored_messages_have_the_tokens_of_the_whole_conversation(template):
     whole = tokenizer.apply_chat_template([*chat.messages(ROW), *messages], tokenize=False)
     assert tokenizer.decode(chat.prompt_ids(ROW) + ids) == whole.rstrip()
     replied = [token for token, own in zip(ids, mask, strict=True) if not own]
-    assert replied == reply_ids(chat, [reply])
+    assert replied == after_call(chat, [reply])[1]
     assert "REPLY" in chat.decode(replied)
     assert not {"Hm.", "Two.", "times"} & set(chat.decode(replied).split())
 

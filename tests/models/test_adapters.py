@@ -96,7 +96,7 @@ def test_an_adapter_of_another_model_is_refused_in_one_line(tmp_path, change):
     ("targets", "message"),
     [
         (["q_proj", "v_prj"], "'v_prj'. Did you mean 'v_proj'"),
-        (["embed_tokens", "q_proj"], "'embed_tokens', whose weights are the output layer's"),
+        (["embed_tokens", "q_proj"], "embed_tokens', whose weights are the output layer's"),
         (".*(q_proj|lm_head)", "whose weights are the output layer's"),
         (["q_proj", "input_layernorm"], "not supported"),
     ],

@@ -11,7 +11,7 @@ from trl.chat_template_utils import get_chat_template_end_of_turn_token_id
 
 from rredcot.data.rows import Row
 from rredcot.models.chat import Chat, Prompt
-from rredcot.models.conversation import render
+from rredcot.models.transcript import render
 from tests import tiny
 
 STRUCTURE = [

@@ -55,5 +55,5 @@ def test_a_quantised_file_becomes_a_model_that_can_be_trained_and_saved(tmp_path
 
 def test_a_page_saved_in_place_of_the_file_is_refused(tmp_path):
     (tmp_path / "model.gguf").write_text("<html>Not found</html>")
-    with pytest.raises(RredcotError, match="not a GGUF file"):
+    with pytest.raises(RredcotError, match="cannot be read as a GGUF file"):
         Model(path=str(tmp_path / "model.gguf")).locate()

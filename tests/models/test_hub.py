@@ -5,11 +5,11 @@ import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from huggingface_hub.utils import http_backoff
 
-from rredcot.data.published import ask_hub
-from rredcot.data.sources import Preset
+from rredcot.data.sources import Preset, ask_hub
 from rredcot.errors import RredcotError
-from rredcot.models.hub import HubError, resolve_commit
+from rredcot.models.locate import HubError, resolve_commit
 
 COMMIT = "c0ffee" + "0" * 34
 
@@ -42,7 +42,8 @@ def hub(monkeypatch):
         monkeypatch.setattr("huggingface_hub.constants.ENDPOINT", address)
         monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
         monkeypatch.setattr("huggingface_hub.constants.HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
-        monkeypatch.setattr("rredcot.models.hub._TRIES", [(0, 1), (0, 30), (0, 30)])
+        monkeypatch.setattr("rredcot.models.locate._HUB_TIMEOUT", 2)
+        monkeypatch.setitem(http_backoff.__kwdefaults__, "base_wait_time", 0)
         yield lambda *given: replies.extend(given) or asked
         done.set()
         server.shutdown()
@@ -59,7 +60,7 @@ def test_a_bad_moment_is_outlasted(hub, trouble):
 @pytest.mark.parametrize("replies", [(401,), (404,), (500, 502, 503)])
 def test_it_gives_up_with_the_cause(hub, replies):
     asked = hub(*replies)
-    with pytest.raises(HubError, match=f"HTTP {replies[-1]}"):
+    with pytest.raises(HubError, match=str(replies[-1])):
         resolve_commit("owner/name")
     assert asked == ["/api/models/owner/name"] * len(replies)
 

@@ -40,7 +40,7 @@ def test_a_name_that_is_no_column_is_never_silent(caplog):
     with pytest.raises(RredcotError, match="omits the problems"):
         Prompt(user="{hint}").check([ROW], "d")
     Prompt(user="{question} {reasoning} {answer}").check([ROW], "d")
-    for said in "{reasoning} in model.prompt stays", "give the answer away", "leaves choices out":
+    for said in "{reasoning} in model.prompt stays", "{answer} in", "leaves choices out":
         assert said in caplog.text
 
 
@@ -69,3 +69,8 @@ def test_a_template_that_cannot_be_met_gives_its_cause():
     chat.tokenizer.chat_template = "{% if %}"
     with pytest.raises(RredcotError, match=r"model\.chat_template"):
         chat.prompt_ids("p")
+
+
+def test_a_template_that_drops_the_problem_is_refused():
+    with pytest.raises(RredcotError, match="drops"):
+        Chat(tiny.tokenizer("llava_next")).prompt_ids("p")  # It shows only lists of blocks.

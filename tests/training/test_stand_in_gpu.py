@@ -124,7 +124,7 @@ def test_an_install_for_a_gpu_gets_the_tested_versions():
 def test_vllm_is_started_with_what_a_gpu_needs(family, is_compiled, tmp_path, monkeypatch, request):
     tiny.family(family).save_pretrained(tmp_path)
     monkeypatch.setattr("vllm.LLM", SimpleNamespace)
-    monkeypatch.setattr(vllm, "without_compile_decorator", torch.no_grad)
+    monkeypatch.setattr(vllm, "patch", lambda _: torch.no_grad())
     monkeypatch.setattr(vllm, "on_cpu", lambda: False)
     monkeypatch.setattr(os, "environ", dict(os.environ))
     request.getfixturevalue("gpus")
