@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from string import ascii_uppercase as LETTERS
 from typing import Any, Literal
 
@@ -17,47 +17,49 @@ Form = Literal["label", "text", "from_0", "from_1"]
 
 # The mark before an option's text: `A) `, `(b)`, `c ) ` or `D. `.
 _MARK = re.compile(r"(?:^|[\s,;|]+)\(?([A-Za-z])(?: ?\)|[.:])\s*")
-# `C`, `(c)`, `Option C` or `C) 17`
-_LABEL = re.compile(r"(?:(?i:option|choice|answer)[ _]?)?\(?(\w)(?:[.:]| ?\).*|[.:]\s.*)?", re.S)
+# An answer that gives a label: `C`, `(c)`, `Option C` or `C) 17`.
+_LABEL = re.compile(
+    r"\A(?:(?i:option|choice|answer)[ _]?)?\(?(\w)(?:[.:]| ?\).*|[.:]\s.*)?\Z", re.S
+)
+# The next bracket is no closing one.
+_OUTSIDE_BRACKETS = r"(?![^()\[\]{}]{0,200}[)\]}])"
 
 
 def read_options(value: Any) -> Options:
     """Read a list, an object by label, ARC's labels and texts, or a text such as `A) 9 B) 15`."""
-    items = unpacked(value)
-    labels: Iterable[Any] = LETTERS
+    items, labels = unpacked(value), None
     if is_blank(items):
         return {}
-    if isinstance(items, str):
-        items = _split(items.strip())
-    elif isinstance(items, dict) and "text" in items:
-        labels, items = items.get("label") or LETTERS, items["text"]
-    elif isinstance(items, dict) and all(len(str(label)) == 1 for label in items):
-        labels, items = list(items), list(items.values())
-    elif all(isinstance(item, dict) and "text" in item for item in listed(items)):
-        labels = [item.get("label") or letter for item, letter in zip(items, LETTERS, strict=False)]
-        items = [item["text"] for item in items]
-    is_flat = isinstance(items, list) and not any(isinstance(each, dict | list) for each in items)
+    match items:
+        case str():
+            items = _split(items.strip())
+        case {"text": texts}:
+            labels, items = items.get("label"), texts
+        case dict() if all(len(str(label)) == 1 for label in items):
+            labels, items = items.keys(), list(items.values())
+        case list() if all(isinstance(item, dict) and "text" in item for item in items):
+            labels = [item["label"] for item in items if item.get("label")]
+            items = [item["text"] for item in items]
+    is_flat = isinstance(items, list) and not any(isinstance(item, dict | list) for item in items)
     if not is_flat or len(items) > len(LETTERS):
-        raise CellError(
-            f"the options {value!r:.60} cannot be told apart. Give a list of up to 26 texts."
-        )
+        raise CellError(f"the options {value!r:.60} are unclear. Give a list of up to 26 texts.")
     texts = [as_text(item).strip() for item in items]
-    marks = [_MARK.match(text) for text in texts]
-    if "".join(mark[1] for mark in marks if mark).upper() == LETTERS[: len(texts)]:
+    marks = "".join(mark[1] for mark in map(_MARK.match, texts) if mark)
+    if marks.upper() == LETTERS[: len(texts)]:
         texts = [_MARK.sub("", text, count=1) for text in texts]
-    return {str(label).upper(): text for label, text in zip(labels, texts, strict=False)}
+    return {str(label).upper(): text for label, text in zip(labels or LETTERS, texts, strict=False)}
 
 
 def _split(text: str) -> list[str] | None:
+    """Split a text at the marks A, B, C, …, or else at the likeliest separator."""
     before, *pieces = _MARK.split(text)
     if not before and len(pieces) > 2 and LETTERS.startswith("".join(pieces[::2]).upper()):
         return pieces[1::2]
-    for separator in "\n", " | ", ";", "|", ", ":
-        items = text.split(separator)
-        is_whole = all(
-            len(re.findall(r"[(\[{]", i)) == len(re.findall(r"[)\]}]", i)) for i in items
-        )
-        if len(items) > 1 and (separator == "\n" or is_whole):
+    if "\n" in text:
+        return text.split("\n")
+    for separator in " | ", ";", "|", ", ":
+        items = re.split(re.escape(separator) + _OUTSIDE_BRACKETS, text)
+        if len(items) > 1:
             return items
     return None
 
@@ -69,63 +71,63 @@ def shuffled(right: str, wrong: Iterable[Any], question: str) -> Options:
         return hashlib.sha256(ascii((question, text)).encode()).digest()
 
     texts = {as_text(item).strip() for cell in wrong for item in listed(unpacked(cell))} - {""}
-    return read_options(sorted(texts | {right}, key=rank) if right and texts else None)
+    return read_options(sorted(texts | {right}, key=rank)) if right and texts else {}
 
 
 def listing(options: Options, question: str) -> str:
     """Return the lines that go under the question, or none if it lists these options already."""
 
-    def squeezed(text: str) -> str:
+    def plain(text: str) -> str:
         return re.sub(r"[):]", ".", re.sub(r"[\s$*(]", "", text))
 
-    pairs = zip(LETTERS, options.values(), strict=False)
-    lines = [f"{letter}. {text}" for letter, text in pairs if text]
-    return "" if all(squeezed(line) in squeezed(question) for line in lines) else "\n".join(lines)
+    lines = [f"{LETTERS[i]}. {text}" for i, text in enumerate(options.values()) if text]
+    return "" if all(plain(line) in plain(question) for line in lines) else "\n".join(lines)
 
 
 def letters_of(answer: str, options: Options, form: Form) -> str:
     """Return what `answer` means in this `form`, if anything: from 0, `0, 2` is `A, C`."""
-    whole = _letter_of(answer, options, form)
-    if whole:
-        return whole
-    if form == "label" and len(set(answer) & options.keys()) == len(answer):
+    if letter := _letter_of(answer, options, form):
+        return letter
+    if form == "label" and len(options.keys() & answer) == len(answer):  # As in `ACD`.
         return "".join(_letter_of(label, options, form) for label in answer)
     letters = [_letter_of(item.strip(), options, form) for item in answer.strip("[]").split(",")]
     return ", ".join(letters) if all(letters) else ""
 
 
 def _letter_of(answer: str, options: Options, form: Form) -> str:
-    texts = list(options.values())
-    if form == "text":
-        # Options may differ only in case or in typesetting, so the closest likeness decides.
-        likenesses = str, _plain, str.casefold
-        found = [i for like in likenesses for i, t in enumerate(texts) if like(t) == like(answer)]
-    elif form == "label":
-        named = _LABEL.fullmatch(answer)
-        label = named and named[1].upper()
-        found = [i for i, own in enumerate(options) if label in (own, LETTERS[i])]
-    else:
-        first = 1 if form == "from_1" else 0
-        found = [i for i in range(len(texts)) if answer.removesuffix(".0") == str(first + i)]
-    return next((LETTERS[i] for i in found if texts[i]), "")
+    if form == "label":
+        answer = _LABEL.sub(r"\1", answer).upper()
+    names: dict[Form, Iterable[Any]] = {
+        "label": options if answer in options else LETTERS,
+        "text": options.values(),
+        "from_0": range(26),
+        "from_1": range(1, 27),
+    }
+    # Options may differ only in case or in typesetting, so the strictest comparison goes first.
+    for spelling in str, _without_typesetting, str.casefold:
+        for letter, name, text in zip(LETTERS, names[form], options.values(), strict=False):
+            if text and spelling(str(name)) == spelling(answer):
+                return letter
+    return ""
 
 
-def find_forms(answered: Iterable[tuple[str, Options]], allowed: Sequence[Form]) -> list[Form]:
+def _without_typesetting(text: str) -> str:
+    return normal_form(text.removesuffix(".0"))
+
+
+def find_forms(answered: list[tuple[str, Options]], allowed: list[Form]) -> list[Form]:
     """Return the forms to try on each answer, or raise if these rows leave that open."""
     readings = [{form: letters_of(*pair, form) for form in allowed} for pair in answered]
     readings = [letters for letters in readings if any(letters.values())]
-    always = [form for form in allowed if all(letters[form] for letters in readings)]
-    if "label" in always:
+    fitting = [form for form in allowed if all(letters[form] for letters in readings)]
+    if "label" in fitting:
         return ["label"]
-    if always and all(len({letters[form] for form in always}) == 1 for letters in readings):
-        return always
-    if not always and all(letters["label"] or letters.get("text") for letters in readings):
+    # Several forms may fit every row, as long as they agree.
+    if all(len({letters[form] for form in fitting}) == 1 for letters in readings):
+        return fitting
+    if not fitting and all(letters["label"] or letters.get("text") for letters in readings):
         return ["label", "text"]
+    forms = " or ".join(fitting or allowed)
     raise CellError(
-        "it is unclear how the answers name an option. Set dataset.answer_form to "
-        f"{' or '.join(always or allowed)}."
+        f"it is unclear how answers name an option. Set dataset.answer_form to {forms}."
     )
-
-
-def _plain(text: str) -> str:
-    return normal_form(text.removesuffix(".0"))

@@ -1,36 +1,32 @@
 """Which of a table's columns hold the problem, the answer and the rest."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import takewhile
 from string import ascii_lowercase
-from typing import Any, TypeVar
+from typing import Any
 
 from rredcot.data.cells import CellError, Record, get, is_blank, listed, unpacked
 from rredcot.data.choices import read_options
-from rredcot.data.conversations import messages_in, reply
-from rredcot.data.table import Table
+from rredcot.data.conversations import is_chat, reply
+from rredcot.data.tables import Table
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.grading.compare import plainly_same
-from rredcot.grading.references import Finder, answer_finder, marked_gold
+from rredcot.grading.references import answer_finder, marked_gold
 from rredcot.models.prompt import as_text
 from rredcot.settings import settings
 
-T = TypeVar("T")
-Roles = dict[str, list[str]]
-
-# How far down a header may stand.
-TITLE_LINES = 50
 _SAMPLE_ROWS = 200
+
+# Each word below is a pattern for a column's name, in any case and with any spaces, hyphens or
+# underscores. `a.b` is a field inside a column.
 CHAT_COLUMNS = "messages conversations conversation"
 _ANSWERS = (
     "answer final_answer expected_answer ground_truth gold gold_answer gt_answer correct_answer "
     "reference_answer"
 )
-# The known layouts. A role takes the first group that a table has any of, and commas part the
-# groups. Each word is a pattern for a column's `_key`; `a.b` is a field inside a column.
+# The known layouts. Commas part the groups, and a role takes the first that a table has any of.
 _USUAL = {
     "id": "id, unique_id, uuid, uid, problem_id, question_id, idx",
     "problem": (
@@ -68,13 +64,30 @@ _UNCLEAR = (
     "text description code constraints candidates history"
 )
 _WRONG_ANSWERS = r"((incorrect|wrong)(answer|option|choice)|distractor)s?\d*"
+# What precedes the letter or number in a series of columns such as `option_a` or `ending0`.
+_OPTION_PREFIXES = "option", "choice", "ending", "opt", "op", "answer", "ans", "sol", ""
 _MEDIA = r"(decoded|question)?(image|img|picture|figure|audio|video)s?(\d+|url|path)? .*\.bytes"
-# What precedes the letter or number in columns such as `option_a` or `ending0`.
-_OPTION_PREFIXES = ["option", "choice", "ending", "opt", "op", "answer", "ans", "sol", ""]
 # Names that would compete with a row's own fields once it is written out.
 _RESERVED = (
     f"id problem question {_ANSWERS} solutions? completion other_answers problem_(parts|turns)"
 )
+
+
+def among(names: list[str], group: str) -> list[str]:
+    """Return the `names` that match a word of `group`, in the words' order."""
+    keys = {name: _key(name) for name in names}
+    words = group.replace("_", "").split()
+    return [name for word in words for name in keys if re.fullmatch(word, keys[name])]
+
+
+def _usual(names: list[str], role: str) -> list[str]:
+    groups = (among(names, group) for group in _USUAL[role].split(", "))
+    return next(filter(None, groups), [])
+
+
+def _key(name: str) -> str:
+    """`Final Answer`, `final_answer` and `finalAnswer` are one name."""
+    return re.sub(r"[\s_\-\u200b]", "", name).casefold()
 
 
 @settings
@@ -92,102 +105,173 @@ class Columns:
     choices: str | list[str] | None = None
     other_answers: str | None = None
 
-    def known(self, names: Iterable[str]) -> int:
-        """Count the `names` that could fill a role."""
-        stated = {_key(name.split(".")[0]) for wanted in self._stated().values() for name in wanted}
-        short = [name for name in names if len(name) < 200]  # Longer ones are a row's cells.
-        return len({*among(short, _KNOWN), *(name for name in short if _key(name) in stated)})
+    def stated(self) -> dict[str, list[str]]:
+        return {role: listed(names) for role, names in vars(self).items() if names}
 
-    def header(self, candidates: Mapping[T, Sequence[str]], source: str) -> T:
-        """Return the first of a sheet's lines that names two known columns, or else one."""
-
-        def fit(line: T) -> tuple[int, bool]:
-            return min(self.known(candidates[line]), 2), sum(map(bool, candidates[line])) > 1
-
-        if not candidates:
-            raise RredcotError(f"{source} has no rows. Check that it is the right file.")
-        best = max(candidates, key=fit)
-        if not self.known(candidates[best]):
-            raise _no_column(source, "problem", candidates[best])
-        return best
-
-    def resolve(self, names: list[str], source: str) -> Roles:
-        """Return the columns that can fill each role, best first; or those listed for it."""
-        by_key = {_key(name): name for name in names}
-
-        def find(wanted: str) -> str:
-            if _key(wanted) not in by_key and wanted.split(".")[0] not in names:
-                hint = did_you_mean(wanted, names)
-                raise RredcotError(f"{source} has no column '{wanted}'. {hint}")
-            return by_key.get(_key(wanted), wanted)
-
-        stated = {role: list(map(find, wanted)) for role, wanted in self._stated().items()}
-        return {role: _usual(_unused(names, stated), role) for role in _USUAL} | stated
-
-    def _stated(self) -> Roles:
-        return {role: listed(wanted) for role, wanted in vars(self).items() if wanted}
+    def known(self, texts: Iterable[str]) -> int:
+        """Count the `texts` that are the name of a column that could fill a role."""
+        stated = (name.split(".")[0] for names in self.stated().values() for name in names)
+        group = " ".join([_KNOWN, *(re.escape(_key(name)) for name in stated)])
+        return len(set(among([text for text in texts if len(text) < 200], group)))
 
 
-@dataclass
 class Layout:
-    """What each column of one table is for."""
+    """What each column of one table is for, going by the names and by the first records.
 
-    # The columns for each role. Those of `problem` and `answer` are alternatives.
-    roles: Roles
-    # The columns that make up the problem, in order. Its main one is `roles["problem"][0]`.
-    parts: list[str]
-    # Finds the answer in a solution, where no column states it.
-    find_answer: Finder
-    # Those that templates and rewards can read.
-    extras: list[str]
-    # Those that must not hold an image, and those that may belong to the problem.
-    media: list[str]
-    unclear: list[str]
-    # Written by rredcot, so that nothing is left to join or to review.
-    finished: bool
+    Without `answers`, rows need none. In `grading` they need no problem, and a completion is never
+    taken for a reference. A column that the rows need and the table lacks stops the run.
 
-
-def find_layout(table: Table, columns: Columns, *, answers: bool, grading: bool) -> Layout:
-    """Go by the names and the first records, and stop if a column that rows need is missing.
-
-    In `grading`, rows need no problem, and a completion is never a reference.
+    Attributes:
+        roles: The columns for each role. Those of `problem` and `answer` are alternatives.
+        parts: The columns that make up the problem, in order. `roles["problem"][0]` is one.
+        finished: Whether rredcot wrote the table, so that nothing is left to join or to review.
+        find_answer: Finds the answer in a solution, where no column states it.
+        extras: The columns that templates and rewards can read.
+        media: Those that must not hold an image.
+        unclear: Those that may belong to the problem.
     """
-    names, sample = table.columns, list(table.head(_SAMPLE_ROWS))
-    every = names + _nested_names(sample[:20])
-    roles = columns.resolve(every, table.name)
-    if not set(roles["answer"]) <= set(names):  # Fields are no alternatives, as columns are.
-        del roles["answer"][1:]
-    finished = "problem_parts" in names
-    if finished:
-        roles |= {"choices": [], "other_answers": among(names, "other_answers")}
-        parts, rest = roles["problem"][:1], []
-    else:
-        parts = _find_parts(roles, columns, names)
-        if not columns.choices and not isinstance(columns.problem, list):
-            _find_options(roles, names, sample)
-        _find_references(roles, columns, names, sample, grading=grading)
-        rest = [] if grading else _unused(every, roles | {"parts": parts})
-    if not parts and not grading:
-        raise _no_column(table.name, "problem", names)
-    if answers and not (roles["answer"] or roles["solution"] or roles["other_answers"]):
-        own = "" if grading else " Rows without answers need reward=custom."
-        raise _no_column(table.name, "answer", names, own)
 
-    spent = {name for role in ("id", "problem", "answer", "solution") for name in roles[role]}
-    spent.update(roles["completion"], among(names, _RESERVED))
-    spent.difference_update(among(names, "generated_solution"))
-    unclear = [name for name in among(rest, _UNCLEAR) if _adds_to(parts, name, sample[0])]
-    solutions = [_solution(roles, record) for record in sample]
-    return Layout(
-        roles,
-        parts,
-        # Where rows need no answer, a solution of one line may well be code.
-        find_answer=answer_finder(solutions) if answers else marked_gold,
-        extras=[name for name in names if name not in spent],
-        media=[] if isinstance(columns.problem, list) else among(rest, _MEDIA),
-        unclear=[] if columns.problem else unclear,
-        finished=finished,
-    )
+    def __init__(self, table: Table, columns: Columns, *, answers: bool, grading: bool) -> None:
+        self.table, self.needs_answers = table, answers
+        self._sample = list(table.head(_SAMPLE_ROWS))
+        self._names = table.columns + _nested_names(self._sample[:20])
+        stated = {role: list(map(self._find, names)) for role, names in columns.stated().items()}
+        roles: dict[str, list[str]] = {"system": [], "wrong_answers": [], **stated}
+        self.roles = roles
+        self.parts: list[str] = []
+        not_stated = self.unused()
+        for role in _USUAL:
+            roles.setdefault(role, _usual(not_stated, role))
+        if not set(roles["answer"]) <= set(table.columns):
+            del roles["answer"][1:]  # Nested fields are no alternatives, as columns are.
+
+        self.finished = "problem_parts" in table.columns
+        is_listed = isinstance(columns.problem, list)
+        if self.finished:
+            self.parts, roles["choices"] = roles["problem"][:1], []
+        else:
+            self._find_parts(columns)
+            if not columns.choices and not is_listed:
+                self._find_options()
+            self._find_references(columns, grading)
+        if not self.parts and not grading:
+            raise self._no_column("problem")
+        if answers and not (roles["answer"] or roles["solution"] or roles["other_answers"]):
+            raise self._no_column("answer", " To train without answers, use reward=custom.")
+
+        # Where rows need no answer, a solution of one line may well be code, and no bare answer.
+        self.find_answer = answer_finder(self._solutions()) if answers else marked_gold
+        own = [*roles["id"], *roles["problem"], *roles["answer"], *roles["solution"]]
+        own += roles["completion"] + among(table.columns, _RESERVED)
+        kept = among(
+            table.columns, "generated_solution"
+        )  # It stays an extra, as stored runs have it.
+        self.extras = [name for name in table.columns if name not in own or name in kept]
+        rest = [] if self.finished or grading else self.unused()
+        self.media = [] if is_listed else among(rest, _MEDIA)
+        self.unclear = [] if columns.problem else list(filter(self._adds, among(rest, _UNCLEAR)))
+
+    def unused(self) -> list[str]:
+        """Return the columns and fields that have no role yet, nor hold a field that has one."""
+        used = set(self.parts).union(*self.roles.values())
+        used |= {name.split(".")[0] for name in used}
+        return [name for name in self._names if name not in used]
+
+    def _find(self, stated: str) -> str:
+        """Return the table's own spelling of a name that the user gave."""
+        by_key = {_key(name): name for name in self._names}
+        if _key(stated) not in by_key and stated.split(".")[0] not in self._names:
+            hint = did_you_mean(stated, self._names)
+            raise RredcotError(f"{self.table.name} has no column '{stated}'. {hint}")
+        return by_key.get(_key(stated), stated)
+
+    def _no_column(self, role: str, more: str = "") -> RredcotError:
+        return RredcotError(
+            f"{self.table.name} has no {role} column; it has {self.table.columns!r:.600}. "
+            f"Name it with dataset.columns.{role}=NAME, or add a header row.{more}"
+        )
+
+    def _find_parts(self, columns: Columns) -> None:
+        roles = self.roles
+        if isinstance(columns.problem, list):
+            if not columns.choices:
+                roles["choices"] = _usual(roles["problem"], "choices")
+            self.parts = [name for name in roles["problem"] if name not in roles["choices"]]
+            roles["problem"] = _usual(self.parts, "problem")[:1] or self.parts[-1:]
+            return
+        self.parts = main = roles["problem"][:1]
+        free = self.unused()
+        # Beside other columns, `system` may well name the model that wrote a completion.
+        has_system = among(main, f"instruction {CHAT_COLUMNS}")
+        roles["system"] = among(free, "system_prompt system" if has_system else "system_prompt")
+        if main and not columns.problem:
+            after = among(free, "input") if among(main, "instruction") else []
+            self.parts = among(free, _CONTEXT) + main + after
+
+    def _find_options(self) -> None:
+        """Look for one column of options, then for wrong answers and for a series of columns."""
+        roles = self.roles
+        roles["choices"] = self._mostly(read_options, roles["choices"][:1])
+        if roles["choices"]:
+            return
+        free = self.unused()
+        roles["wrong_answers"] = among(free, _WRONG_ANSWERS)
+        series, answers = _series(free), roles["answer"] or among(free, _LABELS)
+        # `a` and `b` may be operands, and `answer1` a sample. Then the answers must point at them.
+        is_named = among(series, "(op|choice|ending).*") or series[:3] == list("ABC")
+        is_indexed = among(series, "(ans|sol).*") and among(answers, _LABELS)
+        if is_named or is_indexed or self._mostly(_is_letter, answers):
+            roles["choices"] = series
+
+    def _find_references(self, columns: Columns, grading: bool) -> None:
+        """A stated answer outranks a box. Where there is neither, a reply is the solution."""
+        roles = self.roles
+        replies = self._mostly(_reply, roles["problem"])
+        if not (roles["solution"] or columns.problem or grading):
+            roles["solution"] = among(replies, CHAT_COLUMNS)
+        # Beside a completion, true or false judges it. The completion is then no reference.
+        verdicts = among(self._names, "label correct is_correct") if roles["completion"] else []
+        verdicts = self._mostly(_is_verdict, verdicts)
+        if not roles["answer"]:
+            labels = among(self.unused(), _LABELS if roles["choices"] else "label")
+            labels = [name for name in labels if name not in verdicts]
+            roles["answer"] = list(filter(self._agrees_with_boxes, labels[:1]))
+        if roles["answer"] or roles["other_answers"] or roles["solution"] or grading:
+            return
+        roles["solution"] = replies
+        if not (replies or verdicts or columns.completion):
+            roles["solution"], roles["completion"] = roles["completion"], []
+
+    def _agrees_with_boxes(self, label: str) -> bool:
+        """A label that most boxes contradict is no answer, but something else, such as a topic."""
+        pairs = zip(map(marked_gold, self._solutions()), self._sample, strict=True)
+        agree = [plainly_same(gold, as_text(record.get(label))) for gold, record in pairs if gold]
+        return 2 * sum(agree) >= len(agree)
+
+    def _solutions(self) -> list[str]:
+        """Return the text of each sampled record's solutions."""
+        cells = ([get(record, name) for name in self.roles["solution"]] for record in self._sample)
+        return ["".join(_reply(cell) or as_text(cell) for cell in row).strip() for row in cells]
+
+    def _adds(self, name: str) -> bool:
+        """Say whether a column holds more than a tag, and no copy of the problem."""
+        first = self._sample[0]
+        text = as_text(first.get(name)).strip()
+        asked = "\n".join(as_text(get(first, part)).strip() for part in self.parts)
+        return not (re.fullmatch(r"[\w-]{0,24}", text) or text in asked or asked in text)
+
+    def _mostly(self, test: Callable, names: list[str]) -> list[str]:
+        """Return the columns in which over half of the filled cells pass `test`, with no error."""
+
+        def passes(name: str) -> bool:
+            cells = [cell for record in self._sample if not is_blank(cell := get(record, name))]
+            passed = 0
+            for cell in cells:
+                with suppress(CellError):
+                    passed += bool(test(cell))
+            return 2 * passed > len(cells)
+
+        return list(filter(passes, names))
 
 
 def _nested_names(records: list[Record]) -> list[str]:
@@ -195,38 +279,6 @@ def _nested_names(records: list[Record]) -> list[str]:
     cells = ((name, unpacked(value)) for record in records for name, value in record.items())
     objects = ((name, cell) for name, cell in cells if isinstance(cell, dict))
     return sorted({f"{name}.{field}" for name, cell in objects for field in cell})
-
-
-def _find_parts(roles: Roles, columns: Columns, names: list[str]) -> list[str]:
-    if isinstance(columns.problem, list):
-        if not columns.choices:
-            roles["choices"] = _usual(roles["problem"], "choices")
-        parts = [name for name in roles["problem"] if name not in roles["choices"]]
-        roles["problem"] = _usual(parts, "problem")[:1] or parts[-1:]
-        return parts
-    main, free = roles["problem"][:1], _unused(names, roles)
-    # Beside other columns, `system` may well name the model that wrote a completion.
-    has_system = among(main, f"instruction {CHAT_COLUMNS}")
-    roles["system"] = among(free, "system_prompt system" if has_system else "system_prompt")
-    if columns.problem or not main:
-        return main
-    after = among(free, "input") if among(main, "instruction") else []
-    return among(free, _CONTEXT) + main + after
-
-
-def _find_options(roles: Roles, names: list[str], sample: list[Record]) -> None:
-    roles["choices"] = [name for name in roles["choices"][:1] if _most(sample, name, read_options)]
-    if roles["choices"]:
-        return
-    free = _unused(names, roles)
-    roles["wrong_answers"] = among(free, _WRONG_ANSWERS)
-    series = _series(free)
-    # `a` and `b` may be operands, and `answer1` a sample. Then the answers must point at them.
-    is_named = among(series, "(op|choice|ending).*") or series[:3] == ["A", "B", "C"]
-    answers = roles["answer"] or among(free, _LABELS)
-    is_indexed = among(series, "(ans|sol).*") and among(answers, _LABELS)
-    if is_named or is_indexed or any(_most(sample, name, _is_letter) for name in answers):
-        roles["choices"] = series
 
 
 def _series(names: list[str]) -> list[str]:
@@ -240,97 +292,16 @@ def _series(names: list[str]) -> list[str]:
     return []
 
 
-def _find_references(
-    roles: Roles, columns: Columns, names: list[str], sample: list[Record], *, grading: bool
-) -> None:
-    """A stated answer outranks a box. Where there is neither, a reply is the solution."""
-    replies = [name for name in roles["problem"] if _most(sample, name, _reply)]
-    if not roles["solution"] and not columns.problem and not grading:
-        roles["solution"] = among(replies, CHAT_COLUMNS)
-    # Beside a completion, true or false judges it. It is then no reference.
-    verdicts = among(names, "label correct is_correct") if roles["completion"] else []
-    verdicts = [name for name in verdicts if _most(sample, name, _is_verdict)]
-    if not roles["answer"]:
-        free = _unused(names, roles | {"verdict": verdicts})
-        labels = among(free, _LABELS if roles["choices"] else "label")
-        roles["answer"] = [name for name in labels[:1] if _is_answer(name, roles, sample)]
-    if roles["answer"] or roles["other_answers"] or roles["solution"] or grading:
-        return
-    roles["solution"] = replies
-    if not replies and not verdicts and not columns.completion:
-        roles["solution"], roles["completion"] = roles["completion"], []
-
-
-def _is_answer(label: str, roles: Roles, sample: list[Record]) -> bool:
-    """A label that most boxes contradict is something else, such as a topic."""
-    pairs = ((marked_gold(_solution(roles, record)), record.get(label)) for record in sample)
-    agree = [plainly_same(gold, as_text(value)) for gold, value in pairs if gold]
-    return 2 * sum(agree) >= len(agree)
-
-
-def _solution(roles: Roles, record: Record) -> str:
-    values = (get(record, name) for name in roles["solution"])
-    return "".join(_reply(value) or as_text(value) for value in values).strip()
-
-
-def _reply(value: Any) -> str | None:
+def _reply(cell: Any) -> str | None:
     try:
-        return reply(messages_in(value) or [])
-    except CellError as error:  # It is raised again, with its place, when the row is converted.
-        return str(error)
+        return reply(cell) if is_chat(cell) else None
+    except CellError:  # Take it for a reply. Converting its row raises again, and names the line.
+        return "unreadable"
 
 
-def _adds_to(parts: list[str], name: str, record: Record) -> bool:
-    """Say whether a column holds more than a tag, and no copy of the problem."""
-    text = as_text(record.get(name)).strip()
-    asked = "\n".join(as_text(get(record, part)).strip() for part in parts)
-    return not (re.fullmatch(r"[\w-]{0,24}", text) or text in asked or asked in text)
+def _is_verdict(cell: Any) -> object:
+    return re.fullmatch(r"(?i)\s*(?:true|false|[01](?:\.0)?)\s*", str(cell))
 
 
-def _most(sample: list[Record], name: str, test: Callable[[Any], Any]) -> bool:
-    """Say whether more than half of a column's filled cells pass the `test` without an error."""
-    values = [value for record in sample if not is_blank(value := get(record, name))]
-    passed = 0
-    for value in values:
-        with suppress(CellError):
-            passed += bool(test(value))
-    return 2 * passed > len(values)
-
-
-def _is_verdict(value: Any) -> bool:
-    return str(value).strip().lower() in ("true", "false", "0", "1", "0.0", "1.0")
-
-
-def _is_letter(value: Any) -> bool:
-    return bool(re.fullmatch(r"\(?[A-Ja-j][).]?", str(value).strip()))
-
-
-def _no_column(source: str, role: str, names: Sequence[str], more: str = "") -> RredcotError:
-    found = ", ".join(f"{name!r:.40}" for name in names[:30])
-    return RredcotError(
-        f"{source} has no {role} column; it has {found}. "
-        f"Name it with dataset.columns.{role}=NAME, or add a header row.{more}"
-    )
-
-
-def _unused(names: Iterable[str], roles: Roles) -> list[str]:
-    used = {name for found in roles.values() for name in found}
-    used |= {name.split(".")[0] for name in used}
-    return [name for name in names if name not in used]
-
-
-def _usual(names: Sequence[str], role: str) -> list[str]:
-    groups = (among(names, group) for group in _USUAL[role].split(", "))
-    return next(filter(None, groups), [])
-
-
-def among(names: Sequence[str], group: str) -> list[str]:
-    """Return the `names` that match a word of `group`, in the words' order."""
-    keys = {name: _key(name) for name in names}
-    words = group.replace("_", "").split()
-    return [name for word in words for name in names if re.fullmatch(word, keys[name])]
-
-
-def _key(name: str) -> str:
-    """`Final Answer`, `final_answer` and `finalAnswer` are one name."""
-    return re.sub(r"[\s_\-\u200b]", "", name).casefold()
+def _is_letter(cell: Any) -> object:
+    return re.fullmatch(r"\s*\(?[A-Ja-j][).]?\s*", str(cell))

@@ -1,143 +1,136 @@
-"""From a table's record to a row, or to the reason why it is unusable."""
+"""From a table's record to a row, with the reason to drop it if there is one."""
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, get_args
 
-from rredcot.data import choices
-from rredcot.data.answers import fault_of, is_proof
+from rredcot.data import choices, filters
 from rredcot.data.cells import Cell, CellError, Record, get, is_blank, listed, parsed, unpacked
-from rredcot.data.choices import Form, Options
 from rredcot.data.columns import Layout, among
-from rredcot.data.conversations import Turn, messages_in, prompt_turns, reply
-from rredcot.data.doubts import reviewed
-from rredcot.data.rows import Row
-from rredcot.data.table import WORKBOOK, Table
+from rredcot.data.conversations import is_chat, prompt_turns, reply
+from rredcot.data.rows import Candidate, Row
+from rredcot.data.tables import WORKBOOK
 from rredcot.errors import RredcotError
 from rredcot.grading.references import bare_answer, marked_answers, read_references, split_reference
 from rredcot.models.prompt import BETWEEN_PARTS, as_text
-from rredcot.models.transcript import Transcript
+from rredcot.models.transcript import Message, Transcript
 
 # How many rows tell whether answers count options from 0 or from 1.
 _ROWS_TO_TELL = 10_000
-# Half a Unicode character, or LaTeX with one backslash in JSON: `"\frac"` is a form feed and `rac`.
-_BROKEN_TEXT = re.compile(
-    r"[\ud800-\udfff]|[\a\x08\f\v][a-z]|\r(?:ight|ho|angle|floor|ceil|m\b)|\n(?:eq|abla|otin)\b"
-    r"|\t(?:imes|heta|frac|riangle|ilde|ext(?:bf|it|rm)?\b|au\b"
-    r"|(?:an|o) ?[\d(\\{^]|(?:an|o) [b-zA-Z]\b)"
-)
-_ERROR_CELL = re.compile(
-    r"^(?:[A-Z]\. )?#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A$|SPILL!)", re.M
-)
+# Thousands as in `1 250` and as in `1.250`, and a number with what may be a decimal comma.
 _SPACED = r"\d{1,3}(?:[ \xa0\u202f\u2009'’]\d{3})+"
 _POINTED = r"[1-9]\d{0,2}(?:\.\d{3})+"
-_COMMA_NUMBER = re.compile(rf"-?(?:\d+|{_POINTED}|{_SPACED}),\d+")
-_MEDIA_FILE = re.compile(
-    r"\.(?:png|jpe?g|gif|webp|svg|bmp|tiff?|wav|mp[34])\b|^(?:data|https?):|^.{200}", re.I | re.S
-)
-# The label of a spreadsheet's row of sums.
-_TOTAL = re.compile(r"(?:(?:grand |sub)?totals?|sum|summe|gesamt|合计|总计) ?:?", re.I)
+_WITH_COMMA = rf"-?(?:\d+|{_POINTED}|{_SPACED}),\d+"
+# A file's name, an address, or a long text such as Base64. `python:3.11` is an `image` and none.
+_MEDIA = r"(?is)\.(?:png|jpe?g|gif|webp|svg|bmp|tiff?|wav|mp[34])\b|^(?:data|https?):|^.{200}"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Converter:
-    """Makes the rows of one table. The sources describe most of the fields.
+    """Makes the rows of one table.
 
     Attributes:
-        needs_answers: If false, no row is dropped for being unfit for the maths grader.
-        reviews: Whether options and doubts are looked for in the texts.
+        answer_form: How answers name an option. None finds out.
+        decimal_comma: Whether the answer `0,5` is a half. None asks where it may be.
+        reviews: Whether options and doubtful golds are looked for in the texts.
     """
 
-    table: Table
     layout: Layout
-    needs_answers: bool
-    answer_form: Form | None
-    decimal_comma: bool | None = None
+    answer_form: choices.Form | None
+    decimal_comma: bool | None
     reviews: bool = True
 
-    def rows(self, indices: Sequence[int], first_id: int) -> Iterator[tuple[Row, str | None]]:
-        """Yield the rows at these ascending indices, each with the reason to drop it, if any."""
-        for index, (place, record) in zip(indices, self.table.records(indices), strict=True):
+    def __len__(self) -> int:
+        return self.layout.table.size
+
+    def rows(self, indices: list[int], first_id: int) -> Iterator[Candidate]:
+        """Convert the records at these ascending indices. Those without an id are numbered."""
+        for index, (place, record) in zip(indices, self.layout.table.records(indices), strict=True):
             try:
-                yield self._row(record, str(first_id + index), place)
+                yield self._row(record, first_id + index, place)
             except CellError as error:
                 raise RredcotError(f"{place}: {error}") from None
 
-    def _row(self, record: Record, number: str, place: str) -> tuple[Row, str | None]:
+    def _row(self, record: Record, number: int, place: str) -> Candidate:
+        layout = self.layout
         stated, golds, solutions = self._references(record)
-        fault = fault_of(golds[0])
+        fault = filters.answer_fault(golds[0])
         if stated is None and not golds[0] and any(map(marked_answers, solutions)):
             fault = "several_boxes"
         if fault == "no_answer":
             golds[0] = ""
 
-        parts = self._parts(record)
-        options = self._options(record, parts)
+        # The problem: earlier turns, the question's parts, and the options under them.
+        earlier = self._earlier_turns(record)
+        spoken = [turn["content"].strip() for turn in earlier if turn["role"] != "system"]
+        history = "".join(text + BETWEEN_PARTS for text in spoken if text)
+        parts = self._saved_parts(record, history) if layout.finished else self._parts(record)
+        question = BETWEEN_PARTS.join(parts.values())
+        options = self._options(record, question)
         if options:
-            parts |= self._listing(options, parts)
-            letters = [self._letters(gold, options) for gold in golds]
-            golds = [letter or gold for letter, gold in zip(letters, golds, strict=True)]
-            fault = None if letters[0] else fault or "answer_not_an_option"
+            lines, names = choices.listing(options, question), layout.roles["choices"]
+            if parts and lines:
+                parts[names[0] if len(names) == 1 else "choices"] = lines
+                question += BETWEEN_PARTS + lines
+            fault = None if self._letters(golds[0], options) else fault or "answer_not_an_option"
+            golds = [self._letters(gold, options) or gold for gold in golds]
 
-        earlier, question = self._earlier_turns(record), BETWEEN_PARTS.join(parts.values())
         row = Row(
-            id=(self._one(record, "id") or "").strip() or number,
-            problem=BETWEEN_PARTS.join([*_spoken(earlier), question]),
+            id=self._text(record, "id").strip() or str(number),
+            problem=history + question,
             answer="",
             solutions=solutions,
-            completion=self._one(record, "completion"),
-            extra={name: parsed(record[name]) for name in self.layout.extras if name in record},
+            completion=next(iter(self._texts(record, "completion")), None),
+            extra={name: parsed(record[name]) for name in layout.extras if name in record},
             turns=(*earlier, {"role": "user", "content": question}) if earlier else (),
             parts=parts,
             place=place,
         ).with_answers(map(self._with_decimal_point, golds))
 
-        damage = self._damage(row, stated or "")
-        if damage or not self.needs_answers:
+        # The first reason that applies is the one that is counted.
+        if damage := filters.damage(row, stated or "", in_spreadsheet=bool(layout.table.delimiter)):
             return row, damage
-        fault = self._spoiled(record) or fault
-        if self.layout.finished:
+        if layout.parts and not question:
+            return row, "no_problem"
+        if not layout.needs_answers:
+            return row, None
+        for name in layout.roles["answer"] + layout.roles["choices"]:
+            fault = getattr(record.get(name), "fault", None) or fault  # A workbook's cell has one.
+        if layout.finished:
             return row, fault
-        if not options and is_proof(question, row.answer):
+        if not options and filters.is_proof(row):
             return row, "proof"
         if self.reviews and fault in (None, "several_boxes"):
-            return reviewed(row, stated=stated is not None or bool(options))
+            return filters.reviewed(row, stated=stated is not None or bool(options))
         return row, fault
 
     def _references(self, record: Record) -> tuple[str | None, list[str], tuple[str, ...]]:
         """Return the text of the answer's cell, if there is one, the golds and the solutions."""
-        stated = self._one(record, "answer")
         # Where files of two layouts were joined, some records lack the column. That is no blank.
-        if any(
-            name in record or name.split(".")[0] in record for name in self.layout.roles["answer"]
-        ):
-            stated = stated or ""
-        texts = [_stripped(text) for text in self._texts(record, "solution") if text.strip()]
-        answer, solutions = read_references(stated, texts, self.layout.find_answer)
-        if stated and not self.needs_answers:  # A user's own reward may want all of it.
+        names = self.layout.roles["answer"]
+        has_cell = any(name in record or name.split(".")[0] in record for name in names)
+        stated = self._text(record, "answer") if has_cell else None
+        texts = filter(str.strip, self._texts(record, "solution"))
+        stripped = [text if isinstance(text, Transcript) else text.strip() for text in texts]
+        answer, solutions = read_references(stated, stripped, self.layout.find_answer)
+        if stated and not self.layout.needs_answers:  # A user's own reward may want all of it.
             answer = split_reference(stated)[0] or stated.strip()
         others = [split_reference(text)[0] for text in self._texts(record, "other_answers")]
         if stated is None and not answer and others:
             return others[0], others, solutions
         return stated, [answer, *others], solutions
 
-    def _damage(self, row: Row, stated: str) -> str | None:
-        # An id such as `sum` may name a real problem, which has words.
-        label = row.problem if any(map(str.isalpha, row.problem)) else row.id
-        if self.table.delimiter and _TOTAL.fullmatch(label):
-            return "total_row"
-        if any(map(_ERROR_CELL.search, [row.problem, *row.solutions])):
-            return "error_cell"
-        if any(map(_BROKEN_TEXT.search, [row.problem, stated, *row.solutions])):
-            return "broken_text"
-        return "no_problem" if self.layout.parts and not row.question else None
-
-    def _spoiled(self, record: Record) -> str | None:
-        cells = map(record.get, self.layout.roles["answer"] + self.layout.roles["choices"])
-        return next((cell.fault for cell in cells if isinstance(cell, Cell) and cell.fault), None)
+    def _earlier_turns(self, record: Record) -> list[Message]:
+        """Return the turns before the user's last, with the system turn that a column gives."""
+        cells = (get(record, name) for name in ["problem_turns", *self.layout.roles["problem"]])
+        earlier = prompt_turns(next(filter(is_chat, cells), []))[:-1]
+        system = self._text(record, "system")
+        if not is_blank(system) and all(turn["role"] != "system" for turn in earlier):
+            earlier.insert(0, {"role": "system", "content": system})
+        return earlier
 
     def _parts(self, record: Record) -> dict[str, str]:
         """Return the text of the user's last turn, by the column that it comes from."""
@@ -149,111 +142,91 @@ class Converter:
                     "never see. Keep only the rows without. If the text is enough, list its "
                     f"columns: dataset.columns.problem=[{','.join(layout.parts)}]."
                 )
-        text = (self._one(record, "problem") or "").strip()
-        if layout.finished:
-            for turn in _spoken(self._earlier_turns(record)):
-                text = text.removeprefix(turn + BETWEEN_PARTS)
-            saved = record.get("problem_parts")
-            # An edit to the problem outdates them.
-            if isinstance(saved, dict) and BETWEEN_PARTS.join(map(str, saved.values())) == text:
-                return saved
-        # A passage is no problem, but Alpaca's `input` is one without an instruction.
-        if not text and not among(layout.roles["problem"], "instruction"):
+        main, question = layout.roles["problem"], self._text(record, "problem").strip()
+        # A passage alone is no problem, but Alpaca's `input` is one without an instruction.
+        if not question and not among(main, "instruction"):
             return {}
         parts = {}
         for name in layout.parts:
-            part = as_text(get(record, name)).strip()
+            text = as_text(get(record, name)).strip()
             # Some sets repeat the passage inside the question.
-            is_repeat = len(part) >= 20 and _squeezed(part) in _squeezed(text)
-            if name == layout.roles["problem"][0]:
+            is_repeat = len(text) >= 20 and _squeezed(text) in _squeezed(question)
+            if name in main and question:
+                parts[name] = question
+            elif not is_blank(text) and not is_repeat:
                 parts[name] = text
-            elif not is_blank(part) and not is_repeat:
-                parts[name] = part
-        return {name: part for name, part in parts.items() if part}
+        return parts
 
-    def _earlier_turns(self, record: Record) -> list[Turn]:
-        names = ["problem_turns", *self.layout.roles["problem"]]
-        chats = (messages_in(get(record, name)) for name in names)
-        earlier = prompt_turns(next(filter(None, chats), []))[:-1]
-        system = self._one(record, "system")
-        if system and not is_blank(system) and all(turn["role"] != "system" for turn in earlier):
-            earlier.insert(0, {"role": "system", "content": system})
-        return earlier
+    def _saved_parts(self, record: Record, history: str) -> dict[str, str]:
+        """Return the parts that `as_record` wrote, unless the problem has been edited since."""
+        question = self._text(record, "problem").strip().removeprefix(history)
+        saved = record.get("problem_parts")
+        if isinstance(saved, dict) and BETWEEN_PARTS.join(map(str, saved.values())) == question:
+            return saved
+        return dict.fromkeys(self.layout.parts, question)
 
-    def _options(self, record: Record, parts: dict[str, str]) -> Options:
+    def _options(self, record: Record, question: str = "") -> choices.Options:
         roles = self.layout.roles
-        if roles.get("wrong_answers"):
+        if roles["wrong_answers"]:
             wrong = map(record.get, roles["wrong_answers"])
-            right = self._one(record, "answer") or ""
-            return choices.shuffled(right.strip(), wrong, BETWEEN_PARTS.join(parts.values()))
+            return choices.shuffled(self._text(record, "answer").strip(), wrong, question)
         cells = [get(record, name) for name in roles["choices"]]
         options = choices.read_options(cells[0] if len(cells) == 1 else cells)
         return options if any(options.values()) else {}
 
-    def _listing(self, options: Options, parts: dict[str, str]) -> dict[str, str]:
-        """Return the part of the problem that lists the options, unless it has them already."""
-        names = self.layout.roles["choices"]
-        lines = choices.listing(options, BETWEEN_PARTS.join(parts.values()))
-        return {names[0] if len(names) == 1 else "choices": lines} if parts and lines else {}
-
-    def _letters(self, answer: str, options: Options) -> str:
+    def _letters(self, answer: str, options: choices.Options) -> str:
         readings = (choices.letters_of(answer, options, form) for form in self._forms)
         return next(filter(None, readings), "")
 
     @cached_property
-    def _forms(self) -> list[Form]:
-        roles = self.layout.roles
-        if roles.get("wrong_answers"):
+    def _forms(self) -> list[choices.Form]:
+        """The ways in which this table's answers name an option, in the order to try them."""
+        layout = self.layout
+        if layout.roles["wrong_answers"]:
             return ["text"]
         if self.answer_form:
             return [self.answer_form]
-        if not roles["answer"] and self.layout.find_answer is not bare_answer:
+        if not layout.roles["answer"] and layout.find_answer is not bare_answer:
             return ["label", "text"]  # No solution boxes an index.
-        is_index = among(roles["answer"], ".*(idx|index)")
-        allowed = [form for form in get_args(Form) if form != "text" or not is_index]
+        allowed = list(get_args(choices.Form))
+        if among(layout.roles["answer"], ".*(idx|index)"):
+            allowed.remove("text")
         answered = []
-        for record in self.table.head(_ROWS_TO_TELL):
+        for record in layout.table.head(_ROWS_TO_TELL):
             _, golds, _ = self._references(record)
-            answered.append((golds[0], self._options(record, {})))
+            answered.append((golds[0], self._options(record)))
         return choices.find_forms(answered, allowed)
 
-    def _one(self, record: Record, role: str) -> str | None:
-        """Return None for an empty cell. A list of answers is one answer."""
-        texts = self._texts(record, role)
-        if len(texts) < 2:
-            return next(iter(texts), None)
-        if role != "answer":
-            raise CellError(f"the {role} is a list of {len(texts)}. Give each its own row.")
-        return ", ".join(texts)
+    def _text(self, record: Record, role: str) -> str:
+        """Return the one text for `role`. A list of answers is one answer."""
+        return ", ".join(self._texts(record, role))
 
     def _texts(self, record: Record, role: str) -> list[str]:
         """Return the texts in the best column for `role` that is filled in this record."""
-        names = self.layout.roles.get(role, [])
-        found = {name: self._as_texts(get(record, name), role) for name in names}
-        filled = {name: texts for name, texts in found.items() if any(map(str.strip, texts))}
-        distinct = {_squeezed("".join(texts)) for texts in filled.values()}
-        if role in ("problem", "answer") and len(distinct) > 1:
-            joined = f" To join them, give [{','.join(filled)}]." if role == "problem" else ""
+        names = self.layout.roles[role]
+        found = [self._cell_texts(get(record, name), role) for name in names]
+        filled = [texts for texts in found if any(map(str.strip, texts))]
+        if role in ("problem", "answer") and len({_squeezed(*texts) for texts in filled}) > 1:
             raise CellError(
-                f"the columns {' and '.join(map(repr, filled))} differ, and each could be the "
-                f"{role}. Choose: dataset.columns.{role}=NAME.{joined}"
+                f"the columns {names} differ, and each could be the {role}. Choose with "
+                f"dataset.columns.{role}=NAME. To join the parts of a problem, give [NAME,NAME]."
             )
-        return next(iter((filled or found).values()), [])
+        texts = next(iter(filled or found), [])
+        if len(texts) > 1 and role not in ("answer", "other_answers", "solution"):
+            raise CellError(f"the {role} is a list of {len(texts)}. Give each its own row.")
+        return texts
 
-    def _as_texts(self, value: Any, role: str) -> list[str]:
-        messages = messages_in(value)
-        if messages and role == "problem":
-            return [turn["content"] for turn in prompt_turns(messages)[-1:]]
-        if messages:
-            said = reply(messages)
+    def _cell_texts(self, value: Any, role: str) -> list[str]:
+        if is_chat(value):
+            if role == "problem":
+                return [turn["content"] for turn in prompt_turns(value)[-1:]]
+            said = reply(value)
             return [] if said is None else [said]
         if isinstance(value, str) and self._spells_a_list(value, role):
             value = unpacked(value)
         if isinstance(value, list):
-            if role == "problem" and value and all(type(item) is int for item in value):
-                return [as_text(value)]
-            return [text for item in value for text in self._as_texts(item, role)]
-        if isinstance(value, dict) and role == "answer" and not self.needs_answers:
+            return [text for item in value for text in self._cell_texts(item, role)]
+        if isinstance(value, dict) and role == "answer" and not self.layout.needs_answers:
             return [as_text(parsed(value))]
         if isinstance(value, dict | bytes):
             raise CellError(
@@ -267,44 +240,33 @@ class Converter:
 
     def _spells_a_list(self, text: str, role: str) -> bool:
         """`["12"]` is a list, while the answer `[1, 2]` is an interval."""
-        is_quoted = text.startswith(('["', "['"))
+        is_quoted, is_cell = text.startswith(('["', "['")), isinstance(text, Cell)
         if role == "answer":
-            return is_quoted and self.needs_answers and not self.layout.finished
+            return is_quoted and self.layout.needs_answers and not self.layout.finished
         if role == "solution":
-            return isinstance(text, Cell) and (is_quoted or text == "[]")
-        return role == "other_answers" and (is_quoted or isinstance(text, Cell))
+            return is_cell and (is_quoted or text == "[]")
+        return role == "other_answers" and (is_quoted or is_cell)
 
     def _with_decimal_point(self, answer: str) -> str:
-        has_comma = _COMMA_NUMBER.fullmatch(answer)
-        # Other formats store numbers as such, so there `1.250` is a decimal.
-        is_csv = self.table.delimiter not in (None, WORKBOOK)
-        thousands = f"{_SPACED}|{_POINTED}" if is_csv else _SPACED
-        if self.decimal_comma and (has_comma or re.fullmatch(f"-?(?:{thousands})", answer)):
-            return re.sub(r"[^-\d,]", "", answer).replace(",", ".")
+        delimiter, has_comma = self.layout.table.delimiter, re.fullmatch(_WITH_COMMA, answer)
         # Spreadsheets use semicolons where the comma is taken. A workbook gives no such sign.
-        if has_comma and self.table.delimiter in (";", WORKBOOK) and self.decimal_comma is None:
+        if has_comma and self.decimal_comma is None and delimiter in (";", WORKBOOK):
             raise CellError(
                 f"the comma in the answer '{answer}' may be a decimal comma. Say whether it is "
                 "with dataset.decimal_comma=true or false."
             )
+        # All formats but CSV store numbers as such, so there `1.250` is a decimal.
+        thousands = _SPACED if delimiter in (None, WORKBOOK) else f"{_SPACED}|{_POINTED}"
+        if self.decimal_comma and (has_comma or re.fullmatch(f"-?(?:{thousands})", answer)):
+            return re.sub(r"[^-\d,]", "", answer).replace(",", ".")
         return answer
 
 
-def _squeezed(text: str) -> str:
-    return "".join(text.split())
-
-
-def _stripped(text: str) -> str:
-    return text if isinstance(text, Transcript) else text.strip()
-
-
-def _spoken(turns: list[Turn]) -> list[str]:
-    texts = (turn["content"].strip() for turn in turns if turn["role"] != "system")
-    return list(filter(None, texts))
+def _squeezed(*texts: str) -> str:
+    return "".join("".join(texts).split())
 
 
 def _is_media(value: Any) -> bool:
-    """A short text that names no such file, as a container's `image` does, is none."""
-    if isinstance(value, str):
-        return bool(_MEDIA_FILE.search(value))
-    return isinstance(value, bytes) or (isinstance(value, dict) and any(value.values()))
+    if isinstance(value, dict):
+        return any(value.values())
+    return isinstance(value, bytes) or bool(re.search(_MEDIA, str(value)))

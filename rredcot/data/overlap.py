@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
+from itertools import filterfalse
 
 from rredcot.data.rows import Row
 from rredcot.models.prompt import Prompt
@@ -23,44 +25,42 @@ class Benchmark:
 
     def __init__(self, questions: Sequence[Row], prompt: Prompt | None = None) -> None:
         self._prompt = prompt or Prompt()
-        self._by_wording: dict[str, list[Row]] = {}
-        self._by_excerpt: dict[str, list[Row]] = {}
+        self._by_wording, self._by_excerpt = defaultdict(list), defaultdict(list)
         for question in questions:
-            wordings, excerpts = _wordings_and_excerpts(question)
-            for text in wordings:
-                self._by_wording.setdefault(text, []).append(question)
-            for text in excerpts:
-                self._by_excerpt.setdefault(text, []).append(question)
+            wordings, excerpts = self._keys(question)
+            for key in wordings:
+                self._by_wording[key].append(question)
+            for key in excerpts:
+                self._by_excerpt[key].append(question)
 
     def copied_by(self, row: Row) -> list[str]:
         """Return the ids of the questions that `row` holds whole, or that hold it."""
-        wordings, excerpts = _wordings_and_excerpts(row)
-        matches = [self._by_wording.get(text, []) for text in wordings | excerpts]
-        matches += [self._by_excerpt.get(text, []) for text in wordings]
+        wordings, excerpts = self._keys(row)
+        found = (
+            *map(self._by_wording.get, wordings | excerpts),
+            *map(self._by_excerpt.get, wordings),
+        )
         ids = set()
-        for alike in filter(None, matches):
-            rest = self._rest(row)
-            questions = [each for each in alike if self._rest(each) == rest]
+        for questions in filter(None, found):
             # Questions that share a wording differ elsewhere, as in an earlier turn.
             is_shared = len({question.answer for question in questions}) > 1
             ids |= {each.id for each in questions if not is_shared or each.answer == row.answer}
         return sorted(ids)
 
-    def _rest(self, row: Row) -> str:
-        """Return the prompt without its question, but with any other column that it shows."""
+    def _keys(self, row: Row) -> tuple[set, set]:
+        """Return the question with and without its instructions, and its runs of sentences.
+
+        Each is paired with what else the prompt shows of the row, in which a copy agrees too.
+        """
         columns = Row(id="", problem="", answer="", extra=row.extra)
-        return _normalised(" ".join(turn["content"] for turn in self._prompt.turns(columns)))
-
-
-def _wordings_and_excerpts(row: Row) -> tuple[set[str], set[str]]:
-    """Return the question with and without its instructions, and its runs of sentences."""
-    pieces = _BETWEEN_SENTENCES.split(unicodedata.normalize("NFKC", row.question))
-    sentences = list(filter(None, map(_normalised, pieces)))
-    asked = [sentence for sentence in sentences if not _INSTRUCTION.match(sentence)]
-    wordings = {_normalised(row.question), "".join(asked)} - {""}
-    cuts = range(min(len(sentences), _ADDED_SENTENCES + 1))
-    excerpts = {"".join(sentences[start : len(sentences) - end]) for start in cuts for end in cuts}
-    return wordings, excerpts
+        rest = _normalised(" ".join(turn["content"] for turn in self._prompt.turns(columns)))
+        pieces = _BETWEEN_SENTENCES.split(unicodedata.normalize("NFKC", row.question))
+        sentences = list(filter(None, map(_normalised, pieces)))
+        asked = "".join(filterfalse(_INSTRUCTION.match, sentences))
+        wordings = {(rest, text) for text in (_normalised(row.question), asked) if text}
+        cuts = range(min(len(sentences), _ADDED_SENTENCES + 1))
+        runs = (sentences[start : len(sentences) - end] for start in cuts for end in cuts)
+        return wordings, {(rest, "".join(run)) for run in runs}
 
 
 def _normalised(text: str) -> str:

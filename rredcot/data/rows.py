@@ -60,6 +60,8 @@ class Rows:
     first_dropped: dict[str, str] = field(default_factory=dict, compare=False)
 
 
+# A row, and the reason to drop it if there is one.
+Candidate = tuple[Row, str | None]
 # Returns the reason to drop a row, or None to keep it.
 RowFilter = Callable[[Row], str | None]
 
@@ -81,9 +83,7 @@ class Source(Protocol):
         ...
 
 
-def collect(
-    candidates: Iterable[tuple[Row, str | None]], count: int | None, reject: RowFilter | None
-) -> Rows:
+def collect(candidates: Iterable[Candidate], count: int | None, reject: RowFilter | None) -> Rows:
     """Keep the first `count` rows that come with no reason to drop them, and that pass `reject`."""
     rows = Rows([])
     for row, reason in candidates:

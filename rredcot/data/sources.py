@@ -1,25 +1,23 @@
 """What `conf/dataset/*.yaml` points at: any local table, or a published set."""
 
-import io
 import logging
 import random
-from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import field, replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from rredcot.data.choices import Form
-from rredcot.data.columns import Columns, find_layout
+from rredcot.data.columns import Columns, Layout
 from rredcot.data.convert import Converter
-from rredcot.data.doubts import DOUBTS
-from rredcot.data.folders import locate, read_local
-from rredcot.data.published import ask_hub, read_hub
-from rredcot.data.rows import Row, RowFilter, Rows, collect, draw, fingerprint
-from rredcot.data.table import Table
+from rredcot.data.filters import DOUBTS
+from rredcot.data.folders import Split, locate, read_split
+from rredcot.data.rows import Candidate, Row, RowFilter, Rows, collect, draw, fingerprint
+from rredcot.data.tables import Reader, arrow_table, spread
 from rredcot.errors import RredcotError
+from rredcot.models.hub import HubError, resolve_commit
 from rredcot.settings import Count, settings
 
 log = logging.getLogger(__name__)
@@ -45,55 +43,13 @@ _BENCHMARKS = {
     "openai/gsm8k",
     "yentinglin/aime_2025",
 }
-
-
-Candidates = Iterator[tuple[Row, str | None]]
-
-
-@dataclass(frozen=True)
-class _Split:
-    """Tables end to end, and the numbers of the records that are in the split."""
-
-    converters: list[Converter]
-    numbers: range
-
-    def at(self, numbers: Sequence[int]) -> Candidates:
-        """Convert the records with these ascending numbers."""
-        start = 0
-        for converter in self.converters:
-            end = start + converter.table.size
-            own = numbers[bisect_left(numbers, start) : bisect_left(numbers, end)]
-            yield from converter.rows([number - start for number in own], start)
-            start = end
-
-    def shuffled(self, seed: int, need: int) -> Candidates:
-        """Convert records in a random order. Each batch takes a pass over the files."""
-        order = list(self.numbers)
-        random.Random(seed).shuffle(order)
-        start, size = 0, 2 * need + 100
-        while batch := order[start : start + size]:
-            converted = dict(zip(sorted(batch), self.at(sorted(batch)), strict=True))
-            yield from (converted[number] for number in batch)
-            start, size = start + size, 4 * size
-
-    def about(self) -> dict[str, Any]:
-        columns, extras, unclear = {}, set(), set()
-        for layout in (converter.layout for converter in self.converters):
-            roles = layout.roles | {"problem": layout.parts}
-            columns.update({role: names for role, names in roles.items() if names})
-            extras.update(layout.extras)
-            unclear.update(layout.unclear)
-        taken = {name.split(".")[0] for names in columns.values() for name in names}
-        return {
-            "columns": columns,
-            "left_out": sorted(extras - taken),
-            "unclear": sorted(unclear),
-            "commit": self.converters[0].table.commit,
-        }
+_LOCAL_COPY = "Give a local copy: dataset.path=FILE, or eval.benchmarks.NAME.path=FILE."
 
 
 @settings
 class _Tabular:
+    """A source whose records are those of some tables, end to end, numbered from 0."""
+
     limit: Count | None = None
     columns: Columns = field(default_factory=Columns)
     answer_form: Form | None = None
@@ -114,16 +70,17 @@ class _Tabular:
         `answers`, a row needs none, and none is dropped for being unfit for the maths grader.
         Of a large set only the rows that are drawn are converted, unless it is to be `read_whole`.
         """
-        split = self._open(answers=answers, grading=False)
-        if need and len(split.numbers) >= _LARGE_SET and not self.limit and not read_whole:
-            rows = collect(self._judged(split.shuffled(seed, need), keep_doubtful), need, reject)
-            rows.kept[:] = _with_unique_ids(rows.kept)
+        converters, numbers = self._open(answers=answers, grading=False)
+        convert = partial(self._convert, converters, keep_doubtful)
+        if need and len(numbers) >= _LARGE_SET and not self.limit and not read_whole:
+            rows = collect(_shuffled(convert, list(numbers), seed, need), need, reject)
+            _number_repeated_ids(rows.kept)
         else:
-            pool = collect(self._judged(split.at(split.numbers), keep_doubtful), self.limit, None)
+            pool = collect(convert(numbers), self.limit, None)
             pool.about["fingerprint"] = fingerprint(pool.kept)
-            pool.kept[:] = _with_unique_ids(pool.kept)
+            _number_repeated_ids(pool.kept)
             rows = draw(pool, need, seed, reject)
-        rows.about.update(split.about())
+        rows.about.update(_about([converter.layout for converter in converters]))
         counts = rows.dropped.most_common()
         causes = "; ".join(f"{n} {why} (first: {rows.first_dropped[why]})" for why, n in counts)
         if not rows.kept:
@@ -133,37 +90,41 @@ class _Tabular:
             log.warning("Dropped rows: %s.", causes)
         return rows
 
-    def every_row(self) -> list[tuple[Row, str | None]]:
+    def every_row(self) -> list[Candidate]:
         """Return each input row in order, beside the reason why it is unusable, if any.
 
         No problem column is needed. Here `limit` counts all rows, usable or not.
         """
-        split = self._open(answers=True, grading=True)
-        judged = self._judged(split.at(split.numbers), keep_doubtful=isinstance(self, File))
-        rows, reasons = zip(*islice(judged, self.limit), strict=True)
-        return list(zip(_with_unique_ids(rows), reasons, strict=True))
+        converters, numbers = self._open(answers=True, grading=True)
+        candidates = list(self._convert(converters, isinstance(self, File), numbers[: self.limit]))
+        rows, reasons = map(list, zip(*candidates, strict=True))
+        _number_repeated_ids(rows)
+        return list(zip(rows, reasons, strict=True))
 
-    def _open(self, *, answers: bool, grading: bool) -> _Split:
-        tables, part = self._read()
-        numbers = _sliced(sum(table.size for table in tables), part)
-        if not numbers:
-            raise RredcotError(f"{tables[0].name}{part} has no rows. Is it the right file?")
-        converters = []
-        for table in filter(lambda table: table.size, tables):
-            layout = find_layout(table, self.columns, answers=answers, grading=grading)
-            converters.append(self._adapted(Converter(table, layout, answers, self.answer_form)))
-        return _Split(converters, numbers)
+    def _open(self, *, answers: bool, grading: bool) -> tuple[list[Converter], range]:
+        """Return a converter for each table, and the numbers of the records in the split."""
+        tables, numbers = self._read()
+        layouts = (
+            Layout(table, self.columns, answers=answers, grading=grading) for table in tables
+        )
+        return list(map(self._converter, layouts)), numbers
 
-    def _judged(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
-        """Yield each row with the reason why this source drops it, if it does."""
-        for row, reason in candidates:
-            yield row, None if keep_doubtful and reason in DOUBTS else reason
+    def _convert(
+        self, converters: list[Converter], keep_doubtful: bool, numbers: Sequence[int]
+    ) -> Iterator[Candidate]:
+        """Convert the records with these ascending numbers."""
+        for converter, start, indices in spread(numbers, converters):
+            for row, reason in converter.rows(indices, start):
+                yield self._judged(row, None if keep_doubtful and reason in DOUBTS else reason)
 
-    def _read(self) -> tuple[list[Table], str]:
-        """Return the tables, and the slice of them that is asked for, such as `[:95%]`."""
+    def _judged(self, row: Row, reason: str | None) -> Candidate:
+        """Apply the rules of this kind of source."""
+        return row, reason
+
+    def _read(self) -> Split:
         raise NotImplementedError
 
-    def _adapted(self, converter: Converter) -> Converter:
+    def _converter(self, layout: Layout) -> Converter:
         raise NotImplementedError
 
 
@@ -177,21 +138,15 @@ class File(_Tabular):
     decimal_comma: bool | None = None
 
     def check(self) -> None:
-        """Raise for a missing file or an unknown encoding, without reading rows."""
+        """Raise for a missing file, without reading rows."""
         locate(self.path)
-        try:
-            io.TextIOWrapper(io.BytesIO(), self.encoding or "utf-8")
-        except LookupError:
-            raise RredcotError(
-                f"'{self.encoding}' is not a text encoding. Use a name such as utf-8 or cp1252."
-            ) from None
 
-    def _read(self) -> tuple[list[Table], str]:
-        self.check()
-        return read_local(self.path, self.columns, self.encoding, self.split, None)
+    def _read(self) -> Split:
+        reader = Reader(locate(self.path), self.columns.known, self.encoding)
+        return read_split(reader, self.split or "")
 
-    def _adapted(self, converter: Converter) -> Converter:
-        return replace(converter, decimal_comma=self.decimal_comma)
+    def _converter(self, layout: Layout) -> Converter:
+        return Converter(layout, self.answer_form, self.decimal_comma)
 
 
 @settings
@@ -210,75 +165,124 @@ class Preset(_Tabular):
 
     def check(self) -> None:
         """Raise if the set is neither at `path`, nor on the Hub, nor in the Hub's cache."""
-        if self.solution_chars and self.solution_chars[0] > self.solution_chars[1]:
-            raise RredcotError("solution_chars is [shortest, longest]. Swap the two.")
         if self.path is not None:
             locate(self.path)
         elif ask_hub(self.repo, self.revision)[1]:
             self._read()
 
-    def _read(self) -> tuple[list[Table], str]:
+    def _read(self) -> Split:
         if self.path is not None:
-            return read_local(self.path, self.columns, None, self.split, self.subset)
-        return [read_hub(self.repo, self.split, self.subset, self.revision)], ""
+            reader = Reader(locate(self.path), self.columns.known)
+            return read_split(reader, self.split, self.subset)
+        dataset, commit = self._download()
+        table = replace(arrow_table(self.repo, dataset.data.table), commit=commit)
+        return [table], range(table.size)
 
-    def _adapted(self, converter: Converter) -> Converter:
-        layout = converter.layout
+    def _download(self) -> tuple[Any, str | None]:
+        """Return the `Dataset` and its commit. Without the Hub, take its newest cached copy."""
+        commit, trouble = ask_hub(self.repo, self.revision)
+        import datasets
+        from huggingface_hub import constants
+
+        # Left to itself, `datasets` would wait for a Hub that we know to be silent.
+        before = datasets.config.HF_HUB_OFFLINE, constants.HF_HUB_OFFLINE
+        if trouble:
+            datasets.config.HF_HUB_OFFLINE = constants.HF_HUB_OFFLINE = True
+        try:
+            rows = datasets.load_dataset(self.repo, self.subset, split=self.split, revision=commit)
+        except Exception as error:  # The library's errors share no narrower base.
+            raise RredcotError(
+                f"Cannot load {self.repo} from the Hugging Face Hub or its cache "
+                f"({trouble or error}). {_LOCAL_COPY}"
+            ) from None
+        finally:
+            datasets.config.HF_HUB_OFFLINE, constants.HF_HUB_OFFLINE = before
+        if trouble:
+            # `datasets` takes its newest copy whatever the revision, from a folder named by commit.
+            commit = Path(rows.cache_files[0]["filename"]).parent.name
+            if not commit.startswith(self.revision or ""):
+                raise RredcotError(
+                    f"The cached copy of {self.repo} is at {commit}, and revision {self.revision} "
+                    f"cannot be looked up ({trouble}). Set `revision` to that. Or: {_LOCAL_COPY}"
+                )
+            log.warning("Using the cached copy of %s (%s).", self.repo, trouble)
+        return rows, commit
+
+    def _converter(self, layout: Layout) -> Converter:
         # Numina repeats each row as `messages`, which would double what a run reads and holds.
         if "messages" in layout.extras:
             layout.extras.remove("messages")
-            converter.table.columns.remove("messages")
+            layout.table.columns.remove("messages")
         # In a published set `answer` is the answer, whatever stands beside it.
         for role in "id", "problem", "answer", "solution", "completion":
             del layout.roles[role][1:]
         layout.unclear = []
-        return replace(converter, decimal_comma=False, reviews=self.repo not in _BENCHMARKS)
+        return Converter(layout, self.answer_form, False, reviews=self.repo not in _BENCHMARKS)
 
-    def _judged(self, candidates: Candidates, keep_doubtful: bool) -> Candidates:
-        for row, reason in super()._judged(candidates, keep_doubtful):
-            if not self.solution_chars or reason not in (None, *DOUBTS):
-                yield row, reason
-                continue
-            shortest, longest = self.solution_chars
-            worked = [text for text in row.solutions if len(text) >= shortest]
-            fitting = tuple(text for text in worked if len(text) <= longest)
-            unfit = "solution_too_long" if worked else "no_worked_solution"
-            yield replace(row, solutions=fitting), reason if fitting else unfit
+    def _judged(self, row: Row, reason: str | None) -> Candidate:
+        if reason or not self.solution_chars:
+            return row, reason
+        shortest, longest = self.solution_chars
+        worked = [text for text in row.solutions if len(text) >= shortest]
+        fitting = tuple(text for text in worked if len(text) <= longest)
+        if fitting:
+            return replace(row, solutions=fitting), None
+        return row, "solution_too_long" if worked else "no_worked_solution"
 
 
-def _sliced(size: int, part: str) -> range:
-    """`[:95%]` and `[100:200]` mean what they do to `datasets`."""
-    if not part:
-        return range(size)
-    from datasets import ReadInstruction
-
+@cache
+def ask_hub(repo: str, revision: str | None) -> tuple[str | None, str | None]:
+    """Return the commit, or else why there is none. Asked once, since a silent Hub is slow."""
     try:
-        (bounds,) = ReadInstruction.from_spec(f"rows{part}").to_absolute({"rows": size})
-    except ValueError:
-        raise RredcotError(f"The split's slice {part} is unclear. Write [:95%] or [10:].") from None
-    return range(size)[bounds.from_ : bounds.to]
+        return resolve_commit(repo, revision, kind="dataset"), None
+    except HubError as error:
+        return None, error.cause
 
 
-def _with_unique_ids(rows: Sequence[Row]) -> Iterator[Row]:
-    """Number the repeats: `a, a, a` becomes `a, a#2, a#3`."""
+def _shuffled(convert: Callable, numbers: list[int], seed: int, need: int) -> Iterator[Candidate]:
+    """Convert records in a random order. Each batch takes a pass over the files, so they grow."""
+    random.Random(seed).shuffle(numbers)
+    size = 2 * need + 100
+    while batch := numbers[:size]:
+        converted = dict(zip(sorted(batch), convert(sorted(batch)), strict=True))
+        yield from (converted[number] for number in batch)
+        numbers, size = numbers[size:], 4 * size
+
+
+def _number_repeated_ids(rows: list[Row]) -> None:
+    """Make `a, a#2, a#3` of the ids `a, a, a`."""
     seen: Counter[str] = Counter()
-    for row in rows:
-        name = row.id
-        while name in seen:
+    for index, row in enumerate(rows):
+        while rows[index].id in seen:
             seen[row.id] += 1
-            name = f"{row.id}#{seen[row.id]}"
-        seen[name] = 1
-        yield row if name == row.id else replace(row, id=name)
+            rows[index] = replace(row, id=f"{row.id}#{seen[row.id]}")
+        seen[rows[index].id] = 1
+
+
+def _about(layouts: list[Layout]) -> dict[str, Any]:
+    """Return what a run logs and records of its data's columns."""
+    columns, left_out, unclear = {}, set(), set()
+    for layout in layouts:
+        roles = layout.roles | {"problem": layout.parts}
+        columns.update({role: names for role, names in roles.items() if names})
+        left_out.update(set(layout.extras).intersection(layout.unused()))
+        unclear.update(layout.unclear)
+    return {
+        "columns": columns,
+        "left_out": sorted(left_out),
+        "unclear": sorted(unclear),
+        "commit": layouts[0].table.commit,
+    }
 
 
 def is_same_set(one: object, other: object) -> bool:
     """Say whether two sources read the same rows, whatever their limits."""
-    return _origin(one) == _origin(other)
 
+    def origin(source: object) -> object:
+        if isinstance(source, File | Preset) and source.path:
+            return Path(source.path).expanduser().resolve(), source.split or "train"
+        if isinstance(source, Preset):
+            return source.repo, source.subset, source.split
+        return type(source), getattr(source, "__dict__", {}) | {"limit": None}
 
-def _origin(source: object) -> object:
-    if isinstance(source, File | Preset) and source.path:
-        return Path(source.path).expanduser().resolve(), source.split or "train"
-    if isinstance(source, Preset):
-        return source.repo, source.subset, source.split
-    return type(source), getattr(source, "__dict__", {}) | {"limit": None}
+    return origin(one) == origin(other)

@@ -57,7 +57,7 @@ class DemoModel(_WarmedUpModel):
     cues: Cues = sums.CUES
 
     def __post_init__(self) -> None:
-        sums.check_size(self.chains, self.steps)
+        sums.Sums(chains=self.chains, steps=self.steps)  # It checks the size.
         super().__post_init__()
 
     def chat(self) -> Chat:
@@ -75,14 +75,14 @@ class DemoModel(_WarmedUpModel):
         return 1, self.chains, self.steps, self.slip_rate, self.updates
 
     def _warm_up(self, folder: Path) -> None:
-        from rredcot.demo import sums_examples
-        from rredcot.demo.warm_up import BATCH, warm_up
+        from rredcot.demo.warm_up import BATCH, byte_tokenizer, warm_up
 
         _use_one_thread()
-        easy = self.updates * BATCH * 3 // 5
-        examples = sums_examples.examples(self.chains, self.steps, self.slip_rate, easy)
-        corpus = ["".join(text for text, _ in example) for example in islice(examples, 500)]
-        warm_up(folder, examples, sums_examples.tokenizer_for(corpus), self.updates)
+        problems = sums.Sums(chains=self.chains, steps=self.steps, split="warm_up")
+        examples = problems.examples(self.slip_rate, easy=self.updates * BATCH * 3 // 5)
+        tokenizer = byte_tokenizer(islice(examples, 500), sums.TOKEN_UNITS)
+        tokenizer.chat_template = sums.CHAT_TEMPLATE
+        warm_up(folder, examples, tokenizer, self.updates)
 
 
 @settings
@@ -96,11 +96,14 @@ class TrailModel(_WarmedUpModel):
         return "trail", 1, self.updates
 
     def _warm_up(self, folder: Path) -> None:
-        from rredcot.demo import trail_examples
-        from rredcot.demo.warm_up import warm_up
+        from rredcot.demo.warm_up import byte_tokenizer, warm_up
 
         _use_one_thread()
-        warm_up(folder, trail_examples.examples(), trail_examples.tokenizer(), self.updates)
+        tokenizer = byte_tokenizer()
+        tokenizer.add_tokens(trail.PHRASES)
+        tokenizer.chat_template = trail.CHAT_TEMPLATE
+        tokenizer.response_template = trail.RESPONSE_TEMPLATE
+        warm_up(folder, trail.examples(), tokenizer, self.updates)
 
 
 def _use_one_thread() -> None:

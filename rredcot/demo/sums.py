@@ -10,94 +10,86 @@ With two chains of two steps, a problem and a trace without slips read:
 Only the last chain is asked for, and the reference solution holds only its lines: b and d.
 """
 
-import random
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
+from random import Random
 from string import ascii_lowercase as NAMES
 from typing import get_args
 
-from rredcot.data.rows import Row, RowFilter, Rows
-from rredcot.demo.generated import Split, draw_generated
+from rredcot.data.rows import Row
+from rredcot.demo.generated import EOS, Example, Generated, Split
 from rredcot.models.chat import Cues
 from rredcot.settings import Count, settings
 
-# With all ten digits, neither summand alone says anything of the sum, and learning stalls.
-OPERANDS = range(1, 5)
 CUES = Cues(answer="\\boxed{", solution="Restated:\n", close_thinking="</think>")
+CHAT_TEMPLATE = r"{{ messages[-1].content }}{{ '\n<think>\n' }}"
+# Where the tokenizer splits, so that each term and each line is two tokens: a name and a digit.
+TOKEN_UNITS = r"\n<think>\n|</think>|\\boxed\{|Restated:\n|\d\n(?!<think>)|\d|\}"
 
-
-@dataclass(frozen=True)
-class Problem:
-    operands: tuple[int, ...]
-    chains: int
-
-    @property
-    def text(self) -> str:
-        terms = [
-            f"{NAMES[i]}={NAMES[i - self.chains]}+{x}" if i >= self.chains else f"{NAMES[i]}={x}"
-            for i, x in enumerate(self.operands)
-        ]
-        return f"{' '.join(terms)} {NAMES[self.relevant[-1]]}?"
-
-    @property
-    def relevant(self) -> range:
-        return range(self.chains - 1, len(self.operands), self.chains)
-
-    def values(self, slips: dict[int, int] | None = None) -> list[int]:
-        """Return each line's value, with `slips[i]` wrongly added in line i."""
-        values: list[int] = []
-        for i, operand in enumerate(self.operands):
-            before = values[i - self.chains] if i >= self.chains else 0
-            values.append((before + operand + (slips or {}).get(i, 0)) % 10)
-        return values
-
-
-def lines(values: list[int], which: range) -> str:
-    return "".join(f"{NAMES[i]} = {values[i]}\n" for i in which)
-
-
-def problems(chains: int, steps: int, split: Split) -> Iterator[Problem]:
-    """Yield problems without end. A hash of the operands keeps the splits apart."""
-    rng, splits = random.Random(split), get_args(Split)
-    while True:
-        operands = tuple(rng.choices(OPERANDS, k=chains * steps))
-        if splits[zlib.crc32(bytes(operands)) % len(splits)] == split:
-            yield Problem(operands, chains)
-
-
-def check_size(chains: int, steps: int) -> None:
-    if not 4 <= chains * steps <= len(NAMES):
-        raise ValueError(f"chains × steps must be from 4 to {len(NAMES)}, a letter for each line")
+# With all ten digits, neither summand alone says anything of the sum, and learning stalls.
+_OPERANDS = 1, 2, 3, 4
 
 
 @settings
-class Sums:
-    """The generated problems as a dataset."""
+class Sums(Generated):
+    """Problems of `chains` interleaved sums, with `steps` lines for each."""
 
     chains: Count = 1
     steps: Count = 10
-    split: Split = "train"
-    limit: Count = 4096
 
     def __post_init__(self) -> None:
-        check_size(self.chains, self.steps)
+        if not 4 <= self.chains * self.steps <= len(NAMES):
+            raise ValueError("chains × steps must be from 4 to 26, a letter for each line")
 
-    def check(self) -> None:
-        pass
+    def _rows(self) -> Iterator[Row]:
+        for index, operands in enumerate(self._operands()):
+            problem, lines = self._worked(operands, slips={})
+            yield Row(f"{self.split}-{index}", problem, _value(lines), (self._solution(lines),))
 
-    def held_out(self) -> "Sums":
-        """Return problems that neither the warm-up nor training has seen."""
-        return replace(self, split="test", limit=256)
+    def examples(self, slip_rate: float, easy: int) -> Iterator[Example]:
+        """Yield whole traces, and cut-off ones with an early exit or a restated solution.
 
-    def load(
-        self, *, need: int | None = None, seed: int = 0, reject: RowFilter | None = None
-    ) -> Rows:
-        pool = []
-        generated = islice(problems(self.chains, self.steps, self.split), self.limit)
-        for index, problem in enumerate(generated):
-            values = problem.values()
-            answer, solution = str(values[problem.relevant[-1]]), lines(values, problem.relevant)
-            pool.append(Row(f"{self.split}-{index}", problem.text, answer, (solution,)))
-        return draw_generated(pool, self.split, need, seed, reject)
+        Their slips leave something for RL to remove. The first `easy` have few, since many would
+        drown what is to be learnt. The cut-off ones teach the model to read its own trace when it
+        is probed; without them δ says nothing.
+        """
+        rng = Random(0)
+        for index, operands in enumerate(self._operands()):
+            rate = min(slip_rate, 0.15) if index < easy else slip_rate
+            slips = {i: rng.randint(1, 9) for i in range(len(operands)) if rng.random() < rate}
+            problem, lines = self._worked(operands, slips)
+            (kind,) = rng.choices(["whole", "exit", "restate"], weights=[2, 1, 7])
+            cut = None if kind == "whole" else rng.randint(0, len(lines))
+            example = [(f"{problem}\n<think>\n", False), ("".join(lines[:cut]), True)]
+            if kind == "restate":
+                example += [(CUES.solution, False), (self._solution(lines), True)]
+            answer = CUES.answer + _value(lines) + CUES.answer_end + EOS
+            # The cue of an early exit is not taught, or the policy would exit early by itself.
+            yield [*example, (CUES.close_thinking, kind != "exit"), (answer, True)]
+
+    def _operands(self) -> Iterator[list[int]]:
+        """Yield each problem's operands, without end. A hash of them keeps the splits apart."""
+        rng, splits = Random(self.split), get_args(Split)
+        while True:
+            operands = rng.choices(_OPERANDS, k=self.chains * self.steps)
+            if splits[zlib.crc32(bytes(operands)) % len(splits)] == self.split:
+                yield operands
+
+    def _worked(self, operands: list[int], slips: dict[int, int]) -> tuple[str, list[str]]:
+        """Return a problem and its trace's lines, with `slips[i]` wrongly added in line i."""
+        terms, lines, totals = [], [], [0] * self.chains
+        for i, operand in enumerate(operands):
+            before = f"{NAMES[i - self.chains]}+" if i >= self.chains else ""
+            terms.append(f"{NAMES[i]}={before}{operand}")
+            totals[i % self.chains] += operand + slips.get(i, 0)
+            lines.append(f"{NAMES[i]} = {totals[i % self.chains] % 10}\n")
+        return f"{' '.join(terms)} {NAMES[len(operands) - 1]}?", lines
+
+    def _solution(self, lines: list[str]) -> str:
+        """Return the lines of the last chain, which is the one that is asked for."""
+        return "".join(lines[self.chains - 1 :: self.chains])
+
+
+def _value(lines: list[str]) -> str:
+    """Return the value that a trace ends with."""
+    return lines[-1].split()[-1]

@@ -17,9 +17,9 @@ from openpyxl.cell.text import InlineFont
 from openpyxl.styles import Font
 from pyarrow import parquet
 
+from rredcot.data.cells import MAX_ROW_CHARS
 from rredcot.data.rows import Row
 from rredcot.data.sources import File, Preset
-from rredcot.data.table import MAX_ROW_CHARS
 from rredcot.errors import RredcotError
 
 RECORDS = [
@@ -114,12 +114,12 @@ def test_a_decimal_comma_is_asked_about(load):
     [
         ("a.csv", "", "no rows"),
         ("a.csv", "problem,answer\n", "no rows"),
-        ("a.csv", "Frage,Antwort\np,1\n", "no problem column; it has 'Frage', 'Antwort'"),
+        ("a.csv", "Frage,Antwort\np,1\n", "no problem column; it has .'Frage', 'Antwort'"),
         ("a.csv", "problem,answer,answer\np,1,2\n", "line 1: two columns"),
         ("a.csv", 'problem,answer\n"p\nq",1\nadd 1, 2,3\n', "line 4: 3 cells"),
         ("a.csv", "problem,answer\nfirst\nsecond,3\n", "line 2: 1 cells"),
         ("a.csv", 'problem,answer\n"p,1\nq,2\n', "line 2: a quoted cell"),
-        ("a.csv", "problem,answer,gold\np,1,1\nq,2,3\n", "line 3: the columns 'answer' and 'gold'"),
+        ("a.csv", "problem,answer,gold\np,1,1\nq,2,3\n", "line 3: the columns .*gold.* differ"),
         ("a.csv", "problem,solution\np,It must be four.\n", "line 2.*columns.answer="),
         ("a.jsonl", JSONL + '{"problem": "p', "line 3: not valid JSON"),
         ("a.jsonl", r'{"problem": "\sqrt 4"}', "line 1: .*Double each backslash"),
@@ -135,7 +135,7 @@ def test_a_decimal_comma_is_asked_about(load):
         ("a.jsonl", '{"problem": "p", "m": ' + "[" * 5000 + "]" * 5000 + "}", "line 1: .*nested"),
         ("a.parquet", "text", "cannot be read"),
         ("a.pdf", "%PDF", "must tell its format"),
-        ("a.xlsx", "PK\x03\x04", "Excel"),
+        ("a.xlsx", "PK\x03\x04", "cannot be read"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
 )
@@ -175,7 +175,7 @@ def test_a_parquet_row_past_the_limit_is_refused_before_it_is_decoded(tmp_path, 
 
 
 def test_what_is_read_whole_has_a_limit_of_its_own(load, monkeypatch):
-    monkeypatch.setattr("rredcot.data.table.MAX_WHOLE_BYTES", 100)
+    monkeypatch.setattr("rredcot.data.tables.MAX_WHOLE_BYTES", 100)
     workbook, packed = io.BytesIO(), io.BytesIO()
     openpyxl.Workbook().save(workbook)
     parquet.write_table(pyarrow.Table.from_pylist(RECORDS), packed)
@@ -266,7 +266,7 @@ def test_the_splits_of_a_folder(tmp_path):
     with pytest.raises(RredcotError, match="splits train, test"):
         File(path=path).load()
     (tmp_path / "empty").mkdir()
-    with pytest.raises(RredcotError, match=r"empty.*(no table|cannot be read)"):
+    with pytest.raises(RredcotError, match=r"empty.*(no rows|cannot be read)"):
         File(path=str(tmp_path / "empty")).load()
 
 

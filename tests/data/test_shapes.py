@@ -55,7 +55,7 @@ def test_sample_files(read, name):
 
 
 def test_deep_nesting_names_its_line():
-    with pytest.raises(RredcotError, match="line 2: a value is nested"):
+    with pytest.raises(RredcotError, match=r"line 2: .*nested"):
         File(path=str(FORMATS / "nested_900.jsonl")).load()
 
 
@@ -78,6 +78,8 @@ def test_deep_nesting_names_its_line():
         {"options": "9; 15; 17", "answer": "C) 17"},
         {"options": NUMBERS, "answer": "C", "answer_index": 2},
         {"options": dict(zip("ABC", NUMBERS, strict=True)), "answer": "17", "answer_idx": "C"},
+        {"options": "[9 15 17]", "answer": "C"},
+        {"options": dict(zip("123", NUMBERS, strict=True)), "answer": "C"},
         {"options": NUMBERS, "answer": 3},
         {"options": NUMBERS, "solution": r"So \boxed{17}."},
         {"A": 9, "B": 15, "C": 17, "D": None, "answer": "C"},
@@ -106,6 +108,11 @@ def test_an_index_is_read_by_the_whole_table_or_asked_about(load):
         answers(0, choices=[2, 1, 0])
     with pytest.raises(RredcotError, match="answer_form to label or text or from_0 or from_1"):
         answers(0, 3)
+
+
+def test_a_separator_inside_brackets_is_part_of_an_option(load):
+    (row,) = load({"question": "q", "options": "(1, 2), f(3; 4), [5, 6)", "answer": "B"}).kept
+    assert row.problem == "q\n\nA. (1, 2)\nB. f(3; 4)\nC. [5, 6)"
 
 
 def test_options_that_differ_only_in_case(load):
@@ -233,11 +240,11 @@ def test_a_chat_is_kept_whole(load, tmp_path):
 @pytest.mark.parametrize(
     ("record", "message"),
     [
-        ({"prompt": chat("user", [{"type": "image"}])}, r"not text \(image\)"),
+        ({"prompt": chat("user", [{"type": "image"}])}, "not text.*image"),
         ({"prompt": "<image>q", "images": [{"bytes": None, "path": "a.png"}]}, "'images' holds"),
         ({"question": "q", "image_1": "figures/1.jpg"}, "'image_1' holds"),
         ({"prompt": chat("narrator", "q")}, "role 'narrator'"),
-        ({"problem": "a", "question": "b"}, r"join them, give \[problem,question\]"),
+        ({"problem": "a", "question": "b"}, "problem.*question.* differ"),
     ],
 )
 def test_refused_rows_name_their_line(load, record, message):

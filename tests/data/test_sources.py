@@ -211,11 +211,11 @@ def test_silent_hub_names_the_local_copy(tmp_path):
     assert b"dataset.path=FILE" in run.stderr
 
 
-def test_check_finds_a_wrong_path_or_encoding(save):
-    with pytest.raises(RredcotError, match=r"Did you mean 'rows\.jsonl'"):
+def test_a_wrong_path_or_encoding_is_named(save):
+    with pytest.raises(RredcotError, match=r"no file or folder .*rows\.json'"):
         File(path=save().removesuffix("l")).check()
-    with pytest.raises(RredcotError, match="not a text encoding"):
-        File(path=save(), encoding="ansi-ish").check()
+    with pytest.raises(RredcotError, match="unknown encoding: ansi-ish"):
+        File(path=save(), encoding="ansi-ish").load()
 
 
 @pytest.mark.parametrize(

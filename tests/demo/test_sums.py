@@ -1,6 +1,7 @@
 from typing import get_args
 
-from rredcot.demo.sums import Split, Sums
+from rredcot.demo.generated import Split
+from rredcot.demo.sums import Sums
 
 
 def test_answers_and_solutions_follow_from_the_problems_text():

@@ -1,4 +1,7 @@
-"""A second look at a row's gold: which option it chooses, and whether a right reply would match."""
+"""Why a row is unusable: it is damaged, it has no gold, or no right reply would match its gold.
+
+Most rules are patterns of English wording and of LaTeX. tests/data/test_filters.py has examples.
+"""
 
 import re
 
@@ -9,6 +12,7 @@ from rredcot.grading.notation import normal_form, split_list
 from rredcot.grading.options import choice_of, listed_options, split_option
 from rredcot.grading.references import conclusion, split_reference
 
+# The reasons for which a gold is only doubtful. A user's own benchmark keeps such rows.
 DOUBTS = {
     "piece_of_answer",
     "repeats_question",
@@ -17,6 +21,29 @@ DOUBTS = {
     "matches_no_option",
 }
 
+# Damage.
+# The label of a spreadsheet's row of sums.
+_TOTAL = r"(?i)(?:(?:grand |sub)?totals?|sum|summe|gesamt|合计|总计) ?:?"
+_ERROR_CELL = r"(?m)^(?:[A-Z]\. )?#(?:REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|N/A$|SPILL!)"
+# Half a Unicode character, or LaTeX with one backslash in JSON: `"\frac"` is a form feed and `rac`.
+_BROKEN_TEXT = (
+    r"[\ud800-\udfff]|[\a\x08\f\v][a-z]|\r(?:ight|ho|angle|floor|ceil|m\b)|\n(?:eq|abla|otin)\b"
+    r"|\t(?:imes|heta|frac|riangle|ilde|ext(?:bf|it|rm)?\b|au\b"
+    r"|(?:an|o) ?[\d(\\{^]|(?:an|o) [b-zA-Z]\b)"
+)
+
+# Answers that are no golds.
+_LONGEST_ANSWER = 1000
+_PLACEHOLDER = r"(?i)[-?.\s]*|nan|null|#?n/a|not ?found|tbd|todo|#[a-z/0]+[!?]"
+# What a spreadsheet makes of `1/2`.
+_DATE = r"\d\d?-(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
+_QED = r"(?i)(?:\\text\w*\{)?\s*(?:proof|proved|proven|q\.?e\.?d|\\(?:black)?square|\\box)[.\s}]*"
+_ASKS_FOR_A_PROOF = r"\b(?:[Pp]rove\b|(?:Show|Demonstrate) that\b)|证明"
+_ASKS_FOR_A_VALUE = (
+    r"(?i)\?|\b(?:find|compute|determine|calculate|evaluate|solve|what|how m(?:any|uch))\b"
+)
+
+# Boxes that are a piece of the answer.
 # Some patterns take more than linear time. What is asked stands at the end.
 _LONGEST_QUESTION = 10_000
 # A formula may go on outside its delimiters, as in `-$\boxed{3}$`.
@@ -58,6 +85,7 @@ _ASKS_FOR_A_PIECE = re.compile(
     r"|missing|\\square|\\Box|□|in the form|\b[a-z] ?\\(?:pi|sqrt)"
 )
 
+# Boxes that repeat the question.
 _PROVE = re.compile(r"\b(?:[Pp]rove|(?:[Ss]how|[Dd]emonstrate|[Vv]erify) that)\b|证明|求证")
 _ASK = re.compile(
     r"\?|_\\?_|求(?!证)"
@@ -71,6 +99,7 @@ _FORMULA = re.compile(r"\$([^$]+)\$|\\\((.+?)\\\)|\\\[(.+?)\\\]", re.S)
 # `x=1` may well stand in a problem and be its answer too.
 _SHORTEST_REPEAT = 9
 
+# Problems in several parts.
 # A part's number: `(2)`, `(II)`, `(b)`, or at the start of a line `2.`, `b)` and `Part 2`.
 _PART = re.compile(
     r"(?<![\w}')^])[(\uff08] ?(?:[1-6a-fA-F\u2160-\u2175]|I{1,3}|IV|i{1,3}|iv) ?[)\uff09]"
@@ -87,6 +116,36 @@ _ASKS_FOR_EACH = re.compile(
 _BLANK = re.compile(r"(?:\\?_){2,}")
 # Between two blanks, a word or `, b =` begins another question.
 _ASKS_ANEW = re.compile(r"(?<![\\a-z])[a-z]{3}|[,;].*=")
+
+
+def damage(row: Row, stated: str, *, in_spreadsheet: bool) -> str | None:
+    """Return what a spreadsheet or a JSON writer has done to a row and its `stated` answer."""
+    # An id such as `sum` may name a real problem, which has words.
+    label = row.problem if any(map(str.isalpha, row.problem)) else row.id
+    if in_spreadsheet and re.fullmatch(_TOTAL, label):
+        return "total_row"
+    texts = [row.problem, *row.solutions]
+    if any(re.search(_ERROR_CELL, text) for text in texts):
+        return "error_cell"
+    return "broken_text" if any(re.search(_BROKEN_TEXT, t) for t in [stated, *texts]) else None
+
+
+def answer_fault(answer: str) -> str | None:
+    """Return the reason why `answer` can be no gold, if there is one."""
+    if len(answer) > _LONGEST_ANSWER:
+        return "answer_too_long"
+    if re.fullmatch(_DATE, answer):
+        return "answer_became_a_date"
+    return "no_answer" if re.fullmatch(_PLACEHOLDER, answer) else None
+
+
+def is_proof(row: Row) -> bool:
+    """A proof has nothing to check, even when its solution boxes the claim."""
+    if re.search(_ASKS_FOR_A_PROOF, row.question) and not re.search(
+        _ASKS_FOR_A_VALUE, row.question
+    ):
+        return True
+    return bool(re.fullmatch(_QED, row.answer))
 
 
 def reviewed(row: Row, *, stated: bool) -> tuple[Row, str | None]:
