@@ -197,8 +197,8 @@ class GradientStudy(MethodComparison):
 
     def conclusions(self, results: Results) -> list[str]:
         return [
-            f"{row['method']} has {_shown(row, 'noise')} times GRPO's noise and takes about "
-            f"{row['time']:.2f} times as long. Its worth is {_shown(row, 'worth')}, so "
+            f"{row['method']}: where GRPO's are 1, its noise is {_shown(row, 'noise')}, its worth "
+            f"is {_shown(row, 'worth')} and its time is about {row['time']:.2f}, so "
             f"{_VERDICTS[row['verdict']]}."
             for row in results
         ]

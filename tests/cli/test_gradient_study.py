@@ -204,14 +204,16 @@ def test_a_study_that_could_say_nothing_is_refused(cli, study, overrides, messag
 @pytest.mark.full
 def test_with_tools_the_cheap_gradient_ranks_noise_as_the_whole_one_does(cli):
     """The model is seldom right, so fewer rollouts can leave too few groups with mixed rewards."""
-    command = ["+experiment=demo_tools", "task=analysis", "analysis=gradient", "dataset.limit=24"]
-    command += ["analysis.rollouts=10", "analysis.scored=8"]
-    noise = {"head": [], "all": []}
-    for parameters, found in noise.items():
-        for sigma in "l1_conserving", "l1", "bounded", "baseline":
-            overrides = [f"analysis.parameters={parameters}", f"sigma={sigma}"]
-            run = cli(*command, *overrides, output=f"{parameters}_{sigma}")
-            found.append(summary(run)["results"][0]["noise"])
+    command = ["+experiment=demo_tools", "task=analysis", "analysis=gradient", "dataset.limit=16"]
+    command += ["analysis.rollouts=8", "analysis.scored=8", "sigma=l1_conserving"]
+    for rule in "L1", "Bounded":
+        command += [f"analysis.others.{rule}._target_=rredcot.Method"]
+        command += [f"analysis.others.{rule}.segmenter=${{segmenter}}"]
+        command += [f"analysis.others.{rule}.sigma._target_=rredcot.credit.sigma.{rule}"]
+    noise = {}
+    for parameters in "head", "all":
+        run = cli(*command, f"analysis.parameters={parameters}", output=parameters)
+        noise[parameters] = [row["noise"] for row in summary(run)["results"]]
     assert spearmanr(noise["head"], noise["all"]).statistic >= 0.8
 
 

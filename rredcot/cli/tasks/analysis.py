@@ -57,8 +57,8 @@ def _check_as_in_training(config: Config) -> None:
 
 def run(job: Job) -> None:
     config, folder, study = job.config, job.folder, job.config.analysis
-    answers = not study.as_in_training or inputs.needs_answers(config, config.dataset)
-    loaded = inputs.load_rows(config, None, answers=answers)
+    # The studies of δ need answers, whatever the reward.
+    loaded = inputs.load_rows(config, None, answers=None if study.as_in_training else True)
     folder.check_data(loaded)
     rows = loaded.kept
     study.check_rows(rows)
