@@ -5,17 +5,13 @@ release of TRL has changed.
 """
 
 import re
-from collections.abc import Callable, Coroutine, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import torch
-from accelerate.utils import gather
 from torch import Tensor
-from transformers import PreTrainedTokenizerBase
 from trl import GRPOTrainer
 from trl.generation import vllm_generation
 from trl.trainer import grpo_trainer
@@ -45,79 +41,6 @@ def recording(trainer: GRPOTrainer, hook: str, results: dict) -> AbstractContext
         return results[hook]
 
     return patch.object(trainer, hook, recorded)
-
-
-def wrap_tools(
-    trainer: GRPOTrainer, wrap: Callable[[Callable], Callable], start: Callable[..., Coroutine]
-) -> None:
-    """Wrap the tools of this batch's rollouts. TRL lists them anew for each batch.
-
-    It puts the replies of async tools after all others. So where a rollout has such a tool, each
-    of its calls passes for async, and goes through `start(tools, name, arguments)`.
-    """
-    for row, plain in enumerate(trainer._sync_tool_dicts):
-        if awaited := trainer._async_tool_dicts[row]:
-            trainer._async_tool_dicts[row] = _EveryName(partial(start, plain | awaited))
-            plain.clear()
-        plain.update({name: wrap(tool) for name, tool in plain.items()})
-
-
-@dataclass
-class _EveryName:
-    start: Callable[[str, dict], Coroutine]
-
-    def __contains__(self, name: str) -> bool:
-        return True
-
-    def __getitem__(self, name: str) -> Callable[..., Coroutine]:
-        return lambda **arguments: self.start(name, arguments)
-
-
-@contextmanager
-def wrapping_resets(trainer: GRPOTrainer, wrap: Callable[[Callable], Callable]) -> Iterator[None]:
-    """TRL builds a batch's environments and resets them in one go, so their classes are patched."""
-    pools = trainer._environment_pool.values() if trainer.environment_factories else ()
-    resets = {type(pool[0]): type(pool[0]).reset for pool in pools}
-    with ExitStack() as stack:
-        for kind, reset in resets.items():
-            stack.enter_context(patch.object(kind, "reset", wrap(reset)))
-        yield
-
-
-@contextmanager
-def tokenising_with(trainer: GRPOTrainer, tokenizer: PreTrainedTokenizerBase) -> Iterator[None]:
-    own = trainer.processing_class
-    is_tokenizer = isinstance(own, PreTrainedTokenizerBase)
-    holder, name = (trainer, "processing_class") if is_tokenizer else (own, "tokenizer")
-    with patch.object(holder, name, tokenizer):
-        yield
-
-
-@contextmanager
-def generating_with(trainer: GRPOTrainer, wrap: Callable[..., Callable]) -> Iterator[None]:
-    """Have TRL call `wrap(model, model.generate)`, since it takes no arguments for `generate`."""
-    model = trainer.accelerator.unwrap_model(trainer.model_wrapped)
-    with patch.object(model, "generate", wrap(model, model.generate)):
-        yield
-
-
-def parsing_with(parse: Callable[..., dict]) -> AbstractContextManager[object]:
-    return patch.object(grpo_trainer, "parse_response", parse)
-
-
-def rewards_of_some(
-    trainer: GRPOTrainer, rows: list[int], calculate: Callable[..., Tensor], *columns: list
-) -> Tensor:
-    """Run TRL's `_calculate_rewards` on some of this rank's rollouts. The others get NaN."""
-    shape = len(columns[0]), len(trainer.reward_funcs)
-    table = torch.full(shape, torch.nan, device=trainer.accelerator.device)
-    if rows:
-        with (
-            patch.object(trainer, "environments", [trainer.environments[row] for row in rows]),
-            patch.object(grpo_trainer, "gather", lambda own: own),
-        ):
-            table[rows] = calculate(*([column[row] for row in rows] for column in columns))
-    return gather(table)
 
 
 def keep_checkpointing_options(trainer: GRPOTrainer) -> None:

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from inspect import signature
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,7 @@ from rredcot.rollout.engine import Sampling
 from rredcot.training import arguments, callbacks, checks, internals, padded_update, resuming
 from rredcot.training.dataset import Example, References, reply_columns
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
-from rredcot.training.episodes import ESCAPED_PROMPT, Episodes
+from rredcot.training.episodes import Episodes
 from rredcot.training.objective import Supervision, reference_ids
 from rredcot.training.update import Batch, PackedUpdate, loss_mask
 
@@ -247,12 +248,11 @@ class RREDCoTTrainer(GRPOTrainer):
         examples = [dict(each) for each in inputs]  # A copy: TRL repeats one dict for a group.
         if self.method.redistributes or self._has_probability_reward:
             checks.check_text_only(examples)
-        escaped = [each.pop(ESCAPED_PROMPT) for each in examples if ESCAPED_PROMPT in each]
-        self._generation = generation = _Generation(escaped)
+        self._generation = generation = _Generation()
         with (
             internals.recording(self, "_generate", generation.results),
             internals.recording(self, "_calculate_rewards", generation.results),
-            self._episodes.catching_failed_resets(generation.failed_resets),
+            self._episodes.of(examples),
         ):
             batch = super()._generate_and_score_completions(examples)
 
@@ -341,34 +341,25 @@ class RREDCoTTrainer(GRPOTrainer):
     # TRL's hooks for sampling, which keep control tokens out of text, and limit tools.
 
     def _generate(self, prompts: list) -> tuple:
-        generation = self._generation
-        with (
-            generation.timing("time/generation"),
-            self._episodes.generating(generation.failed_resets),
-        ):
+        with self._generation.timing("time/generation"), self._episodes.generating():
             return super()._generate(prompts)
 
     def _tokenize_prompts(self, prompts: list) -> tuple:
-        escaped = self._episodes.escape_prompts(prompts, self._generation.escaped_prompts)
-        with self._episodes.tokenising(escaped):
-            return super()._tokenize_prompts(escaped)
+        escaped = self._episodes.escape_prompts(prompts)
+        return self._episodes.tokenise(super()._tokenize_prompts, escaped)
 
-    def _generate_single_turn(self, *arguments: object, **options: object) -> tuple:
-        with self._episodes.stopping_at_strings():
-            turns, logprobs, candidates = super()._generate_single_turn(*arguments, **options)
-        self._episodes.end_stopped_turns(turns, logprobs, candidates)
-        return turns, logprobs, candidates
+    def _generate_single_turn(self, *args: object, **kwargs: object) -> tuple:
+        return self._episodes.sample_turns(partial(super()._generate_single_turn, *args, **kwargs))
 
     def _tool_call_loop(
         self, prompts: list, prompt_ids: list, ids: list, completions: list, *more: object
     ) -> tuple:
-        self._episodes.limit_tools(completions, self._generation.failed_resets)
+        self._episodes.limit_tools(completions)
         return super()._tool_call_loop(prompts, prompt_ids, ids, completions, *more)
 
     def _get_tool_suffix_ids(self, tool_messages: list) -> list[int]:
         escaped = self.chat.control.escape(tool_messages)
-        with self._episodes.tokenising(escaped):
-            return super()._get_tool_suffix_ids(escaped)
+        return self._episodes.tokenise(super()._get_tool_suffix_ids, escaped)
 
     # TRL's hook for rewards.
 
@@ -394,9 +385,7 @@ class RREDCoTTrainer(GRPOTrainer):
                 patch.object(self, "reward_funcs", functions),
             ):
                 return self._episodes.rewards(
-                    super()._calculate_rewards,
-                    (examples, prompts, completions, completion_ids_list),
-                    generation.failed_resets,
+                    super()._calculate_rewards, examples, prompts, completions, completion_ids_list
                 )
         except RewardError:
             self._save_finished_steps()
@@ -481,15 +470,11 @@ class _Generation:
     """What the hooks know of the batch that is being sampled. TRL passes them no argument for it.
 
     Attributes:
-        escaped_prompts: The dataset's `ESCAPED_PROMPT` column, if it has one.
-        failed_resets: The `id` of each environment whose `reset` raised.
         results: What `_generate` and `_calculate_rewards` returned to TRL, by their names.
         traces: The rollouts, once `_calculate_rewards` has read them.
         seconds: The `time/…` metrics.
     """
 
-    escaped_prompts: list = field(default_factory=list)
-    failed_resets: set[int] = field(default_factory=set)
     results: dict[str, Any] = field(default_factory=dict)
     traces: Sequence[Trace] = ()
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
