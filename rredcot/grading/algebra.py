@@ -3,21 +3,25 @@
 Expressions are built from trees, node by node: no text of a model's reaches `sympify` or `eval`.
 """
 
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 import sympy
+from sympy import Interval, Rational, oo
 
 from rredcot.grading import compare
-from rredcot.grading.grammar import Tree, read, variables, walk
+from rredcot.grading.grammar import DEGREE, Tree, read, variables, walk
 
 # A decimal may be rounded, if it is right to six places and to about four significant digits.
-_ABSOLUTE, _RELATIVE = sympy.Rational(1, 2 * 10**6), sympy.Rational(1, 10**4)
+_ABSOLUTE, _RELATIVE = Rational("5e-7"), Rational("1e-4")
 _DIGITS = 50
-_CONSTANTS = {"e": sympy.E, "i": sympy.I, r"\pi": sympy.pi, r"\infty": sympy.oo}
-_LINE = sympy.Interval(-sympy.oo, sympy.oo)
+_CONSTANTS = {"e": sympy.E, "i": sympy.I, r"\pi": sympy.pi, r"\infty": oo}
+_REALS = Interval(-oo, oo)
 _ANGULAR = ("sin", "cos", "tan", "cot", "sec", "csc")
+# Where sympy's name for a function is not ours.
 _RENAMED = {"ln": "log", "abs": "Abs", "ceil": "ceiling", "max": "Max", "min": "Min"}
+_RENAMED |= {"gcd": "igcd", "lcm": "ilcm"}
 
 
 def same(gold: str, given: str) -> bool:
@@ -26,11 +30,10 @@ def same(gold: str, given: str) -> bool:
 
 def rough_value(answer: str) -> str | None:
     """Return the value to three digits, with each variable at a point that its name fixes."""
-    try:
-        value = _value(compare.split_unit(read(answer.rpartition("=")[2]))[1])
-        return f"{complex(_at_a_point(value)):.3g}"
-    except (TypeError, ValueError):
-        return None
+    with suppress(TypeError, ValueError):
+        _, value = compare.split_unit(read(answer.rpartition("=")[2]))
+        return f"{complex(_at_a_point(_value(value))):.3g}"
+    return None
 
 
 def warm_up() -> None:
@@ -48,13 +51,13 @@ def holds(question: str, gold: Tree, given: Tree) -> bool:
             names: set[Tree] = set()
             return _region(gold, names) == _region(given, names) and len(names) <= 1
         a, b = _value(gold), _value(given)
-    except (TypeError, ValueError):  # As sympy says of a complex bound.
+    except (TypeError, ValueError):  # No formula, or as sympy says of a complex bound.
         return False
     if question == "equal":
         return _equal(a, b, max(_slack(gold), _slack(given)))
     if question == "rounds to":
-        near = a.is_number and b.is_real and abs(a - b) <= abs(a) / 10
-        return bool(near and abs(a - b) < _last_place(given))
+        is_near = a.is_number and b.is_real and abs(a - b) <= abs(a) / 10
+        return bool(is_near and abs(a - b) < _last_place(given))
     if not a.free_symbols or a.free_symbols != b.free_symbols:
         return False
     ratio = sympy.simplify(a / b)
@@ -63,82 +66,77 @@ def holds(question: str, gold: Tree, given: Tree) -> bool:
 
 def _value(tree: Tree, degree: Any = 1) -> Any:
     """`degree` is what one degree counts for: 1 in `90° - 30°`, and π/180 under a sine."""
-    match tree:
-        case ("number", digits):
-            return sympy.Rational(*Decimal(digits).as_integer_ratio())
-        case ("symbol", name):
-            return _CONSTANTS[name] if name in _CONSTANTS else sympy.Symbol(name, real=True)
-        case ("unit", (("degree", 1),), inner):
-            return _value(inner) * degree
-        case ("base", inner, "10"):
-            return _value(inner)
-        case ("ratio", top, bottom) if not _is_clock(top, bottom):
-            return _value(("div", top, bottom))
-        case ("call", name, *arguments):
-            return sympy.Function(name)(*map(_value, arguments))
-        case ("function", name, *arguments):
-            degree = sympy.pi / 180 if name in _ANGULAR else degree
-            return _apply(name, [_value(argument, degree) for argument in arguments])
-        case ("add" | "mixed", *terms):
-            return sympy.Add(*(_value(term, degree) for term in terms))
-        case ("mul", *factors):
-            return sympy.Mul(*(_value(factor, degree) for factor in factors))
-        case ("div", top, bottom) if divisor := _value(bottom, degree):
-            return _value(top, degree) / divisor
-        case ("pow", base, exponent):
-            return _value(base, degree) ** _value(exponent, degree)
-        case ("neg", inner):
-            return -_value(inner, degree)
-        case ("percent", inner):
-            return _value(inner) / 100
+    if tree[0] == "function" and tree[1] in _ANGULAR:
+        degree = sympy.pi / 180
+    match [_value(part, degree) if isinstance(part, tuple) else part for part in tree]:
+        case "number", digits:
+            return Rational(*Decimal(digits).as_integer_ratio())
+        case "symbol", name:
+            return _CONSTANTS.get(name, sympy.Symbol(name, real=True))
+        case "unit", unit, x if unit == DEGREE:
+            return x * degree
+        case "base", x, "10":
+            return x
+        case "neg", x:
+            return -x
+        case "percent", x:
+            return x / 100
+        case "add" | "mixed", *terms:
+            return sympy.Add(*terms)
+        case "mul", *factors:
+            return sympy.Mul(*factors)
+        case "div" | "ratio", x, y if y and not _is_time_of_day(tree):
+            return x / y
+        case "pow", x, y:
+            return x**y
+        case "call", name, *arguments:
+            return sympy.Function(name)(*arguments)
+        case "function", "root", x, index if x.is_negative and index.is_odd:
+            return -sympy.root(-x, index)
+        case "function", name, *arguments:
+            function = getattr(sympy, _RENAMED.get(name, name.replace("arc", "a")))
+            return sympy.S.One * function(*arguments)  # Some return a plain `int`.
     raise ValueError("This is no number or formula, as a tuple inside a sum is not.")
 
 
-def _is_clock(hours: Tree, minutes: Tree) -> bool:
-    numbers = hours[0] == minutes[0] == "number"
-    return numbers and Decimal(hours[1]) < 24 and len(minutes[1]) == 2 and minutes[1] < "60"
-
-
-def _apply(name: str, arguments: list[Any]) -> Any:
-    if name == "root" and arguments[0].is_negative and arguments[1].is_odd:
-        return -sympy.root(-arguments[0], arguments[1])
-    if name in ("gcd", "lcm") and not all(argument.is_Integer for argument in arguments):
-        return sympy.Function(name)(*arguments)  # sympy would take them for polynomials.
-    name = f"i{name}" if name in ("gcd", "lcm") else _RENAMED.get(name, name.replace("arc", "a"))
-    return sympy.sympify(getattr(sympy, name)(*arguments), strict=True)
+def _is_time_of_day(tree: Tree) -> bool:
+    match tree:
+        case ("ratio", ("number", hours), ("number", minutes)):
+            return Decimal(hours) < 24 and len(minutes) == 2 and minutes < "60"
+    return False
 
 
 def _last_place(tree: Tree) -> Any:
     """Return what the last digit of a plain number is worth; of a formula, no limit."""
-    number = tree[1] if tree[0] == "neg" else tree
-    if number[0] != "number":
-        return sympy.oo
-    return sympy.Integer(10) ** int(Decimal(number[1]).as_tuple().exponent)
+    match tree:
+        case ("number", digits) | ("neg", ("number", digits)):
+            return Rational(10) ** Decimal(digits).as_tuple().exponent
+    return oo
 
 
 def _slack(tree: Tree) -> Any:
     """Return how far rounding can have moved `tree`. 0.5 is exact, and 5.0000001 is not 5."""
     decimals = [Decimal(node[1]) for node in walk(tree) if node[0] == "number" and "." in node[1]]
-    long = any(len(decimal.normalize().as_tuple().digits) >= 4 for decimal in decimals)
+    is_long = any(len(decimal.normalize().as_tuple().digits) >= 4 for decimal in decimals)
     place = _last_place(tree)
-    return place if long and (place is sympy.oo or place < 3 * _ABSOLUTE) else sympy.S.Zero
+    return place if is_long and (place is oo or place < 3 * _ABSOLUTE) else 0
 
 
 def _equal(a: Any, b: Any, slack: Any) -> bool:
     if a == b:
         return not a.has(sympy.nan, sympy.zoo)
-    gap = a - b
-    near, size = abs(_at_a_point(gap)), abs(_at_a_point(a))
-    if near.is_comparable and near != 0:  # Some digit of the gap is certain, which settles most.
-        is_rounding = gap.is_number and near < slack * 0.999
-        return bool(is_rounding and near <= min(_ABSOLUTE, _RELATIVE * size))
-    if gap.is_number and near.is_finite and near <= size / 10**100:
+    difference = a - b
+    gap, size = abs(_at_a_point(difference)), abs(_at_a_point(a))
+    if gap.is_comparable and gap != 0:  # Some digit of the gap is certain, which settles most.
+        is_rounding = difference.is_number and gap < slack * 0.999
+        return bool(is_rounding and gap <= min(_ABSOLUTE, _RELATIVE * size))
+    if difference.is_number and gap.is_finite and gap <= size / 10**100:
         return True
-    return bool(sympy.expand(gap) == 0 or sympy.simplify(gap) == 0)
+    return sympy.expand(difference) == 0 or sympy.simplify(difference) == 0
 
 
 def _at_a_point(value: Any) -> Any:
-    point = {x: sympy.Rational(17 + sum(str(x).encode()), 113) for x in value.free_symbols}
+    point = {x: Rational(17 + sum(str(x).encode()), 113) for x in value.free_symbols}
     return value.xreplace(point).evalf(_DIGITS)
 
 
@@ -149,9 +147,9 @@ def _region(tree: Tree, names: set[Tree]) -> Any:
     """
     match tree:
         case ("symbol", r"\mathbb{R}"):
-            return _LINE
+            return _REALS
         case ("brackets", ends, low, high):
-            interval = sympy.Interval(_point(low), _point(high), ends[0] == "(", ends[1] == ")")
+            interval = Interval(_point(low), _point(high), ends[0] == "(", ends[1] == ")")
             if not interval.is_empty:  # (3, 1) is a point in the plane, or nonsense.
                 return interval
         case ("set", *_):
@@ -163,10 +161,9 @@ def _region(tree: Tree, names: set[Tree]) -> Any:
             region = _region(condition, bound)
             if bound == {("symbol", name)}:
                 return region
-        case ("relation", (first, second), low, ("symbol", _) as name, high):
-            above = _region(("relation", (first,), low, name), names)
-            return above & _region(("relation", (second,), name, high), names)
-        case ("relation", (sign,), left, right):
+        case ("relation", signs, low, ("symbol", _) as name, high):
+            return _solutions(signs[0], low, name, names) & _solutions(signs[1], name, high, names)
+        case ("relation", sign, left, right):
             return _solutions(sign, left, right, names)
         case ("union" | "or" | "list" as kind, *branches):
             parts = {_region(branch, names) for branch in branches}
@@ -181,16 +178,14 @@ def _region(tree: Tree, names: set[Tree]) -> Any:
 def _solutions(sign: str, left: Tree, right: Tree, names: set[Tree]) -> Any:
     is_left = left[0] == "symbol" and variables(left)
     name, bound = (left, right) if is_left else (right, left)
-    if name[0] != "symbol" or name in walk(bound):
+    if name[0] != "symbol" or name in walk(bound) or sign in ">≥≈":
         raise ValueError("This is not solved.")
     names.add(name)
-    if sign in ("<", r"\le"):
-        ends = (-sympy.oo, _point(bound)) if is_left else (_point(bound), sympy.oo)
-        return sympy.Interval(*ends, sign == "<", sign == "<")
-    if sign == r"\in":
-        return _region(bound, names)
-    points = _region(("set", bound), names)
-    return points if sign == "=" else _LINE - points
+    if sign in "<≤":
+        ends = (-oo, _point(bound)) if is_left else (_point(bound), oo)
+        return Interval(*ends, sign == "<", sign == "<")
+    points = _region(bound if sign == "∈" else ("set", bound), names)
+    return _REALS - points if sign == "≠" else points
 
 
 def _point(tree: Tree) -> Any:

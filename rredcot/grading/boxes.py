@@ -2,8 +2,8 @@ r"""Finding `\boxed{...}` in text, in one pass."""
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 _COMMAND = re.compile(r"\\(?:boxed|fbox|framebox)")
 # An escaped character is one token, so that `\{` opens no group. TeX lets `\boxed 5` go unbraced.
@@ -16,8 +16,7 @@ _GLUE = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Box:
+class Box(NamedTuple):
     """`text[start:end]` is the whole command, with its closing brace."""
 
     start: int
@@ -33,7 +32,7 @@ def find_boxes(text: str) -> list[Box]:
     first = _COMMAND.search(text)  # The braces before it cannot matter, and are most of them.
     for token in _TOKEN.finditer(text, first.start() if first else len(text)):
         if token["bare"]:
-            found.append(Box(token.start(), token.end(), token["bare"]))
+            found.append(Box(*token.span(), token["bare"]))
         elif token["box"] or token[0] == "{":
             groups.append(token)
         elif token[0] == "}" and groups:

@@ -1,14 +1,14 @@
 """Calling a user's reward function: with the arguments that it names, and within a time limit."""
 
 import inspect
+import itertools
 import logging
 import math
 import signal
 import threading
-import time
 import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Set
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -70,14 +70,13 @@ class RewardLimit:
             signal.signal(signal.SIGVTALRM, earlier_handler or signal.SIG_DFL)
 
     def _watch(self, names: str, done: threading.Event) -> None:
-        began, is_told = time.monotonic(), False
-        while not done.wait(min(self.seconds, 1)):
-            waited = time.monotonic() - began
+        for waited in itertools.count(1):
+            if done.wait(1):
+                return
+            if waited == _SLOW_SECONDS:
+                log.info("Still waiting for the reward %s.", names)
             if waited >= self.seconds:
                 signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGVTALRM)
-            elif waited >= _SLOW_SECONDS and not is_told:
-                log.info("Still waiting for the reward %s.", names)
-                is_told = True
 
 
 def check_arguments(reward: Reward, given: Collection[str], source: str = "this batch") -> None:
@@ -128,30 +127,24 @@ def _naming_errors(reward: Reward) -> Iterator[None]:
 
 
 def _as_rewards(result: Any, count: int, reward: Reward) -> list[float | None]:
-    numbers = _as_numbers(result)
+    numbers = None
+    # These can be iterated, but that would give their keys or characters, or lose the order.
+    if not isinstance(result, Mapping | Set | str | bytes):
+        with suppress(OverflowError, TypeError, ValueError):
+            numbers = [None if value is None else float(value) for value in result]
     if numbers is None or len(numbers) != count:
-        factory = " If it makes the reward, annotate it `-> Callable`." if callable(result) else ""
         raise RredcotError(
             f"The reward {_name_of(reward)} returned {result!r:.80} for {count} completions. "
-            f"Return a list with a number, or None, for each.{factory}"
+            "Return a list with a number, or None, for each. If the function makes the reward, "
+            "annotate it `-> Callable`."
         )
-    for number in numbers:
-        if number is not None and abs(number) > _LARGEST_REWARD:
+    for number in filter(None, numbers):
+        if abs(number) > _LARGEST_REWARD:
             raise RredcotError(
                 f"The reward {_name_of(reward)} returned {number}, which would leave its whole "
                 "group without an advantage. Return a finite number, or None for no opinion."
             )
     return numbers
-
-
-def _as_numbers(result: Any) -> list[float | None] | None:
-    # These can be iterated, but that would give their keys or characters, or lose the order.
-    if isinstance(result, Mapping | Set | str | bytes):
-        return None
-    try:
-        return [None if value is None else float(value) for value in result]
-    except (OverflowError, TypeError, ValueError):
-        return None
 
 
 def _unwrapped(reward: Reward) -> Reward:

@@ -1,17 +1,16 @@
 """The default verifier, which accepts only an answer that it has understood in full."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 from rredcot.grading import options
 from rredcot.grading.boxes import find_boxes
-from rredcot.grading.compare import NeedsAlgebraError, is_read, same
-from rredcot.grading.extract import Extraction, find_answer, is_letter
+from rredcot.grading.compare import NeedsAlgebraError, readable, same
+from rredcot.grading.extract import find_answer
+from rredcot.grading.grammar import read
 from rredcot.grading.notation import normal_form
+from rredcot.grading.options import gold_option, has_letters, is_letter, split_option
 from rredcot.grading.restating import restates
-from rredcot.grading.verifier import BaseVerifier, Verdict
-
-__all__ = ["Grader", "Verdict"]
+from rredcot.grading.verifier import BaseVerifier
 
 # Text rules run outside the deadline, so their input is bounded.
 _LONGEST_ANSWER = 5000
@@ -35,38 +34,21 @@ class Grader(BaseVerifier):
             return selected
         if self._same(gold, given):
             return True
-        wanted, chosen = options.gold_option(gold), options.split_option(given)
+        wanted, chosen = gold_option(gold), split_option(given)
         if wanted.letter and chosen.letter and wanted.letter != chosen.letter:
             return False
         if wanted.value and chosen.value:
             return self._same(wanted.value, chosen.value)
         return wanted.letter == chosen.letter and not options.hedges(chosen)
 
-    def grade_any(
-        self,
-        completion: str,
-        answers: Sequence[str],
-        *,
-        thinking_open: bool = False,
-        extraction: Extraction = "strict",
-    ) -> Verdict:
-        """Grade against `answers`, which are equally right.
-
-        Where they are an option's letter and its value, a reply that gives both needs both right.
-        """
-        golds = [str(answer) for answer in answers if answer]
-        if not golds:
-            return Verdict(False, None, "no_reference")
-        return self._grade(completion, golds, thinking_open, extraction)
-
     def can_read(self, gold: str) -> bool:
         if len(gold) > _LONGEST_ANSWER:
             return False
-        return is_read(gold) or options.has_letters(gold)
+        return read(readable(gold))[0] != "unread" or has_letters(gold)
 
     def rough_value(self, answer: str) -> str | None:
         with suppress(TimeoutError, RuntimeError):
-            return self._worker.ask("rough_value", answer, timeout=self.timeout)
+            return self._ask("rough_value", answer)
         return None
 
     def _is_right(self, golds: list[str], given: str, reply: str) -> bool:
@@ -76,16 +58,16 @@ class Grader(BaseVerifier):
         found = find_answer(reply)
         if not found or found.value != given:  # Lenient extraction, or a subclass's own.
             return self._chooses_right(golds, wrong, given)
-        if is_letter(given) and not any(map(options.has_letters, golds)):
+        if is_letter(given) and not any(map(has_letters, golds)):
             # No option is known by this letter, so the value that was boxed before it counts.
             ends = [box.end for box in find_boxes(reply) if not is_letter(box.content)]
             found = find_answer(reply[: max(ends, default=0)]) or found
         return any(self._chooses_right(golds, wrong, each) for each in found.readings)
 
     def _chooses_right(self, golds: list[str], wrong: list[str], given: str) -> bool:
-        """`wrong` are the texts of the wrong options."""
-        letter, value = options.split_option(given)
-        letters = {options.gold_option(gold).letter for gold in golds} - {None}
+        """`wrong` are the wrong options' texts. With both a letter and a value, both must hold."""
+        letter, value = split_option(given)
+        letters = {gold_option(gold).letter for gold in golds} - {None}
         values = [gold for gold in golds if not is_letter(gold)]
         # An option's text may hold a letter of its own, as `A, 12` does.
         is_text = normal_form(given) in map(normal_form, values)
@@ -97,7 +79,8 @@ class Grader(BaseVerifier):
         return bool(letter) or not any(self._same(text, given) for text in wrong)
 
     def _works_out(self, golds: list[str], given: str) -> bool:
-        value = options.split_option(given).value or given
+        """Say whether `given` matches a gold, and does not merely restate the problem."""
+        value = split_option(given).value or given
         listed = options.listed_options(self.problem)
         problem = listed.stem if listed else self.problem  # Options are no task.
         return any(
@@ -109,4 +92,4 @@ class Grader(BaseVerifier):
         if gold == given or len(gold) * len(given) <= _QUICK:
             with suppress(NeedsAlgebraError):
                 return same(gold, given)
-        return bool(self._worker.ask("same", gold, given, timeout=self.timeout))
+        return self._ask("same", gold, given)

@@ -1,68 +1,74 @@
 r"""The grammar of answers. It gives every token a meaning, or the answer is not read at all.
 
 A tree is a tuple `(kind, *parts)`: `x = \frac12` is
-`("relation", ("=",), ("symbol", "x"), ("div", ("number", "1"), ("number", "2")))`.
+`("relation", "=", ("symbol", "x"), ("div", ("number", "1"), ("number", "2")))`.
+A relation has one sign for each step, so those of `0 < x \le 1` are `"<≤"`.
 The parser never backtracks, so it takes linear time.
 """
 
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 from rredcot.grading import words
-from rredcot.grading.notation import FUNCTION, Token, normal_form, tokenise
-from rredcot.grading.units import Unit, read_unit
+from rredcot.grading.notation import FUNCTION, Token, normal_form, spaced_out, tokenise
 
 Tree = tuple[Any, ...]
 
-_DEEPEST = 30
-_END = Token("mark", "")
-_RELATIONS = ("=", "<", ">", r"\le", r"\ge", r"\ne", r"\in", r"\approx")
-_MIRRORED = {">": "<", r"\ge": r"\le"}
+DEGREE = frozenset({("degree", 1)})
+_DEEPEST = 40  # Comparing recurses through the tree.
+_MIRRORED = str.maketrans(">≥", "<≤")
 _SIGNS = {"-": "neg", "negative": "neg", "minus": "neg", "负": "neg", r"\pm": "pm", r"\mp": "mp"}
-_CURRENCIES = {r"\$": "dollar", "€": "euro", "£": "pound", "¥": "yuan", "₹": "rupee"}
 _ACCENTS = (r"\vec", r"\hat", r"\dot", r"\ddot", r"\tilde", r"\overline", r"\angle", r"\triangle")
 _FENCES = {"|": ("|", "abs"), r"\lfloor": (r"\rfloor", "floor"), r"\lceil": (r"\rceil", "ceil")}
-_UNIT_MARKS = (r"\cdot", r"\$", "/", ".", "¢", "€", "£")
-_MATRICES = (r"\begin{pmatrix}", r"\begin{bmatrix}")
-_OPENERS = (r"\frac", r"\binom", r"\lfloor", r"\lceil", *_ACCENTS, *_MATRICES)
+_OPENERS = ("[", r"\frac", r"\binom", r"\lfloor", r"\lceil", r"\begin{pmatrix}", *_ACCENTS)
 _BARE_UNIT = re.compile(r"([\d}](?:\s|\\[,; ]|~)+|(?:°|\\circ\}?) ?)([mgshLNJWVKCF])(?![a-zA-Z])")
 
-# These match tokens that each have a space after them.
+# The patterns from here on match tokens that each have a space after them.
+_WORD = r"(?!\d)[\w'’:=,]+ "
+# Words that only introduce the value: `The answer is`, `Area:`, `exactly`.
 _LEAD = re.compile(
-    rf"(?:(?P<subject>.+ )(?:{words.LINK}|:|=|是|为) (?:: )?)?(?:(?:{words.FILLER}) (?:[,:] )?)*",
+    rf"(?:(?P<subject>(?:{_WORD}){{1,22}})(?:{words.LINK}|:|=|是|为) (?:: )?(?=.))?"
+    rf"(?:(?:{words.FILLER}) (?:[,:] )?(?=.))*",
     re.I,
 )
-_MIXED = re.compile(r"(\d+) (?:(\d+) / (\d+)|\\frac \{ (\d+) \} \{ (\d+) \}) (?!\^)")
-_ENDS_UNIT = re.compile(rf"(?:\( )?(?:{words.OR}|and|和|for|where|with) ", re.I)
-_SHORT_EXPONENT = re.compile(r"\^ (?:\{ (?:- )?\d \}|(?:- )?\d) ")
-_SCOPE_AFTER_COMMA = re.compile(r", (?:for|where|\\forall|\S+ \\in \\mathbb\S+) ")
-_SCOPE_WORD = (
-    r"(?:(?i:for|where|with|all|every|each|any|is|are|an|arbitrary|real|natural|positive"
-    r"|nonnegative|integers?|numbers?|constants?|and)|some(?=.* (?:integer|constant))"
-    r"|a(?= [a-z]{4})|\\forall|,) "
+# Words alone. A number that was spelt out may stand in them, but not at their start.
+_PHRASE = re.compile(r"(?!(?:\S+ )?\d)(?:[\w'’,-]+ )+")
+# The range of a variable may close an answer: `2k \pi, k \in Z` or `f(x) = x for all x > 0`.
+_LIMIT = re.compile(r"[<>≤≥≠] (?:- )?\S+ |∈ \\mathbb\S+ (?:[\^_] (?:\{ [^{}]+\}|\S+) )?")
+_RANGE_WORD = (
+    r"(?:for|where|with|all|every|each|any|is|are|an|arbitrary|real|natural|positive|nonnegative"
+    r"|integers?|numbers?|constants?|and|some(?=.{0,40} (?:integer|constant))|a(?= [a-z]{4})"
+    r"|\\forall|,) "
 )
-_LIMIT = re.compile(
-    r"(?:[<>]|\\[lgn]e) (?:- )?\S+ |\\in \\mathbb\S+ (?:[\^_] (?:\{ [^{}]+\}|\S+) )?"
+_WITH_RANGE = re.compile(
+    r"(?P<answer>(?:\S _ (?:\{ )?(?P<index>[a-z]) )?.+? )"
+    r"(?=(?:, )?(?:\( )?(?:for |where |with |\\forall |[a-zA-Z] ∈ \\mathbb)"
+    r"|\( [a-zA-Z] [<>≤≥≠]|, (?P=index) [>≥])"
+    r"(?P<range>(?:, )?(?P<bracket>\( )?"
+    rf"(?:{_RANGE_WORD}|[a-zA-Z] (?:{_LIMIT.pattern})?){{1,30}}+(?(bracket)\) ))"
 )
-_SCOPE = re.compile(rf"(?:, )?(\( )?(?:{_SCOPE_WORD}|[a-zA-Z] (?:{_LIMIT.pattern})?)++(?(1)\) )")
-
-
-class _UnreadError(Exception):
-    pass
+_RANGE_VARIABLE = re.compile(r"(?<!\S)(?!a [a-z]{4})([a-zA-Z]) ")
+_MIXED_NUMBER = re.compile(r"(\d+) (?:(\d+) / (\d+)|\\frac \{ (\d+) \} \{ (\d+) \}) (?!\^)")
+_SET_BUILDER = re.compile(r"([a-zA-Z]|\\[a-z]+) (?:∈ \\mathbb\{R\} )?[|:] ")
+# f(x) and f(1, 2) are values of a function, while n(n+1) is a product.
+_ARGUMENTS = re.compile(r"\( (?:[\w.]+|\\[a-z]+) [),]")
 
 
 @lru_cache(maxsize=4096)
 def read(text: str, variables: frozenset[str] = frozenset()) -> Tree:
     """Return the tree of `text`, which is `("unread", its tokens)` if any of it has no meaning."""
     tokens = _without_lead(tokenise(text, variables))
-    if _is_phrase(tokens):
+    has_words = any(kind == "word" and word not in ("and", "or") for kind, word, _ in tokens)
+    if has_words and _PHRASE.fullmatch(spaced_out(tokens)) and not re.search(r"\d", text):
         return ("words", "".join(token.text for token in tokens).casefold())
-    try:
-        return _Parser(tokens).whole()
-    except _UnreadError:
-        return ("unread", normal_form(text))
+    with suppress(ValueError, RecursionError):
+        tree = _parse(tokens)
+        if _depth(tree) <= _DEEPEST:
+            return tree
+    return ("unread", normal_form(text))
 
 
 def read_measured(text: str) -> Tree:
@@ -71,9 +77,8 @@ def read_measured(text: str) -> Tree:
 
 
 def branches(tree: Tree) -> list[Tree]:
-    """Return the trees directly in `tree`. A relation's signs and a unit's names are none."""
-    parts = tree[2:] if tree[0] in ("relation", "unit") else tree[1:]
-    return [part for part in parts if isinstance(part, tuple)]
+    """Return the trees directly in `tree`."""
+    return [part for part in tree if isinstance(part, tuple)]
 
 
 def walk(tree: Tree) -> Iterator[Tree]:
@@ -93,69 +98,66 @@ def variables(tree: Tree) -> frozenset[str]:
 
 
 def _without_lead(tokens: list[Token]) -> list[Token]:
-    """Drop words that only introduce the value: `The answer is`, `Area:`, `exactly`."""
-    if not tokens or tokens[0].kind != "word":
+    lead = _LEAD.match(spaced_out(tokens))
+    if not (lead and lead[0]) or tokens[0].kind != "word" or words.QUALIFIER.search(lead[0]):
         return tokens
-    lead = ""
-    for token in tokens[:-1][:24]:
-        if token.text.lower() in words.NUMBERS or not re.fullmatch(r"(?!\d)[\w'’:=,]+", token.text):
-            break
-        lead += f"{token.text} "
-    match = _LEAD.match(lead)
-    assert match  # All of the pattern is optional.
-    return tokens if words.has_qualifier(match["subject"] or "") else tokens[match[0].count(" ") :]
+    return tokens[lead[0].count(" ") :]
 
 
-def _is_phrase(tokens: list[Token]) -> bool:
-    said = [token.text.lower() for token in tokens if token.kind == "word"]
-    return (
-        any(not re.fullmatch(f"and|{words.OR}", word) for word in said)
-        and not any(word in words.NUMBERS for word in said[:2])
-        and all(re.fullmatch(r"(?!\d)[\w'’,-]+", token.text) for token in tokens)
-    )
+def _parse(tokens: list[Token]) -> Tree:
+    """Return the tree of an answer, with the limits of the range that closes it, if one does."""
+    ranged = _WITH_RANGE.fullmatch(spaced_out(tokens))
+    if not ranged:
+        return _Parser(tokens).whole()
+    tree = _Parser(tokens[: ranged["answer"].count(" ")]).whole()
+    names = set(_RANGE_VARIABLE.findall(_LIMIT.sub("", ranged["range"])))
+    _require(names and names <= set("".join(symbols(tree))))
+    return ("ranged", tree, *_LIMIT.findall(ranged["range"]))
 
 
-def _number(value: object) -> Tree:
-    return ("number", str(value))
+def _depth(tree: Tree) -> int:
+    return 1 + max(map(_depth, branches(tree)), default=0)
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError("The answer cannot be read.")
 
 
 def _joined(kind: str, parts: list[Tree]) -> Tree:
     return parts[0] if len(parts) == 1 else (kind, *parts)
 
 
+def _mixed(whole: str, top: str, bottom: str) -> Tree:
+    return ("mixed", ("number", whole), ("div", ("number", top), ("number", bottom)))
+
+
 class _Parser:
-    """Recursive descent, from the loosest binding to the tightest."""
+    """Recursive descent, from the loosest binding to the tightest. It raises `ValueError`."""
 
     def __init__(self, tokens: list[Token]) -> None:
-        self.tokens = tokens
-        self.at = self.depth = 0
+        self.tokens = tokens + 2 * [Token("end", "")]
+        self.at = 0
         self.bars = 0  # Inside |x|, a bar after a factor closes it.
 
     def peek(self, ahead: int = 0) -> Token:
-        return self.tokens[self.at + ahead] if self.at + ahead < len(self.tokens) else _END
+        return self.tokens[self.at + ahead]
 
-    def sees(self, *texts: str, ahead: int = 0) -> bool:
-        token = self.peek(ahead)
-        return (token.text.lower() if token.kind == "word" else token.text) in texts
+    def sees(self, *texts: str) -> bool:
+        return self.peek().text in texts
 
-    def coming(self, count: int = 5) -> str:
-        """Return the next tokens, each with a space after it."""
-        return "".join(f"{token.text} " for token in self.tokens[self.at : self.at + count])
+    def coming(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
+        """Match `pattern` against the next few tokens."""
+        return pattern.match(spaced_out(self.tokens[self.at : self.at + 9]))
 
     def next(self) -> str:
-        if self.sees(""):
-            raise _UnreadError
+        _require(not self.sees(""))
         self.at += 1
         return self.peek(-1).text
 
     def take(self, *texts: str) -> str:
         """Return the next token and pass it, if it is one of `texts`. Otherwise return nothing."""
-        return self.next().lower() if self.sees(*texts) else ""
-
-    def expect(self, *texts: str) -> str:
-        if not self.sees(*texts):
-            raise _UnreadError
-        return self.next()
+        return self.next() if self.sees(*texts) else ""
 
     def several(self, part: Callable[[], Tree], *separators: str) -> list[Tree]:
         parts = [part()]
@@ -163,102 +165,65 @@ class _Parser:
             parts.append(part())
         return parts
 
-    def deeper(self) -> None:
-        self.depth += 1
-        if self.depth > _DEEPEST:
-            raise _UnreadError
-
     def whole(self) -> Tree:
-        r"""An answer may end with the range of a variable in it: `for all x \in \mathbb{R}`."""
         tree = self.listing()
-        scope = self.coming(len(self.tokens))
-        if not scope:
-            return tree
-        names = set(re.findall(r"(?<!\S)(?!a [a-z]{4})([a-zA-Z]) ", _LIMIT.sub("", scope)))
-        if not (_SCOPE.fullmatch(scope) and names and names <= set("".join(symbols(tree)))):
-            raise _UnreadError
-        return ("scoped", tree, *_LIMIT.findall(scope))
+        _require(self.sees(""))
+        return tree
 
     def listing(self) -> Tree:
-        parts, joints = [self.relation()], set()
-        while not self.at_scope() and (joint := self.joint()):
-            joints.add(self.joint() or joint)  # `1, 2, and 3`
-            parts.append(self.relation())
+        parts, joints = [self.congruence()], set()
+        while joint := self.take(",", ";", "and", "or", "\\\\"):
+            joints.add(self.take("and", "or") or joint)  # `1, 2, and 3`
+            parts.append(self.congruence())
         # One modulus at the end is that of every member: `n = 1, 3 \pmod 5`.
         if parts[-1][0] == "mod":
             parts = [part if part[0] == "mod" else ("mod", part, parts[-1][2]) for part in parts]
         return _joined("or" if "or" in joints else "list", parts)
 
-    def at_scope(self) -> bool:
-        start = "".join(token.text for token in self.tokens[:3])
-        limits_index = start.endswith(f"_{self.peek(1).text}") and self.sees(">", r"\ge", ahead=2)
-        return bool(_SCOPE_AFTER_COMMA.match(self.coming()) or (self.sees(",") and limits_index))
-
-    def joint(self) -> str:
-        if re.fullmatch(rf"{words.OR}|\\lor", self.peek().text.lower()):
-            self.next()
-            return "or"
-        return self.take(",", ";", "and", "和", r"\land", r"\&", "\\\\")
-
-    def relation(self) -> Tree:
+    def congruence(self) -> Tree:
         if self.sees(r"\ldots"):
             return ("symbol", self.next())
-        self.take(r"\approx", r"\sim")
-        sides, signs = [self.quantity()], []
-        while self.sees(*_RELATIONS):
-            signs.append(self.next())
+        tree = self.relation()
+        return ("mod", tree, self.product()) if self.take(r"\pmod") else tree
+
+    def relation(self) -> Tree:
+        self.take("≈", r"\sim")
+        sides, signs = [self.quantity()], ""
+        while self.sees(*"=<>≤≥≠∈≈"):
+            signs += self.next()
             sides.append(self.quantity())
+        if not signs:
+            return sides[0]
         # `x > 1` is kept as `1 < x`, and `5 = x` as `x = 5`.
-        is_name_last = signs == ["="] and variables(sides[1]) and not variables(sides[0])
-        if is_name_last or set(signs) <= _MIRRORED.keys():
-            signs = [_MIRRORED.get(sign, sign) for sign in reversed(signs)]
-            sides.reverse()
-        tree = ("relation", tuple(signs), *sides) if signs else sides[0]
-        if not self.sees(r"\pmod", ahead=self.sees("(")):
-            return tree
-        bracket = self.take("(")
-        self.next()
-        tree = ("mod", tree, self.product())
-        if bracket:
-            self.expect(")")
-        return tree
+        is_name_last = signs == "=" and variables(sides[1]) and not variables(sides[0])
+        if is_name_last or set(signs) <= set(">≥"):
+            return ("relation", signs[::-1].translate(_MIRRORED), *reversed(sides))
+        return ("relation", signs, *sides)
 
     def quantity(self) -> Tree:
         """A value with its currency before it or its unit after it."""
-        minus = self.sees(*_CURRENCIES, ahead=1) and self.take("-")
-        currency = self.take(*_CURRENCIES)
+        currency = self.take(r"\$", *"€£¥₹")
         value = _joined("ratio", self.several(self.union, ":"))
-        if minus:
-            value = ("neg", value)
-        unit = dict(self.unit(singular=value == _number(1)))
-        if currency:
-            unit[_CURRENCIES[currency]] = 1
-        if value[0] == "unit" and unit:  # 5°C
-            unit, value = unit | dict(value[1]), value[2]
-        return ("unit", tuple(sorted(unit.items())), value) if unit else value
-
-    def unit(self, singular: bool) -> Unit:
-        if _ENDS_UNIT.match(self.coming()):
-            return ()
         bracket = self.peek(1).kind == "word" and self.take("(")
+        unit = words.read_unit(self.unit_words(), singular=value == ("number", "1"))
+        _require(not bracket or self.take(")"))
+        if currency:
+            unit |= {(words.UNITS[currency], 1)}
+        if value[0] == "unit":  # 5°C
+            return ("unit", unit | value[1], value[2])
+        return ("unit", unit, value) if unit else value
+
+    def unit_words(self) -> str:
         said = ""
-        while not _ENDS_UNIT.match(self.coming()):
-            exponent = _SHORT_EXPONENT.match(self.coming())
-            if exponent:
-                said += re.sub("[{ }]", "", exponent[0]) + " "
-                self.at += exponent[0].count(" ")
-            elif (
-                self.peek().kind in ("word", "upright")
-                or self.sees(*_UNIT_MARKS)
-                or said.endswith("/ ")
-            ):
-                said += f"{self.next()} "
-            else:
-                break
-        unit = read_unit(said, singular)
-        if unit is None or (bracket and not self.take(")")):
-            raise _UnreadError
-        return unit
+        while not self.sees("and", "or") and (
+            self.peek().kind in ("word", "upright")
+            or self.sees(r"\cdot", r"\$", *"/.¢€£")
+            or said.endswith("/ ")
+        ):
+            said += f"{self.next()} "
+            if self.take("^"):
+                said += f"^{self.take('-')}{self.name_part()} "
+        return said
 
     def union(self) -> Tree:
         tree = _joined("union", self.several(self.sum, r"\cup"))
@@ -276,90 +241,71 @@ class _Parser:
         return (_SIGNS[sign], part()) if sign else part()
 
     def product(self) -> Tree:
-        factors, divided = [self.mixed()], False
+        factors, operator = [self.mixed_number()], ""
         while True:
             if self.sees("/", r"\cdot") and self.peek(1).kind != "word":
-                divided = self.next() == "/"
+                operator = self.next()
                 factors.append(self.signed(self.power))
-                if divided:
+                if operator == "/":
                     factors = [("div", _joined("mul", factors[:-1]), factors[-1])]
-                    self.deeper()
-            elif factors[-1][0] == "percent" and self.take("of"):
-                factors.append(self.power())
             elif self.at_factor():
-                if divided and not self.peek().spaced:  # 1/2x is written for x/2 and for 1/(2x).
-                    raise _UnreadError
+                # 1/2x is written for x/2 and for 1/(2x).
+                _require(operator != "/" or self.peek().spaced)
                 factors.append(self.power())
             else:
                 return _joined("mul", factors)
 
     def at_factor(self) -> bool:
         """Say whether a factor follows with no sign of multiplication."""
-        before, token, after = self.peek(-1), self.peek(), self.peek(1)
-        match token:
-            case ("number", _, _):  # `2 3` is neither 6 nor 23.
+        before, (kind, text, _), after = self.peek(-1), self.peek(), self.peek(1)
+        match kind, text:
+            case "number", _:  # `2 3` is neither 6 nor 23.
                 return before.kind != "number" and (before.text in ")}!" or after.text == "^")
-            case ("upright", letter, _):
-                return letter in "eid"
-            case ("letter", _, spaced):  # Not the variable that begins a range: `2k \quad k \in Z`.
-                return not (spaced and after.text == r"\in")
-            case (_, "{", _):
+            case "upright", _:
+                return text in "eid"
+            case _, "{":
                 return after.kind != "number"
-            case (_, "(", spaced):
-                is_remark = after.kind == "word" or after.text in (r"\forall", r"\pmod")
-                return not is_remark and not (spaced and self.sees(*_RELATIONS, ahead=2))
-            case (_, "[", spaced):
-                return before.kind != "number" or not spaced
-            case (_, "|", _):
+            case _, "(":
+                return after.kind != "word"
+            case _, "|":
                 return not self.bars
-        return token.text in _OPENERS or self.at_function()
+        return kind == "letter" or text in _OPENERS or bool(FUNCTION.fullmatch(text))
 
-    def at_function(self) -> bool:
-        return self.peek().kind == "mark" and bool(FUNCTION.fullmatch(self.peek().text[1:]))
-
-    def mixed(self) -> Tree:
+    def mixed_number(self) -> Tree:
         r"""`3 5/6` and `3\frac{5}{6}` are sums. `3\frac{7}{6}` could be either, so is not read."""
-        match = _MIXED.match(self.coming(9))
+        match = self.coming(_MIXED_NUMBER)
         if not match:
             return self.power()
         whole, top, bottom = filter(None, match.groups())
-        if not 0 < float(top) < float(bottom):
-            raise _UnreadError
+        _require(0 < float(top) < float(bottom))
         self.at += match[0].count(" ")
-        return self.suffixed(("mixed", _number(whole), ("div", _number(top), _number(bottom))))
+        return self.suffixed(_mixed(whole, top, bottom))
 
     def power(self) -> Tree:
         return self.suffixed(self.atom())
 
     def suffixed(self, tree: Tree) -> Tree:
-        depth = self.depth
-        self.deeper()
-        while outer := self.suffix(tree):
-            self.deeper()
-            tree = outer
-        self.depth = depth
-        return tree
-
-    def suffix(self, tree: Tree) -> Tree | None:
+        """Return `tree` with the exponents, signs and words such as `million` that follow it."""
         if self.take("!"):
-            return ("function", "factorial2" if self.take("!") else "factorial", tree)
+            return self.suffixed(
+                ("function", "factorial2" if self.take("!") else "factorial", tree)
+            )
         if self.take("%", "percent"):
-            return ("percent", tree)
+            return self.suffixed(("percent", tree))
         if self.take("°"):
-            return ("unit", (("degree", 1),), tree)
+            return self.suffixed(("unit", DEGREE, tree))
         if self.take("^"):
-            return ("pow", tree, self.exponent())
-        if self.sees("_") and tree[0] == "number":
-            return ("base", tree, self.script())
-        for kind, amounts in ("mul", words.SCALES), ("div", words.PARTS), ("pow", words.POWERS):
+            return self.suffixed(("pow", tree, self.exponent()))
+        if tree[0] == "number" and self.take("_"):
+            return ("base", tree, self.name_part())
+        for kind, amounts in ("mul", words.SCALES), ("div", words.PARTS):
             if self.sees(*amounts):
-                return (kind, tree, _number(amounts[self.next().lower()]))
-        return None
+                return self.suffixed((kind, tree, ("number", str(amounts[self.next()]))))
+        return tree
 
     def exponent(self) -> Tree:
         tree = self.signed(self.argument)
-        if self.sees("^"):  # 2^3^2 has two readings.
-            raise _UnreadError
+        _require(not self.sees("^"))  # 2^3^2 has two readings.
         return tree
 
     def argument(self) -> Tree:
@@ -367,105 +313,70 @@ class _Parser:
         return ("symbol", self.next()) if self.peek().kind == "letter" else self.atom()
 
     def atom(self) -> Tree:
-        depth = self.depth
-        self.deeper()
-        tree = self.function() if self.at_function() else self.primary()
-        self.depth = depth
-        return tree
-
-    def primary(self) -> Tree:
         kind, text = self.peek().kind, self.next()
-        if kind == "number" and not re.search(r"[eE][-+]?\d{5}", text):
-            return _number(text)
-        if kind == "repeating":
-            whole, fixed, cycle = re.findall(r"(\d*\.(\d*))\D+(\d+)", text)[0]
-            period = "9" * len(cycle) + "0" * len(fixed)
-            return ("mixed", _number(f"0{whole}"), ("div", _number(cycle), _number(period)))
-        if text.lower() in words.NUMBERS:
-            return _number(self.spelt_number(words.NUMBERS[text.lower()]))
+        if kind == "number":
+            _require(not re.search(r"[eE][-+]?\d{5}", text))  # Its digits would fill the memory.
+            return ("number", text)
+        if kind == "repeating":  # 0.1(6) is 0.1 + 6/90.
+            whole, fixed, cycle = re.findall(r"(\d*\.(\d*))\((\d+)", text)[0]
+            return _mixed(f"0{whole}", cycle, "9" * len(cycle) + "0" * len(fixed))
         if kind in ("letter", "upright") or text.startswith(r"\mathbb"):
             return self.symbol(text)
+        if FUNCTION.fullmatch(text):
+            return self.function(text[1:])
         if text in _ACCENTS:
-            text += self.name_part()
-            while self.peek(-1).text.isupper() and self.peek().text.isupper():  # \angle ABC
-                text += self.next()
-            return self.symbol(text)
-        if text == r"\frac":
-            return ("div", self.argument(), self.argument())
-        if text == r"\binom":
-            return ("function", "binomial", self.argument(), self.argument())
-        if text == r"\emptyset":
-            return ("set",)
-        if text in _FENCES:
-            closer, name = _FENCES[text]
-            self.bars += text == "|"
-            inner = self.sum()
-            self.bars -= text == "|"
-            self.expect(closer)
-            return ("function", name, inner)
-        if text in _MATRICES:
-            return self.matrix(text.replace("begin", "end"))
-        if text in ("{", r"\{"):
-            return self.braces(text)
-        if text in ("(", "["):
-            parts = self.several(self.relation, ",", ";")
-            ends = text + self.expect(")", "]")
-            if len(parts) > 1:
+            return self.symbol(text + self.name_part())
+        match text:
+            case r"\frac":
+                return ("div", self.argument(), self.argument())
+            case r"\binom":
+                return ("function", "binomial", self.argument(), self.argument())
+            case r"\emptyset":
+                return ("set",)
+            case r"\begin{pmatrix}":
+                return self.matrix()
+            case "{" | r"\{":
+                return self.braces(text)
+            case "(" | "[":
+                parts = self.several(self.congruence, ",", ";")
+                ends = text + self.take(")", "]")
+                if len(parts) == 1 and ends in ("()", "[]"):
+                    return parts[0]
+                _require(len(parts) > 1 and ends != text)
                 return ("brackets", ends, *parts)
-            if ends in ("()", "[]"):
-                return parts[0]
-        raise _UnreadError
-
-    def spelt_number(self, value: int) -> int:
-        """Read on from the first word of `forty-two`, `three hundred eighty` or `one-sixth`."""
-        rest = 2 if self.sees("and", ahead=1) else 1
-        if self.sees("hundred") and self.sees(*words.NUMBERS, ahead=rest):
-            self.at += rest
-            self.deeper()
-            return 100 * value + self.spelt_number(words.NUMBERS[self.next().lower()])
-        if self.sees(*words.NUMBERS, *words.PARTS, ahead=1):
-            self.take("-")
-        if value >= 20 and 0 < words.NUMBERS.get(self.peek().text, 0) < 10:
-            return value + words.NUMBERS[self.next()]
-        return value
+        _require(text in _FENCES)
+        closer, name = _FENCES[text]
+        self.bars += text == "|"
+        inner = self.sum()
+        self.bars -= text == "|"
+        _require(self.take(closer))
+        return ("function", name, inner)
 
     def braces(self, opener: str) -> Tree:
-        closer = opener.replace("{", "}")
-        if opener != "{" and self.take(closer):
-            return ("set",)
-        builder = re.match(r"([a-zA-Z]|\\[a-z]+) (?:\\in \\mathbb\{R\} )?[|:] ", self.coming())
+        r"""`\{1\}` is a set. Plain braces only group, unless they hold a list or a condition."""
+        builder = self.coming(_SET_BUILDER)
         if builder:
             self.at += builder[0].count(" ")
-            tree: Tree = ("builder", builder[1], self.listing())
-        else:
-            tree = self.listing()
-            if self.take(r"\choose"):
-                tree = ("function", "binomial", tree, self.sum())
-            elif self.take(r"\over"):
-                tree = ("div", tree, self.sum())
-            elif tree[0] == "list":
-                tree = ("set", *tree[1:])
-            elif opener != "{":
-                tree = ("set", tree)
-        self.expect(closer)
-        return tree
+        tree = self.listing()
+        _require(self.take(opener.replace("{", "}")))
+        if builder:
+            return ("builder", builder[1], tree)
+        if tree[0] == "list":
+            return ("set", *tree[1:])
+        return tree if opener == "{" else ("set", tree)
 
-    def matrix(self, end: str) -> Tree:
+    def matrix(self) -> Tree:
         """A matrix is the tuple of its rows, so a column vector may be written as a tuple."""
         rows = []
-        while not self.take(end):
+        while not self.take(r"\end{pmatrix}"):
             rows.append(_joined("row", self.several(self.sum, "&")))
             self.take("\\\\")
         return ("brackets", "()", *rows)
 
     def symbol(self, name: str) -> Tree:
-        while self.sees("_", "'"):
-            name += self.take("'") or f"_{self.script()}"
-        # x^* and f^{-1} are names too.
-        if re.match(r"\S+ \^ (?:\{ )?\\cdot |[fgh] \^ \{ - 1 \}", f"{name} {self.coming()}"):
-            name += self.next() + self.name_part()
-        # f(x) and f(1, 2) are values of a function; n(n+1) is a product.
-        if name == r"\pi" or not re.match(r"\( (?:[\w.]+|\\[a-z]+) [),]", self.coming()):
+        while mark := self.take("_", "'"):
+            name += f"_{self.name_part()}" if mark == "_" else mark
+        if name == r"\pi" or not self.coming(_ARGUMENTS):
             return ("symbol", name)
         arguments = self.atom()
         if arguments[0] != "brackets":
@@ -473,39 +384,29 @@ class _Parser:
         is_point = name.isupper() and not self.sees("=")  # P(1, 2)
         return arguments if is_point else ("call", name, *arguments[2:])
 
-    def script(self) -> str:
-        self.expect("_")
-        return self.name_part()
-
     def name_part(self) -> str:
         """Return a token or a bracket's contents as text, as for `k_{max}`."""
-        if not self.take("(", "[", "{"):
+        if not self.take(*"([{"):
             return self.next().lstrip("\\")
-        self.deeper()
         texts = []
-        while not self.take(")", "]", "}"):
+        while not self.take(*")]}"):
             texts.append(self.name_part())
-        self.depth -= 1
-        if words.has_qualifier(" ".join(texts)):
-            raise _UnreadError
+        _require(not words.QUALIFIER.search(" ".join(texts)))
         return "".join(texts)
 
-    def function(self) -> Tree:
-        name = self.next()[1:]
+    def function(self, name: str) -> Tree:
         if name == "sqrt":
-            index = self.atom() if self.sees("[") else _number(2)
+            index = self.atom() if self.sees("[") else ("number", "2")
             return ("function", "root", self.argument(), index)
-        base = self.argument() if name == "log" and self.take("_") else _number(10)
-        power = self.exponent() if self.take("^") else None
+        base = self.argument() if name == "log" and self.take("_") else ("number", "10")
+        power = self.take("^") and self.exponent()
         if self.sees("(", "{"):
             inner = self.atom()
         else:  # \sin 2x \cos x
             factors = [self.power()]
-            while self.at_factor() and not self.at_function() and not self.sees("("):
+            while self.at_factor() and not (self.sees("(") or FUNCTION.fullmatch(self.peek().text)):
                 factors.append(self.power())
             inner = _joined("mul", factors)
         arguments = inner[2:] if inner[:2] == ("brackets", "()") else (inner,)
-        if name in ("log", "lg"):
-            name, arguments = "log", (inner, base)
-        tree = ("function", name, *arguments)
+        tree = ("function", name, inner, base) if name == "log" else ("function", name, *arguments)
         return ("pow", tree, power) if power else tree

@@ -1,7 +1,7 @@
 """Multiple choice: the options that a problem lists, and which of them an answer chooses."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
 from fractions import Fraction
 from functools import lru_cache
 from string import ascii_uppercase
@@ -16,6 +16,7 @@ from rredcot.grading.notation import (
     UPRIGHT,
     normal_form,
     plain_unicode,
+    spaced_out,
     split_list,
     tokenise,
 )
@@ -28,9 +29,10 @@ _LONGEST_OPTION = 2000
 _MARK = re.compile(
     r"""
     (?<![A-Za-z_^\\']) (?:(?<!\d)|(?=[A-Z][\uff0e、]))                 # Chinese needs no spaces.
-    (?: [(\[\uff08] \s* (?:\\(?:text|math)\w*\s*\{|\$)?
-        (?P<bracketed>[A-Za-h]) [}$ ]* [)\]\uff09] \]? (?:[.:](?!\d))? # (A)  [A]  (\text{A})
-      | (?<![(\uff08]) (?P<bare>[A-Za-h]) [}$*]* [ ]?
+    (?: (?P<bracket> [(\[\uff08] \s* (?:\\(?:text|math)\w*\s*\{|\$)? ) | (?<![(\uff08]) )
+    (?P<letter>[A-Za-h])
+    (?(bracket) [}$ ]* [)\]\uff09] \]? (?:[.:](?!\d))?                 # (A)  [A]  (\text{A})
+      | [}$*]* [ ]?
         (?P<sign>[.:)\uff0e\uff1a\uff09、] | (?<=\n[A-Z][ ])(?=[$\d]))  # A.  A:  A)  $A$:  A 5
     )
     """,
@@ -80,7 +82,7 @@ _FONT_BRACE = re.compile(r"\\[a-z]+ ?\{|\}")
 _HEDGE = re.compile(
     rf"\b(?i:{words.GUESS}|{words.OR}|wrong|incorrect|answer|option|be (?:right|correct|it))\b"
     r"|^(?:is|and|but|if|unless|not|never|\w+n't)\b"
-    r"|(?:^|[-,;/(] |\band )[A-J](?: [-.,:;)]|$)"  # Not the A of `A \cap B`
+    r"|(?:^|[-,;/(] |\band )[A-J] (?:[-.,:;)]|$)"  # Not the A of `A \cap B`
     r"|^[A-J] [A-J]\b|\d [A-J] [.:)] .|(?:^|\W )(?:\( )?[a-j] \)"
 )
 # Statements chosen by number: `①③`, or `(1)(3)`, which is no product here.
@@ -98,8 +100,7 @@ _ASKS_FOR_A_FORM = re.compile(r"[Ff]actori[sz]|[Ff]actor(?:ed|ing)|simplest|lowe
 _ASKS_ROUGHLY = re.compile(r"closest|nearest|[Aa]pproximat|[Ee]stimat")
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """`values` has each option's text by its capital letter. `stem` is the text before them."""
 
     stem: str
@@ -107,9 +108,11 @@ class Options:
 
     def matching(self, value: str) -> list[str]:
         """Return the letters of the options with this very text, or else with the same value."""
-        filled = {letter: text for letter, text in self.values.items() if text}
-        same_text = [key for key, text in filled.items() if normal_form(text) == normal_form(value)]
-        return same_text or [key for key, text in filled.items() if plainly_same(text, value)]
+        listed = self.values.items()
+        same_text = [
+            key for key, text in listed if text and normal_form(text) == normal_form(value)
+        ]
+        return same_text or [key for key, text in listed if plainly_same(text, value)]
 
 
 class Option(NamedTuple):
@@ -119,21 +122,13 @@ class Option(NamedTuple):
     value: str | None
 
 
-@dataclass(frozen=True)
-class Choice:
-    """`letters` are the right options. `values` are the texts that are as right as they are."""
+class Choice(NamedTuple):
+    """`golds` are the right options' `letters`, and the texts that are as right as they are."""
 
     letters: str
-    values: list[str]
+    golds: list[str]
     # The reference gives one option's letter, and a value that is not that option's.
-    disagrees: bool = False
-
-    @property
-    def golds(self) -> list[str]:
-        listed = ", ".join(self.letters)
-        # Letters out of order fill several blanks, and keep their commas.
-        joined = self.letters if _increases(self.letters) else listed
-        return list(dict.fromkeys([joined, listed, *self.values]))
+    disagrees: bool
 
 
 @lru_cache(maxsize=64)  # The rollouts of a group share their problem.
@@ -150,7 +145,7 @@ def listed_options(problem: str) -> Options | None:
     # Items that ask are the parts of a problem. Items before its only question are its data.
     are_parts = any(map(_TASK.search, texts))
     are_data = _TASK.search(rest) and not _TASK.search(stem)
-    closes_problem = text.endswith(f"\n{_letter(marks[-1])}. {texts[-1]}")
+    closes_problem = text.endswith(f"\n{marks[-1]['letter']}. {texts[-1]}")
     if (are_parts or are_data) and not (closes_problem or _CHOOSING.search(stem + rest)):
         return None
     return Options(stem, dict(zip(ascii_uppercase, map(_option_text, texts), strict=False)))
@@ -165,26 +160,23 @@ def choice_of(options: Options, marked: list[str], solution: str = "") -> Choice
     parts = [_letters_and_value(text, options) for text in dict.fromkeys(marked)]
     named = [letters for letters, _ in parts if letters]
     values = [value for _, value in parts if value]
-    said = _only({a or b for a, b in _SAID.findall(solution)} & options.values.keys())
+    said = _only(options.values.keys() & map("".join, _SAID.findall(solution)))
     if named:
         # Among `A: B  B: A`, the box `B` may be the value of the option that the words name.
         letters = said if said in options.matching(named[-1]) else named[-1]
     else:
         # `|w| = 3` chooses the option 3.
         found = [options.matching(v) or options.matching(v.rpartition("=")[2]) for v in values]
-        letters = _only({_only(set(each)) for each in found}) or said
+        letters = _only(map(_only, found)) or said
     if not letters or not set("".join(named[:-1])) <= set(letters):
         return None
-    if named and values and _disagrees(letters, values[-1], options):
-        return Choice(letters, [], disagrees=True)
-    own = [options.values[letter] for letter in letters]
-    # Several options' texts make one answer only where each is a number.
-    if not all(own) or (len(own) > 1 and None in map(_number, own)):
-        return Choice(letters, [])
-    golds = [", ".join(own)]
-    if not named and len(values) == 1 and _unpriced(values[0]) != _unpriced(own[0]):
-        golds += values  # The solution must pass, by the value as it wrote it.
-    return Choice(letters, golds if _tells_apart(golds, letters, options) else [])
+    disagrees = bool(named and values) and _disagrees(letters, values[-1], options)
+    listed = ", ".join(letters)
+    # Letters out of order fill several blanks, and keep their commas.
+    golds = [letters if _increases(letters) else listed, listed]
+    if not disagrees:
+        golds += _right_texts(letters, [] if named else values, options)
+    return Choice(letters, list(dict.fromkeys(golds)), disagrees)
 
 
 def right_and_wrong(problem: str, golds: list[str]) -> tuple[list[str], list[str]]:
@@ -211,9 +203,14 @@ def split_option(answer: str) -> Option:
     if whole.letter or len(answer) > _LONGEST_OPTION:
         return whole
     members = [_labelled(member) for member in split_list(answer)]
-    letter = _only({member.letter for member in members if member.letter})
+    letter = _only(member.letter for member in members if member.letter)
     value = ", ".join(member.value for member in members if member.value)
     return Option(letter, value or None) if letter else whole
+
+
+def is_letter(answer: str) -> bool:
+    """Say whether `answer` is an option's letter and nothing else."""
+    return split_option(answer).value is None
 
 
 def gold_option(gold: str) -> Option:
@@ -229,7 +226,7 @@ def has_letters(gold: str) -> bool:
 
 def hedges(option: Option) -> bool:
     """Say whether the value beside a letter doubts it or names another option."""
-    return bool(_HEDGE.search(_spaced(option.value or "")))
+    return bool(_HEDGE.search(spaced_out(tokenise(option.value or ""))))
 
 
 def same_selection(gold: str, given: str) -> bool | None:
@@ -254,7 +251,7 @@ def _longest_list(text: str) -> list[re.Match[str]]:
     on_own_line = []
     by_style: dict[tuple[bool, str], list[re.Match[str]]] = {}
     for mark in _MARK.finditer(text):
-        is_capital = _letter(mark).isupper()
+        is_capital = mark["letter"].isupper()
         sign = plain_unicode(mark["sign"] or "()").replace("、", ".")
         by_style.setdefault((is_capital, sign), []).append(mark)
         if is_capital and _LINE_START.search(text, max(mark.start() - 40, 0), mark.start()):
@@ -274,16 +271,12 @@ def _in_order(marks: list[re.Match[str]]) -> list[re.Match[str]]:
     """Return the longest run A, B, C, … among `marks`, and of those as long, the last."""
     runs: list[list[re.Match[str]]] = [[]]
     for mark in marks:
-        place = ascii_uppercase.index(_letter(mark).upper())
+        place = ascii_uppercase.index(mark["letter"].upper())
         if place == 0:
             runs.append([])
         if place == len(runs[-1]):
             runs[-1].append(mark)
     return max(reversed(runs), key=len)
-
-
-def _letter(mark: re.Match[str]) -> str:
-    return mark["bracketed"] or mark["bare"]
 
 
 def _last_option(texts: list[str]) -> str:
@@ -331,13 +324,20 @@ def _disagrees(letters: str, value: str, options: Options) -> bool:
     return not ("." in own + value and abs(listed - found) <= abs(listed) / 100)
 
 
-def _tells_apart(values: list[str], letters: str, options: Options) -> bool:
-    """Say whether `values` can be golds, with no wrong option or letter passing for them."""
+def _right_texts(letters: str, boxed: list[str], options: Options) -> list[str]:
+    """Return the golds that give the options' value, or none if a wrong option would pass."""
+    own = [options.values[letter] for letter in letters]
+    # Several options' texts make one answer only where each is a number.
+    if not all(own) or (len(own) > 1 and None in map(_number, own)):
+        return []
     if _ASKS_FOR_A_FORM.search(options.stem) and None in map(_number, options.values.values()):
-        return False
-    wrong = [(letter, text) for letter, text in options.values.items() if letter not in letters]
-    rivals = [rival for pair in wrong for rival in pair]
-    return not any(plainly_same(value, rival) for value in values for rival in rivals)
+        return []
+    texts = [", ".join(own)]
+    if len(boxed) == 1 and normal_form(boxed[0]) != normal_form(own[0]).removeprefix(r"\$"):
+        texts += boxed  # The solution must pass, by the value as it wrote it.
+    # A wrong option's letter is a rival too, since an option's text may be a letter.
+    rivals = [each for pair in options.values.items() if pair[0] not in letters for each in pair]
+    return [] if any(plainly_same(text, rival) for text in texts for rival in rivals) else texts
 
 
 def _labelled(text: str) -> Option:
@@ -345,8 +345,9 @@ def _labelled(text: str) -> Option:
     if len(text) > _LONGEST_OPTION:
         return Option(None, text)
     tree = read(text)
-    is_bracketed = normal_form(text) == f"({tree[-1]})"
-    if tree[0] == "symbol" and re.fullmatch("[A-Ja-j]" if is_bracketed else "[A-J]", tree[1]):
+    if tree[0] == "symbol" and (
+        re.fullmatch("[A-J]", tree[1]) or re.fullmatch(r"\([a-j]\)", normal_form(text))
+    ):
         return Option(tree[1].upper(), None)
     plain = plain_unicode(text)
     label = _LABEL_FIRST.match(plain) or _LABEL_LAST.search(plain)
@@ -359,18 +360,10 @@ def _labelled(text: str) -> Option:
 
 def _selection(answer: str) -> str:
     """`(A) and (C)` gives `AC`, and `①③` gives `13`. What is no list of labels gives nothing."""
-    text = _spaced(answer.replace(r"\textcircled", ","))
+    text = spaced_out(tokenise(answer.replace(r"\textcircled", ",")))
     text = re.sub(r"\b([Tt]rue|[Ff]alse)\b", lambda word: word[0][0].upper(), text)
-    text = re.sub(r"\b(?:and|和|(?i:options?|choices?))\b|\\[{}]|[,;&(){}]", " ", text)
+    text = re.sub(r"\b(?:and|(?i:options?|choices?))\b|\\[{}]|[,;&(){}]", " ", text)
     return text.replace(" ", "") if re.fullmatch(r"[A-JT ]+|(?: *\d(?!\d))+ *", text) else ""
-
-
-def _unpriced(text: str) -> str:
-    return normal_form(text).removeprefix(r"\$")
-
-
-def _spaced(text: str) -> str:
-    return " ".join(token.text for token in tokenise(text))
 
 
 def _increases(labels: str) -> bool:
@@ -381,6 +374,7 @@ def _number(text: str) -> Fraction | None:
     return fraction(split_unit(read_measured(text.replace(r"\%", "")))[1])
 
 
-def _only(found: set[str]) -> str:
-    """Return the one member of `found`, or nothing if it has several."""
-    return found.pop() if len(found) == 1 else ""
+def _only(found: Iterable[str]) -> str:
+    """Return the one text in `found`, or nothing if it has several that differ."""
+    distinct = set(found)
+    return distinct.pop() if len(distinct) == 1 else ""

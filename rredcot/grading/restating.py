@@ -28,8 +28,8 @@ _EDGES = re.compile(
 _TASK = re.compile(
     r"(?:(?P<factor>\bfactor(?:i[sz]e)?|因式分解|分解因式)|(?P<expand>\bexpand|展开)"
     r"|(?P<evaluate>\b(?:simplify|evaluate|compute|calculate|work out)|化简|计算)"
-    r"|\b(?:rationali[sz]e|reduce|convert|(?:re)?write|express)(?: [a-z]+){0,4}"
-    r"|\b(?:solve|find|what is))"
+    r"|(?P<other>\b(?:rationali[sz]e|reduce|convert|(?:re)?write|express)(?: [a-z]+){0,4}"
+    r"|\b(?:solve|find|what is)))"
     r"(?:[\s:.,\uff1a]|\b(?:the|this|following|expression|value|of|fraction|number|decimal|product"
     r"|sum|quotient|polynomial|integral|limit|denominator|equation|completely|fully|exact(?:ly)?"
     r"|and|simplify|below)\b)*\Z",
@@ -49,10 +49,12 @@ def restates(problem: str, gold: str, given: str, same: Callable[[str, str], boo
         return False
     is_unfinished = _is_unfinished(answer, wanted)
     for formula, task in _formulas(problem[-_LONGEST_PROBLEM:]):
-        if task and _has_other_shape(answer, wanted, task):
+        if task == "factor" and _is_less_factored(answer, wanted):
+            return True
+        if task == "expand" and _brackets(answer) > _brackets(wanted):
             return True
         # In "Compute a + b", the formula only names what is asked for.
-        if task and task["evaluate"] and is_unfinished and _NUMBER.search(formula):
+        if task == "evaluate" and is_unfinished and _NUMBER.search(formula):
             return True
         shown = read(formula)
         is_copy = _contains(answer, shown) or read(given) == shown
@@ -65,14 +67,14 @@ def restates(problem: str, gold: str, given: str, same: Callable[[str, str], boo
     return False
 
 
-def _formulas(problem: str) -> Iterator[tuple[str, re.Match[str] | None]]:
-    """Yield each formula, or side of an equation, with the words that set it as the task."""
+def _formulas(problem: str) -> Iterator[tuple[str, str | None]]:
+    """Yield each formula, or side of an equation, with the kind of task that is set on it."""
     is_choice = _CHOOSING.search(problem)
     for match in _FORMULA.finditer(problem):
         formula = _EDGES.sub("", match[0])
         task = _TASK.search(problem, max(match.start() - 80, 0), match.start())
         if task:
-            yield formula, task
+            yield formula, task.lastgroup
         if not is_choice:
             yield from ((side, None) for side in formula.split("="))
 
@@ -85,12 +87,9 @@ def _contains(tree: Tree, part: Tree) -> bool:
     return ordered(part) in walk(ordered(tree))
 
 
-def _has_other_shape(answer: Tree, wanted: Tree, task: re.Match[str]) -> bool:
-    """Say whether `answer` is less factored or less expanded than the task needs."""
-    if task["factor"]:
-        is_still_a_sum = answer[0] == "add" and wanted[0] != "add"
-        return is_still_a_sum or _brackets(answer) < _brackets(wanted)
-    return bool(task["expand"]) and _brackets(answer) > _brackets(wanted)
+def _is_less_factored(answer: Tree, wanted: Tree) -> bool:
+    is_still_a_sum = answer[0] == "add" and wanted[0] != "add"
+    return is_still_a_sum or _brackets(answer) < _brackets(wanted)
 
 
 def _brackets(tree: Tree) -> int:

@@ -11,7 +11,7 @@ from rredcot.errors import RredcotError
 from rredcot.grading.calling import checked
 from rredcot.grading.grader import Grader
 from rredcot.grading.references import as_answer, as_texts, read_references
-from rredcot.grading.verifier import BaseVerifier
+from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
 from rredcot.settings import Count, NonNegative, settings
 
@@ -30,7 +30,8 @@ class VerifiedReward:
     def active_verifier(self) -> BaseVerifier:
         return self.verifier or Grader()
 
-    def _grade(self, rows: list[Row], batch: Mapping[str, Any]) -> list[bool]:
+    def __call__(self, **batch: Any) -> list[float]:
+        rows = _rows(batch)
         verdicts = [
             self.active_verifier.grade_row(_reply(row), _golds(row), problem=_problem(row), row=row)
             for row in rows
@@ -39,7 +40,10 @@ class VerifiedReward:
             statuses = [verdict.status for verdict in verdicts]
             for name, status in _METRICS.items():
                 batch["log_metric"](name, statuses.count(status) / max(len(rows), 1))
-        return [verdict.correct for verdict in verdicts]
+        return list(map(self._reward, rows, verdicts))
+
+    def _reward(self, row: Row, verdict: Verdict) -> float:
+        return float(verdict.correct)
 
 
 @settings
@@ -49,9 +53,6 @@ class Verifier(VerifiedReward):
     The gold is in the column `answer`, or else in `solution`. The problem is in `problem`, or else
     it is the user's turn of `prompts`.
     """
-
-    def __call__(self, **batch: Any) -> list[float]:
-        return [float(correct) for correct in self._grade(_rows(batch), batch)]
 
 
 @settings
@@ -68,18 +69,14 @@ class OpenRs(VerifiedReward):
     correct: tuple[float, float] = (1.0, 0.5)
     wrong: tuple[float, float] = (-0.5, 0.0)
 
-    def __call__(self, **batch: Any) -> list[float]:
-        rows = _rows(batch)
-        return [
-            self.format_weight * _well_formed(_reply(row))
-            + self.cosine_weight * self._cosine(correct, len(row["completion_ids"]))
-            for row, correct in zip(rows, self._grade(rows, batch), strict=True)
-        ]
-
-    def _cosine(self, correct: bool, length: int) -> float:
-        short, long = self.correct if correct else self.wrong
-        progress = min(length / self.max_length, 1.0)
-        return long + (short - long) * (1 + math.cos(math.pi * progress)) / 2
+    def _reward(self, row: Row, verdict: Verdict) -> float:
+        reply = _reply(row)
+        thinks_once = reply.count(THINK_OPEN) == reply.count(THINK_CLOSE) == 1
+        is_well_formed = thinks_once and reply.lstrip().startswith(THINK_OPEN)
+        short, long = self.correct if verdict.correct else self.wrong
+        progress = min(len(row["completion_ids"]) / self.max_length, 1.0)
+        cosine = long + (short - long) * (1 + math.cos(math.pi * progress)) / 2
+        return self.format_weight * is_well_formed + self.cosine_weight * cosine
 
 
 @settings
@@ -143,19 +140,15 @@ def _is_number(value: float | None) -> bool:
 
 def _rows(batch: Mapping[str, Any]) -> list[Row]:
     """Return each completion's own values. TRL also passes things that are no column."""
-    rows: list[Row] = [{} for _ in batch["completions"]]
-    for name, values in batch.items():
-        if isinstance(values, Collection) and len(values) == len(rows):
-            for row, value in zip(rows, values, strict=True):
-                row[name] = value
-    return rows
+    count = len(batch["completions"])
+    columns = {
+        name: v for name, v in batch.items() if isinstance(v, Collection) and len(v) == count
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _problem(row: Row) -> str:
-    problem = row.get("problem")
-    if isinstance(problem, str):
-        return problem
-    return "\n".join(as_texts(row.get("prompts"), "prompt", speaker="user"))
+    return "\n".join(as_texts(row.get("problem") or row.get("prompts"), "prompt", speaker="user"))
 
 
 def _golds(row: Row) -> list[str]:
@@ -193,9 +186,3 @@ def _completion_text(completion: str | Sequence[Mapping[str, Any]]) -> str:
     if thinking is None:
         return content
     return THINK_OPEN + thinking + (THINK_CLOSE + content if content else "")
-
-
-def _well_formed(reply: str) -> bool:
-    """The thinking opens at the start and closes once."""
-    once = reply.count(THINK_OPEN) == reply.count(THINK_CLOSE) == 1
-    return once and reply.lstrip().startswith(THINK_OPEN)

@@ -9,19 +9,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from rredcot.errors import RredcotError
-from rredcot.grading.extract import (
-    Extraction,
-    after_thinking,
-    check_extraction,
-    find_answer,
-    last_box_or_number,
-)
+from rredcot.grading.extract import Extraction, after_thinking, find_answer, last_box_or_number
 from rredcot.grading.worker import Worker, WorkerStartError
 
 log = logging.getLogger(__name__)
 
 # The problem and the row that this thread is grading, so that no method of a subclass passes them.
-_GRADING: ContextVar[tuple[str, Mapping[str, Any] | None]] = ContextVar("row", default=("", None))
+_GRADING: ContextVar[tuple[str, Any]] = ContextVar("row", default=("", None))
 
 
 @dataclass(frozen=True)
@@ -142,7 +136,9 @@ class BaseVerifier:
             extraction: `strict` takes only an answer that is committed to after the thinking.
                 Failing that, `lenient` takes the last box or number, which a policy can exploit.
         """
-        return self._grade(completion, [str(answer)], thinking_open, extraction)
+        return self.grade_any(
+            completion, [str(answer)], thinking_open=thinking_open, extraction=extraction
+        )
 
     def grade_any(
         self,
@@ -152,7 +148,7 @@ class BaseVerifier:
         thinking_open: bool = False,
         extraction: Extraction = "strict",
     ) -> Verdict:
-        """Return the best verdict against several references.
+        """Return the verdict against several references.
 
         Args:
             completion: The model's text, with its thinking.
@@ -161,12 +157,25 @@ class BaseVerifier:
             thinking_open: As in `grade`.
             extraction: As in `grade`.
         """
-        verdicts = [
-            self.grade(completion, answer, thinking_open=thinking_open, extraction=extraction)
-            for answer in answers
-            if answer
-        ]
-        return max(verdicts, key=lambda v: v.correct, default=Verdict(False, None, "no_reference"))
+        if extraction not in ("strict", "lenient"):
+            raise RredcotError(f"The extraction is {extraction!r}. Give 'strict' or 'lenient'.")
+        golds = [str(answer) for answer in answers if answer]
+        if not golds:
+            return Verdict(False, None, "no_reference")
+        reply, finished = after_thinking(completion, thinking_open)
+        given, status = None, "no_answer"
+        try:
+            if finished:
+                given = self.extract(reply)
+            if given is None and extraction == "lenient":
+                given = self._extract_leniently(reply)
+            if given is not None:
+                given = str(given)
+                status = "correct" if self._is_right(golds, given, reply) else "wrong"
+        except Exception as error:
+            status = self._failure(error, golds[0], given)
+        self.counts[status] += 1
+        return Verdict(status == "correct", given, status)
 
     def grade_row(
         self,
@@ -227,24 +236,9 @@ class BaseVerifier:
         """A copy gets a worker of its own from `__new__`."""
         return {name: value for name, value in vars(self).items() if name != "_worker"}
 
-    def _grade(
-        self, completion: str, golds: list[str], thinking_open: bool, extraction: Extraction
-    ) -> Verdict:
-        check_extraction(extraction)
-        reply, finished = after_thinking(completion, thinking_open)
-        given, status = None, "no_answer"
-        try:
-            if finished:
-                given = self.extract(reply)
-            if given is None and extraction == "lenient":
-                given = self._extract_leniently(reply)
-            if given is not None:
-                given = str(given)
-                status = "correct" if self._is_right(golds, given, reply) else "wrong"
-        except Exception as error:
-            status = self._failure(error, golds[0], given)
-        self.counts[status] += 1
-        return Verdict(status == "correct", given, status)
+    def _ask(self, function: str, *texts: str) -> Any:
+        """Call a function of `_worker_module` in the worker process, within the deadline."""
+        return self._worker.ask(function, *texts, timeout=self.timeout)
 
     def _extract_leniently(self, reply: str) -> str | None:
         return last_box_or_number(reply)

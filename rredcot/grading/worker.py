@@ -1,6 +1,6 @@
-"""A process for work that can hang, even inside C code. It is killed at the deadline."""
+"""A process for work that can hang, even inside C code. An alarm ends it at the deadline."""
 
-import fcntl
+import copy
 import importlib
 import logging
 import os
@@ -9,7 +9,6 @@ import signal
 import subprocess
 import sys
 import threading
-import warnings
 import weakref
 from contextlib import suppress
 from functools import lru_cache
@@ -30,107 +29,93 @@ class WorkerStartError(RredcotError):
 class Worker:
     """Calls the functions of `module` from any thread, and remembers recent results.
 
-    The process starts when it is needed, and again after a time-out.
+    The process starts when it is needed, and again after a time-out. It is a fresh interpreter
+    and no pool's, so it inherits no CUDA state and never runs the user's script again.
     """
 
     def __init__(self, module: str) -> None:
         self._module = module
-        self._process: _Process | None = None
+        self._process: subprocess.Popen[bytes] | None = None
         self._lock = threading.Lock()
-        self._remembered = lru_cache(maxsize=16384)(self._send)
+        self._remembered = lru_cache(maxsize=16384)(self._result)
 
     def ask(self, function: str, *texts: str, timeout: float) -> Any:
         """Return `function(*texts)`. Raise `TimeoutError` after `timeout` seconds."""
-        send = self._remembered if sum(map(len, texts)) <= _LONGEST_REMEMBERED else self._send
+        call = self._remembered if sum(map(len, texts)) <= _LONGEST_REMEMBERED else self._result
         with self._lock:
-            result, error = send(function, texts, timeout)
-        if error:
-            raise error(result)
+            result = call(timeout, function, *texts)
+        if isinstance(result, Exception):
+            raise copy.copy(result)  # The remembered one would gather every traceback.
         return result
 
     def close(self) -> None:
-        with self._lock:
-            if self._process:
-                self._process.stop()
-            self._process = None
+        if self._process:
+            _stop(self._process)
 
-    def _send(self, function: str, texts: tuple[str, ...], timeout: float) -> Any:
-        """Return a result and None, or a message and the type of its error."""
+    def _result(self, *request: Any) -> Any:
+        """Return the function's result or an exception, so that both are remembered."""
         # A process that something else killed says nothing about this request, so ask once more.
         for _ in range(2):
-            process, self._process = self._process, None
-            if process is None or process.owner != os.getpid():
-                process = _Process(self._module)
+            # In a fork of the owner, `poll` reports the owner's process as ended.
+            if not self._process or self._process.poll() is not None:
+                self._process = self._start()
             try:
-                reply = process.exchange(function, texts, timeout)
-            except TimeoutError:
-                return f"No verdict in {timeout} s.", TimeoutError
+                self._connection.send(request)
+                return self._connection.recv()
             except (EOFError, OSError):
-                continue
-            self._process = process  # Only now, or a late reply would answer the next request.
-            return reply
-        return "The grading process died twice.", RuntimeError
+                if _stop(self._process) == -signal.SIGALRM:
+                    return TimeoutError(f"No verdict in {request[0]} s.")
+            except BaseException:  # Or the late reply would answer the next request.
+                self.close()
+                raise
+        return RuntimeError("The grading process died twice.")
 
-
-class _Process:
-    """A fresh interpreter, so it inherits no CUDA state and never runs the user's script again.
-
-    It ends when it is stopped or forgotten, and with its owner.
-    """
-
-    def __init__(self, module: str) -> None:
-        self.owner = os.getpid()
+    def _start(self) -> subprocess.Popen[bytes]:
         self._connection, theirs = Pipe()
         with theirs:
             process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, module, str(theirs.fileno())],
-                stdin=subprocess.PIPE,
-                pass_fds=[theirs.fileno()],
+                [sys.executable, "-P", "-W", "ignore", "-m", __name__, self._module],
+                stdin=theirs.fileno(),
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
                 start_new_session=True,
             )
-        self.stop = weakref.finalize(self, _stop, process, self.owner)
+        weakref.finalize(self, _stop, process)
         try:
-            self.exchange("warm_up", (), _START_SECONDS)
-        except (EOFError, OSError) as error:
+            self._connection.recv()
+        except EOFError as error:
             raise WorkerStartError(
                 "The grading process did not start; its error, if any, is above. "
-                f"Check that `{sys.executable} -c 'import {module}'` works."
+                f"Check that `{sys.executable} -c 'import {self._module}'` works."
             ) from error
-
-    def exchange(self, function: str, texts: tuple[str, ...], timeout: float) -> Any:
-        self._connection.send((function, texts, timeout))
-        if not self._connection.poll(timeout):
-            self.stop()
-            raise TimeoutError
-        return self._connection.recv()
+        return process
 
 
-def _stop(process: subprocess.Popen[bytes], owner: int) -> None:
-    if os.getpid() == owner:  # A fork of the owner must leave the owner's process alone.
-        with process:
-            process.kill()
+def _stop(process: subprocess.Popen[bytes]) -> int:
+    process.kill()
+    return process.wait()
 
 
-def _serve(name: str, connection: Connection) -> None:
+def _serve(name: str) -> None:
+    """Answer requests on stdin, which is a socket, until the owner closes it or dies."""
     logging.disable()
-    warnings.simplefilter("ignore")
-    # When the owner dies, stdin closes, and Linux ends this process with SIGIO.
-    fcntl.fcntl(sys.stdin, fcntl.F_SETOWN, os.getpid())
-    fcntl.fcntl(sys.stdin, fcntl.F_SETFL, os.O_ASYNC)
     with suppress(ValueError, OSError):  # macOS has no such limit; a lower one may be in force.
         resource.setrlimit(resource.RLIMIT_AS, (_MEMORY_BYTES, _MEMORY_BYTES))
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)  # The kernel then ends the process by itself.
+    signal.alarm(_START_SECONDS)
     module = importlib.import_module(name)
-    with suppress(EOFError, ConnectionError):
+    module.warm_up()
+    result: Any = "ready"
+    with Connection(0) as connection, suppress(EOFError, ConnectionError):
         while True:
-            function, texts, timeout = connection.recv()
-            signal.alarm(int(timeout) + _START_SECONDS)  # Elsewhere, this ends an orphan.
-            try:
-                connection.send((getattr(module, function)(*texts), None))
-            except Exception as error:
-                connection.send((type(error).__name__, RuntimeError))
             signal.alarm(0)
+            connection.send(result)
+            timeout, function, *texts = connection.recv()
+            signal.setitimer(signal.ITIMER_REAL, timeout)
+            try:
+                result = getattr(module, function)(*texts)
+            except Exception as error:
+                result = RuntimeError(type(error).__name__)
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1], Connection(int(sys.argv[2])))
+    _serve(sys.argv[1])

@@ -53,9 +53,9 @@ def test_prefilled_thinking_must_be_closed():
         ("<think>1</think>No idea.", None, None),
     ],
 )
-def test_lenient_settles_for_the_last_box_or_number(completion, strict, lenient):
+def test_lenient_settles_for_the_last_box_or_number(grader, completion, strict, lenient):
     assert extract_answer(completion) == strict
-    assert extract_answer(completion, extraction="lenient") == lenient
+    assert grader.grade(completion, "0", extraction="lenient").extracted == lenient
 
 
 def test_the_grader_is_strict_unless_told(grader):

@@ -11,7 +11,8 @@ import pytest
 
 from rredcot.data.sources import File
 from rredcot.errors import RredcotError
-from rredcot.grading.grader import Grader, Verdict
+from rredcot.grading.grader import Grader
+from rredcot.grading.verifier import Verdict
 
 TOWER = "9^{9^{9^{9^{9}}}}-1"
 
@@ -97,6 +98,10 @@ DIFFERENT = [
     ("52_8", "52_6"),
     ("(B) 12", "(C) 12"),
     ("x^2+1=0", "x^2+2=0"),
+    # Too deep to be read.
+    ("2", "(" * 2000 + "2" + ")" * 2000),
+    ("2", "2" + "/1" * 2000),
+    ("2", "2" + "%" * 2000),
 ]
 
 
@@ -159,18 +164,31 @@ def test_a_hang_or_a_killed_worker_costs_no_other_answer():
     assert not new_children(before)
 
 
+def test_a_fork_grades_with_a_worker_of_its_own(grader):
+    assert grader.equivalent("2^5", "32")
+    workers = new_children(set())
+    child = os.fork()
+    if not child:
+        is_right = grader.equivalent("2^6", "64")
+        grader.close()
+        os._exit(0 if is_right else 1)
+    assert os.waitpid(child, 0)[1] == 0
+    assert grader.equivalent("2^7", "128")
+    assert new_children(set()) == workers
+
+
 def test_a_worker_that_cannot_start_stops_the_grading(monkeypatch):
     monkeypatch.setattr(Grader, "_worker_module", "rredcot.no_such_module")
     with pytest.raises(RredcotError, match="did not start"):
         Grader().grade(boxed("2^2"), "4")
 
 
-def test_unguarded_script_works_and_its_hanging_worker_dies_with_it(tmp_path):
+def test_unguarded_script_works_and_its_orphaned_worker_ends_at_the_deadline(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
         "import sys\n"
         "from rredcot.grading.grader import Grader\n"
-        "grader = Grader(timeout=600)\n"
+        "grader = Grader(timeout=2)\n"
         "print(grader.equivalent('2^3', '8'), 'sympy' in sys.modules, flush=True)\n"
         f"grader.equivalent('1', '{TOWER}')\n"
     )
