@@ -24,7 +24,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rredcot.cli.golds import audit
+from rredcot.cli.tasks.data import audit
 from rredcot.data.sources import File, Preset
 from rredcot.grading.grader import Grader
 from rredcot.grading.math_verify import MathVerify

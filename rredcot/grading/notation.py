@@ -231,7 +231,8 @@ def _rewritten(text: str) -> str:
         text = text.replace("\\\\", "\\")
     text = _NUMBER_IN_WORDS.sub(_in_digits, plain_unicode(text).strip())
     for pattern, spelling in _REWRITERS.items():
-        text = pattern.sub(spelling, text)
+        if pattern.search(text):  # Most do not apply, and searching is far quicker than `sub`.
+            text = pattern.sub(spelling, text)
     return text
 
 
