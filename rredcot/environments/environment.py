@@ -146,6 +146,7 @@ class Environment:
         def reset(instance: object, /, **example: object) -> str | None:
             return self.reset(instance, row_of(example), chat) or None
 
+        # TRL would give the class's own `reset` every column, whether it names it or not.
         reading_rows = type(self.kind.__name__, (self.kind,), {"reset": reset})
         return lambda: reading_rows(**self.arguments)
 

@@ -1,4 +1,4 @@
-"""Running a model on several sequences in one row, with no padding and no mask between them."""
+"""Choosing a model's attention, such as ours, which packs sequences into one unpadded row."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 _NAME = "rredcot_packed"
 # Every layer is full causal attention, and nothing changes the logits after the LM head.
 _PLAIN_TRANSFORMERS = {"llama", "mistral", "olmo2", "qwen2", "qwen3", "qwen3_moe", "smollm3"}
+
+# The kernel behind scaled_dot_product_attention on a CPU, which also returns the log-sum-exp.
+cpu_flash_attention = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
 
 
 class AttentionLayout(Protocol):
@@ -85,10 +88,6 @@ def _attention(
 
 
 AttentionInterface.register(_NAME, _attention)
-
-
-# The kernel behind scaled_dot_product_attention on a CPU, which also returns the log-sum-exp.
-cpu_flash_attention = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
 
 
 @contextmanager

@@ -17,8 +17,6 @@ from rredcot.models.sampling import StopStrings
 from rredcot.models.thinking import Tags, standard, tags_in
 from rredcot.settings import NonEmptyText, settings
 
-Message = dict[str, Any]
-
 # Words that begin a turn and say nothing.
 NEUTRAL_OPENING = "Let's solve this problem step by step.\n\n"
 
@@ -112,7 +110,7 @@ class Chat:
         turns[-1]["content"] += self.control.escape(added)
         return self._fitted(turns)
 
-    def render(self, turns: Sequence[Message], add_generation_prompt: bool = True) -> str:
+    def render(self, turns: Sequence[dict], add_generation_prompt: bool = True) -> str:
         """Escape the turns, and apply the chat template."""
         return self._templated(self.control.escape(turns), add_generation_prompt)
 
@@ -221,7 +219,7 @@ class Chat:
             return self.control.tokenizer_for(messages)(messages)["input_ids"]
         return self.encode(self._templated(messages))
 
-    def _templated(self, turns: Sequence[Message], add_generation_prompt: bool = True) -> str:
+    def _templated(self, turns: Sequence[dict], add_generation_prompt: bool = True) -> str:
         options = self.template_kwargs | {"add_generation_prompt": add_generation_prompt}
         try:
             return self.tokenizer.apply_chat_template(turns, tokenize=False, **options)
@@ -268,7 +266,7 @@ class Chat:
         return self._shown_roles[roles]
 
 
-def _roles(turns: Sequence[Message]) -> tuple[str, ...]:
+def _roles(turns: Sequence[dict]) -> tuple[str, ...]:
     return tuple(str(turn["role"]) for turn in turns)
 
 

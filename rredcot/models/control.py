@@ -54,6 +54,7 @@ class ControlTokens:
         return self._deleting_marks if MARK in str(value) else self._tokenizer
 
     def _marked(self, text: str) -> str:
+        """Put the mark after the first character of each control token."""
         for token in self._tokens:
             if token in text:
                 text = text.replace(token, token[0] + MARK + token[1:])
@@ -74,6 +75,7 @@ class ControlTokens:
 
     @cached_property
     def _deleting_marks(self) -> Any:
+        """A copy of the tokenizer that drops the marks once it has looked for added tokens."""
         tokenizer = deepcopy(self._tokenizer)
         backend = tokenizer.backend_tokenizer
         if isinstance(backend.model, models.Unigram):  # It would find the token among its pieces.

@@ -4,10 +4,14 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import groupby, takewhile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rredcot.errors import RredcotError
-from rredcot.models.chat import Chat, Message
+
+if TYPE_CHECKING:  # Grading reads transcripts, and should start without a tokenizer library.
+    from rredcot.models.chat import Chat
+
+Message = dict[str, Any]
 
 _QUESTION = {"role": "user", "content": "?"}
 
@@ -46,7 +50,7 @@ def as_stored(text: str | None) -> str | list[Message] | None:
     return list(text.messages) if isinstance(text, Transcript) else text
 
 
-def render(chat: Chat, messages: Sequence[Message]) -> tuple[list[int], list[int]]:
+def render(chat: "Chat", messages: Sequence[Message]) -> tuple[list[int], list[int]]:
     """Return the ids that follow a prompt, and a mask that is 1 where the model wrote them.
 
     Each turn is rendered by itself, as if the model had just sampled it. Rendering all at once
@@ -69,7 +73,7 @@ def render(chat: Chat, messages: Sequence[Message]) -> tuple[list[int], list[int
     return ids, mask
 
 
-def after_call(chat: Chat, replies: Sequence[Message]) -> tuple[list[int], list[int]]:
+def after_call(chat: "Chat", replies: Sequence[Message]) -> tuple[list[int], list[int]]:
     """Return the ids from the end of a call to the model's next turn: its own, and the replies'.
 
     Its own are empty unless, like GLM, it ends a turn by writing the first token of the reply.
@@ -89,7 +93,7 @@ def after_call(chat: Chat, replies: Sequence[Message]) -> tuple[list[int], list[
     return (ids[:1], ids[1:]) if ids and ids[0] in chat.eos_ids else ([], ids)
 
 
-def _turn_ids(chat: Chat, message: Message) -> list[int]:
+def _turn_ids(chat: "Chat", message: Message) -> list[int]:
     """A prompt may end in more than a finished turn begins with, such as `<think>`."""
     prompt = chat.encode(chat.render([_QUESTION]))
     whole = chat.encode(chat.render([_QUESTION, message], add_generation_prompt=False).rstrip())
