@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import field
-from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from rredcot.errors import RredcotError, require
@@ -115,8 +114,8 @@ class VllmServer:
         if not _serves(model, engine.path, engine.model):
             raise RredcotError(
                 f"The server at {self.url} holds {engine.path}, but model.path is {model.path}. "
-                "Serve that model, or correct model.path. For a copy on another machine, give the "
-                "server model.path as its --served-model-name."
+                "Serve that model by its absolute path, or correct model.path. For a copy on "
+                "another machine, give the server model.path as its --served-model-name."
             )
         if engine.takes_weights():
             raise RredcotError(
@@ -128,12 +127,11 @@ class VllmServer:
 
 def _serves(model: Model, path: str, name: str) -> bool:
     """Return whether a server that loaded `path`, and answers to `name`, holds this model."""
-    own, served = (hub_snapshot(p, model.revision) or Path(p) for p in (model.locate(), path))
-    ours, its = (Model(path=str(folder)).weights_digest() for folder in (own, served))
+    ours, its = (
+        Model(path=str(hub_snapshot(each, model.revision) or each)).weights_digest()
+        for each in (model.locate(), path)
+    )
     if ours and its:
         return ours == its
-    if served.is_absolute():  # The weights are on another machine.
-        return served == own or name == model.path
-    # It is a Hub id, or a path from the server's working directory.
-    parts = tuple(part for part in served.parts if part != "..")
-    return own.absolute().parts[-len(parts) :] == parts
+    # The weights cannot be compared: they are a Hub id's, or in a folder on another machine.
+    return path == model.path or (path.startswith("/") and name == model.path)

@@ -42,7 +42,7 @@ def test_a_driver_that_is_too_old_for_torch_is_named(tmp_path, monkeypatch):
         ("{own}", "{own}", None, None),
         ("nickname", "{own}/", None, None),
         ("copy", "{tmp}/copy", None, None),
-        ("relative", "../{own.name}", None, None),
+        ("relative", "../{own.name}", None, "absolute path"),
         ("{own}", "/on/another/machine", None, None),
         ("{own}", "{tmp}/other", None, "holds .*other, but model.path is"),
         ("{own}", "someone/other", None, "holds someone/other"),
@@ -60,7 +60,8 @@ def test_a_server_is_evaluated_only_if_it_holds_the_model(
         "data": [{"id": name, "root": root}],
         "vllm_config": {"weight_transfer_config": transfer},
     }
-    monkeypatch.setattr(chat.Handler, "do_GET", lambda self: self.send(200, json.dumps(page)))
+    body = json.dumps(page)
+    monkeypatch.setattr(chat.Handler, "do_GET", lambda self: self.send(200, body), raising=False)
     model = Model(path=str(model_folder))
     outcome = pytest.raises(RredcotError, match=refusal) if refusal else nullcontext()
     with chat.chat_server(None) as server, outcome:
