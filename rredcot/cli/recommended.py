@@ -7,10 +7,10 @@ import logging
 from collections.abc import Iterable
 
 from rredcot.cli.overrides import named_keys
-from rredcot.cli.stored_config import Raw
 from rredcot.credit.method import FOR_SINGLE_TRACES, IN_TRAINING
 from rredcot.errors import RredcotError
-from rredcot.identity import as_config, resolved_target
+from rredcot.runs.identity import as_config, resolved_target
+from rredcot.settings import Raw
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +25,7 @@ def with_recommended_parts(raw: Raw, choices: Raw, overrides: Iterable[str]) -> 
     part that runs, and is refused if that has no such key.
     """
     raw, choices, named = dict(raw), dict(choices), named_keys(overrides)
-    if not raw.pop("baseline_in_training", False):
-        return raw, choices
-    if _is_of_single_traces(raw):
+    if not raw.pop("baseline_in_training", False) or _is_of_single_traces(raw):
         return raw, choices
     for group in IN_TRAINING:
         is_named = group in named or f"{group}._target_" in named

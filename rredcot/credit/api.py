@@ -11,7 +11,7 @@ import numpy as np
 from rredcot.credit.assigner import CreditAssigner, judged_by_reward
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.method import Method
-from rredcot.credit.rollout import PaddedRollouts, Rollout, as_list, with_padding
+from rredcot.credit.rollout import PaddedRollouts, Rollout, as_list
 from rredcot.credit.sigma import Credit
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
@@ -191,10 +191,17 @@ def redistribute(
     assigner = CreditAssigner(method, state, warn=False)
     credits = assigner.assign(traces, given, tools)
     metrics = assigner.metrics(credits, tools.ranks) | assigner.learn(credits, tools.ranks)
-    result = Redistribution(credits, metrics, assigner.state)
+    padded = None
     if isinstance(rollouts, PaddedRollouts):
-        return replace(result, padded=with_padding(result.advantages, rollouts.completion_mask))
-    return result
+        padded = _padded(credits, rollouts.completion_mask)
+    return Redistribution(credits, metrics, assigner.state, padded)
+
+
+def _padded(credits: Sequence[Credit], mask: "Tensor") -> "Tensor":
+    """Return the tokens' advantages at the 1s of `mask`, and 0 elsewhere."""
+    zeros = mask.new_zeros(mask.shape).float()
+    advantages = np.concatenate([[], *(credit.per_token() for credit in credits)])
+    return zeros.masked_scatter(mask.bool(), zeros.new_tensor(advantages))
 
 
 def _plain(rollout: Rollout) -> Rollout:

@@ -117,7 +117,7 @@ class Method:
         if isinstance(changes.get("sigma"), Baseline):  # It can serve only in training.
             return cls(**IN_TRAINING | changes)
         overridden = tuple(name for name in IN_TRAINING if name in changes)
-        fields = FOR_SINGLE_TRACES | {"baseline_in_training": True} | changes
+        fields: dict[str, Any] = FOR_SINGLE_TRACES | {"baseline_in_training": True} | changes
         return cls(**fields, overridden=overridden)
 
     def for_training(self) -> "Method":

@@ -4,8 +4,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-import numpy as np
-
 from rredcot.errors import RredcotError
 
 if TYPE_CHECKING:
@@ -195,12 +193,3 @@ def as_list(values: Any) -> list:
 def without_padding(values: "Tensor", mask: "Tensor") -> list[list]:
     """Return each row's values where its mask is 1."""
     return [row[real].tolist() for row, real in zip(values.cpu(), mask.cpu().bool(), strict=True)]
-
-
-def with_padding(values: Sequence[np.ndarray], mask: "Tensor") -> "Tensor":
-    """Return float32 in the shape of `mask`, with each row's `values` at its 1s, and else 0."""
-    import torch
-
-    padded = torch.zeros(mask.shape, dtype=torch.float32)
-    padded[mask.cpu().bool()] = torch.from_numpy(np.concatenate([[], *values])).float()
-    return padded.to(mask.device)

@@ -23,14 +23,13 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from trl import GRPOConfig, GRPOTrainer
 from trl.distributed import DistributedBackend
 
-from rredcot.credit.assigner import CreditAssigner
+from rredcot.credit.assigner import CreditAssigner, judged_by_reward
 from rredcot.credit.estimators.base import Tools
-from rredcot.credit.groups import judged_by_reward
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
-from rredcot.credit.result import Credit
 from rredcot.credit.reward import Probability, final_answer_logps
 from rredcot.credit.rollout import Rollout
+from rredcot.credit.sigma import Credit
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
 from rredcot.environments.calls import TOOL_TIMEOUT

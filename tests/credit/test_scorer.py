@@ -114,9 +114,8 @@ def test_forks_of_a_cache_give_entropies_and_own_tokens_too(family, monkeypatch)
 
 def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
     model = tiny.model("gemma2", sliding_window=8)
-    name = forked.cache_argument(forked.forward_arguments(model))
     model.model.register_forward_pre_hook(
-        lambda _, args, kwargs: (args, kwargs | {name: None}), with_kwargs=True
+        lambda _, args, kwargs: (args, kwargs | {"past_key_values": None}), with_kwargs=True
     )
     assert_exact(model, 4096, longest=40)
     assert "exact but slow" in caplog.text

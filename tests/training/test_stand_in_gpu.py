@@ -76,7 +76,7 @@ def test_the_gpu_benchmark_passes_its_checks_and_notices_a_wrong_result(capsys, 
     assert gpu.main(["--tiny", "--repeats=1"]) == 0
     assert capsys.readouterr().out.count("GB (plan: ") == 2
     monkeypatch.setattr(gpu, "print_against_plan", lambda *_: None)
-    monkeypatch.setattr(branches, "merge", lambda own, past: own.output)
+    monkeypatch.setattr(branches, "merge", lambda own, *past: own)
     monkeypatch.setattr(branches, "BLOCK_TOKENS", 4)
     attend = Pack.attend
     monkeypatch.setattr(Pack, "attend", lambda *arguments: attend(*arguments).flip(0))

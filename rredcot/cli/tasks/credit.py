@@ -5,9 +5,10 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
-from tqdm import tqdm
+from tqdm import trange
 
 from rredcot.cli import inputs, traces
 from rredcot.cli.config import Config
@@ -19,7 +20,7 @@ from rredcot.data.columns import CHAT_COLUMNS, among
 from rredcot.data.rows import Row, Rows
 from rredcot.data.sources import File
 from rredcot.data.steps import steps_of
-from rredcot.files import append_jsonl, read_jsonl
+from rredcot.files import Journal
 from rredcot.grading.references import answer_finder
 from rredcot.report.page import write_report
 from rredcot.report.terminal import print_trace
@@ -44,9 +45,9 @@ def run(job: Job) -> None:
     config, folder = job.config, job.folder
     rows = _load_rows(config)
     folder.check_data(rows)
-    generated = hasattr(config.dataset, "held_out")
     # Generated problems, and those of an environment, get their traces sampled.
-    if not (generated or config.environment) and not any(map(steps_of, rows.kept)):
+    is_sampled = hasattr(config.dataset, "held_out") or config.environment
+    if not is_sampled and not any(map(steps_of, rows.kept)):
         inputs.require_completions(rows.kept)
     chat = inputs.open_chat(config)
     fitting = traces.read_fitting(config, rows.kept, chat)
@@ -56,8 +57,7 @@ def run(job: Job) -> None:
     tools = traces.open_tools(config, chat, fitting, store=folder / "continuations")
     with job.tracked() as tracker:
         read = traces.with_completions(fitting, tools, environment=config.environment)
-        seconds = _score(job, read, tools)
-        records = read_jsonl(folder / "credit.jsonl")
+        records, seconds = _score(job, read, tools)
         page = write_report(folder.path, config.name or "Credit")
         tracker.page("traces", page.read_text(encoding="utf-8"), step=0)
         dropped = rows.dropped + Counter(too_long=len(rows.kept) - len(fitting))
@@ -85,24 +85,20 @@ def _load_rows(config: Config) -> Rows:
     return inputs.load_rows(config, None, answers=answers)
 
 
-def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> float:
-    """Add to credit.jsonl the traces that it lacks, and return the seconds of scoring."""
-    assigner, path = CreditAssigner(job.config.method), job.folder / "credit.jsonl"
-    alike = {"step": None, "reward": None, "estimator": job.folder.choices["estimator"]}
+def _score(job: Job, read: Sequence[tuple[Row, Trace]], tools: Tools) -> tuple[list[dict], float]:
+    """Add to credit.jsonl the traces that it lacks. Return its lines, and the seconds spent."""
+    assigner = CreditAssigner(job.config.method)
+    done = Journal(job.folder / "credit.jsonl", key=itemgetter("id"))
+    estimator = job.folder.choices["estimator"]
     labelled = zip(*traces.label(read, job.config, tools.chat), strict=True)
-    done = {record["id"] for record in read_jsonl(path)}
     todo = [(label, trace) for label, trace in labelled if label["id"] not in done]
-    seconds = 0.0
-    with tqdm(desc="Scoring", total=len(todo), unit="trace", disable=None) as bar:
-        for first in range(0, len(todo), _SAVE_EVERY):
-            labels, part = zip(*todo[first : first + _SAVE_EVERY], strict=True)
-            start = time.perf_counter()
-            credits = assigner.assign(part, [1.0] * len(part), tools)
-            seconds += time.perf_counter() - start
-            pairs = zip(credits, labels, strict=True)
-            append_jsonl(path, [credit.record(**label, **alike) for credit, label in pairs])
-            bar.update(len(part))
-    return seconds
+    start = time.perf_counter()
+    for first in trange(0, len(todo), _SAVE_EVERY, desc="Scoring", unit="batch", disable=None):
+        labels, batch = zip(*todo[first : first + _SAVE_EVERY], strict=True)
+        credits = assigner.assign(batch, [1.0] * len(batch), tools)
+        for credit, label in zip(credits, labels, strict=True):
+            done.add(credit.record(**label, step=None, reward=None, estimator=estimator))
+    return list(done.values()), time.perf_counter() - start
 
 
 def _summary(records: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -89,7 +89,8 @@ class Reference(Estimator):
         # With a weight of 0 the answer is scored only for a row without a solution.
         weights = {"answer": self.answer_weight or 1.0, "solution": self.solution_weight}
         is_mean = {"answer": self.answer_mean, "solution": self.solution_mean}
-        values, probes, errors = {}, {}, []
+        probes: dict[str, dict] = {}
+        values, errors = {}, []
         for term, targets in self._targets(trace, tools.chat).items():
             logps = [_scored_logps(trace, target, opening) for target in targets]
             values[term] = weights[term] * self._value(logps, targets, is_mean[term])

@@ -92,7 +92,7 @@ class Branches:
     def __init__(
         self, path: PackedPath, runs: Sequence[Run], store: bool, device: torch.device
     ) -> None:
-        self.path, self.runs, self.store = path, runs, store
+        self.path, self.runs, self.store, self.device = path, runs, store, device
         self._tensor = partial(torch.tensor, dtype=torch.int32, device=device)
 
     def attend(
@@ -158,40 +158,47 @@ class Branches:
     ) -> Tensor:
         """Do the same for one block of runs at a time, on any device and in any precision."""
         outputs, end = [], 0
-        for tokens, prefix, own_mask, prefix_mask in self._blocks:
+        for tokens, prefix, mask in self._blocks:
             rows, end = slice(end, end + tokens), end + tokens
-            queries = q[:, :, rows]
-            output, lse = attend(queries, k[:, :, rows], v[:, :, rows], scale, own_mask, True)
-            if prefix.stop > prefix.start:
-                cached = cached_k[:, :, prefix], cached_v[:, :, prefix]
-                output = merge(output, lse, *attend(queries, *cached, scale, prefix_mask))
+            queries, own = q[:, :, rows], (k[:, :, rows], v[:, :, rows])
+            past = cached_k[:, :, prefix], cached_v[:, :, prefix]
+            if mask is not None:
+                keys, values = (torch.cat(pair, dim=2) for pair in zip(past, own, strict=True))
+                output, _ = attend(queries, keys, values, scale, mask)
+            else:
+                output, lse = attend(queries, *own, scale, causal=True)
+                if prefix.stop > prefix.start:
+                    output = merge(output, lse, *attend(queries, *past, scale))
             outputs.append(output[0].transpose(0, 1))
         return torch.cat(outputs)
 
     @cached_property
-    def _blocks(self) -> list[tuple[int, slice, Tensor | None, Tensor | None]]:
-        """Return each block's size, its prefix in the cache, and masks if it has several runs."""
+    def _blocks(self) -> list[tuple[int, slice, Tensor | None]]:
+        """Return each block's size, its prefix in the cache, and its mask if it needs one."""
         blocks = []
         for context, runs in groupby(self.runs, key=lambda run: run.context):
             slot = self.path.slots[context]
             for block in under_budget(list(runs), lambda run: len(run.ids), BLOCK_TOKENS):
-                owners = self._tensor([i for i, run in enumerate(block) for _ in run.ids])
-                furthest, own_mask, prefix_mask = block[-1].start, None, None
-                if len(block) > 1:
-                    starts = self._tensor([run.start for run in block])[owners, None]
-                    own_mask = _additive(owners[:, None] == owners)
-                    prefix_mask = _additive(torch.arange(furthest, device=starts.device) < starts)
-                blocks.append((len(owners), slice(slot, slot + furthest), own_mask, prefix_mask))
+                tokens, prefix = sum(len(run.ids) for run in block), block[-1].start
+                # One run needs no mask, but after a short prefix one masked call is the faster.
+                is_masked = len(block) > 1 or max(tokens, prefix) <= BLOCK_TOKENS
+                mask = _mask(block, tokens, prefix).to(self.device) if is_masked else None
+                blocks.append((tokens, slice(slot, slot + prefix), mask))
         return blocks
 
 
-def _additive(is_seen: Tensor) -> Tensor:
-    """Return the mask to add to the scores. It is finite, since a row may see no key at all."""
-    return torch.where(is_seen, 0.0, -1e30)
+def _mask(runs: Sequence[Run], tokens: int, prefix: int) -> Tensor:
+    """Return what to add to the scores of a block, whose keys are its prefix's and then its own."""
+    mask, end = torch.full((tokens, prefix + tokens), -torch.inf), 0
+    for run in runs:
+        first, end = end, end + len(run.ids)
+        mask[first:end, : run.start] = 0
+        mask[first:end, prefix + first : prefix + end].triu_(1)
+    return mask
 
 
 def attend(
-    q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None, causal: bool = False
+    q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None = None, causal: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Return the attention's output, and the log-sum-exp of its scores.
 
@@ -203,7 +210,7 @@ def attend(
 
 
 def attend_plainly(
-    q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None, causal: bool = False
+    q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None = None, causal: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Do the same by matrix products in float32, with the scores of one block at a time."""
     keys, values = (x.float().repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))

@@ -23,7 +23,7 @@ from rredcot.credit.scoring.probes import Context, Run
 _ROWS = 512  # Of logits in one call. The model may change them after its head, so it holds them.
 # A recurrent state cannot be rewound. The prefill keeps copies of it, within these limits, so that
 # little is walked again from the nearest one to a probe.
-MAX_STATES, MAX_STATE_BYTES, _LEAST_STRIDE = 128, 2**32, 16
+_MAX_STATES, _MAX_STATE_BYTES, _LEAST_STRIDE = 128, 2**32, 16
 
 _ATTENTION = (DynamicLayer, DynamicSlidingWindowLayer)
 _WITH_KEYS = (*_ATTENTION, LinearAttentionAndFullAttentionLayer)
@@ -34,7 +34,11 @@ class ForkedPath:
 
     def __init__(self, model: PreTrainedModel, contexts: Sequence[Context], budget: int) -> None:
         self.model, self.contexts, self.budget = model, contexts, budget
-        self._arguments = forward_arguments(model)
+        base = model.get_base_model() if hasattr(model, "peft_config") else model
+        self._arguments = set(inspect.signature(type(base).forward).parameters)
+        # Families and releases differ in the name under which they take and return the cache.
+        names = "past_key_values", "cache_params", "cache"
+        self._cache_name = next((name for name in names if name in self._arguments), names[0])
         # For each prefilled context: its whole cache, and the recurrent states by position.
         self._whole: dict[int, Cache] = {}
         self._states: dict[int, dict[int, Cache]] = defaultdict(dict)
@@ -45,11 +49,13 @@ class ForkedPath:
 
     def _prefill(self, run: Run) -> list[Tensor]:
         with _rotary(self.model, run.end):
-            # The model makes its own kind of cache, which can then be told to keep all keys.
+            # The model makes its own kind of cache. Its sliding windows are then told to keep the
+            # keys that leave them, so that they can be rewound.
             cache, chunks = self._pass(None, run.part(0, 1))
-            keep_all_keys(cache)
-            # Probes follow only a prefill that was made for its entropies.
-            keeps_states = run.entropy and is_recurrent(cache)
+            for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
+                layer.activate_past_recording()
+            # A prefill for the entropies is followed by probes. One for `scored` seldom is.
+            keeps_states = run.entropy and _is_recurrent(cache)
             for part in run.part(1).split(self._stride(cache) if keeps_states else run.end):
                 if keeps_states:
                     self._states[run.context][part.start] = _fork(cache, keys=False)
@@ -60,7 +66,14 @@ class ForkedPath:
 
     def _stride(self, cache: Cache) -> int:
         """Return the number of tokens between two recurrent states that are kept."""
-        count = max(8, min(MAX_STATES, MAX_STATE_BYTES // max(state_bytes(cache), 1)))
+        size = sum(
+            state.nbytes
+            for layer in cache.layers
+            for kind in ("conv_states", "recurrent_states")
+            for state in getattr(layer, kind, {}).values()
+            if state is not None
+        )
+        count = max(8, min(_MAX_STATES, _MAX_STATE_BYTES // max(size, 1)))
         return max(_LEAST_STRIDE, sum(map(len, self.contexts)) // count)
 
     def score(self, runs: Sequence[Run]) -> list[Tensor]:
@@ -85,7 +98,7 @@ class ForkedPath:
     def _skip_towards(self, probe: Run, at: int, cache: Cache) -> tuple[int, Cache]:
         """Move the walk as near to the probe as the prefill's cache allows."""
         whole = self._whole[probe.context]
-        states = self._states[probe.context] if is_recurrent(whole) else {probe.start: whole}
+        states = self._states[probe.context] if _is_recurrent(whole) else {probe.start: whole}
         nearest = max((position for position in states if position <= probe.start), default=0)
         if nearest <= at:
             return at, cache
@@ -103,17 +116,17 @@ class ForkedPath:
         return cache, chunks
 
     def _call(self, cache: Cache, run: Run) -> tuple[Cache, list[Tensor]]:
-        device, targets, name = self.model.device, run.targets, cache_argument(self._arguments)
+        device, targets, name = self.model.device, run.targets, self._cache_name
         rows = torch.tensor(list(targets) or [0], device=device)
         optional = {
             "position_ids": torch.arange(run.start, run.end, device=device)[None],
             "logits_to_keep": rows,
-            name: cache,
         }
         output = self.model(
             input_ids=torch.tensor([run.ids], device=device),
             use_cache=True,
-            **{key: value for key, value in optional.items() if key in {*self._arguments, name}},
+            **{name: cache},
+            **{key: value for key, value in optional.items() if key in self._arguments},
         )
         if not targets:
             return output[name], []
@@ -153,18 +166,6 @@ def _rotary(model: PreTrainedModel, length: int) -> Iterator[None]:
         yield
 
 
-def forward_arguments(model: PreTrainedModel) -> set[str]:
-    """Return the names that a model's own `forward` takes, under any adapter."""
-    base = model.get_base_model() if hasattr(model, "peft_config") else model
-    return set(inspect.signature(type(base).forward).parameters)
-
-
-def cache_argument(arguments: set[str]) -> str:
-    """Return the name under which a model takes and returns its cache, by family and release."""
-    names = "past_key_values", "cache_params", "cache"
-    return next((name for name in names if name in arguments), names[0])
-
-
 def _fork(cache: Cache, *, keys: bool = True) -> Cache:
     """Return a copy that can go on by itself. Without `keys`, only `_rewound` can use it.
 
@@ -188,21 +189,8 @@ def _rewound(whole: Cache, state: Cache, length: int) -> Cache:
     return cache
 
 
-def is_recurrent(cache: Cache) -> bool:
+def _is_recurrent(cache: Cache) -> bool:
     return any(type(layer) not in _ATTENTION for layer in cache.layers)
-
-
-def state_bytes(cache: Cache) -> int:
-    """Return the size of the cache's recurrent states."""
-    kinds = ("conv_states", "recurrent_states")
-    states = [s for layer in cache.layers for k in kinds for s in getattr(layer, k, {}).values()]
-    return sum(state.nbytes for state in states if state is not None)
-
-
-def keep_all_keys(cache: Cache) -> None:
-    """Make sliding windows keep the keys that leave them, so that they can be rewound."""
-    for layer in _layers(cache, (DynamicSlidingWindowLayer,)):
-        layer.activate_past_recording()
 
 
 def _layers(cache: Cache, kinds: tuple[type, ...]) -> list[DynamicLayer]:

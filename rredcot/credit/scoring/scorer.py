@@ -146,7 +146,8 @@ def _probe_run(index: int, context: Context, query: Query) -> Run:
 def _by_run(chunks: list[Tensor], runs: list[Run]) -> list[np.ndarray]:
     """Return each run's rows of the chunks."""
     values = torch.cat(chunks).cpu().numpy() if chunks else np.empty((0, 2), np.float32)
-    return np.split(values, np.cumsum([len(run.targets) for run in runs], dtype=int))[:-1]
+    counts = [len(run.labels) - run.labels.count(None) for run in runs]
+    return np.split(values, np.cumsum(counts, dtype=int))[:-1]
 
 
 class UncachedPath:
