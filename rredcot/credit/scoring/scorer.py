@@ -60,25 +60,34 @@ class Scorer:
 
     @torch.no_grad()
     def score(self, contexts: Sequence[Context], plan: Plan) -> list[QueryLogps]:
-        """Return each context's results. What overflows in float16 is scored again in float32."""
+        """Return each context's results."""
+        model, dtype = self.model, product_dtype(self.model.device)
+        # An idle rank stays in this block: leaving it shards weights that the others still hold.
+        with evaluating(model):
+            with model.register_forward_pre_hook(self._announce, prepend=True):
+                results = self._score_batches(contexts, plan, dtype)
+            while self._other_ranks_are_scoring():
+                with scoring_precision(model, dtype):
+                    _logits(model, [0], 1)
+        return results
+
+    def _score_batches(
+        self, contexts: Sequence[Context], plan: Plan, dtype: torch.dtype
+    ) -> list[QueryLogps]:
+        """A batch that overflows in float16 is scored again in float32."""
         results: list[QueryLogps] = []
         known: dict[Hashable, np.ndarray] = {}
-        model, dtype = self.model, product_dtype(self.model.device)
         self.rounding = 0.0
-        with evaluating(model), model.register_forward_pre_hook(self._announce, prepend=True):
-            for batch in under_budget(contexts, len, self.token_budget):
-                with scoring_precision(model, dtype) as used:
-                    found, is_finite = self._score(batch, plan, len(results), known)
-                if torch.float16 in used and is_finite:
-                    self.rounding = _FLOAT16_ROUNDING
-                elif torch.float16 in used:
-                    known.clear()
-                    with scoring_precision(model, torch.float32):
-                        found, _ = self._score(batch, plan, len(results), known)
-                results += found
-        while self._other_ranks_are_scoring():
-            with evaluating(model), scoring_precision(model, dtype):
-                _logits(model, [0], 1)
+        for batch in under_budget(contexts, len, self.token_budget):
+            with scoring_precision(self.model, dtype) as used:
+                found, is_finite = self._score(batch, plan, len(results), known)
+            if torch.float16 in used and is_finite:
+                self.rounding = _FLOAT16_ROUNDING
+            elif torch.float16 in used:
+                known.clear()
+                with scoring_precision(self.model, torch.float32):
+                    found, _ = self._score(batch, plan, len(results), known)
+            results += found
         return results
 
     def _announce(self, *_: object) -> None:
