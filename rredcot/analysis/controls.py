@@ -11,7 +11,7 @@ import pandas as pd
 
 from rredcot.analysis.study import Record, Study, StudyData, segment_table
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
-from rredcot.credit.estimators.numbers import mathematical_indices, with_digits
+from rredcot.credit.estimators.numbers import mathematical, with_digits
 from rredcot.credit.method import Method
 from rredcot.credit.scoring.probes import OWN_TOKENS
 from rredcot.credit.sigma import Bounded
@@ -54,12 +54,12 @@ class Surprisal(Estimator):
     """δ is the log-probability of a segment's digits, and of its other mathematics."""
 
     def scored_tokens(self, trace: Trace) -> Sequence[int]:
-        return mathematical_indices(trace.pieces[: trace.thinking])
+        return np.flatnonzero(mathematical(trace.thinking_pieces)).tolist()
 
     def read(self, trace: ScoredTrace, tools: Tools) -> Estimate:
         logps = np.zeros(trace.thinking)
         logps[list(self.scored_tokens(trace))] = trace.logps.get(OWN_TOKENS, 0)
-        digits = with_digits(trace.pieces[: trace.thinking])
+        digits = with_digits(trace.thinking_pieces)
         terms = {"digits": logps * digits, "symbols": logps * ~digits}
         return Estimate({name: trace.by_segment(term) for name, term in terms.items()})
 

@@ -28,13 +28,19 @@ from tqdm import tqdm
 from rredcot.analysis.controls import MethodComparison
 from rredcot.analysis.drawing import Panel, with_interval
 from rredcot.analysis.study import Record, Results, StudyData
-from rredcot.credit.assigner import CreditAssigner, credit_of
+from rredcot.credit.assigner import (
+    CreditAssigner,
+    advantage_to_share,
+    credit_of,
+    prepared,
+    skip_reason,
+)
 from rredcot.credit.baseline import mean_of
 from rredcot.credit.estimators.base import Estimate, Tools
 from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
-from rredcot.credit.result import Credit
+from rredcot.credit.sigma import Credit
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.errors import RredcotError
@@ -76,8 +82,9 @@ class Scored(NamedTuple):
         method, trace, estimate = self.method, self.traces[member], self.estimates[member]
         siblings = tuple(self.traces[i].rollout.reward or 0.0 for i in group if i != member)
         rollout = replace(trace.rollout, sibling_rewards=siblings)
-        advantage = method.advantage(rollout, (rollout.reward or 0.0) - mean_of(siblings), state)
-        estimate = replace(estimate, fallback=estimate.fallback or method.skip_reason(advantage))
+        leave_one_out = (rollout.reward or 0.0) - mean_of(siblings)
+        advantage = advantage_to_share(rollout, leave_one_out, method, state)
+        estimate = replace(estimate, fallback=estimate.fallback or skip_reason(method, advantage))
         return credit_of(replace(trace, rollout=rollout), estimate, advantage, method, state)
 
 
@@ -210,7 +217,7 @@ def score(traces: Sequence[Trace], method: Method, tools: Tools, journal: Journa
     The rule is no part of the key, so another rule finds the same scores in `journal`.
     """
     # Where all rewards are equal, a rule that only shares A has nothing to score.
-    skipped, count = method.skip_reason(np.ptp(_rewards(traces))), len(traces)
+    skipped, count = skip_reason(method, np.ptp(_rewards(traces))), len(traces)
     parts = _definition(method.estimator), _definition(method.segmenter)
     key = _digest(parts, method.causal, tools.chat.cues, skipped, count)
     if key not in journal:
@@ -226,8 +233,7 @@ def score(traces: Sequence[Trace], method: Method, tools: Tools, journal: Journa
         journal.add({"key": key, "records": records, "seconds": seconds})
     scored = Scored(method, [], [], journal[key]["seconds"])
     for trace, record in zip(traces, journal[key]["records"], strict=True):
-        whole = trace.as_causal() if method.causal else trace
-        scored.traces.append(whole.cut_at(record["boundaries"]).with_scores({}))
+        scored.traces.append(prepared(trace, method).cut_at(record["boundaries"]).with_scores({}))
         terms, values = _arrays(record["terms"]), _arrays(record["values"])
         estimate = Estimate(terms, values, fallback=record["fallback"], noise=record["noise"])
         scored.estimates.append(estimate)
@@ -313,11 +319,11 @@ def _group_means(problem: Problem, scored: Scored, state: CreditState, size: int
             key = member, *sorted(rewards[list(group)])
             if key not in known:
                 credit = scored.credit(member, group, state)
-                is_scored = scored.method.can_use(credit.advantage)
+                is_scored = not skip_reason(scored.method, credit.advantage)
                 known[key] = _by_part(credit, edges[member]), is_scored
             advantages, is_scored = known[key]
             own[row, owners == member] = advantages / size
-            costs.append((is_scored, advantages.any()))
+            costs.append((is_scored, bool(advantages.any())))
         rest = np.setdiff1d(range(len(rewards)), group)
         centred = np.zeros(len(rewards))
         centred[rest] = (rewards[rest] - rewards[rest].mean()) / (len(rest) - 1)

@@ -8,9 +8,8 @@ from typing import Any
 
 from rredcot.cli import inputs
 from rredcot.cli.config import Config
-from rredcot.credit.assigner import tokens_needed
+from rredcot.credit.assigner import attach_siblings, tokens_needed
 from rredcot.credit.estimators.base import Tools
-from rredcot.credit.groups import attach_siblings
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.rollout import Rollout, all_thinking
 from rredcot.credit.trace import Trace, tokens_at
@@ -38,9 +37,9 @@ def read_trace(row: Row, chat: Chat) -> Trace:
     Stored token ids are used if they spell the completion under this model's tokenizer. A line of
     samples.jsonl has them in its `episode`, and one of credit.jsonl beside its `spans`.
     """
-    stored = row.extra.get("episode")
+    stored: Any = row.extra.get("episode")
     if not isinstance(stored, dict):
-        stored = row.extra | {"messages": None, "mask": _mask_of(row.extra.get("spans"))}
+        stored = {**row.extra, "messages": None, "mask": _mask_of(row.extra.get("spans"))}
     text = Transcript.of(stored.get("messages") or ()) or _text(row)
     tools = unpacked(row.extra.get("tools"))
     if tools and isinstance(tools, list) and isinstance(text, Transcript):

@@ -157,3 +157,10 @@ def test_foresight_samples_groups_and_says_when_all_of_them_tie(cli, local, tmp_
         cli(*command, "trainer.max_completion_length=6", "analysis.rollouts=3")
     [saved] = tmp_path.glob("outputs/continuations/*.jsonl")
     assert len(lines(saved)) == 6
+
+
+@pytest.mark.parametrize("values", [None, [], [0.5, 1], [[0, -1]], "high"])
+def test_bad_ready_made_values_are_named(cli, local, tmp_path, values):
+    rows = [ROWS[0] | {"mc_values": [[0, 0.5]]}, ROWS[1] | {"mc_values": values}]
+    with pytest.raises(SystemExit, match="in row q1 it is no list"):
+        cli("task=analysis", *local, *as_file(tmp_path, rows))

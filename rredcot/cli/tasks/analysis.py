@@ -33,12 +33,12 @@ def check(config: Config) -> None:
         _check_as_in_training(config)
     elif not config.method.estimates:
         raise RredcotError("estimator=none gives no δ to analyse. Use estimator=reference.")
-    elif config.method.causal:
-        raise RredcotError("This study is of δ. To measure sigma=baseline, use analysis=gradient.")
     elif config.environment:
         raise RredcotError(
             "This study cannot call tools. Use environment=none, analysis=gradient or task=credit."
         )
+    else:
+        config.method.for_single_traces()  # It refuses a baseline.
     inputs.check_sources(config.model, config.dataset, config.rollout)
     inputs.check_sources(config.estimator, config.analysis)
 
