@@ -161,15 +161,18 @@ class Layout:
 
         # Where rows need no answer, a solution of one line may well be code, and no bare answer.
         self.find_answer = answer_finder(self._solutions()) if answers else marked_gold
+        # Columns that became a row's own fields are no extras.
         own = [*roles["id"], *roles["problem"], *roles["answer"], *roles["solution"]]
         own += roles["completion"] + among(table.columns, _RESERVED)
         kept = among(
             table.columns, "generated_solution"
         )  # It stays an extra, as stored runs have it.
         self.extras = [name for name in table.columns if name not in own or name in kept]
+        # What the user or rredcot has settled is not questioned.
         rest = [] if self.finished or grading else self.unused()
         self.media = [] if is_listed else among(rest, _MEDIA)
-        self.unclear = [] if columns.problem else list(filter(self._adds, among(rest, _UNCLEAR)))
+        unclear = [] if columns.problem else among(rest, _UNCLEAR)
+        self.unclear = list(filter(self._adds_to_problem, unclear))
 
     def unused(self) -> list[str]:
         """Return the columns and fields that have no role yet, nor hold a field that has one."""
@@ -192,6 +195,7 @@ class Layout:
         )
 
     def _find_parts(self, columns: Columns) -> None:
+        """Take the parts that the user lists, or else the question with its usual context."""
         roles = self.roles
         if isinstance(columns.problem, list):
             if not columns.choices:
@@ -253,7 +257,7 @@ class Layout:
         cells = ([get(record, name) for name in self.roles["solution"]] for record in self._sample)
         return ["".join(_reply(cell) or as_text(cell) for cell in row).strip() for row in cells]
 
-    def _adds(self, name: str) -> bool:
+    def _adds_to_problem(self, name: str) -> bool:
         """Say whether a column holds more than a tag, and no copy of the problem."""
         first = self._sample[0]
         text = as_text(first.get(name)).strip()

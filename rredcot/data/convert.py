@@ -175,6 +175,7 @@ class Converter:
         return options if any(options.values()) else {}
 
     def _letters(self, answer: str, options: choices.Options) -> str:
+        """Return the letters of the options that `answer` means, if it means any."""
         readings = (choices.letters_of(answer, options, form) for form in self._forms)
         return next(filter(None, readings), "")
 
@@ -217,6 +218,7 @@ class Converter:
         return texts
 
     def _cell_texts(self, value: Any, role: str) -> list[str]:
+        """Return a cell's texts. A chat gives the user's last turn as a problem, else the reply."""
         if is_chat(value):
             if role == "problem":
                 return [turn["content"] for turn in prompt_turns(value)[-1:]]
@@ -248,6 +250,7 @@ class Converter:
         return role == "other_answers" and (is_quoted or is_cell)
 
     def _with_decimal_point(self, answer: str) -> str:
+        """With `decimal_comma`, turn `1.250,5` into `1250.5`."""
         delimiter, has_comma = self.layout.table.delimiter, re.fullmatch(_WITH_COMMA, answer)
         # Spreadsheets use semicolons where the comma is taken. A workbook gives no such sign.
         if has_comma and self.decimal_comma is None and delimiter in (";", WORKBOOK):

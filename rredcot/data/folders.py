@@ -21,7 +21,7 @@ def locate(name: str) -> Path:
     path = Path(name).expanduser()
     if name.strip() and path.exists():
         return path
-    raise RredcotError(f"There is no file or folder '{name}' in {Path.cwd()}. Check the `path`.")
+    raise RredcotError(f"There is no file or folder '{name}' (from {Path.cwd()}). Check `path`.")
 
 
 def read_split(reader: Reader, split: str, subset: str | None = None) -> Split:
