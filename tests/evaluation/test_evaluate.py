@@ -19,6 +19,7 @@ from rredcot.report.tables import write_evaluation
 from rredcot.rollout.engine import Completion, stable_seed
 from rredcot.rollout.transformers import TransformersEngine
 from tests import tiny
+from tests.conftest import ROOT
 from tests.environments.test_episodes import failing
 
 ROWS = [Row(f"q{i}", f"What is {i} + {i}?", str(2 * i)) for i in range(6)]
@@ -309,3 +310,17 @@ def test_a_foreign_line_is_named(path):
 def test_empty_benchmarks_and_shared_ids_are_refused(chat, path, rows, cause):
     with pytest.raises(RredcotError, match=cause):
         evaluate(settings(), {"b": rows}, Scripted(chat, []), chat, seed=0, samples_path=path)
+
+
+@pytest.mark.parametrize("release", ["25e2fa2", "ca34e45", "5193ae3"])
+def test_stored_samples_give_the_scores_that_their_release_gave(release):
+    folder = ROOT / "tests" / "stored" / release / "eval"
+    (stored,) = map(from_json, read_json(folder / "summary.json")["benchmarks"].values())
+    questions = {}
+    for (_, question, _), sample in read_samples(folder / "samples.jsonl").items():
+        questions.setdefault(question, []).append(sample)
+    with Grader() as verifier:
+        found = score(list(questions.values()), [1, stored.samples], verifier, "strict")
+    assert (found.truncated, found.mean_length) == (stored.truncated, stored.mean_length)
+    for name, interval in stored.metrics.items():
+        assert vars(found.metrics[name]) == pytest.approx(vars(interval))
