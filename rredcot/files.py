@@ -38,19 +38,10 @@ def sampled_digest(paths: Iterable[Path]) -> str:
 
 def write_text(path: Path, text: str | Iterable[str]) -> None:
     """Replace `path` in one step, so a reader sees the old text or the new, never a part."""
-    partial = _partial(path)
+    partial = path.with_name(f".{path.name}.partial")
     with partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         file.writelines([text] if isinstance(text, str) else text)
     partial.replace(path)
-
-
-def write_bytes(path: Path, data: bytes) -> None:
-    _partial(path).write_bytes(data)
-    _partial(path).replace(path)
-
-
-def _partial(path: Path) -> Path:
-    return path.with_name(f".{path.name}.partial")
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -70,13 +61,11 @@ def write_jsonl(path: Path, records: Iterable[Mapping]) -> None:
 
 def write_csv(path: Path, rows: Sequence[Mapping]) -> None:
     names = list(dict.fromkeys(name for row in rows for name in row))
-    write_text(path, csv_text([names, *([row.get(name) for name in names] for row in rows)]))
-
-
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
-    return text.getvalue()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(_csv_cell, names))
+    writer.writerows([_csv_cell(row.get(name)) for name in names] for row in rows)
+    write_text(path, text.getvalue())
 
 
 def _csv_cell(value: Any) -> Any:

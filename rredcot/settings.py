@@ -1,6 +1,6 @@
 """Frozen, type-checked dataclasses: what a YAML file's `_target_` points at."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar, cast, dataclass_transform
 
 from pydantic import ConfigDict, Field
@@ -27,10 +27,10 @@ def settings(cls: type[T]) -> type[T]:
     return cast(type[T], dataclass(cls, frozen=True, kw_only=True, config=_CHECKS))
 
 
-def dotted(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def dotted(config: Raw, prefix: str = "") -> Iterator[tuple[str, Any]]:
     """Yield the leaves of a nested config: `{"a": {"b": 1}}` gives `("a.b", 1)`."""
     for key, value in config.items():
-        if isinstance(value, Mapping):
+        if isinstance(value, dict):
             yield from dotted(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

@@ -20,7 +20,6 @@ LAYERS = [
     "evaluation",
     "training",
     "runs",
-    "identity",
     "analysis",
     "report",
     "cli",

@@ -65,7 +65,7 @@ class Wandb(Logger):
 
         # What the job shares with its sweep's other seeds. The dashboard groups runs by it.
         variant = " ".join(word for word in varied if not word.startswith("seed="))
-        variant = variant or folder.raw["name"] or folder.choices.get("estimator")
+        variant = variant or folder.raw["name"] or folder.choices.get("estimator", "")
         timeout = float(os.getenv("WANDB_INIT_TIMEOUT", _INIT_SECONDS))
         run = _start_wandb(
             folder,

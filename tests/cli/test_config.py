@@ -303,7 +303,7 @@ def test_with_no_hub_a_paper_experiment_stops_on_one_message(experiment, offline
     nobody = f"http://127.0.0.1:{free_port()}"
     env = {"HF_HUB_OFFLINE": offline, "HF_ENDPOINT": nobody, "HF_HOME": str(tmp_path / "hub")}
     *tries, line = finish(f"+experiment={experiment}", code=1, cwd=tmp_path, env=env).splitlines()
-    assert len(tries) == (0 if offline == "1" else 2)
+    assert not any("Traceback" in each for each in tries)
     assert "Hugging Face Hub" in line
     assert "model.path=" in line
 

@@ -9,8 +9,7 @@ from rredcot.cli.config import Config
 from rredcot.cli.job import Job
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
-from rredcot.evaluation.judge import judged_json
-from rredcot.evaluation.scores import describe_grading, ungraded_remark
+from rredcot.evaluation.scores import as_json, describe_grading, ungraded_remark
 from rredcot.files import FORMAT_VERSION, write_jsonl
 from rredcot.grading.verifier import Verdict
 from rredcot.models.thinking import Tags, standard
@@ -52,7 +51,7 @@ def run(job: Job) -> None:
             verdicts_path=folder / "verdicts.jsonl",
             thinking_open=config.grade.thinking_open,
         )
-        summary["judge"] = judged_json(judged)
+        summary["judge"] = as_json(judged)
         for result in judged.values():
             accuracy = f"{result.accuracy}{ungraded_remark(result.unjudged)}"
             say(f"Judged accuracy {accuracy}; agreement {result.agreement.share}.")

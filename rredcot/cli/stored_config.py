@@ -1,5 +1,0 @@
-"""Moved. This file goes once nothing imports it."""
-
-from rredcot.settings import Raw
-
-__all__ = ["Raw"]
