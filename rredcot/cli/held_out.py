@@ -32,7 +32,7 @@ from rredcot.training.command_line import CommandLineTrainer
 _SAMPLES = "eval/step-{}/samples.jsonl"
 
 
-class Evaluator(TrainerCallback):
+class HeldOutEvaluation(TrainerCallback):
     """Evaluates before training, every `eval.every` steps and after.
 
     A step is saved before it is evaluated, so that a signal can end an evaluation at once.

@@ -82,7 +82,7 @@ def run(job: Job) -> None:
 
 def _train(job: Job) -> dict[str, Any]:
     """Check all that can be checked, load the model, train it, and return the run's summary."""
-    from rredcot.cli.held_out import Evaluator
+    from rredcot.cli.held_out import HeldOutEvaluation
     from rredcot.cli.recording import Recorder
     from rredcot.training.arguments import prompts_needed
     from rredcot.training.callbacks import SaveOnSignal
@@ -134,7 +134,7 @@ def _train(job: Job) -> dict[str, Any]:
         # Only a lone process can save its steps when it gives up on a reward.
         limit = trainer.reward_limit if ranks.count() == 1 else None
         signals = SaveOnSignal(trainer.ranks.any, limit)
-        evaluator = Evaluator(job, trainer, questions, chat, signals)
+        evaluator = HeldOutEvaluation(job, trainer, questions, chat, signals)
         for callback in signals, Recorder(job, trainer, begin), evaluator:
             trainer.add_callback(callback)
         with signals.listening():
