@@ -22,7 +22,7 @@ from pydantic import Field
 from tqdm import tqdm
 
 from rredcot.errors import RredcotError
-from rredcot.evaluation.scores import Sample, as_json, too_many_ungraded
+from rredcot.evaluation.scores import Sample, too_many_ungraded
 from rredcot.evaluation.statistics import Interval, wilson_interval
 from rredcot.files import append_jsonl, iter_jsonl
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
@@ -33,8 +33,6 @@ if TYPE_CHECKING:
     from openai import OpenAI
 
 log = logging.getLogger(__name__)
-
-judged_json = as_json
 
 # None is a reply without a verdict.
 Vote = bool | None
