@@ -3,12 +3,15 @@ import pytest
 import torch
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
-from rredcot.credit.estimators.base import Estimate, Estimator
+from rredcot.credit.assigner import CreditAssigner
+from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.metrics import Guard
+from rredcot.credit.reward import final_answer_logps
 from rredcot.credit.scoring.probes import Probe
 from rredcot.credit.sigma import L1, Additive
+from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
-from tests import tiny
+from tests import oracles, tiny
 
 MODEL, TOKENIZER = tiny.model(), tiny.tokenizer()
 CHAT = Chat(TOKENIZER)
@@ -42,6 +45,23 @@ def test_a_batch_gives_what_each_rollout_gets_alone(method):
         )
         assert tokens == pytest.approx(alone.per_token(), abs=1e-3)
     assert (found.statistics["credit/scored"], found.credits[2].fallback) == (2, "zero_advantage")
+
+
+@pytest.mark.parametrize(
+    "method", [Method(), Method.recommended(), Method.recommended().for_training()]
+)
+def test_the_probability_reward_sees_no_hint_and_changes_no_credit(method):
+    assigner, tools = CreditAssigner(method), Tools(MODEL, CHAT)
+    traces = [Trace.read(rollout, CHAT) for rollout in rollouts(reward=1.0)]
+    scored = assigner.score_for_reward(traces, tools)
+    cue, target = CHAT.encode_parts(CHAT.cues.answer, "5}")
+    for trace in scored:
+        wanted = oracles.logp(MODEL, [*trace.rollout.prompt_ids, *trace.thinking_ids, *cue], target)
+        assert final_answer_logps(trace, CHAT).sum() == pytest.approx(wanted, abs=1e-3)
+    found, wanted = (assigner.assign(each, [1.0, -1.0, 1.0], tools) for each in (scored, traces))
+    for ours, theirs in zip(found, wanted, strict=True):
+        assert (ours.fallback, ours.boundaries) == (None, theirs.boundaries)
+        assert ours.delta == pytest.approx(theirs.delta, abs=1e-3)
 
 
 def test_tensors_a_number_and_a_lone_solution_are_taken_as_meant():
