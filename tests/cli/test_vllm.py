@@ -104,7 +104,7 @@ def test_the_papers_r1_experiment_with_filtered_sampling_and_stop_strings(rows_f
         *("trainer.max_steps=2", "trainer.max_completion_length=128", "trainer.top_k=100"),
         "eval.max_tokens=128",
     )
-    assert "top_p, top_k or min_p renormalise" in output
+    assert "vLLM and the trainer differ by" in output
     metrics = [line for line in lines(run / "metrics.jsonl") if "reward" in line]
     assert [line["step"] for line in metrics] == [1, 2]
     assert all(line["completions/mean_length"] < 30 for line in metrics)
