@@ -1,7 +1,6 @@
 """`Method`, which holds a segmenter, an estimator and a rule, and the methods that have names."""
 
 import logging
-import math
 from dataclasses import field, replace
 from typing import Annotated, Any
 
@@ -13,7 +12,6 @@ from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.estimators.numbers import Numbers
 from rredcot.credit.estimators.reference import Reference
 from rredcot.credit.estimators.subgoals import Subgoals
-from rredcot.credit.rollout import Rollout
 from rredcot.credit.segmenters import Hybrid, Lines, Segmenter
 from rredcot.credit.sigma import Bounded, L1Conserving, Rule
 from rredcot.credit.state import CreditState
@@ -175,25 +173,3 @@ class Method:
 
     def initial_state(self) -> CreditState:
         return CreditState(self.estimator.initial_state(), self.sigma.initial_state())
-
-    def can_use(self, advantage: float) -> bool:
-        """Whether a rollout with this advantage is worth scoring."""
-        wants_all = self.sigma.acts_without_advantage or self.estimator.wants_ties
-        return self.redistributes and (advantage != 0 or wants_all)
-
-    def skip_reason(self, advantage: float) -> str | None:
-        if self.can_use(advantage):
-            return None
-        return "zero_advantage" if self.redistributes else "no_estimator"
-
-    def advantage(self, rollout: Rollout, group_advantage: float, state: CreditState) -> float:
-        """Return A, the advantage to share: GRPO's, unless the rule has its own."""
-        if rollout.reward is None:
-            return group_advantage
-        advantage = float(self.sigma.rollout_advantage(rollout, group_advantage, state.rule))
-        if not math.isfinite(advantage):
-            raise RredcotError(
-                f"{type(self.sigma).__name__}.rollout_advantage returned {advantage} for a reward "
-                f"of {rollout.reward}. Return a finite number."
-            )
-        return advantage

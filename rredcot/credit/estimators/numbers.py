@@ -105,10 +105,6 @@ def mathematical(pieces: Sequence[str]) -> np.ndarray:
     return np.diff(marked.cumsum()[np.cumsum([0, *map(len, pieces)])]) > 0
 
 
-def mathematical_indices(pieces: Sequence[str]) -> list[int]:
-    return np.flatnonzero(mathematical(pieces)).tolist()
-
-
 def with_digits(pieces: Sequence[str]) -> np.ndarray:
     """Return which tokens hold a digit."""
     return np.array([any(map(str.isdigit, piece)) for piece in pieces], dtype=bool)
