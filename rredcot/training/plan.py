@@ -257,6 +257,8 @@ def _update(work: Workload) -> tuple[float, int]:
         saved = inputs - offloaded
 
     tile = min(tokens, _TILE_TOKENS) * _TILE_WIDTH * element
+    if work.model.lora.rank and not work.gpus:  # Our frozen head pads no small vocabulary.
+        tile = min(tile, tokens * sizes.vocabulary * element)
     # Some work is in float32: an adapter's input and output, or else the head's gradient.
     in_float32 = 4 * (2 * tokens * sizes.mlp if work.model.lora.rank else sizes.embedding)
     gradients = sizes.trained / work.shards
