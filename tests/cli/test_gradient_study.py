@@ -124,7 +124,7 @@ def test_noise_and_signal_are_those_of_whole_gradients_and_a_further_rule_needs_
     from rredcot.cli.config import check
     from rredcot.rollout.engine import Request, stable_seed
     from rredcot.rollout.transformers import TransformersEngine
-    from rredcot.runs.resume import stored_config
+    from rredcot.runs.migrations import stored_config
 
     run = cli(*study)
     assert "this study cannot tell" in capsys.readouterr().out
