@@ -35,13 +35,13 @@ def job(cfg: DictConfig) -> None:
     try:
         _launch(cfg)
     except Exception as error:
-        is_plain = isinstance(error, RredcotError) and not _DEBUG
+        is_plain = isinstance(error, RredcotError)
         message = f"Error: {error}" if is_plain else masked(traceback.format_exc())
         if ranks.started_by_slurm():
             # Hydra would keep the error as the job's result, and the other ranks would wait.
             print(message, file=sys.stderr, flush=True)
             os._exit(1)
-        if is_plain and HydraConfig.get().mode is not RunMode.MULTIRUN:
+        if is_plain and not _DEBUG and HydraConfig.get().mode is not RunMode.MULTIRUN:
             sys.exit(message)
         raise  # In a sweep, Hydra says which job it was, and lets the others run.
 

@@ -53,10 +53,12 @@ def main() -> None:
         "--launch", default=shlex.quote(sys.executable), help="as 'torchrun --nproc-per-node 8'"
     )
     options = parser.parse_intermixed_args()
+    with plain_errors():
+        overrides = _shortened(options.overrides)
     Path("outputs").mkdir(exist_ok=True)  # The disk that a real run's checkpoints would go to.
-    with plain_errors(), TemporaryDirectory(prefix="smoke-", dir="outputs") as folder:
+    with TemporaryDirectory(prefix="smoke-", dir="outputs") as folder:
         run = [*shlex.split(options.launch), "-m", "rredcot.run", f"output_dir='{folder}'"]
-        failure = _try("train", [*run, *_shortened(options.overrides)])
+        failure = _try("train", [*run, *overrides])
         failure = failure or _try("resume", [*run, "resume=true", "trainer.max_steps=2"])
         reached = _reached(Path(folder))
         machine, *_ = starts(Path(folder)) or [provenance()]

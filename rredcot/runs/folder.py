@@ -22,6 +22,7 @@ from rredcot.settings import Raw
 from rredcot.training.checkpoints import checkpoints, step_of
 
 log = logging.getLogger(__name__)
+_all_messages = logging.getLogger("rredcot")
 
 _NOT_RESULTS = {"config.yaml", "provenance.json", "rows.jsonl", "run.log", "wandb", "wandb_id.txt"}
 
@@ -36,7 +37,7 @@ class RunFolder:
         self._weights: str | None = None
         self._rows = Rows([])
         # Messages wait here until run.log is opened.
-        self._log = MemoryHandler(capacity=1)
+        self._log: logging.Handler = MemoryHandler(capacity=1)
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name
@@ -48,7 +49,7 @@ class RunFolder:
         The ranks first meet here, and wait up to `timeout` seconds for each other from then on.
         """
         lock = FileLock(self / ".lock")
-        logging.getLogger("rredcot").addHandler(self._log)
+        _all_messages.addHandler(self._log)
         try:
             if ranks.is_main():
                 self._lock(lock)
@@ -64,9 +65,8 @@ class RunFolder:
                 log.critical(error, exc_info=True)
             raise
         finally:
-            logging.getLogger("rredcot").removeHandler(self._log)
-            if self._log.target:
-                self._log.target.close()
+            _all_messages.removeHandler(self._log)
+            self._log.close()
             if lock.is_locked:
                 lock.release()
                 if all(path.name == ".lock" for path in self.path.iterdir()):  # It never began.
@@ -116,10 +116,17 @@ class RunFolder:
         self.open_log()
 
     def open_log(self) -> None:
+        """Write the waiting messages to run.log, and all later ones straight to it.
+
+        vLLM closes every handler as it starts, and only a file's own handler opens again.
+        """
         file = logging.FileHandler(self / "run.log", encoding="utf-8", errors="backslashreplace")
         file.setFormatter(console.Printable("%(asctime)s %(levelname)s %(message)s"))
-        self._log.setTarget(file)
-        self._log.flush()
+        for record in getattr(self._log, "buffer", ()):
+            file.handle(record)
+        _all_messages.removeHandler(self._log)
+        _all_messages.addHandler(file)
+        self._log = file
 
     def finish(self, results: Raw) -> None:
         """Write summary.json, which marks the run as finished."""

@@ -1,4 +1,4 @@
-import logging
+import logging.config
 from dataclasses import replace
 
 import pytest
@@ -157,3 +157,14 @@ def test_the_runs_log_spells_them_out_too(tmp_path):
         folder.begin()
         logging.getLogger("rredcot.data").warning("Row %s.", "\x1b[2J")
     assert r"Row \x1b[2J." in (folder / "run.log").read_text()
+
+
+def test_the_log_has_what_came_before_it_and_outlives_a_librarys_logging_setup(tmp_path):
+    folder = RunFolder({"output_dir": str(tmp_path / "run"), "task": "data", "rollout": {}}, {})
+    log = logging.getLogger("rredcot.data")
+    with folder.claimed(timeout=1):
+        log.warning("before")
+        folder.begin()
+        logging.config.dictConfig({"version": 1, "disable_existing_loggers": False})  # As in vLLM.
+        log.warning("after")
+    assert (folder / "run.log").read_text().split()[3::4] == ["before", "after"]

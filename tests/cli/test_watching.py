@@ -122,7 +122,7 @@ def test_the_smoke_command_reaches_every_stage_or_says_where_it_stopped(local, t
     stages = ["generation", "credit", "optimiser step", "checkpoint", "evaluation", "resume"]
     assert re.findall(r"^ok +(.*)", report, re.M) == stages
     assert re.search(r"Versions: .*torch", report)
-    failed = finish(*local, "model.path=./missing", code=1, **smoke)
+    failed = finish(*local, "dataset.path=missing.jsonl", code=1, **smoke)
     assert re.search(r"(?s)FAILED generation.*Error: .*missing", failed)
     assert not list((tmp_path / "outputs").iterdir())
 
