@@ -143,7 +143,8 @@ def _results(gold: str, given: str) -> list[str]:
     """
     if "=" not in given or QUALIFIER.search(given) or _THEREFORE.search(gold):
         return []
-    sides = re.split(r"(?<![<>!])=(?![^{}]*\})", _THEREFORE.split(given)[-1])
+    # The `&` that aligns a sign goes with it. Otherwise it would hide a value in an unread side.
+    sides = re.split(r"(?:& ?)?(?<![<>!])=(?![^{}]*\})", _THEREFORE.split(given)[-1])
     if not _has(read(gold), "relation"):
         while len(sides) > 1 and _is_quantity(read(sides[0]), is_worked_out=len(sides) > 2):
             del sides[0]
