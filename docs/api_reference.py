@@ -32,7 +32,7 @@ SECTIONS = {
         "credit.rollout.PaddedRollouts",
         "credit.rollout.Span",
         "credit.rollout.Sibling",
-        "credit.result.Credit",
+        "credit.sigma.Credit",
         "credit.api.Redistribution",
     ],
     "Training": ["training.trainer.RREDCoTTrainer", "training.arguments.RREDCoTConfig"],

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rredcot.credit.api import compute_credit, redistribute
     from rredcot.credit.method import Method
-    from rredcot.credit.result import Credit
     from rredcot.credit.rollout import PaddedRollouts, Rollout
+    from rredcot.credit.sigma import Credit
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
     from rredcot.training.arguments import RREDCoTConfig
@@ -29,7 +29,7 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
-    "Credit": "credit.result",
+    "Credit": "credit.sigma",
     "Cues": "models.chat",
     "Method": "credit.method",
     "PaddedRollouts": "credit.rollout",

@@ -20,7 +20,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from trl.trainer.utils import add_fused_lm_head
 
 from experiments.bench.common import DEVICE, median_seconds, peak_megabytes, random_ids
-from rredcot.credit.scoring import branches
+from rredcot.credit.scoring import packed
 from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.models.attention import avoid_cudnn_attention
@@ -217,8 +217,8 @@ def main(arguments: list[str] | None = None) -> int:
     if DEVICE == "cpu" and not options.tiny:
         parser.error("there is no GPU. --tiny is a dry run for a CPU.")
     lengths = options.tokens or ([32] if options.tiny else [950, 8000, 25_000])
-    if not {"seqused_k", "enable_gqa"} <= inspect.signature(branches.varlen_attn).parameters.keys():
-        branches.varlen_attn = packing.varlen_attn = flash_attention
+    if not {"seqused_k", "enable_gqa"} <= inspect.signature(packed.varlen_attn).parameters.keys():
+        packed.varlen_attn = packing.varlen_attn = flash_attention
     avoid_cudnn_attention()
 
     config = AutoConfig.for_model(**TINY if options.tiny else QWEN3_4B)

@@ -22,7 +22,7 @@ from rredcot.credit.scoring.head import chunk_rows
 from rredcot.credit.trace import Trace
 from rredcot.errors import RredcotError
 from rredcot.models.attention import why_unpackable
-from rredcot.models.modes import evaluating
+from rredcot.models.model import evaluating
 
 MAX_NUMBERS = 2**27  # Of all the parts' gradients together: 512 MB.
 _TOKENS_FOR_SCALE = 4096

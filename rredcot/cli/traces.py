@@ -21,8 +21,7 @@ from rredcot.environments.episodes import Start, play
 from rredcot.errors import RredcotError
 from rredcot.evaluation.evaluate import Rate
 from rredcot.models.chat import Chat
-from rredcot.models.conversation import render
-from rredcot.models.transcript import Transcript
+from rredcot.models.transcript import Transcript, render
 from rredcot.rollout.engine import stable_seed
 from rredcot.rollout.saved import SavedEngine
 

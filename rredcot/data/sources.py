@@ -17,7 +17,7 @@ from rredcot.data.folders import Split, locate, read_split
 from rredcot.data.rows import Candidate, Row, RowFilter, Rows, collect, draw, fingerprint
 from rredcot.data.tables import Reader, arrow_table, spread
 from rredcot.errors import RredcotError
-from rredcot.models.hub import HubError, resolve_commit
+from rredcot.models.locate import HubError, resolve_commit
 from rredcot.settings import Count, settings
 
 log = logging.getLogger(__name__)

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from rredcot.demo import sums, trail
-from rredcot.models.cache import cached_folder
 from rredcot.models.chat import NEUTRAL_OPENING, Chat, Cues, Prompt
+from rredcot.models.locate import cached_folder
 from rredcot.models.model import Model
 from rredcot.settings import Count, settings
 

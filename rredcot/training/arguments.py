@@ -14,7 +14,7 @@ from transformers.integrations import get_available_reporting_integrations
 from trl import GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean, require
-from rredcot.models.precision import cpu_has_bfloat16
+from rredcot.models.model import cpu_has_bfloat16
 
 log = logging.getLogger(__name__)
 

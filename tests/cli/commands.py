@@ -3,12 +3,16 @@
 import json
 import multiprocessing
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import torch
 from safetensors.torch import load_file
+
+from tests.vllm_server import free_port
 
 ROOT = Path(__file__).parents[2]
 RREDCOT = [sys.executable, "-m", "rredcot.run"]
@@ -46,25 +50,55 @@ def finish(*arguments, code=0, **options):
     return output
 
 
-def start_forked(*arguments):
-    """Start the command in a process that has already imported torch, transformers and TRL."""
+def start_forked(*arguments, module="rredcot.run", cwd=None, env=(), log=None):
+    """Start `python -m module` in a process that has imported torch, transformers and TRL already.
+
+    That saves 20 seconds. Use `start` where the imports are part of what is tested.
+    """
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["rredcot.training.command_line"])
-    process = context.Process(target=_run, args=(arguments,))
+    context.set_forkserver_preload(["trl.trainer.grpo_trainer"])
+    job = (module, list(map(str, arguments)), cwd or Path.cwd(), os.environ | dict(env), log)
+    process = context.Process(target=_run_module, args=job)
     process.start()
     return process
 
 
-def _run(arguments):
-    from rredcot.run import main
+def _run_module(module, arguments, cwd, env, log):
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(env)
+    sys.path.insert(0, str(cwd))
+    if log:
+        output = os.open(log, os.O_WRONLY | os.O_APPEND)
+        os.dup2(output, 1)
+        os.dup2(output, 2)
+    sys.argv = [module, *arguments]
+    runpy.run_module(module, run_name="__main__", alter_sys=True)
 
-    sys.argv = ["rredcot", *map(str, arguments)]
-    main()
+
+def finish_forked(*arguments, ranks=1, code=0, env=(), **options):
+    """Return the output of a forked command that ends with `code` on each of its ranks."""
+    environments = [{}]
+    if ranks > 1:
+        shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+        shared |= {"WORLD_SIZE": str(ranks), "LOCAL_WORLD_SIZE": str(ranks)}
+        environments = [shared | {"RANK": str(i), "LOCAL_RANK": str(i)} for i in range(ranks)]
+    with NamedTemporaryFile("r", errors="replace") as log:
+        processes = [
+            start_forked(*arguments, env=own | dict(env), log=log.name, **options)
+            for own in environments
+        ]
+        try:
+            for process in processes:
+                process.join(900)
+                assert process.exitcode == code, log.read()[-6000:]
+        finally:
+            for process in processes:
+                process.kill()
+        return log.read()
 
 
 def two_ranks(*program):
-    from tests.vllm_server import free_port
-
     address = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
     return [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", *address, *program]
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from rredcot.training.supervision import reference_ids
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from rredcot.report.dashboard import panel_metrics
+from rredcot.training.objective import reference_ids
 from tests import oracles, tiny
 from tests.cli.commands import lines, summary, wandb_runs, weights
 

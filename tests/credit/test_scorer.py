@@ -6,8 +6,8 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from rredcot.credit.scoring import branches, forked, head
-from rredcot.credit.scoring.branches import PackedPath
+from rredcot.credit.scoring import forked, head, packed
+from rredcot.credit.scoring.packed import PackedPath
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query, Run
 from rredcot.credit.scoring.scorer import Scorer
 from tests import oracles, tiny
@@ -122,7 +122,7 @@ def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
 
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
-    monkeypatch.setattr(branches, "attend", branches.attend_plainly)
+    monkeypatch.setattr(packed, "attend", packed.attend_plainly)
     assert_exact(tiny.model(), 200)
 
 
@@ -134,8 +134,8 @@ def test_the_gpus_branch_is_exact_given_its_kernel(monkeypatch, budget):
         assert not torch.backends.cuda.cudnn_sdp_enabled()
         return oracles.varlen_attn(*args, **options)
 
-    monkeypatch.setattr(branches, "has_varlen", lambda q: True)
-    monkeypatch.setattr(branches, "varlen_attn", flash_only)
+    monkeypatch.setattr(packed, "has_varlen", lambda q: True)
+    monkeypatch.setattr(packed, "varlen_attn", flash_only)
     assert_exact(tiny.model(), budget)
 
 
@@ -163,7 +163,7 @@ def test_on_a_gpu_a_layers_kernel_calls_do_not_grow_with_the_probes(monkeypatch,
             )
             path = PackedPath(None, [Context([], range(4000))], 4096)
             path.cache = dict.fromkeys((0, 1), (held, held))
-            layout = branches.Branches(path, runs, store, q.device)
+            layout = packed.Branches(path, runs, store, q.device)
             layout.attend(0, q, k, k, 0.125, 0.0)  # The first layer also sends the indices.
             with Calls() as counted:
                 assert layout.attend(1, q, k, k, 0.125, 0.0).shape == (12 * probes, 4, 64)

@@ -11,7 +11,7 @@ from torch._subclasses import FakeTensorMode
 
 from experiments.bench import gpu
 from rredcot import RredcotError
-from rredcot.credit.scoring import branches
+from rredcot.credit.scoring import packed
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.errors import require
 from rredcot.models.chat import Chat
@@ -76,8 +76,8 @@ def test_the_gpu_benchmark_passes_its_checks_and_notices_a_wrong_result(capsys, 
     assert gpu.main(["--tiny", "--repeats=1"]) == 0
     assert capsys.readouterr().out.count("GB (plan: ") == 2
     monkeypatch.setattr(gpu, "print_against_plan", lambda *_: None)
-    monkeypatch.setattr(branches, "merge", lambda own, *past: own)
-    monkeypatch.setattr(branches, "BLOCK_TOKENS", 4)
+    monkeypatch.setattr(packed, "merge", lambda own, *past: own)
+    monkeypatch.setattr(packed, "BLOCK_TOKENS", 4)
     attend = Pack.attend
     monkeypatch.setattr(Pack, "attend", lambda *arguments: attend(*arguments).flip(0))
     assert gpu.main(["--tiny"]) == 1
@@ -91,8 +91,8 @@ def test_the_gpu_benchmarks_kernel_for_an_older_torch_gives_the_newer_ones_shape
         arguments = q, k, k, ends, ends, 8, 8
         options = {"scale": 0.1, "enable_gqa": True, "seqused_k": used}
         found, wanted = (
-            kernel(*arguments, **options, return_aux=branches.AuxRequest(lse=True))
-            for kernel in (gpu.flash_attention, branches.varlen_attn)
+            kernel(*arguments, **options, return_aux=packed.AuxRequest(lse=True))
+            for kernel in (gpu.flash_attention, packed.varlen_attn)
         )
     assert [each.shape for each in found] == [each.shape for each in wanted]
 

@@ -19,7 +19,7 @@ from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
-from rredcot.models.precision import cpu_has_bfloat16
+from rredcot.models.model import cpu_has_bfloat16
 from rredcot.rollout.backends import Transformers, Vllm
 from rredcot.runs import ranks
 from rredcot.runs.console import say

@@ -7,7 +7,7 @@ import numpy as np
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.trace import ScoredTrace
-from rredcot.models.modes import evaluating
+from rredcot.models.model import evaluating
 from rredcot.settings import settings
 
 if TYPE_CHECKING:

@@ -13,8 +13,7 @@ from rredcot.credit.rollout import Rollout
 from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.models.chat import Chat
-from rredcot.models.conversation import render
-from rredcot.models.transcript import Transcript
+from rredcot.models.transcript import Transcript, render
 from rredcot.settings import Count, NonNegative, settings
 
 

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
-from rredcot.credit.scoring.branches import PackedPath, under_budget
 from rredcot.credit.scoring.forked import ForkedPath
 from rredcot.credit.scoring.head import chunk_rows, reduce_logits
+from rredcot.credit.scoring.packed import PackedPath, under_budget
 from rredcot.credit.scoring.precision import product_dtype, scoring_precision
 from rredcot.credit.scoring.probes import OWN_TOKENS, Context, Probe, Query, Run
 from rredcot.models.attention import has_learnt_prompt, why_unpackable
-from rredcot.models.modes import evaluating
+from rredcot.models.model import evaluating
 
 log = logging.getLogger(__name__)
 

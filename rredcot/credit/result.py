@@ -1,5 +1,0 @@
-"""`Credit` is in sigma.py."""
-
-from rredcot.credit.sigma import Credit
-
-__all__ = ["Credit"]

@@ -1,3 +1,0 @@
-"""Moved to `locate`."""
-
-from rredcot.models.locate import cached_folder  # noqa: F401

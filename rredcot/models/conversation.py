@@ -1,3 +1,0 @@
-"""Moved to `transcript`."""
-
-from rredcot.models.transcript import render  # noqa: F401

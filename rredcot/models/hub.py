@@ -1,3 +1,0 @@
-"""Moved to `locate`."""
-
-from rredcot.models.locate import HubError, resolve_commit  # noqa: F401

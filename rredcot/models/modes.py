@@ -1,3 +1,0 @@
-"""Moved to `model`."""
-
-from rredcot.models.model import evaluating  # noqa: F401
