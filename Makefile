@@ -4,6 +4,8 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 SMOLLM2 := .cache/SmolLM2-135M-Instruct
 NO_GPU := CUDA_VISIBLE_DEVICES=
 LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
+# On a CPU, vLLM takes a minute to compile its sampler, and seconds to clear each GiB of its cache.
+SMALL_VLLM := TORCH_COMPILE_DISABLE=1 VLLM_CPU_KVCACHE_SPACE=1
 # Page faults would otherwise take a third of a CPU's time in stock TRL's update.
 KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
 # Credit's quick tests, and a few that hold the scorer and the trainer's gradient to an oracle.
@@ -43,7 +45,7 @@ test-core: setup
 	$(NO_GPU) $(BIN)/pytest -q -n 2 $(CORE)
 
 test-full: setup-full
-	$(NO_GPU) $(BIN)/pytest -q -n 2 -m "full and not gpu"
+	$(NO_GPU) $(SMALL_VLLM) $(BIN)/pytest -q -n 2 -m "full and not gpu"
 
 test-gpu: setup
 	$(BIN)/pytest -q -m gpu

@@ -59,7 +59,7 @@ INTERNAL = {
     "thinking_open with_template_kwargs without_eos",
     "CreditState": "is_empty",
     "Environment": "check_columns equip factory reset",
-    "Method": "advantage can_use causal estimates initial_state log_as_recommended "
+    "Method": "causal estimates for_single_traces initial_state redistributes"
     "redistributes skip_reason",
     "PaddedRollouts": "by_rollout",
     "Prompt": "check references_shown turns",

@@ -15,9 +15,8 @@ from pathlib import Path
 
 import pytest
 
-from rredcot.cli.composed import CONF
 from rredcot.cli.config import check
-from rredcot.cli.overrides import lenient
+from rredcot.cli.overrides import CONF, lenient
 from rredcot.files import read_jsonl, write_jsonl
 from rredcot.run import main
 from tests.cli.commands import ROOT, ROWS
@@ -102,6 +101,7 @@ def test_samples_run(page, cli, tmp_path, model_folder, rows_file, monkeypatch):
     steps = {"steps": ["Add 1.", "That is 2."], "first_error": 1}
     write_jsonl(tmp_path / "steps.jsonl", [row | steps for row in ROWS[:2]])
     monkeypatch.delitem(sys.modules, "mine", raising=False)
+    monkeypatch.setattr("rredcot.evaluation.statistics._BOOTSTRAP_DRAWS", 50)
     for language, code in blocks(page):
         if saved := re.match(r"# (\S+\.(?:py|yaml))\n", code):
             (tmp_path / saved[1]).parent.mkdir(parents=True, exist_ok=True)

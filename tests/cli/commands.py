@@ -67,7 +67,7 @@ def _run_module(module, arguments, cwd, env, log):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
-    sys.path.insert(0, str(cwd))
+    sys.path.insert(0, str(cwd))  # As `python -m` does.
     if log:
         output = os.open(log, os.O_WRONLY | os.O_APPEND)
         os.dup2(output, 1)

@@ -11,7 +11,7 @@ from transformers import AutoConfig, AutoModelForImageTextToText
 from rredcot.models.model import Model
 from rredcot.training.engine import match_served_names
 from tests import tiny
-from tests.cli.commands import finish, lines
+from tests.cli.commands import finish_forked, lines
 from tests.cli.test_vllm import GAP
 
 pytestmark = pytest.mark.full
@@ -79,7 +79,7 @@ def test_vllm_follows_the_weights(small, tmp_path, name):
     )  # As its kernel needs.
     command = [*small, f"model.path={saved(tmp_path / 'model', name)}", "rollout=vllm"]
     command += [f"rollout.engine.dtype={dtype}", "trainer.learning_rate=0.02"]
-    finish(*command, f"output_dir={tmp_path / 'run'}")
+    finish_forked(*command, f"output_dir={tmp_path / 'run'}")
     assert all(
         line[GAP] < gap < line["grad_norm"] for line in lines(tmp_path / "run/metrics.jsonl")
     )

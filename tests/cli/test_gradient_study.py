@@ -21,7 +21,7 @@ from rredcot.credit.trace import Trace
 from rredcot.files import Journal, write_jsonl
 from rredcot.models.chat import Chat
 from tests import tiny
-from tests.cli.commands import ROWS, finish, lines, summary, two_ranks, weights
+from tests.cli.commands import ROWS, finish_forked, lines, summary, weights
 
 CHAT = Chat(tiny.tokenizer())
 EDGES = [[0, 3, 9, 12], [0, 7], [0, 1, 10]]
@@ -235,8 +235,7 @@ def test_a_run_with_the_baseline_resumes_to_an_unbroken_runs_weights(cli, local,
         arguments = [*command, f"trainer.max_steps={steps}"]
         if ranks == 1:
             return cli(*arguments, output=folder)
-        program = two_ranks("-m", "rredcot.run")
-        finish(*arguments, f"output_dir={folder}", program=program, cwd=tmp_path)
+        finish_forked(*arguments, f"output_dir={folder}", ranks=ranks)
         return tmp_path / folder
 
     unbroken = train(5, "unbroken")

@@ -6,15 +6,16 @@ from importlib.util import find_spec
 import pytest
 import yaml
 
-from rredcot.cli.composed import CONF
+from rredcot.cli.overrides import CONF
 from tests import tiny
-from tests.cli.commands import ROOT, finish, lines, summary, two_ranks, weights
+from tests.cli.commands import ROOT, finish_forked, lines, summary, weights
 from tests.cli.test_families import saved
 
 pytestmark = pytest.mark.full
 
 _PRESET = yaml.safe_load((CONF / "hydra" / "launcher" / "slurm_fsdp.yaml").read_text())
 FSDP2 = dict(word.split("=") for line in _PRESET["setup"] for word in line.split()[1:])
+ON_FSDP = {"ranks": 2, "module": "tests.cli.fsdp_on_cpu"}
 
 
 def test_fsdp2_trains_evaluates_and_resumes_as_ddp_does(small, rows_file, tmp_path):
@@ -22,16 +23,16 @@ def test_fsdp2_trains_evaluates_and_resumes_as_ddp_does(small, rows_file, tmp_pa
     command = [*small, f"model.path={model}", "eval=file", f"eval.benchmarks.file.path={rows_file}"]
     command += ["eval.samples=1", "plan.gpu_gb=8"]
     command += ["scorer.token_budget=24", "trainer.num_iterations=2", "resume=true"]
-    sharded, launch = tmp_path / "sharded", two_ranks("-m", "tests.cli.fsdp_on_cpu")
+    sharded = tmp_path / "sharded"
     for steps in 1, 3:
         more = ["trainer.fsdp=true", f"trainer.max_steps={steps}", f"output_dir={sharded}"]
-        finish(*command, *more, program=launch)
+        finish_forked(*command, *more, **ON_FSDP)
     assert (sharded / "checkpoint-3" / "pytorch_model_fsdp.bin").exists()
-    finish(
+    finish_forked(
         *command,
         "trainer.max_steps=3",
         f"output_dir={tmp_path / 'ddp'}",
-        program=two_ranks("-m", "rredcot.run"),
+        ranks=2,
     )
     assert not weights(sharded / "final").equal(weights(model))
     found, wanted = (
@@ -49,8 +50,7 @@ def test_fsdp2_with_colocated_vllm_trains_and_resumes(small, rows_file, tmp_path
     command += ["trainer.learning_rate=0.02", "resume=true", f"output_dir={tmp_path / 'run'}"]
     env = FSDP2 | {"VLLM_CPU_KVCACHE_SPACE": "1", "VLLM_CPU_OMP_THREADS_BIND": "nobind"}
     for steps in 1, 3:
-        program = two_ranks("-m", "tests.cli.fsdp_on_cpu")
-        finish(*command, f"trainer.max_steps={steps}", program=program, env=env)
+        finish_forked(*command, f"trainer.max_steps={steps}", **ON_FSDP, env=env)
     metrics = lines(tmp_path / "run" / "metrics.jsonl")
     assert [line["grad_norm"] > 0 for line in metrics] == [True] * 3
     # vLLM has the trainer's weights at every step, also after the resume.
@@ -64,7 +64,7 @@ def test_ddp_does_not_wait_for_a_vision_tower(small, tmp_path):
         f"model.path={saved(tmp_path / 'model', 'gemma3')}",
         f"output_dir={tmp_path / 'run'}",
     ]
-    finish(*command, program=two_ranks("-m", "rredcot.run"))
+    finish_forked(*command, ranks=2)
     assert summary(tmp_path / "run")["steps"] == 2
 
 
@@ -81,10 +81,11 @@ def test_zero3_trains_evaluates_and_resumes(small, rows_file, model_folder, tmp_
         f"output_dir={tmp_path / 'run'}",
     ]
     for steps in 1, 2:
-        finish(
+        finish_forked(
             *command,
             f"trainer.max_steps={steps}",
-            program=two_ranks("-m", "tests.cli.zero3_on_cpu"),
+            ranks=2,
+            module="tests.cli.zero3_on_cpu",
             env={"DS_ACCELERATOR": "cpu"},
         )
     assert [line["grad_norm"] > 0 for line in lines(tmp_path / "run" / "metrics.jsonl")] == [

@@ -7,7 +7,7 @@ import time
 import pytest
 from filelock import FileLock
 
-from tests.cli.commands import finish, lines, start_forked, summary, weights
+from tests.cli.commands import finish_forked, lines, start_forked, summary, weights
 
 
 def stopping_at(step, monkeypatch, *signals):
@@ -139,7 +139,7 @@ def test_killed_at_ten_points_a_run_ends_with_the_weights_of_an_unbroken_one(cli
         process.kill()
         process.join()
         assert process.exitcode == -signal.SIGKILL
-    finish(*command)
+    finish_forked(*command)
     assert weights(run / "final").equal(weights(whole / "final"))
     assert history(run) == history(whole)
     assert lines(run / "evaluations.jsonl") == lines(whole / "evaluations.jsonl")

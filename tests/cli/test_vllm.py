@@ -12,7 +12,15 @@ from rredcot.report.dashboard import panel_metrics
 from rredcot.rollout.engine import Request, Sampling
 from rredcot.rollout.vllm import ServerEngine
 from tests import tiny
-from tests.cli.commands import finish, lines, start, summary, wandb_runs
+from tests.cli.commands import (
+    finish,
+    finish_forked,
+    lines,
+    start,
+    start_forked,
+    summary,
+    wandb_runs,
+)
 from tests.vllm_server import vllm_server
 
 pytestmark = pytest.mark.full
@@ -97,7 +105,7 @@ def _large_jobs(sweep):
 def test_the_papers_r1_experiment_with_filtered_sampling_and_stop_strings(rows_file, tmp_path):
     """Top-k makes vLLM's log-probabilities differ, and we say why. Evaluation filters nothing."""
     model, run = served(tmp_path / "model", "qwen2", "deepseek_r1_distill"), tmp_path / "run"
-    output = finish(
+    output = finish_forked(
         *("+experiment=r1_1p5b_open_rs", f"model.path={model}", f"output_dir={run}"),
         *("dataset=file", f"dataset.path={rows_file}", "logger=none", STOPS),
         *("eval=file", f"eval.benchmarks.file.path={rows_file}", "eval.greedy=true"),
@@ -119,14 +127,15 @@ def test_an_evaluation_killed_halfway_loses_and_repeats_no_sample(rows_file, tmp
     command = ["task=eval", "model=hf", f"model.path={model}", "rollout=vllm", "logger=none"]
     command += ["dataset=file", f"dataset.path={rows_file}", "eval.samples=8", "eval.max_tokens=64"]
     command += ["rollout.engine.max_num_seqs=4", f"output_dir={samples.parent}"]
-    with start(*command) as process:
-        while not samples.exists() or samples.read_bytes().count(b"\n") < 20:
-            assert process.poll() is None, process.stdout.read()
-            time.sleep(0.005)
-        process.kill()
-    assert process.returncode == -signal.SIGKILL
+    process = start_forked(*command)
+    while not samples.exists() or samples.read_bytes().count(b"\n") < 20:
+        assert process.is_alive()
+        time.sleep(0.005)
+    process.kill()
+    process.join()
+    assert process.exitcode == -signal.SIGKILL
     saved = lines(samples)
-    finish(*command, "resume=true")
+    finish_forked(*command, "resume=true")
     whole = lines(samples)
     assert whole[: len(saved)] == saved
     assert len(saved) < len(whole) == len({(s["id"], s["sample"]) for s in whole}) == 48

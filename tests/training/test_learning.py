@@ -14,7 +14,7 @@ from rredcot.credit.estimators.none import NoEstimator
 from rredcot.credit.sigma import Centered
 from rredcot.credit.state import CreditState
 from tests import tiny
-from tests.cli.commands import ROOT, finish, lines, two_ranks, weights
+from tests.cli.commands import ROOT, finish_forked, lines, weights
 from tests.training.rigs import ROLLOUTS, TOKENIZER, assert_same, encode, trained
 
 REWARDS = [reward for group in ROLLOUTS.values() for _, reward in group]
@@ -127,8 +127,7 @@ def test_the_documented_rule_resumes_to_an_unbroken_runs_weights(cli, small, tmp
         arguments = [*command, f"trainer.max_steps={steps}"]
         if ranks == 1:
             return cli(*arguments, output=folder)
-        program = two_ranks("-m", "rredcot.run")
-        finish(*arguments, f"output_dir={folder}", program=program, cwd=tmp_path)
+        finish_forked(*arguments, f"output_dir={folder}", ranks=ranks)
         return tmp_path / folder
 
     unbroken = train(4, "unbroken")
