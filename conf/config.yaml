@@ -18,7 +18,7 @@ defaults:
   - override hydra/job_logging: none
 
 config_version: 3 # Of this file's keys. A stored config of an earlier version is migrated.
-task: train # train, eval, credit, grade, data, analysis, report or plan
+task: train # train, eval, credit, grade, data, analysis, report, plan or export
 name: null # A label for W&B and the tables.
 seed: 0 # Sets the order of the data, the sampling and LoRA's start.
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f} # A sweep's jobs go into 0/, 1/, … below.
@@ -54,6 +54,14 @@ plan: # The hardware, for task=plan. Training goes by the machine that it is on.
   mean_tokens: 1600 # The length of a rollout for which hours are estimated.
   check: true # Whether training on a GPU first makes the plan, and a dry run of its worst step.
 
+export: # For task=export, which writes a model folder into output_dir.
+  run: null # A training run's folder.
+  checkpoint: null # best, last or a step. null is the best if the run has one, and else the last.
+  adapter: false # Write a LoRA run's adapter alone, not merged into its base.
+  base: null # The starting model's Hub id or folder, if the run used a local copy or it has moved.
+  repo: null # A new or empty repository on the Hugging Face Hub to upload to, such as me/my-model.
+  private: true # false makes a new repository public, and allows one that is public already.
+
 trainer: # Fields of TRL's GRPOConfig, listed here or not. A few are refused, with what to use instead.
   max_steps: 500 # -1 counts in num_train_epochs, as setting that does.
   learning_rate: 1.0e-6 # The peak rate.
@@ -65,6 +73,9 @@ trainer: # Fields of TRL's GRPOConfig, listed here or not. A few are refused, wi
   max_completion_length: 16384
   temperature: 1.0 # For rollouts. Probes are always scored at 1.
   beta: 0.0 # The weight of the KL term.
+  # Clipping acts only on rollouts older than the weights, as with num_iterations above 1.
+  epsilon: 0.2 # The ratio to the sampling policy is clipped to [1 − epsilon, 1 + epsilon_high].
+  epsilon_high: null # null is epsilon. DAPO's clip-higher is 0.28.
   importance_sampling_level: token # token or sequence
   vllm_importance_sampling_mode: token_truncate # TRL's default masks most long rollouts.
   logging_steps: 1 # A line of metrics.jsonl for each step.
@@ -100,6 +111,7 @@ hydra:
         analysis  compare estimators, in the study that analysis= names
         report    result tables from run folders
         plan      memory, disk and tokens of a training run; needs no GPU or weights
+        export    a checkpoint as a model folder with its card, and optionally on the Hub
 
       To compare methods with GRPO over several seeds: python -m rredcot.compare --help
 

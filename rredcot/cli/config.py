@@ -68,9 +68,21 @@ class Hardware:
 
 
 @settings
+class ExportOptions:
+    run: str | None = None
+    checkpoint: NonNegativeInt | Literal["best", "last"] | None = None
+    adapter: bool = False
+    base: str | None = None
+    repo: str | None = None
+    private: bool = True
+
+
+@settings
 class Config:
     config_version: int
-    task: Literal["train", "eval", "credit", "grade", "data", "analysis", "report", "plan"]
+    task: Literal[
+        "train", "eval", "credit", "grade", "data", "analysis", "report", "plan", "export"
+    ]
     name: str | None
     seed: Annotated[int, Field(ge=0, lt=2**31)]
     output_dir: str
@@ -101,6 +113,7 @@ class Config:
     grade: GradeOptions
     report: Tables
     plan: Hardware
+    export: ExportOptions
     trainer: Raw
 
     @property

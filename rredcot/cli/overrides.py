@@ -73,9 +73,9 @@ def swept_overrides(overrides: list[str], hydra: Raw) -> list[str]:
 
 
 def check_choices(overrides: Iterable[str]) -> None:
-    """Refuse a list of choices for a group, which Hydra would merge. Benchmarks do add up."""
+    """Refuse a list of choices for a group, which Hydra would merge. Two groups do add up."""
     for override in overrides:
-        if re.match(r"(?!eval=)\w+=\[.*,", override):
+        if re.match(r"(?!eval=|logger=)\w+=\[.*,", override):
             raise RredcotError(
                 f"{override} would use the last alone. Choose one, or sweep with -m and no "
                 "brackets. Several rewards need a command of their own."

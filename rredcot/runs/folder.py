@@ -24,7 +24,15 @@ from rredcot.training.checkpoints import checkpoints, step_of
 log = logging.getLogger(__name__)
 _all_messages = logging.getLogger("rredcot")
 
-_NOT_RESULTS = {"config.yaml", "provenance.json", "rows.jsonl", "run.log", "wandb", "wandb_id.txt"}
+_NOT_RESULTS = {
+    "config.yaml",
+    "provenance.json",
+    "rows.jsonl",
+    "run.log",
+    "tensorboard",
+    "wandb",
+    "wandb_id.txt",
+}
 
 
 class RunFolder:

@@ -13,7 +13,7 @@ STEPS = "trainer.max_steps"
 # These keys change where and how fast a run goes and what it reports, but not what it learns.
 _FREE = [
     r"name|output_dir|resume|reward_timeout|verifier\.timeout",
-    r"(hydra|judge|logger|plan|report|scorer|traces)(\..*)?",
+    r"(export|hydra|judge|logger|plan|report|scorer|traces)(\..*)?",
     r"eval\.(before|curve|every|greedy|k|max_ungraded|verifiers)",
     r"model\.(attention|prompt\.allow_solution)",
     r"rollout\.(batch_size|concurrency|group_port|memory_share|sleep|url)",

@@ -70,6 +70,8 @@ def _from_version_1(config: Raw) -> None:
 
 def _from_version_2(config: Raw) -> None:
     config.setdefault("reward_timeout")
+    config.setdefault("export", {})
+    config["trainer"].setdefault("epsilon", 0.2)  # TRL's default, which is now listed.
     for target, section in _parts(config):
         if target == "rredcot.credit.baseline.Baseline":  # It stored this key, and never read it.
             section.pop("min_norm", None)
