@@ -15,7 +15,10 @@ before: true # Whether training evaluates the model that it starts from.
 every: 0 # Training steps between evaluations, or below 1 a share of all; 0 is only before and after.
 curve: null # Makes those evaluations cheap: one sample each of this many questions, of the largest benchmark.
 extraction: strict # lenient also takes the last number, as many published scores do.
-by: auto # The verifier where rows have answers, else your own reward. `reward` always takes that.
+# auto goes by what training does: your own reward, the data set's own judge, or else the verifier,
+# which also grades the named maths benchmarks. `verifier` puts that before your reward wherever
+# rows have answers. `reward` always takes the run's whole reward.
+by: auto
 pass_reward: 1.0 # The reward from which a sample counts as right.
 max_ungraded: 0.05 # Stop if a larger share of a benchmark's samples meets a grader's timeout or error.
 verifiers: [] # Also report the accuracy by these, of strict and math_verify, beside the run's own.

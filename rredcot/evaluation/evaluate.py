@@ -9,14 +9,17 @@ from pydantic import Field
 from tqdm import tqdm
 
 from rredcot.data.rows import Row, Source
+from rredcot.data.sources import Preset
 from rredcot.environments.environment import Environment
 from rredcot.environments.episodes import Episode, Start, play
 from rredcot.errors import RredcotError
 from rredcot.evaluation.scores import Scores, read_samples, sample_key, score, too_many_ungraded
 from rredcot.files import Journal, write_jsonl
+from rredcot.grading.calling import Reward
 from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
 from rredcot.grading.math_verify import MathVerify
+from rredcot.grading.rewards import Sum, VerifiedReward, Verifier, judge_of, reward_of
 from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
@@ -55,7 +58,7 @@ class Evaluation:
     curve: Count | None = None
     max_ungraded: Annotated[float, Field(ge=0, le=1)] = 0.05
     extraction: Extraction = "strict"
-    by: Literal["auto", "reward"] = "auto"
+    by: Literal["auto", "verifier", "reward"] = "auto"
     pass_reward: float = 1.0
     verifiers: tuple[Literal["strict", "math_verify"], ...] = ()
 
@@ -81,6 +84,24 @@ class Evaluation:
         """Return whether the user's reward grades these questions, in place of the verifier."""
         return self.by == "reward" or not all(row.answer for row in rows)
 
+    def reward_for(
+        self, name: str, rows: Sequence[Row], reward: Reward, verifier: BaseVerifier
+    ) -> Reward | None:
+        """Return what rates a benchmark in a run with this `reward`, or None for the `verifier`.
+
+        A run is evaluated by what it is trained on, but for the published maths benchmarks.
+        """
+        source = self.benchmarks.get(name)
+        takes_verifier = self.by == "verifier" or isinstance(source, Preset)
+        is_verified = takes_verifier and all(row.answer for row in rows)
+        if self.by == "reward" or (all(Sum.of(reward).is_own) and not is_verified):
+            return reward_of(source, reward)
+        judge = judge_of(source, Verifier(verifier=verifier))
+        if not isinstance(judge, VerifiedReward):
+            return judge
+        # Of a reward such as open-rs's, only the verdict counts.
+        return None if judge.verifier in (None, verifier) else Verifier(verifier=judge.verifier)
+
     def single_sample(self) -> Self:
         """Return the cheapest form: one sample a question, and one verifier."""
         return replace(self, samples=1, k=None, greedy=False, verifiers=())
@@ -88,13 +109,17 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Evaluator:
-    """A model to sample from, and what grades its rollouts."""
+    """A model to sample from, and what grades its rollouts.
+
+    `rate_of` returns the `rate` of one benchmark of an evaluation, by its name and its rows.
+    """
 
     engine: Engine
     chat: Chat
     verifier: BaseVerifier
     rate: Rate | None = None
     environment: Environment | None = None
+    rate_of: Callable[[Evaluation, str, Sequence[Row]], Rate | None] | None = None
 
     def graded_rollouts(
         self,
@@ -130,9 +155,13 @@ class Evaluator:
         _check_saved(samples, plan, seed)
         self._grade_saved(evaluation, samples, plan)
 
-        rated = {name for name in questions if self.rate and evaluation.by_reward(questions[name])}
-        by_reward = {key: row for key, row in plan.items() if key[0] in rated}
-        self._add_missing(evaluation, samples, by_reward, seed)
+        rated = set()
+        for name, rows in questions.items():
+            rate = self.rate_of(evaluation, name, rows) if self.rate_of else self.rate
+            if rate:
+                rated.add(name)
+                own = {key: row for key, row in plan.items() if key[0] == name}
+                replace(self, rate=rate)._add_missing(evaluation, samples, own, seed)
         replace(self, rate=None)._add_missing(evaluation, samples, plan, seed)
         for other in evaluation.verifiers:
             if other != self.verifier.name:

@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Any
 
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import checked
+from rredcot.grading.calling import Reward, checked
 from rredcot.grading.grader import Grader
 from rredcot.grading.references import as_answer, as_texts, read_references
 from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, standard
-from rredcot.settings import Count, NonNegative, settings
+from rredcot.settings import Count, NonNegative, Share, settings
 
 Row = dict[str, Any]
 
@@ -80,6 +80,19 @@ class OpenRs(VerifiedReward):
 
 
 @settings
+class Overlong:
+    """DAPO's soft penalty: it falls from 0 to −1 over the last `share` of `max_length` tokens."""
+
+    max_length: Count
+    share: Share = 0.2
+
+    def __call__(self, completion_ids: Sequence[Sequence[int]], **kwargs: Any) -> list[float]:
+        buffer = self.share * self.max_length
+        room = [max(self.max_length - len(ids), 0) for ids in completion_ids]
+        return [min(tokens / buffer - 1, 0.0) for tokens in room]
+
+
+@settings
 class EnvironmentReward:
     """What each episode's environment says of it. In training, TRL itself asks for that."""
 
@@ -111,9 +124,10 @@ class Sum:
 
     @property
     def is_own(self) -> list[bool]:
-        """Whether each part is the user's, which may read any column, and need no answer."""
+        """Whether each part is the user's, or like theirs may read any column and no answer."""
         return [
-            isinstance(part, EnvironmentReward) or not type(part).__module__.startswith("rredcot.")
+            isinstance(part, EnvironmentReward | Overlong)
+            or not type(part).__module__.startswith("rredcot.")
             for part in self.parts
         ]
 
@@ -126,6 +140,30 @@ class Sum:
             for values in zip(*results, strict=True)
         ]
         return [sum(each) if each else None for each in terms]
+
+
+def judge_of(source: object, default: Reward) -> Reward:
+    """Return what judges the rows of a data set. One with a judge of its own has `judged_by`."""
+    return source.judged_by(default) if hasattr(source, "judged_by") else default
+
+
+def reward_of(source: object, reward: Reward) -> Reward:
+    """Return a run's `reward` for the rows of `source`.
+
+    Their own judge takes the place of the verifier, or else of the first reward. The others stay,
+    so that a penalty on length holds for all rows.
+    """
+    if not isinstance(reward, Sum):
+        return judge_of(source, reward)
+    parts = list(reward.parts)
+    place = next((i for i, part in enumerate(parts) if isinstance(part, VerifiedReward)), 0)
+    parts[place] = judge_of(source, parts[place])
+    return Sum(reward.weights, **{f"part_{i}": part for i, part in enumerate(parts)})
+
+
+def replies(batch: Mapping[str, Any]) -> list[str]:
+    """Return the completions in a reward's arguments as verifiers read them."""
+    return list(map(_reply, _rows(batch)))
 
 
 def verifier_of(rewards: Sequence[object]) -> BaseVerifier:

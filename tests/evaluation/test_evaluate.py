@@ -205,9 +205,10 @@ def test_stored_scores_give_the_same_table_even_without_a_bound(chat, path, tmp_
     assert "0.500 [-inf, inf]" in first == second
 
 
-def test_only_a_benchmark_without_answers_goes_by_the_reward(chat, path):
+def test_one_benchmark_goes_by_a_reward_and_another_by_the_verifier(chat, path):
     questions = {"asked": ROWS[:1], "open": [Row("poem", "Write one.", "")]}
-    options = {"seed": 0, "samples_path": path, "rate": lambda row, episode: 0.5}
+    rates = {"open": lambda row, episode: 0.5}
+    options = {"seed": 0, "samples_path": path, "rate_of": lambda _, name, rows: rates.get(name)}
     scores = evaluate(settings(), questions, Scripted(chat, boxed("0")), chat, **options)
     assert (scores["asked"].graded_by, scores["asked"].accuracy.mean) == ("strict", 1)
     assert (scores["open"].graded_by, scores["open"].metrics["reward"].mean) == ("reward", 0.5)

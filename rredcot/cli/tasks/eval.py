@@ -1,6 +1,6 @@
 """`task=eval`: sample, grade and score a model on benchmarks."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 from typing import Any
@@ -11,11 +11,11 @@ from rredcot.cli.job import Job
 from rredcot.data.rows import Row
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
-from rredcot.evaluation.evaluate import Evaluator, Rate
+from rredcot.evaluation.evaluate import Evaluation, Evaluator, Rate
 from rredcot.evaluation.judge import Judged, judged_metrics
 from rredcot.evaluation.scores import Scores, as_json, as_metrics, from_json
 from rredcot.files import read_json, read_jsonl, write_json
-from rredcot.grading.calling import RewardLimit
+from rredcot.grading.calling import Reward, RewardLimit
 from rredcot.grading.rewards import Sum
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import standard
@@ -52,14 +52,19 @@ def run(job: Job) -> None:
 
 
 def evaluator_of(config: Config, engine: Engine, chat: Chat) -> Evaluator:
-    return Evaluator(engine, chat, config.verifier, rater(config, chat), config.environment)
+    def rate_of(evaluation: Evaluation, name: str, rows: Sequence[Row]) -> Rate | None:
+        chosen = getattr(config, "chosen_reward", config.reward)
+        reward = evaluation.reward_for(name, rows, chosen, config.verifier)
+        return rater(config, chat, reward) if reward else None
+
+    return Evaluator(engine, chat, config.verifier, environment=config.environment, rate_of=rate_of)
 
 
-def rater(config: Config, chat: Chat) -> Rate:
-    """Return what calls the reward on one sample, with the arguments that it gets in training."""
+def rater(config: Config, chat: Chat, other: Reward | None = None) -> Rate:
+    """Return what calls the run's reward, or an `other`, on one sample, as training would."""
     from rredcot.training.dataset import as_arguments
 
-    reward, limit = Sum.of(config.reward), RewardLimit(config.reward_timeout)
+    reward, limit = Sum.of(other or config.reward), RewardLimit(config.reward_timeout)
 
     def rate(row: Row, episode: Episode) -> float | None:
         with limit.watching(reward.parts):
