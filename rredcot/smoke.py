@@ -57,9 +57,10 @@ def main() -> None:
         overrides = _shortened(options.overrides)
     Path("outputs").mkdir(exist_ok=True)  # The disk that a real run's checkpoints would go to.
     with TemporaryDirectory(prefix="smoke-", dir="outputs") as folder:
-        run = [*shlex.split(options.launch), "-m", "rredcot.run", f"output_dir='{folder}'"]
-        failure = _try("train", [*run, *overrides])
-        failure = failure or _try("resume", [*run, "resume=true", "trainer.max_steps=2"])
+        run = [*shlex.split(options.launch), "-m", "rredcot.run"]
+        into = f"output_dir='{folder}'"  # Last, so that it overrules the user's.
+        failure = _try("train", [*run, *overrides, into])
+        failure = failure or _try("resume", [*run, "resume=true", "trainer.max_steps=2", into])
         reached = _reached(Path(folder))
         machine, *_ = starts(Path(folder)) or [provenance()]
     versions = ", ".join(f"{name} {version}" for name, version in machine["versions"].items())

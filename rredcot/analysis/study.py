@@ -21,6 +21,7 @@ from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Estimate, Estimator, Tools
 from rredcot.credit.estimators.mc import MonteCarlo
 from rredcot.credit.method import Method
+from rredcot.credit.rollout import Rollout
 from rredcot.credit.sigma import L1
 from rredcot.credit.trace import ScoredTrace, Trace
 from rredcot.data.rows import Row
@@ -125,11 +126,18 @@ class StudyData:
     def credits(self, name: str, method: Method, file: str = "credit.jsonl") -> list[Record]:
         """Return each trace's credit at A = 1, with its cost. A stopped run resumes from `file`."""
         journal = Journal(self.folder / file, key=itemgetter("estimator", "id"))
+
+        def is_saved(label: Record, rollout: Rollout) -> bool:
+            """Under `resume=anyway`, a row may have changed since it was scored."""
+            saved = journal.get((name, label["id"]), {})
+            now = [list(rollout.prompt_ids), list(rollout.completion_ids), rollout.answer]
+            return [saved.get(key) for key in ("prompt_ids", "completion_ids", "answer")] == now
+
         assigner = CreditAssigner(replace(method, segmenter=self.method.segmenter))
         # An engine is fastest when it has all the requests at once.
         batches = [range(len(self.traces))] if method.estimator.generates else self.groups
         for batch in tqdm(batches, name, leave=False, disable=None):
-            todo = [i for i in batch if (name, self.labels[i]["id"]) not in journal]
+            todo = [i for i in batch if not is_saved(self.labels[i], self.traces[i].rollout)]
             if not todo:
                 continue
             start = time.perf_counter()

@@ -15,9 +15,12 @@ def find_runs(roots: Sequence[Path], grading: str) -> tuple[list[Path], Counter[
     for root in roots:
         if not root.is_dir():
             raise RredcotError(f"{root} is not a folder. List run or sweep folders in report.runs.")
-        # Not by config.yaml, of which Hydra and W&B keep their own.
-        for name in "provenance.json", "summary.json":
-            folders |= {path.parent.resolve() for path in root.rglob(name)}
+        for config in root.rglob("config.yaml"):
+            is_hidden = any(part.startswith(".") for part in config.relative_to(root).parts)
+            # Hydra and W&B keep a config.yaml too.
+            ours = [config.with_name("provenance.json"), config.with_name("summary.json")]
+            if not is_hidden and any(map(Path.exists, ours)):
+                folders.add(config.parent.resolve())
     reasons = {folder: _why_skipped(folder, grading) for folder in sorted(folders)}
     runs = [folder for folder, reason in reasons.items() if not reason]
     return runs, Counter(filter(None, reasons.values()))

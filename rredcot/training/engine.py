@@ -122,8 +122,8 @@ def adapted_vllm(
             # Jobs that start together all find TRL's port free. This one takes any.
             os.environ["MASTER_PORT"] = "0"
         arguments["seed"] += args.seed  # TRL's depends on the rank alone.
-        for name in "max_num_seqs", "max_num_batched_tokens":
-            arguments[name] = max(arguments[name], arguments["max_num_seqs"], _MIN_SEQUENCES)
+        sequences = arguments["max_num_seqs"] = max(arguments["max_num_seqs"], _MIN_SEQUENCES)
+        arguments["max_num_batched_tokens"] = max(arguments["max_num_batched_tokens"], sequences)
         return start_llm(**{**arguments, **options})
 
     return internals.starting_with(start, on_cpu=on_cpu())

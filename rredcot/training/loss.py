@@ -19,7 +19,7 @@ _LOG_FLOOR, _LOG_CEILING = math.log(1e-8), 20.0
 def loss_options(trainer: GRPOTrainer) -> GRPOConfig:
     """Return the trainer's arguments. As in TRL, its attributes go first: they may be annealed."""
     options = copy(trainer.args)
-    for name in vars(options).keys() & vars(trainer).keys():
+    for name in vars(options).keys() & dir(trainer):
         setattr(options, name, getattr(trainer, name))
     options.epsilon = trainer.epsilon_low
     options.vllm_importance_sampling_correction &= trainer.use_vllm

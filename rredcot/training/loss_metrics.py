@@ -72,8 +72,12 @@ class LossMetrics:
                 weights[name] += weight
         metrics = {}
         for name, found in values.items():
-            extreme = {"min": min, "max": max}.get(name[-3:])
-            metrics[name] = extreme(found) if extreme else sum(found) / weights[name]
+            if name.endswith("min"):
+                metrics[name] = min(found)
+            elif name.endswith("max"):
+                metrics[name] = max(found)
+            else:
+                metrics[name] = sum(found) / weights[name]
         return metrics
 
     def _add(self, name: str, values: Tensor, weights: Tensor) -> None:

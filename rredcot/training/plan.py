@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from rredcot.credit.scoring.head import max_logits
+from rredcot.errors import RredcotError
 from rredcot.models.attention import why_unpackable
 from rredcot.models.model import Lora, Model
 from rredcot.training.packing import TrainingSample, schedule
@@ -41,6 +42,8 @@ class Sizes:
 
         config = model.config.get_text_config()
         config.allow_global_per_layer_attribute_access = True  # Layers may differ, as in Gemma 4.
+        if not all(hasattr(config, name) for name in ("num_hidden_layers", "hidden_size")):
+            raise RredcotError("This model's memory cannot be planned. Set plan.check=false.")
         self.layers, self.width = config.num_hidden_layers, config.hidden_size
         self.vocabulary, self.embedding = config.vocab_size, config.vocab_size * self.width
         self.heads = getattr(config, "num_attention_heads", 1)

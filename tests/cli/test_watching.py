@@ -118,7 +118,8 @@ def test_a_mistake_gets_one_line_with_its_cause(cli, small, mistake, message):
 @pytest.mark.full
 def test_the_smoke_command_reaches_every_stage_or_says_where_it_stopped(local, tmp_path):
     smoke = {"program": [sys.executable, "-m", "rredcot.smoke"], "cwd": tmp_path}
-    report = finish(*local, **smoke)
+    report = finish(*local, "output_dir=real", **smoke)
+    assert not (tmp_path / "real").exists()
     stages = ["generation", "credit", "optimiser step", "checkpoint", "evaluation", "resume"]
     assert re.findall(r"^ok +(.*)", report, re.M) == stages
     assert re.search(r"Versions: .*torch", report)

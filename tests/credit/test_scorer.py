@@ -123,6 +123,7 @@ def test_a_model_that_forgets_its_cache_takes_the_slow_path_and_says_so(caplog):
 
 def test_the_kernel_for_devices_without_a_fused_one(monkeypatch):
     monkeypatch.setattr(packed, "attend", packed.attend_plainly)
+    monkeypatch.setattr(packed, "_MAX_SCORES", 2**9)
     assert_exact(tiny.model(), 200)
 
 

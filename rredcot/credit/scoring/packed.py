@@ -23,6 +23,7 @@ T = TypeVar("T")
 # Without FlashAttention, short runs share a call of up to this many tokens: enough to fill it, and
 # few enough that little is computed only to be masked.
 BLOCK_TOKENS = 128
+_MAX_SCORES = 2**25  # How many attention scores `attend_plainly` holds at once.
 
 
 class PackedPath:
@@ -158,42 +159,48 @@ class Branches:
     ) -> Tensor:
         """Do the same for one block of runs at a time, on any device and in any precision."""
         outputs, end = [], 0
-        for tokens, prefix, mask in self._blocks:
+        for tokens, shared, near, mask in self._blocks:
             rows, end = slice(end, end + tokens), end + tokens
-            queries, own = q[:, :, rows], (k[:, :, rows], v[:, :, rows])
-            past = cached_k[:, :, prefix], cached_v[:, :, prefix]
+            queries, keys, values = q[:, :, rows], k[:, :, rows], v[:, :, rows]
             if mask is not None:
-                keys, values = (torch.cat(pair, dim=2) for pair in zip(past, own, strict=True))
-                output, _ = attend(queries, keys, values, scale, mask)
-            else:
-                output, lse = attend(queries, *own, scale, causal=True)
-                if prefix.stop > prefix.start:
-                    output = merge(output, lse, *attend(queries, *past, scale))
+                keys = torch.cat([cached_k[:, :, near], keys], dim=2)
+                values = torch.cat([cached_v[:, :, near], values], dim=2)
+            output, lse = attend(queries, keys, values, scale, mask, causal=mask is None)
+            if shared.stop > shared.start:
+                past = attend(queries, cached_k[:, :, shared], cached_v[:, :, shared], scale)
+                output = merge(output, lse, *past)
             outputs.append(output[0].transpose(0, 1))
         return torch.cat(outputs)
 
     @cached_property
-    def _blocks(self) -> list[tuple[int, slice, Tensor | None]]:
-        """Return each block's size, its prefix in the cache, and its mask if it needs one."""
+    def _blocks(self) -> list[tuple[int, slice, slice, Tensor | None]]:
+        """Return each block's size, two ranges of the cache, and its mask if it needs one.
+
+        All its runs see the first range. Only the second, between their starts, needs the mask, so
+        the masks stay small however long the context is.
+        """
         blocks = []
         for context, runs in groupby(self.runs, key=lambda run: run.context):
             slot = self.path.slots[context]
             for block in under_budget(list(runs), lambda run: len(run.ids), BLOCK_TOKENS):
-                tokens, prefix = sum(len(run.ids) for run in block), block[-1].start
-                # One run needs no mask, but after a short prefix one masked call is the faster.
-                is_masked = len(block) > 1 or max(tokens, prefix) <= BLOCK_TOKENS
-                mask = _mask(block, tokens, prefix).to(self.device) if is_masked else None
-                blocks.append((tokens, slice(slot, slot + prefix), mask))
+                tokens, shared = sum(len(run.ids) for run in block), block[0].start
+                if max(tokens, shared) <= BLOCK_TOKENS:  # So short a prefix is not worth a call.
+                    shared = 0
+                near = slice(slot + shared, slot + block[-1].start)
+                is_masked = len(block) > 1 or near.stop > near.start
+                mask = _mask(block, tokens, shared).to(self.device) if is_masked else None
+                blocks.append((tokens, slice(slot, near.start), near, mask))
         return blocks
 
 
-def _mask(runs: Sequence[Run], tokens: int, prefix: int) -> Tensor:
-    """Return what to add to the scores of a block, whose keys are its prefix's and then its own."""
-    mask, end = torch.full((tokens, prefix + tokens), -torch.inf), 0
+def _mask(runs: Sequence[Run], tokens: int, shared: int) -> Tensor:
+    """Return what to add to a block's scores for its context from `shared` on, and its own keys."""
+    near = runs[-1].start - shared
+    mask, end = torch.full((tokens, near + tokens), -torch.inf), 0
     for run in runs:
         first, end = end, end + len(run.ids)
-        mask[first:end, : run.start] = 0
-        mask[first:end, prefix + first : prefix + end].triu_(1)
+        mask[first:end, : run.start - shared] = 0
+        mask[first:end, near + first : near + end].triu_(1)
     return mask
 
 
@@ -212,18 +219,21 @@ def attend(
 def attend_plainly(
     q: Tensor, k: Tensor, v: Tensor, scale: float, mask: Tensor | None = None, causal: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Do the same by matrix products in float32, with the scores of one block at a time."""
-    keys, values = (x.float().repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
+    """Do the same by matrix products in float32, for a few queries at a time."""
+    heads, keys, values = q.shape[1], k.float(), v.float()
+    step = max(1, _MAX_SCORES // (heads * k.shape[2]))
     outputs, lses = [], []
-    for first in range(0, q.shape[2], BLOCK_TOKENS):
-        end = first + BLOCK_TOKENS
-        seen = slice(end if causal else None)
-        scores = q[:, :, first:end].float() @ keys[:, :, seen].mT * scale
+    for first in range(0, q.shape[2], step):
+        queries, seen = q[:, :, first : first + step], slice(first + step if causal else None)
+        # The heads that share keys become more rows of one product, so no key is repeated.
+        grouped = queries.float().reshape(1, k.shape[1], -1, q.shape[3]) @ keys[:, :, seen].mT
+        scores = grouped.mul_(scale).view(*queries.shape[:3], -1)
         if causal:
             scores[..., first:] += torch.full_like(scores[0, 0, :, first:], -torch.inf).triu(1)
         if mask is not None:
-            scores += mask
-        outputs.append(scores.softmax(-1) @ values[:, :, seen])
+            scores += mask[first : first + step]
+        output = scores.softmax(-1).view_as(grouped) @ values[:, :, seen]
+        outputs.append(output.view(*queries.shape[:3], -1))
         lses.append(scores.logsumexp(-1))
     return torch.cat(outputs, dim=2).to(q.dtype), torch.cat(lses, dim=2)
 
