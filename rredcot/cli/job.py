@@ -24,7 +24,7 @@ from rredcot.rollout.backends import Vllm
 from rredcot.runs import console, ranks
 from rredcot.runs.folder import RunFolder
 from rredcot.runs.identity import with_defaults
-from rredcot.runs.loggers import Logger, Tracker
+from rredcot.runs.loggers import Logger, Tracker, with_tensorboard
 from rredcot.runs.provenance import check_driver
 from rredcot.settings import Raw, dotted
 from rredcot.training.checkpoints import checkpoints, step_of
@@ -47,7 +47,11 @@ class Job:
         self.folder.begin(self.config.model.commit())
         logger = self.config.logger if ranks.is_main() else Logger()
         with logger.track(self.folder, self.sweep, self.varied) as tracker:
-            yield tracker
+            if logger.tensorboard:
+                with with_tensorboard(tracker, self.folder) as both:
+                    yield both
+            else:
+                yield tracker
 
 
 def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()) -> None:
@@ -61,7 +65,7 @@ def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()
     if config.checkpoints_of:
         for each in _for_each_checkpoint(raw):
             launch(each, choices, sweep or config.output_dir)
-    elif sweep and isinstance(config.rollout, Vllm) and config.task != "report":
+    elif sweep and isinstance(config.rollout, Vllm) and config.task not in ("report", "export"):
         _run_in_own_process(raw, choices, sweep, varied)
     else:
         _run(Job(config, RunFolder(raw, choices), sweep, varied))

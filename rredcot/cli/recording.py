@@ -35,9 +35,10 @@ class Recorder(TrainerCallback):
         trainer.remove_callback(ProgressCallback)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self.tracker, step = self.begin(), state.global_step
+        step = state.global_step
         if self.job.folder.resumed and ranks.is_main():
             self._rewind(step)
+        self.tracker = self.begin()  # TensorBoard starts from the records that are left.
         has_bar = console.is_terminal() and not self.job.config.trainer.get("disable_tqdm")
         is_hidden = not (has_bar and ranks.is_main())
         self._bar = tqdm(desc="Training", total=state.max_steps, initial=step, disable=is_hidden)
@@ -103,10 +104,13 @@ class Recorder(TrainerCallback):
         records = []
         for credit, row_id in sorted(latest, key=lambda pair: bool(pair[0].fallback))[:count]:
             trace, verifier = credit.trace, self.job.config.verifier
+            correct = trace.rollout.correct  # Set where a reward, not the verifier, decides.
+            if correct is None and trace.rollout.answer:
+                correct = trace.is_correct(verifier=verifier)
             record = credit.record(
                 id=row_id,
                 step=step,
-                correct=trace.is_correct(verifier=verifier) if trace.rollout.answer else None,
+                correct=correct,
                 reward=trace.rollout.reward,
                 estimator=self.job.folder.choices["estimator"],
             )

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Literal
 from uuid import uuid4
 
-from rredcot.files import write_text
+from rredcot.errors import require
+from rredcot.files import iter_jsonl, write_text
 from rredcot.runs.folder import RunFolder
 from rredcot.settings import Raw, settings
 
@@ -35,6 +36,14 @@ class Tracker:
 
 @settings
 class Logger:
+    """`tensorboard` is a key, not a class of its own, so that it can go with any other logger."""
+
+    tensorboard: bool = False
+
+    def __post_init__(self) -> None:
+        if self.tensorboard:
+            require("tensorboard", extra="tensorboard", needed_by="logger=tensorboard")
+
     @contextmanager
     def track(
         self, folder: RunFolder, sweep: str | None, varied: Sequence[str]
@@ -147,3 +156,45 @@ class _WandbTracker(Tracker):
         if self.takes_pages:
             table = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
             self.log({"step": step, name: table})
+
+
+@contextmanager
+def with_tensorboard(tracker: Tracker, folder: RunFolder) -> Iterator[Tracker]:
+    """Yield a tracker that writes each number to `tensorboard/`, and passes all on to `tracker`.
+
+    The events are first written anew from the run's records. So after a resume no step is doubled
+    or missing, whenever the run was stopped and whether or not it used TensorBoard then.
+    """
+    from torch.utils.tensorboard import SummaryWriter
+
+    for events in folder.path.glob("tensorboard/events.out.tfevents.*"):
+        events.unlink()
+    with SummaryWriter(str(folder / "tensorboard")) as writer:
+        both = _TensorBoardTracker(writer, tracker)
+        for name in "metrics.jsonl", "evaluations.jsonl":
+            for line in iter_jsonl(folder / name):
+                both.write(line)
+        yield both
+
+
+class _TensorBoardTracker(Tracker):
+    def __init__(self, writer: Any, other: Tracker) -> None:
+        self.writer, self.other, self.takes_pages = writer, other, other.takes_pages
+        self.step = 0
+
+    def write(self, values: Raw) -> None:
+        self.step = values.get("step", self.step)  # The judge's numbers go with the latest step.
+        for name, value in values.items():
+            if name != "step" and isinstance(value, int | float):
+                self.writer.add_scalar(name, value, self.step)
+
+    def log(self, values: Raw) -> None:
+        self.write(values)
+        self.writer.flush()
+        self.other.log(values)
+
+    def page(self, name: str, html: str, step: int) -> None:
+        self.other.page(name, html, step)
+
+    def table(self, name: str, rows: Sequence[Raw], step: int) -> None:
+        self.other.table(name, rows, step)
