@@ -35,7 +35,11 @@ SECTIONS = {
         "credit.sigma.Credit",
         "credit.api.Redistribution",
     ],
-    "Training": ["training.trainer.RREDCoTTrainer", "training.arguments.RREDCoTConfig"],
+    "Training": [
+        "training.trainer.RREDCoTTrainer",
+        "training.arguments.RREDCoTConfig",
+        "training.sampler.Sampler",
+    ],
     "Writing a segmenter": ["credit.segmenters.Segmenter"],
     "Writing an estimator": [
         "credit.estimators.base.Estimator",
@@ -64,7 +68,8 @@ INTERNAL = {
     "PaddedRollouts": "by_rollout",
     "Prompt": "check references_shown turns",
     "Ranks": "any",
-    "RREDCoTTrainer": "compute_loss training_step",
+    "RREDCoTTrainer": "compute_loss log training_step",
+    "Sampler": "is_uniform next_share",
     "Trace": "as_causal cut_at lead_ins read reply_is_prefilled uncut with_scores",
 }
 PATHS = [path for paths in SECTIONS.values() for path in paths]

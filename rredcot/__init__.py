@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
     from rredcot.training.arguments import RREDCoTConfig
+    from rredcot.training.sampler import Sampler
     from rredcot.training.trainer import RREDCoTTrainer
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "RREDCoTTrainer",
     "Rollout",
     "RredcotError",
+    "Sampler",
     "compute_credit",
     "redistribute",
 ]
@@ -38,6 +40,7 @@ _HOMES = {
     "RREDCoTTrainer": "training.trainer",
     "RredcotError": "errors",
     "Rollout": "credit.rollout",
+    "Sampler": "training.sampler",
     "compute_credit": "credit.api",
     "redistribute": "credit.api",
 }

@@ -9,7 +9,8 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -115,14 +116,20 @@ class CreditAssigner:
             self.guard.observe(metrics)
         return metrics
 
-    def learn(self, credits: Sequence[Credit], ranks: Ranks) -> dict[str, float]:
-        """Update `state` from a training batch, and return the metrics of the parts that learn."""
+    def learn(
+        self, credits: Sequence[Credit], ranks: Ranks, order: Sequence[Any] = ()
+    ) -> dict[str, float]:
+        """Update `state` from a training batch, and return the metrics of the parts that learn.
+
+        The parts see the credits of all ranks sorted by `order`, or else rank by rank.
+        """
         if self.state.is_empty:
             return {}
         estimator, rule = self.method.estimator, self.method.sigma
+        order = order or [0] * len(credits)
         learnt = CreditState(
-            _observe(estimator, self.state.estimator, credits, ranks),
-            _observe(rule, self.state.rule, credits, ranks),
+            _observe(estimator, self.state.estimator, credits, order, ranks),
+            _observe(rule, self.state.rule, credits, order, ranks),
         )
         # All ranks go on with the first's, read as from a checkpoint. So ranks cannot drift apart,
         # a resume is exact, and a state that cannot be saved shows at the first step.
@@ -333,7 +340,7 @@ def _plan(trace: Trace, method: Method, tools: Tools, entropy: np.ndarray | None
     context = Context(
         estimator.scoring_prompt(trace, chat),
         trace.thinking_ids,
-        entropy=not is_cut and method.segmenter.needs_entropy(trace.thinking_pieces),
+        entropy=not is_cut and method.segmenter.needs_entropy(trace.thinking_pieces[trace.start :]),
         scored=list(estimator.scored_tokens(trace)),
     )
     if len(context) > limit:
@@ -424,11 +431,14 @@ def credit_of(
     return share_advantage(uniform, method.sigma, is_signed, cap, learnt)
 
 
-def _observe(part: Stateful, state: State, credits: Sequence[Credit], ranks: Ranks) -> State:
+def _observe(
+    part: Stateful, state: State, credits: Sequence[Credit], order: Sequence[Any], ranks: Ranks
+) -> State:
     """Return the next state of a part, from the credits of all ranks."""
     if state is None:
         return None
-    batch = ranks.gather([part.summarise(credit) for credit in credits])
+    keyed = ranks.gather(list(zip(order, map(part.summarise, credits), strict=True)))
+    batch = [summary for _, summary in sorted(keyed, key=itemgetter(0))]
     learnt = part.observe(deepcopy(state), batch)
     if learnt is None:
         raise RredcotError(f"{type(part).__name__}.observe returned None. Return the next state.")

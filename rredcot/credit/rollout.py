@@ -9,15 +9,16 @@ from rredcot.errors import RredcotError
 if TYPE_CHECKING:
     from torch import Tensor
 
-SpanKind = Literal["thinking", "action", "observation", "answer"]
+SpanKind = Literal["prefix", "thinking", "action", "observation", "answer"]
 
 
 class Span(NamedTuple):
     """A part of a completion.
 
     Attributes:
-        kind: `thinking`; an `action`, which is a call of a tool; an `observation`, which is the
-            environment's reply; or the `answer`, which follows the last thinking.
+        kind: A `prefix`, which the model was given to begin with; `thinking`; an `action`, which
+            is a call of a tool; an `observation`, which is the environment's reply; or the
+            `answer`, which follows the last thinking.
         start: The index of its first token.
         end: The index after its last token.
     """
@@ -65,7 +66,9 @@ class Rollout:
         reward: What the rollout earned, if that is known.
         sibling_rewards: The rewards of the group's other rollouts. They are filled in.
         spans: The parts of the completion, in order and without gaps. By default they are found
-            from `mask` and the think tags.
+            from `prefix_length`, `mask` and the think tags.
+        prefix_length: How many of the completion's first tokens the model was given. They are
+            read as a part of its reply, but are in no segment and get no credit.
     """
 
     prompt_ids: Sequence[int]
@@ -82,6 +85,7 @@ class Rollout:
     reward: float | None = None
     sibling_rewards: tuple[float, ...] = ()
     spans: tuple[Span, ...] = ()
+    prefix_length: int = 0
 
     @property
     def answers(self) -> tuple[str, ...]:

@@ -165,8 +165,9 @@ def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> Segmente
     trace cannot tell a call before its reply, so it may be cut there. `entropy` has a number for
     each token of the thinking.
     """
-    n = trace.thinking
-    cuts = list(map(int, segmenter.boundaries(trace.thinking_pieces, entropy)))
+    first = trace.start  # The segmenter is not shown a prefix.
+    n = trace.thinking - first
+    cuts = list(map(int, segmenter.boundaries(trace.thinking_pieces[first:], entropy[first:])))
     if cuts != sorted({0, n, *cuts}) or (cuts[0], cuts[-1]) != (0, n):
         raise RredcotError(
             f"{type(segmenter).__name__} gave the boundaries {cuts!r:.80}. They must rise "
@@ -177,9 +178,9 @@ def segment(trace: Trace, segmenter: Segmenter, entropy: np.ndarray) -> Segmente
         if kind == "action" and not trace.causal:
             may_cut[start + 1 : end] = False
     may_cut[: trace.turns[0].start + 1] = False  # The first segment must have a token of the model.
-    candidates = {*cuts, *(turn.start for turn in trace.turns)}
-    allowed = sorted(cut for cut in candidates if cut < n and may_cut[cut])
-    return trace.cut_at([0, *_between_texts(trace, allowed), n])
+    candidates = {*(first + cut for cut in cuts), *(turn.start for turn in trace.turns)}
+    allowed = sorted(cut for cut in candidates if cut < trace.thinking and may_cut[cut])
+    return trace.cut_at([first, *_between_texts(trace, allowed), trace.thinking])
 
 
 def _between_texts(trace: Trace, cuts: list[int]) -> list[int]:

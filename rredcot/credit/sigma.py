@@ -79,7 +79,8 @@ class Credit:
         Tokens after the thinking get A, and those that the model did not write get 0.
         """
         values = np.full(len(self.trace.rollout.completion_ids), self.advantage)
-        values[: self.trace.thinking] = np.repeat(self.token_advantages, np.diff(self.boundaries))
+        by_token = np.repeat(self.token_advantages, np.diff(self.boundaries))
+        values[self.trace.start : self.trace.thinking] = by_token
         return values * self.trace.loss_mask
 
     def record(self, **labels: object) -> dict[str, Any]:
@@ -100,6 +101,7 @@ class Credit:
             "completion_ids": list(rollout.completion_ids),
             "spans": [list(span) for span in spans],
             "span_chars": [len("".join(pieces[span.start : span.end])) for span in spans],
+            "prefix": "".join(pieces[: self.trace.start]),
             "boundaries": self.boundaries,
             "segments": self.segments,
             "tail": "".join(pieces[self.trace.thinking :]),

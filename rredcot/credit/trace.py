@@ -21,6 +21,7 @@ from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import KNOWN, Tags, last_close, standard
 
+_NOT_OWN = ("prefix", "observation")  # The kinds of span that the model did not write.
 _TAG_REACH = 64  # Tokens that a think tag and the white space around it may take.
 
 
@@ -31,7 +32,7 @@ class Trace:
     Attributes:
         rollout: The token ids, references and rewards.
         pieces: The text of each token, without the EOS.
-        spans: Which tokens are thinking, action, observation and answer.
+        spans: Which tokens are prefix, thinking, action, observation and answer.
         thinking: How many tokens come before the answer. Only these are cut into segments, and
             with tools they include the earlier turns' actions and observations.
         prefilled: Whether the prompt ends in `<think>`.
@@ -77,6 +78,11 @@ class Trace:
         return ScoredTrace(**vars(self.cut_at(self.boundaries)), logps=logps, **more)
 
     @property
+    def start(self) -> int:
+        """The index at which the first segment begins: 0, or the end of a prefix."""
+        return self.spans[0].end if self.spans and self.spans[0].kind == "prefix" else 0
+
+    @property
     def thinking_ids(self) -> Sequence[int]:
         """The ids of the thinking tokens."""
         return self.rollout.completion_ids[: self.thinking]
@@ -89,7 +95,7 @@ class Trace:
     @property
     def boundaries(self) -> list[int]:
         """The index of each segment's first token, and then `thinking`: T + 1 numbers."""
-        return sorted({0, self.thinking})
+        return sorted({self.start, self.thinking})
 
     @property
     def segments(self) -> list[str]:
@@ -107,7 +113,7 @@ class Trace:
         """Whether the model wrote each token of the completion."""
         mask = np.ones(len(self.rollout.completion_ids), dtype=bool)
         for kind, start, end in self.spans:
-            mask[start:end] = kind != "observation"
+            mask[start:end] = kind not in _NOT_OWN
         return mask
 
     @property
@@ -232,8 +238,8 @@ class SegmentedTrace(Trace):
 
     @property
     def boundaries(self) -> list[int]:
-        """0, the `cuts`, and then `thinking`."""
-        return sorted({0, *self.cuts, self.thinking})
+        """`start`, the `cuts`, and then `thinking`."""
+        return sorted({self.start, *self.cuts, self.thinking})
 
 
 @dataclass(frozen=True)
@@ -314,8 +320,11 @@ def _find_spans(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple[Sp
         return _given_spans(rollout)
     mask = [1] * length if rollout.mask is None else rollout.mask
     own_end = len(np.trim_zeros(np.array(mask), "b"))  # Where the model's last turn ends.
-    spans, end = [], 0
-    for is_own, tokens in groupby(mask, key=bool):
+    end = rollout.prefix_length
+    if not 0 <= end <= len(pieces):
+        raise RredcotError(f"A rollout's prefix_length is {end}. Give from 0 to {len(pieces)}.")
+    spans = [Span("prefix", 0, end)]
+    for is_own, tokens in groupby(mask[end:], key=bool):
         start, end = end, end + len(list(tokens))
         if not is_own:
             spans.append(Span("observation", start, end))
@@ -349,7 +358,9 @@ def _given_spans(rollout: Rollout) -> tuple[Span, ...]:
             f"A rollout's spans are {rollout.spans!r:.120}. Give (kind, start, end) for all its "
             f"{length} tokens, in order, with the kinds {', '.join(get_args(SpanKind))}."
         )
-    own = [kind != "observation" for kind, start, end in spans for _ in range(start, end)]
+    own = [kind not in _NOT_OWN for kind, start, end in spans for _ in range(start, end)]
     if rollout.mask is not None and list(map(bool, rollout.mask)) != own:
-        raise RredcotError("A rollout's mask must be 0 at its observations alone. Give only one.")
+        raise RredcotError(
+            "A rollout's mask must be 0 where its spans are given text. Give only one."
+        )
     return spans

@@ -46,6 +46,7 @@ def _facts(trace: ShownTrace) -> dict[str, object]:
         "training step": trace.step,
         "problem": trace.problem,
         "reference answer": trace.answer,
+        "given prefix": trace.prefix,
         "ends with": trace.tail.strip()[-80:],
         "verdict": _VERDICTS[trace.correct],
         "label": label,

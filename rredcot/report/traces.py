@@ -19,6 +19,7 @@ _FALLBACKS = {
     "no_answer": "the rollout has no final answer",
     "no_mathematics": "the thinking holds no number or formula",
     "no_thinking": "the rollout has no thinking",
+    "tied_siblings": "its own reward decided whether its group was kept",
 }
 
 
@@ -54,6 +55,7 @@ class ShownTrace(BaseModel):
     reward: Number = None
     advantage: Number = None
     estimator: Text = ""
+    prefix: Text = ""
     segments: list[Text]
     tail: Text = ""
     boundaries: list[int]
@@ -88,6 +90,12 @@ class ShownTrace(BaseModel):
             # A step too short to have a token of its own lies within the token at its start.
             start, end = trace.error_span
             trace.error_span = start, max(end, start + 1)
+        if trace.prefix:  # It is shown apart, so tokens are counted from its end.
+            (_, _, first), *spans = trace.spans or [("prefix", 0, trace.boundaries[0])]
+            trace.spans = [(kind, start - first, end - first) for kind, start, end in spans]
+            trace.boundaries = [each - first for each in trace.boundaries]
+            trace.tokens -= first
+            given["span_chars"] = given.get("span_chars", ())[1:]
         kinds = [kind for kind, _, _ in trace.spans]
         if "observation" in kinds:
             text = "".join(given["segments"]) + given.get("tail", "")

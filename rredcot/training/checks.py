@@ -1,14 +1,16 @@
 """Checks of a method against the run's rewards, data and settings. They need no torch."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from rredcot.credit.estimators.own_answer import OwnAnswer
 from rredcot.credit.method import Method
 from rredcot.credit.reward import Probability
+from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.models.transcript import Transcript
+from rredcot.training.sampler import Sampler
 
 if TYPE_CHECKING:
     from trl import GRPOConfig
@@ -44,6 +46,27 @@ def check_estimator_takes_tools(method: Method, given: str) -> None:
         )
 
 
+def check_sampler(sampler: Sampler, episodes: Sequence[str]) -> None:
+    """`episodes` names what the run has been given that samples more than one plain turn."""
+    if not isinstance(sampler, Sampler):
+        raise RredcotError(
+            f"sampler={sampler!r} is no sampler. Give one such as rredcot.Sampler(dynamic=True)."
+        )
+    if sampler.prefix and episodes:
+        raise RredcotError(
+            f"sampler=prefix cannot be used with {' or '.join(episodes)}: it begins a single turn "
+            "with a solution's text. Use sampler=dynamic."
+        )
+
+
+def check_rows_for_prefix(rows: Iterable[Row]) -> None:
+    if not any(row.solutions and row.answer for row in rows):
+        raise RredcotError(
+            "sampler=prefix needs rows with a worked solution and an answer, and there are none. "
+            "Name the column in dataset.columns.solution, or use sampler=dynamic."
+        )
+
+
 def check_arguments(method: Method, args: "GRPOConfig") -> None:
     for name, choices in _CHOICES.items():
         if getattr(args, name) not in choices:
@@ -65,8 +88,9 @@ def check_text_only(rows: Iterable[dict]) -> None:
         has_media = any(part["type"] != "text" for content in contents for part in content)
         if has_media or row.get("image") is not None or row.get("images"):
             raise RredcotError(
-                "Credit reads text alone. Remove the dataset's images, or use estimator=none "
-                "(`Method(estimator=NoEstimator())`), which is stock TRL's GRPO."
+                "Credit reads text alone, and so do samplers. Remove the dataset's images, or use "
+                "estimator=none (`Method(estimator=NoEstimator())`) with the default sampler, "
+                "which is stock TRL's GRPO."
             )
 
 

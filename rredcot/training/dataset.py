@@ -39,7 +39,7 @@ class References:
         answer_column: Without this column, the solution gives the answer.
         solution_column: It may hold a list of solutions.
         method: Its estimator says what it can do without.
-        needs_answer: Whether a reward or the supervised term needs the answer, whatever the method.
+        needs_answer: Whether a reward, a prefix or the supervised term needs the answer.
         needs_solution: The same for the solution.
     """
 
@@ -87,9 +87,10 @@ class References:
         found = self.read(row)
         solutions = ("?",) if self.solution_column in row else ()
         needs_answer = not found["answer"] and self._requires_answer(solutions)
+        needs_solution = self.needs_solution and not found["solutions"]
         for role, column, is_needed, other in (
             ("answer", self.answer_column, needs_answer, "solution"),
-            ("solution", self.solution_column, self.needs_solution, "answer"),
+            ("solution", self.solution_column, needs_solution, "answer"),
         ):
             if column in row:
                 continue

@@ -1,12 +1,12 @@
 """What an exact resume needs beyond transformers' own checkpoint.
 
-That is what the method has learnt, a reference model that follows the policy, rollouts that are
-yet to be reused, and the order of the rows.
+That is what the method and the sampler have learnt, a reference model that follows the policy,
+rollouts that are yet to be reused, and the order of the rows.
 """
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +19,14 @@ from trl import GRPOTrainer
 
 from rredcot.credit.state import CreditState
 from rredcot.errors import RredcotError
-from rredcot.files import write_json
+from rredcot.files import read_json, write_json
 from rredcot.training.checkpoints import CARRIED_FILES, carried_files
+from rredcot.training.sampler import SamplerState
 
 log = logging.getLogger(__name__)
 
 _CREDIT_STATE = "credit_state.pt"
+_SAMPLER_STATE = "sampler.json"
 
 
 def save(trainer: GRPOTrainer, checkpoint: Path) -> None:
@@ -41,6 +43,9 @@ def save(trainer: GRPOTrainer, checkpoint: Path) -> None:
     if args.should_save and not trainer.credit_state.is_empty:
         (checkpoint / _CREDIT_STATE).write_bytes(trainer.credit_state.to_bytes())
         names.append(_CREDIT_STATE)
+    if args.should_save and not trainer.sampler.is_uniform:
+        write_json(checkpoint / _SAMPLER_STATE, asdict(trainer.drawing.state))
+        names.append(_SAMPLER_STATE)
     names = gather_object(names)
     if args.should_save and names:
         write_json(checkpoint / CARRIED_FILES, names)
@@ -49,14 +54,17 @@ def save(trainer: GRPOTrainer, checkpoint: Path) -> None:
 def load(trainer: GRPOTrainer, checkpoint: Path) -> None:
     """Restore what `save` added, once the optimiser and the scheduler have loaded."""
     args, learnt = trainer.args, [] if trainer.credit_state.is_empty else [_CREDIT_STATE]
-    for name in carried_files(checkpoint) + learnt:
+    drawn = [] if trainer.sampler.is_uniform else [_SAMPLER_STATE]
+    for name in carried_files(checkpoint) + learnt + drawn:
         if not (checkpoint / name).exists():
             raise RredcotError(
                 f"{checkpoint} is damaged: {name} is missing. Restore that file, or go on from an "
-                "earlier checkpoint, and with the method that wrote it."
+                "earlier checkpoint, and with the method and sampler that wrote it."
             )
     if learnt:
         trainer.credit_state = CreditState.from_bytes((checkpoint / _CREDIT_STATE).read_bytes())
+    if drawn:
+        trainer.drawing.state = SamplerState(**read_json(checkpoint / _SAMPLER_STATE))
     reference, rollouts = _file_names(trainer)
     if reference and (saved := _read(checkpoint / reference)):
         for weight, value in zip(_reference_weights(trainer), saved, strict=True):

@@ -18,7 +18,7 @@ from accelerate.utils import gather_object
 from datasets import Dataset, IterableDataset
 from torch import Tensor
 from torch.nn import Module
-from torch.utils.data import Sampler
+from torch.utils.data import Sampler as RowSampler
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from trl import GRPOConfig, GRPOTrainer
 from trl.distributed import DistributedBackend
@@ -40,9 +40,13 @@ from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
 from rredcot.training import arguments, callbacks, checks, internals, padded_update, resuming
 from rredcot.training.dataset import Example, References, reply_columns
+from rredcot.training.drawing import Drawing
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.episodes import Episodes
+from rredcot.training.groups import Sample, group_metrics, is_right
 from rredcot.training.objective import Supervision, reference_ids
+from rredcot.training.prefix import with_prefixes
+from rredcot.training.sampler import Sampler
 from rredcot.training.update import Batch, PackedUpdate, loss_mask
 
 log = logging.getLogger(__name__)
@@ -56,6 +60,7 @@ class RREDCoTTrainer(GRPOTrainer):
     1. `training_step` collects micro-batches from `_prepare_inputs`, which calls the next hook
        when it has none left.
     2. `_generate_and_score_completions` runs 3 to 5, and then gives each token its advantage.
+       A `sampler` may repeat 3 and 5 on further rows, and leaves 4 to the rollouts that it keeps.
     3. `_generate` samples, through `_tokenize_prompts` and `_generate_single_turn`, and with
        tools `_tool_call_loop` and `_get_tool_suffix_ids`.
     4. `_get_per_token_logps_and_entropies` scores under the old and the reference policy.
@@ -73,6 +78,7 @@ class RREDCoTTrainer(GRPOTrainer):
         train_dataset: Rows with TRL's `prompt`, and the references that the method reads.
         *more: TRL's further positional arguments, from `eval_dataset` on.
         method: The segmenter, estimator and rule. By default they are the paper's.
+        sampler: Which prompts are rolled out, and from where. By default each is, from its start.
         cues: The text that leads to the reference answer or solution in a probe.
         verifier: Says which rollouts are right, for an estimator that asks. By default it is that
             of a built-in reward, or else the strict one.
@@ -96,6 +102,7 @@ class RREDCoTTrainer(GRPOTrainer):
 
     Attributes:
         credits: The `Credit` of each of this process's latest rollouts.
+        samples: The same rollouts, each with its row of the dataset in `example`.
 
     Examples:
         One step on a tiny model with random weights, with a reward for long completions.
@@ -128,6 +135,7 @@ class RREDCoTTrainer(GRPOTrainer):
         train_dataset: Dataset | IterableDataset | None = None,
         *more: Any,
         method: Method | None = None,
+        sampler: Sampler | None = None,
         cues: Cues | None = None,
         verifier: BaseVerifier | None = None,
         answer_column: str = "answer",
@@ -142,6 +150,7 @@ class RREDCoTTrainer(GRPOTrainer):
         **kwargs: Any,
     ) -> None:
         self.method = (method or Method()).for_training()
+        self.sampler = sampler or Sampler()
         self.supervision = Supervision(
             weight=supervised_weight,
             decay_steps=supervised_decay_steps,
@@ -156,12 +165,17 @@ class RREDCoTTrainer(GRPOTrainer):
         checks.check_reward(self.method, rewards)
         if given.get("tools") or given.get("environment_factory"):
             checks.check_estimator_takes_tools(self.method, "`tools` and `environment_factory`")
+        episodes = [
+            key for key in ("tools", "environment_factory", "rollout_func") if given.get(key)
+        ]
+        checks.check_sampler(self.sampler, episodes)
+        needs_solution = supervised_weight > 0 or self.sampler.prefix
         self.references = References(
             answer_column,
             solution_column,
             self.method,
-            needs_answer=self._has_probability_reward or supervised_weight > 0,
-            needs_solution=supervised_weight > 0,
+            needs_answer=self._has_probability_reward or needs_solution,
+            needs_solution=needs_solution,
         )
         self.references.check([train_dataset, given.get("eval_dataset")], args)
         if args is not None:
@@ -170,9 +184,10 @@ class RREDCoTTrainer(GRPOTrainer):
         if not (keep_dtype or given.get("peft_config")):
             arguments.use_float32_weights(model, args)
 
-        # Credit reads text alone. Plain GRPO may be given images, unless it has only a tokenizer.
+        # Only plain GRPO may be given images, unless it has only a tokenizer.
+        self._reads_text_alone = self.method.redistributes or not self.sampler.is_uniform
         has_tokenizer = isinstance(given.get("processing_class"), PreTrainedTokenizerBase)
-        text_only = self.method.redistributes or has_tokenizer
+        text_only = self._reads_text_alone or has_tokenizer
         with adapted_vllm(args, {"text_only": text_only, **(vllm_kwargs or {})}):
             super().__init__(model, reward_funcs, args, train_dataset, *more, **kwargs)
 
@@ -196,6 +211,8 @@ class RREDCoTTrainer(GRPOTrainer):
         self.engine = TrainerEngine(self, self.chat.stop)
         self.reward_limit = RewardLimit(reward_timeout)
         self.assigner = CreditAssigner(self.method)
+        self.drawing = Drawing(self, self.sampler)
+        self.samples: list[Sample] = []
         self.credits: list[Credit] = []
         self._generation = _Generation()
         self.packed_update = PackedUpdate(self, self.method.token_budget, self.supervision)
@@ -217,10 +234,16 @@ class RREDCoTTrainer(GRPOTrainer):
 
     def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
         """Return TRL's padded batch for these rows, with an advantage for each token."""
-        batch, traces = self._sample_and_reward(inputs)
+        self._generation = _Generation()
+        discarded: list[Sample] = []
+        if self.sampler.is_uniform or not self.model.training:
+            batch, self.samples = self._sample_and_reward(inputs)
+        else:  # It calls `_sample_and_reward` once or more, and chooses among the groups.
+            trls_hook = super()._generate_and_score_completions
+            batch, self.samples, discarded = self.drawing.next_batch(inputs, trls_hook)
         grpo_advantages, mask = batch["advantages"], loss_mask(batch)
         with self._generation.timing("time/credit"):
-            self.credits = self._assign_credit(traces, grpo_advantages, mask)
+            self.credits = self._assign_credit(self.samples, discarded)
         self._record(self._generation.seconds)
 
         # The one padded hand-over: (rows, tokens), or for plain GRPO (rows,), as in TRL.
@@ -230,24 +253,30 @@ class RREDCoTTrainer(GRPOTrainer):
         else:
             batch["advantages"] = grpo_advantages.new_tensor([c.advantage for c in self.credits])
 
+        traces = [sample.trace for sample in self.samples]
         is_supervised = self.supervision.weight_at(self.state.global_step) > 0
         if is_supervised:
             batch["references"] = [reference_ids(trace, self.chat) for trace in traces]
         if self.model.training:
             has_signal = is_supervised or bool((grpo_advantages[:, None] * mask).any())
             self._stall.observe(traces, has_signal, has_credit=bool(token_advantages.any()))
+            trained_tokens = int(token_advantages.count_nonzero())
+            self._record(group_metrics(self.samples + discarded, trained_tokens, self.ranks))
         return batch
 
-    def _sample_and_reward(self, inputs: list[Example]) -> tuple[Batch, list[Trace]]:
+    def _sample_and_reward(
+        self, inputs: list[Example], prefixes: Sequence[Sequence[int]] = ()
+    ) -> tuple[Batch, list[Sample]]:
         """Have TRL sample and reward a rollout for each row. A group's rows are neighbours.
 
         Returns TRL's batch, with GRPO's advantage A for each rollout, and the same rollouts as
-        traces, which have their references and their reward and were never padded.
+        samples, which were never padded. `prefixes` are tokens for the rollouts to begin with.
         """
         examples = [dict(each) for each in inputs]  # A copy: TRL repeats one dict for a group.
-        if self.method.redistributes or self._has_probability_reward:
+        if self._reads_text_alone or self._has_probability_reward:
             checks.check_text_only(examples)
-        self._generation = generation = _Generation()
+        generation = self._generation
+        generation.traces, generation.prefixes = (), prefixes or [()] * len(inputs)
         with (
             internals.recording(self, "_generate", generation.results),
             internals.recording(self, "_calculate_rewards", generation.results),
@@ -255,23 +284,30 @@ class RREDCoTTrainer(GRPOTrainer):
         ):
             batch = super()._generate_and_score_completions(examples)
 
-        rewards, tied = self._total_rewards(generation.results["_calculate_rewards"])
+        by_function = generation.results["_calculate_rewards"]
+        rewards, tied = self._total_rewards(by_function)
         # Equal rewards can differ from their mean by rounding, which TRL would scale up.
         batch["advantages"][tied] = 0
         weighted = zip(self.reward_funcs, self.reward_weights, strict=True)
         grades_answers = any(w and isinstance(f, VerifiedReward | Probability) for f, w in weighted)
-        traces = []
-        for trace, reward, advantage in zip(
+        samples = []
+        for example, trace, reward, parts, advantage, is_in_loss in zip(
+            inputs,
             generation.traces or self._read(examples),
             rewards.tolist(),
+            self._own_rows(by_function).tolist(),
             batch["advantages"].tolist(),
+            loss_mask(batch).any(dim=1).tolist(),
             strict=True,
         ):
             rollout = replace(trace.rollout, reward=None if math.isnan(reward) else reward)
             if not grades_answers:  # Then only the rewards say which rollouts are right.
                 rollout = judged_by_reward(rollout, advantage)
-            traces.append(replace(trace, rollout=rollout))
-        return batch, traces
+            trace = replace(trace, rollout=rollout)
+            verdict = is_right(self, trace, advantage, parts)
+            excluded = _why_excluded(trace, is_in_loss)
+            samples.append(Sample(example, trace, advantage, verdict, excluded))
+        return batch, samples
 
     def _read(self, examples: list[Example]) -> list[Trace]:
         """Return the tokens that `_generate` sampled, each with its row's references."""
@@ -284,6 +320,7 @@ class RREDCoTTrainer(GRPOTrainer):
                 completions[row],
                 group=(first + row) // self._group_size,
                 mask=masks[row] if masks else None,
+                prefix_length=len(self._generation.prefixes[row]),
                 **self.references.read(example),
             )
             traces.append(Trace.read(rollout, self.chat))
@@ -298,17 +335,29 @@ class RREDCoTTrainer(GRPOTrainer):
         totals = weighted.nansum(dim=1).masked_fill(weighted.isnan().all(dim=1), torch.nan)
         sums_first = self.multi_objective_aggregation == "sum_then_normalize"
         tied = _tied(totals[:, None] if sums_first else weighted, self._group_size)
-        ranks, rank = self.accelerator.num_processes, self.ranks.index
-        return totals.chunk(ranks)[rank], tied.chunk(ranks)[rank]
+        return self._own_rows(totals), self._own_rows(tied)
 
-    def _assign_credit(self, traces: list[Trace], advantages: Tensor, mask: Tensor) -> list[Credit]:
-        """Share each rollout's advantage among its tokens, and let the method learn from them."""
-        excluded = list(map(_why_excluded, traces, mask.any(dim=1).tolist()))
-        tools = self._estimator_tools()
-        credits = self.assigner.assign(traces, advantages.tolist(), tools, excluded=excluded)
-        self._record(self.assigner.metrics(credits, self.ranks))
+    def _own_rows(self, of_all_ranks: Tensor) -> Tensor:
+        return of_all_ranks.chunk(self.accelerator.num_processes)[self.ranks.index]
+
+    def _assign_credit(self, samples: list[Sample], discarded: list[Sample]) -> list[Credit]:
+        """Share each sample's advantage among its tokens, and let the method learn from them.
+
+        A method that learns must see all outcomes, so for it alone the `discarded` are scored.
+        """
+        seen = samples if self.credit_state.is_empty else samples + discarded
+        scored = self.assigner.assign(
+            [sample.trace for sample in seen],
+            [sample.advantage for sample in seen],
+            self._estimator_tools(),
+            excluded=[sample.excluded for sample in seen],
+        )
+        credits = scored[: len(samples)]
         if self.model.training:
-            self._record(self.assigner.learn(credits, self.ranks))
+            credits = self.drawing.without_selection_bias(credits, samples)
+            order = [sample.trace.rollout.group for sample in seen]
+            self._record(self.assigner.learn(scored, self.ranks, order))
+        self._record(self.assigner.metrics(credits, self.ranks))
         return credits
 
     def training_step(
@@ -347,8 +396,13 @@ class RREDCoTTrainer(GRPOTrainer):
         escaped = self._episodes.escape_prompts(prompts)
         return self._episodes.tokenise(super()._tokenize_prompts, escaped)
 
-    def _generate_single_turn(self, *args: object, **kwargs: object) -> tuple:
-        return self._episodes.sample_turns(partial(super()._generate_single_turn, *args, **kwargs))
+    def _generate_single_turn(self, prompt_ids: list, *args: object, **kwargs: object) -> tuple:
+        trls_hook, prefixes = super()._generate_single_turn, self._generation.prefixes
+        if not any(prefixes):
+            return self._episodes.sample_turns(partial(trls_hook, prompt_ids, *args, **kwargs))
+        begun = [[*ids, *prefix] for ids, prefix in zip(prompt_ids, prefixes, strict=True)]
+        sampled = self._episodes.sample_turns(partial(trls_hook, begun, *args, **kwargs))
+        return with_prefixes(prefixes, sampled, self.max_completion_length)
 
     def _tool_call_loop(
         self, prompts: list, prompt_ids: list, ids: list, completions: list, *more: object
@@ -435,6 +489,11 @@ class RREDCoTTrainer(GRPOTrainer):
             model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
         return norm
 
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        if self.sampler.dynamic and "loss" in logs:  # The steps do not tell how many there were.
+            logs["rollouts"] = self.drawing.state.position * self.num_generations
+        super().log(logs, start_time)
+
     # Saving and resuming.
 
     def _save_finished_steps(self) -> None:
@@ -460,7 +519,7 @@ class RREDCoTTrainer(GRPOTrainer):
             super()._load_optimizer_and_scheduler(checkpoint)
         resuming.load(self, Path(checkpoint))
 
-    def _get_train_sampler(self, dataset: Dataset | None = None) -> Sampler:
+    def _get_train_sampler(self, dataset: Dataset | None = None) -> RowSampler:
         return resuming.EpochSampler(self, super()._get_train_sampler(dataset))
 
 
@@ -469,11 +528,13 @@ class _Generation:
     """What the hooks know of the batch that is being sampled. TRL passes them no argument for it.
 
     Attributes:
+        prefixes: The tokens that each rollout of the current call is given to begin with.
         results: What `_generate` and `_calculate_rewards` returned to TRL, by their names.
         traces: The rollouts, once `_calculate_rewards` has read them.
         seconds: The `time/…` metrics.
     """
 
+    prefixes: Sequence[Sequence[int]] = ()
     results: dict[str, Any] = field(default_factory=dict)
     traces: Sequence[Trace] = ()
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))

@@ -38,12 +38,13 @@ class Numbers(Estimator):
 
 
 def first_mentions(trace: Trace, boundaries: Sequence[int], chat: Chat) -> dict[Decimal, int]:
-    """Return the token that first mentions each number that is not in the problem.
+    """Return the token that first mentions each number that is not in the problem or prefix.
 
     The text between two `boundaries` is read by itself, so that it depends on none after it.
     """
     problem = trace.rollout.problem or chat.decode(trace.rollout.prompt_ids)
-    given = set(numbers(problem).values())
+    prefix = "".join(trace.pieces[: trace.start])
+    given = {*numbers(problem).values(), *numbers(prefix).values()}
     mentions: dict[Decimal, int] = {}
     for start, end in pairwise(boundaries):
         pieces = trace.pieces[start:end]

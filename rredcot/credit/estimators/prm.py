@@ -67,7 +67,9 @@ class ProcessReward(Estimator):
             return control.escape(text.replace(self.separator, " ").strip(), "assistant")
 
         given = f"\n\nThe correct answer is {trace.rollout.answer}." if self.with_answer else ""
-        steps = "".join(clean(step) + self.separator for step in trace.segments)
+        first, *later = trace.segments
+        prefix = "".join(trace.pieces[: trace.start])  # Without it the steps would make no sense.
+        steps = "".join(clean(step) + self.separator for step in [prefix + first, *later])
         return [
             {"role": "system", "content": self.system},
             {"role": "user", "content": clean(trace.rollout.problem + given)},

@@ -79,11 +79,11 @@ class Subgoals(Estimator):
         rollout, pieces, chat = trace.rollout, trace.thinking_pieces, tools.chat
         scored, logps = np.array(self.scored_tokens(trace)), trace.logps[OWN_TOKENS]
         solutions = self._solutions(trace, chat)
-        boundaries, focus = [0, trace.thinking], self.focus if solutions else 0
+        boundaries, focus = [trace.start, trace.thinking], self.focus if solutions else 0
         if trace.causal:  # Each segment is read by itself, and w is 1.
             boundaries, focus = trace.boundaries, 0
             parts = [mathematical(pieces[start:end]) for start, end in pairwise(boundaries)]
-            is_mathematics = np.concatenate(parts)[scored]
+            is_mathematics = np.concatenate(parts)[scored - trace.start]
             scored, logps = scored[is_mathematics], logps[is_mathematics]
         references = [] if self.withheld else [*solutions, *rollout.answers]
         mentions = first_mentions(trace, boundaries, chat)

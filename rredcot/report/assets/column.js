@@ -16,6 +16,8 @@ function drawColumn(version, heading, onMark) {
     html("span", { class: "length" }, counted(version.boundaries.at(-1), "token")),
   );
   part("tail-advantage").append("· every token gets the ", explained(version, "rollout advantage"));
+  part("prefix").textContent = version.prefix;
+  part("given").hidden = !version.prefix;
   part("ending").hidden = version.cuts.at(-1) === version.text.length;
   part("uniform").textContent = `Every token gets the rollout advantage, as in GRPO, because ${version.uniform_because}.`;
   part("uniform").hidden = !version.uniform_because;

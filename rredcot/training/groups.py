@@ -1,0 +1,82 @@
+"""Rewarded rollouts, and which of their groups are all right, all wrong or mixed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from trl import GRPOTrainer
+
+from rredcot.credit.assigner import judged_by_reward
+from rredcot.credit.ranks import Ranks
+from rredcot.credit.trace import Trace
+from rredcot.grading.rewards import VerifiedReward, Verifier
+from rredcot.training.dataset import Example
+
+_ROUNDING = 1e-6  # Of a reward, which TRL holds in float32.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A rewarded rollout, without padding.
+
+    Attributes:
+        example: Its row of the dataset.
+        trace: Its tokens, references and reward.
+        advantage: GRPO's A.
+        is_right: None if it has no reward.
+        excluded: Why it is not worth scoring, if it is masked or has no reward.
+    """
+
+    example: Example
+    trace: Trace
+    advantage: float
+    is_right: bool | None
+    excluded: str | None
+
+
+def is_right(
+    trainer: GRPOTrainer, trace: Trace, advantage: float, by_function: Sequence[float]
+) -> bool | None:
+    """Judge a rollout by `pass_reward`, or else by the verifier, or else against its group."""
+    rollout, pass_reward = trace.rollout, trainer.sampler.pass_reward
+    if rollout.reward is None:
+        return None
+    if pass_reward is not None:
+        return rollout.reward >= pass_reward - _ROUNDING * abs(pass_reward)
+    for function, reward in zip(trainer.reward_funcs, by_function, strict=True):
+        if isinstance(function, VerifiedReward) and not math.isnan(reward):
+            if isinstance(function, Verifier):  # Its reward is the verdict.
+                return reward >= 1
+            return trace.is_correct(verifier=trainer.verifier)
+    return judged_by_reward(rollout, advantage).correct
+
+
+def is_mixed(samples: Sequence[Sample], by_verdict: bool) -> bool:
+    """Return whether their rewards differ, or `by_verdict` whether some are right and some not."""
+    if by_verdict:
+        return {True, False} <= {sample.is_right for sample in samples}
+    rewards = [s.trace.rollout.reward for s in samples if s.trace.rollout.reward is not None]
+    return bool(rewards) and not math.isclose(min(rewards), max(rewards), rel_tol=_ROUNDING)
+
+
+def accuracy(samples: Sequence[Sample]) -> float:
+    """Return the share that is right of those with a reward. NaN is left out of the logs."""
+    return fmean([each.is_right for each in samples if each.is_right is not None] or [math.nan])
+
+
+def group_metrics(
+    generated: Sequence[Sample], trained_tokens: int, ranks: Ranks
+) -> dict[str, float]:
+    """Return the `groups/…` metrics over all ranks. `trained_tokens` are those with an advantage."""
+    verdicts: dict[object, set] = {}
+    for group, verdict in ranks.gather([(s.trace.rollout.group, s.is_right) for s in generated]):
+        verdicts.setdefault(group, set()).add(verdict)
+    tokens = sum(ranks.gather([int(sample.trace.loss_mask.sum()) for sample in generated]))
+    trained_tokens = sum(ranks.gather([trained_tokens]))
+    return {
+        "groups/all_right": fmean(each - {None} == {True} for each in verdicts.values()),
+        "groups/all_wrong": fmean(True not in each for each in verdicts.values()),
+        "groups/mixed": fmean({True, False} <= each for each in verdicts.values()),
+        "groups/tokens_per_trained_token": tokens / trained_tokens if trained_tokens else math.nan,
+    }
