@@ -224,7 +224,7 @@ def judged_by_reward(rollout: Rollout, advantage: float) -> Rollout:
 
 def prepared(trace: Trace, method: Method) -> Trace:
     """Return the trace as the method reads it. Later steps go by the trace's own `causal`."""
-    if method.causal:  # As the fitted baseline is: nothing about a token may depend on later ones.
+    if method.causal:  # Nothing about a token may depend on later ones, or it would add bias.
         return trace.as_causal()
     is_for_reward_only = isinstance(trace, ScoredTrace) and trace.fallback == "no_estimator"
     return trace.uncut() if is_for_reward_only else trace
@@ -270,7 +270,7 @@ def _score(
             results[row] = trace.with_scores({}, fallback=reason)
     pending = [trace for row, trace in enumerate(traces) if row not in results]
     fresh = iter(segment_and_score(pending, method, tools))
-    return [results.get(row) or next(fresh) for row in range(len(traces))]
+    return [results[row] if row in results else next(fresh) for row in range(len(traces))]
 
 
 def segment_and_score(

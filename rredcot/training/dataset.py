@@ -85,26 +85,25 @@ class References:
 
     def _check_row(self, row: Example) -> None:
         found = self.read(row)
-        solutions = ("?",) if self.solution_column in row else ()
-        needs_answer = not found["answer"] and self._requires_answer(solutions)
-        needs_solution = self.needs_solution and not found["solutions"]
-        for role, column, is_needed, other in (
-            ("answer", self.answer_column, needs_answer, "solution"),
-            ("solution", self.solution_column, needs_solution, "answer"),
+        needs_answer = self._requires_answer(has_solution=self.solution_column in row)
+        for role, column, is_found, is_needed, other in (
+            ("answer", self.answer_column, found["answer"], needs_answer, "solution"),
+            ("solution", self.solution_column, found["solutions"], self.needs_solution, "answer"),
         ):
             if column in row:
                 continue
-            if is_needed or column != role:
+            was_named = column != role  # A column's default name is its role.
+            if was_named or (is_needed and not is_found):
                 raise RredcotError(
                     f"A dataset has no column '{column}'. Name the one with the reference {role} "
                     f"in `{role}_column`. {did_you_mean(column, row)}"
                 )
-            if self.method.estimator.needs_answer and not found.get(role):
+            if self.method.estimator.needs_answer and not is_found:
                 log.warning("There is no column '%s', so credit goes by the %s.", column, other)
 
-    def _requires_answer(self, solutions: tuple[str, ...] = ()) -> bool:
-        """Whether a row that has only these solutions cannot be trained on."""
-        unanswered = Rollout((), (), "", solutions)
+    def _requires_answer(self, has_solution: bool = False) -> bool:
+        """Whether a row without an answer cannot be trained on."""
+        unanswered = Rollout((), (), "", ("Any solution.",) if has_solution else ())
         is_usable = self.method.estimator.has_reference(unanswered)
         return self.needs_answer or (self.method.redistributes and not is_usable)
 

@@ -315,7 +315,7 @@ class Drawing:
             metrics["sampler/calls"] = len(calls)
             metrics["sampler/at_cap"] = float(missing > 0)
             metrics["sampler/surplus"] = max(-missing, 0)
-        trainer._record(metrics)
+        trainer._record({name: value for name, value in metrics.items() if not math.isnan(value)})
 
 
 def _key(references: Rollout) -> str:

@@ -61,22 +61,24 @@ def is_mixed(samples: Sequence[Sample], by_verdict: bool) -> bool:
 
 
 def accuracy(samples: Sequence[Sample]) -> float:
-    """Return the share that is right of those with a reward. NaN is left out of the logs."""
+    """Return the share that is right of those with a reward, or NaN if none has one."""
     return fmean([each.is_right for each in samples if each.is_right is not None] or [math.nan])
 
 
 def group_metrics(
     generated: Sequence[Sample], trained_tokens: int, ranks: Ranks
 ) -> dict[str, float]:
-    """Return the `groups/…` metrics over all ranks. `trained_tokens` are those with an advantage."""
+    """Return the `groups/…` metrics of all ranks. `trained_tokens` have an advantage."""
     verdicts: dict[object, set] = {}
     for group, verdict in ranks.gather([(s.trace.rollout.group, s.is_right) for s in generated]):
         verdicts.setdefault(group, set()).add(verdict)
     tokens = sum(ranks.gather([int(sample.trace.loss_mask.sum()) for sample in generated]))
     trained_tokens = sum(ranks.gather([trained_tokens]))
-    return {
+    metrics = {
         "groups/all_right": fmean(each - {None} == {True} for each in verdicts.values()),
         "groups/all_wrong": fmean(True not in each for each in verdicts.values()),
         "groups/mixed": fmean({True, False} <= each for each in verdicts.values()),
-        "groups/tokens_per_trained_token": tokens / trained_tokens if trained_tokens else math.nan,
     }
+    if trained_tokens:
+        metrics["groups/tokens_per_trained_token"] = tokens / trained_tokens
+    return metrics

@@ -28,7 +28,7 @@ from rredcot.credit.estimators.base import Tools
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.reward import Probability, final_answer_logps
-from rredcot.credit.rollout import Rollout
+from rredcot.credit.rollout import Rollout, as_list
 from rredcot.credit.sigma import Credit
 from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
@@ -316,10 +316,10 @@ class RREDCoTTrainer(GRPOTrainer):
         traces = []
         for row, example in enumerate(examples):
             rollout = Rollout(
-                prompts[row],
-                completions[row],
+                as_list(prompts[row]),
+                as_list(completions[row]),
                 group=(first + row) // self._group_size,
-                mask=masks[row] if masks else None,
+                mask=as_list(masks[row]) if masks else None,
                 prefix_length=len(self._generation.prefixes[row]),
                 **self.references.read(example),
             )

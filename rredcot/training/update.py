@@ -121,7 +121,10 @@ class PackedUpdate:
         return total
 
     def _supervised_loss(self, pack: Pack, outputs: Outputs) -> Tensor:
-        # Even an idle pass gives each weight a gradient of 0, so that Adam steps as under TRL.
+        """Return the pack's cross-entropy on solutions, or a 0 that depends on the weights.
+
+        So even an idle pass gives each weight a gradient of 0, and Adam steps as under TRL.
+        """
         loss = outputs[0][0].sum() * 0
         for sample, (logps, _) in zip(pack.samples, outputs, strict=True):
             if isinstance(sample, SupervisedSample):
@@ -163,7 +166,8 @@ class PackedUpdate:
     def dry_run(self, samples: Sequence[TrainingSample]) -> None:
         """Reach the peak memory of a pass that follows another, and leave no gradient."""
         model = self.trainer.model_wrapped
-        for each in [], samples:
+        idle: list[TrainingSample] = []  # Its pass leaves gradients behind, as an earlier one does.
+        for each in idle, samples:
             pack = Pack(each, self.device)
             with self._passing(model, pack, is_last=False):
                 logps = torch.cat([logps for logps, _ in self._forward(model, pack)])
