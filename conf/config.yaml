@@ -30,6 +30,9 @@ needs_answers: null # Whether rows with no answer are dropped. null keeps them f
 tool_timeout: 30 # Seconds for one call of an environment's tool; null is no limit.
 reward_timeout: 1800 # Seconds for the rewards of one batch, after which the run stops; null is no limit.
 
+dataset: # Beside the keys of the data set that is chosen.
+  validation: null # A share (at most 1,000 rows) or a number of rows to hold out. They choose the best checkpoint.
+
 scorer:
   token_budget: 4096 # Tokens in one forward call, of the update too. It changes memory and speed, not results.
 

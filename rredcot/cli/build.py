@@ -9,11 +9,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from rredcot.data.mixture import Mixture, Part
 from rredcot.environments.environment import Environment
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.grading.rewards import Sum
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.settings import Raw
+
+MIXTURE = f"{Mixture.__module__}.{Mixture.__name__}"
 
 
 def build(node: Any, key: str) -> Any:
@@ -55,6 +58,26 @@ def build_reward(node: Any, key: str, verifier: BaseVerifier) -> Any:
     if re.match(r"[^[]*\bCallable\b", str(signature.return_annotation)):
         return construct(target, reward.keywords, f"{key}.")
     return reward
+
+
+def build_source(node: Any, key: str, verifier: BaseVerifier) -> Any:
+    """Build a data set or a mixture. `validation` is the run's key, and no source's."""
+    if not isinstance(node, dict):
+        return node
+    node = {name: value for name, value in node.items() if name != "validation"}
+    if node.get("_target_") == MIXTURE:
+        if not isinstance(node["parts"], dict):  # Only the dataset's have been given names.
+            raise RredcotError(f"{key} cannot be a mixture. Make each part a benchmark.")
+        parts = node["parts"].items()
+        node["parts"] = [_part(name, part, f"{key}.parts.{name}", verifier) for name, part in parts]
+    return build(node, key)
+
+
+def _part(name: str, node: Raw, key: str, verifier: BaseVerifier) -> Part:
+    keys = dict(node)
+    own = {each: keys.pop(each) for each in ("weight", "reward", "validation") if each in keys}
+    own["reward"] = build_reward(own.get("reward"), f"{key}.reward", verifier)
+    return construct(Part, own | {"name": name, "source": build(keys, key)}, f"{key}.")
 
 
 def build_environment(node: Raw, timeout: Any, max_rounds: Any) -> Environment:

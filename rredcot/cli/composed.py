@@ -13,14 +13,15 @@ from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.hydra_config import HydraConfig
+from hydra.errors import MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from rredcot.cli.build import build
+from rredcot.cli.build import MIXTURE, build
 from rredcot.cli.overrides import CONF, check_choices, explain, named_keys
 from rredcot.cli.recommended import log_recommended_parts, with_recommended_parts
-from rredcot.errors import RredcotError
+from rredcot.errors import RredcotError, did_you_mean
 from rredcot.runs import migrations
 from rredcot.runs.credentials import hidden
 from rredcot.runs.identity import STEPS, is_free
@@ -29,6 +30,7 @@ from rredcot.settings import Raw
 log = logging.getLogger(__name__)
 
 _TASKS_THAT_SAMPLE = ("train", "eval", "credit", "analysis", "plan")
+_PARTS = "'dataset.parts=[{path:a.jsonl,weight:0.7},{preset:gsm8k,weight:0.3}]'"
 
 
 def job_config(cfg: DictConfig, overrides: list[str], output_dir: str) -> tuple[Raw, Raw]:
@@ -50,7 +52,7 @@ def job_config(cfg: DictConfig, overrides: list[str], output_dir: str) -> tuple[
     raw = with_fitted_defaults(raw, named)
     raw, choices = _with_stored_config(raw, choices, named, folder)
     log_recommended_parts(choices)
-    return resolved(raw) | {"output_dir": output_dir}, choices
+    return resolved(with_whole_parts(raw)) | {"output_dir": output_dir}, choices
 
 
 def _by_arm(values: dict) -> Any:
@@ -69,6 +71,7 @@ def compose_config(overrides: list[str], config_dir: Path | None = None) -> Raw:
     check_choices(overrides)
     with initialize_config_dir(str(CONF), version_base="1.3"):
         raw: Any = OmegaConf.to_container(compose("config", [*search, *overrides]))
+        raw = with_whole_parts(raw, search)
     raw, _ = with_recommended_parts(raw, {}, overrides)
     return resolved(with_fitted_defaults(raw, overrides))
 
@@ -89,7 +92,70 @@ def with_fitted_defaults(raw: Raw, overrides: Sequence[str]) -> Raw:
         model.check()
         if context := model.context_length():  # The other half is for the prompt and the probes.
             trainer["max_completion_length"] = min(defaults.max_completion_length, context // 2)
+    evaluation = raw["eval"]
+    if raw["dataset"].get("validation") and evaluation and not evaluation.get("benchmarks"):
+        # Only a default is replaced. A validation set is evaluated often, and has many questions.
+        default = OmegaConf.load(CONF / "eval" / "auto.yaml").samples
+        if evaluation["samples"] == default and not evaluation["k"] and "eval.samples" not in named:
+            raw = raw | {"eval": evaluation | {"samples": 1}}
     return raw | {"trainer": trainer}
+
+
+def with_whole_parts(raw: Raw, search: Sequence[str] = ()) -> Raw:
+    """Name each part of a mixture, and fill in its presets, so that the stored config is whole.
+
+    Hydra must be running. `search` is the override that adds a user's own folder of presets.
+    """
+    if raw["dataset"].get("_target_") != MIXTURE or raw["dataset"]["parts"] == "???":
+        return raw
+    given = raw["dataset"]["parts"]
+    if isinstance(given, dict):
+        given = [_as_keys(part) | {"name": name} for name, part in given.items()]
+    if not isinstance(given, list):
+        raise RredcotError(f"dataset.parts={given} is no list. Write it as {_PARTS}.")
+    parts: Raw = {}
+    for part in map(_as_keys, given):
+        name = _name_of(part)
+        while name in parts:
+            name += f"_{len(parts) + 1}"
+        part.pop("name", None)
+        whole = _with_preset("dataset", part, "file", search)
+        if whole.get("reward"):
+            whole["reward"] = _with_preset("reward", _as_keys(whole["reward"]), "custom", search)
+        parts[name] = whole
+    return raw | {"dataset": raw["dataset"] | {"parts": parts}}
+
+
+def _as_keys(choice: Any) -> Raw:
+    return dict(choice) if isinstance(choice, dict) else {"preset": choice}
+
+
+def _name_of(part: Raw) -> str:
+    """Return a name that can stand in ids and metrics."""
+    if not part.keys() & {"path", "preset", "_target_"}:
+        raise RredcotError(f"The part {part} names no path, preset or _target_, as in {_PARTS}.")
+    file = Path(str(part.get("path") or "")).name.split(".")[0]
+    kind = str(part.get("_target_", "part")).split(".")[-1]
+    name = part.get("name") or part.get("task") or part.get("preset") or file or kind
+    return re.sub(r"[^\w-]", "_", str(name))
+
+
+def _with_preset(group: str, keys: Raw, default: str, search: Sequence[str]) -> Any:
+    """Return the `preset` of `group` with the other `keys` on top, unless they name a class."""
+    if "_target_" in keys:
+        return keys
+    preset = keys.pop("preset", default)
+    try:
+        cfg = compose("config", [*search, f"{group}='{preset}'"])
+    except MissingConfigException as error:
+        hint = did_you_mean(str(preset), error.options or ())
+        own = "{path:FILE}" if group == "dataset" else "{_target_:module.name}"
+        raise RredcotError(
+            f"dataset.parts names the {group} '{preset}', which is no preset. {hint} For one of "
+            f"your own, write {own}."
+        ) from None
+    found = OmegaConf.to_container(cfg[group])
+    return OmegaConf.to_container(OmegaConf.merge(found, keys))
 
 
 def _with_stored_config(raw: Raw, choices: Raw, named: list[str], folder: Path) -> tuple[Raw, Raw]:

@@ -8,19 +8,22 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, InstanceOf, NonNegativeInt
 
 from rredcot.analysis.study import Study
-from rredcot.cli.build import build, build_environment, build_reward, construct
+from rredcot.cli.build import build, build_environment, build_reward, build_source, construct
 from rredcot.credit.baseline import Baseline
 from rredcot.credit.estimators.base import Estimator
 from rredcot.credit.method import Method
+from rredcot.credit.reward import Probability
 from rredcot.credit.segmenters import Segmenter
 from rredcot.credit.sigma import Rule
+from rredcot.data.mixture import Mixture
 from rredcot.data.rows import Source
+from rredcot.data.validation import Validation, validation_sets
 from rredcot.environments.environment import Environment
 from rredcot.errors import RredcotError
 from rredcot.evaluation.evaluate import Evaluation
 from rredcot.evaluation.judge import Judge
 from rredcot.grading.extract import Extraction
-from rredcot.grading.rewards import EnvironmentReward, Sum
+from rredcot.grading.rewards import EnvironmentReward, Sum, reward_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.model import Model
 from rredcot.rollout.backends import Backend
@@ -94,14 +97,15 @@ class Config:
     tool_timeout: Positive | None
     reward_timeout: Positive | None
     model: Model
-    dataset: Source
+    dataset: Source | InstanceOf[Mixture]
     segmenter: Segmenter
     estimator: Estimator
     sigma: InstanceOf[Rule] | InstanceOf[Baseline]
     baseline_in_training: bool = False
     objective: Objective
     verifier: BaseVerifier
-    reward: Callable
+    reward: Callable  # For the rows of `dataset`, which may have a judge of their own.
+    chosen_reward: Callable  # The same without that judge, for other data sets.
     environment: InstanceOf[Environment] | None
     rollout: Backend
     eval: Evaluation | None
@@ -127,6 +131,22 @@ class Config:
             baseline_in_training=self.baseline_in_training,
         )
 
+    @property
+    def validation(self) -> dict[str, Validation]:
+        """Those of the benchmarks that are held out of the dataset."""
+        benchmarks = self.eval.benchmarks.items() if self.eval else ()
+        return {name: source for name, source in benchmarks if isinstance(source, Validation)}
+
+    def by_part(self) -> dict[str, "Config"]:
+        """Return the config of each part that is trained on, as if it were the whole dataset."""
+        if not isinstance(self.dataset, Mixture):
+            return {"": self}
+        return {
+            part.name: replace(self, dataset=part, reward=reward_of(part, self.chosen_reward))
+            for part in self.dataset.parts
+            if part.weight
+        }
+
 
 def check(raw: Raw) -> Config:
     """Build and check a resolved config. Nothing here imports torch, so errors come at once."""
@@ -134,39 +154,88 @@ def check(raw: Raw) -> Config:
     for group, choice in _OPTIONAL.items():
         if raw[group] is not None and "_target_" not in raw[group]:
             raise RredcotError(f"{group}.* is set, but {group}=none. Add {group}={choice}.")
-    later = "eval", "reward", "environment"  # They depend on other parts.
+    later = "dataset", "eval", "reward", "environment"  # They depend on other parts.
     values = raw | {key: build(value, key) for key, value in raw.items() if key not in later}
     if not isinstance(values["verifier"], BaseVerifier):
         raise RredcotError(
             f"verifier._target_={raw['verifier']['_target_']} is no verifier. Name a subclass of "
             "rredcot.grading.verifier.BaseVerifier."
         )
-    values["reward"] = build_reward(raw["reward"], "reward", values["verifier"])
+    verifier = values["verifier"]
+    values["reward"] = values["chosen_reward"] = build_reward(raw["reward"], "reward", verifier)
+    values["dataset"] = build_source(raw["dataset"], "dataset", verifier)
     if raw["environment"]:
         rounds = raw["trainer"].get("max_tool_calling_iterations")
         values["environment"] = build_environment(raw["environment"], raw["tool_timeout"], rounds)
-    if raw["eval"]:
-        values["eval"] = _evaluation(raw["eval"], raw["task"], values["dataset"])
+    values["eval"] = _evaluation(raw, values["dataset"], verifier)
     config = construct(Config, values)
     config.method  # noqa: B018 (it checks the combination)
-    return _with_environments_reward(config)
+    chosen = _with_environments_reward(config).reward
+    config = replace(config, reward=reward_of(config.dataset, chosen), chosen_reward=chosen)
+    _check_rewards_of_parts(config)
+    return config
 
 
-def _evaluation(node: Raw, task: str, dataset: Any) -> Evaluation | None:
-    """With no benchmark named, take the dataset's held-out rows, or for task=eval the dataset."""
-    if node.get("benchmarks"):
-        return build(node, "eval")
-    if hasattr(dataset, "held_out"):
-        return build(node | {"benchmarks": {"held_out": dataset.held_out()}}, "eval")
+def _evaluation(raw: Raw, dataset: Any, verifier: BaseVerifier) -> Evaluation | None:
+    """Evaluate the named benchmarks and the validation set.
+
+    With neither, take the dataset's own held-out problems, or for task=eval the dataset.
+    """
+    node, size = raw["eval"], raw["dataset"].get("validation")
+    benchmarks: Raw = validation_sets(dataset, size)
+    if node is None:
+        if benchmarks:
+            raise RredcotError("dataset.validation is set, but eval=none. Add eval=auto.")
+        return None
+    for name, source in (node.get("benchmarks") or {}).items():
+        if name in benchmarks:
+            raise RredcotError(f"The name {name} is dataset.validation's. Rename that benchmark.")
+        benchmarks |= _as_benchmarks(
+            name, build_source(source, f"eval.benchmarks.{name}", verifier)
+        )
+    benchmarks = benchmarks or _held_out(dataset)
+    if benchmarks:
+        return build(node | {"benchmarks": benchmarks}, "eval")
     path = getattr(dataset, "path", None) or getattr(dataset, "repo", "")
-    name = Path(path).name.split(".")[0] or "dataset"
+    benchmarks = _as_benchmarks(Path(path).name.split(".")[0] or "dataset", dataset)
     # Built for any task, so that a misspelt key is refused.
-    evaluation = build(node | {"benchmarks": {name: dataset}}, "eval")
-    if task == "eval":
+    evaluation = build(node | {"benchmarks": benchmarks}, "eval")
+    if raw["task"] == "eval":
         return evaluation
     if evaluation.every and not evaluation.curve:
         raise RredcotError("eval.every is set, but no benchmark. Add one, such as eval=math500.")
     return None
+
+
+def _as_benchmarks(name: str, source: Any) -> Raw:
+    """Each part of a mixture is scored by itself."""
+    if isinstance(source, Mixture):
+        return {part.name: part for part in source.parts}
+    return {name: source}
+
+
+def _held_out(dataset: Any) -> Raw:
+    """Generated problems come with a held-out split."""
+    if hasattr(dataset, "held_out"):
+        return {"held_out": dataset.held_out()}
+    parts = dataset.parts if isinstance(dataset, Mixture) else []
+    return {
+        part.name: replace(part, source=part.source.held_out())
+        for part in parts
+        if hasattr(part.source, "held_out")
+    }
+
+
+def _check_rewards_of_parts(config: Config) -> None:
+    """The trainer itself supplies these two rewards, and does so for all rows or for none."""
+    whole = Sum.of(config.reward).parts
+    for name, own in config.by_part().items():
+        for reward in Sum.of(own.reward).parts:
+            if isinstance(reward, Probability | EnvironmentReward) and reward not in whole:
+                raise RredcotError(
+                    f"The {type(reward).__name__} reward cannot rate the part {name} while another "
+                    "reward rates others. Choose it with reward=…, and give no part its own."
+                )
 
 
 def _with_environments_reward(config: Config) -> Config:

@@ -1,25 +1,26 @@
 """A task's inputs: its rows, its benchmarks' questions, and whether they fit the model."""
 
-import inspect
 import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from rredcot.cli.config import Config
 from rredcot.credit.assigner import tokens_needed
 from rredcot.credit.reward import Probability, final_answer_queries
 from rredcot.credit.rollout import Rollout, Span
 from rredcot.credit.trace import Trace
+from rredcot.data.mixture import MixedStream, Mixture, Part, part_of
 from rredcot.data.overlap import Benchmark
-from rredcot.data.rows import Row, Rows, Source, identity
+from rredcot.data.rows import Row, Rows, Source, identity, load_from
 from rredcot.data.sources import File, is_same_set
 from rredcot.data.stream import Stream
 from rredcot.environments.episodes import Episode
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import check_arguments
-from rredcot.grading.rewards import Sum
+from rredcot.grading.calling import Reward, check_arguments
+from rredcot.grading.rewards import Sum, reward_of
 from rredcot.models.chat import Chat
 from rredcot.models.sampling import stop_strings_in
 from rredcot.runs import console, migrations
@@ -27,6 +28,7 @@ from rredcot.settings import Raw
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 # By the name of their benchmark.
 Questions = Mapping[str, Sequence[Row]]
 
@@ -50,30 +52,36 @@ def open_chat(config: Config) -> Chat:
     return config.environment.equip(chat) if config.environment else chat
 
 
-def needs_answers(config: Config, source: Source) -> bool:
+def needs_answers(config: Config, source: Any) -> bool:
     """Whether rows without an answer are dropped.
 
     A user's reward may read `answer` too, so a set that mostly has one loses the other rows.
     """
-    if not all(Sum.of(config.reward).is_own):
-        if config.needs_answers is False:
+    if not all(Sum.of(reward_of(source, config.chosen_reward)).is_own):
+        if config.needs_answers is False and not isinstance(source, Part):
             raise RredcotError("needs_answers=false takes a reward of your own. Add reward=custom.")
         return True
     if config.needs_answers is not None:
         return config.needs_answers
-    sample = _load(source, answers=False, need=_SAMPLE_ROWS, seed=0).kept
+    sample = load_from(_source_of(source), answers=False, need=_SAMPLE_ROWS, seed=0).kept
     return 2 * sum(bool(row.answer) for row in sample) > len(sample)
 
 
-def open_stream(config: Config, chat: Chat, questions: Questions, *, shuffle: bool) -> Stream:
+def open_stream(
+    config: Config, chat: Chat, questions: Questions, *, shuffle: bool
+) -> Stream | MixedStream:
     """Return the rows in the order in which a run of `trainer.max_steps` takes them."""
-    answers = needs_answers(config, config.dataset)  # Once, however often the stream draws.
 
-    def draw(need: int) -> Rows:
-        count = need if shuffle else None
-        return load_rows(config, chat, count, answers=answers, questions=questions)
+    def draw(own: Config, answers: bool, need: int) -> Rows:
+        return load_rows(own, chat, need if shuffle else None, answers=answers, questions=questions)
 
-    return Stream(draw, config.seed if shuffle else None)
+    streams = {}
+    for name, own in config.by_part().items():
+        answers = needs_answers(own, own.dataset)  # Once, however often the stream draws.
+        streams[name] = Stream(partial(draw, own, answers), config.seed if shuffle else None)
+    if isinstance(config.dataset, Mixture):
+        return MixedStream(config.dataset, streams)
+    return streams[""]
 
 
 def load_rows(
@@ -86,30 +94,36 @@ def load_rows(
 ) -> Rows:
     """Return the dataset's usable rows, or a random `need` of them, and log what the model sees.
 
-    Copies of the `questions` are dropped, and with a `chat` so are overlong prompts. `answers`
-    overrules `needs_answers`.
+    Copies of the `questions` and of validation rows are dropped, and with a `chat` so are overlong
+    prompts. `answers` overrules `needs_answers`. Of a mixture, each part gives `need` rows.
     """
     dataset, prompt, starts = config.dataset, config.model.prompt, _starts(config)
+    if isinstance(dataset, Mixture):
+        load = partial(load_rows, chat=chat, need=need, answers=answers, questions=questions)
+        return dataset.joined({name: load(own) for name, own in config.by_part().items()})
+    what = _name_of(dataset)
     benchmarks, not_held_out = {}, []
-    for name, asked in (questions or {}).items():
-        if config.eval and is_same_set(config.eval.benchmarks[name], dataset):
+    for name, asked in tests_among(config, questions or {}).items():
+        assert config.eval is not None
+        if is_same_set(_source_of(config.eval.benchmarks[name]), _source_of(dataset)):
             log.info("The benchmark %s is the training set, so it is not held out.", name)
             not_held_out.append(name)
         else:
             benchmarks[name] = Benchmark(asked, prompt)
+    validation = Benchmark(validation_rows(config), prompt)
     copied: dict[str, set[str]] = {}  # The ids of the questions that are among the rows.
 
     def reject(row: Row) -> str | None:
-        reason = None
+        reason = "in_validation" if config.validation and validation.copied_by(row) else None
         for name, benchmark in benchmarks.items():
             if ids := benchmark.copied_by(row):
                 copied.setdefault(name, set()).update(ids)
                 reason = "in_benchmark"
-        if not reason and chat and len(chat.prompt_ids(row)) > config.max_prompt_tokens:
+        if not reason and _is_too_long(row, config, chat):
             return "prompt_too_long"
         return reason
 
-    rows = _load(
+    rows = load_from(
         dataset,
         need=need,
         seed=config.seed,
@@ -119,8 +133,8 @@ def load_rows(
         read_whole=bool(starts) and migrations.read_whole_set(starts[0]),
     )
     if not rows.kept:
-        raise RredcotError(f"The dataset has no usable row. Dropped: {counts(rows.dropped)}.")
-    _check_columns(config, rows, "the dataset", is_benchmark=False)
+        raise RredcotError(f"There is no usable row in {what}. Dropped: {counts(rows.dropped)}.")
+    _check_columns(config, rows, what, is_benchmark=False)
     for name, ids in copied.items():
         log.info("%d questions of %s are training rows too, which are dropped.", len(ids), name)
     rows.about["overlap"] = {name: sorted(ids) for name, ids in copied.items()}
@@ -136,19 +150,20 @@ def load_rows(
     return rows
 
 
-def load_questions(config: Config) -> Questions:
-    """Return each benchmark's first `limit` distinct questions.
+def load_questions(config: Config, chat: Chat | None = None) -> Questions:
+    """Return each benchmark's first `limit` distinct questions, and then the validation sets'.
 
-    Copies are not independent, and would narrow every interval.
+    Copies are not independent, and would narrow every interval. With a `chat`, validation leaves
+    out the overlong prompts that training drops too.
     """
     if config.eval is None:
         return {}
     if config.eval.by == "reward" and has_probability(config):
         raise RredcotError("The probability reward cannot evaluate. Use eval.by=auto.")
     questions = {}
-    for name, source in config.eval.benchmarks.items():
+    for name, source in tests_among(config, config.eval.benchmarks).items():
         answers = needs_answers(config, source)
-        rows = _load(source, answers=answers, keep_doubtful=isinstance(source, File))
+        rows = load_from(source, answers=answers, keep_doubtful=isinstance(source, File))
         _check_columns(config, rows, f"the benchmark {name}", is_benchmark=True)
         distinct: dict[object, Row] = {}
         for row in rows.kept:
@@ -156,13 +171,61 @@ def load_questions(config: Config) -> Questions:
         if copies := len(rows.kept) - len(distinct):
             log.warning("%s has %d copies of its questions, which are left out.", name, copies)
         questions[name] = list(distinct.values())[: config.eval.limit]
+    if config.validation:
+        return {**questions, **_validation_questions(config, chat, questions)}
     return questions
 
 
-def _load(source: Source, **options: Any) -> Rows:
-    """A user's source need take no more than `need`, `seed` and `reject`."""
-    taken = {"need", "seed", "reject", *inspect.signature(source.load).parameters}
-    return source.load(**{name: value for name, value in options.items() if name in taken})
+def _validation_questions(config: Config, chat: Chat | None, tests: Questions) -> Questions:
+    """Test questions are left out, since they must have no say in which checkpoint is the best."""
+    assert config.eval is not None
+    tested = Benchmark([row for rows in tests.values() for row in rows], config.model.prompt)
+    questions = {}
+    for name, source in config.validation.items():
+        rows = source.load(answers=needs_answers(config, source))
+        _check_columns(config, rows, f"the set {name}", is_benchmark=True)
+        fitting = [row for row in rows.kept if not _is_too_long(row, config, chat)]
+        asked = [row for row in fitting if not tested.copied_by(row)][: config.eval.limit]
+        log.info("%s holds %d rows out, and evaluates %d.", name, len(rows.kept), len(asked))
+        if asked:
+            questions[name] = asked
+    if not questions:
+        raise RredcotError(
+            "The validation set is empty: it rounds to no row, or has only test questions and "
+            "prompts over max_prompt_tokens. Raise dataset.validation, or set it to null."
+        )
+    return questions
+
+
+def validation_rows(config: Config) -> list[Row]:
+    """Return all rows that are held out, whether they are evaluated or not."""
+    sets = config.validation.values()
+    return [row for each in sets for row in each.load(answers=needs_answers(config, each)).kept]
+
+
+def tests_among(config: Config, benchmarks: Mapping[str, T]) -> dict[str, T]:
+    """Leave out the validation sets."""
+    return {name: each for name, each in benchmarks.items() if name not in config.validation}
+
+
+def rows_by_part(config: Config, rows: Sequence[Row]) -> list[tuple[Config, list[Row]]]:
+    """Return each part's config with its rows. Any other data set is one part."""
+    return [
+        (own, [row for row in rows if name in ("", part_of(row.id))])
+        for name, own in config.by_part().items()
+    ]
+
+
+def _name_of(dataset: object) -> str:
+    return f"the part {dataset.name}" if isinstance(dataset, Part) else "the dataset"
+
+
+def _source_of(source: Source) -> Source:
+    return source.source if isinstance(source, Part) else source
+
+
+def _is_too_long(row: Row, config: Config, chat: Chat | None) -> bool:
+    return chat is not None and len(chat.prompt_ids(row)) > config.max_prompt_tokens
 
 
 def _starts(config: Config) -> list[Raw]:
@@ -196,7 +259,7 @@ def _check_columns(config: Config, rows: Rows, source: str, *, is_benchmark: boo
                 f"The column '{name}' of {source} may be a part of the problem. Show it with "
                 f"'dataset.columns.problem=[{shown},{name}]', or leave it out with "
                 f"'dataset.columns.problem=[{shown}]'. For a benchmark, the key begins with "
-                "eval.benchmarks.NAME."
+                "eval.benchmarks.NAME, and in a mixture's part it reads columns:{problem:[…]}."
             )
 
 
@@ -211,18 +274,21 @@ def check_rewards(config: Config, rows: Sequence[Row], questions: Questions, cha
             for row in _one_for_each_layout(asked):
                 config.environment.check_columns(row, source)
 
-    def check(row: Row, columns: list[str], source: str) -> None:
+    def check(reward: Reward, row: Row, columns: list[str], source: str) -> None:
         given = dict.fromkeys([*as_arguments(row, chat, episode, extra=False), *columns])
-        for part in Sum.of(config.reward).parts:
+        for part in Sum.of(reward).parts:
             check_arguments(part, given, source)
 
-    if rows:  # In training, every row gets every column.
-        scored = ["answer_logps"] if has_probability(config) else []
-        check(rows[0], [*scored, *(name for row in rows for name in row.extra)], "the dataset")
+    scored = ["answer_logps"] if has_probability(config) else []
+    for own, own_rows in rows_by_part(config, rows):
+        if own_rows:  # In training, every row gets every column.
+            columns = [*scored, *(name for row in own_rows for name in row.extra)]
+            check(own.reward, own_rows[0], columns, _name_of(own.dataset))
     for name, asked in questions.items():
-        if config.eval and config.eval.by_reward(asked):
+        assert config.eval is not None
+        if reward := config.eval.reward_for(name, asked, config.chosen_reward, config.verifier):
             for row in _one_for_each_layout(asked):
-                check(row, list(row.extra), f"row {row.id} of the benchmark {name}")
+                check(reward, row, list(row.extra), f"row {row.id} of the benchmark {name}")
 
 
 def _one_for_each_layout(rows: Sequence[Row]) -> list[Row]:

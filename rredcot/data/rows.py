@@ -1,6 +1,7 @@
 """The row that every source yields, and the interface of a source."""
 
 import hashlib
+import inspect
 import json
 import random
 from collections import Counter
@@ -52,12 +53,14 @@ class Rows:
 
     `about` is JSON: `columns` by role, `left_out`, `unclear` and `commit`. A set that was read
     whole also has a `fingerprint`. `first_dropped` has a row's place for each reason.
+    `total` is about how many usable rows the source has in all, if that is known.
     """
 
     kept: list[Row]
     dropped: Counter[str] = field(default_factory=Counter)
     about: dict[str, Any] = field(default_factory=dict)
     first_dropped: dict[str, str] = field(default_factory=dict, compare=False)
+    total: int | None = field(default=None, compare=False)
 
 
 # A row, and the reason to drop it if there is one.
@@ -83,6 +86,12 @@ class Source(Protocol):
         ...
 
 
+def load_from(source: Source, **options: Any) -> Rows:
+    """Load with the `options` that `source` takes. A user's may take only the protocol's."""
+    taken = {"need", "seed", "reject", *inspect.signature(source.load).parameters}
+    return source.load(**{name: value for name, value in options.items() if name in taken})
+
+
 def collect(candidates: Iterable[Candidate], count: int | None, reject: RowFilter | None) -> Rows:
     """Keep the first `count` rows that come with no reason to drop them, and that pass `reject`."""
     rows = Rows([])
@@ -106,7 +115,7 @@ def draw(pool: Rows, need: int | None, seed: int, reject: RowFilter | None) -> R
         random.Random(seed).shuffle(order)
     drawn = collect(order, need, reject)
     places = pool.first_dropped | drawn.first_dropped
-    return Rows(drawn.kept, pool.dropped + drawn.dropped, pool.about, places)
+    return Rows(drawn.kept, pool.dropped + drawn.dropped, pool.about, places, len(pool.kept))
 
 
 def identity(row: Row, prompt: Prompt | None = None) -> Hashable:

@@ -30,6 +30,7 @@ _FIXES = {
     "answer_not_an_option": "Check dataset.answer_form, or dataset.columns.problem=[NAME]",
     "prompt_too_long": "Raise max_prompt_tokens",
     "in_benchmark": "To evaluate on the training rows, use 'eval.benchmarks.NAME=${dataset}'",
+    "in_validation": "Lower dataset.validation",
     "broken_text": "Double each backslash of LaTeX",
 }
 # A score on these is compared with published ones, so they keep every row and just their own golds.
@@ -63,6 +64,7 @@ class _Tabular:
         answers: bool = True,
         keep_doubtful: bool = False,
         read_whole: bool = False,
+        warn: bool = True,
     ) -> Rows:
         """Return usable rows in order, or a random `need` of them, which grows as a prefix.
 
@@ -75,6 +77,8 @@ class _Tabular:
         if need and len(numbers) >= _LARGE_SET and not self.limit and not read_whole:
             rows = collect(_shuffled(convert, list(numbers), seed, need), need, reject)
             _number_repeated_ids(rows.kept)
+            usable = len(rows.kept) / (len(rows.kept) + rows.dropped.total())
+            rows = replace(rows, total=round(usable * len(numbers)))
         else:
             pool = collect(convert(numbers), self.limit, None)
             pool.about["fingerprint"] = fingerprint(pool.kept)
@@ -86,7 +90,7 @@ class _Tabular:
         if not rows.kept:
             fix = _FIXES.get(counts[0][0], "Check these rows")
             raise RredcotError(f"The data has no usable row. Dropped: {causes}. {fix}.")
-        if counts:
+        if counts and warn:
             log.warning("Dropped rows: %s.", causes)
         return rows
 

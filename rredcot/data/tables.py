@@ -1,6 +1,7 @@
 """Reading a file as a table: records under the file's own column names, read when asked for."""
 
 import csv
+import gzip
 import io
 import json
 import lzma
@@ -122,6 +123,8 @@ class Reader:
         import pyarrow
 
         compression = COMPRESSIONS.get(self.path.suffix.lower())
+        if compression == "gzip":  # pyarrow refuses the zeros that some tools pad it with.
+            return gzip.open(self.path)
         if compression == "xz":  # The only one that pyarrow lacks.
             return lzma.open(self.path)
         return io.BufferedReader(pyarrow.input_stream(self.path.open("rb"), compression))
@@ -262,7 +265,8 @@ class Reader:
         lists = [value for value in values if isinstance(value, list) and not is_chat(value)]
         objects = [value for value in values if isinstance(value, dict)]
         known = self.known(document)
-        if known and values in (lists, objects):  # A list or an object for each column.
+        is_by_column = len(lists) == len(values) or len(objects) == len(values)
+        if known and is_by_column:
             import pandas
 
             return pandas.DataFrame(document, dtype=object).to_dict("records")

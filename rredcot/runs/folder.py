@@ -4,7 +4,7 @@ A folder that holds results needs `resume=true`, and then the same settings, dat
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from logging.handlers import MemoryHandler
 from pathlib import Path
@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 from filelock import FileLock, Timeout
 
-from rredcot.data.rows import Rows, as_record
+from rredcot.data.rows import Row, Rows, as_record
 from rredcot.errors import RredcotError
 from rredcot.files import FORMAT_VERSION, iter_jsonl, read_json, write_json, write_jsonl, write_text
 from rredcot.runs import console, migrations, ranks
@@ -30,6 +30,7 @@ _NOT_RESULTS = {
     "rows.jsonl",
     "run.log",
     "tensorboard",
+    "validation.jsonl",
     "wandb",
     "wandb_id.txt",
 }
@@ -44,6 +45,7 @@ class RunFolder:
         self.resumed = self._finished = False
         self._weights: str | None = None
         self._rows = Rows([])
+        self._validation: Sequence[Row] = ()
         # Messages wait here until run.log is opened.
         self._log: logging.Handler = MemoryHandler(capacity=1)
 
@@ -59,6 +61,7 @@ class RunFolder:
         lock = FileLock(self / ".lock")
         _all_messages.addHandler(self._log)
         try:
+            ranks.agree(None, timeout)  # Once they have met, the others notice if one fails.
             if ranks.is_main():
                 self._lock(lock)
                 self._check_contents()
@@ -85,10 +88,10 @@ class RunFolder:
         """Whether this is a finished run, resumed with no other number of steps."""
         return self._finished
 
-    def check_data(self, rows: Rows) -> None:
+    def check_data(self, rows: Rows, validation: Sequence[Row] = ()) -> None:
         """Note the rows for `begin` to record. On a resume, they must be those of before."""
-        self._rows = rows
-        if self.resumed and (change := change_in_data(self.path, rows)):
+        self._rows, self._validation = rows, validation
+        if self.resumed and (change := change_in_data(self.path, rows, validation)):
             self._refuse_unless_anyway(f"The data has changed: {change}")
 
     def check_weights(self, digest: str | None) -> None:
@@ -121,6 +124,8 @@ class RunFolder:
         write_text(self / "config.yaml", text)
         if self.raw["task"] == "train":
             write_jsonl(self / "rows.jsonl", map(as_record, self._rows.kept))
+        if self._validation:
+            write_jsonl(self / "validation.jsonl", map(as_record, self._validation))
         self.open_log()
 
     def open_log(self) -> None:
@@ -130,8 +135,9 @@ class RunFolder:
         """
         file = logging.FileHandler(self / "run.log", encoding="utf-8", errors="backslashreplace")
         file.setFormatter(console.Printable("%(asctime)s %(levelname)s %(message)s"))
-        for record in getattr(self._log, "buffer", ()):
-            file.handle(record)
+        if isinstance(self._log, MemoryHandler):
+            for record in self._log.buffer:
+                file.handle(record)
         _all_messages.removeHandler(self._log)
         _all_messages.addHandler(file)
         self._log = file
@@ -192,7 +198,8 @@ class RunFolder:
     def _check_last_step_is_saved(self) -> None:
         """Going on from an earlier step would replace `final/` by a model that knows less."""
         summary = self / "summary.json"
-        last = read_json(summary)["steps"] if summary.exists() else 1
+        # An extension that was cut off has removed the summary, and has passed this check before.
+        last = read_json(summary)["steps"] if summary.exists() else 0
         if all(step_of(checkpoint) < last for checkpoint in checkpoints(self.path)):
             raise RredcotError(
                 f"The run in {self.path} has no checkpoint of its last step to go on from. Start a "
@@ -208,13 +215,15 @@ class RunFolder:
         log.warning("%s.", change)
 
 
-def change_in_data(folder: Path, rows: Rows) -> str | None:
-    """Say how `rows` differ from those that the run in `folder` has used, if they do."""
-    for saved, row in zip(iter_jsonl(folder / "rows.jsonl"), rows.kept, strict=False):
-        record = as_record(row)
-        if any(saved[key] != record[key] for key in ("id", "problem", "answer", "solutions")):
-            return f"the row {saved['id']} of its rows.jsonl is gone, or reads differently"
-    fingerprint = migrations.starts(folder)[-1].get("data", {}).get("fingerprint")
-    if fingerprint not in (None, rows.about.get("fingerprint")):
-        return "rows have been edited, or this release reads them differently"
+def change_in_data(folder: Path, rows: Rows, validation: Sequence[Row] = ()) -> str | None:
+    """Say how the rows differ from those that the run in `folder` has used, if they do."""
+    for name, now in ("rows.jsonl", rows.kept), ("validation.jsonl", validation):
+        for saved, record in zip(iter_jsonl(folder / name), map(as_record, now), strict=False):
+            if any(saved[key] != record[key] for key in ("id", "problem", "answer", "solutions")):
+                return f"the row {saved['id']} of its {name} is gone, or reads differently"
+    before = migrations.starts(folder)[-1].get("data", {})
+    parts = before.get("parts", {}).values(), rows.about.get("parts", {}).values()
+    for old, new in [(before, rows.about), *zip(*parts, strict=False)]:
+        if old.get("fingerprint") not in (None, new.get("fingerprint")):
+            return "rows have been edited, or this release reads them differently"
     return migrations.change_in_unsaved_rows(folder, rows)

@@ -71,6 +71,11 @@ def _from_version_1(config: Raw) -> None:
 def _from_version_2(config: Raw) -> None:
     config.setdefault("reward_timeout")
     config.setdefault("export", {})
+    rewards = [target for target, _ in _parts(config["reward"])]
+    ours = [target for target in rewards if target.startswith("rredcot.")]
+    is_own = all(target.endswith((".Sum", ".EnvironmentReward")) for target in ours)
+    if config["eval"] and config["eval"].get("by", "auto") == "auto" and is_own:
+        config["eval"]["by"] = "verifier"  # `auto` took it wherever rows had answers.
     config["trainer"].setdefault("epsilon", 0.2)  # TRL's default, which is now listed.
     for target, section in _parts(config):
         if target == "rredcot.credit.baseline.Baseline":  # It stored this key, and never read it.

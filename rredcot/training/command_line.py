@@ -10,7 +10,7 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from accelerate.utils import is_peft_model
+from accelerate.utils import gather_object, is_peft_model
 from torch import Tensor
 from torch.nn import Module
 from transformers import TrainerCallback
@@ -18,6 +18,7 @@ from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
+from rredcot.data.mixture import part_of
 from rredcot.data.rows import Row
 from rredcot.files import cache_folder
 from rredcot.models.adapters import ADAPTER, record_base_dtype
@@ -57,6 +58,7 @@ class CommandLineTrainer(RREDCoTTrainer):
         rows: What to train on.
         chat: What makes their prompts.
         passes_columns: Whether rewards get the rows' further columns, as a user's own do.
+        parts: The names of a mixture's parts, each of which gets metrics of its own.
         **options: The other arguments of `RREDCoTTrainer`.
 
     Attributes:
@@ -64,7 +66,13 @@ class CommandLineTrainer(RREDCoTTrainer):
     """
 
     def __init__(
-        self, base: Model, rows: Sequence[Row], chat: Chat, passes_columns: bool, **options: Any
+        self,
+        base: Model,
+        rows: Sequence[Row],
+        chat: Chat,
+        passes_columns: bool,
+        parts: Sequence[str] = (),
+        **options: Any,
     ) -> None:
         super().__init__(
             base.load(place=False),
@@ -76,7 +84,7 @@ class CommandLineTrainer(RREDCoTTrainer):
             keep_dtype=True,  # model.dtype has chosen it.
             **options,
         )
-        self.base, self.rows = base, rows
+        self.base, self.rows, self._parts = base, rows, parts
         self.row_ids: list[str] = []
         columns = {name for row in rows for name in row.extra} if passes_columns else set()
         self._columns = sorted(columns - _TRAINERS_ARGUMENTS)
@@ -105,7 +113,24 @@ class CommandLineTrainer(RREDCoTTrainer):
         if not self.tools:  # TRL's own text may have lost the think tags.
             texts = map(self.chat.decode, completion_ids_list)
             completions = list(map(as_completion, texts, prompts))
-        return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
+        rewards = super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
+        if self._parts:
+            self._record_parts(inputs, rewards, completion_ids_list)
+        return rewards
+
+    def _record_parts(self, inputs: list[Example], rewards: Tensor, completions: list) -> None:
+        """Log each part's share of the rollouts of all ranks, and their mean reward and length."""
+        names = gather_object([part_of(example["id"]) for example in inputs])
+        lengths = torch.tensor(gather_object(list(map(len, completions))), dtype=torch.float)
+        totals = gather_object(self._total_rewards(rewards)[0].tolist())
+        for part in self._parts:
+            is_own = torch.tensor([name == part for name in names])
+            self._record({f"parts/{part}/share": is_own.float().mean().item()})
+            if is_own.any():
+                reward, length = torch.tensor(totals)[is_own].nanmean(), lengths[is_own].mean()
+                self._record(
+                    {f"parts/{part}/reward": reward.item(), f"parts/{part}/length": length.item()}
+                )
 
     def _run_epoch(self, *args: object, **kwargs: object) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.

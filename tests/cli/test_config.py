@@ -8,7 +8,7 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from rredcot import Method
-from rredcot.cli.composed import resolved, with_fitted_defaults
+from rredcot.cli.composed import resolved, with_fitted_defaults, with_whole_parts
 from rredcot.cli.config import check
 from rredcot.cli.overrides import CONF, lenient
 from rredcot.credit.segmenters import Fixed
@@ -26,6 +26,7 @@ REQUIRED = {
     "verifier=custom": ["verifier._target_=tests.cli.test_verifiers.EvenLength"],
     "model=hf": ["model.path=some/model"],
     "dataset=file": ["dataset.path=rows.jsonl"],
+    "dataset=mixture": ["dataset.parts=[{path:rows.jsonl},gsm8k]"],
     "eval=file": ["eval.benchmarks.file.path=rows.jsonl"],
     "judge=ensemble": ["judge.models=[some/model]"],
     "reward=sum": ["+reward@reward.verifier=verifier"],
@@ -43,6 +44,7 @@ class PayingPages(Pages):
 def composed(*overrides):
     with initialize_config_dir(str(CONF), version_base="1.3"):
         cfg = compose("config", [*overrides, "output_dir=unused"])
+        cfg = OmegaConf.create(with_whole_parts(OmegaConf.to_container(cfg)))
     return OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
 
 

@@ -77,6 +77,7 @@ def test_encodings_and_line_ends(load, name, text, newline, encoding):
         ("a.jsonl", JSONL.replace('"1.50"', "1.50")),
         ("a.jsonl", JSONL.replace('"answer"', '"Answer"', 1)),
         ("a.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0)),
+        ("padded.jsonl.gz", gzip.compress(JSONL.encode(), mtime=0) + bytes(64)),
         ("a.jsonl.bz2", bz2.compress(JSONL.encode())),
         ("a.csv.xz", lzma.compress(delimited().encode("utf-16"))),
         ("a.csv.zst", pyarrow.compress(delimited().encode(), "zstd", True)),

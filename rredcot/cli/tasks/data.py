@@ -11,6 +11,7 @@ from rredcot.cli.job import Job
 from rredcot.data.rows import Row, as_record
 from rredcot.files import write_jsonl
 from rredcot.grading.boxes import find_boxes
+from rredcot.grading.rewards import judge_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.runs.console import say
 from rredcot.settings import Raw
@@ -28,14 +29,24 @@ def run(job: Job) -> None:
     config, folder = job.config, job.folder
     # Lengths in the demo model's tokens mean nothing for anyone's real data.
     chat = inputs.open_chat(config) if config.model.path != "demo" else None
-    rows = inputs.load_rows(config, chat, questions=inputs.load_questions(config))
+    rows = inputs.load_rows(config, chat, questions=inputs.load_questions(config, chat))
+    validation = inputs.validation_rows(config)
+    folder.check_data(rows, validation)
     folder.begin()
     write_jsonl(folder / "data.jsonl", map(as_record, rows.kept))
-    golds = audit(rows.kept, config.verifier)
+    # The verifier has no say on rows that have a judge of their own.
+    graded = [
+        row
+        for own, own_rows in inputs.rows_by_part(config, rows.kept)
+        if judge_of(own.dataset, config.chosen_reward) is config.chosen_reward
+        for row in own_rows
+    ]
+    golds = audit(graded, config.verifier)
     folder.finish(
         {
             "kept": len(rows.kept),
             "dropped": rows.dropped,
+            "validation": len(validation),
             "without_answer": sum(not row.answer for row in rows.kept),
             "without_solution": sum(not row.solutions for row in rows.kept),
             "golds": golds,
@@ -43,6 +54,10 @@ def run(job: Job) -> None:
             "data": rows.about,
         }
     )
+    for name, part in rows.about.get("parts", {}).items():
+        say(f"{name}: {part['kept']} rows, for {part['share']:.1%} of the prompts.")
+    if validation:
+        say(f"Held out {len(validation)} rows: {folder / 'validation.jsonl'}")
     say(
         f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.\n"
         f"The verifier {golds['verifier']} cannot read {golds['unreadable']} of the "

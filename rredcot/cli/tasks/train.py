@@ -19,6 +19,7 @@ from rredcot.cli.job import Job
 from rredcot.cli.tasks import plan
 from rredcot.cli.tasks.eval import judge_again
 from rredcot.credit.reward import Probability
+from rredcot.data.mixture import Mixture
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.evaluation.scores import ungraded_remark
@@ -53,10 +54,11 @@ def check(config: Config) -> None:
     benchmarks = config.eval.benchmarks.values() if config.eval else ()
     inputs.check_sources(config.model, config.dataset, *benchmarks, config.rollout)
     inputs.check_sources(config.estimator, config.judge)
-    if config.trainer.get("save_strategy") == "best" and not (config.eval and config.eval.every):
+    has_candidates = config.validation or (config.eval and config.eval.every)
+    if config.trainer.get("save_strategy") == "best" and not has_candidates:
         raise RredcotError(
-            "trainer.save_strategy=best goes by held-out accuracy. Add benchmarks, such as "
-            "eval=math500, and eval.every=50."
+            "trainer.save_strategy=best goes by held-out accuracy. Add dataset.validation=0.05, or "
+            "benchmarks and eval.every=50."
         )
     if config.judge and not config.eval:
         raise RredcotError("The judge has nothing to judge. Add benchmarks, such as eval=math500.")
@@ -75,7 +77,11 @@ def run(job: Job) -> None:
         if benchmarks in summary:
             failed = sum(each["timeouts"] + each["errors"] for each in summary[benchmarks].values())
             say(f"Accuracy {when}: {summary[f'accuracy_{when}']:.3f}{ungraded_remark(failed)}")
-    if "best_checkpoint" in summary:
+    if summary.get("got_worse"):
+        say("The run got worse: its last step scores below the starting model.")
+    if summary.get("best_step") == 0:
+        say("No checkpoint is as good as the starting model, so the best step is 0.")
+    elif "best_step" in summary:
         say(f"The best checkpoint: {job.folder / summary['best_checkpoint']}")
     say(f"Results: {job.folder.path} (open report.html)")
 
@@ -89,7 +95,8 @@ def _train(job: Job) -> dict[str, Any]:
     from rredcot.training.command_line import DryRun
 
     config, folder, args = job.config, job.folder, _arguments(job)
-    questions, chat = inputs.load_questions(config), inputs.open_chat(config)
+    chat = inputs.open_chat(config)
+    questions = inputs.load_questions(config, chat)
     config.model.check_lora()
 
     need = prompts_needed(args)
@@ -99,9 +106,9 @@ def _train(job: Job) -> dict[str, Any]:
         args.shuffle_dataset = False  # A stream is in its order already.
     else:  # In a run of epochs, TRL orders the rows.
         rows = inputs.load_rows(config, chat, questions=questions)
-        used = rows.kept
-    distinct = rows.kept[:need]
-    folder.check_data(replace(rows, kept=distinct))
+        used = config.dataset.epoch(rows.kept) if isinstance(config.dataset, Mixture) else rows.kept
+    distinct = list({id(row): row for row in used}.values())  # A row that repeats is one object.
+    folder.check_data(replace(rows, kept=distinct), inputs.validation_rows(config))
     if len(used) * args.num_generations < args.generation_batch_size:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
     inputs.check_rewards(config, distinct, questions, chat)
@@ -212,6 +219,7 @@ def _trainer(
         rows,
         chat,
         passes_columns=any(reward.is_own) or is_own_verifier,
+        parts=list(config.dataset.shares) if isinstance(config.dataset, Mixture) else [],
         reward_funcs=[part for part, _ in listed],
         args=args,
         method=config.method,

@@ -1,0 +1,4 @@
+# Several data sets, by weight. A part names a `path`, a `preset` or a `_target_`, with any of that
+# data set's keys, and may have a `name`, a `weight`, a `reward` and a `validation` of its own.
+_target_: rredcot.data.mixture.Mixture
+parts: ??? # Such as [{path: a.jsonl, weight: 0.7}, {preset: numina, weight: 0.3}].
