@@ -10,6 +10,7 @@ defaults:
   - verifier: strict
   - reward: verifier
   - environment: none
+  - sampler: uniform
   - rollout: transformers
   - eval: auto
   - judge: none

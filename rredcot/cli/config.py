@@ -31,6 +31,7 @@ from rredcot.runs.credentials import revealed
 from rredcot.runs.loggers import Logger
 from rredcot.settings import Count, Positive, Raw, settings
 from rredcot.training.objective import Objective
+from rredcot.training.sampler import Sampler
 
 # The groups that can be `none`, each with a choice that turns it on.
 _OPTIONAL = {"eval": "auto", "judge": "ensemble", "environment": "custom"}
@@ -107,6 +108,7 @@ class Config:
     reward: Callable  # For the rows of `dataset`, which may have a judge of their own.
     chosen_reward: Callable  # The same without that judge, for other data sets.
     environment: InstanceOf[Environment] | None
+    sampler: Sampler
     rollout: Backend
     eval: Evaluation | None
     judge: Judge | None

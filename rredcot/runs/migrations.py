@@ -70,6 +70,7 @@ def _from_version_1(config: Raw) -> None:
 
 def _from_version_2(config: Raw) -> None:
     config.setdefault("reward_timeout")
+    config.setdefault("sampler", {"_target_": "rredcot.training.sampler.Sampler"})
     config.setdefault("export", {})
     rewards = [target for target, _ in _parts(config["reward"])]
     ours = [target for target in rewards if target.startswith("rredcot.")]

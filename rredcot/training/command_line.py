@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 from unittest.mock import patch
 
@@ -28,6 +29,7 @@ from rredcot.models.model import Model
 from rredcot.training.checkpoints import staging
 from rredcot.training.dataset import ROW_INDEX, Example, as_completion, as_dataset
 from rredcot.training.engine import explaining_server_errors
+from rredcot.training.groups import Sample
 from rredcot.training.plan import Workload, worst_pass
 from rredcot.training.trainer import RREDCoTTrainer
 from rredcot.training.update import Batch
@@ -60,9 +62,6 @@ class CommandLineTrainer(RREDCoTTrainer):
         passes_columns: Whether rewards get the rows' further columns, as a user's own do.
         parts: The names of a mixture's parts, each of which gets metrics of its own.
         **options: The other arguments of `RREDCoTTrainer`.
-
-    Attributes:
-        row_ids: The id of the row behind each of `credits`.
     """
 
     def __init__(
@@ -85,17 +84,36 @@ class CommandLineTrainer(RREDCoTTrainer):
             **options,
         )
         self.base, self.rows, self._parts = base, rows, parts
-        self.row_ids: list[str] = []
         columns = {name for row in rows for name in row.extra} if passes_columns else set()
         self._columns = sorted(columns - _TRAINERS_ARGUMENTS)
         for name in columns & _TRAINERS_ARGUMENTS:
             log.warning("A reward's `%s` is the trainer's. To read that column, rename it.", name)
 
-    def _generate_and_score_completions(self, inputs: list[Example]) -> Batch:
-        self.row_ids = [each["id"] for each in inputs]
+    @property
+    def row_ids(self) -> list[str]:
+        """The id of the row behind each of `credits`."""
+        return [sample.example["id"] for sample in self.samples]
+
+    def _sample_and_reward(
+        self, inputs: list[Example], prefixes: Sequence[Sequence[int]] = ()
+    ) -> tuple[Batch, list[Sample]]:
         # The dataset has only the text of a solution that calls tools.
         examples = [e | {"solutions": list(self.rows[e[ROW_INDEX]].solutions)} for e in inputs]
-        return super()._generate_and_score_completions(examples)
+        batch, samples = super()._sample_and_reward(examples, prefixes)
+        if self._parts:
+            self._record_parts(samples)
+        return batch, samples
+
+    def _record_parts(self, samples: list[Sample]) -> None:
+        """Log each part's share of the rollouts of all ranks, and their mean reward and length."""
+        rollouts = [(part_of(each.example["id"]), each.trace.rollout) for each in samples]
+        found = gather_object([(part, r.reward, len(r.completion_ids)) for part, r in rollouts])
+        for name in self._parts:  # The log takes the mean of what is recorded under a name.
+            self._record({f"parts/{name}/share": fmean(part == name for part, _, _ in found)})
+        for part, reward, length in found:
+            self._record({f"parts/{part}/length": length})
+            if reward is not None:
+                self._record({f"parts/{part}/reward": reward})
 
     def _generate(self, prompts: list) -> tuple:
         if not (self.use_vllm and self.vllm_mode == "server"):
@@ -113,24 +131,7 @@ class CommandLineTrainer(RREDCoTTrainer):
         if not self.tools:  # TRL's own text may have lost the think tags.
             texts = map(self.chat.decode, completion_ids_list)
             completions = list(map(as_completion, texts, prompts))
-        rewards = super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
-        if self._parts:
-            self._record_parts(inputs, rewards, completion_ids_list)
-        return rewards
-
-    def _record_parts(self, inputs: list[Example], rewards: Tensor, completions: list) -> None:
-        """Log each part's share of the rollouts of all ranks, and their mean reward and length."""
-        names = gather_object([part_of(example["id"]) for example in inputs])
-        lengths = torch.tensor(gather_object(list(map(len, completions))), dtype=torch.float)
-        totals = gather_object(self._total_rewards(rewards)[0].tolist())
-        for part in self._parts:
-            is_own = torch.tensor([name == part for name in names])
-            self._record({f"parts/{part}/share": is_own.float().mean().item()})
-            if is_own.any():
-                reward, length = torch.tensor(totals)[is_own].nanmean(), lengths[is_own].mean()
-                self._record(
-                    {f"parts/{part}/reward": reward.item(), f"parts/{part}/length": length.item()}
-                )
+        return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
 
     def _run_epoch(self, *args: object, **kwargs: object) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.

@@ -44,6 +44,7 @@ def check(config: Config) -> None:
     checks.check_reward(config.method, Sum.of(config.reward).parts)
     if config.environment:
         checks.check_estimator_takes_tools(config.method, "the environment")
+        checks.check_sampler(config.sampler, ["tools (an environment)"])
     if config.trainer.get("sync_ref_model") and (
         config.model.lora.rank or not config.trainer.get("beta")
     ):
@@ -101,6 +102,7 @@ def _train(job: Job) -> dict[str, Any]:
 
     need = prompts_needed(args)
     if need:
+        need *= config.sampler.oversampling
         stream = inputs.open_stream(config, chat, questions, shuffle=args.shuffle_dataset)
         used, rows = stream.take(need), stream.drawn
         args.shuffle_dataset = False  # A stream is in its order already.
@@ -112,6 +114,8 @@ def _train(job: Job) -> dict[str, Any]:
     if len(used) * args.num_generations < args.generation_batch_size:
         raise RredcotError(f"{len(used)} rows do not fill a batch. Set trainer.max_steps.")
     inputs.check_rewards(config, distinct, questions, chat)
+    if config.sampler.prefix:
+        checks.check_rows_for_prefix(distinct)
     if config.objective.supervised_weight:
         checks.check_supervised_solutions(text for row in distinct for text in row.solutions[:1])
 
@@ -223,6 +227,7 @@ def _trainer(
         reward_funcs=[part for part, _ in listed],
         args=args,
         method=config.method,
+        sampler=config.sampler,
         verifier=config.verifier,
         vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
         reward_timeout=config.reward_timeout,
