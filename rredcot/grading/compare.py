@@ -24,6 +24,10 @@ _ANY_UNIT = re.compile(
 )
 # 2e-1 is 0.2, or one less than twice e. 125,216 is one number, or two.
 _TWO_READINGS = re.compile(r"\d+e[-+]\d|\d{1,3}(?:,[1-9]\d\d)+")
+# Not the sign in `P(X=1)`. The `&` that aligns one goes with it, or a side would be unread.
+_BETWEEN_SIDES = re.compile(r"(?:& ?)?(?<![<>!])=(?![^{}]*\}|[^()\[\]]*\))")
+_OPENING_VALUE = re.compile(r"[-+(\s]*(?:\.?\d|\\[dt]?frac\{?\d|\\sqrt|\\pi\b)")
+_CLOSING_NAME = re.compile(r"(?<![a-zA-Z])([a-zA-Z](?:_\{?\w\}?)?)\s*$")
 _THEREFORE = re.compile(
     r"\\(?:Rightarrow|Longrightarrow|implies|therefore)\b|[⇒∴]|\b(?:so|thus|hence|therefore)\b ?\}?"
 )
@@ -143,23 +147,30 @@ def _results(gold: str, given: str) -> list[str]:
     """
     if "=" not in given or QUALIFIER.search(given) or _THEREFORE.search(gold):
         return []
-    # The `&` that aligns a sign goes with it. Otherwise it would hide a value in an unread side.
-    sides = re.split(r"(?:& ?)?(?<![<>!])=(?![^{}]*\})", _THEREFORE.split(given)[-1])
+    sides = _BETWEEN_SIDES.split(_THEREFORE.split(given)[-1])
     if not _has(read(gold), "relation"):
-        while len(sides) > 1 and _is_quantity(read(sides[0]), is_worked_out=len(sides) > 2):
-            del sides[0]
+        earlier: list[str] = []
+        while len(sides) > 1 and _is_quantity(sides[0], earlier, is_worked_out=len(sides) > 2):
+            earlier.append(sides.pop(0).strip())
     return ["=".join(sides)]
 
 
-def _is_quantity(side: Tree, is_worked_out: bool) -> bool:
-    r"""Say whether `side` names what was asked for, as `\lim f` or `4 \star 3` may.
+def _is_quantity(text: str, earlier: list[str], is_worked_out: bool) -> bool:
+    r"""Say whether a side names what was asked for, as `\lim f` or `4 \star 3` may.
 
-    In `2x = 6` it is still to be solved.
+    In `2x = 6` it is still to be solved. `earlier` are the sides that it is said to equal.
     """
+    side = read(text)
     if side[0] in ("relation", "ranged", *_COLLECTIONS):
         return False
+    if side[0] == "unread":
+        # It may be the end of one statement and the start of the next, as in `x=5 ? x=9`.
+        name = _CLOSING_NAME.search(text)
+        if _OPENING_VALUE.match(text) and "dots" not in text:  # `1+2+\dots+9` is one sum.
+            return not (earlier or name)
+        return not (name and name[1] in earlier)
     is_formula = variables(side) and (len(symbols(side)) > 1 or is_worked_out)
-    return bool(is_formula) or _is_name(side) or side[0] == "unread"
+    return bool(is_formula) or _is_name(side)
 
 
 def _read_together(gold: str, given: str) -> tuple[Tree, Tree]:
