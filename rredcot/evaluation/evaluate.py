@@ -80,10 +80,6 @@ class Evaluation:
         every = int(self.every if self.every >= 1 else self.every * max_steps)
         return range(every, max_steps, every) if every else range(0)
 
-    def by_reward(self, rows: Sequence[Row]) -> bool:
-        """Return whether the user's reward grades these questions, in place of the verifier."""
-        return self.by == "reward" or not all(row.answer for row in rows)
-
     def reward_for(
         self, name: str, rows: Sequence[Row], reward: Reward, verifier: BaseVerifier
     ) -> Reward | None:
@@ -91,7 +87,7 @@ class Evaluation:
 
         A run is evaluated by what it is trained on, but for the published maths benchmarks.
         """
-        source = self.benchmarks.get(name)
+        source = self.benchmarks[name]
         takes_verifier = self.by == "verifier" or isinstance(source, Preset)
         is_verified = takes_verifier and all(row.answer for row in rows)
         if self.by == "reward" or (all(Sum.of(reward).is_own) and not is_verified):
@@ -155,14 +151,14 @@ class Evaluator:
         _check_saved(samples, plan, seed)
         self._grade_saved(evaluation, samples, plan)
 
-        rated = set()
-        for name, rows in questions.items():
-            rate = self.rate_of(evaluation, name, rows) if self.rate_of else self.rate
-            if rate:
-                rated.add(name)
-                own = {key: row for key, row in plan.items() if key[0] == name}
-                replace(self, rate=rate)._add_missing(evaluation, samples, own, seed)
-        replace(self, rate=None)._add_missing(evaluation, samples, plan, seed)
+        rates = {
+            name: self.rate_of(evaluation, name, rows) if self.rate_of else self.rate
+            for name, rows in questions.items()
+        }
+        # The verifier's benchmarks all have the rate None, so they are sampled in one batch.
+        for rate in dict.fromkeys(rates.values()):
+            alike = {key: row for key, row in plan.items() if rates[key[0]] is rate}
+            replace(self, rate=rate)._add_missing(evaluation, samples, alike, seed)
         for other in evaluation.verifiers:
             if other != self.verifier.name:
                 with _VERIFIERS[other](self.verifier.timeout) as verifier:
@@ -171,7 +167,7 @@ class Evaluator:
         scores = {}
         for name, rows in questions.items():
             drawn = [[samples[name, row.id, i] for i in range(evaluation.samples)] for row in rows]
-            graded_by = "reward" if name in rated else evaluation.extraction
+            graded_by = "reward" if rates[name] else evaluation.extraction
             result = scores[name] = score(drawn, evaluation.ks, self.verifier, graded_by)
             total = len(rows) * evaluation.samples
             if too_many_ungraded(result.ungraded, total, evaluation.max_ungraded):

@@ -186,7 +186,10 @@ def _rows(batch: Mapping[str, Any]) -> list[Row]:
 
 
 def _problem(row: Row) -> str:
-    return "\n".join(as_texts(row.get("problem") or row.get("prompts"), "prompt", speaker="user"))
+    problem = row.get("problem")
+    if problem and isinstance(problem, str):  # A user's column of that name may hold anything.
+        return problem
+    return "\n".join(as_texts(row.get("prompts"), "prompt", speaker="user"))
 
 
 def _golds(row: Row) -> list[str]:

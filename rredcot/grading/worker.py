@@ -20,6 +20,8 @@ from rredcot.errors import RredcotError
 _START_SECONDS = 120  # Importing sympy from a cluster's file system can be this slow.
 _MEMORY_BYTES = 4 * 2**30
 _LONGEST_REMEMBERED = 2000  # Whole replies seldom come twice, and would fill the memory.
+# Sets then have one order in every process. A thread for each core would exceed the memory.
+_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class WorkerStartError(RredcotError):
@@ -76,7 +78,7 @@ class Worker:
             process = subprocess.Popen(
                 [sys.executable, "-P", "-W", "ignore", "-m", __name__, self._module],
                 stdin=theirs.fileno(),
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+                env=os.environ | _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
                 start_new_session=True,
             )
         weakref.finalize(self, _stop, process)

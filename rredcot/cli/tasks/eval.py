@@ -53,8 +53,7 @@ def run(job: Job) -> None:
 
 def evaluator_of(config: Config, engine: Engine, chat: Chat) -> Evaluator:
     def rate_of(evaluation: Evaluation, name: str, rows: Sequence[Row]) -> Rate | None:
-        chosen = getattr(config, "chosen_reward", config.reward)
-        reward = evaluation.reward_for(name, rows, chosen, config.verifier)
+        reward = evaluation.reward_for(name, rows, config.chosen_reward, config.verifier)
         return rater(config, chat, reward) if reward else None
 
     return Evaluator(engine, chat, config.verifier, environment=config.environment, rate_of=rate_of)

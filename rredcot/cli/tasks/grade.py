@@ -28,7 +28,7 @@ def check(config: Config) -> None:
 
 def run(job: Job) -> None:
     config, folder = job.config, job.folder
-    rows = config.dataset.every_row()  # type: ignore[attr-defined]
+    rows = config.dataset.every_row()  # type: ignore[union-attr]
     inputs.require_completions([row for row, _ in rows])
     folder.begin()
     records = [_grade(config, *pair) for pair in tqdm(rows, "Grading", leave=False, disable=None)]
