@@ -26,7 +26,7 @@ from rredcot.training.internals import record_metrics
 from rredcot.training.loss import LossInputs, grpo_loss, loss_options
 from rredcot.training.loss_metrics import LossMetrics
 from rredcot.training.objective import Supervision
-from rredcot.training.packing import Outputs, Pack, TrainingSample, deal_out, schedule, tokens
+from rredcot.training.packing import Outputs, Pack, TrainingSample, deal_out, schedule
 
 # TRL's padded tensors, by its names for them. `references` is a list, for the supervised term.
 Batch = dict[str, Any]
@@ -91,8 +91,10 @@ class PackedUpdate:
 
         metrics, has_token_advantages = LossMetrics(options), batches[0]["advantages"].ndim > 1
         total, policy_loss, supervised_loss = torch.zeros(3, device=self.device)
+        passed = 0
         for number, samples in enumerate(passes, start=1):
             pack = Pack(samples, self.device)
+            passed += pack.inputs["input_ids"].numel() if samples else 0
             with self._passing(model, pack, is_last=number == len(passes)):
                 outputs = self._forward(model, pack)
                 supervised = self._supervised_loss(pack, outputs)
@@ -108,7 +110,6 @@ class PackedUpdate:
             supervised_loss += supervised.detach()
 
         rows = sum(len(batch["advantages"]) for batch in batches)
-        passed = sum(tokens([sample.size for sample in samples]) for samples in passes)
         own = {"skipped_rows": 1 - len(rollouts) / rows}  # These are averaged over the ranks.
         own["update/tokens"] = passed * options.world_size
         if weight:
