@@ -29,6 +29,9 @@ setup-full: .venv/.vllm $(SMOLLM2)
 	@command -v chromium >/dev/null || command -v chromium-browser >/dev/null \
 		|| (apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium) >/dev/null \
 		|| { echo "The viewer's tests need Chromium. Install it and put it on PATH."; exit 1; }
+	@command -v bwrap >/dev/null \
+		|| (apt-get update -qq && apt-get install -y -qq --no-install-recommends bubblewrap) >/dev/null \
+		|| echo "Without bubblewrap, the tests of the code task are skipped."
 
 api: setup
 	$(BIN)/python docs/api_reference.py

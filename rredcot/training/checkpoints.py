@@ -99,7 +99,7 @@ def carried_files(checkpoint: Path) -> list[str]:
 def _damage(checkpoint: Path, processes: int) -> str | None:
     """Return what is cut short or missing. transformers would resume without it, inexactly."""
     for path in sorted(checkpoint.rglob("*")):
-        if path.is_file() and not _is_whole(path):
+        if path.is_file() and not is_whole(path):
             return f"{path.name} is cut short"
     needed = carried_files(checkpoint)
     if processes == 1:
@@ -115,7 +115,7 @@ def _damage(checkpoint: Path, processes: int) -> str | None:
     return next((f"{name} is missing" for name in needed if not any(checkpoint.glob(name))), None)
 
 
-def _is_whole(path: Path) -> bool:
+def is_whole(path: Path) -> bool:
     """Each format says where it ends, so only its index is read."""
     try:
         if path.suffix == ".safetensors":

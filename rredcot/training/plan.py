@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from random import Random
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -112,9 +113,11 @@ class Workload:
 
 def worst_pass(work: Workload, packs: bool) -> tuple[list[TrainingSample], bool]:
     """Return the fullest pass of a step's update, and whether the step has other passes."""
-    # The groups need different prompts, made of token ids that any vocabulary has.
+    # A pass holds equal beginnings once, so these differ. Any vocabulary has their token ids.
     samples = [
-        TrainingSample((i // work.group % 9,) * work.prompt, [0] * work.completion)
+        TrainingSample(
+            (i // work.group % 9,) * work.prompt, Random(i).choices(range(9), k=work.completion)
+        )
         for i in range(work.rollouts)
     ]
     limit = min(work.budget, work.micro_batch * work.length) if packs else 0
