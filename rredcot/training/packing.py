@@ -22,6 +22,8 @@ from rredcot.models.attention import has_varlen, packed
 # With several ranks, groups are cut into parts that are small enough to balance.
 _PARTS_PER_RANK = 4
 _NO_LABEL = -100
+# Up to this many queries attend through a mask. For more it would be large, and slow.
+_MASKED_QUERIES = 256
 
 # Indices of samples: one pass, or a part of a group that will stay together.
 Indices = list[int]
@@ -59,7 +61,7 @@ class TrainingSample:
 
 
 def tokens(sizes: Sequence[Size]) -> int:
-    """Count the tokens of one pass over these samples."""
+    """Return the most tokens that one pass over these samples can have."""
     prefixes = {size.group: size.prefix for size in sizes}
     return sum(prefixes.values()) + sum(size.completion for size in sizes)
 
@@ -136,7 +138,10 @@ def _best_fit(parts: list[tuple[Indices, int]], capacity: int) -> list[Indices]:
 
 
 class Pack:
-    """One forward pass: samples in one row, with no padding or dense mask, and each prompt once.
+    """One forward pass: samples in one row, with no padding or dense mask.
+
+    What several samples begin with stands once: a system prompt or examples, a group's prompt, and
+    the start of its rollouts as far as they agree.
 
     A lone sample keeps the model's own attention, so any model can take it. With no samples, one
     token is passed, since every call of the model may be a collective.
@@ -144,33 +149,39 @@ class Pack:
 
     def __init__(self, samples: Sequence[TrainingSample], device: torch.device) -> None:
         self.samples = samples = samples or [TrainingSample((0,), (0,))]
-        ids: list[int] = []
-        # These hold places in the row: of each shared prefix, of the tokens that predict a
-        # completion's, and of each sample's whole sequence, which is what attention runs on.
-        prefixes: dict[tuple[int, ...], range] = {}
+        # The row is a prefix tree. A node is a token with its label, after the node before it.
+        nodes: dict[tuple, int] = {}
+        # These hold places in the row: of the tokens that predict a completion's, of each
+        # sample's whole sequence, and of the end of it for which attention is computed.
         predicting: list[int] = []
-        sequences = []
-        for sample in samples:
-            prefix = sample.prompt[:-1]
-            if prefix not in prefixes:
-                prefixes[prefix] = range(len(ids), len(ids) + len(prefix))
-                ids += prefix
-            own = range(len(ids), len(ids) + len(sample.completion))
-            ids += [sample.prompt[-1], *sample.completion[:-1]]
-            predicting += own
-            sequences.append([*prefixes[prefix], *own])
-        labels = np.full(len(ids), _NO_LABEL)
-        labels[predicting] = np.concatenate([sample.completion for sample in samples])
+        sequences, queries = [], []
+        for index, sample in enumerate(samples):
+            inputs = [*sample.prompt, *sample.completion[:-1]]
+            targets = [_NO_LABEL] * (len(sample.prompt) - 1) + list(sample.completion)
+            place, sequence, known = -1, [], len(nodes)
+            for token, label in zip(inputs, targets, strict=True):
+                # A support is one sample's own, and so are the tokens that are scored over it.
+                is_own = sample.support is not None and label != _NO_LABEL
+                node = token, label, place, index if is_own else None
+                place = nodes.setdefault(node, len(nodes))
+                sequence.append(place)
+            predicting += sequence[-len(sample.completion) :]
+            sequences.append(sequence)
+            added = max(1, len(nodes) - known)
+            queries.append(sequence[-added:] if added <= _MASKED_QUERIES else sequence)
+        ids, labels, *_ = zip(*nodes, strict=True)
 
         tensor = partial(torch.tensor, device=device)
         self.predicting, self.lengths = tensor(predicting), list(map(len, sequences))
-        self.inputs: dict = {"input_ids": tensor([ids]), "shift_labels": tensor(labels[None])}
+        self.inputs: dict = {"input_ids": tensor([ids]), "shift_labels": tensor([labels])}
         if len(samples) > 1:
             unpacked = np.concatenate(sequences)
             _, repacked = np.unique(unpacked, return_index=True)  # Where each place first stands.
             positions = np.concatenate(list(map(np.arange, self.lengths)))[repacked]
             self.inputs["position_ids"] = tensor(positions[None])
             self.unpacked, self.repacked = tensor(unpacked), tensor(repacked)
+            self.queries, self.query_counts = tensor([*chain(*queries)]), list(map(len, queries))
+            self.first_queries = tensor(np.unique([*chain(*queries)], return_index=True)[1])
             self.ends = tensor([0, *accumulate(self.lengths)], dtype=torch.int32)
         supports = [sample.support for sample in samples if sample.support is not None]
         if supports:
@@ -198,12 +209,14 @@ class Pack:
     def attend(
         self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float, dropout: float
     ) -> Tensor:
-        """Each sample gets its own copy of a shared prompt here, which makes it plain causal.
+        """Each sample gets its own copy of the keys that it shares, which makes it plain causal.
 
         Takes (1, heads, tokens, d), and returns (tokens, heads, d).
         """
-        q, k, v = (x[0].transpose(0, 1).index_select(0, self.unpacked) for x in (q, k, v))
+        q, k, v = (x[0].transpose(0, 1) for x in (q, k, v))
+        k, v = k.index_select(0, self.unpacked), v.index_select(0, self.unpacked)
         if has_varlen(q) and not dropout:
+            q = q.index_select(0, self.unpacked)
             bounds = self.ends, self.ends, max(2, *self.lengths), max(2, *self.lengths)
             output = varlen_attn(
                 q, k, v, *bounds, scale=scale, window_size=(-1, 0), enable_gqa=True
@@ -211,13 +224,18 @@ class Pack:
             return output.index_select(0, self.repacked)  # type: ignore[union-attr]
         if not q.is_cpu:  # With fewer key heads than query heads, it would build the score matrix.
             k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], dim=1) for x in (k, v))
-        attend = partial(
-            F.scaled_dot_product_attention,
-            dropout_p=dropout,
-            is_causal=True,
-            scale=scale,
-            enable_gqa=q.is_cpu,
-        )
-        by_sample = (x.transpose(0, 1)[None].split(self.lengths, dim=2) for x in (q, k, v))
-        outputs = [attend(*each)[0].transpose(0, 1) for each in zip(*by_sample, strict=True)]
-        return torch.cat(outputs).index_select(0, self.repacked)
+        queries = q.index_select(0, self.queries).split(self.query_counts)
+        by_sample = zip(queries, k.split(self.lengths), v.split(self.lengths), strict=True)
+        outputs = [_attend_from_end(*each, scale, dropout) for each in by_sample]
+        return torch.cat(outputs).index_select(0, self.first_queries)
+
+
+def _attend_from_end(q: Tensor, k: Tensor, v: Tensor, scale: float, dropout: float) -> Tensor:
+    """Return causal attention for the last tokens of a sequence. All are (tokens, heads, d)."""
+    earlier = len(k) - len(q)
+    mask = q.new_ones(len(q), len(k), dtype=torch.bool).tril(earlier) if earlier else None
+    q, k, v = (x.transpose(0, 1)[None] for x in (q, k, v))
+    output = F.scaled_dot_product_attention(
+        q, k, v, mask, dropout, is_causal=not earlier, scale=scale, enable_gqa=q.is_cpu
+    )
+    return output[0].transpose(0, 1)

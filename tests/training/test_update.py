@@ -56,10 +56,48 @@ def passed(trainer):
     return shapes
 
 
+def distinct_beginnings(sequences):
+    return len({tuple(ids[: end + 1]) for ids in sequences for end in range(len(ids))})
+
+
+@pytest.mark.parametrize("masked_queries", [0, 2, 256])
+def test_what_samples_begin_with_is_passed_once_and_gives_each_its_own_gradient(
+    tmp_path, monkeypatch, masked_queries
+):
+    monkeypatch.setattr(packing, "_MASKED_QUERIES", masked_queries)
+    examples, model = (5, 6, 7, 8), build(tmp_path).model
+    samples = [
+        TrainingSample((*examples, 9, 10), [11, 12, 13]),
+        TrainingSample((*examples, 14), [11, 12]),  # Another prompt.
+        TrainingSample((*examples, 9, 10), [11, 12, 15, 13]),  # It parts from the first.
+        TrainingSample((*examples, 9, 10), [11, 12, 13]),  # The first again.
+        TrainingSample((*examples, 9, 10), [11]),  # The first's beginning.
+        TrainingSample((*examples, 9), [10, 11]),  # The first's prompt, as a completion.
+        TrainingSample((6, 7), [8]),
+    ]
+    pack = Pack(samples, model.device)
+    assert pack.inputs["input_ids"].numel() == 8 + 2 + 2 + 0 + 0 + 2 + 2
+
+    weights = list(model.parameters())
+
+    def gradient(logps):
+        loss = sum((number - 2.5) * each.sum() for number, each in enumerate(logps))
+        return torch.cat([each.flatten() for each in torch.autograd.grad(loss, weights)])
+
+    with pack.attention(model):
+        found = [logps for logps, _ in pack.forward(model)]
+    wanted = []
+    for sample in samples:
+        logits = model(torch.tensor([[*sample.prompt, *sample.completion[:-1]]])).logits[0]
+        wanted.append(logits[len(sample.prompt) - 1 :].log_softmax(-1)[:, sample.completion].diag())
+    torch.testing.assert_close(found, wanted)
+    assert_same(gradient(found), gradient(wanted))
+
+
 def test_only_rollouts_that_teach_are_passed_and_each_prompt_once(tmp_path):
     trainer = build(tmp_path, method=grpo())
     wanted = sum(
-        len(encode(prompt)) - 1 + sum(len(encode(text)) for text, _ in group)
+        len(encode(prompt)) - 1 + distinct_beginnings([encode(text) for text, _ in group])
         for prompt, group in list(ROLLOUTS.items())[:2]
     )
     assert passed(trainer) == [(1, wanted)]
