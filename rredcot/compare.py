@@ -59,7 +59,9 @@ def run_all(design: ComparisonDesign) -> Path:
     if design.rates:
         rates = _tune(design)
     runs = design.folder / "runs"
-    evaluates_start = {arm: arm not in design.same_start[1:] for arm in design.arms}
+    # With a validation set, each run needs its own start, which may be its best step.
+    sharing_start = [] if design.baseline.validation else design.same_start[1:]
+    evaluates_start = {arm: arm not in sharing_start for arm in design.arms}
     assert design.baseline.eval is not None
     _sweep(
         design,

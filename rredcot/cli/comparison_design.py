@@ -149,7 +149,7 @@ def _checked(arm: str, raw: Raw) -> Config:
         raise RredcotError(f"A comparison trains. Leave out task={config.task}.")
     if not config.eval:
         raise RredcotError(
-            "A comparison needs held-out problems. Add eval=math500, or your own with "
+            "A comparison needs held-out problems. Add dataset.validation=0.05, eval=math500, or "
             "eval=file eval.benchmarks.file.path=FILE."
         )
     train.check(config)

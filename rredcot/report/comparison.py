@@ -70,8 +70,10 @@ def curve_of(run: Path, *same_start: Path) -> list[dict[str, Any]]:
     shared = [line for other in same_start for line in iter_jsonl(other / "evaluations.jsonl")]
     starts = [line for line in shared if line["step"] == 0]
     for line in [*starts[:1], *iter_jsonl(run / "evaluations.jsonl")]:
+        # A validation set counts only where there is no test benchmark.
+        tests = [key for key in line if re.match(r"eval/(?!validation[_/]).+/", key)] or line
         for name, pattern in _OF_EVALUATION.items():
-            if found := [v for key, v in line.items() if re.fullmatch(f"eval/.+/{pattern}", key)]:
+            if found := [line[key] for key in tests if re.fullmatch(f"eval/.+/{pattern}", key)]:
                 rows[line["step"]][name] = round(fmean(found), 4)
         if ungraded := sum(v for key, v in line.items() if key.endswith(("/timeouts", "/errors"))):
             rows[line["step"]]["ungraded"] = ungraded
@@ -146,9 +148,8 @@ def _measures(arm: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, tuple[Any,
     first, last, target = arm[arm.step == 0], _last(arm), _last(baseline).sampled
     lead = differences(arm, baseline)
     curve = arm.dropna(subset="sampled").groupby("step").mean()
-    # The last evaluation within half of the rollouts.
-    halfway = curve.index[curve.rollouts.between(1, curve.rollouts.max() / 2)].max()
     steps = arm.step.max()
+    halfway = curve.loc[1 : steps // 2].index.max()  # The last evaluation in the first half.
     last_quarter = arm[arm.step > steps - max(1, round(steps / 4))].groupby("seed").mean()
     to_reach = _first_reaching(target.mean(), curve)
     return {

@@ -1,0 +1,7 @@
+# @package _global_
+# GRPO with fresh prompts in place of groups that tie.
+defaults:
+  - override /estimator: none
+  - override /sampler: dynamic
+
+name: dynamic
