@@ -1,5 +1,6 @@
 """LoRA adapters: their folders, the layers that they may go on, and merging them into a model."""
 
+import shutil
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -32,6 +33,13 @@ def base_of(adapter: Path) -> dict[str, Any]:
         raise RredcotError(f"{adapter / _CONFIG} names no base_model_name_or_path. Add it.")
     recorded = read_json(adapter / _BASE) if (adapter / _BASE).exists() else {}
     return {"path": path, "revision": config.get("revision"), **recorded}
+
+
+def copy_adapter(adapter: Path, folder: Path) -> None:
+    """Copy the adapter's own files, and none of a checkpoint's others."""
+    folder.mkdir(exist_ok=True)
+    for file in adapter.glob("adapter_*"):
+        shutil.copy(file, folder)
 
 
 def check_targets(skeleton: Any, config: Any) -> None:

@@ -2,7 +2,9 @@
 
 import hashlib
 import logging
+import re
 import shutil
+import struct
 from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import quote
@@ -50,11 +52,17 @@ def check_path(path: str, key: str, revision: str | None = None) -> None:
             raise RredcotError(f"{error} A local copy goes in {key}=<folder or .gguf>.") from None
 
 
+def is_hub_id(name: str) -> bool:
+    """Whether a name has the form of an id on the Hub, and is no path that exists here."""
+    return bool(re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name)) and not Path(name).exists()
+
+
 def locate(path: str) -> str:
     """Return what `from_pretrained` and vLLM should be given for a folder, file or Hub id."""
     local = Path(path).expanduser()
     if local.is_file():
         with local.open("rb") as file:
+            file.seek(4)  # The names in users' caches leave out the format's magic bytes.
             name = f"{local.stem}-{hashlib.file_digest(file, 'sha256').hexdigest()[:12]}"
         local = cached_folder(name, lambda folder: _convert_gguf(local, folder))
     return str(local) if local.exists() else path
@@ -116,7 +124,7 @@ def _convert_gguf(file: Path, folder: Path) -> None:
         loaded = AutoModelForCausalLM.from_pretrained(
             file.parent, gguf_file=file.name, dtype="float32"
         )
-    except (ValueError, IndexError, OSError) as error:
+    except (ValueError, IndexError, OSError, struct.error) as error:
         raise RredcotError(
             f"{file} cannot be read as a GGUF file ({error}). Download it again, or use a folder."
         ) from error

@@ -3,7 +3,6 @@
 import hashlib
 import logging
 import re
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import field, replace
@@ -15,7 +14,7 @@ from pydantic import NonNegativeInt
 
 from rredcot.errors import RredcotError, require
 from rredcot.files import cache_folder, sampled_digest
-from rredcot.models.adapters import ADAPTER, base_of, check_targets, is_adapter, merge
+from rredcot.models.adapters import ADAPTER, base_of, check_targets, copy_adapter, is_adapter, merge
 from rredcot.models.chat import Chat, Cues, Prompt
 from rredcot.models.locate import cached_folder, check_path, hub_snapshot, locate
 from rredcot.models.sampling import Sampling, stop_strings_in
@@ -144,12 +143,16 @@ class Model:
         return getattr(self.config().get_text_config(), "max_position_embeddings", None)
 
     def chat(self) -> Chat:
+        return self.chat_from(None)
+
+    def chat_from(self, checkpoint: Path | None) -> Chat:
+        """Return the chat with a checkpoint's tokenizer, which has its run's template already."""
         from transformers import AutoTokenizer, GenerationConfig
 
-        tokenizer = self._pretrained(AutoTokenizer, padding_side="left")
+        tokenizer = self._pretrained(AutoTokenizer, checkpoint, padding_side="left")
         if len(tokenizer) <= len(tokenizer.all_special_ids):
             raise RredcotError(f"{self.locate()} holds no tokenizer. Save one beside the weights.")
-        if self.chat_template:
+        if self.chat_template and not checkpoint:
             tokenizer.chat_template = self._chat_template()
         if self.response_template:
             tokenizer.response_template = self.response_template
@@ -255,9 +258,7 @@ class Model:
         adapter, base = self._local, self._base()
         log.info("Merging %s into %s.", adapter, base.path)
         base.save_merged(adapter, folder)
-        (folder / ADAPTER).mkdir()
-        for file in adapter.glob("adapter_*"):
-            shutil.copy(file, folder / ADAPTER)
+        copy_adapter(adapter, folder / ADAPTER)
         has_tokenizer = (adapter / "tokenizer_config.json").exists()
         base._pretrained(AutoTokenizer, adapter if has_tokenizer else None).save_pretrained(folder)
 

@@ -40,6 +40,7 @@ def evaluated(small, rows_file):
     return [*small, *benchmark, "eval.limit=2", "estimator=none"]
 
 
+@pytest.mark.full
 def test_it_gets_every_number_of_wandb_and_no_step_twice_after_a_resume(cli, evaluated):
     command = [*evaluated, "trainer.save_steps=1", "eval.every=1"]
     run = cli(*command, "logger=[wandb,tensorboard]")

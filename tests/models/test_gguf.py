@@ -53,7 +53,8 @@ def test_a_quantised_file_becomes_a_model_that_can_be_trained_and_saved(tmp_path
     assert model.chat().encode("First add") == tokenizer.encode("First add")[1:]
 
 
-def test_a_page_saved_in_place_of_the_file_is_refused(tmp_path):
-    (tmp_path / "model.gguf").write_text("<html>Not found</html>")
+@pytest.mark.parametrize("content", [b"<html>Not found</html>", b"GGUF\x03\0\0\0\x01"])
+def test_a_page_in_place_of_the_file_or_a_cut_header_is_refused(tmp_path, content):
+    (tmp_path / "model.gguf").write_bytes(content)
     with pytest.raises(RredcotError, match="cannot be read as a GGUF file"):
         Model(path=str(tmp_path / "model.gguf")).locate()
