@@ -175,12 +175,15 @@ def _command(config: Raw, choices: Raw, base: str, redactor: Redactor) -> str:
         if group in config and not is_free(group) and (CONF / group / f"{choice}.yaml").exists()
     ]
     defaults: Any = OmegaConf.to_container(compose("config", words), resolve=True)
-    for key in differences(identity(defaults), identity(config)):
-        value = redactor.value(key, identity(config).get(key))
+    settings = identity(config)
+    for key in differences(identity(defaults), settings):
+        if any(other.startswith(f"{key}.") for other in settings):  # Its own keys follow.
+            continue
+        value = redactor.value(key, settings.get(key))
         # An export holds the template itself.
         value = {"model.path": base, "model.chat_template": "chat_template.jinja"}.get(key, value)
         # These names are the user's.
-        key = re.sub(r"(?<=benchmarks\.)\w+|(?<=parts\.)\w+", lambda m: redactor.text(m[0]), key)
+        key = re.sub(r"((?<=benchmarks\.)|(?<=parts\.))[^.]+", lambda m: redactor.text(m[0]), key)
         words.append(f"{key}={_in_hydras_grammar(value)}")
     return " \\\n  ".join(["python -m rredcot.run", *map(shlex.quote, words)])
 

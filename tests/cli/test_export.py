@@ -126,6 +126,7 @@ def blocks(folder):
     return [token.content for token in card if token.type == "code_block"]
 
 
+@pytest.mark.full
 def test_each_step_has_its_own_logits_merged_and_as_an_adapter(export, lora):
     wanted = {step: policy(base_of(lora), lora / f"checkpoint-{step}", "bfloat16") for step in "12"}
     assert (wanted["1"] - wanted["2"]).abs().max() > 0.1
@@ -139,7 +140,7 @@ def test_each_step_has_its_own_logits_merged_and_as_an_adapter(export, lora):
         assert {name for name in names(adapter) if not name.startswith("adapter_")} == SHARED
 
 
-@pytest.mark.parametrize("words", [[], ["adapter=true"]])
+@pytest.mark.parametrize("words", [[], pytest.param(["adapter=true"], marks=pytest.mark.full)])
 def test_the_way_to_prompt_goes_along_and_nothing_private(export, lora, words):
     folder = export(lora, *words)
     tokenizer = AutoTokenizer.from_pretrained(folder)
@@ -164,24 +165,28 @@ def test_the_way_to_prompt_goes_along_and_nothing_private(export, lora, words):
 @pytest.mark.full
 def test_the_best_step_is_the_default_and_its_card_has_its_own_scores(export, lora):
     run = shutil.copytree(lora, Path("moved"))
-    history = lines(run / "evaluations.jsonl")
-    for line, score in zip(history, [0.125, 0.875, 0.375], strict=True):
-        line["eval/file/avg@1"] = score
-    write_jsonl(run / "evaluations.jsonl", history)
-    for number, best in enumerate([{"best_step": 1}, {"best_checkpoint": "checkpoint-1"}]):
-        write_json(run / "summary.json", summary(lora) | best)
-        card = (export(run, output=f"out-{number}") / "README.md").read_text()
-        assert re.search(r"file .* 0\.125 .* 0\.875 ", card)
-        assert "0.375" not in card
-    write_json(run / "summary.json", summary(lora) | {"best_step": 0, "best_checkpoint": None})
+
+    def score(*accuracies):
+        history = lines(run / "evaluations.jsonl")
+        for line, accuracy in zip(history, accuracies, strict=True):
+            line["eval/file/avg@1"] = line["eval/validation_accuracy"] = accuracy
+        write_jsonl(run / "evaluations.jsonl", history)
+
+    score(0.125, 0.875, 0.375)
+    write_json(run / "summary.json", summary(lora) | {"best_step": 1})
+    card = (export(run, output="finished") / "README.md").read_text()
+    assert re.search(r"file .* 0\.125 .* 0\.875 ", card)
+    assert "0.375" not in card
+    (run / "summary.json").unlink()
+    assert (export(run, output="unfinished") / "README.md").read_text() == card
+    score(0.875, 0.125, 0.375)
     with pytest.raises(SystemExit, match=r"beat the starting model.* last"):
-        export(run, "checkpoint=best")
+        export(run)
 
     # A run that is being extended has a newer checkpoint than its final/.
-    (run / "summary.json").unlink()
     (run / "checkpoint-1").rename(run / "checkpoint-3")
     wanted = policy(base_of(lora), run / "checkpoint-3", "bfloat16")
-    torch.testing.assert_close(logits(export(run)), wanted, atol=1e-4, rtol=0)
+    torch.testing.assert_close(logits(export(run, "checkpoint=last")), wanted, atol=1e-4, rtol=0)
 
 
 @pytest.mark.full

@@ -17,13 +17,15 @@ from rredcot.cli.config import Config, ExportOptions
 from rredcot.cli.job import Job
 from rredcot.cli.model_card import model_card
 from rredcot.errors import RredcotError
-from rredcot.files import read_json, write_json, write_text
+from rredcot.files import iter_jsonl, read_json, write_json, write_text
 from rredcot.models.adapters import ADAPTER, base_of, copy_adapter, is_adapter, merge
 from rredcot.models.locate import hub_snapshot, is_hub_id
 from rredcot.models.model import Model
 from rredcot.models.sampling import stop_strings_in
 from rredcot.runs import migrations
+from rredcot.runs.best import VALIDATION_ACCURACY, best_step
 from rredcot.runs.console import say
+from rredcot.settings import Raw
 from rredcot.training.checkpoints import _is_whole as is_whole
 from rredcot.training.checkpoints import checkpoints, step_of
 
@@ -83,7 +85,7 @@ class Export:
                 f"export.run={self.run} is no training run. Give the output_dir of one, and choose "
                 "its step with export.checkpoint."
             )
-        self.step, self.checkpoint = _chosen(self.run, options.checkpoint)
+        self.step, self.checkpoint = _chosen(self.run, self.config, options.checkpoint)
         self.adapter = next(filter(is_adapter, [self.checkpoint, self.checkpoint / ADAPTER]), None)
         if options.adapter and not self.config["model"]["lora"]["rank"]:
             raise RredcotError(f"{self.run} has trained no LoRA adapter. Leave out export.adapter.")
@@ -183,7 +185,7 @@ class Export:
         )
 
 
-def _chosen(run: Path, wanted: int | str | None) -> tuple[int, Path]:
+def _chosen(run: Path, config: Raw, wanted: int | str | None) -> tuple[int, Path]:
     """Return the step that `export.checkpoint` means, and the folder with its weights."""
     saved = {step_of(checkpoint): checkpoint for checkpoint in checkpoints(run)}
     # While a run is being extended it has no summary, and its `final/` is of an earlier step.
@@ -194,14 +196,15 @@ def _chosen(run: Path, wanted: int | str | None) -> tuple[int, Path]:
         raise RredcotError(f"{run} holds no checkpoint. Go on with it by resume=true.")
     choices = f"Set export.checkpoint to last, or to one of the steps {sorted(saved)}."
 
+    # Test benchmarks choose no checkpoint, unless the run has asked for that.
+    is_validated = any(
+        VALIDATION_ACCURACY in line for line in iter_jsonl(run / "evaluations.jsonl")
+    )
     best = summary.get("best_step")
-    if best is None and "best_checkpoint" in summary:  # As release 0.2.0 recorded it.
-        best = step_of(Path(summary["best_checkpoint"]))
+    if best is None and (is_validated or config["trainer"].get("save_strategy") == "best"):
+        best = best_step(run, 0, *saved)
     if wanted == "best" and best is None:
-        raise RredcotError(
-            f"{run} has no best checkpoint: that takes a finished run with dataset.validation. "
-            f"{choices}"
-        )
+        raise RredcotError(f"{run} has no best checkpoint without dataset.validation. {choices}")
     step = best if wanted in ("best", None) else wanted
     if step == 0 == best:
         raise RredcotError(f"No checkpoint of {run} beat the starting model. {choices}")
