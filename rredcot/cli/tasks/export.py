@@ -26,8 +26,7 @@ from rredcot.runs import migrations
 from rredcot.runs.best import VALIDATION_ACCURACY, best_step
 from rredcot.runs.console import say
 from rredcot.settings import Raw
-from rredcot.training.checkpoints import _is_whole as is_whole
-from rredcot.training.checkpoints import checkpoints, step_of
+from rredcot.training.checkpoints import checkpoints, is_whole, step_of
 
 log = logging.getLogger(__name__)
 
