@@ -3,8 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import accumulate, chain, takewhile
 from random import Random
+from unittest.mock import patch
+
+from trl import GRPOTrainer
 
 from rredcot.credit.estimators.numbers import numbers
 from rredcot.credit.rollout import Rollout
@@ -85,16 +89,24 @@ def usual_opening(unaided: Sequence[Trace], tags: Tags) -> str:
     return Counter(opening.findall(text[:100])[0] for text in texts).most_common(1)[0][0]
 
 
-def with_prefixes(
-    prefixes: Sequence[Sequence[int]], sampled: tuple, max_length: int | None
-) -> tuple[list | None, ...]:
-    """Put each prefix before what was sampled after it: tokens, log-probabilities, candidates."""
-    given = (
-        prefixes,
-        [[0.0] * len(prefix) for prefix in prefixes],
-        [[[token] for token in prefix] for prefix in prefixes],
-    )
-    return tuple(
-        rows and [[*start, *row][:max_length] for start, row in zip(starts, rows, strict=True)]
-        for starts, rows in zip(given, sampled, strict=True)
-    )
+def starting_from(
+    prefixes: Sequence[Sequence[int]], trainer: GRPOTrainer
+) -> AbstractContextManager[object]:
+    """Have the trainer sample after each rollout's prefix, which then begins its completion."""
+    hook, limit = trainer._generate_single_turn, trainer.max_completion_length
+
+    def continued(prompt_ids: list, *more: object) -> tuple:
+        begun = [[*ids, *prefix] for ids, prefix in zip(prompt_ids, prefixes, strict=True)]
+        # The hook returns tokens, and with vLLM their log-probabilities and candidates.
+        logprobs = [[0.0] * len(prefix) for prefix in prefixes]
+        candidates = [[[token] for token in prefix] for prefix in prefixes]
+        given = prefixes, logprobs, candidates
+        return tuple(map(_joined, given, hook(begun, *more), [limit] * 3))
+
+    if not any(prefixes):
+        return nullcontext()
+    return patch.object(trainer, "_generate_single_turn", continued)
+
+
+def _joined(starts: Sequence[Sequence], rows: list | None, limit: int | None) -> list | None:
+    return rows and [[*start, *row][:limit] for start, row in zip(starts, rows, strict=True)]

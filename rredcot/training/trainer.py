@@ -45,7 +45,7 @@ from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_na
 from rredcot.training.episodes import Episodes
 from rredcot.training.groups import Sample, group_metrics, is_right
 from rredcot.training.objective import Supervision, reference_ids
-from rredcot.training.prefix import with_prefixes
+from rredcot.training.prefix import starting_from
 from rredcot.training.sampler import Sampler
 from rredcot.training.update import Batch, PackedUpdate, loss_mask
 
@@ -281,6 +281,7 @@ class RREDCoTTrainer(GRPOTrainer):
             internals.recording(self, "_generate", generation.results),
             internals.recording(self, "_calculate_rewards", generation.results),
             self._episodes.of(examples),
+            starting_from(prefixes, self),
         ):
             batch = super()._generate_and_score_completions(examples)
 
@@ -396,13 +397,8 @@ class RREDCoTTrainer(GRPOTrainer):
         escaped = self._episodes.escape_prompts(prompts)
         return self._episodes.tokenise(super()._tokenize_prompts, escaped)
 
-    def _generate_single_turn(self, prompt_ids: list, *args: object, **kwargs: object) -> tuple:
-        trls_hook, prefixes = super()._generate_single_turn, self._generation.prefixes
-        if not any(prefixes):
-            return self._episodes.sample_turns(partial(trls_hook, prompt_ids, *args, **kwargs))
-        begun = [[*ids, *prefix] for ids, prefix in zip(prompt_ids, prefixes, strict=True)]
-        sampled = self._episodes.sample_turns(partial(trls_hook, begun, *args, **kwargs))
-        return with_prefixes(prefixes, sampled, self.max_completion_length)
+    def _generate_single_turn(self, *args: object, **kwargs: object) -> tuple:
+        return self._episodes.sample_turns(partial(super()._generate_single_turn, *args, **kwargs))
 
     def _tool_call_loop(
         self, prompts: list, prompt_ids: list, ids: list, completions: list, *more: object

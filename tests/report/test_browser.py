@@ -189,3 +189,12 @@ def test_turns_calls_and_replies_are_told_apart_and_a_reply_is_not_shaded(
     assert replies.first.evaluate(shade) == clear
     assert page.locator('.part[data-kind="action"]').first.evaluate(shade) != clear
     assert "3 segments in 3 turns" in page.inner_text(".readout")
+
+
+def test_a_prefix_stands_apart_as_given_text(show, make_record, hostile):
+    raw, shown = hostile
+    spans = [["prefix", 0, 5], ["thinking", 5, 9], ["answer", 9, 10]]
+    page = show([make_record(["Try 3. ", "So 7."], prefix=raw, spans=spans, boundaries=[5, 7, 9])])
+    assert page.locator(".given .prefix").text_content() == shown
+    assert page.locator(".given").is_visible()
+    assert page.inner_text(".heading .length") == "4 tokens"
