@@ -6,8 +6,9 @@ defaults:
   - override /estimator: none
   - override /objective: dapo # The token-level loss.
   - override /reward: sum
+  - override /sampler: dynamic
   - override /rollout: vllm
-  - override /eval: aime24
+  - override /eval: dapo
 
 reward:
   verifier:
@@ -18,9 +19,6 @@ reward:
     share: 0.2 # The last 4,096 tokens.
   weights: [2, 1] # DAPO's rewards are −1 and 1, so they are 2 apart.
 prompts_per_step: 32 # 512 rollouts in an update.
-eval:
-  samples: 32
-  sampling: {temperature: 1.0, top_p: 0.7, top_k: 0}
 trainer:
   num_generations: 16
   # 512 prompts, for 16 updates. With one update for each generation, nothing would be clipped.

@@ -20,7 +20,7 @@ from rredcot.data.rows import Candidate, Row, RowFilter, Rows, collect
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.grading.boxes import find_boxes
 from rredcot.grading.calling import Reward
-from rredcot.grading.extract import after_thinking
+from rredcot.grading.extract import after_thinking, find_answer
 from rredcot.grading.references import clean_solution
 from rredcot.grading.rewards import OpenRs, Verifier, replies
 from rredcot.grading.worker import Worker
@@ -184,14 +184,12 @@ def problem(recipe: str, number: str) -> tuple[str, str, tuple[str, ...], Raw]:
 
 
 def score(recipe: str, number: str, reply: str) -> float:
-    """Score the reply's last box, or else its last answer in the library's own tags."""
-    from reasoning_gym.utils import extract_answer
-
-    dataset, entry, boxes = _dataset(recipe), _entry(recipe, int(number)), find_boxes(reply)
+    """Return the task's score for the answer in `reply`, the text after the thinking."""
+    dataset, entry = _dataset(recipe), _entry(recipe, int(number))
     # The task's own answer is safe to score, though it may have braces that do not pair.
     if entry["answer"] and reply.rpartition("\\boxed{")[2].startswith(entry["answer"] + "}"):
         return float(dataset.score_answer(entry["answer"], entry))
-    answer = _LATEX_TEXT.sub(r"\1", boxes[-1].content) if boxes else extract_answer(reply)
+    answer = _final_answer(reply)
     if not answer:
         return 0.0
     if type(dataset).__name__ == "GameOfLifeHaltingDataset":  # Its scorer accepts any text.
@@ -201,6 +199,16 @@ def score(recipe: str, number: str, reply: str) -> float:
         if call in code and not re.fullmatch(harmless, answer, re.ASCII):
             return 0.0
     return float(dataset.score_answer(answer, entry))
+
+
+def _final_answer(reply: str) -> str | None:
+    """A box or the library's tags are taken as written, since a scorer may want every line."""
+    from reasoning_gym.utils import extract_answer
+
+    if boxes := find_boxes(reply):
+        return _LATEX_TEXT.sub(r"\1", boxes[-1].content)
+    stated = find_answer(reply)
+    return extract_answer(reply) or (stated.value if stated else None)
 
 
 @cache

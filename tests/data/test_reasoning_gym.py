@@ -46,7 +46,7 @@ def test_only_the_final_answer_is_scored_and_partial_credit_is_kept():
         f"{right} Or rather {boxed('?')}.": 0,
         f"<think>{right}": 0,
         f"<think>{right}</think>": 0,
-        row.answer: 0,
+        f"Perhaps it is {row.answer}, or not.": 0,
     }
     assert scores(source, row, *cases) == pytest.approx(list(cases.values()))
     assert scores(source, row, right, thinking_open=[True]) == [0]
@@ -55,6 +55,7 @@ def test_only_the_final_answer_is_scored_and_partial_credit_is_kept():
 def test_any_right_answer_scores_and_a_scorer_that_fails_gives_zero():
     source, row = first("countdown")
     assert scores(source, row, boxed(f"({row.answer})")) == [1]
+    assert scores(source, row, f"The answer is {row.answer}.") == [1]
     source, row = first("prime_factorization")
     assert scores(source, row, boxed("no number"), boxed(row.answer)) == [0, 1]
 
