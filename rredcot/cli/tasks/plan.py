@@ -17,6 +17,7 @@ from rredcot.cli.job import Job
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.trace import Trace
 from rredcot.data.rows import Row
+from rredcot.data.sources import Preset
 from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
 from rredcot.models.model import cpu_has_bfloat16
@@ -47,7 +48,8 @@ def run(job: Job) -> None:
     config.model.check_lora()
     chat = inputs.open_chat(config)
     row, prompt = _TYPICAL_ROW, config.max_prompt_tokens
-    if getattr(config.dataset, "repo", None) and not getattr(config.dataset, "path", None):
+    sources = [getattr(own.dataset, "source", own.dataset) for own in config.by_part().values()]
+    if any(isinstance(source, Preset) and not source.path for source in sources):
         log.info("The plan waits for no download, so prompts count as max_prompt_tokens long.")
     else:
         rows = inputs.load_rows(config, chat, _ROWS, answers=False).kept
@@ -211,7 +213,8 @@ def _disk_needed(config: Config, sharded: bool) -> tuple[int, int]:
 
     args, sizes = with_defaults(config.trainer), Sizes(config.model)
     final = 4 * sizes.count if config.model.lora.rank else sizes.weights  # LoRA merges in float32.
-    if args["save_strategy"] in ("no", False):
+    saves_none = args["save_strategy"] in ("no", False)
+    if saves_none and not config.validation:
         return final, final
     # The weights and Adam's two moments. A moving reference and sharding each add a copy.
     copies = (1 if args["optim"] == "sgd" else 3) + args["sync_ref_model"] + sharded
@@ -222,6 +225,8 @@ def _disk_needed(config: Config, sharded: bool) -> tuple[int, int]:
     limit = args["save_total_limit"] or math.inf
     if args["save_strategy"] == "best":  # The best is kept beside the latest.
         limit = (args["save_total_limit"] or 1) + 1
+    elif config.validation:
+        limit = 1 if saves_none else limit + 1
     # The oldest is deleted only once the newest is whole.
     kept = math.ceil(min(max(saves, 1), limit + 1))
     return final + checkpoint, final + kept * checkpoint
@@ -255,6 +260,10 @@ def _schedule(config: Config) -> tuple[int, list[int]]:
         return steps, []
     full = len(evaluation.benchmarks) * (evaluation.limit or 200) * evaluation.samples
     between = [evaluation.curve or full] * len(evaluation.steps_between(steps))
+    if config.validation and not evaluation.every:  # Then it alone is evaluated at each save.
+        share = len(config.validation) / len(evaluation.benchmarks)
+        saves = replace(evaluation, every=config.trainer.get("save_steps") or 0)
+        between = [round(share * full)] * len(saves.steps_between(steps))
     return steps, [full] * (1 + evaluation.before) + between
 
 
