@@ -28,13 +28,14 @@ from rredcot.report.comparison import by_arm, curve_of, read_curves, write_figur
 from rredcot.run import plain_errors
 
 RATE, PROMPTS, GROUP = "trainer.learning_rate", "prompts_per_step", "trainer.num_generations"
-WEIGHT = "objective.supervised_weight"
+WEIGHT, TARGET = "objective.supervised_weight", "sampler.target_accuracy"
 
 # Where GRPO's tuning starts, and what each other arm adds to the settings that it builds on.
 GRPO = {RATE: 5e-4, PROMPTS: 8, GROUP: 8}
 RIVALS = {
     "dynamic": {"sampler": "dynamic", PROMPTS: 4},  # It generates several times as many.
-    "prefix": {"sampler": "prefix"},
+    # A run has few steps, so the prefix must grow in the first one or two.
+    "prefix": {"sampler": "prefix", "sampler.prefix_rate": 2.0, TARGET: 0.35},
     "supervised": {WEIGHT: 0.25},
 }
 CREDIT = {"paper": {"+arm": "paper"}, "recommended": {"+arm": "recommended"}}
@@ -42,7 +43,7 @@ CREDIT = {"paper": {"+arm": "paper"}, "recommended": {"+arm": "recommended"}}
 SEARCH = {
     "grpo": [(RATE, 2), (PROMPTS, 2), (GROUP, 2)],
     "dynamic": [(PROMPTS, 2)],
-    "prefix": [(RATE, 2)],
+    "prefix": [(TARGET, 2)],
     "supervised": [(WEIGHT, 8)],
     "paper": [(RATE, 2)],
     "recommended": [(RATE, 2)],

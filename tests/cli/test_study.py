@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from experiments.study import cpu_budget, sums
+from rredcot.errors import RredcotError
 from tests.cli.commands import lines, summary, weights
 
 
@@ -98,5 +99,13 @@ def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
     tuned = study.tune()
     assert tuned["grpo"] == {sums.RATE: 1e-3, sums.PROMPTS: 4, sums.GROUP: 8}
     assert list(tuned) == ["grpo", *sums.RIVALS, "prefix+paper", "prefix+recommended"]
-    assert tuned["prefix+paper"] == tuned["grpo"] | {"sampler": "prefix", "+arm": "paper"}
+    assert tuned["prefix+paper"] == tuned["grpo"] | sums.RIVALS["prefix"] | {"+arm": "paper"}
     assert len(pd.read_csv(tmp_path / "tuning.csv")) == 22
+
+
+def test_every_arm_of_the_study_has_a_valid_config(model_folder, tmp_path):
+    overrides = [f"model.path={model_folder}", "rollout=transformers"]
+    sums.Study(tmp_path / "good", 1, 1, overrides).begin()
+    with pytest.raises(RredcotError, match="max_token_weight"):
+        sums.Study(tmp_path / "bad", 1, 1, [*overrides, "objective.max_token_weight=0"]).begin()
+    assert [path.name for path in tmp_path.iterdir()] == ["good"]
