@@ -96,7 +96,8 @@ def with_fitted_defaults(raw: Raw, overrides: Sequence[str]) -> Raw:
     if raw["dataset"].get("validation") and evaluation and not evaluation.get("benchmarks"):
         # Only a default is replaced. A validation set is evaluated often, and has many questions.
         default = OmegaConf.load(CONF / "eval" / "auto.yaml").samples
-        if evaluation["samples"] == default and not evaluation["k"] and "eval.samples" not in named:
+        is_set = "eval.samples" in named or evaluation.get("k")
+        if evaluation.get("samples") == default and not is_set:
             raw = raw | {"eval": evaluation | {"samples": 1}}
     return raw | {"trainer": trainer}
 

@@ -189,7 +189,10 @@ def _evaluation(raw: Raw, dataset: Any, verifier: BaseVerifier) -> Evaluation | 
         if benchmarks:
             raise RredcotError("dataset.validation is set, but eval=none. Add eval=auto.")
         return None
-    for name, source in (node.get("benchmarks") or {}).items():
+    named = node.get("benchmarks") or {}
+    if named and raw["task"] == "eval":  # Then the training data need not be at hand.
+        benchmarks = {}
+    for name, source in named.items():
         if name in benchmarks:
             raise RredcotError(f"The name {name} is dataset.validation's. Rename that benchmark.")
         benchmarks |= _as_benchmarks(

@@ -109,7 +109,9 @@ class HeldOutEvaluation(TrainerCallback):
         if 0 in history:
             outcome["got_worse"] = merit(history[last]) < merit(history[0])
             scores = (merit(history[step])[0] for step in (0, last, best))
-            log.info("The accuracy went from %.3f to %.3f. At its best it was %.3f.", *scores)
+            log.info(
+                "The score that chooses the best step: %.3f first, %.3f last, %.3f best.", *scores
+            )
         return outcome
 
     def _accuracy(self, scores: dict[str, Scores]) -> float:

@@ -206,9 +206,9 @@ def test_validation_alone_picks_the_best_checkpoint_and_it_is_kept(cli, training
 
 @pytest.mark.full
 @pytest.mark.parametrize("training", [0], indirect=True)
-def test_a_run_that_got_worse_says_so_and_extends_exactly(cli, training, tmp_path, capsys):
+def test_a_run_that_got_worse_says_so_and_extends_exactly(cli, training, tmp_path):
     run = cli(*training, "trainer.max_steps=1")
-    assert "The run got worse" in capsys.readouterr().out
+    assert "The run got worse" in (run / "run.log").read_text()
     assert [summary(run)[key] for key in ("best_step", "best_checkpoint")] == [0, None]
 
     write_jsonl(tmp_path / "twice.jsonl", TWICE[:-1])

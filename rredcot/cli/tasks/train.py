@@ -79,7 +79,7 @@ def run(job: Job) -> None:
             failed = sum(each["timeouts"] + each["errors"] for each in summary[benchmarks].values())
             say(f"Accuracy {when}: {summary[f'accuracy_{when}']:.3f}{ungraded_remark(failed)}")
     if summary.get("got_worse"):
-        say("The run got worse: its last step scores below the starting model.")
+        log.warning("The run got worse: its last step scores below the starting model.")
     if summary.get("best_step") == 0:
         say("No checkpoint is as good as the starting model, so the best step is 0.")
     elif "best_step" in summary:
