@@ -27,6 +27,7 @@ REQUIRED = {
     "model=hf": ["model.path=some/model"],
     "dataset=file": ["dataset.path=rows.jsonl"],
     "dataset=mixture": ["dataset.parts=[{path:rows.jsonl},gsm8k]"],
+    "dataset=reasoning_gym": ["dataset.task=chain_sum"],
     "eval=file": ["eval.benchmarks.file.path=rows.jsonl"],
     "judge=ensemble": ["judge.models=[some/model]"],
     "reward=sum": ["+reward@reward.verifier=verifier"],
