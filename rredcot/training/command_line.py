@@ -106,8 +106,12 @@ class CommandLineTrainer(RREDCoTTrainer):
 
     def _record_parts(self, samples: list[Sample]) -> None:
         """Log each part's share of the rollouts of all ranks, and their mean reward and length."""
-        rollouts = [(part_of(each.example["id"]), each.trace.rollout) for each in samples]
-        found = gather_object([(part, r.reward, len(r.completion_ids)) for part, r in rollouts])
+        own = []
+        for sample in samples:
+            rollout = sample.trace.rollout
+            reward = None if rollout.prefix_length else rollout.reward  # A prefix makes it easier.
+            own.append((part_of(sample.example["id"]), reward, len(rollout.completion_ids)))
+        found = gather_object(own)
         for name in self._parts:  # The log takes the mean of what is recorded under a name.
             self._record({f"parts/{name}/share": fmean(part == name for part, _, _ in found)})
         for part, reward, length in found:
