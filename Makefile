@@ -60,9 +60,7 @@ bench: setup-vllm
 	$(LOCAL) $(KEEP_PAGES) $(BIN)/python -m experiments.bench $(ARGS)
 
 study: setup-vllm
-	$(LOCAL) $(BIN)/python -m rredcot.compare +experiment=qwen_0p5b_gsm8k trainer.max_steps=24 \
-		+arm=grpo,paper,subgoals,supervised trainer.learning_rate=7.5e-5,1.5e-4 \
-		output_dir=outputs/compare_0p5b $(ARGS)
+	$(LOCAL) $(BIN)/python -m experiments.study.sums $(ARGS)
 
 .venv/.installed: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -81,6 +81,7 @@ def check_without_running(words):
         ("model", "models"),
         ("objective", "method"),
         ("rollout", "scaling"),
+        ("sampler", "samplers"),
         ("segmenter", "method"),
         ("sigma", "method"),
         ("verifier", "grading"),

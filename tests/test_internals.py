@@ -35,6 +35,7 @@ METHODS = {
     "_compute_loss": "model inputs",
 }
 ATTRIBUTES = [
+    "_logs",
     "_metrics",
     "_step",
     "accelerator.ddp_handler",

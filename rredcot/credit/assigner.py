@@ -83,7 +83,9 @@ class CreditAssigner:
         skipped = [None if score_ties else skip_reason(method, each) for each in advantages]
         if excluded:
             skipped = [given or ours for given, ours in zip(excluded, skipped, strict=True)]
-        scored = _score(traces, skipped, method, tools)  # b_t, and the probes behind R_t and v_t
+        scored = _segment_and_score_pending(
+            traces, skipped, method, tools
+        )  # b_t, and the probes behind R_t and v_t
         estimates = _estimate(scored, method, tools)  # δ_t
         return [
             credit_of(trace, estimate, advantage, method, state)  # σ_t, or the baseline
@@ -162,7 +164,7 @@ def attach_siblings(
     ranks: Ranks,
     verifier: BaseVerifier | None,
 ) -> list[Trace]:
-    """Return the traces with what they lack of `sibling_rewards`, `siblings` and `peers`.
+    """Fill in each trace's missing `sibling_rewards`, `siblings` and `peers`.
 
     Tokens go to other ranks only for a group that needs siblings and is split between ranks.
     """
@@ -256,7 +258,7 @@ def skip_reason(method: Method, advantage: float) -> str | None:
 # Segments and probes.
 
 
-def _score(
+def _segment_and_score_pending(
     traces: Sequence[Trace], skipped: Sequence[str | None], method: Method, tools: Tools
 ) -> list[ScoredTrace]:
     """Segment and score the traces that are neither skipped nor scored already for the reward."""
@@ -284,14 +286,14 @@ def segment_and_score(
     """
     from rredcot.credit.scoring.scorer import Scorer  # It imports torch, which a config need not.
 
-    plans = [_plan(trace, method, tools) for trace in traces]
+    plans = [_cut_and_ask(trace, method, tools) for trace in traces]
     extra = [final_answer_queries(trace, tools.chat) if for_reward else [] for trace in traces]
     rows = [row for row, plan in enumerate(plans) if plan.needs_model or extra[row]]
 
     def queries_after_prefill(index: int, entropy: np.ndarray) -> list[Query]:
         row = rows[index]
-        if len(entropy):
-            plans[row] = _plan(traces[row], method, tools, entropy)
+        if len(entropy):  # The segmenter was waiting for these.
+            plans[row] = _cut_and_ask(traces[row], method, tools, entropy)
         return [*plans[row].queries, *extra[row]]
 
     scorer = Scorer(
@@ -324,7 +326,9 @@ class _Plan(NamedTuple):
         return bool(self.queries or self.context.entropy or self.context.scored)
 
 
-def _plan(trace: Trace, method: Method, tools: Tools, entropy: np.ndarray | None = None) -> _Plan:
+def _cut_and_ask(
+    trace: Trace, method: Method, tools: Tools, entropy: np.ndarray | None = None
+) -> _Plan:
     """Cut the trace, and ask the estimator for its queries.
 
     If the cuts need an `entropy` that is not given yet, the plan only asks for that.

@@ -317,7 +317,8 @@ class L1(Rule):
 class L1Conserving(L1):
     """σ = l + u·(1 − Σl) with l = s·δ / ‖δ‖₁: the paper's L1 norm, and its Σσ = 1.
 
-    What δ leaves unexplained is shared evenly. Where `L1` sums to 1, the two are equal.
+    What δ leaves unexplained is shared by the segments' lengths. Where `L1` sums to 1, the two
+    are equal.
     """
 
     def sigma(self, delta: np.ndarray, share: np.ndarray, sign: float) -> np.ndarray:

@@ -1,7 +1,7 @@
 """GRPO's loss and its variants, as a pure function of tensors with no padding.
 
 The loss is a sum over tokens. Each token comes with its share of the step's normaliser, so the
-rollouts of a step may be passed in any order and company. The tests hold every option to TRL.
+rollouts of a step may be passed in any order or grouping. The tests hold every option to TRL.
 """
 
 import math

@@ -14,6 +14,7 @@ from rredcot.credit.estimators.numbers import numbers
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.trace import Trace
 from rredcot.grading.grader import Grader
+from rredcot.grading.words import DIGIT, NUMBER, NUMBERS, TENS
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, Tags, standard
 
@@ -24,6 +25,7 @@ _ANSWER_MARK = re.compile(r"\\boxed|\\fbox|\\framebox|<answer>|\banswer\W*(?:is\
 _OPERANDS = re.compile(
     r"(?<![\d.,])\d[\d.,]*+(?: *(?:[-+*/×÷x−]|\\times|\\cdot|\\div) *[-$]?\d[\d.,]*+)+|[\^_]\{?\d+"
 )
+_SPELT_NUMBER = re.compile(rf"\b(?:({TENS})[- ]({DIGIT})|({NUMBER}))\b", re.I | re.ASCII)
 _TYPESETTING = re.compile(r"\\(?:text\w*|left|right|[dt]?(?=frac))|[{}$]")
 _GRADER = Grader()  # The run's own verifier may be slow, or need the row's other columns.
 
@@ -58,7 +60,7 @@ def steps_of(solution: str, tags: Tags) -> list[str]:
 def shows_answer(step: str, answers: Sequence[str]) -> bool:
     """Return whether a step marks an answer, names a part of one, or ends in an equal value.
 
-    >>> [shows_answer(step, ["8"]) for step in ("5 + 8 = 13", "13 - 5 = 8", "8 are left.")]
+    >>> [shows_answer(step, ["8"]) for step in ("5 + 8 = 13", "13 - 5 = 8", "Eight are left.")]
     [False, True, True]
     """
     parts = (part for answer in answers for part in re.split(r",(?!\d{3}\b)", answer))
@@ -73,10 +75,23 @@ def _names(step: str, value: str) -> bool:
     """Look for a value's one number, whatever its sign and unit, or else for its text."""
     own = list(numbers(value).values())
     if len(own) == 1:
-        return own[0] in numbers(_OPERANDS.sub(" ", step)).values()
+        return own[0] in numbers(_OPERANDS.sub(" ", _in_digits(step))).values()
     symbols = re.findall(r"\w+|\S", _TYPESETTING.sub(" ", value).lower())
     pattern = r"(?<!\w)" + r"\s*".join(map(re.escape, symbols)) + r"(?!\w)"
     return bool(symbols and re.search(pattern, _TYPESETTING.sub(" ", step).lower()))
+
+
+def _in_digits(text: str) -> str:
+    """Write the English numbers below a hundred in digits.
+
+    >>> _in_digits("Twenty-one and two")
+    '21 and 2'
+    """
+
+    def value(spelt: re.Match[str]) -> str:
+        return str(sum(NUMBERS[word.lower()] for word in spelt.groups() if word))
+
+    return _SPELT_NUMBER.sub(value, text)
 
 
 def usual_opening(unaided: Sequence[Trace], tags: Tags) -> str:

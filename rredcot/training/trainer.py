@@ -246,7 +246,7 @@ class RREDCoTTrainer(GRPOTrainer):
             self.credits = self._assign_credit(self.samples, discarded)
         self._record(self._generation.seconds)
 
-        # The one padded hand-over: (rows, tokens), or for plain GRPO (rows,), as in TRL.
+        # Pad the advantages for TRL's batch: (rows, tokens), or for plain GRPO (rows,).
         token_advantages = _padded_advantages(self.credits, mask)
         if self.method.redistributes:
             batch["advantages"] = token_advantages
@@ -294,7 +294,7 @@ class RREDCoTTrainer(GRPOTrainer):
         samples = []
         for example, trace, reward, parts, advantage, is_in_loss in zip(
             inputs,
-            generation.traces or self._read(examples),
+            generation.traces or self._build_traces(examples),
             rewards.tolist(),
             self._own_rows(by_function).tolist(),
             batch["advantages"].tolist(),
@@ -310,7 +310,7 @@ class RREDCoTTrainer(GRPOTrainer):
             samples.append(Sample(example, trace, advantage, verdict, excluded))
         return batch, samples
 
-    def _read(self, examples: list[Example]) -> list[Trace]:
+    def _build_traces(self, examples: list[Example]) -> list[Trace]:
         """Return the tokens that `_generate` sampled, each with its row's references."""
         prompts, completions, masks, *_ = self._generation.results["_generate"]
         first = self.ranks.index * len(examples)  # A group may go on in the next rank.
@@ -418,7 +418,7 @@ class RREDCoTTrainer(GRPOTrainer):
         """Call the reward functions within their time limit, and check what they return."""
         generation = self._generation
         with generation.timing("time/credit"):
-            generation.traces = self._read(inputs)
+            generation.traces = self._build_traces(inputs)
             added = [reply_columns(trace) for trace in generation.traces]
             if self._has_probability_reward:  # Credit will reuse these scores.
                 scored = self.assigner.score_for_reward(generation.traces, self._estimator_tools())
@@ -443,7 +443,7 @@ class RREDCoTTrainer(GRPOTrainer):
     # TRL's hooks for the update.
 
     def _prepare_inputs(self, generation_batch: list[Example]) -> Batch:
-        """TRL drops a micro-batch's spare padding, but not from the advantages."""
+        """Trim the advantages to the completions' width, which TRL has cut to the longest."""
         batch = super()._prepare_inputs(generation_batch)
         if batch["advantages"].ndim == 1:
             return batch

@@ -176,7 +176,7 @@ class PackedUpdate:
         model.zero_grad()
 
     def _budget(self, padded_tokens: int) -> int:
-        """Return a pass's tokens: at most TRL's own, or 0 for one rollout if it cannot pack."""
+        """Limit a pass to the tokens of TRL's padded micro-batch. 0 means one rollout a pass."""
         return 0 if why_unpackable(self.trainer.model) else min(self.token_budget, padded_tokens)
 
     def _forward(self, model: Module, pack: Pack) -> Outputs:

@@ -35,4 +35,5 @@ def test_gradients_and_metrics(name, tmp_path):
     found, wanted = last_step(name, tmp_path), dict(PINNED[f"training: {name}"])
     gradient = np.array(wanted.pop("gradient"))
     assert np.linalg.norm(found["gradient"] - gradient) < 1e-3 * np.linalg.norm(gradient)
+    assert found["update/tokens"] <= wanted.pop("update/tokens")  # A cost, which may fall.
     assert_holds(found, wanted)

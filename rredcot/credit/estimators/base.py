@@ -102,14 +102,16 @@ class Estimator(Stateful):
         shardable: Whether it can run on a model whose weights are sharded over ranks.
 
     Examples:
-        Here δ is how much a segment raises the log-probability of the reference answer.
+        Here δ is how much a segment raises the log-probability of the reference answer. The full
+        stop keeps 1 from passing for 12. For a real model, also give `trace.queries` and
+        `trace.token_logps` an `opening`, or the first segment takes much of the credit.
 
         >>> from rredcot.credit.estimators.base import Estimate
         >>> from rredcot.credit.scoring.probes import Probe
         >>> class AnswerOnly(Estimator):
         ...     def probe(self, trace, chat):
         ...         answer = chat.escape(trace.rollout.answer)
-        ...         return Probe(*chat.encode_parts("The answer is ", answer))
+        ...         return Probe(*chat.encode_parts("The answer is ", answer + "."))
         ...
         ...     def queries(self, trace, chat):
         ...         return trace.queries(self.probe(trace, chat))
