@@ -14,6 +14,7 @@ from hydra import compose
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
+from rredcot.cli.build import MIXTURE
 from rredcot.cli.overrides import CONF
 from rredcot.errors import masked, never_print, printable
 from rredcot.evaluation.scores import BENCHMARK_ACCURACY, ungraded_remark
@@ -30,7 +31,6 @@ from rredcot.runs.identity import differences, identity, is_free
 from rredcot.settings import Raw, dotted
 
 _MASKED = "MASKED"
-_MIXTURE = "rredcot.data.mixture.Mixture"
 # In a text: a URL, or a path from the root or the home folder. Not `a/b/c` or `</think>`.
 _PLACE = r"\w+://\S+|(?<![\w<)}$])(~|\.*/[\w.@+-]+)(/[\w.@+-]+)+"
 # A whole value that may be a path: a word with a slash in it, or any text that begins as one.
@@ -82,7 +82,7 @@ def model_card(
     redactor = Redactor(config)
     base = hub_id or redactor.value("model.path", start.path)
     dataset = config["dataset"]
-    parts = dataset["parts"].values() if dataset["_target_"] == _MIXTURE else [dataset]
+    parts = dataset["parts"].values() if dataset["_target_"] == MIXTURE else [dataset]
     metadata = {
         "base_model": hub_id,
         "datasets": [part["repo"] for part in parts if is_hub_id(part.get("repo", ""))],

@@ -79,7 +79,8 @@ class Recorder(TrainerCallback):
         left = timedelta(seconds=round((state.max_steps - step) * fmean(self._recent)))
         said, reward, length = "", logs.get("reward"), logs.get("completions/mean_length")
         if reward is not None and length:  # A step that reuses rollouts has neither.
-            speed = length * batch / args.num_iterations / seconds
+            generated = batch * logs.get("sampler/oversampling", 1) / args.num_iterations
+            speed = length * generated / seconds
             said = f"reward {reward:.3f}, length {length:.0f}, {speed:,.0f} tokens/s, "
             self._bar.set_postfix_str(f"reward={reward:.3f}")
         console.progress(f"Step {step}/{state.max_steps}: {said}{left} left")

@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from rredcot.cli import inputs
+from rredcot.cli import inputs, verdicts
 from rredcot.cli.config import Config
 from rredcot.credit.assigner import attach_siblings, tokens_needed
 from rredcot.credit.estimators.base import Tools
@@ -169,12 +169,15 @@ def label(
     Unless the run's reward has rated them, a right trace has a reward of 1 and a wrong one of 0.
     """
     labels, graded, grading = [], [], asdict(config.grade)
+    is_right = verdicts.by_judges(verdicts.own_judges(config), config, chat)
     for row, trace in read:
-        correct = bool(row.answer) and trace.is_correct(verifier=config.verifier, **grading)
-        reward = trace.rollout.reward if is_rated else float(correct)
-        rollout = replace(trace.rollout, correct=correct, reward=reward)
+        correct = is_right(row, trace)
+        if correct is None and row.answer:
+            correct = trace.is_correct(verifier=config.verifier, **grading)
+        reward = trace.rollout.reward if is_rated else float(bool(correct))
+        rollout = replace(trace.rollout, correct=bool(correct), reward=reward)
         graded.append(replace(trace, rollout=rollout))
-        known: dict[str, Any] = {"id": row.id, "correct": correct if row.answer else None}
+        known: dict[str, Any] = {"id": row.id, "correct": correct}
         if row.completion is None and (error := first_error_of(row)) is not None:
             span = _step_starts(row, trace, chat)[error : error + 2] if error >= 0 else None
             known |= {"first_error": error, "error_span": span}

@@ -93,9 +93,12 @@ class Mixture:
             for place, row_id in enumerate(batch["id"]):
                 places[id(rewards[part_of(row_id)])].append(place)
             values: dict[int, float | None] = {}
+            columns: dict[str, dict[int, Any]] = defaultdict(dict)
             for own in places.values():
                 rate = Sum.of(rewards[part_of(batch["id"][own[0]])])
-                values.update(zip(own, rate(**_only(batch, own)), strict=True))
+                values.update(zip(own, rate(**_only(batch, own, columns)), strict=True))
+            for name, column in columns.items():  # TRL's table needs one value for each completion.
+                batch["log_extra"](name, [column.get(place) for place in sorted(values)])
             return [values[place] for place in sorted(values)]
 
         return by_part
@@ -135,19 +138,22 @@ class Mixture:
         return rows
 
 
-def _only(batch: Mapping[str, Any], places: list[int]) -> dict[str, Any]:
-    """Return a reward's arguments for some of the batch's completions."""
+def _only(batch: Mapping[str, Any], places: list[int], columns: dict[str, dict]) -> dict[str, Any]:
+    """Return a reward's arguments for some completions. `columns` collects its `log_extra`."""
     size, own = len(batch["id"]), dict(batch)
     for name, column in batch.items():
         if isinstance(column, list) and len(column) == size:
             own[name] = [column[place] for place in places]
 
     def log_extra(name: str, values: list) -> None:
-        """TRL's table of completions needs a value for each."""
-        given = dict(zip(places, values, strict=True))
-        batch["log_extra"](name, list(map(given.get, range(size))))
+        columns[name].update(zip(places, values, strict=True))
 
-    return own | {"log_extra": log_extra}
+    def log_metric(name: str, value: float) -> None:
+        """TRL logs the mean of the calls, in which a part must count by its completions."""
+        for _ in places:
+            batch["log_metric"](name, value)
+
+    return own | {"log_extra": log_extra, "log_metric": log_metric}
 
 
 class MixedStream:

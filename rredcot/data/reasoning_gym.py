@@ -79,7 +79,8 @@ class ReasoningGym:
         numbers = list(range(self._size))
         if need:
             random.Random(seed).shuffle(numbers)
-        return collect(self._rows(numbers, answers), min(need or self.limit, self.limit), reject)
+        rows = collect(self._rows(numbers, answers), min(need or self.limit, self.limit), reject)
+        return replace(rows, total=self.limit)
 
     def judged_by(self, reward: Reward) -> Reward:
         """The task's scorer takes the verifier's place. A reward that the user chose stays."""

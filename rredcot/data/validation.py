@@ -39,10 +39,11 @@ class Validation(Part):
         return {}
 
     def _draw(self, answers: bool) -> Rows:
-        count = size = self.validation
+        size = self.validation
+        is_share, count = 0 < size < 1, int(size)
         # One more row shows whether any is left to train on.
-        rows = self._distinct(1 + (MOST_ROWS if isinstance(size, float) else size), answers)
-        if isinstance(size, float):
+        rows = self._distinct(1 + (MOST_ROWS if is_share else count), answers)
+        if is_share:
             total = rows.total
             if len(rows.kept) <= MOST_ROWS:
                 total = len(rows.kept)

@@ -90,7 +90,10 @@ class Evaluation:
         source = self.benchmarks[name]
         takes_verifier = self.by == "verifier" or isinstance(source, Preset)
         is_verified = takes_verifier and all(row.answer for row in rows)
-        if self.by == "reward" or (all(Sum.of(reward).is_own) and not is_verified):
+        if self.by == "reward":
+            return reward_of(source, reward)
+        is_own = all(Sum.of(reward).is_own) and all(Sum.of(reward_of(source, reward)).is_own)
+        if is_own and not is_verified:
             return reward_of(source, reward)
         judge = judge_of(source, Verifier(verifier=verifier))
         if not isinstance(judge, VerifiedReward):

@@ -2,8 +2,8 @@
 
 import logging
 import shutil
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from statistics import fmean
@@ -19,6 +19,7 @@ from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.credit.scoring.probes import Context, Probe, Query
 from rredcot.credit.scoring.scorer import Scorer
+from rredcot.credit.trace import Trace
 from rredcot.data.mixture import part_of
 from rredcot.data.rows import Row
 from rredcot.files import cache_folder
@@ -61,6 +62,7 @@ class CommandLineTrainer(RREDCoTTrainer):
         chat: What makes their prompts.
         passes_columns: Whether rewards get the rows' further columns, as a user's own do.
         parts: The names of a mixture's parts, each of which gets metrics of its own.
+        is_right: Gives the verdict on a row's rollout. Where it gives None, the trainer's stands.
         **options: The other arguments of `RREDCoTTrainer`.
     """
 
@@ -71,6 +73,7 @@ class CommandLineTrainer(RREDCoTTrainer):
         chat: Chat,
         passes_columns: bool,
         parts: Sequence[str] = (),
+        is_right: Callable[[Row, Trace], bool | None] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(
@@ -83,7 +86,7 @@ class CommandLineTrainer(RREDCoTTrainer):
             keep_dtype=True,  # model.dtype has chosen it.
             **options,
         )
-        self.base, self.rows, self._parts = base, rows, parts
+        self.base, self.rows, self._parts, self._is_right = base, rows, parts, is_right
         columns = {name for row in rows for name in row.extra} if passes_columns else set()
         self._columns = sorted(columns - _TRAINERS_ARGUMENTS)
         for name in columns & _TRAINERS_ARGUMENTS:
@@ -102,7 +105,16 @@ class CommandLineTrainer(RREDCoTTrainer):
         batch, samples = super()._sample_and_reward(examples, prefixes)
         if self._parts:
             self._record_parts(samples)
-        return batch, samples
+        return batch, list(map(self._with_verdict, samples))
+
+    def _with_verdict(self, sample: Sample) -> Sample:
+        row, trace = self.rows[sample.example[ROW_INDEX]], sample.trace
+        correct = self._is_right(row, trace) if self._is_right else None
+        if correct is None:
+            return sample
+        trace = replace(trace, rollout=replace(trace.rollout, correct=correct))
+        is_right = correct if self.sampler.pass_reward is None else sample.is_right
+        return replace(sample, trace=trace, is_right=is_right)
 
     def _record_parts(self, samples: list[Sample]) -> None:
         """Log each part's share of the rollouts of all ranks, and their mean reward and length."""

@@ -220,3 +220,52 @@ def test_a_run_that_got_worse_says_so_and_extends_exactly(cli, training, tmp_pat
     assert weights(run / "final").equal(weights(whole / "final"))
     assert lines(run / "rows.jsonl") == lines(whole / "rows.jsonl")
     assert summary(run)["best_step"] == 0
+
+
+def polite(completions, log_metric, log_extra):
+    rewards = [float("please" in turns[0]["content"]) for turns in completions]
+    log_metric("share", sum(rewards) / len(rewards))
+    log_extra("polite", rewards)
+    return rewards
+
+
+POLITE = f"reward:{{_target_:{__name__}.polite}}"
+
+
+def test_a_parts_reward_judges_its_traces(cli, small, tmp_path):
+    replies = "</think>\\boxed{2}", "</think>\\boxed{3}, please"
+    rows = [{"problem": "1 + 1?", "answer": "2", "completion": reply} for reply in replies]
+    write_jsonl(tmp_path / "a.jsonl", rows)
+    words = [word for word in small if not word.startswith(("dataset", "reward"))]
+    parts = f"dataset.parts=[{{path:a.jsonl}},{{path:a.jsonl,name:b,{POLITE}}}]"
+    run = cli("task=credit", *words, "dataset=mixture", parts)
+    right = [line["id"] for line in lines(run / "credit.jsonl") if line["correct"]]
+    assert right == ["a/0", "b/1"]
+
+
+def test_parts_that_log_under_one_name_are_logged_as_one_batch():
+    parts = f"dataset.parts=[{{path:sums.jsonl,{POLITE}}},{{path:twice.jsonl,{POLITE}}}]"
+    config = check(compose_config(lenient(["task=data", "dataset=mixture", parts])))
+    metrics, columns = [], []
+    config.reward(
+        id=["sums/0", "twice/0", "sums/1", "sums/2"],
+        completions=[[{"content": text}] for text in ("no", "please", "no", "no")],
+        log_metric=lambda _, value: metrics.append(value),
+        log_extra=lambda _, values: columns.append(values),
+    )
+    assert (sum(metrics) / len(metrics), columns) == (0.25, [[0, 1, 0, 0]])
+
+
+def test_a_part_under_open_rs_is_evaluated_by_the_verdict_whatever_the_runs_reward():
+    parts = "dataset.parts=[{path:sums.jsonl,reward:open_rs}]"
+    own = "reward=custom", f"reward._target_={__name__}.polite"
+    config = check(compose_config(lenient(["task=eval", "dataset=mixture", parts, *own])))
+    rows = inputs.load_questions(config)["sums"]
+    assert config.eval.reward_for("sums", rows, config.chosen_reward, config.verifier) is None
+
+
+def test_a_share_of_zero_holds_out_nothing_of_a_large_part(monkeypatch):
+    monkeypatch.setattr("rredcot.data.validation.MOST_ROWS", 5)
+    parts = "dataset.parts=[{path:sums.jsonl},{preset:demo,validation:0.0}]"
+    _, questions = opened("dataset=mixture", parts, "dataset.validation=0.05")
+    assert list(questions) == ["validation_sums"]

@@ -9,9 +9,10 @@ import pandas as pd
 from pydantic import Field, TypeAdapter, ValidationError
 from tabulate import tabulate
 
+from rredcot.analysis.controls import MethodComparison
 from rredcot.analysis.drawing import dots_as_text, draw_panels, save_figure
 from rredcot.analysis.study import Record, StudyData
-from rredcot.cli import inputs, traces
+from rredcot.cli import inputs, traces, verdicts
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
 from rredcot.cli.tasks.eval import rater
@@ -39,8 +40,19 @@ def check(config: Config) -> None:
         )
     else:
         config.method.for_single_traces()  # It refuses a baseline.
+    if _samples_continuations(config):
+        instead = "analysis=gradient or analysis=foresight, without estimator=mc"
+        verdicts.check_continuations(config, "This study", instead)
     inputs.check_sources(config.model, config.dataset, config.rollout)
     inputs.check_sources(config.estimator, config.analysis)
+
+
+def _samples_continuations(config: Config) -> bool:
+    """The other studies measure against Monte Carlo values, or are free to."""
+    if not isinstance(config.analysis, MethodComparison):
+        return True
+    methods = [config.method, *config.analysis.others.values()]
+    return any(method.estimator.generates for method in methods)
 
 
 def _check_as_in_training(config: Config) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from tqdm import trange
 
-from rredcot.cli import inputs, traces
+from rredcot.cli import inputs, traces, verdicts
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
 from rredcot.credit.assigner import CreditAssigner
@@ -38,6 +38,7 @@ def check(config: Config) -> None:
     config.method.for_single_traces()
     inputs.check_sources(config.model, config.dataset, config.estimator)
     if config.estimator.generates:
+        verdicts.check_continuations(config, "estimator=mc", "another estimator")
         config.rollout.check()
 
 
@@ -50,6 +51,8 @@ def run(job: Job) -> None:
     if not is_sampled and not any(map(steps_of, rows.kept)):
         inputs.require_completions(rows.kept)
     chat = inputs.open_chat(config)
+    if verdicts.own_judges(config):
+        inputs.check_rewards(config, rows.kept, {}, chat)
     fitting = traces.read_fitting(config, rows.kept, chat)
     if any(len(trace.turns) > 1 for _, trace in fitting):
         checks.check_estimator_takes_tools(config.method, "the rows that call tools")

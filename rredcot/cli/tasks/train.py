@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from rredcot.cli import inputs
+from rredcot.cli import inputs, verdicts
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
 from rredcot.cli.tasks import plan
@@ -23,7 +23,7 @@ from rredcot.data.mixture import Mixture
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
 from rredcot.evaluation.scores import ungraded_remark
-from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier
+from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier, judge_of
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
 from rredcot.rollout.backends import Transformers, VllmServer
@@ -42,6 +42,8 @@ log = logging.getLogger(__name__)
 
 def check(config: Config) -> None:
     checks.check_reward(config.method, Sum.of(config.reward).parts)
+    if config.estimator.generates:
+        verdicts.check_continuations(config, "estimator=mc", "another estimator")
     if config.environment:
         checks.check_estimator_takes_tools(config.method, "the environment")
         checks.check_sampler(config.sampler, ["tools (an environment)"])
@@ -205,7 +207,8 @@ def _trainer(
     reward, objective, environment = Sum.of(config.reward), config.objective, config.environment
     weighted = list(zip(reward.parts, reward.weights, strict=True))
     if all(isinstance(part, Probability) for part in reward.parts):
-        weighted.append((Verifier(verifier=config.verifier), 0))  # It only logs the accuracy.
+        judge = judge_of(config.dataset, Verifier(verifier=config.verifier))
+        weighted.append((judge, 0))  # It only logs the accuracy.
     # TRL itself adds the environment's reward, as the last one.
     listed = [pair for pair in weighted if not isinstance(pair[0], EnvironmentReward)]
     args.reward_weights = [weight for _, weight in listed]
@@ -218,11 +221,13 @@ def _trainer(
             "tool_timeout": environment.timeout,
         }
     is_own_verifier = not type(config.verifier).__module__.startswith("rredcot.")
+    is_right = verdicts.in_training(config, chat)
     trainer = CommandLineTrainer(
         config.model,
         rows,
         chat,
-        passes_columns=any(reward.is_own) or is_own_verifier,
+        passes_columns=any(reward.is_own) or is_own_verifier or is_right is not None,
+        is_right=is_right,
         parts=list(config.dataset.shares) if isinstance(config.dataset, Mixture) else [],
         reward_funcs=[part for part, _ in listed],
         args=args,
