@@ -114,7 +114,8 @@ def construct(target: Any, values: Raw, prefix: str = "") -> Any:
     except ValidationError as invalid:
         error = invalid.errors()[0]
         # Among the keys, pydantic also lists the members of a union that it tried.
-        key = prefix + ".".join(str(part) for part in error["loc"] if "[" not in str(part))
+        names = [name for name in map(str, error["loc"]) if not re.search(r"\[|constrained-", name)]
+        key = prefix + ".".join(names)
         if error["type"] == "value_error":
             raise RredcotError(f"{key.rstrip('.')}: {error['ctx']['error']}.") from None
         raise RredcotError(f"{key}={error['input']!r}: {error['msg']}.") from None

@@ -13,7 +13,7 @@ from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import MissingConfigException
+from hydra.errors import MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -148,15 +148,20 @@ def _with_preset(group: str, keys: Raw, default: str, search: Sequence[str]) -> 
     preset = keys.pop("preset", default)
     try:
         cfg = compose("config", [*search, f"{group}='{preset}'"])
-    except MissingConfigException as error:
-        hint = did_you_mean(str(preset), error.options or ())
+    except (MissingConfigException, OverrideParseException):
+        hint = did_you_mean(str(preset), [file.stem for file in (CONF / group).glob("*.yaml")])
         own = "{path:FILE}" if group == "dataset" else "{_target_:module.name}"
         raise RredcotError(
             f"dataset.parts names the {group} '{preset}', which is no preset. {hint} For one of "
             f"your own, write {own}."
         ) from None
-    found = OmegaConf.to_container(cfg[group])
-    return OmegaConf.to_container(OmegaConf.merge(found, keys))
+    try:
+        return OmegaConf.to_container(OmegaConf.merge(OmegaConf.to_container(cfg[group]), keys))
+    except TypeError:
+        raise RredcotError(
+            f"In dataset.parts, {keys} has a list where keys belong, or the reverse. Write keys "
+            "as in columns:{answer:NAME}."
+        ) from None
 
 
 def _with_stored_config(raw: Raw, choices: Raw, named: list[str], folder: Path) -> tuple[Raw, Raw]:

@@ -103,14 +103,13 @@ def model_card(
     elif start.lora.rank:
         facts.append(["Weights", "LoRA merged in float32. Give vLLM --dtype float32."])
     prompt = {
-        "system": start.prompt.system,
-        "user": start.prompt.user,
+        "system": redactor.text(start.prompt.system or ""),
+        "user": redactor.text(start.prompt.user),
         "chat_template_kwargs": {
             name: redactor.value(name, value) for name, value in start.template_kwargs.items()
         },
         "stop_strings": stops,
     }
-    prompt |= {role: redactor.text(prompt[role] or "") for role in ("system", "user")}
 
     # An indented block, unlike a fenced one, cannot be closed by the text in it.
     sections = [

@@ -25,10 +25,10 @@ def own_judges(config: Config) -> dict[str, Reward]:
 
 def check_continuations(config: Config, what: str, instead: str) -> None:
     """Monte Carlo values are the verifier's accuracy, which would be wrong for such rows."""
-    for name in own_judges(config):
+    if names := list(own_judges(config)):
         raise RredcotError(
-            f"{what} grades continuations by the verifier, but {name or 'the dataset'} has a "
-            f"scorer or a reward of its own. Use {instead}."
+            f"{what} grades continuations by the verifier, but {names[0] or 'the dataset'} has "
+            f"a scorer or a reward of its own. Use {instead}."
         )
 
 

@@ -164,8 +164,8 @@ def find_fault(recipe: str) -> str | None:
     if task not in tasks:
         return f"reasoning-gym has no task '{task}'. {did_you_mean(task, tasks)}"
     known = {each.name for each in fields(DATASETS[task][1])} - {"seed", "size"}
-    for name in options.keys() - known:
-        return f"The task {task} has no option '{name}'. {did_you_mean(name, known)}"
+    if unknown := sorted(options.keys() - known):
+        return f"The task {task} has no option '{unknown[0]}'. {did_you_mean(unknown[0], known)}"
     try:
         _dataset(recipe)
     except Exception as error:  # Most of the library's checks are assertions.
@@ -188,7 +188,8 @@ def score(recipe: str, number: str, reply: str) -> float:
     """Return the task's score for the answer in `reply`, the text after the thinking."""
     dataset, entry = _dataset(recipe), _entry(recipe, int(number))
     # The task's own answer is safe to score, though it may have braces that do not pair.
-    if entry["answer"] and reply.rpartition("\\boxed{")[2].startswith(entry["answer"] + "}"):
+    _, box, boxed = reply.rpartition("\\boxed{")
+    if box and entry["answer"] and boxed.startswith(entry["answer"] + "}"):
         return float(dataset.score_answer(entry["answer"], entry))
     answer = _final_answer(reply)
     if not answer:

@@ -44,12 +44,7 @@ class Validation(Part):
         # One more row shows whether any is left to train on.
         rows = self._distinct(1 + (MOST_ROWS if is_share else count), answers)
         if is_share:
-            total = rows.total
-            if len(rows.kept) <= MOST_ROWS:
-                total = len(rows.kept)
-            elif not total or rows.dropped["copy"] > MOST_ROWS / 10:  # As DAPO repeats each row.
-                total = len(self._distinct(math.ceil(MOST_ROWS / size), answers).kept)
-            count = min(round(size * total), MOST_ROWS)
+            count = min(round(size * self._total(rows, answers)), MOST_ROWS)
         if count >= len(rows.kept):
             raise RredcotError(
                 f"A validation set of {count} rows leaves none of the {len(rows.kept)} distinct "
@@ -57,6 +52,15 @@ class Validation(Part):
                 "mixture's part can have a `validation` of its own."
             )
         return replace(rows, kept=rows.kept[:count])
+
+    def _total(self, drawn: Rows, answers: bool) -> int:
+        """Return how many distinct rows there are, or else enough to reach `MOST_ROWS`."""
+        if len(drawn.kept) <= MOST_ROWS:  # The source has run out.
+            return len(drawn.kept)
+        # Its own count includes copies, and some sets, such as DAPO's, repeat every row.
+        if drawn.total and drawn.dropped["copy"] <= MOST_ROWS / 10:
+            return drawn.total
+        return len(self._distinct(math.ceil(MOST_ROWS / self.validation), answers).kept)
 
     def _distinct(self, need: int, answers: bool) -> Rows:
         seen: set[Hashable] = set()
@@ -81,7 +85,7 @@ def validation_sets(dataset: Source | Mixture, size: Any) -> dict[str, Validatio
         return {} if size is None else {"validation": Validation(source=dataset, validation=size)}
     sizes = {part.name: part.validation for part in dataset.parts}
     sharing = [name for name in sizes if sizes[name] is None]
-    for index, name in enumerate(reversed(sharing)):
+    for index, name in enumerate(reversed(sharing)):  # The first parts get the remainder.
         sizes[name] = (size + index) // len(sharing) if type(size) is int else size
     return {
         f"validation_{part.name}": Validation(**vars(part) | {"validation": sizes[part.name]})

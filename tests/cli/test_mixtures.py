@@ -139,6 +139,8 @@ def test_of_a_large_set_only_a_capped_share_and_the_rows_needed_are_read(tmp_pat
         ("[{path:sums.jsonl,wieght:2}]", "There is no key dataset.parts.sums.wieght"),
         ("[{path:sums.jsonl},{path:gone.jsonl}]", "part gone: There is no file"),
         ("[gsm8]", "no preset. Did you mean 'gsm8k'"),
+        ("[{path:sums.jsonl,reward:[verifier,overlong]}]", "the reward .* is no preset"),
+        ("[{path:sums.jsonl,columns:[answer]}]", "a list where keys belong"),
         ("[{weight:1}]", "names no path"),
         ("[{path:sums.jsonl,reward:probability},{path:twice.jsonl}]", "cannot rate the part sums"),
         ("[{path:sums.jsonl}] dataset.validation=0.001", "validation set is empty"),

@@ -205,7 +205,7 @@ def _chosen(run: Path, config: Raw, wanted: int | str | None) -> tuple[int, Path
     if wanted == "best" and best is None:
         raise RredcotError(f"{run} has no best checkpoint without dataset.validation. {choices}")
     step = best if wanted in ("best", None) else wanted
-    if step == 0 == best:
+    if step == 0 and best == 0:
         raise RredcotError(f"No checkpoint of {run} beat the starting model. {choices}")
     if step in ("last", None):
         step = max(saved)
