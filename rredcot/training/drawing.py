@@ -200,7 +200,7 @@ class Drawing:
         samples, _, logprobs, candidates = zip(*self._own(chosen), strict=True)
         traces = [sample.trace for sample in samples]
         has_masks = trainer.ranks.any(not all(trace.loss_mask.all() for trace in traces))
-        generated = (
+        generated: tuple = (
             [trace.rollout.prompt_ids for trace in traces],
             [trace.rollout.completion_ids for trace in traces],
             [trace.loss_mask.astype(int).tolist() for trace in traces] if has_masks else None,

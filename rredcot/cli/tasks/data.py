@@ -58,13 +58,14 @@ def run(job: Job) -> None:
         say(f"{name}: {part['kept']} rows, for {part['share']:.1%} of the prompts.")
     if validation:
         say(f"Held out {len(validation)} rows: {folder / 'validation.jsonl'}")
-    say(
-        f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.\n"
-        f"The verifier {golds['verifier']} cannot read {golds['unreadable']} of the "
-        f"{golds['checked']} golds checked. For those, only the exact text is right.\n"
-        f"{golds['failing_solutions']} of their {golds['solutions_checked']} reference solutions "
-        "with a box fail against their own gold."
-    )
+    say(f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.")
+    if golds["checked"]:
+        say(
+            f"The verifier {golds['verifier']} cannot read {golds['unreadable']} of the "
+            f"{golds['checked']} golds checked. For those, only the exact text is right.\n"
+            f"{golds['failing_solutions']} of their {golds['solutions_checked']} reference "
+            "solutions with a box fail against their own gold."
+        )
     for example in golds["unreadable_examples"] + golds["failing_examples"]:
         say(f"  {example!r:.200}")
     say(f"Results: {folder / 'data.jsonl'}")
