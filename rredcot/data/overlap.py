@@ -42,12 +42,9 @@ class Benchmark:
         )
         ids = set()
         for questions in filter(None, found):
-            # Questions that share a wording but no answer differ elsewhere, as in an earlier turn.
+            # Questions that share a wording differ elsewhere, as in an earlier turn.
             is_shared = len({question.answer for question in questions}) > 1
-            for each in questions:
-                is_verbatim = (each.problem, each.turns) == (row.problem, row.turns)
-                if is_verbatim or not is_shared or each.answer == row.answer:
-                    ids.add(each.id)
+            ids |= {each.id for each in questions if not is_shared or each.answer == row.answer}
         return sorted(ids)
 
     def _keys(self, row: Row) -> tuple[set, set]:

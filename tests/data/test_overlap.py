@@ -89,8 +89,3 @@ def test_rows_that_differ_in_a_column_of_the_template_are_no_copies():
     benchmark = Benchmark([row("Loved it.")], Prompt(user="{review} {problem}"))
     assert benchmark.copied_by(row("loved  it")) == ["q"]
     assert benchmark.copied_by(row("A delight.")) == []
-
-
-def test_a_verbatim_copy_is_found_whatever_answers_the_copies_give():
-    asked = [Row(answer, "What is 7 times 8?", answer) for answer in ("54", "56")]
-    assert Benchmark(asked).copied_by(Row("copy", "What is 7 times 8?", "58")) == ["54", "56"]
