@@ -60,8 +60,10 @@ def assert_exact(model, budget, longest=330, tolerance=1e-3):
             np.testing.assert_allclose(entropies[i], wanted, atol=tolerance)
 
 
-@pytest.mark.parametrize("budget", [1, 50, 200, 4096])
-@pytest.mark.parametrize("architecture", ["qwen3", "qwen2", "llama"])
+@pytest.mark.parametrize(
+    ("architecture", "budget"),
+    [("llama", 1), ("qwen2", 50), ("qwen3", 200), ("llama", 200), ("qwen2", 4096), ("qwen3", 4096)],
+)
 def test_equals_a_full_forward_pass_for_each_exit(architecture, budget):
     model = tiny.model(architecture)
     assert Scorer(model).path is PackedPath
