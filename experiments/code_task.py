@@ -6,6 +6,7 @@ printing or patching the harness gains nothing: only the right results earn the 
 """
 
 import json
+import os
 import re
 import shlex
 import subprocess
@@ -22,6 +23,8 @@ SANDBOX = shlex.split(
     "/usr/bin/prlimit --as=512000000 --fsize=1000000 --nproc=1 --nofile=32 --core=0 "
     "/usr/bin/python3 -I -c"
 )
+# Linux does not hold root to the limit on processes, so root starts the sandbox as `nobody`.
+USER = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
 HARNESS = """
 import json, sys
 code, function, calls = json.load(sys.stdin)
@@ -39,7 +42,7 @@ class UnitTests:
         self.seconds = seconds
         try:
             works = self.run("def one(): return 1", "one", [[]]) == [1]
-        except FileNotFoundError:
+        except OSError:
             works = False
         if not works:
             raise RredcotError(
@@ -69,6 +72,7 @@ class UnitTests:
                     stdout=output,
                     stderr=subprocess.DEVNULL,
                     timeout=self.seconds,
+                    **USER,
                 )
                 output.seek(0)
                 return json.load(output)

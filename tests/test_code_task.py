@@ -60,7 +60,7 @@ def test_a_program_that_never_ends_is_stopped(reward, monkeypatch):
 
 
 @needs_sandbox
-def test_the_code_has_no_files_no_environment_and_no_network(reward, tmp_path, monkeypatch):
+def test_the_code_has_no_files_environment_processes_or_network(reward, tmp_path, monkeypatch):
     monkeypatch.setenv("MY_SETTING", "1")
     (tmp_path / "mine").write_text("text")
     attempt = (
@@ -76,10 +76,11 @@ def test_the_code_has_no_files_no_environment_and_no_network(reward, tmp_path, m
             f"open('{tmp_path}/mine')",
             "open('/new', 'w')",
             "os.environ['MY_SETTING']",
+            "os.fork() or os._exit(0)",
             f"socket.create_connection({server.getsockname()})",
         ]
         worked = reward.run(attempt, "attempt", [[each] for each in attempts])
-    assert worked == [True, False, False, False, False]
+    assert worked == [True, False, False, False, False, False]
 
 
 def test_without_the_sandbox_it_refuses(tmp_path, monkeypatch):

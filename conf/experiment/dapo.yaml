@@ -18,6 +18,8 @@ reward:
     max_length: ${trainer.max_completion_length}
     share: 0.2 # The last 4,096 tokens.
   weights: [2, 1] # DAPO's rewards are −1 and 1, so they are 2 apart.
+sampler:
+  pass_reward: 1 # The least that a right answer earns. DAPO keeps groups by accuracy, not by reward.
 prompts_per_step: 32 # 512 rollouts in an update.
 trainer:
   num_generations: 16
