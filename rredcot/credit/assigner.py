@@ -83,9 +83,8 @@ class CreditAssigner:
         skipped = [None if score_ties else skip_reason(method, each) for each in advantages]
         if excluded:
             skipped = [given or ours for given, ours in zip(excluded, skipped, strict=True)]
-        scored = _segment_and_score_pending(
-            traces, skipped, method, tools
-        )  # b_t, and the probes behind R_t and v_t
+        # The boundaries b_t, and the probes behind R_t and v_t.
+        scored = _segment_and_score_pending(traces, skipped, method, tools)
         estimates = _estimate(scored, method, tools)  # δ_t
         return [
             credit_of(trace, estimate, advantage, method, state)  # σ_t, or the baseline
