@@ -48,6 +48,7 @@ test-core: setup
 	$(NO_GPU) $(BIN)/pytest -q -n 2 $(CORE)
 
 test-full: setup-full
+	@$(BIN)/python -m compileall -q rredcot
 	$(NO_GPU) $(SMALL_VLLM) $(BIN)/pytest -q -n 2 -m "full and not gpu"
 
 test-gpu: setup

@@ -107,12 +107,15 @@ def _damage(checkpoint: Path, processes: int) -> str | None:
     else:
         needed += [f"rng_state_{rank}.pth" for rank in range(processes)]
     if not any(checkpoint.glob("global_step*")):  # DeepSpeed keeps all the rest in there.
-        needed += ["scheduler.pt", "optimizer*"]
-        if not any(checkpoint.glob("pytorch_model*")):  # FSDP's name for the weights.
-            needed.append("*.safetensors")
+        needed.append("scheduler.pt")
+        # FSDP has other names for the optimiser's state and the weights.
+        if not any(checkpoint.glob("optimizer*")):
+            needed.append("optimizer.pt")
+        if not any([*checkpoint.glob("pytorch_model*"), *checkpoint.glob("*.safetensors")]):
+            needed.append("the weights' file")
     for index in checkpoint.glob("*.safetensors.index.json"):
         needed += set(json.loads(index.read_bytes())["weight_map"].values())
-    return next((f"{name} is missing" for name in needed if not any(checkpoint.glob(name))), None)
+    return next((f"{name} is missing" for name in needed if not (checkpoint / name).exists()), None)
 
 
 def is_whole(path: Path) -> bool:

@@ -22,7 +22,7 @@ from rredcot.run import main
 from rredcot.runs.identity import identity
 from rredcot.runs.migrations import stored_config
 from tests import tiny
-from tests.cli.commands import ROWS, finish, finish_forked, lines, summary
+from tests.cli.commands import ROWS, finish_forked, lines, summary
 from tests.cli.hub_server import TOKEN, hub_server
 from tests.cli.test_families import saved
 from tests.cli.test_sharded import ON_FSDP
@@ -368,7 +368,8 @@ def test_vllm_chats_with_the_trained_policy(cli, export, small, tmp_path):
     model = served(tmp_path / "model", tie_word_embeddings=True)
     run = cli(*small, f"model.path={model}", "model.lora.rank=2", "trainer.learning_rate=0.02")
     env = OFFLINE_ON_CPU | {"VLLM_ENABLE_V1_MULTIPROCESSING": "0"}
-    said = finish(export(run), program=[sys.executable, "-c", IN_VLLM], env=env)
+    (tmp_path / "in_vllm.py").write_text(IN_VLLM)
+    said = finish_forked(export(run), module="in_vllm", cwd=tmp_path, env=env)
     prompt, reply, log_probability = json.loads(re.search("REPLY (.*)", said)[1])
     trained = PeftModel.from_pretrained(
         AutoModelForCausalLM.from_pretrained(model), run / "checkpoint-2"

@@ -1,12 +1,21 @@
 import os
 import re
 import sys
+import time
 
 import pytest
 from hydra import compose, initialize_config_dir
 
 from rredcot.cli.overrides import CONF
-from tests.cli.commands import ROOT, RREDCOT, finish, lines, start, summary, wandb_runs
+from tests.cli.commands import (
+    ROOT,
+    finish,
+    finish_forked,
+    lines,
+    start_forked,
+    summary,
+    wandb_runs,
+)
 from tests.vllm_server import free_port
 
 pytestmark = pytest.mark.full
@@ -16,14 +25,15 @@ def test_ranks_that_start_seconds_apart_have_one_folder_and_one_writer(small, ro
     command = [*small, "logger=wandb", "eval=file", f"eval.benchmarks.file.path={rows_file}"]
     world = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}
     world["MASTER_PORT"] = str(free_port())
-    late = ["sh", "-c", 'sleep 2; exec "$@"', "-", *RREDCOT]
     first, second = ({"RANK": rank, "LOCAL_RANK": rank} | world for rank in "01")
-    with start(*command, program=late, cwd=tmp_path, env=second) as other:
-        try:
-            finish(*command, cwd=tmp_path, env=first)
-            assert other.wait(60) == 0
-        finally:
-            other.kill()
+    early = start_forked(*command, cwd=tmp_path, env=first)
+    try:
+        time.sleep(2)
+        finish_forked(*command, cwd=tmp_path, env=second)
+        early.join(60)
+        assert early.exitcode == 0
+    finally:
+        early.kill()
     [run] = tmp_path.glob("outputs/*/*")
     assert [line["step"] for line in lines(run / "metrics.jsonl")] == [1, 2]
     assert len(lines(run / summary(run)["samples"])) == 6 * 4

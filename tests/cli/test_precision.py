@@ -1,12 +1,10 @@
 """bfloat16 is taken only where the CPU has instructions for it."""
 
-import sys
-
 import pytest
 import torch
 
 from tests import tiny
-from tests.cli.commands import finish, lines, summary, weights
+from tests.cli.commands import finish_forked, lines, summary, weights
 
 FASTEST = ["model.dtype=fastest", "trainer.bf16=true"]
 
@@ -61,6 +59,7 @@ def test_vllm_leaves_a_checkpoints_bfloat16_where_it_would_be_emulated(small, tm
         "torch.cpu.get_capabilities = lambda: {k: 'bf16' not in k and has[k] for k in has}; main()"
     )
     command = [*small, f"model.path={folder}", "rollout=vllm", f"output_dir={tmp_path / 'run'}"]
-    assert "vLLM takes float32" in finish(*command, program=[sys.executable, "-c", script])
+    (tmp_path / "emulating.py").write_text(script)
+    assert "vLLM takes float32" in finish_forked(*command, module="emulating", cwd=tmp_path)
     steps = lines(tmp_path / "run/metrics.jsonl")
     assert max(line["sampling/sampling_logp_difference/mean"] for line in steps) < 1e-4
