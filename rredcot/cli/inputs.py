@@ -63,7 +63,7 @@ def needs_answers(config: Config, source: Any) -> bool:
         return True
     if config.needs_answers is not None:
         return config.needs_answers
-    sample = load_from(_source_of(source), answers=False, need=_SAMPLE_ROWS, seed=0).kept
+    sample = load_from(source_of(source), answers=False, need=_SAMPLE_ROWS, seed=0).kept
     return 2 * sum(bool(row.answer) for row in sample) > len(sample)
 
 
@@ -105,7 +105,7 @@ def load_rows(
     benchmarks, not_held_out = {}, []
     for name, asked in tests_among(config, questions or {}).items():
         assert config.eval is not None
-        if is_same_set(_source_of(config.eval.benchmarks[name]), _source_of(dataset)):
+        if is_same_set(source_of(config.eval.benchmarks[name]), source_of(dataset)):
             log.info("The benchmark %s is the training set, so it is not held out.", name)
             not_held_out.append(name)
         else:
@@ -220,7 +220,8 @@ def _name_of(dataset: object) -> str:
     return f"the part {dataset.name}" if isinstance(dataset, Part) else "the dataset"
 
 
-def _source_of(source: Source) -> Source:
+def source_of(source: Any) -> Source:
+    """Return the data set behind a mixture's part or a validation set. Any other is its own."""
     return source.source if isinstance(source, Part) else source
 
 

@@ -14,7 +14,7 @@ from hashlib import sha256
 from itertools import count, islice
 from random import Random
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -115,7 +115,7 @@ class Drawing:
             groups.sort(key=lambda group: not self._is_mixed(group.samples))
         chosen = [rollout for group in groups[:wanted] for rollout in group.rollouts]
         discarded = [sample for group in groups[wanted:] for sample in group.samples]
-        return *self._replay(chosen, trls_hook), self._own(discarded)
+        return *self._replay(chosen, trls_hook), trainer._own_rows(discarded)
 
     def without_selection_bias(self, credits: list[Credit], samples: list[Sample]) -> list[Credit]:
         """Leave only R − m to a rollout whose own reward decided whether its group was kept.
@@ -128,7 +128,7 @@ class Drawing:
             return credits
         everyone, size = self.trainer.ranks.gather(samples), self.trainer.num_generations
         results = []
-        for row, credit in zip(self._own(range(len(everyone))), credits, strict=True):
+        for row, credit in zip(self.trainer._own_rows(range(len(everyone))), credits, strict=True):
             first = row - row % size
             siblings = everyone[first:row] + everyone[row + 1 : first + size]
             if credit.fallback or self._is_mixed(siblings):
@@ -141,11 +141,6 @@ class Drawing:
 
     def _is_mixed(self, samples: Sequence[Sample]) -> bool:
         return is_mixed(samples, by_verdict=self.sampler.pass_reward is not None)
-
-    def _own(self, everyones: Sequence[Any]) -> list[Any]:
-        """Return this rank's part of a list that all ranks hold."""
-        part = len(everyones) // self.trainer.accelerator.num_processes
-        return list(everyones[self.trainer.ranks.index * part :][:part])
 
     # Generating.
 
@@ -173,7 +168,7 @@ class Drawing:
         """Return a group for each row, and the metrics that TRL has recorded of them."""
         trainer, size = self.trainer, self.trainer.num_generations
         starts = self._starts(rows, position) if self.sampler.prefix else [_Start()] * len(rows)
-        mine = self._own([group for group in range(len(rows)) for _ in range(size)])
+        mine = trainer._own_rows([group for group in range(len(rows)) for _ in range(size)])
         metrics: dict[str, list] = defaultdict(list)
         with (
             patch.dict(trainer._metrics, train=metrics),
@@ -184,7 +179,7 @@ class Drawing:
             )
 
         results = trainer._generation.results
-        by_function = self._own(results["_calculate_rewards"].tolist())
+        by_function = trainer._own_rows(results["_calculate_rewards"].tolist())
         logprobs, candidates = (each or [None] * len(mine) for each in results["_generate"][4:6])
         for row, (sample, group) in enumerate(zip(samples, mine, strict=True)):
             rollout = replace(sample.trace.rollout, group=position + group)  # TRL counts by call.
@@ -197,7 +192,7 @@ class Drawing:
     def _replay(self, chosen: list[_Rollout], trls_hook: Callable) -> tuple[Batch, list[Sample]]:
         """Have TRL make its batch of this rank's part of `chosen`, as if it had just sampled it."""
         trainer = self.trainer
-        samples, _, logprobs, candidates = zip(*self._own(chosen), strict=True)
+        samples, _, logprobs, candidates = zip(*trainer._own_rows(chosen), strict=True)
         traces = [sample.trace for sample in samples]
         has_masks = trainer.ranks.any(not all(trace.loss_mask.all() for trace in traces))
         generated: tuple = (

@@ -338,8 +338,10 @@ class RREDCoTTrainer(GRPOTrainer):
         tied = _tied(totals[:, None] if sums_first else weighted, self._group_size)
         return self._own_rows(totals), self._own_rows(tied)
 
-    def _own_rows(self, of_all_ranks: Tensor) -> Tensor:
-        return of_all_ranks.chunk(self.accelerator.num_processes)[self.ranks.index]
+    def _own_rows(self, of_all_ranks: Any) -> Any:
+        """Return this rank's equal part of a tensor or a list that all ranks hold."""
+        size = len(of_all_ranks) // self.accelerator.num_processes
+        return of_all_ranks[self.ranks.index * size : (self.ranks.index + 1) * size]
 
     def _assign_credit(self, samples: list[Sample], discarded: list[Sample]) -> list[Credit]:
         """Share each sample's advantage among its tokens, and let the method learn from them.

@@ -127,7 +127,7 @@ def test_keeping_mixed_groups_adds_no_bias_to_the_baseline(size):
     chances, scores, true = enumerated.policy()
     rewards = np.array(list(map(enumerated.reward_of, enumerated.sequences())))
     trainer = SimpleNamespace(method=method, ranks=Ranks(), num_generations=size)
-    trainer.accelerator = SimpleNamespace(num_processes=1)
+    trainer._own_rows = list  # One rank has them all.
     drawing, ours, naive = Drawing(trainer, DYNAMIC), 0, 0
 
     def sample(trace, reward):

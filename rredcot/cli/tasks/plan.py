@@ -48,7 +48,7 @@ def run(job: Job) -> None:
     config.model.check_lora()
     chat = inputs.open_chat(config)
     row, prompt = _TYPICAL_ROW, config.max_prompt_tokens
-    sources = [getattr(own.dataset, "source", own.dataset) for own in config.by_part().values()]
+    sources = [inputs.source_of(own.dataset) for own in config.by_part().values()]
     if any(isinstance(source, Preset) and not source.path for source in sources):
         log.info("The plan waits for no download, so prompts count as max_prompt_tokens long.")
     else:
