@@ -25,6 +25,14 @@ ROOT = Path(__file__).parents[1]
 os.environ.setdefault("RREDCOT_CACHE", str(ROOT / ".cache"))
 
 
+@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+def pytest_collection_modifyitems(items):
+    """Running the command line is slow. The quick tests keep its config and plain training."""
+    for item in items:
+        if "cli" in item.fixturenames and item.path.name not in ("test_config.py", "test_train.py"):
+            item.add_marker(pytest.mark.full)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def quick_collections():
     """Each training run collects garbage, and walking the libraries' objects takes a second."""
