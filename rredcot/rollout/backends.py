@@ -125,6 +125,55 @@ class VllmServer:
         return engine
 
 
+@settings
+class VllmAsync:
+    """A server that generates while the trainer trains. `conf/rollout/vllm_async.yaml` has more."""
+
+    server_gpus: Count | None = None
+    trainer_gpus: Count | None = None
+    tensor_parallel: Count = 1
+    memory_share: Share = 0.85
+    engine: dict[str, Any] = field(default_factory=dict)
+    url: str | None = None
+    max_staleness: Count = 4
+    concurrency: Count = 512
+    score_centering: bool = True
+
+    def check(self) -> None:
+        require("vllm", extra="vllm", needed_by="rollout=vllm_async")
+
+    def trainer_args(self) -> dict[str, Any]:
+        return {}
+
+    def split(self, gpus: int, launched: int | None = None) -> tuple[int, int]:
+        """Return how many of the GPUs train, and how many serve. With none, all run on the CPU.
+
+        `launched` is the number of ranks that a launcher has started on them, if one has.
+        """
+        trainers = launched or self.trainer_gpus
+        if self.url or not gpus:
+            return trainers or max(gpus, 1), 0
+        servers = self.server_gpus or (gpus - trainers if trainers else gpus // 2)
+        trainers = trainers or gpus - servers
+        if min(trainers, servers) < 1 or trainers + servers > gpus:
+            raise RredcotError(
+                f"rollout=vllm_async cannot give {max(trainers, 1)} GPUs to the trainer and "
+                f"{max(servers, 1)} to the server, since there are {gpus}. Start fewer ranks, "
+                "lower rollout.server_gpus, or use rollout=vllm."
+            )
+        if servers % self.tensor_parallel:
+            raise RredcotError(
+                f"The server's {servers} GPUs are no multiple of rollout.tensor_parallel="
+                f"{self.tensor_parallel}. Change that, or rollout.server_gpus."
+            )
+        return trainers, servers
+
+    def open(self, model: Model, chat: Chat, max_length: int, weights: Callable[[], Any]) -> Engine:
+        """Outside training there is nothing to overlap, so this is `rollout=vllm`."""
+        alone = Vllm(tensor_parallel=self.tensor_parallel, engine=self.engine)
+        return alone.open(model, chat, max_length, weights)
+
+
 def _serves(model: Model, path: str, name: str) -> bool:
     """Return whether a server that loaded `path`, and answers to `name`, holds this model."""
     ours, its = (

@@ -16,7 +16,7 @@ _FREE = [
     r"(export|hydra|judge|logger|plan|report|scorer|traces)(\..*)?",
     r"eval\.(before|curve|every|greedy|k|max_ungraded|verifiers)",
     r"model\.(attention|prompt\.allow_solution)",
-    r"rollout\.(batch_size|concurrency|group_port|memory_share|sleep|url)",
+    r"rollout\.(batch_size|concurrency|group_port|memory_share|sleep|url|.*_gpus)",
     r"trainer\.(activation|gradient)_checkpointing.*",
     r"trainer\.dataloader_(num_workers|p.*)",
     r"trainer\.(ddp_timeout|disable_tqdm|log.*|report_to|save_.*)",
