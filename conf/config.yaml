@@ -25,7 +25,7 @@ seed: 0 # Sets the order of the data, the sampling and LoRA's start.
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f} # A sweep's jobs go into 0/, 1/, … below.
 resume: false # Go on with the run in output_dir; `anyway` does even if its data has changed.
 checkpoints_of: null # For task=eval: a run's folder, all of whose checkpoints are evaluated.
-prompts_per_step: null # On any number of GPUs. It sets the accumulation, and may lower the micro-batch.
+prompts_per_step: null # On any number of GPUs. It sets the accumulation unless you do, and may lower the micro-batch.
 max_prompt_tokens: 1024 # Training rows with a longer prompt are dropped and counted.
 needs_answers: null # Whether rows with no answer are dropped. null keeps them for your own reward, if most are such.
 tool_timeout: 30 # Seconds for one call of an environment's tool; null is no limit.
@@ -60,9 +60,13 @@ plan: # The hardware, for task=plan. Training goes by the machine that it is on.
 
 export: # For task=export, which writes a model folder into output_dir.
   run: null # A training run's folder.
-  checkpoint: null # best, last or a step. null is the best if the run has one, and else the last.
+  # best, last or a step. null is the best if the run has one, and else the last. A run has one
+  # with dataset.validation or trainer.save_strategy=best.
+  checkpoint: null
   adapter: false # Write a LoRA run's adapter alone, not merged into its base.
-  base: null # The starting model's Hub id or folder, if the run used a local copy or it has moved.
+  # The starting model's Hub id, if the run used a local copy, or its folder, if that has moved.
+  # Nothing checks that its weights are the same. Without an id, the card links to no base.
+  base: null
   repo: null # A new or empty repository on the Hugging Face Hub to upload to, such as me/my-model.
   private: true # false makes a new repository public, and allows one that is public already.
 
@@ -83,7 +87,9 @@ trainer: # Fields of TRL's GRPOConfig, listed here or not. A few are refused, wi
   importance_sampling_level: token # token or sequence
   vllm_importance_sampling_mode: token_truncate # TRL's default masks most long rollouts.
   logging_steps: 1 # A line of metrics.jsonl for each step.
-  save_steps: 50 # Steps between checkpoints. The last step is always saved.
+  # Steps between checkpoints. The last step is always saved. save_strategy=best keeps only the last
+  # checkpoint and the best, by validation accuracy or else by that of the benchmarks.
+  save_steps: 50
 
 hydra:
   run:
@@ -104,7 +110,8 @@ hydra:
       RREDCoT: segment-level reward redistribution for RL fine-tuning of reasoning models.
 
       Usage: rredcot [task=TASK] [+experiment=NAME] [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
-      With no arguments it runs the offline demo. For a real model, add +recipe=recommended.
+      With no arguments it runs the offline demo. The default method is the paper's.
+      estimator=none is plain GRPO, and docs/choosing.md says when to use which.
 
       Tasks:
         train     GRPO with redistributed credit (the default)

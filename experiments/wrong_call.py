@@ -1,6 +1,12 @@
 """Does credit blame the one wrong call of an episode? Scripted from GSM8K's worked sums.
 
-`write` makes the episodes for `task=credit`, and `count` reads what that wrote.
+`write` makes the episodes for `task=credit`, and `count` reads what that wrote. The wrong call is
+the first, second and third in turn, and later calls use its result.
+
+    python -m experiments.wrong_call write gsm8k_test.jsonl episodes.jsonl
+    python -m rredcot.run task=credit model=qwen_0p5b_calculator environment=calculator \\
+        segmenter=turns dataset=file dataset.path=episodes.jsonl output_dir=outputs/paper_text
+    python -m experiments.wrong_call count outputs/paper_text found.json
 """
 
 import argparse

@@ -1,4 +1,6 @@
 # What does credit do to the gradient, beside GRPO? This is the check before a long run.
+# Advantages are leave-one-out, and divided by no SD or length. A rule that learns is fitted on the
+# other problems. An unbiased rule's signal is taken as 1, and `measured_signal` has the estimate.
 _target_: rredcot.analysis.gradient.GradientStudy
 rollouts: 24 # Sampled for each row, unless the rows have completions.
 scored: 8 # Of those, how many get credit and form groups. The rest say where the gradient points.

@@ -1,5 +1,5 @@
 # @package _global_
-# The baseline of a comparison: every token gets its rollout's advantage.
+# Plain GRPO: every token gets its rollout's advantage.
 defaults:
   - override /estimator: none
 

@@ -1,5 +1,5 @@
 # @package _global_
-# The estimator and rule of the paper's 4B run.
+# The paper's method: the estimator and rule of its 4B run.
 defaults:
   - override /estimator: reference_neutral
   - override /sigma: l1_conserving

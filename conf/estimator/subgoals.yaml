@@ -1,4 +1,5 @@
 # Ours: where the trace left the reference's path, from one pass with the reference in the prompt.
+# Numbers are compared by value, but 1/2 is not 0.5. Algebra without numbers gets `doubt` alone.
 _target_: rredcot.credit.estimators.subgoals.Subgoals
 focus: 3.0 # How strongly δ gathers where the trace turns from the reference; 0 weighs all alike.
 peers: true # A row without a solution takes the group's shortest other right rollout for one.

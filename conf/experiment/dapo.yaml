@@ -1,5 +1,5 @@
 # @package _global_
-# DAPO (Yu et al., 2025) with its paper's settings. The model and the data are ours.
+# DAPO (Yu et al., 2025) as in its paper. The model and the data are ours.
 defaults:
   - override /model: qwen3_4b_instruct
   - override /dataset: numina

@@ -1,5 +1,7 @@
 # @package _global_
-# A real model that a CPU can train.
+# A real model that a CPU can train. Its settings were chosen with GRPO: dr_grpo, a falling rate and
+# no momentum keep the rollouts from growing past their limit. Smaller caches save memory:
+#   export ONEDNN_PRIMITIVE_CACHE_CAPACITY=64 LRU_CACHE_CAPACITY=64 VLLM_CPU_KVCACHE_SPACE=1
 defaults:
   - override /model: qwen_0p5b_brief
   - override /dataset: gsm8k_short

@@ -1,4 +1,6 @@
 # Weights & Biases. With no login it writes an offline run, and says how to upload it.
+# A resumed online run keeps its id, so steps after the last checkpoint appear twice. Each offline
+# part of a run has an id of its own.
 _target_: rredcot.runs.loggers.Wandb
 project: rredcot # The W&B project.
 entity: null # The user or team; null is your default.

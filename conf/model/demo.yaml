@@ -1,5 +1,6 @@
 # @package _global_
 # A 0.2M-parameter Llama, warmed up here on first use and then cached.
+# It runs on one thread, unless OMP_NUM_THREADS is set.
 model:
   _target_: rredcot.demo.model.DemoModel
   chains: 1 # The problems that it is warmed up on, as in dataset=demo.

@@ -28,4 +28,4 @@ sampling: # For evaluation and analysis. Training uses trainer.temperature and i
 lora:
   rank: 0 # Above 0, train a LoRA adapter. Needs the `lora` extra.
   alpha: 32 # The adapter is scaled by alpha / rank.
-  targets: all-linear # Or module names, such as [q_proj,v_proj].
+  targets: all-linear # Or module names, such as [q_proj,v_proj]. Not the output layer.

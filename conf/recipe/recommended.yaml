@@ -1,5 +1,5 @@
 # @package _global_
-# Our best, for any task and on top of any experiment. Single traces get their credit from subgoals.
+# The fitted baseline, on top of any experiment. Single traces get their credit from subgoals.
 defaults:
   - subgoals
   - override /objective: dr_grpo # The grpo loss would bias the baseline.

@@ -9,4 +9,6 @@ sigma:
   gae_lambda: 1.0 # Below 1, later values stand in for the reward: less noise, and some bias.
   memory: 1024 # How many of the latest rollouts V is fitted on.
   ridge: 10.0 # The penalty on the fit's weights.
-  tie_margin: 0.0 # Where the siblings tie, V stays at their reward until the fit is this far off. 0.3 saves time.
+  # Where the siblings tie, a V within this share of the rewards' range of theirs becomes theirs.
+  # Most tied groups then have no advantage, so 0.3 saves time.
+  tie_margin: 0.0

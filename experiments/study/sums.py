@@ -3,6 +3,13 @@
 Plain GRPO is tuned first, and then each other arm from its settings. Tuning has a seed and
 problems of its own. Then the arms run on the reported seeds, one seed after another.
 Repeat the command to go on after a stop, or with more seeds.
+
+Tuning goes by the final accuracy of one run, so it cannot tell close settings apart. tuning.csv has
+every trial, and settings.json the choices. The arms with credit build on the best of the rest.
+
+A reported run is evaluated at each quarter of its time. In curves.csv, `step` counts those
+quarters, `updates` the steps, and `seconds` are CPU time. Allow 8 GB of memory for each core, and
+keep the machine otherwise idle, since a busy one inflates CPU time.
 """
 
 import argparse

@@ -103,7 +103,7 @@ class Method:
 
     @classmethod
     def recommended(cls, **changes: Any) -> "Method":
-        """Return our best method, that of `+recipe=recommended`.
+        """Return the method of `+recipe=recommended`: the fitted baseline, in training.
 
         Rollouts without rewards, such as a single trace, get their credit from `hybrid`, `subgoals`
         and `bounded`. Those with rewards, as in training, get the fitted baseline on `numbers`.
