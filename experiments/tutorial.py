@@ -45,7 +45,7 @@ def main() -> None:
     path = parser.parse_args().model
     model = AutoModelForCausalLM.from_pretrained(path, dtype="float32")
     tokenizer = AutoTokenizer.from_pretrained(path)
-    methods = {"the paper's settings": Method.paper(), "the recipe": Method.recommended()}
+    methods = {"the paper's method": Method.paper(), "subgoals": Method.recommended()}
     credits = {
         name: compute_credit(model, tokenizer, **TRACE, advantage=-1.0, method=method)
         for name, method in methods.items()

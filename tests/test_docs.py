@@ -17,18 +17,21 @@ import pytest
 
 from rredcot.cli.config import check
 from rredcot.cli.overrides import CONF, lenient
-from rredcot.files import read_jsonl, write_jsonl
+from rredcot.files import read_jsonl, write_csv, write_jsonl
 from rredcot.run import main
 from tests.cli.commands import ROOT, ROWS
 from tests.cli.test_config import composed
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```", re.M | re.S)
 
 
 def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+PAGES_WITH_SAMPLES = [page for page in PAGES if {"bash", "python"} & dict(blocks(page)).keys()]
 
 
 def prose(page):
@@ -92,13 +95,20 @@ def test_every_option_is_on_its_page(group, page):
     assert {path.stem for path in (CONF / group).glob("*.yaml")} <= named
 
 
+def test_the_readme_links_to_every_page():
+    linked = set(re.findall(r"\]\(docs/([\w-]+\.md)", prose(ROOT / "README.md")))
+    assert linked == {page.name for page in ROOT.glob("docs/*.md")}
+
+
 @pytest.mark.full
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES_WITH_SAMPLES, ids=lambda page: page.name)
 def test_samples_run(page, cli, tmp_path, model_folder, rows_file, monkeypatch):
     shutil.copytree(model_folder, tmp_path / "my_model")
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")
     for name in "problems.jsonl", "traces.jsonl":
         shutil.copy(rows_file, tmp_path / name)
+    more = [{"question": f"What is {i} + 5?", "answer": i + 5} for i in range(10)]
+    write_csv(tmp_path / "more.csv", more)
     steps = {"steps": ["Add 1.", "That is 2."], "first_error": 1}
     write_jsonl(tmp_path / "steps.jsonl", [row | steps for row in ROWS[:2]])
     monkeypatch.delitem(sys.modules, "mine", raising=False)
@@ -166,11 +176,15 @@ def shrunk(arguments):
         small = {"dataset.limit": 4, "analysis.continuations": 2}
     elif given.get("analysis") == "gradient":
         small = {"dataset.limit": 3, "analysis.rollouts": 8, "analysis.scored": 4}
+    elif "eval.max_tokens" in given:
+        small = {"eval.max_tokens": 16}
     elif "task" in given or {"--help", "--draw"} & set(arguments):
         return arguments
     else:
         small = {"trainer.max_steps": 2, "trainer.per_device_train_batch_size": 8}
         small |= {} if given.get("eval") == "none" else {"eval.limit": 2}
+        if given.get("model") == "hf":  # Its random weights would write up to any limit.
+            small["trainer.max_completion_length"] = 16
     small["logger"] = "none"
     kept = [word for word in arguments if word.split("=")[0] not in small]
     return [*kept, *(f"{key}={value}" for key, value in small.items())]

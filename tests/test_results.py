@@ -24,18 +24,14 @@ QWEN, TOOLS = STORED / "qwen_0p5b_gsm8k", STORED / "demo_tools"
 # Not the digits in a name, such as GSM8K, 0.5B or 0.1.0.
 NUMBER = re.compile(r"(?<![\w.\-])[+−]?\d+(?:,\d{3})*(?:\.\d+)?%?(?![\w%]|\.\d)")
 # Decimals and percentages that are settings, examples or the paper's, and not our measurements.
+# The paper's scores have no leading 0, so they do not count as numbers.
 NOT_MEASURED = {
     "CHANGELOG": {"5%"},
+    "CONTRIBUTING": {"3.11"},
     "README": {"3.11"},
-    "analysis": {"95%"},
-    "comparing": {"95%"},
-    "data": {"90%"},  # tests/data/test_options.py asserts it.
     "evaluation": {"95%"},
-    "formats": {"0.01"},
     "grading": {"0.01%"},
-    "method": {"40%"},
     "performance": {"1.5"},
-    "reproducing": {"2606.06475"},  # The paper's scores have no leading 0, so they do not count.
     "results": {"95%"},
 }
 CLAIMS = defaultdict(list)
@@ -170,7 +166,7 @@ def step_ratio(case):
     return f"{fmean(step[case]['step / stock']):.2f}"
 
 
-PAPER, RECIPE = "reference_neutral + l1_conserving", "baseline_numbers_margin"
+PAPER, FITTED_BASELINE = "reference_neutral + l1_conserving", "baseline_numbers_margin"
 
 
 def gradient_study(workload):
@@ -186,14 +182,15 @@ def headlines():
     table = comparison(QWEN)
     after = {arm: f"{float(mean_of(cell)):.2f}" for arm, cell in table["sampled, after"].items()}
     before = float(table["sampled, before"]["grpo"])
-    yield f"{before:.2f} {after['grpo']} {after['subgoals']} {after['supervised']}"
-    yield after["paper"]
+    yield f"{before:.2f} {after['grpo']} {after['paper']} {after['subgoals']}"
     brief = gradient_study("brief")
-    yield " ".join(f"{brief[method]['noise']:.2f}" for method in (RECIPE, PAPER))
+    yield " ".join(f"{brief[method]['noise']:.2f}" for method in (FITTED_BASELINE, PAPER))
     found = [errors(SAME_ROWS, name) for name in ("subgoals", "reference: neutral", "longest")]
     yield f"{found[0]['n']:.0f} " + " ".join(value(row, ".0%") for row in found)
-    cases = [(arm, ties) for ties in ("as they come", "no ties") for arm in ("subgoals", "paper")]
-    yield " ".join(step_ratio(f"{arm}, {ties}") for arm, ties in cases)
+    yield " ".join(step_ratio(f"none, {ties}") for ties in ("no ties", "as they come"))
+    copying = read_json(STORED / "grading.json")["copying"]
+    assert copying["strict"]["math500.json"]["rewarded"] == 0
+    yield "{rewarded} {problems}".format(**copying["math_verify"]["math500.json"])
 
 
 def tools_accuracies():
@@ -286,16 +283,15 @@ def gradients():
     brief, tools = gradient_study("brief"), gradient_study("demo_tools")
     for method in brief:
         yield f"{gradient_cells(brief[method])} {gradient_cells(tools[method])}"
-    yield " ".join(f"{1 - brief[m]['noise']:.0%}" for m in ("baseline_alone", "baseline_numbers"))
 
 
 @claims_on("results")
 def wrong_calls():
     found = read_json(STORED / "credit" / "0.5b_wrong_call.json")["paper_text"]
+    delta = found["delta"]
     yield str(found["episodes"])
-    for row in found["delta"], found["longest turn"]:
-        by_place = " ".join(f"{share:.2f}" for share in row["by_place"])
-        yield f"{interval(row | {'value': row['mean']})} {by_place}"
+    by_place = " ".join(f"{share:.2f}" for share in delta["by_place"])
+    yield f"{interval(delta | {'value': delta['mean']})} {by_place}"
 
 
 @claims_on("results")
@@ -304,33 +300,36 @@ def first_errors():
     yield " ".join(f"{errors(name, 'subgoals')['n']:.0f}" for name in sets)
     for estimator, label in {
         "subgoals": "`subgoals`",
-        "reference: neutral": "`reference_neutral`",
-        "reference": "`reference`",
-        **dict.fromkeys(["longest", "surprisal with symbols", "chance"], ""),
+        "reference": "`estimator=reference`",
+        **dict.fromkeys(["reference: neutral", "longest", "surprisal with symbols", "chance"], ""),
     }.items():
         yield f"{label} " + " ".join(interval(errors(name, estimator)) for name in sets)
     whole = [errors(name, "subgoals") for name in ("0.5b_mr_gsm8k", "1.5b_mr_gsm8k", "1.5b_math")]
     yield f"{whole[0]['n']:.0f} " + " ".join(map(value, whole))
     yield f"`strayed` {value(errors('0.5b_mr_gsm8k', 'subgoals: strayed'))}"
-    yield " ".join(value(errors(SAME_ROWS, e, "tokens"), ",.0f") for e in ("subgoals", "reference"))
     yield " ".join(value(errors(n, "subgoals")) for n in (SAME_ROWS, "0.5b_mr_gsm8k_no_solution"))
 
 
 @claims_on("results")
 def rules():
-    forms = {"blame": ".2f", "reversed": ".0%", "max_token_weight": ".1f"}
-    columns = [("subgoals", measure) for measure in forms]
-    columns += [("reference: neutral", "blame"), ("reference: neutral", "reversed")]
-    for rule in "grpo", "bounded", "softmax", "centered", "l1_conserving", "l1_abs", "l1":
-        cells = [value(errors(SAME_ROWS, e, m, rule=rule), forms[m]) for e, m in columns]
-        yield " ".join(cells if rule == "grpo" else [f"`{rule}`", *cells])
+    ours, papers = "subgoals", "reference: neutral"
+
+    def cell(estimator, measure, rule, form=".2f"):
+        return value(errors(SAME_ROWS, estimator, measure, rule=rule), form)
+
+    yield cell(ours, "blame", "grpo")
+    for rule in "bounded", "softmax", "centered", "l1_conserving", "l1_abs", "l1":
+        weight = cell(ours, "max_token_weight", rule, ".1f")
+        yield f"`{rule}` {cell(ours, 'blame', rule)} {weight} {cell(papers, 'blame', rule)}"
+    yield " ".join(cell(estimator, "reversed", "l1", ".0%") for estimator in (ours, papers))
 
 
 @claims_on("results")
 def foresight():
-    for name in "subgoals", "reference", "longest":
+    labels = {"subgoals": "`subgoals`", "reference": "`estimator=reference`", "longest": ""}
+    for name, label in labels.items():
         rows = [study("credit/0.5b_foresight", estimator=name, share=s) for s in (0.5, 1.0)]
-        yield ("" if name == "longest" else f"`{name}` ") + " ".join(map(interval, rows))
+        yield f"{label} " + " ".join(map(interval, rows))
 
 
 @claims_on("results")
@@ -345,20 +344,20 @@ def monte_carlo():
         return value(study("analysis/design", variant=variant))
 
     enough = next(samples for samples in range(1, 20) if spread(samples)["value"] < 0.1)
-    yield f"{enough} 5 {value(spread(5))}"
+    yield f"5 {enough}"
     yield value(study("analysis/truncation", rollouts="correct", limit=13), ".0%")
     yield " ".join(interval(correlation("RREDCoT and MC", share)) for share in (1.0, 0.2))
     yield f"{value(correlation('MC and LOO'))} {value(correlation('MC and gradient'))}"
     yield value(correlation("LOO and gradient"))
     untaught = max(design("cues: no_solution_cue"), design("cues: sentences"))
     yield f"{untaught} {design('segmenter: hybrid_5')} {design('segmenter: entropy_5')}"
-    rows = [study("analysis/r1_traces", of=name) for name in ("δ", "δ and MC")]
+    rows = [study("analysis/r1_traces", of=name) for name in ("δ and MC", "δ")]
     yield " ".join(map(interval, rows))
 
 
 @claims_on("tutorial")
 def tutorial():
-    paper, recipe = read_jsonl(STORED / "tutorial.jsonl")
+    paper, subgoals = read_jsonl(STORED / "tutorial.jsonl")
     answer, solution = paper["values"]["answer"], paper["values"]["solution"]
     delta, sigma, advantages = paper["delta"], paper["sigma"], paper["token_advantages"]
     ends = paper["boundaries"]
@@ -366,11 +365,11 @@ def tutorial():
     for t in range(len(delta)):
         values = f"{ends[t + 1] - ends[t]} {answer[t + 1]:.2f} {solution[t + 1]:.2f}"
         yield f"{values} {delta[t]:+.2f} {sigma[t]:.2f} {advantages[t]:+.2f}"
-    yield f"3 {answer[2] - answer[3]:.2f} {solution[2] - solution[3]:.2f} {delta[2]:.2f}"
+    yield f"3 {delta[2]:.2f}"
     norm, length = sum(map(abs, delta)), ends[3] - ends[2]
     yield f"{norm:.2f} 3 {-delta[2] / norm:.2f} 1 {sigma[2]:.2f}"
     yield f"3 {length} {ends[-1]} -1 {sigma[2]:.3f} {ends[-1]} {length} {advantages[2]:.2f}"
-    yield f"5 {recipe['token_advantages'][4]:.2f} {recipe['token_advantages'][2]:.2f}"
+    yield f"5 {subgoals['token_advantages'][4]:.2f} {subgoals['token_advantages'][2]:.2f}"
 
 
 @claims_on("performance")
@@ -384,18 +383,37 @@ def performance():
         yield " ".join(f"{case['seconds'][name]:.1f}" for name in ("re-prefill", "crop", "ours"))
     for case in bench["memory"].values():
         yield "{:,.0f} {:,.0f}".format(*case.values())
-    precision = dict(bench["precision"])
-    yield f"{precision.pop('bf16=False')['CPU seconds']:.0f}"
-    for case in precision.values():
-        yield f"{case['L1 error']:.1%} {case['CPU seconds']:.0f}"
+    products = "float16 products", "bfloat16 products"
+    yield " ".join(f"{bench['precision'][name]['L1 error']:.1%}" for name in products)
+
+
+# The sets that each row of the table adds up.
+GRADED_SETS = [
+    "math500.json aime24.jsonl aime25.jsonl minerva.jsonl numina_cn_k12.jsonl gsm8k",
+    "olympiadbench.jsonl",
+    "qwen_math_800.jsonl r1_distill_math.jsonl",
+    "cases.jsonl false_rejects.jsonl faults.jsonl",
+]
 
 
 @claims_on("grading")
 def grading():
     stored, verifiers = read_json(STORED / "grading.json"), ("strict", "math_verify")
-    for found in stored["errors"].values():
-        mistakes = ("{false accepts} / {false rejects}".format(**found[v]) for v in verifiers)
-        yield f"{found['right']:,} {found['wrong']} {' '.join(mistakes)}"
+    for sets in GRADED_SETS:
+        found = [stored["errors"][name] for name in sets.split()]
+        counts = [sum(each[label] for each in found) for label in ("right", "wrong")]
+        counts += [
+            sum(each[verifier][mistake] for each in found)
+            for verifier in verifiers
+            for mistake in ("false accepts", "false rejects")
+        ]
+        yield " ".join(f"{count:,}" for count in counts)
+    assert set(" ".join(GRADED_SETS).split()) == set(stored["errors"])
+    copying = stored["copying"]
+    for sets in {"math500.json"}, set(copying["strict"]) - {"math500.json"}:
+        problems = sum(copying["strict"][name]["problems"] for name in sets)
+        ours, theirs = (sum(copying[v][name]["rewarded"] for name in sets) for v in verifiers)
+        yield f"0 {problems} {ours} / 0 {theirs} / 0"
     strict, library = (stored["wrong answers"][name] for name in verifiers)
     for kind, found in strict.items():
         yield f"0 {found['pairs']:,} {found['accepted']} / 0 {library[kind]['accepted']} / 0"
@@ -407,20 +425,10 @@ def real_rows():
     yield "{kept:,} {cpu_seconds:.0f} {peak_gb:.1f}".format(**read_json(STORED / "rows.json"))
 
 
-def estimated_hours(command):
-    return f"{sum(read_json(STORED / 'estimates.json')[command]['hours'].values()):.0f}"
-
-
 @claims_on("reproducing")
 def estimates():
     for command, plan in read_json(STORED / "estimates.json").items():
         if "_grpo" not in command:
             assert plan["fits"]
-            hours = [estimated_hours(each) for each in (command, command.replace(" ", "_grpo ", 1))]
-            yield " ".join([*hours, *(f"{plan[f'{n}_gb']:.0f}" for n in ("peak", "host", "disk"))])
-
-
-def test_the_readmes_hours_are_the_estimated_ones():
-    command = "+experiment=qwen3_4b_numina plan.gpus=1"
-    hours = " ".join(map(estimated_hours, [command, f"{command} plan.mean_tokens=8000"]))
-    assert [*place(hours, (ROOT / "README.md").read_text(encoding="utf-8").replace("`", ""))]
+            sizes = [plan[f"{name}_gb"] for name in ("peak", "host", "disk")]
+            yield " ".join(f"{number:.0f}" for number in [sum(plan["hours"].values()), *sizes])
