@@ -6,6 +6,9 @@ NO_GPU := CUDA_VISIBLE_DEVICES=
 LOCAL := VLLM_NO_USAGE_STATS=1 VLLM_HOST_IP=127.0.0.1 GLOO_SOCKET_IFNAME=lo
 # On a CPU, vLLM takes a minute to compile its sampler, and seconds to clear each GiB of its cache.
 SMALL_VLLM := TORCH_COMPILE_DISABLE=1 VLLM_CPU_KVCACHE_SPACE=1
+# pytest would rewrite the source of every library that offers a plugin, so ours are named.
+PYTEST := PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/pytest -q -n 2 --no-loadscope-reorder \
+	-p xdist.plugin -p _hypothesis_pytestplugin -p huggingface_hub._pytest_plugin
 # Page faults would otherwise take a third of a CPU's time in stock TRL's update.
 KEEP_PAGES := THP_MEM_ALLOC_ENABLE=1 MALLOC_MMAP_MAX_=0 MALLOC_TRIM_THRESHOLD_=20000000000 MALLOC_TOP_PAD_=268435456
 # Credit's quick tests, and a few that hold the scorer and the trainer's gradient to an oracle.
@@ -16,7 +19,7 @@ CORE := $(patsubst %,tests/credit/test_%.py,batch estimators rollouts segmenters
 	tests/training/test_turns.py::test_each_turns_delta_runs_to_the_end_of_its_reply_and_gives_the_naive_gradient \
 	tests/training/test_plain_loop.py
 
-.PHONY: demo setup setup-vllm setup-full api lint test test-core test-full test-gpu test-slurm bench study
+.PHONY: demo setup setup-vllm setup-full api lint bytecode test test-core test-full test-all test-gpu test-slurm bench study
 
 demo: setup
 	$(NO_GPU) HF_HUB_OFFLINE=1 $(BIN)/python -m rredcot.run
@@ -41,15 +44,22 @@ lint: setup
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-test: lint
-	$(NO_GPU) $(BIN)/pytest -q -n 2
+# Where PYTHONDONTWRITEBYTECODE is set, each process that a test starts would compile the package.
+bytecode: setup
+	@$(BIN)/python -m compileall -q rredcot
+
+test: lint bytecode
+	$(NO_GPU) $(PYTEST)
 
 test-core: setup
-	$(NO_GPU) $(BIN)/pytest -q -n 2 $(CORE)
+	$(NO_GPU) $(PYTEST) $(CORE)
 
-test-full: setup-full
-	@$(BIN)/python -m compileall -q rredcot
-	$(NO_GPU) $(SMALL_VLLM) $(BIN)/pytest -q -n 2 -m "full and not gpu"
+test-full: setup-full bytecode
+	$(NO_GPU) $(SMALL_VLLM) $(PYTEST) -m "full and not gpu"
+
+# `test` and `test-full` in one session, which imports once and leaves no worker idle in between.
+test-all: lint setup-full bytecode
+	$(NO_GPU) $(SMALL_VLLM) $(PYTEST) -m "not gpu and not slurm"
 
 test-gpu: setup
 	$(BIN)/pytest -q -m gpu

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests import quick_hydra
+
 os.environ.update(
     HF_HUB_OFFLINE="1",
     HF_HUB_DISABLE_TELEMETRY="1",
@@ -16,7 +18,10 @@ os.environ.update(
     VLLM_HOST_IP="127.0.0.1",
     GLOO_SOCKET_IFNAME="lo",
     OMP_NUM_THREADS="1",  # The models are tiny, and threads only wait for each other.
+    THP_MEM_ALLOC_ENABLE="1",  # Huge pages for large tensors, such as vLLM's cache.
 )
+gc.set_threshold(50_000)  # At Python's 700, a sixth of the time of imports goes to collections.
+quick_hydra.install()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -24,13 +29,21 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
 os.environ.setdefault("RREDCOT_CACHE", str(ROOT / ".cache"))
 
+# Each of the first two warms up a demo model, for which another worker's test would have to wait.
+FIRST_FILES = ["test_install.py", "test_tools.py", "test_vllm.py", "test_docs.py"]
 
-@pytest.hookimpl(tryfirst=True)  # Before `-m` selects.
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """Running the command line is slow. The quick tests keep its config and plain training."""
+    # Running the command line is slow. The quick tests keep its config and plain training.
     for item in items:
         if "cli" in item.fixturenames and item.path.name not in ("test_config.py", "test_train.py"):
             item.add_marker(pytest.mark.full)
+    yield  # Here `-m` selects.
+    # Workers take whole files, in order. With the slow ones first, they finish together.
+    slow = {item.path for item in items if item.get_closest_marker("full")}
+    first = {name: index for index, name in enumerate(FIRST_FILES)}
+    items.sort(key=lambda item: (first.get(item.path.name, len(first)), item.path not in slow))
 
 
 @pytest.fixture(scope="module", autouse=True)

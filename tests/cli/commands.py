@@ -1,9 +1,7 @@
 """Running the command line as a user does, and reading what it wrote."""
 
 import json
-import multiprocessing
 import os
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -12,10 +10,13 @@ from tempfile import NamedTemporaryFile
 import torch
 from safetensors.torch import load_file
 
+from tests.forks import start_forked
 from tests.vllm_server import free_port
 
 ROOT = Path(__file__).parents[2]
 RREDCOT = [sys.executable, "-m", "rredcot.run"]
+# `env` for a fresh interpreter that samples with transformers.
+WITHOUT_VLLM = {"PYTHONPATH": os.pathsep.join(map(str, [ROOT, ROOT / "tests" / "without_vllm"]))}
 ROWS = [
     {
         "id": f"q{i}",
@@ -48,32 +49,6 @@ def finish(*arguments, code=0, **options):
             process.kill()
     assert process.returncode == code, output[-6000:]
     return output
-
-
-def start_forked(*arguments, module="rredcot.run", cwd=None, env=(), log=None):
-    """Start `python -m module` in a process that has imported torch, transformers and TRL already.
-
-    That saves 20 seconds. Use `start` where the imports are part of what is tested.
-    """
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["trl.trainer.grpo_trainer"])
-    job = (module, list(map(str, arguments)), cwd or Path.cwd(), os.environ | dict(env), log)
-    process = context.Process(target=_run_module, args=job)
-    process.start()
-    return process
-
-
-def _run_module(module, arguments, cwd, env, log):
-    os.chdir(cwd)
-    os.environ.clear()
-    os.environ.update(env)
-    sys.path.insert(0, str(cwd))  # As `python -m` does.
-    if log:
-        output = os.open(log, os.O_WRONLY | os.O_APPEND)
-        os.dup2(output, 1)
-        os.dup2(output, 2)
-    sys.argv = [module, *arguments]
-    runpy.run_module(module, run_name="__main__", alter_sys=True)
 
 
 def finish_forked(*arguments, ranks=1, code=0, env=(), **options):

@@ -17,7 +17,7 @@ from rredcot.errors import RredcotError
 from rredcot.grading.rewards import Sum
 from rredcot.settings import dotted
 from tests import tiny
-from tests.cli.commands import finish, start
+from tests.cli.commands import WITHOUT_VLLM, finish, start
 from tests.vllm_server import free_port
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONF.glob("*/*.yaml"))
@@ -327,7 +327,7 @@ def test_help_shows_tasks_and_groups_without_importing_torch():
 @pytest.mark.full
 def test_the_api_does_not_import_hydra():
     code = "import sys; from rredcot import *; assert 'hydra' not in sys.modules; print(Method)"
-    assert "Method" in finish("-c", code, program=[sys.executable])
+    assert "Method" in finish("-c", code, program=[sys.executable], env=WITHOUT_VLLM)
 
 
 def test_the_default_method_is_the_papers_everywhere():

@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 from rredcot.cli.overrides import CONF
 from tests.cli.commands import (
     ROOT,
+    WITHOUT_VLLM,
     finish,
     finish_forked,
     lines,
@@ -43,7 +44,7 @@ def test_ranks_that_start_seconds_apart_have_one_folder_and_one_writer(small, ro
 def test_a_sweep_through_submitit(small, tmp_path):
     script = [sys.executable.rsplit("/", 1)[0] + "/rredcot"]
     command = ["-m", *small, "hydra/launcher=submitit_local", "seed=1,2", "logger=wandb"]
-    finish(*command, "output_dir=sweep", program=script, cwd=tmp_path)
+    finish(*command, "output_dir=sweep", program=script, cwd=tmp_path, env=WITHOUT_VLLM)
     assert [summary(tmp_path / "sweep" / job)["seed"] for job in "01"] == [1, 2]
     assert [run["group"] for run in wandb_runs(tmp_path)] == ["sweep", "sweep"]
 

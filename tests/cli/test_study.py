@@ -11,6 +11,7 @@ import pytest
 from experiments.study import cpu_budget, sums
 from rredcot.errors import RredcotError
 from tests.cli.commands import lines, summary, weights
+from tests.forks import start_fork_server
 
 
 def test_a_mark_takes_the_step_that_ends_nearest_to_it():
@@ -45,6 +46,7 @@ def test_a_run_is_evaluated_at_its_marks_and_ends_at_the_last_even_after_a_stop(
 
 @pytest.mark.full
 def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monkeypatch):
+    start_fork_server()  # The study's runs then fork from the tests' own.
     # With a factor of 1, an arm has one trial.
     search = {arm: [(sums.RATE, 2 if arm == "grpo" else 1)] for arm in sums.SEARCH}
     monkeypatch.setattr(sums, "SEARCH", search)

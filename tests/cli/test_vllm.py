@@ -37,7 +37,7 @@ def served(folder, *args, **overrides):
 
 
 def test_the_main_job_on_a_pretrained_model(smollm2, rows_file, tmp_path):
-    finish(
+    finish_forked(
         *("+experiment=smollm2_gsm8k", f"model.path={smollm2}", f"output_dir={tmp_path}"),
         *("dataset=file", f"dataset.path={rows_file}", "trainer.max_steps=2"),
         *("trainer.gradient_accumulation_steps=1", "trainer.max_completion_length=32"),

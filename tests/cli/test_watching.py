@@ -9,7 +9,7 @@ import pytest
 
 from rredcot.files import write_jsonl
 from rredcot.rollout.transformers import TransformersEngine
-from tests.cli.commands import ROWS, finish, lines, summary, wandb_runs, weights
+from tests.cli.commands import ROWS, WITHOUT_VLLM, finish, lines, summary, wandb_runs, weights
 from tests.evaluation.chat_server import chat_server
 
 STEP = r"Step 1/\d: reward -?[\d.]+, length \d+, [\d,]+ tokens/s, \d:\d\d:\d\d left\n"
@@ -118,6 +118,7 @@ def test_a_mistake_gets_one_line_with_its_cause(cli, small, mistake, message):
 @pytest.mark.full
 def test_the_smoke_command_reaches_every_stage_or_says_where_it_stopped(local, tmp_path):
     smoke = {"program": [sys.executable, "-m", "rredcot.smoke"], "cwd": tmp_path}
+    smoke["env"] = WITHOUT_VLLM
     report = finish(*local, "output_dir=real", **smoke)
     assert not (tmp_path / "real").exists()
     stages = ["generation", "credit", "optimiser step", "checkpoint", "evaluation", "resume"]

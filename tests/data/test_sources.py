@@ -200,7 +200,9 @@ def test_offline_preset_names_the_local_copy(step):
 
 @pytest.mark.full
 def test_silent_hub_names_the_local_copy(tmp_path):
-    code = "from rredcot.data.sources import Preset; Preset(repo='a/b', split='train').load()"
+    code = "from rredcot.data.sources import Preset; from rredcot.models import locate; "
+    code += "assert 3 * locate._HUB_TIMEOUT < 50; locate._HUB_TIMEOUT = 0.1; "  # Three tries.
+    code += "Preset(repo='a/b', split='train').load()"
     with socket.create_server(("127.0.0.1", 0)) as silent:
         env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
             "HF_HUB_OFFLINE": "0",  # The only Hub is the socket above.

@@ -5,7 +5,7 @@ import torch
 from rredcot.credit.scoring.scorer import Scorer
 from rredcot.rollout.engine import Sampling
 from tests import tiny
-from tests.cli.commands import finish, two_ranks
+from tests.cli.commands import finish_forked
 from tests.credit.test_scorer import workload
 from tests.training.rigs import assert_same
 from tests.training.two_ranks import CASES, REQUESTS, update
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.full
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    finish(folder, program=two_ranks("-m", "tests.training.two_ranks"))
+    finish_forked(folder, module="tests.training.two_ranks", ranks=2)
     return torch.load(folder / "results.pt", weights_only=False)
 
 

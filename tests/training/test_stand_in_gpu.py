@@ -103,7 +103,7 @@ def test_the_hardware_is_what_the_run_used(gpus, monkeypatch):
     assert provenance.hardware().startswith("4 × H100")
 
 
-@pytest.mark.parametrize("target", ["demo", "test", "test-full", "test-gpu"])
+@pytest.mark.parametrize("target", ["demo", "test", "test-full", "test-all", "test-gpu"])
 def test_only_the_gpus_own_tests_see_a_gpu(target):
     *_, last = finish(target, program=["make", "-s", "--dry-run"], cwd=ROOT).splitlines()
     assert last.startswith("CUDA_VISIBLE_DEVICES= ") == (target != "test-gpu")

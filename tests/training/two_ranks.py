@@ -1,4 +1,4 @@
-"""Run by torchrun with two processes; the test compares what rank 0 saves."""
+"""Run as two ranks; the test compares what rank 0 saves."""
 
 import sys
 from pathlib import Path
