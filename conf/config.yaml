@@ -52,7 +52,8 @@ report:
   grading: verifier # Whose verdicts: each run's own verifier, the judge, strict or math_verify.
 
 plan: # The hardware, for task=plan. Training goes by the machine that it is on.
-  gpus: null # null is this machine's; 0 is a CPU.
+  nodes: 1 # With rollout=vllm_async the server is on one of them, and all other GPUs train.
+  gpus: null # Those of each node. null is this machine's; 0 is a CPU.
   gpu_gb: null # The memory of each. null is this machine's, or else 80.
   sharded: false # Whether the run is started under FSDP or ZeRO-3.
   mean_tokens: 1600 # The length of a rollout for which hours are estimated.

@@ -64,6 +64,7 @@ class Tables:
 
 @settings
 class Hardware:
+    nodes: Count = 1
     gpus: NonNegativeInt | None = None
     gpu_gb: Positive | None = None
     sharded: bool = False

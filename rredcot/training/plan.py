@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from random import Random
+from statistics import NormalDist
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from rredcot.credit.scoring.head import max_logits
 from rredcot.errors import RredcotError
 from rredcot.models.attention import why_unpackable
 from rredcot.models.model import Lora, Model
+from rredcot.rollout.backends import VllmAsync
 from rredcot.training.packing import TrainingSample, schedule
 
 GB = 2**30
@@ -72,7 +74,7 @@ class Workload:
     """A run's worst step. Lengths are limits in tokens, and counts of rollouts are for one rank."""
 
     model: Model
-    gpus: int  # 0 is a CPU.
+    gpus: int  # Those that train. 0 is a CPU.
     gpu_gb: float  # Infinite for a CPU.
     sharded: bool
     host_gb: float = math.inf  # The host's memory for each of its GPUs.
@@ -82,6 +84,7 @@ class Workload:
     rollouts: int
     micro_batch: int
     group: int
+    updates: float = 1  # Steps that one generation serves.
     budget: int  # scorer.token_budget
     scores: bool  # Whether credit takes a pass through the model.
 
@@ -92,7 +95,9 @@ class Workload:
     reference: bool  # Whether the KL term holds a second model.
 
     generator: Literal["transformers", "vllm", "server"]
-    vllm_share: float = 0.0
+    server: VllmAsync | None = None  # It generates while the trainer trains.
+    server_gpus: int = 0  # 0 counts as many as train.
+    vllm_share: float = 0.0  # Of the GPUs that vLLM is on.
     vllm_sleeps: bool = True
     tensor_parallel: int = 1
     eval_batch: int = 0
@@ -105,6 +110,11 @@ class Workload:
     @property
     def length(self) -> int:
         return self.prompt + self.completion
+
+    @property
+    def batch(self) -> int:
+        """A step's rollouts on all ranks."""
+        return self.rollouts * max(self.gpus, 1)
 
     @property
     def shards(self) -> int:
@@ -121,6 +131,8 @@ def worst_pass(work: Workload, packs: bool) -> tuple[list[TrainingSample], bool]
         for i in range(work.rollouts)
     ]
     limit = min(work.budget, work.micro_batch * work.length) if packs else 0
+    if work.server:  # The asynchronous trainer has no micro-batches, and always packs.
+        limit = work.budget
     [passes] = schedule([sample.size for sample in samples], limit)
     return [samples[i] for i in passes[0]], len(passes) > 1
 
@@ -182,15 +194,17 @@ def budget(work: Workload) -> Budget:
 
     vllm = least_for_vllm = _vllm_share(work)
     if vllm:  # It needs the weights and one longest sequence in half precision, and 1 GB more.
-        longest = max(work.length, work.eval_length)
-        least_for_vllm = 2 * (sizes.count + longest * sizes.cache) / work.tensor_parallel + GB
+        length = max(work.length, work.eval_length)
+        least_for_vllm = 2 * (sizes.count + length * sizes.cache) / work.tensor_parallel + GB
+    if work.server:  # It is on other GPUs.
+        vllm = 0
     awake = 0 if work.vllm_sleeps else vllm
 
     added = {"generation": vllm}
     if work.generator == "transformers":
         added["generation"] = _sampling(work, work.rollouts, work.length)
-    if work.eval_batch:
-        added["evaluation"] = _sampling(work, work.eval_batch, work.eval_length)
+        if work.eval_length:
+            added["evaluation"] = _sampling(work, work.eval_batch, work.eval_length)
     if work.scores:
         added["credit"] = awake + _scoring(work)
     update, offloaded = _update(work)
@@ -211,7 +225,7 @@ def _optimiser_state(name: str, sizes: Sizes) -> int:
 
 
 def _vllm_share(work: Workload) -> float:
-    """Return what vLLM takes of the trainer's GPU while it is awake."""
+    """Return what vLLM takes of a GPU while it is awake."""
     return work.vllm_share * work.gpu_gb * GB if work.gpus else 0
 
 
@@ -320,41 +334,71 @@ def _candidates(work: Workload, least_for_vllm: float) -> Iterator[Override]:
 
 # An H100 has 3.35 TB/s and 989 TFLOP/s in bfloat16. Real kernels reach about these shares.
 _BYTES_A_SECOND, _FLOPS = 0.6 * 3.35e12, 0.35 * 989e12
-LONGEST = 4  # A batch waits for its longest rollout, taken to be this many times the mean.
+_LINK_BYTES_A_SECOND = 25e9  # New weights reach a server at 200 Gb/s.
 _MAX_SEQUENCES = 128  # vLLM decodes no more at once, even where its cache has room.
 _SERVER_SHARE = 0.9  # Of a GPU that vLLM has to itself.
+# Lengths are taken to be independent and log-normal, with this standard deviation of their
+# logarithm. The longest of 4 then has about twice the mean length, and that of 32 four times.
+SPREAD = 0.8
+
+
+def rollout_lengths(mean: int, limit: int) -> np.ndarray:
+    """Return equally likely lengths in order, with a long tail that is cut at the `limit`."""
+    lengths = np.exp(NormalDist(sigma=SPREAD).quantiles(10_000))
+    for _ in range(100):  # Cutting lowers the mean, so the rest is stretched until it is right.
+        lengths = np.minimum(lengths * mean / lengths.mean(), limit)
+    return lengths
 
 
 def estimate_hours(
     work: Workload, tokens: Mapping[str, int], mean: int, steps: int, evaluations: Sequence[int]
 ) -> dict[str, float]:
-    """Return each phase's hours on H100s: memory bounds generation, and arithmetic the rest.
+    """Return the trainer's hours on H100s by phase. Memory bounds generation, arithmetic the rest.
 
     `tokens` are a step's by phase, on all GPUs, for rollouts of the `mean` length. `evaluations`
-    has the number of samples in each.
+    has the number of samples in each. An asynchronous trainer is `idle` for as long as a step's
+    generation outlasts its own work.
     """
-    sizes = work.sizes
-    weights, cache_a_token = 2 * sizes.count, 2 * sizes.cache  # vLLM runs in half precision.
-    context = work.prompt + mean / 2  # What a token attends to, on average.
-    seconds_a_token = (2 * sizes.count + 4 * sizes.layers * sizes.queries * context) / _FLOPS
+    sizes, gpus = work.sizes, work.server_gpus or work.gpus
+    # vLLM runs in half precision. Its cache gets what the weights leave of its share.
+    weights, cache_a_token = 2 * sizes.count / work.tensor_parallel, 2 * sizes.cache
+    cache = (work.vllm_share or _SERVER_SHARE) * work.gpu_gb * GB - weights - GB
+    sequences = max(cache // (cache_a_token * (work.prompt + mean) + 1), 1)
+    at_once = gpus * min(sequences, _MAX_SEQUENCES)
+    if work.server:
+        at_once = min(at_once, work.server.concurrency)
 
-    # vLLM's cache gets what the weights leave of its share.
-    cache = (work.vllm_share or _SERVER_SHARE) * work.gpu_gb * GB
-    cache -= weights / work.tensor_parallel + GB
-    at_once = min(max(cache // (cache_a_token * (work.prompt + mean) + 1), 1), _MAX_SEQUENCES)
+    lengths = rollout_lengths(mean, work.completion)
+    # What a token attends to, on average. Most tokens are in the longer rollouts.
+    context = work.prompt + np.average(lengths, weights=lengths) / 2
 
-    def generating(samples: float) -> float:
-        """Each decoding step reads the weights once, and each token reads its own cache."""
-        rounds = math.ceil(samples / at_once)
-        decoding_steps = min(LONGEST * mean, work.completion) + (rounds - 1) * mean
-        cache_reads = samples * mean * context * cache_a_token
+    def generating(samples: float, together: float, overlap: float = 1) -> float:
+        """Return the seconds for `samples`, which wait for the longest of each `together`.
+
+        `overlap` such batches are decoded side by side.
+        """
+        # The longest of n is at the quantile q with a density that is proportional to q^(n − 1).
+        longest = np.average(lengths, weights=np.linspace(0, 1, len(lengths)) ** (together - 1))
+        decoding_steps = max(longest / overlap, samples * mean / at_once)
+        # Each decoding step reads the weights once, and each token reads its own cache.
+        cache_reads = samples / gpus * mean * context * cache_a_token
         return (decoding_steps * weights + cache_reads) / _BYTES_A_SECOND
 
+    flops = 2 * sizes.count + 4 * sizes.layers * sizes.queries * context
+    seconds_a_token = flops / _FLOPS / work.gpus
     passes = 3 + work.checkpointing + work.reference  # A backward pass is two forward passes.
-    seconds = {
-        "generation": steps * generating(work.rollouts),
-        "credit": steps * tokens.get("credit", 0) * seconds_a_token / work.gpus,
-        "update": steps * tokens["update"] * passes * seconds_a_token / work.gpus,
-        "evaluation": sum(generating(samples / work.gpus) for samples in evaluations),
+    step = {
+        "credit": tokens.get("credit", 0) * seconds_a_token,
+        "update": tokens["update"] * passes * seconds_a_token,
     }
-    return {phase: each / 3600 for phase, each in seconds.items()}
+    if work.server:
+        # Only so many steps' groups are begun, and each holds its place until its longest ends.
+        steps_ahead = max(work.server.max_staleness / 2, 1)
+        step["idle"] = max(generating(work.batch, work.group, steps_ahead) - sum(step.values()), 0)
+        # The server pauses for new weights, so nothing overlaps with this.
+        step["sending weights"] = 2 * sizes.trained_count / _LINK_BYTES_A_SECOND
+    else:
+        generated = work.updates * work.batch
+        step["generation"] = generating(generated, generated) / work.updates
+    step["evaluation"] = sum(generating(each, each) for each in evaluations) / steps
+    return {phase: float(steps * seconds / 3600) for phase, seconds in step.items()}

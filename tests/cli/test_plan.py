@@ -1,6 +1,9 @@
+import itertools
 import re
 from dataclasses import fields, replace
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 import torch
 from trl import GRPOConfig
@@ -9,7 +12,8 @@ from experiments.bench.gpu import workload
 from experiments.bench.plan import measured_gb
 from rredcot.cli.tasks import plan
 from rredcot.models.model import Model
-from rredcot.training.plan import budget, estimate_hours, suggest_overrides
+from rredcot.rollout.backends import VllmAsync
+from rredcot.training.plan import budget, estimate_hours, rollout_lengths, suggest_overrides
 from tests import real_configs, tiny
 from tests.cli.commands import summary, weights
 
@@ -25,6 +29,11 @@ def test_the_papers_4b_command_fits_one_gpu_and_is_the_same_on_eight(cli, tmp_pa
     assert one["paged_gb"] == pytest.approx(one["peak_gb"] - 76)
     eight = summary(cli(*command, "plan.gpus=8", output="eight"))
     assert eight["sharded"]
+    assert all(row["fits"] for row in eight["compared"])
+    command[1] += "_async"
+    split = summary(cli(*command, "plan.gpus=8", output="split"))
+    assert (split["gpus"], split["server_gpus"], split["fits"]) == (4, 4, True)
+    assert split["tokens"] == one["tokens"]
     assert eight["fits"]
     assert eight["tokens"] == one["tokens"]
     assert eight["disk_gb"] - one["disk_gb"] == pytest.approx(3 * 15, abs=1)
@@ -75,14 +84,170 @@ def test_training_refuses_what_the_host_cannot_hold(cli, small, four_b, monkeypa
         cli(*small, "plan.gpu_gb=80")
 
 
+def test_the_check_before_asynchronous_training_plans_for_its_ranks(
+    cli, small, monkeypatch, capsys
+):
+    def check(job):
+        work, _ = plan.check_memory(job.config, prompt=100)
+        assert (work.gpus, work.rollouts) == (2, 4)
+        assert budget(work).peak < 0.1 * 80  # The server's share of 0.85 is on other GPUs.
+
+    monkeypatch.setattr(plan, "run", check)
+    monkeypatch.setattr(plan, "ranks", Mock(count=lambda: 2, is_sharded=lambda _: False))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: Mock(total_memory=80 << 30))
+    cli("task=plan", *small, "rollout=vllm_async")
+    assert "It fits" in capsys.readouterr().err
+
+
 def test_no_more_sequences_are_decoded_at_once_than_the_cache_holds(four_b):
     work = replace(four_b, rollouts=128)
     small, large = (
         estimate_hours(replace(work, gpu_gb=gb), {"update": 0}, 8000, 1, [])["generation"]
         for gb in (80, 8000)
     )
-    # 15.5 GB hold 13 sequences, so 9 more rounds of 8,000 steps read 8 GB of weights at 2 TB/s.
-    assert 3600 * (small - large) == pytest.approx(9 * 8000 * 8.04e9 / 2.01e12, rel=0.01)
+    # 15.5 GB hold 13 sequences. With room for all, the longest would end after 25,000 steps.
+    # Each further step reads 8 GB of weights at 2 TB/s.
+    further = 128 * 8000 / 13 - 25_000
+    assert 3600 * (small - large) == pytest.approx(further * 8.04e9 / 2.01e12, rel=0.01)
+
+
+@pytest.mark.parametrize("mean", [100, 8000, 20_000, 25_000])
+def test_lengths_have_the_given_mean_within_their_limit(mean):
+    lengths = rollout_lengths(mean, 25_000)
+    assert lengths.mean() == pytest.approx(mean, rel=0.005)
+    assert lengths.max() <= 25_000
+
+
+class Decoder:
+    """Simulates H100s that decode Qwen3-4B's rollouts, a few tokens at a time."""
+
+    def __init__(self, work, gpus, mean, rng):
+        self.work, self.gpus, self.rng, self.tick = work, gpus, rng, mean // 16
+        self.room = gpus * (work.vllm_share * 80 * 2**30 - 8.04e9 - 2**30) / 147_456  # In tokens.
+        # This scale gives the lengths their mean after they are cut.
+        self.scale = {1600: 1162, 8000: 6200}[mean]
+        self.rollouts = np.zeros((0, 3))  # For each: its group, its length and the tokens so far.
+
+    def add(self, group, count):
+        lengths = np.minimum(self.scale * self.rng.lognormal(0, 0.8, count), self.work.completion)
+        self.rollouts = np.r_[self.rollouts, [[group, length, 0] for length in lengths]]
+
+    def decode(self, most=128):
+        """Advance the oldest rollouts that the cache holds, and return the seconds."""
+        contexts = self.work.prompt + self.rollouts[:most, 2]
+        contexts = contexts[contexts.cumsum() < self.room]
+        self.rollouts[: len(contexts), 2] += self.tick
+        self.rollouts = self.rollouts[self.rollouts[:, 2] + self.tick / 2 < self.rollouts[:, 1]]
+        return self.tick * (8.04e9 + contexts.sum() * 147_456 / self.gpus) / 2.01e12
+
+
+@pytest.mark.parametrize(
+    ("gpus", "updates", "mean"),
+    [(8, 1, 1600), (8, 4, 1600), (8, 2, 8000), (1, 1, 8000), (1, 4, 1600), (1, 4, 8000)],
+)
+def test_synchronous_hours_are_those_of_a_simulation(four_b, gpus, updates, mean):
+    work = replace(four_b, gpus=gpus, rollouts=32 // gpus, updates=updates)
+    rng = np.random.default_rng(0)
+
+    def one_gpu():
+        decoder, seconds = Decoder(work, 1, mean, rng), 0
+        decoder.add(0, updates * work.rollouts)
+        while len(decoder.rollouts):
+            seconds += decoder.decode()
+        return seconds
+
+    simulated = np.mean([max(one_gpu() for _ in range(gpus)) for _ in range(20)]) / updates
+    planned = estimate_hours(work, {"update": 0}, mean, 1, [])["generation"]
+    assert 3600 * planned == pytest.approx(simulated, rel=0.2)
+
+
+def simulate_asynchronous(work, mean, training_seconds, steps=100):
+    """Return a step's seconds. A group begins whenever the trainer takes one, or drops it."""
+    server, groups = work.server, work.batch // work.group
+    decoder = Decoder(work, work.server_gpus, mean, np.random.default_rng(0))
+    versions, untaken = [], set()  # The step at which each group began.
+    now = step = taken = 0
+    busy_until = None
+    while step < steps:
+        while len(untaken) < max(server.max_staleness / 2, 1) * groups:
+            decoder.add(len(versions), work.group)
+            untaken.add(len(versions))
+            versions.append(step)
+        now += decoder.decode(server.concurrency)
+        if busy_until and now >= busy_until:
+            step, taken, busy_until = step + 1, 0, None
+        for group in sorted(untaken - set(decoder.rollouts[:, 0])):
+            if taken < groups:
+                untaken.remove(group)
+                taken += step - versions[group] <= server.max_staleness
+        if taken == groups and not busy_until:
+            busy_until = now + training_seconds
+    return now / steps
+
+
+@pytest.mark.parametrize(
+    ("trainers", "servers", "mean", "settings"),
+    [
+        (4, 4, 1600, {}),
+        (1, 7, 1600, {}),  # The trainer is the slower.
+        (4, 1, 8000, {}),  # The cache is full.
+        (4, 4, 8000, {}),
+        (4, 4, 1600, {"concurrency": 16}),
+        (4, 4, 1600, {"max_staleness": 8}),
+        (4, 4, 1600, {"max_staleness": 1}),
+    ],
+)
+def test_asynchronous_hours_are_those_of_a_simulation(four_b, trainers, servers, mean, settings):
+    work = replace(four_b, server=VllmAsync(**settings), server_gpus=servers, vllm_share=0.85)
+    work = replace(work, gpus=trainers, rollouts=32 // trainers)
+    hours = estimate_hours(work, {"update": 32 * mean, "credit": 500_000}, mean, 1, [])
+    training = 3600 * (hours["credit"] + hours["update"])
+    simulated = simulate_asynchronous(work, mean, training)
+    assert training + 3600 * hours["idle"] == pytest.approx(simulated, rel=0.2)
+
+
+def test_a_server_takes_no_memory_of_the_trainer_but_must_hold_the_model(four_b):
+    work = replace(four_b, generator="server", server=VllmAsync(), vllm_share=0.85)
+    assert budget(work).phases == budget(replace(work, server=None, vllm_share=0)).phases
+    assert budget(work).fits
+    assert not budget(replace(work, vllm_share=0.1)).fits  # 8 GB, and the weights take 7.5.
+
+
+@pytest.fixture
+def planned(cli, small):
+    """Returns the plan's summary for steps of 12 prompts and 24 rollouts."""
+    command = ["task=plan", *small, "prompts_per_step=12", "trainer.max_completion_length=200"]
+    command += ["plan.mean_tokens=20"]
+    folders = (f"plan_{i}" for i in itertools.count())
+    return lambda *more: summary(cli(*command, *more, output=next(folders)))
+
+
+def test_each_compared_row_is_the_plan_of_its_overrides(planned):
+    rows = planned("plan.nodes=2", "plan.gpus=1")["compared"]
+    # Each of 2 ranks makes 3 micro-batches a step.
+    assert [row["overrides"].split()[-1] for row in rows[1:]] == [
+        "trainer.steps_per_generation=6",
+        "trainer.steps_per_generation=12",
+        "rollout.server_gpus=1",
+    ]
+    for row in rows:
+        hours = planned("plan.gpus=2", *row["overrides"].split())["hours"]
+        assert sum(hours.values()) == pytest.approx(row["hours"])
+
+
+def test_the_server_has_at_most_a_node_and_the_other_gpus_share_a_step_evenly(planned):
+    cluster = ["rollout=vllm_async", "plan.nodes=2", "plan.gpus=4"]
+    found = planned(*cluster, "rollout.server_gpus=2")
+    assert (found["gpus"], found["server_gpus"]) == (6, 2)
+    assert found["tokens"]["generation"] == 24 * 200
+    splits = {row["overrides"][-1]: row["hours"] for row in found["compared"][3:]}
+    assert splits.keys() <= {"2", "4"}  # 5 or 7 ranks cannot share 24 rollouts.
+    assert splits["2"] == pytest.approx(sum(found["hours"].values()))
+    with pytest.raises(SystemExit, match="shared evenly by 5 GPUs"):
+        planned(*cluster, "rollout.server_gpus=3")
+    with pytest.raises(SystemExit, match="server_gpus to 4 or less"):
+        planned(*cluster, "rollout.server_gpus=5")
 
 
 @pytest.mark.full

@@ -21,7 +21,7 @@ from rredcot.data.sources import Preset
 from rredcot.errors import RredcotError
 from rredcot.models.chat import Chat
 from rredcot.models.model import cpu_has_bfloat16
-from rredcot.rollout.backends import Transformers, Vllm
+from rredcot.rollout.backends import Backend, Transformers, Vllm, VllmAsync
 from rredcot.runs import ranks
 from rredcot.runs.console import say
 
@@ -42,7 +42,7 @@ def check(config: Config) -> None:
 def run(job: Job) -> None:
     import torch
 
-    from rredcot.training.plan import LONGEST, budget, estimate_hours, suggest_overrides
+    from rredcot.training.plan import SPREAD, budget, estimate_hours, suggest_overrides
 
     config, plan = job.config, job.config.plan
     config.model.check_lora()
@@ -55,20 +55,26 @@ def run(job: Job) -> None:
         rows = inputs.load_rows(config, chat, _ROWS, answers=False).kept
         row, prompt = rows[0], max(len(chat.prompt_ids(each)) for each in rows)
 
-    gpus = plan.gpus
-    if gpus is None:
-        gpus = torch.cuda.device_count() or int(bool(plan.gpu_gb))
-    sharded = plan.sharded or (gpus > 1 and bool(config.trainer.get("fsdp")))
-    work = workload(config, prompt, gpus, max(gpus, 1), sharded)
+    node = plan.gpus
+    if node is None:
+        node = torch.cuda.device_count() or int(bool(plan.gpu_gb))
+    gpus, servers = plan.nodes * node, 0
+    if gpus and isinstance(config.rollout, VllmAsync):
+        gpus, servers = config.rollout.split(gpus)
+    if servers > node:
+        raise RredcotError(f"The server is on one node. Set rollout.server_gpus to {node} or less.")
+    sharded = _is_sharded(config, gpus)
+    work = replace(workload(config, prompt, gpus, max(gpus, 1), sharded), server_gpus=servers)
     if plan.gpus is None and torch.cuda.is_available():
-        work = replace(work, host_gb=_host_gb() / gpus)
+        work = replace(work, host_gb=_host_gb() / min(node, gpus))
     found = budget(work)
     overrides, fixed = suggest_overrides(found)
     tokens = _tokens(config, work, chat, row, work.completion)
-    mean, hours = min(plan.mean_tokens, work.completion), {}
+    mean, hours, compared = min(plan.mean_tokens, work.completion), {}, []
     if gpus:
         typical = _tokens(config, work, chat, row, mean)
         hours = estimate_hours(work, typical, mean, *_schedule(config))
+        compared = _compare(config, work, node, typical, mean)
     host, disk = found.host * gpus, _disk_needed(config, sharded)[1] / _GB
     job.folder.begin()
     job.folder.finish(
@@ -85,7 +91,9 @@ def run(job: Job) -> None:
             ],
             "peak_gb_with_overrides": fixed.peak,
             "hours": hours,
+            "compared": compared,
             "gpus": gpus,
+            "server_gpus": servers,
             "gpu_gb": work.gpu_gb,
             "sharded": sharded,
         }
@@ -103,10 +111,69 @@ def run(job: Job) -> None:
     if hours:
         say(
             f"It should take {sum(hours.values()):.1f} hours. This is a roofline that has never "
-            "been held against a GPU, so allow a factor of 2. It assumes H100s, vLLM, no tied "
-            f"groups, rollouts of {mean} tokens (plan.mean_tokens) and the longest of a batch at "
-            f"{LONGEST} times that."
+            "been held against a GPU, so allow a factor of 2. It assumes H100s, vLLM, no tied or "
+            "dropped groups, no time lost to sharding, and log-normal lengths with a mean of "
+            f"{mean} tokens (plan.mean_tokens) and σ = {SPREAD}."
         )
+    if compared:
+        say(f"\nThe same estimate on these GPUs, with {work.batch // work.group} prompts a step:")
+        say(tabulate(compared, "keys", floatfmt=".2f"))
+        say(
+            "All but synchronous training change the maths: rollouts come from older weights. A "
+            "row is left out if the GPUs that train cannot share a step's rollouts evenly."
+        )
+
+
+def _compare(
+    config: Config, work: "Workload", node: int, tokens: dict[str, int], mean: int
+) -> list[dict[str, Any]]:
+    """Return a row for each way to make the same steps on the same GPUs, `node` in a node."""
+    from rredcot.training.plan import budget, estimate_hours
+
+    gpus, server = work.gpus + work.server_gpus, work.server or VllmAsync()
+    beside = config.rollout if isinstance(config.rollout, Vllm) else Vllm()
+
+    def row(name: str, overrides: str, servers: int = 0, updates: float = 1) -> dict[str, Any]:
+        trainers = gpus - servers
+        other = replace(
+            work,
+            gpus=trainers,
+            server_gpus=servers,
+            sharded=_is_sharded(config, trainers),
+            rollouts=work.batch // trainers,
+            updates=updates,
+            **_generator(server if servers else beside),
+        )
+        hours = estimate_hours(other, tokens, mean, *_schedule(config))
+        total = sum(hours.values())
+        return {
+            "training": name,
+            "hours": total,
+            "idle share": hours["idle"] / (total - hours["evaluation"]) if servers else None,
+            "fits": budget(other).fits,
+            "overrides": overrides,
+        }
+
+    if work.updates != 1 or server.url:  # The overrides below would conflict with the run's own.
+        return []
+    rows = []
+    rollouts, rest = divmod(work.batch, gpus)
+    if not rest:  # The trainer's ranks must share a step evenly.
+        rows.append(row("synchronous", "rollout=vllm"))
+        # TRL's key counts a rank's micro-batches, of which a step may have several.
+        accumulation = rollouts // math.gcd(rollouts, config.trainer["per_device_train_batch_size"])
+        for updates in 2, 4:
+            overrides = f"rollout=vllm trainer.steps_per_generation={updates * accumulation}"
+            rows.append(row(f"{updates} updates a generation", overrides, updates=updates))
+
+    splits = {
+        servers: row("asynchronous", f"rollout=vllm_async rollout.server_gpus={servers}", servers)
+        for servers in range(server.tensor_parallel, min(node + 1, gpus), server.tensor_parallel)
+        if work.batch % (gpus - servers) == 0
+    }
+    # Show the configured split, and the quickest that fits.
+    best = sorted(splits, key=lambda each: (not splits[each]["fits"], splits[each]["hours"]))[:1]
+    return rows + [splits[each] for each in splits if each in (work.server_gpus, *best)]
 
 
 def check_disk(config: Config, folder: Path) -> None:
@@ -159,7 +226,12 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
 
     check_keys(config.trainer)
     given = with_global_batch(config.trainer, config.prompts_per_step, processes)
-    args, model, rollout = with_defaults(given), config.model, config.rollout
+    args, model = with_defaults(given), config.model
+    micro_batch = args["per_device_train_batch_size"]
+    rollouts = micro_batch * args["gradient_accumulation_steps"]
+    # A rank's rollouts in one generation, which TRL takes from either of two keys.
+    generated = (args["generation_batch_size"] or 0) / processes
+    generated = generated or micro_batch * (args["steps_per_generation"] or 0) or rollouts
 
     gpu_gb = 80.0 if gpus else math.inf
     if gpus and torch.cuda.is_available():
@@ -168,18 +240,6 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
     if model.dtype == "fastest":
         model = replace(model, dtype="bfloat16" if has_bfloat16 else "float32")
 
-    engine: dict[str, Any] = {"generator": "server"}
-    if isinstance(rollout, Transformers):
-        eval_batch = rollout.batch_size if config.eval else 0
-        engine = {"generator": "transformers", "eval_batch": eval_batch}
-    elif isinstance(rollout, Vllm):
-        engine = {
-            "generator": "vllm",
-            "vllm_share": rollout.share_beside_model,
-            "vllm_sleeps": rollout.sleep,
-            "tensor_parallel": rollout.tensor_parallel,
-        }
-    micro_batch = args["per_device_train_batch_size"]
     return Workload(
         model=model,
         gpus=gpus,
@@ -187,9 +247,10 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
         sharded=sharded,
         prompt=prompt,
         completion=args["max_completion_length"],
-        rollouts=micro_batch * args["gradient_accumulation_steps"],
+        rollouts=rollouts,
         micro_batch=micro_batch,
         group=args["num_generations"],
+        updates=generated / rollouts,
         budget=config.scorer.token_budget,
         scores=config.method.estimates,
         autocast=bool((given.get("bf16", gpus) and has_bfloat16) or given.get("fp16")),
@@ -198,8 +259,33 @@ def workload(config: Config, prompt: int, gpus: int, processes: int, sharded: bo
         optimiser=args["optim"],
         reference=bool(args["beta"]) and not model.lora.rank,
         eval_length=prompt + config.eval.max_tokens if config.eval else 0,
-        **engine,
+        **_generator(config.rollout),
     )
+
+
+def _generator(rollout: Backend) -> dict[str, Any]:
+    """Return the fields of a `Workload` that say who generates."""
+    fields: dict[str, Any] = {"generator": "server", "server": None}
+    if isinstance(rollout, Transformers):
+        fields |= {"generator": "transformers", "eval_batch": rollout.batch_size}
+    elif isinstance(rollout, Vllm):
+        fields |= {
+            "generator": "vllm",
+            "vllm_share": rollout.share_beside_model,
+            "vllm_sleeps": rollout.sleep,
+            "tensor_parallel": rollout.tensor_parallel,
+        }
+    elif isinstance(rollout, VllmAsync):
+        fields |= {
+            "server": rollout,
+            "vllm_share": 0 if rollout.url else rollout.memory_share,
+            "tensor_parallel": rollout.tensor_parallel,
+        }
+    return fields
+
+
+def _is_sharded(config: Config, gpus: int) -> bool:
+    return config.plan.sharded or (gpus > 1 and bool(config.trainer.get("fsdp")))
 
 
 def _host_gb() -> float:
@@ -234,8 +320,7 @@ def _disk_needed(config: Config, sharded: bool) -> tuple[int, int]:
 
 def _tokens(config: Config, work: "Workload", chat: Chat, row: Row, length: int) -> dict[str, int]:
     """Count a step's tokens on all ranks, if each rollout has this length and no group ties."""
-    rollouts = work.rollouts * max(work.gpus, 1)
-    groups, generated = rollouts // work.group, rollouts * length
+    groups, generated = work.batch // work.group, work.batch * length
     tokens = {"generation": generated, "update": generated + groups * work.prompt}
     if work.scores:  # The estimator is asked what it would score for a trace of that length.
         ids = chat.encode("1")[-1:] * length + chat.encode(f"\n\\boxed{{{row.answer}}}")
@@ -244,7 +329,7 @@ def _tokens(config: Config, work: "Workload", chat: Chat, row: Row, length: int)
         trace = trace.cut_at([trace.thinking * i // segments for i in range(segments + 1)])
         probes = sum(query.probe.length for query in config.estimator.queries(trace, chat))
         prompt = len(config.estimator.scoring_prompt(trace, chat))
-        tokens["credit"] = generated + groups * prompt + rollouts * probes
+        tokens["credit"] = generated + groups * prompt + work.batch * probes
     return tokens
 
 
