@@ -10,11 +10,14 @@ if TYPE_CHECKING:
     from rredcot.credit.sigma import Credit
     from rredcot.errors import RredcotError
     from rredcot.models.chat import Cues, Prompt
-    from rredcot.training.arguments import RREDCoTConfig
+    from rredcot.training.arguments import AsyncRREDCoTConfig, RREDCoTConfig
+    from rredcot.training.asynchronous import AsyncRREDCoTTrainer
     from rredcot.training.sampler import Sampler
     from rredcot.training.trainer import RREDCoTTrainer
 
 __all__ = [
+    "AsyncRREDCoTConfig",
+    "AsyncRREDCoTTrainer",
     "Credit",
     "Cues",
     "Method",
@@ -31,6 +34,8 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
+    "AsyncRREDCoTConfig": "training.arguments",
+    "AsyncRREDCoTTrainer": "training.asynchronous",
     "Credit": "credit.sigma",
     "Cues": "models.chat",
     "Method": "credit.method",

@@ -28,7 +28,7 @@ from rredcot.runs.best import VALIDATION_ACCURACY, VALIDATION_REWARD, best_step,
 from rredcot.runs.loggers import Tracker
 from rredcot.training.callbacks import SaveOnSignal
 from rredcot.training.checkpoints import discard_checkpoints
-from rredcot.training.command_line import CommandLineTrainer
+from rredcot.training.command_line import OnCommandLine
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class HeldOutEvaluation(TrainerCallback):
     def __init__(
         self,
         job: Job,
-        trainer: CommandLineTrainer,
+        trainer: OnCommandLine,
         questions: Questions,
         chat: Chat,
         signals: SaveOnSignal,

@@ -7,20 +7,23 @@ do, before any library or model loads, and `run(job)` does the work.
 import errno
 import logging
 import multiprocessing
+import os
 import signal
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from importlib import import_module
+from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
+from rredcot.cli import asynchronous
 from rredcot.cli.config import Config, check
 from rredcot.errors import RredcotError
 from rredcot.models.model import Model
 from rredcot.report.runs import is_plain_grpo
-from rredcot.rollout.backends import Vllm
+from rredcot.rollout.backends import Vllm, VllmAsync
 from rredcot.runs import console, ranks
 from rredcot.runs.folder import RunFolder
 from rredcot.runs.identity import with_defaults
@@ -30,6 +33,8 @@ from rredcot.settings import Raw, dotted
 from rredcot.training.checkpoints import checkpoints, step_of
 
 log = logging.getLogger(__name__)
+
+_SECONDS_AFTER_A_FAILURE = 60
 
 
 @dataclass(frozen=True)
@@ -62,11 +67,16 @@ def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()
         raise RredcotError(
             "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out one."
         )
+    holds_engine = isinstance(config.rollout, Vllm | VllmAsync)
     if config.checkpoints_of:
         for each in _for_each_checkpoint(raw):
             launch(each, choices, sweep or config.output_dir)
-    elif sweep and isinstance(config.rollout, Vllm) and config.task not in ("report", "export"):
-        _run_in_own_process(raw, choices, sweep, varied)
+    elif (count := asynchronous.ranks_to_start(config)) > 1:
+        import_module("rredcot.cli.tasks.train").check(config)  # Once, and not in every rank.
+        _run_in_processes(ranks.environments(count), raw, choices, sweep, varied)
+    elif sweep and holds_engine and config.task not in ("report", "export"):
+        # Only the end of its process is sure to give back all that a vLLM engine holds.
+        _run_in_processes([{}], raw, choices, sweep, varied)
     else:
         _run(Job(config, RunFolder(raw, choices), sweep, varied))
 
@@ -123,8 +133,8 @@ def _run(job: Job) -> None:
         ) from error
 
 
-def _run_in_own_process(raw: Raw, *arguments: Any) -> None:
-    """Only the end of its process is sure to give back all that a vLLM engine holds."""
+def _run_in_processes(environments: Sequence[dict[str, str]], raw: Raw, *arguments: Any) -> None:
+    """Run the job in a new process for each of these additions to the environment."""
     if ranks.count() > 1 and not ranks.started_by_slurm():
         raise RredcotError(
             "A vLLM sweep cannot run inside torchrun or accelerate launch. Launch each job by "
@@ -132,21 +142,33 @@ def _run_in_own_process(raw: Raw, *arguments: Any) -> None:
         )
     # Set for good, since a child cannot start under the method that joblib's workers have set.
     multiprocessing.set_start_method("spawn", force=True)
-    child = multiprocessing.Process(target=_child, args=(raw, *arguments))
-    child.start()
-    # Stopping is left to the child. The terminal sends Ctrl-C to it as well.
-    on_term = signal.signal(signal.SIGTERM, lambda *_: child.terminate())
+    children = [
+        multiprocessing.Process(target=_child, args=(environment, raw, *arguments))
+        for environment in environments
+    ]
+    for child in children:
+        child.start()
+    # Stopping is left to the children. The terminal sends Ctrl-C to them as well.
+    on_term = signal.signal(signal.SIGTERM, lambda *_: [child.terminate() for child in children])
     on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    child.join()
+    running, code = {child.sentinel: child for child in children}, 0
+    # The other ranks might wait for ever for one that has failed.
+    while running and (ended := wait(list(running), _SECONDS_AFTER_A_FAILURE if code else None)):
+        child = running.pop(ended[0])
+        child.join()
+        code = code or child.exitcode
+    for child in running.values():
+        child.kill()
     signal.signal(signal.SIGTERM, on_term)
     signal.signal(signal.SIGINT, on_interrupt)
-    if child.exitcode in (128 + signal.SIGTERM, 128 + signal.SIGINT):
-        sys.exit(child.exitcode)
-    if child.exitcode:
+    if code in (128 + signal.SIGTERM, 128 + signal.SIGINT):
+        sys.exit(code)
+    if code:
         raise RredcotError(f"The job in {raw['output_dir']} failed; its error is above.")
 
 
-def _child(raw: Raw, choices: Raw, *in_sweep: Any) -> None:
+def _child(environment: dict[str, str], raw: Raw, choices: Raw, *in_sweep: Any) -> None:
+    os.environ.update(environment)
     console.configure()
     try:
         _run(Job(check(raw), RunFolder(raw, choices), *in_sweep))

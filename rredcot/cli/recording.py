@@ -17,7 +17,7 @@ from rredcot.files import append_jsonl, iter_jsonl, write_jsonl
 from rredcot.report.page import render_page
 from rredcot.runs import console, ranks
 from rredcot.runs.loggers import Tracker
-from rredcot.training.command_line import CommandLineTrainer
+from rredcot.training.command_line import OnCommandLine
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ _PHASES = ("time/generation", "time/reward", "time/credit")
 class Recorder(TrainerCallback):
     """Takes the place of transformers' own output. `begin` opens the run and gives its tracker."""
 
-    def __init__(self, job: Job, trainer: CommandLineTrainer, begin: Callable[[], Tracker]) -> None:
+    def __init__(self, job: Job, trainer: OnCommandLine, begin: Callable[[], Tracker]) -> None:
         self.job, self.trainer, self.begin = job, trainer, begin
         self._unlogged: list[tuple[float, float]] = []  # Each step's seconds, and CPU seconds.
         self._recent: deque[float] = deque(maxlen=20)  # Their mean gives the time left.
@@ -62,9 +62,10 @@ class Recorder(TrainerCallback):
         seconds, cpu = map(fmean, zip(*self._unlogged, strict=True))
         self._unlogged.clear()
         batch = args.train_batch_size * args.gradient_accumulation_steps * args.world_size
+        fresh = batch / getattr(args, "num_iterations", 1)  # The asynchronous trainer reuses none.
         line = {
             "step": step,
-            "rollouts": step * batch // args.num_iterations,
+            "rollouts": int(step * fresh),
             **logs,
             "time/update": max(seconds - sum(logs.get(phase) or 0 for phase in _PHASES), 0),
             "time/step": seconds,
@@ -79,7 +80,7 @@ class Recorder(TrainerCallback):
         left = timedelta(seconds=round((state.max_steps - step) * fmean(self._recent)))
         said, reward, length = "", logs.get("reward"), logs.get("completions/mean_length")
         if reward is not None and length:  # A step that reuses rollouts has neither.
-            generated = batch * logs.get("sampler/oversampling", 1) / args.num_iterations
+            generated = fresh * logs.get("sampler/oversampling", 1)
             speed = length * generated / seconds
             said = f"reward {reward:.3f}, length {length:.0f}, {speed:,.0f} tokens/s, "
             self._bar.set_postfix_str(f"reward={reward:.3f}")

@@ -1,7 +1,7 @@
-"""Episodes outside training, on any engine. Training itself uses TRL's loop, which this follows."""
+"""Episodes on any engine. Synchronous training uses TRL's loop, which this follows."""
 
 import asyncio
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -95,71 +95,77 @@ def play(
         prompt_ids = chat.prompt_ids(start.row, added)
         return Episode(prompt_ids, start.seed, instance=instance, reset_text=added)
 
-    with asyncio.Runner() as runner:
-        loop = _ToolLoop(environment, limits, runner, engine, chat, sampling, max_tokens)
-        for first in range(0, len(starts), _EPISODES_AT_ONCE):
-            episodes = list(map(begin, starts[first : first + _EPISODES_AT_ONCE], instances))
-            resets.check()
-            with between_turns():
-                loop.run([episode for episode in episodes if not episode.reset_failed])
-            yield from enumerate(episodes, first)
-
-
-@dataclass
-class _ToolLoop:
-    environment: Environment
-    limits: ToolLimits
-    runner: asyncio.Runner
-    engine: Engine
-    chat: Chat
-    sampling: Sampling
-    max_tokens: int
-
-    def run(self, episodes: list[Episode]) -> None:
+    def run(episodes: list[Episode]) -> None:
         """Sample a turn of each episode and answer its calls, until none goes on."""
         rounds = 0
         while episodes:
             requests = [
-                Request(e.prompt_ids + e.completion_ids, self._room(e), stable_seed(e.seed, rounds))
+                Request(e.prompt_ids + e.completion_ids, turns.room(e), stable_seed(e.seed, rounds))
                 for e in episodes
             ]
-            for index, turn in self.engine.stream(requests, self.sampling):
-                self._add_turn(episodes[index], turn)
-            calling = [episode for episode in episodes if episode.messages[-1].get("tool_calls")]
-            if not calling or rounds == self.environment.max_rounds:
+            for index, turn in engine.stream(requests, sampling):
+                turns.add_turn(episodes[index], turn)
+            calling = [episode for episode in episodes if turns.is_to_be_answered(episode, rounds)]
+            if not calling:
                 return
             rounds += 1
             # Plain tools run one by one as they are started, and then all async ones at once.
-            calls = list(map(self._start_calls, calling))
-            self.runner.run(asyncio.wait(list(chain(*calls))))
+            calls = list(map(start_calls, calling))
+            runner.run(asyncio.wait(list(chain(*calls))))
             for episode, its_calls in zip(calling, calls, strict=True):
-                self._add_replies(episode, its_calls)
+                turns.add_replies(episode, its_calls)
             episodes = [episode for episode in calling if not episode.truncated]
 
-    def _room(self, episode: Episode) -> int:
+    def start_calls(episode: Episode) -> list[asyncio.Task]:
+        create_task = runner.get_loop().create_task
+        return [create_task(start(), name=name) for name, start in turns.calls(episode, limits)]
+
+    turns = Turns(chat, max_tokens, environment)
+    with asyncio.Runner() as runner:
+        for first in range(0, len(starts), _EPISODES_AT_ONCE):
+            episodes = list(map(begin, starts[first : first + _EPISODES_AT_ONCE], instances))
+            resets.check()
+            with between_turns():
+                run([episode for episode in episodes if not episode.reset_failed])
+            yield from enumerate(episodes, first)
+
+
+@dataclass(frozen=True)
+class Turns:
+    """Adds the model's turns and the tools' replies to episodes of at most `max_tokens`."""
+
+    chat: Chat
+    max_tokens: int
+    environment: Environment | None
+
+    def room(self, episode: Episode) -> int:
         return self.max_tokens - len(episode.completion_ids)
 
-    def _add_turn(self, episode: Episode, turn: Completion) -> None:
+    def add_turn(self, episode: Episode, turn: Completion) -> None:
         at_stop_string = not turn.truncated and turn.ids[-1] not in self.chat.eos_ids
-        if at_stop_string and len(turn.ids) < self._room(episode):
+        if at_stop_string and len(turn.ids) < self.room(episode):
             turn = Completion([*turn.ids, self.chat.end_of_turn_id], truncated=False)
-        prefix = episode.prompt_ids + episode.completion_ids
-        tools = self.environment.tools(episode.instance)
-        episode.messages.append(parse_turn(self.chat.tokenizer, turn.ids, prefix, tools))
+        if self.environment:
+            prefix = episode.prompt_ids + episode.completion_ids
+            tools = self.environment.tools(episode.instance)
+            episode.messages.append(parse_turn(self.chat.tokenizer, turn.ids, prefix, tools))
         episode.add_turn(turn)
 
-    def _start_calls(self, episode: Episode) -> list[asyncio.Task]:
-        """Return a task for each call of the last turn, named after its tool."""
+    def is_to_be_answered(self, episode: Episode, rounds: int) -> bool:
+        """Whether the last turn calls tools, and may after so many rounds of calls."""
+        may_call = self.environment and rounds != self.environment.max_rounds
+        return bool(may_call and episode.messages[-1].get("tool_calls"))
+
+    def calls(self, episode: Episode, limits: ToolLimits) -> Iterator[tuple[str, Callable]]:
+        """Yield the tool's name for each call of the last turn, and what starts that call."""
+        assert self.environment is not None
         tools = {tool.__name__: tool for tool in self.environment.tools(episode.instance)}
-        tasks = []
         for call in episode.messages[-1]["tool_calls"]:
             name, arguments = call["function"]["name"], call["function"]["arguments"]
-            reply = self.limits.start(tools, name, arguments)
-            tasks.append(self.runner.get_loop().create_task(reply, name=name))
-        return tasks
+            yield name, partial(limits.start, tools, name, arguments)
 
-    def _add_replies(self, episode: Episode, calls: list[asyncio.Task]) -> None:
-        """Replies that do not fit are dropped, and the episode ends with its call."""
+    def add_replies(self, episode: Episode, calls: list[asyncio.Task]) -> None:
+        """Take finished tasks, named after their tools. If the replies do not fit, it ends here."""
         replies = []
         for call in calls:
             error = call.exception()
@@ -168,8 +174,8 @@ class _ToolLoop:
             content = str({"error": str(error)}) if error else call.result()  # As TRL words it.
             replies.append({"role": "tool", "name": call.get_name(), "content": content})
         _, ids = after_call(self.chat, replies)
-        episode.truncated = len(ids) >= self._room(episode)
-        if len(ids) <= self._room(episode):
+        episode.truncated = len(ids) >= self.room(episode)
+        if len(ids) <= self.room(episode):
             episode.messages += replies
             episode.completion_ids += ids
             episode.mask += [0] * len(ids)

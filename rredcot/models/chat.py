@@ -102,13 +102,19 @@ class Chat:
             added: Text for the end of the last message, such as what an environment's `reset`
                 returned.
         """
-        return self._ids(self.escaped_messages(problem, added))
+        return self.ids_of(self.escaped_messages(problem, added))
 
     def escaped_messages(self, problem: Question | str, added: str = "") -> Turns | str:
         """Return `messages` in a form in which no text of the row becomes a control token."""
         turns = self.prompt.turns(problem, self.control.escape)
         turns[-1]["content"] += self.control.escape(added)
         return self._fitted(turns)
+
+    def ids_of(self, messages: Turns | str) -> list[int]:
+        """Return the tokens of a prompt that has been escaped already."""
+        if isinstance(messages, str):  # There is no template to add a BOS, so the tokenizer does.
+            return self.control.tokenizer_for(messages)(messages)["input_ids"]
+        return self.encode(self._templated(messages))
 
     def render(self, turns: Sequence[dict], add_generation_prompt: bool = True) -> str:
         """Escape the turns, and apply the chat template."""
@@ -125,7 +131,7 @@ class Chat:
         """Whether the template prefills `<think>`."""
         # With `{problem}` in front, a template that names only columns takes a text too.
         turns = Prompt(system=self.prompt.system, user="{problem}" + self.prompt.user).turns("?")
-        return self.opens_thinking(self._ids(self._fitted(turns)))
+        return self.opens_thinking(self.ids_of(self._fitted(turns)))
 
     @cached_property
     def open_tag_ids(self) -> tuple[int, ...]:
@@ -213,11 +219,6 @@ class Chat:
         """Decode after another token, because some tokenizers drop a leading space."""
         text = self.tokenizer.decode(self._anchor + ids, clean_up_tokenization_spaces=False)
         return text[len(self.tokenizer.decode(self._anchor)) :]
-
-    def _ids(self, messages: Turns | str) -> list[int]:
-        if isinstance(messages, str):  # There is no template to add a BOS, so the tokenizer does.
-            return self.control.tokenizer_for(messages)(messages)["input_ids"]
-        return self.encode(self._templated(messages))
 
     def _templated(self, turns: Sequence[dict], add_generation_prompt: bool = True) -> str:
         options = self.template_kwargs | {"add_generation_prompt": add_generation_prompt}

@@ -37,7 +37,7 @@ _OF_RANKS = ("RANK", "LOCAL_", "WORLD_SIZE", "MASTER_", "TORCHELASTIC_", "OMP_NU
 def serving(arguments: Mapping[str, Any], gpus: list[str], output: Path) -> Iterator[str]:
     """Start a server with these arguments of vLLM's, on loopback, and yield its URL."""
     os.environ.setdefault("VLLM_HOST_IP", LOOPBACK)  # For its workers, and for the weights.
-    port = _free_port()
+    port = free_port()
     # `vllm serve` is the same, but fails in the community's CPU build.
     command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server"]
     command += _flags({**arguments, "host": LOOPBACK, "port": port})
@@ -86,7 +86,7 @@ def _flags(arguments: Mapping[str, Any]) -> list[str]:
     return flags
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind((LOOPBACK, 0))
         return probe.getsockname()[1]

@@ -120,11 +120,16 @@ def naming_the_server(url: str) -> Iterator[None]:
     except Exception as error:
         is_trls = isinstance(error, http.RequestException) or "Request failed" in str(error)
         if is_trls or isinstance(error, APIError):
-            raise RredcotError(
-                f"The vLLM server at {url} failed or is not running ({error}). Start it with `vllm "
-                "serve`, or correct rollout.url. A run that had begun goes on with resume=true."
-            ) from error
+            raise server_failure(url, error) from error
         raise
+
+
+def server_failure(url: str, cause: object) -> RredcotError:
+    return RredcotError(
+        f"The vLLM server at {url} failed or is not running ({cause!s:.300}). A run that had "
+        "begun goes on with resume=true. If the server is your own, start it with `vllm serve`, "
+        "or correct rollout.url."
+    )
 
 
 def stop_parameters(stop: StopStrings | None) -> dict[str, Any]:
@@ -166,7 +171,7 @@ def start_llm(*, text_only: bool = True, **arguments: Any) -> Any:
         trust_remote_code=arguments.get("trust_remote_code"),
     )
     if on_cpu():
-        _adapt_to_cpu(arguments, config)
+        adapt_to_cpu(arguments, config)
     elif not arguments.get("enforce_eager") and _runs_through_transformers(arguments, config):
         # Piecewise graphs need a compiled model, and this one is not compiled.
         graphs = {"mode": 0, "cudagraph_mode": "FULL_DECODE_ONLY"}
@@ -177,7 +182,7 @@ def start_llm(*, text_only: bool = True, **arguments: Any) -> Any:
         return LLM(**arguments)
 
 
-def _adapt_to_cpu(arguments: dict[str, Any], config: Any) -> None:
+def adapt_to_cpu(arguments: dict[str, Any], config: Any) -> None:
     text = config.get_text_config()
     head_size = getattr(text, "head_dim", None) or text.hidden_size // text.num_attention_heads
     if head_size < 32:

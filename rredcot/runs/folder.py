@@ -29,6 +29,7 @@ _NOT_RESULTS = {
     "provenance.json",
     "rows.jsonl",
     "run.log",
+    "server.log",
     "tensorboard",
     "validation.jsonl",
     "wandb",

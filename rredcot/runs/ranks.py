@@ -4,6 +4,7 @@ import os
 from datetime import timedelta
 from typing import TypeVar
 
+from rredcot.rollout.server import LOOPBACK, free_port
 from rredcot.settings import Raw
 
 T = TypeVar("T")
@@ -27,6 +28,13 @@ def is_sharded(trainer: Raw) -> bool:
 
 def is_main() -> bool:
     return os.getenv("SLURM_PROCID" if started_by_slurm() else "RANK", "0") == "0"
+
+
+def environments(count: int) -> list[dict[str, str]]:
+    """Return what torchrun would tell each of so many ranks on this machine."""
+    shared = {"MASTER_ADDR": LOOPBACK, "MASTER_PORT": str(free_port())}
+    shared |= {"WORLD_SIZE": str(count), "LOCAL_WORLD_SIZE": str(count)}
+    return [shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)]
 
 
 def agree(value: T, timeout: float) -> T:

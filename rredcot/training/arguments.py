@@ -1,8 +1,9 @@
-"""TRL's `GRPOConfig` with safer defaults, and how the `trainer.*` keys become a checked one."""
+"""TRL's configs with safer defaults, and how the `trainer.*` keys become a checked one."""
 
 import logging
 import math
 import re
+from copy import copy
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,7 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 from torch.nn import Dropout, Module
 from transformers import PreTrainedModel
 from transformers.integrations import get_available_reporting_integrations
-from trl import GRPOConfig
+from trl import AsyncGRPOConfig, GRPOConfig
 
 from rredcot.errors import RredcotError, did_you_mean, require
 from rredcot.models.model import cpu_has_bfloat16
@@ -37,6 +38,40 @@ class RREDCoTConfig(GRPOConfig):
 
     disable_dropout: bool = True
     vllm_importance_sampling_mode: str = "token_truncate"
+
+
+@dataclass
+class AsyncRREDCoTConfig(AsyncGRPOConfig):
+    """TRL's `AsyncGRPOConfig`, with some fields of `GRPOConfig` that it lacks.
+
+    Attributes:
+        loss_type: What the loss is divided by: `dapo`, as in TRL, `grpo` or `dr_grpo`.
+        scale_rewards: `group` divides advantages by the group's SD, and `none` does not.
+        reward_weights: One for each reward function.
+        mask_truncated_completions: Whether a rollout that is cut off is left out of the loss.
+        disable_dropout: Dropout would give ratios other than 1, since vLLM has none.
+    """
+
+    loss_type: str = "dapo"
+    scale_rewards: str = "group"
+    reward_weights: list[float] | None = None
+    mask_truncated_completions: bool = False
+    disable_dropout: bool = True
+
+
+def with_one_batch_a_step(given: AsyncGRPOConfig) -> AsyncRREDCoTConfig:
+    """Return a copy with all our fields, in which a step's micro-batches are one batch.
+
+    How many passes a step takes depends on its tokens, so the trainer accumulates them itself.
+    """
+    args = copy(given)
+    for name in AsyncRREDCoTConfig.__annotations__:
+        vars(args).setdefault(name, getattr(AsyncRREDCoTConfig, name))
+    args.per_device_train_batch_size *= args.gradient_accumulation_steps
+    args.gradient_accumulation_steps = 1
+    if args.per_device_train_batch_size * args.world_size % args.num_generations:
+        raise RredcotError(f"A step must hold whole groups. {_BATCH_HINT.replace('trainer.', '')}")
+    return args
 
 
 def use_our_defaults(args: GRPOConfig) -> None:
@@ -111,6 +146,8 @@ _UNSUPPORTED = {
     "push_to_hub": "upload the run's final/ folder",
     "save_only_model": "such a checkpoint could not be resumed",
 }
+# The engine has these, but with a server that we start they would not work.
+_NOT_ASYNCHRONOUS = {"deepspeed", "min_p", "top_k", "top_p", "use_liger_kernel"}
 _RENAMED = {
     "gradient_checkpointing": "activation_checkpointing",
     "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
@@ -221,10 +258,37 @@ def grpo_config(given: Arguments, sharded: bool = False, **ours: object) -> GRPO
             )
     if "num_train_epochs" in given and args.max_steps > 0:
         log.warning("trainer.max_steps overrules num_train_epochs. Set it to -1 to count epochs.")
-    if args.n_gpu > 1:  # transformers would use DataParallel, which TRL refuses.
-        log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", args.n_gpu)
-        args._n_gpu = 1
+    args._n_gpu = min(args.n_gpu, 1)  # transformers would use DataParallel, which TRL refuses.
     return args
+
+
+def asynchronous_config(args: GRPOConfig, given: Arguments, **ours: Any) -> AsyncRREDCoTConfig:
+    """Return the same settings for the asynchronous engine. Refuse a key that it would ignore."""
+    known = {field.name for field in fields(AsyncRREDCoTConfig) if field.init}
+    taken = known - _NOT_ASYNCHRONOUS | {"shuffle_dataset", "vllm_max_model_length"}
+    neutral = with_defaults({"vllm_importance_sampling_mode": "token_mask"})
+    for key, value in given.items():
+        if value == neutral[key]:
+            continue
+        if key not in taken:
+            raise RredcotError(
+                f"trainer.{key}={value} cannot be used with rollout=vllm_async, whose engine has "
+                f"no such setting. Set it to {neutral[key]}, or use rollout=vllm."
+            )
+        if key in ("epsilon", "epsilon_high") and ours["score_centering"]:
+            raise RredcotError(
+                f"trainer.{key} clips nothing under score centring, the loss of "
+                "rollout=vllm_async. Add rollout.score_centering=false."
+            )
+    # Where neither the user nor `grpo_config` has chosen, the engine's own default holds.
+    chosen = {
+        name: getattr(args, name)
+        for name in known & neutral.keys()
+        if name in given or getattr(args, name) != neutral[name]
+    }
+    config = AsyncRREDCoTConfig(**chosen | ours)
+    config._n_gpu = args.n_gpu
+    return config
 
 
 def prompts_needed(args: GRPOConfig) -> int | None:

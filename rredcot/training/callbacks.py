@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from transformers import TrainerCallback
+from torch.nn import Module
+from transformers import Trainer, TrainerCallback
 
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.trace import Trace
@@ -20,6 +21,10 @@ log = logging.getLogger(__name__)
 _GRACE_SECONDS = 10  # For rewards after a signal. Slurm kills a job 30 seconds after SIGTERM.
 
 
+class RolloutError(RredcotError):
+    """The asynchronous trainer can get no more rollouts. It has saved its finished steps."""
+
+
 class _StoppedAtOnce(BaseException):
     """Not an `Exception`, which a reward or a tool might catch."""
 
@@ -28,7 +33,7 @@ class SaveOnSignal(TrainerCallback):
     """On SIGTERM or Ctrl-C to any rank, finish the step, save a checkpoint and stop.
 
     Ctrl-C stops at once if it is the second, or comes before the first step. So that a reward that
-    hangs cannot hold the stop up, a signal shortens `reward_limit`, if one is given.
+    hangs cannot hold the stop up, a signal shortens `reward_limit`, if that is set.
 
     Attributes:
         stopped: Whether a signal has ended training.
@@ -37,9 +42,10 @@ class SaveOnSignal(TrainerCallback):
 
     stopped = _is_stepping = _is_saved = False
     received: int | None = None
+    reward_limit: RewardLimit | None = None
 
-    def __init__(self, any_rank: Callable[[bool], bool], reward_limit: RewardLimit | None) -> None:
-        self.any_rank, self.reward_limit = any_rank, reward_limit
+    def __init__(self, any_rank: Callable[[bool], bool]) -> None:
+        self.any_rank = any_rank
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -49,7 +55,7 @@ class SaveOnSignal(TrainerCallback):
             yield
         except _StoppedAtOnce:
             self.stopped = True
-        except RewardError:
+        except (RewardError, RolloutError):
             if not self.received:
                 raise
             self.stopped = True
@@ -107,10 +113,10 @@ _AT_THE_START, _LATER = 5, 20
 class StopWhenStalled(TrainerCallback):
     """Saves the step and raises, with the cause, once several steps in a row have taught nothing.
 
-    The trainer shows it each batch of rollouts, and sets `update_was_skipped` after each step.
+    The trainer shows it each batch of rollouts, and each gradient's norm.
     """
 
-    update_was_skipped = False
+    _update_was_skipped = False
     _of_rollouts: str | None = None  # Why the latest rollouts teach nothing, if that is so.
 
     def __init__(self, ranks: Ranks, max_length: int | None) -> None:
@@ -133,13 +139,24 @@ class StopWhenStalled(TrainerCallback):
         else:
             self._of_rollouts = None if self.any_rank(has_credit) else _TIED
 
+    def skip_unless_finite(self, trainer: Trainer, model: Module, norm: Any) -> float:
+        """Drop a gradient whose norm is not finite. Return 1 if it was dropped, and else 0."""
+        # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
+        skip = norm is not None and not trainer.is_deepspeed_enabled and not math.isfinite(norm)
+        self._update_was_skipped = skip
+        if skip:
+            step = trainer.state.global_step + 1
+            log.warning("Step %d has a non-finite gradient. Skipped.", step)
+            model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
+        return float(skip)
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self._cause: str | None = None
         self._has_learnt = state.global_step > 0
         self._in_a_row, self._is_stalled = 0, False
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self._cause = cause = _NOT_FINITE if self.update_was_skipped else self._of_rollouts
+        self._cause = cause = _NOT_FINITE if self._update_was_skipped else self._of_rollouts
         self._has_learnt |= not cause
         # Ties are common, and a run may well get past them.
         self._in_a_row = 0 if cause in (None, _TIED) else self._in_a_row + 1

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rredcot.credit.estimators.own_answer import OwnAnswer
 from rredcot.credit.method import Method
@@ -57,6 +57,33 @@ def check_sampler(sampler: Sampler, episodes: Sequence[str]) -> None:
             f"sampler=prefix cannot be used with {' or '.join(episodes)}: it begins a single turn "
             "with a solution's text. Use sampler=dynamic."
         )
+
+
+def check_asynchronous(
+    method: Method, sampler: Sampler, rewards: Iterable[object], objective: Any
+) -> None:
+    """Refuse what the asynchronous engine cannot do. `objective` has the two normalisers."""
+    check_sampler(sampler, [])
+    learns = method.causal or not method.initial_state().is_empty
+    refused = {
+        "the probability reward, since rewards are computed apart from the policy. Use "
+        "reward=verifier": any(isinstance(reward, Probability) for reward in rewards),
+        "estimator=mc, or another that samples continuations. Use another estimator": (
+            method.estimator.generates
+        ),
+        "sampler=prefix. Use sampler=dynamic": sampler.prefix,
+        "sampler=dynamic with the fitted baseline or a method that learns, which the dropped "
+        "groups would bias. Use sampler=uniform": sampler.dynamic and learns,
+        f"loss_type={objective.loss_type}. Use grpo, dr_grpo or dapo": (
+            objective.loss_type not in ("grpo", "dr_grpo", "dapo")
+        ),
+        f"scale_rewards={objective.scale_rewards}. Use group or none": (
+            objective.scale_rewards not in ("group", "none")
+        ),
+    }
+    for what, is_asked_for in refused.items():
+        if is_asked_for:
+            raise RredcotError(f"Asynchronous training cannot take {what}, or train synchronously.")
 
 
 def check_rows_for_prefix(rows: Iterable[Row]) -> None:

@@ -1,4 +1,4 @@
-"""The trainer that the command line runs, and its dry run."""
+"""The trainers that the command line runs, and the dry run."""
 
 import logging
 import shutil
@@ -14,7 +14,7 @@ import torch
 from accelerate.utils import gather_object, is_peft_model
 from torch import Tensor
 from torch.nn import Module
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from rredcot.credit.scoring.probes import Context, Probe, Query
@@ -27,6 +27,7 @@ from rredcot.models.adapters import ADAPTER, record_base_dtype
 from rredcot.models.attention import why_unpackable
 from rredcot.models.chat import Chat
 from rredcot.models.model import Model
+from rredcot.training.asynchronous import AsyncRREDCoTTrainer
 from rredcot.training.checkpoints import staging
 from rredcot.training.dataset import ROW_INDEX, Example, as_completion, as_dataset
 from rredcot.training.engine import explaining_server_errors
@@ -51,8 +52,8 @@ _TRAINERS_ARGUMENTS = {
 }
 
 
-class CommandLineTrainer(RREDCoTTrainer):
-    """Trains on `Row`s, calls rewards as evaluation does, and saves only whole folders.
+class OnCommandLine(Trainer):
+    """Makes either trainer take `Row`s, and save only whole folders. It comes first as a base.
 
     All ranks must see the same `output_dir`. It removes no checkpoint: `discard_checkpoints` does.
 
@@ -63,7 +64,7 @@ class CommandLineTrainer(RREDCoTTrainer):
         passes_columns: Whether rewards get the rows' further columns, as a user's own do.
         parts: The names of a mixture's parts, each of which gets metrics of its own.
         is_right: Gives the verdict on a row's rollout. Where it gives None, the trainer's stands.
-        **options: The other arguments of `RREDCoTTrainer`.
+        **options: The trainer's other arguments.
     """
 
     def __init__(
@@ -97,15 +98,10 @@ class CommandLineTrainer(RREDCoTTrainer):
         """The id of the row behind each of `credits`."""
         return [sample.example["id"] for sample in self.samples]
 
-    def _sample_and_reward(
-        self, inputs: list[Example], prefixes: Sequence[Sequence[int]] = ()
-    ) -> tuple[Batch, list[Sample]]:
-        # The dataset has only the text of a solution that calls tools.
-        examples = [e | {"solutions": list(self.rows[e[ROW_INDEX]].solutions)} for e in inputs]
-        batch, samples = super()._sample_and_reward(examples, prefixes)
+    def _judged(self, samples: list[Sample]) -> list[Sample]:
         if self._parts:
             self._record_parts(samples)
-        return batch, list(map(self._with_verdict, samples))
+        return list(map(self._with_verdict, samples))
 
     def _with_verdict(self, sample: Sample) -> Sample:
         row, trace = self.rows[sample.example[ROW_INDEX]], sample.trace
@@ -130,24 +126,6 @@ class CommandLineTrainer(RREDCoTTrainer):
             self._record({f"parts/{part}/length": length})
             if reward is not None:
                 self._record({f"parts/{part}/reward": reward})
-
-    def _generate(self, prompts: list) -> tuple:
-        if not (self.use_vllm and self.vllm_mode == "server"):
-            return super()._generate(prompts)
-        with explaining_server_errors(self.args.vllm_server_base_url):
-            return super()._generate(prompts)
-
-    def _calculate_rewards(
-        self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
-    ) -> Tensor:
-        examples = []
-        for example in map(dict, inputs):
-            extra = self.rows[example.pop(ROW_INDEX)].extra
-            examples.append({name: extra.get(name) for name in self._columns} | example)
-        if not self.tools:  # TRL's own text may have lost the think tags.
-            texts = map(self.chat.decode, completion_ids_list)
-            completions = list(map(as_completion, texts, prompts))
-        return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
 
     def _run_epoch(self, *args: object, **kwargs: object) -> None:
         # Resumed from its last checkpoint, transformers would take one step too many.
@@ -201,6 +179,48 @@ class CommandLineTrainer(RREDCoTTrainer):
             base = Path(self.args.output_dir, "base").resolve()
         if base.is_dir():  # Else it is a Hub id.
             config.base_model_name_or_path = str(base)
+
+
+class CommandLineTrainer(OnCommandLine, RREDCoTTrainer):
+    """The synchronous one. It calls rewards as evaluation does."""
+
+    def _sample_and_reward(
+        self, inputs: list[Example], prefixes: Sequence[Sequence[int]] = ()
+    ) -> tuple[Batch, list[Sample]]:
+        # The dataset has only the text of a solution that calls tools.
+        examples = [e | {"solutions": list(self.rows[e[ROW_INDEX]].solutions)} for e in inputs]
+        return super()._sample_and_reward(examples, prefixes)
+
+    def _generate(self, prompts: list) -> tuple:
+        if not (self.use_vllm and self.vllm_mode == "server"):
+            return super()._generate(prompts)
+        with explaining_server_errors(self.args.vllm_server_base_url):
+            return super()._generate(prompts)
+
+    def _calculate_rewards(
+        self, inputs: list[Example], prompts: list, completions: list, completion_ids_list: list
+    ) -> Tensor:
+        examples = []
+        for example in map(dict, inputs):
+            extra = self.rows[example.pop(ROW_INDEX)].extra
+            examples.append({name: extra.get(name) for name in self._columns} | example)
+        if not self.tools:  # TRL's own text may have lost the think tags.
+            texts = map(self.chat.decode, completion_ids_list)
+            completions = list(map(as_completion, texts, prompts))
+        return super()._calculate_rewards(examples, prompts, completions, completion_ids_list)
+
+
+class AsyncCommandLineTrainer(OnCommandLine, AsyncRREDCoTTrainer):
+    def train(self, **options: Any) -> Any:
+        rows, names = self.rows, self._columns
+
+        def complete(example: Example) -> Example:  # It goes to another process, without `self`.
+            row = rows[example[ROW_INDEX]]
+            extra = {name: row.extra.get(name) for name in names}
+            return extra | example | {"solutions": list(row.solutions)}
+
+        self.task = replace(self.task, complete=complete)
+        return super().train(**options)
 
 
 @dataclass

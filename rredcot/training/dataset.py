@@ -134,19 +134,26 @@ def reply_columns(trace: Trace) -> Example:
 
 def as_arguments(row: Row, chat: Chat, episode: Episode, *, extra: bool) -> dict[str, Any]:
     """Return what a reward gets in training, for a batch of one sample."""
-    columns = {**(row.extra if extra else {}), **row_columns(row, chat)}
+    example = {**(row.extra if extra else {}), **row_columns(row, chat)}
+    batch = {name: [value] for name, value in episode_columns(example, chat, episode).items()}
+    return batch | {"trainer_state": TrainerState(), "log_metric": _ignore, "log_extra": _ignore}
+
+
+def episode_columns(example: Example, chat: Chat, episode: Episode) -> Example:
+    """Return an episode's value of each column that a reward gets."""
+    columns = dict(example)
     prompt = columns.pop("prompt")
+    if episode.reset_text:
+        *earlier, last = prompt
+        prompt = [*earlier, last | {"content": last["content"] + episode.reset_text}]
     columns["prompts"], columns["completion_ids"] = prompt, episode.completion_ids
     columns["completions"] = episode.messages or as_completion(episode.reply(chat), prompt)
     columns["thinking_open"] = episode.reply_is_prefilled(chat)
     if episode.messages or chat.tags != Tags():
         columns["whole_reply"] = standard(episode.reply(chat), chat.tags)
-    if episode.reset_text:
-        prompt[-1] = prompt[-1] | {"content": prompt[-1]["content"] + episode.reset_text}
     if episode.instance is not None:
         columns["environments"] = episode.instance
-    batch = {name: [value] for name, value in columns.items()}
-    return batch | {"trainer_state": TrainerState(), "log_metric": _ignore, "log_extra": _ignore}
+    return columns
 
 
 def as_completion(text: str, prompt: Turns | str) -> Turns | str:

@@ -140,7 +140,7 @@ class Drawing:
         return results
 
     def _is_mixed(self, samples: Sequence[Sample]) -> bool:
-        return is_mixed(samples, by_verdict=self.sampler.pass_reward is not None)
+        return is_mixed(samples, self.sampler.by_verdict)
 
     # Generating.
 

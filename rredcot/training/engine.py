@@ -12,7 +12,7 @@ from typing import Any
 import torch.distributed as dist
 from accelerate.utils import gather_object
 from transformers import AutoConfig
-from trl import GRPOConfig, GRPOTrainer
+from trl import AsyncGRPOTrainer, GRPOConfig, GRPOTrainer
 
 from rredcot.errors import RredcotError
 from rredcot.models.sampling import Sampling, StopStrings
@@ -107,6 +107,29 @@ class TrainerEngine:
                 yield ServerEngine(url, eos_ids, self.stop)
             else:
                 yield VllmEngine(vllm.llm, eos_ids, self.stop)
+
+
+@dataclass
+class PolicyServer:
+    """The same for the asynchronous trainer, whose server has the weights of the latest step."""
+
+    trainer: AsyncGRPOTrainer
+    stop: StopStrings | None
+
+    def stream(self, requests: Sequence[Request], sampling: Sampling) -> Stream:
+        trainer = self.trainer
+        engine = ServerEngine(trainer.args.vllm_server_base_url, trainer.eos_token_ids, self.stop)
+        if trainer._lora_sync:  # Each version of the adapter is served under a name of its own.
+            engine.model = f"{trainer._lora_name}-v{trainer.model_version}"
+        return engine.stream(requests, sampling)
+
+    @contextmanager
+    def leading(self) -> Iterator[None]:
+        yield
+        self.follow()
+
+    def follow(self) -> None:
+        self.trainer.accelerator.wait_for_everyone()
 
 
 def adapted_vllm(

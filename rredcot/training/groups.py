@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 
-from trl import GRPOTrainer
+from transformers import Trainer
 
 from rredcot.credit.assigner import judged_by_reward
 from rredcot.credit.ranks import Ranks
+from rredcot.credit.reward import Probability
 from rredcot.credit.trace import Trace
 from rredcot.grading.rewards import VerifiedReward, Verifier
 from rredcot.training.dataset import Example
@@ -35,8 +36,31 @@ class Sample:
     excluded: str | None
 
 
-def is_right(
-    trainer: GRPOTrainer, trace: Trace, advantage: float, by_function: Sequence[float]
+def as_sample(
+    trainer: Trainer,
+    example: Example,
+    trace: Trace,
+    reward: float,
+    by_function: Sequence[float],
+    advantage: float,
+    is_in_loss: bool,
+) -> Sample:
+    """Return a rollout with its reward and its verdict. NaN stands for no reward."""
+    rollout = replace(trace.rollout, reward=None if math.isnan(reward) else reward)
+    weighted = zip(trainer.reward_funcs, trainer.reward_weights, strict=True)
+    if not any(weight and isinstance(f, VerifiedReward | Probability) for f, weight in weighted):
+        rollout = judged_by_reward(rollout, advantage)  # No reward grades the answers.
+    trace, excluded = replace(trace, rollout=rollout), None
+    if not is_in_loss:
+        excluded = "masked"
+    elif rollout.reward is None:
+        excluded = "no_reward"
+    verdict = _is_right(trainer, trace, advantage, by_function)
+    return Sample(example, trace, advantage, verdict, excluded)
+
+
+def _is_right(
+    trainer: Trainer, trace: Trace, advantage: float, by_function: Sequence[float]
 ) -> bool | None:
     """Judge a rollout by `pass_reward`, or else by the verifier, or else against its group."""
     rollout, pass_reward = trace.rollout, trainer.sampler.pass_reward

@@ -14,7 +14,26 @@ import torch
 from torch import Tensor
 from trl import GRPOTrainer
 from trl.generation import vllm_generation
-from trl.trainer import grpo_trainer
+from trl.trainer import async_grpo_trainer, grpo_trainer
+
+from rredcot.errors import RredcotError
+
+
+def check_attention_kernel() -> None:
+    """The asynchronous trainer would fetch its kernel only for the first update."""
+    try:
+        async_grpo_trainer._flash_attn()
+    except Exception as error:  # The package, the Hub and the device each fail in their own way.
+        raise RredcotError(
+            f"Asynchronous training needs a FlashAttention kernel ({error!s:.200}). That takes a "
+            "GPU, the `vllm` extra, and the Hugging Face Hub or its cache. On a CPU, use "
+            "rollout=vllm, or see docs/asynchronous.md for a trial."
+        ) from error
+
+
+def served_lora_rank(rank: int) -> int:
+    """Return the least `max_lora_rank` that vLLM takes, and that holds this rank."""
+    return async_grpo_trainer.round_lora_rank(rank)
 
 
 def allow_unused_towers(trainer: GRPOTrainer) -> None:

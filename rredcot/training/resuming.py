@@ -5,7 +5,7 @@ rollouts that are yet to be reused, and the order of the rows.
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from accelerate.utils import gather_object, send_to_device
 from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 from torch.utils.data import Sampler
+from transformers import Trainer
 from trl import GRPOTrainer
 
 from rredcot.credit.state import CreditState
@@ -40,31 +41,39 @@ def save(trainer: GRPOTrainer, checkpoint: Path) -> None:
     if rollouts:
         torch.save(trainer._buffered_inputs, checkpoint / rollouts)
         names.append(rollouts)
-    if args.should_save and not trainer.credit_state.is_empty:
-        (checkpoint / _CREDIT_STATE).write_bytes(trainer.credit_state.to_bytes())
-        names.append(_CREDIT_STATE)
     if args.should_save and not trainer.sampler.is_uniform:
         write_json(checkpoint / _SAMPLER_STATE, asdict(trainer.drawing.state))
         names.append(_SAMPLER_STATE)
-    names = gather_object(names)
-    if args.should_save and names:
-        write_json(checkpoint / CARRIED_FILES, names)
+    save_learnt(trainer, checkpoint, gather_object(names))
 
 
-def load(trainer: GRPOTrainer, checkpoint: Path) -> None:
-    """Restore what `save` added, once the optimiser and the scheduler have loaded."""
-    args, learnt = trainer.args, [] if trainer.credit_state.is_empty else [_CREDIT_STATE]
-    drawn = [] if trainer.sampler.is_uniform else [_SAMPLER_STATE]
-    for name in carried_files(checkpoint) + learnt + drawn:
-        if not (checkpoint / name).exists():
-            raise RredcotError(
-                f"{checkpoint} is damaged: {name} is missing. Restore that file, or go on from an "
-                "earlier checkpoint, and with the method and sampler that wrote it."
-            )
-    if learnt:
-        trainer.credit_state = CreditState.from_bytes((checkpoint / _CREDIT_STATE).read_bytes())
-    if drawn:
-        trainer.drawing.state = SamplerState(**read_json(checkpoint / _SAMPLER_STATE))
+def save_learnt(trainer: Trainer, checkpoint: Path, others: list[str]) -> None:
+    """Add what the method has learnt, and list it with the `others` that have been added."""
+    if not trainer.args.should_save:
+        return
+    if not trainer.assigner.state.is_empty:
+        (checkpoint / _CREDIT_STATE).write_bytes(trainer.assigner.state.to_bytes())
+        others = [*others, _CREDIT_STATE]
+    if others:
+        write_json(checkpoint / CARRIED_FILES, others)
+
+
+def save_finished_steps(trainer: Trainer) -> None:
+    """Keep what was learnt before a failure. All ranks call this together."""
+    step = trainer.state.global_step
+    is_saved = Path(trainer.args.output_dir, f"checkpoint-{step}").exists()
+    saves = trainer.is_in_train and trainer.args.save_strategy != "no"
+    if trainer.ranks.any(bool(step and saves and not is_saved)):
+        trainer._save_checkpoint(trainer.model_wrapped, None)
+
+
+def load(trainer: GRPOTrainer, checkpoint: Path, load_optimiser: Callable[[str], None]) -> None:
+    """Restore the optimiser and what `save` added. `load_optimiser` is transformers' own hook."""
+    args = trainer.args
+    load_learnt(trainer, checkpoint, load_optimiser)
+    if not trainer.sampler.is_uniform:
+        state = read_json(_existing(checkpoint / _SAMPLER_STATE))
+        trainer.drawing.state = SamplerState(**state)
     reference, rollouts = _file_names(trainer)
     if reference and (saved := _read(checkpoint / reference)):
         for weight, value in zip(_reference_weights(trainer), saved, strict=True):
@@ -73,11 +82,34 @@ def load(trainer: GRPOTrainer, checkpoint: Path) -> None:
         trainer._buffered_inputs = send_to_device(saved, args.device)
         trainer._step = trainer.state.global_step * args.gradient_accumulation_steps
 
+
+def load_learnt(trainer: Trainer, checkpoint: Path, load_optimiser: Callable[[str], None]) -> None:
+    """Restore the optimiser, its schedule, and what the method has learnt."""
+    for name in carried_files(checkpoint):
+        _existing(checkpoint / name)
+    optimiser = getattr(trainer.optimizer, "optimizer", trainer.optimizer)  # Accelerate wraps it.
+    if getattr(optimiser, "is_paged", False) and not trainer.sharded:
+        load_paged_optimiser(optimiser, trainer.lr_scheduler, checkpoint)
+    else:
+        load_optimiser(str(checkpoint))
+    if not trainer.assigner.state.is_empty:
+        saved = _existing(checkpoint / _CREDIT_STATE).read_bytes()
+        trainer.assigner.state = CreditState.from_bytes(saved)
+
     # Take the rate from today's schedule, which may be longer: a finished decay has saved a 0.
     schedule = getattr(trainer.lr_scheduler, "scheduler", trainer.lr_scheduler)
     if isinstance(schedule, LambdaLR):
         schedule.last_epoch -= 1
         schedule.step()
+
+
+def _existing(path: Path) -> Path:
+    if not path.exists():
+        raise RredcotError(
+            f"{path.parent} is damaged: {path.name} is missing. Restore that file, or go on from "
+            "an earlier checkpoint, and with the method and sampler that wrote it."
+        )
+    return path
 
 
 def _file_names(trainer: GRPOTrainer) -> tuple[str | None, str | None]:

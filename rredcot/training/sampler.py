@@ -46,6 +46,11 @@ class Sampler:
         return not (self.dynamic or self.prefix)
 
     @property
+    def by_verdict(self) -> bool:
+        """Whether a group is mixed only if it has both right and wrong rollouts."""
+        return self.pass_reward is not None
+
+    @property
     def oversampling(self) -> int:
         """The most rows that are taken for each one that is trained on."""
         return self.max_oversampling if self.dynamic else 1

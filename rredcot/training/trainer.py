@@ -1,12 +1,11 @@
 """TRL's `GRPOTrainer` with an advantage for each token: sample → reward → credit → update."""
 
 import logging
-import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from inspect import signature
 from pathlib import Path
@@ -23,7 +22,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from trl import GRPOConfig, GRPOTrainer
 from trl.distributed import DistributedBackend
 
-from rredcot.credit.assigner import CreditAssigner, judged_by_reward
+from rredcot.credit.assigner import CreditAssigner
 from rredcot.credit.estimators.base import Tools
 from rredcot.credit.method import Method
 from rredcot.credit.ranks import Ranks
@@ -34,7 +33,7 @@ from rredcot.credit.state import CreditState
 from rredcot.credit.trace import Trace
 from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardLimit, checked
-from rredcot.grading.rewards import VerifiedReward, verifier_of
+from rredcot.grading.rewards import verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Cues
 from rredcot.rollout.engine import Sampling
@@ -43,7 +42,7 @@ from rredcot.training.dataset import Example, References, reply_columns
 from rredcot.training.drawing import Drawing
 from rredcot.training.engine import TrainerEngine, adapted_vllm, match_served_names
 from rredcot.training.episodes import Episodes
-from rredcot.training.groups import Sample, group_metrics, is_right
+from rredcot.training.groups import Sample, as_sample, group_metrics
 from rredcot.training.objective import Supervision, reference_ids
 from rredcot.training.prefix import starting_from
 from rredcot.training.sampler import Sampler
@@ -289,10 +288,7 @@ class RREDCoTTrainer(GRPOTrainer):
         rewards, tied = self._total_rewards(by_function)
         # Equal rewards can differ from their mean by rounding, which TRL would scale up.
         batch["advantages"][tied] = 0
-        weighted = zip(self.reward_funcs, self.reward_weights, strict=True)
-        grades_answers = any(w and isinstance(f, VerifiedReward | Probability) for f, w in weighted)
-        samples = []
-        for example, trace, reward, parts, advantage, is_in_loss in zip(
+        rows = zip(
             inputs,
             generation.traces or self._build_traces(examples),
             rewards.tolist(),
@@ -300,15 +296,12 @@ class RREDCoTTrainer(GRPOTrainer):
             batch["advantages"].tolist(),
             loss_mask(batch).any(dim=1).tolist(),
             strict=True,
-        ):
-            rollout = replace(trace.rollout, reward=None if math.isnan(reward) else reward)
-            if not grades_answers:  # Then only the rewards say which rollouts are right.
-                rollout = judged_by_reward(rollout, advantage)
-            trace = replace(trace, rollout=rollout)
-            verdict = is_right(self, trace, advantage, parts)
-            excluded = _why_excluded(trace, is_in_loss)
-            samples.append(Sample(example, trace, advantage, verdict, excluded))
-        return batch, samples
+        )
+        return batch, self._judged([as_sample(self, *row) for row in rows])
+
+    def _judged(self, samples: list[Sample]) -> list[Sample]:
+        """A subclass may change the verdicts here. All ranks call it together."""
+        return samples
 
     def _build_traces(self, examples: list[Example]) -> list[Trace]:
         """Return the tokens that `_generate` sampled, each with its row's references."""
@@ -439,7 +432,8 @@ class RREDCoTTrainer(GRPOTrainer):
                     super()._calculate_rewards, examples, prompts, completions, completion_ids_list
                 )
         except RewardError:
-            self._save_finished_steps()
+            if self.accelerator.num_processes == 1:  # Several ranks could not agree to save now.
+                resuming.save_finished_steps(self)
             raise
 
     # TRL's hooks for the update.
@@ -476,15 +470,8 @@ class RREDCoTTrainer(GRPOTrainer):
         return loss + padded_update.supervised_term(self, model, inputs)
 
     def _get_grad_norm(self, model: Module, grad_norm: Tensor | None = None) -> Tensor | None:
-        """Skip an update whose gradient is not finite."""
         norm = super()._get_grad_norm(model, grad_norm)
-        # DeepSpeed has stepped by now; its own check is `check_grad_overflow`.
-        skip = norm is not None and not self.is_deepspeed_enabled and not math.isfinite(norm)
-        self._record({"skipped_updates": float(skip)})
-        self._stall.update_was_skipped = skip
-        if skip:
-            log.warning("Step %d has a non-finite gradient. Skipped.", self.state.global_step + 1)
-            model.zero_grad(set_to_none=True)  # Optimisers leave such weights alone.
+        self._record({"skipped_updates": self._stall.skip_unless_finite(self, model, norm)})
         return norm
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
@@ -494,28 +481,14 @@ class RREDCoTTrainer(GRPOTrainer):
 
     # Saving and resuming.
 
-    def _save_finished_steps(self) -> None:
-        """Keep what was learnt before a failure. Several ranks could not agree to save now."""
-        step, is_alone = self.state.global_step, self.accelerator.num_processes == 1
-        is_saved = Path(self.args.output_dir, f"checkpoint-{step}").exists()
-        saves = self.is_in_train and self.args.save_strategy != "no"
-        if step and is_alone and saves and not is_saved:
-            self._save_checkpoint(self.model_wrapped, None)
-
     def _save_checkpoint(self, model: Module, trial: object) -> None:
         super()._save_checkpoint(model, trial)
         name = f"checkpoint-{self.state.global_step}"
         resuming.save(self, Path(self._get_output_dir(trial), name))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        if checkpoint is None:
-            return
-        optimiser = getattr(self.optimizer, "optimizer", self.optimizer)  # Accelerate wraps it.
-        if getattr(optimiser, "is_paged", False) and not self.sharded:
-            resuming.load_paged_optimiser(optimiser, self.lr_scheduler, Path(checkpoint))
-        else:
-            super()._load_optimizer_and_scheduler(checkpoint)
-        resuming.load(self, Path(checkpoint))
+        if checkpoint:
+            resuming.load(self, Path(checkpoint), super()._load_optimizer_and_scheduler)
 
     def _get_train_sampler(self, dataset: Dataset | None = None) -> RowSampler:
         return resuming.EpochSampler(self, super()._get_train_sampler(dataset))
@@ -553,12 +526,6 @@ def _tied(rewards: Tensor, group_size: int) -> Tensor:
     highest, lowest = groups.nan_to_num(-torch.inf).amax(1), groups.nan_to_num(torch.inf).amin(1)
     rounding = 2 * torch.finfo(rewards.dtype).eps * groups.nan_to_num(0).abs().amax(1)
     return (highest - lowest <= rounding).all(1).repeat_interleave(group_size)
-
-
-def _why_excluded(trace: Trace, is_in_loss: bool) -> str | None:
-    if not is_in_loss:
-        return "masked"
-    return "no_reward" if trace.rollout.reward is None else None
 
 
 def _padded_advantages(credits: Sequence[Credit], mask: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from rredcot.cli import inputs, verdicts
+from rredcot.cli import asynchronous, inputs, verdicts
 from rredcot.cli.config import Config
 from rredcot.cli.job import Job
 from rredcot.cli.tasks import plan
@@ -26,7 +26,7 @@ from rredcot.evaluation.scores import ungraded_remark
 from rredcot.grading.rewards import EnvironmentReward, Sum, Verifier, judge_of
 from rredcot.models.chat import Chat
 from rredcot.report.page import write_report
-from rredcot.rollout.backends import Transformers, VllmServer
+from rredcot.rollout.backends import Transformers, VllmAsync, VllmServer
 from rredcot.runs import ranks
 from rredcot.runs.console import say
 from rredcot.training import checks
@@ -35,13 +35,15 @@ from rredcot.training.checkpoints import last_checkpoint, step_of
 if TYPE_CHECKING:
     from transformers import TrainingArguments
 
-    from rredcot.training.command_line import CommandLineTrainer
+    from rredcot.training.command_line import OnCommandLine
 
 log = logging.getLogger(__name__)
 
 
 def check(config: Config) -> None:
     checks.check_reward(config.method, Sum.of(config.reward).parts)
+    if isinstance(config.rollout, VllmAsync):
+        asynchronous.check(config)
     if config.estimator.generates:
         verdicts.check_continuations(config, "estimator=mc", "another estimator")
     if config.environment:
@@ -98,6 +100,7 @@ def _train(job: Job) -> dict[str, Any]:
     from rredcot.training.command_line import DryRun
 
     config, folder, args = job.config, job.folder, _arguments(job)
+    is_async = isinstance(config.rollout, VllmAsync)
     chat = inputs.open_chat(config)
     questions = inputs.load_questions(config, chat)
     config.model.check_lora()
@@ -105,6 +108,8 @@ def _train(job: Job) -> dict[str, Any]:
     need = prompts_needed(args)
     if need:
         need *= config.sampler.oversampling
+        if is_async:  # Generation runs ahead, and some groups come too late.
+            need *= 2
         stream = inputs.open_stream(config, chat, questions, shuffle=args.shuffle_dataset)
         used, rows = stream.take(need), stream.drawn
         args.shuffle_dataset = False  # A stream is in its order already.
@@ -140,13 +145,17 @@ def _train(job: Job) -> dict[str, Any]:
             evaluator.tracker = tracker or stack.enter_context(job.tracked())
             return evaluator.tracker
 
+        if is_async:
+            args = stack.enter_context(asynchronous.served(config, args, folder.path))
         log.info("Loading the model.")
         trainer = _trainer(config, args, used, chat)
-        if planned:
+        signals = SaveOnSignal(trainer.ranks.any)
+        if is_async:
+            trainer.is_interrupted = lambda: signals.received
+        elif ranks.count() == 1:  # Only a lone process can save when it gives up on a reward.
+            signals.reward_limit = trainer.reward_limit
+        if planned and not is_async:
             trainer.add_callback(DryRun(trainer, *planned))
-        # Only a lone process can save its steps when it gives up on a reward.
-        limit = trainer.reward_limit if ranks.count() == 1 else None
-        signals = SaveOnSignal(trainer.ranks.any, limit)
         evaluator = HeldOutEvaluation(job, trainer, questions, chat, signals)
         for callback in signals, Recorder(job, trainer, begin), evaluator:
             trainer.add_callback(callback)
@@ -171,6 +180,8 @@ def _train(job: Job) -> dict[str, Any]:
 
 
 def _arguments(job: Job) -> "TrainingArguments":
+    import torch
+
     from rredcot.training.arguments import check_keys, grpo_config, with_global_batch
 
     config, sharded = job.config, ranks.is_sharded(job.config.trainer)
@@ -192,6 +203,11 @@ def _arguments(job: Job) -> "TrainingArguments":
             "Training through a vLLM server needs a GPU, since weights travel over NCCL. "
             "Use rollout=vllm or rollout=transformers."
         )
+    if isinstance(config.rollout, VllmAsync):
+        asynchronous.check_engine(config, args)
+        return args
+    if ranks.count() == 1 and (gpus := torch.cuda.device_count()) > 1:
+        log.warning("Using 1 of %d GPUs. To use all, start with `accelerate launch`.", gpus)
     checks.check_arguments(config.method, args)
     if config.environment and sharded:
         checks.check_sharded_tool_loop(args)
@@ -200,11 +216,36 @@ def _arguments(job: Job) -> "TrainingArguments":
 
 def _trainer(
     config: Config, args: "TrainingArguments", rows: Sequence[Row], chat: Chat
-) -> "CommandLineTrainer":
-    from rredcot.training.command_line import CommandLineTrainer
+) -> "OnCommandLine":
+    from rredcot.training.command_line import AsyncCommandLineTrainer, CommandLineTrainer
     from rredcot.training.dataset import ROW_INDEX
 
     reward, objective, environment = Sum.of(config.reward), config.objective, config.environment
+    is_own_verifier = not type(config.verifier).__module__.startswith("rredcot.")
+    is_right = verdicts.in_training(config, chat)
+    options: dict[str, Any] = {
+        "passes_columns": any(reward.is_own) or is_own_verifier or is_right is not None,
+        "is_right": is_right,
+        "parts": list(config.dataset.shares) if isinstance(config.dataset, Mixture) else [],
+        "args": args,
+        "method": config.method,
+        "sampler": config.sampler,
+        "verifier": config.verifier,
+        "reward_timeout": config.reward_timeout,
+    }
+    if environment:
+        os.environ.setdefault("TRL_EXPERIMENTAL_SILENCE", "1")  # It warns TRL's own users.
+        options |= {
+            "tools": list(environment.functions),
+            "environment_factory": environment.factory(lambda row: rows[row[ROW_INDEX]], chat),
+            "tool_timeout": environment.timeout,
+        }
+    if isinstance(config.rollout, VllmAsync):
+        args.reward_weights = reward.weights
+        return AsyncCommandLineTrainer(
+            config.model, rows, chat, reward_funcs=reward.parts, **options
+        )
+
     weighted = list(zip(reward.parts, reward.weights, strict=True))
     if all(isinstance(part, Probability) for part in reward.parts):
         judge = judge_of(config.dataset, Verifier(verifier=config.verifier))
@@ -212,34 +253,16 @@ def _trainer(
     # TRL itself adds the environment's reward, as the last one.
     listed = [pair for pair in weighted if not isinstance(pair[0], EnvironmentReward)]
     args.reward_weights = [weight for _, weight in listed]
-    tools = {}
-    if environment:
-        os.environ.setdefault("TRL_EXPERIMENTAL_SILENCE", "1")  # It warns TRL's own users.
-        tools = {
-            "tools": list(environment.functions),
-            "environment_factory": environment.factory(lambda row: rows[row[ROW_INDEX]], chat),
-            "tool_timeout": environment.timeout,
-        }
-    is_own_verifier = not type(config.verifier).__module__.startswith("rredcot.")
-    is_right = verdicts.in_training(config, chat)
     trainer = CommandLineTrainer(
         config.model,
         rows,
         chat,
-        passes_columns=any(reward.is_own) or is_own_verifier or is_right is not None,
-        is_right=is_right,
-        parts=list(config.dataset.shares) if isinstance(config.dataset, Mixture) else [],
         reward_funcs=[part for part, _ in listed],
-        args=args,
-        method=config.method,
-        sampler=config.sampler,
-        verifier=config.verifier,
         vllm_kwargs=config.model.pinned() | getattr(config.rollout, "engine", {}),
-        reward_timeout=config.reward_timeout,
         supervised_weight=objective.supervised_weight,
         supervised_decay_steps=objective.supervised_decay_steps,
         supervised_tokenwise=objective.supervised_tokenwise,
-        **tools,
+        **options,
     )
     for part, weight in weighted:
         if isinstance(part, EnvironmentReward):
