@@ -425,7 +425,8 @@ def credit_of(
         check_shape(term, share, f"The term '{name}' of {type(method.estimator).__name__}")
     delta = sum(estimate.terms.values(), start=np.zeros(len(share)))
     # Plain GRPO's credit, which stands if δ cannot be used: σ is the share, and each token gets A.
-    uniform = Credit(trace, estimate, advantage, delta, share, np.full(len(share), advantage), None)
+    by_token, rule = np.full(len(share), advantage), type(method.sigma).__name__
+    uniform = Credit(trace, estimate, advantage, delta, share, by_token, None, rule)
     if estimate.fallback or not np.isfinite(delta).all():
         return replace(uniform, fallback=estimate.fallback or "not_finite")
     if isinstance(method.sigma, Baseline):

@@ -88,7 +88,9 @@ class Baseline(Stateful):
             return replace(uniform, fallback="not_finite")
         # σ is only reported. Where A is 0, no σ describes the advantages.
         sigma = by_token * share / advantage if advantage else share
-        return replace(uniform, sigma=sigma, token_advantages=by_token)
+        details = uniform.estimate.details | {"expected_rewards": values.tolist()}
+        estimate = replace(uniform.estimate, details=details)
+        return replace(uniform, estimate=estimate, sigma=sigma, token_advantages=by_token)
 
     def _values(
         self, features: Features, rollout: Rollout | _Observed, state: State

@@ -38,6 +38,7 @@ class Credit:
             unless it is capped, or the rule gives credit where A is 0.
         fallback: Why every token got A, as in plain GRPO: for instance `zero_advantage`,
             `negligible` or `too_long`. It is None if the rule was applied.
+        rule: The name of the rule's class.
     """
 
     trace: ScoredTrace
@@ -47,6 +48,7 @@ class Credit:
     sigma: np.ndarray
     token_advantages: np.ndarray
     fallback: str | None
+    rule: str = ""
 
     @property
     def boundaries(self) -> list[int]:
@@ -102,6 +104,7 @@ class Credit:
             "spans": [list(span) for span in spans],
             "span_chars": [len("".join(pieces[span.start : span.end])) for span in spans],
             "prefix": "".join(pieces[: self.trace.start]),
+            "reply_template": self.trace.reply_template,
             "boundaries": self.boundaries,
             "segments": self.segments,
             "tail": "".join(pieces[self.trace.thinking :]),
@@ -110,6 +113,7 @@ class Credit:
             "values": {name: values.tolist() for name, values in estimate.values.items()},
             "terms": {name: term.tolist() for name, term in estimate.terms.items()},
             "delta": self.delta.tolist(),
+            "rule": self.rule,
             "sigma": self.sigma.tolist(),
             "advantage": self.advantage,
             "segment_advantages": (self.token_advantages * self.share).tolist(),

@@ -20,6 +20,7 @@ from rredcot.grading.grader import Grader
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import KNOWN, Tags, last_close, standard
+from rredcot.models.transcript import reply_template
 
 _NOT_OWN = ("prefix", "observation")  # The kinds of span that the model did not write.
 _TAG_REACH = 64  # Tokens that a think tag and the white space around it may take.
@@ -40,6 +41,7 @@ class Trace:
         open_tag_ids: The tokens of the opening tag.
         causal: Whether nothing about a token may depend on later ones, as under the fitted
             baseline. The whole completion then counts as thinking.
+        reply_template: With tools, the chat template's own text around their replies.
     """
 
     rollout: Rollout
@@ -50,6 +52,7 @@ class Trace:
     tags: Tags
     open_tag_ids: tuple[int, ...] = ()
     causal: bool = False
+    reply_template: str | None = None
 
     @staticmethod
     def read(rollout: Rollout, chat: Chat) -> "Trace":
@@ -57,7 +60,10 @@ class Trace:
         spans = _find_spans(rollout, pieces, chat.tags)
         thinking = min([len(pieces), *(span.start for span in spans if span.kind == "answer")])
         prefilled = chat.opens_thinking(rollout.prompt_ids)
-        return Trace(rollout, pieces, spans, thinking, prefilled, chat.tags, chat.open_tag_ids)
+        trace = Trace(rollout, pieces, spans, thinking, prefilled, chat.tags, chat.open_tag_ids)
+        if rollout.mask is None:
+            return trace
+        return replace(trace, reply_template=reply_template(chat))
 
     def as_causal(self) -> "Trace":
         """Return the trace with all its tokens to be cut, even the EOS, whose text is empty.

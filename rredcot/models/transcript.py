@@ -78,6 +78,24 @@ def after_call(chat: "Chat", replies: Sequence[Message]) -> tuple[list[int], lis
 
     Its own are empty unless, like GLM, it ends a turn by writing the first token of the reply.
     """
+    ids = chat.encode(_text_after_call(chat, replies))
+    return (ids[:1], ids[1:]) if ids and ids[0] in chat.eos_ids else ([], ids)
+
+
+def reply_template(chat: "Chat") -> str:
+    """Return what the chat template writes for two replies, with `{name}` and `{reply}` in it.
+
+    It is empty if the template cannot show replies.
+    """
+    replies = [{"role": "tool", "name": "{name}", "content": "{reply}"}] * 2
+    try:
+        own, _ = after_call(chat, replies)
+    except RredcotError:
+        return ""
+    return _text_after_call(chat, replies).removeprefix("".join(chat.pieces(own)))
+
+
+def _text_after_call(chat: "Chat", replies: Sequence[Message]) -> str:
     function = {"name": replies[0]["name"], "arguments": {"marker": "end-of-call"}}
     call = {"type": "function", "function": function}
     turns: list[Message] = [_QUESTION, {"role": "assistant", "content": "", "tool_calls": [call]}]
@@ -89,8 +107,7 @@ def after_call(chat: "Chat", replies: Sequence[Message]) -> tuple[list[int], lis
             "The chat template cannot show calls of tools and their replies. Use a model that was "
             "trained with tools, or give another template in model.chat_template."
         )
-    ids = chat.encode(after)
-    return (ids[:1], ids[1:]) if ids and ids[0] in chat.eos_ids else ([], ids)
+    return after
 
 
 def _turn_ids(chat: "Chat", message: Message) -> list[int]:
