@@ -282,7 +282,7 @@ class ScoredTrace(SegmentedTrace):
 
 # How the chat templates of Qwen, Mistral, Llama, DeepSeek and gpt-oss begin a call of a tool,
 # and how models do that write it as a block of JSON.
-_CALL = re.compile(
+CALL_OPENING = re.compile(
     r"<tool_call>|\[TOOL_CALLS\]|<\|python_tag\|>|<\uff5ctool▁calls▁begin\uff5c>|<\|channel\|>commentary"
     r'|```json\s*\{\s*"name"'
 )
@@ -348,7 +348,7 @@ def _find_spans(rollout: Rollout, pieces: Sequence[str], tags: Tags) -> tuple[Sp
 def _before_action(turn: Sequence[str], tags: Tags) -> int:
     """Count a turn's tokens before the end of its thinking, or else before its call of a tool."""
     text = "".join(turn)
-    closing, call = last_close(text, tags), _CALL.search(text)
+    closing, call = last_close(text, tags), CALL_OPENING.search(text)
     if closing:
         return tokens_at(turn, [closing.start])[0]
     return tokens_at(turn, [call.start()])[0] if call else len(turn)

@@ -4,6 +4,7 @@ import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -15,26 +16,24 @@ from rredcot.errors import RredcotError
 from rredcot.evaluation.scores import BENCHMARK_ACCURACY
 from rredcot.files import iter_jsonl, write_text
 from rredcot.report.traces import CreditRecord, ShownTrace, six_digits, visible
+from rredcot.runs.migrations import stored_config
 
 MAX_BYTES = 20_000_000
 MAX_TRACES = 2000
 MAX_POINTS = 1000  # Of a learning curve.
 
-_STYLES = ("temml/Temml-Local", "theme", "layout", "key", "trace", "maths")
+_STYLES = ("temml/Temml-Local", "theme", "layout", "trace", "maths")
 # The page loads no file. maths.css does without this font.
 _TEMML_FONT = "src: url('Temml.woff2') format('woff2');"
 # Joined in this order into one module, so each may use the names of those before it.
 _SCRIPTS = (
     "dom",
-    "plot",
-    "entries",
+    "versions",
     "key",
     "shade",
     "label",
-    "values",
-    "formulas",
+    "chart",
     "maths",
-    "overflow",
     "search",
     "text",
     "readout",
@@ -42,27 +41,26 @@ _SCRIPTS = (
     "trace",
     "list",
     "curves",
-    "keyboard",
     "main",
 )
 # What all estimators' records of one trace have in common.
-_SHARED = {"id", "step", "problem", "answer", "solution", "correct", "reward"}
+_SHARED = {"id", "step", "problem", "answer", "solution", "prefix", "correct", "reward"}
 
 _BENCHMARK = (
-    "Accuracy on held-out questions, where avg@k is the mean over k samples of each, "
-    "with its 95% interval."
+    "Accuracy on held-out questions, where avg@k is the mean over k samples of each. "
+    "The range in brackets is its 95% interval."
 )
 # The title and the meaning of each training metric's curve.
 _TRAINING = {
     "reward": ("Reward", "The mean reward of the step's rollouts."),
     "accuracy": ("Training accuracy", "The fraction of the step's rollouts that are right."),
-    "completions/mean_length": ("Completion tokens", "The mean length of a rollout."),
+    "completions/mean_length": ("Completion length", "In tokens, with any given prefix."),
     "entropy": ("Entropy", "The mean entropy of the next-token distribution, in nats."),
     "grad_norm": ("Gradient norm", "The norm of the step's gradient, before clipping."),
     "credit/explained": (
         "Variance explained",
-        "The fraction of the reward's variance that V removes, beyond the group's mean. "
-        "Near 0, the fitted baseline is not helping.",
+        "The fraction of the reward's variance that the fitted baseline predicts, beyond what "
+        "the group's mean does. Near 0, it is not helping.",
     ),
     "credit/nonuniformity": (
         "Credit non-uniformity",
@@ -71,7 +69,7 @@ _TRAINING = {
     ),
     "credit/reversed": (
         "Rollouts reversed",
-        "The fraction of rollouts whose segment advantages add up to the opposite sign "
+        "The fraction of rollouts whose token advantages add up to the opposite sign "
         "of their rollout advantage.",
     ),
     "credit/first_segment_share": (
@@ -103,8 +101,10 @@ def render_page(
     Beyond `MAX_TRACES` or `MAX_BYTES` of traces it holds an even sample, and says so.
     """
     metrics = list(metrics)
-    has_baseline = any("credit/baseline_weight" in line for line in metrics)
-    entries = _entries(records, has_baseline)
+    if any("credit/baseline_weight" in line for line in metrics):
+        # The records of earlier releases do not name their rule.
+        records = ({"rule": "Baseline", **record} for record in records)
+    entries = _entries(records)
     kept = _within_limits(entries)
     curves = _learning_curves(metrics, list(evaluations))
 
@@ -129,8 +129,11 @@ def write_report(run_dir: Path, title: str) -> Path:
     """Write `report.html` from the credit, metrics and evaluations in `run_dir`."""
     if not run_dir.is_dir():
         raise RredcotError(f"{run_dir} is not a folder. Give the output_dir of a run.")
+    rule = {}  # The lines of earlier releases do not name it.
+    with suppress(RredcotError):  # The folder need not have a config.
+        rule["rule"] = stored_config(run_dir)["sigma"]["_target_"].split(".")[-1]
     page = render_page(
-        iter_jsonl(run_dir / "credit.jsonl"),
+        (rule | record for record in iter_jsonl(run_dir / "credit.jsonl")),
         title=title,
         metrics=iter_jsonl(run_dir / "metrics.jsonl"),
         evaluations=iter_jsonl(run_dir / "evaluations.jsonl"),
@@ -144,7 +147,7 @@ def _asset(name: str) -> str:
     return (Path(__file__).parent / "assets" / name).read_text(encoding="utf-8")
 
 
-def _entries(records: Iterable[CreditRecord], has_baseline: bool) -> list[_Entry]:
+def _entries(records: Iterable[CreditRecord]) -> list[_Entry]:
     """Join the records of one trace by different estimators, in order of first appearance.
 
     An estimator's second record of the same text is another rollout, and joins the second
@@ -155,13 +158,11 @@ def _entries(records: Iterable[CreditRecord], has_baseline: bool) -> list[_Entry
     seen: Counter[object] = Counter()
     for trace in map(ShownTrace.of, records):
         text = "".join(trace.segments) + trace.tail
-        same = trace.id, trace.step, trace.problem, text
+        same = trace.id, trace.step, trace.problem, trace.prefix, text
         seen[same, trace.estimator] += 1
         key = same, seen[same, trace.estimator]
-        ends = accumulate(_js_length(part) for _, part in trace.parts)
-        parts = [(kind, end) for (kind, _), end in zip(trace.parts, ends, strict=True)]
-        shared.setdefault(key, trace.model_dump(include=_SHARED) | {"text": text, "parts": parts})
-        versions[key].append(_script_json(_version(trace, has_baseline)))
+        shared.setdefault(key, trace.model_dump(include=_SHARED) | {"text": text})
+        versions[key].append(_script_json(_version(trace)))
     entries = []
     for key, fields in shared.items():
         unclosed = _script_json(fields).removesuffix("}")
@@ -170,25 +171,22 @@ def _entries(records: Iterable[CreditRecord], has_baseline: bool) -> list[_Entry
     return entries
 
 
-def _version(trace: ShownTrace, has_baseline: bool) -> dict[str, Any]:
+def _version(trace: ShownTrace) -> dict[str, Any]:
     """Return the part of a trace's data that is one estimator's own."""
     version = trace.model_dump(exclude={*_SHARED, "segments", "tail", "parts", "spans"})
     version["cuts"] = list(accumulate(map(_js_length, trace.segments), initial=0))
-
-    # With tools, how many of each segment's tokens a tool wrote.
-    replies = [(start, end) for kind, start, end in trace.spans if kind == "observation"]
-    version["reply_tokens"] = [
-        sum(max(0, min(end, right) - max(start, left)) for start, end in replies)
-        for left, right in pairwise(trace.boundaries)
-        if replies
+    cuts = pairwise(accumulate((_js_length(part.text) for part in trace.parts), initial=0))
+    version["parts"] = [
+        {"kind": kind, "from": start, "to": end, "turn": turn, "advantage": advantage}
+        for (kind, _, turn, advantage), (start, end) in zip(trace.parts, cuts, strict=True)
     ]
 
-    # Only a fitted baseline's segments go past the thinking, to cover the answer or the EOS.
-    version["baseline"] = has_baseline
-    if trace.spans:
-        answers = [start for kind, start, _ in trace.spans if kind == "answer"]
-        version["baseline"] |= trace.boundaries[-1] > min(answers, default=trace.spans[-1][2])
-    return version
+    # How many tokens the model wrote in each segment, and last in the tail.
+    own_tokens = np.diff([*trace.boundaries, trace.tokens])
+    for kind, start, end in trace.spans:
+        if kind == "observation":
+            np.subtract.at(own_tokens, trace.segments_at(start, end), 1)
+    return version | {"own_tokens": own_tokens.tolist()}
 
 
 def _script_json(value: Any) -> str:
@@ -243,7 +241,6 @@ def _curve(lines: Sequence[CreditRecord], name: str, title: str, meaning: str) -
     return {
         "title": visible(title),
         "meaning": meaning,
-        "in_key": name.startswith(("eval/", "credit/")),  # The others need no explaining.
         "name": visible(name),
         "points": _evenly(sorted(points.values()), MAX_POINTS),
         "thinned": len(points) > MAX_POINTS,

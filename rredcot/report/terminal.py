@@ -1,6 +1,6 @@
 """One trace and its credit, in a screenful of terminal."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from rich.console import Console
 from rich.table import Column, Table
@@ -39,9 +39,9 @@ def _facts(trace: ShownTrace) -> dict[str, object]:
     is_assumed = trace.step is None and trace.reward is None and trace.advantage == 1
     label = None
     if trace.first_error == -1:
-        label = "sound: no step is wrong"
+        label = "no error"
     elif trace.first_error is not None:
-        label = f"⚑ first error in step {trace.first_error + 1}"
+        label = f"⚑ first error in the data set's step {trace.first_error + 1}"
     return {
         "training step": trace.step,
         "problem": trace.problem,
@@ -52,7 +52,8 @@ def _facts(trace: ShownTrace) -> dict[str, object]:
         "label": label,
         "reward": trace.reward,
         "rollout advantage": "+1 (assumed)" if is_assumed else _signed(trace.advantage),
-        "estimator": trace.estimator,
+        "method": trace.method,
+        "rule": trace.rule,
         "as in GRPO, because": trace.uniform_because,
     }
 
@@ -84,8 +85,10 @@ def _segments(trace: ShownTrace, *, with_terms: bool) -> Table:
 def _segment_text(trace: ShownTrace, t: int) -> str:
     """Return a segment as one line. A tool's reply ends the segment of its call."""
     segment = trace.segments[t]
-    for kind, reply in trace.parts:
-        if kind == "observation" and segment.endswith(reply):
+    segment_end = sum(map(len, trace.segments[: t + 1]))
+    ends = accumulate(len(part.text) for part in trace.parts)
+    for (kind, reply, _, _), end in zip(trace.parts, ends, strict=True):
+        if kind == "observation" and end == segment_end:
             return f"{_line(segment.removesuffix(reply), 120)} ⇒ {_line(reply, 80)}"
     return _line(segment)
 

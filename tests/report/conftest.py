@@ -1,5 +1,5 @@
 import shutil
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -24,27 +24,38 @@ def browser():
         yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
 
 
-@pytest.fixture
-def show(browser, tmp_path):
-    """Open a report. The test fails if the page logs an error or asks for anything."""
-    page = browser.new_page(viewport={"width": 1400, "height": 900})
-    path = tmp_path / "report.html"
-    errors, requests = [], []
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-    page.on("request", lambda request: requests.append(request.url.partition("#")[0]))
+@pytest.fixture(scope="module")
+def tab(browser):
+    """A module's tests share one, since opening a tab takes longer than most of them."""
+    return browser.new_page()
 
-    def open_page(records, *, title="Run", wrap=str, fragment="", size=None, **curves):
-        if size:
-            page.set_viewport_size({"width": size[0], "height": size[1]})
+
+@pytest.fixture
+def show(tab, tmp_path):
+    """Open a report. The test fails if the page logs an error or asks for anything."""
+    path = tmp_path / "report.html"
+    errors, requests = [], set()
+    listeners = {
+        "pageerror": lambda error: errors.append(error),
+        "console": lambda message: message.type == "error" and errors.append(message.text),
+        "request": lambda request: requests.add(request.url.partition("#")[0]),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+
+    def open_page(records, *, title="Run", wrap=str, fragment="", size=(1400, 900), **curves):
+        tab.set_viewport_size({"width": size[0], "height": size[1]})
+        tab.emulate_media(color_scheme="light")
+        tab.mouse.move(0, 0)
         path.write_text(wrap(render_page(records, title=title, **curves)), encoding="utf-8")
-        page.goto(path.as_uri() + fragment)
-        return page
+        tab.goto(path.as_uri() + fragment)
+        return tab
 
     yield open_page
-    page.close()
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
     assert errors == []
-    assert requests == [path.as_uri()]
+    assert requests == {path.as_uri()}
 
 
 @pytest.fixture(scope="session")
@@ -78,11 +89,33 @@ def make_record():
             "values": {name: list(accumulate(term, initial=-9.0)) for name, term in terms.items()},
             "terms": terms,
             "delta": delta,
+            "rule": "L1",
             "sigma": sigma,
             "token_advantages": [share * count for share in sigma],
             "segment_advantages": sigma,
             "fallback": None,
         } | fields
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def make_episode(make_record):
+    """Build an episode from (kind, text) of two tokens each. A reply ends a segment."""
+
+    def make(parts, token_advantages, **fields):
+        kinds, texts = zip(*parts, strict=True)
+        ends = [i + 1 for i, kind in enumerate(kinds) if kind == "observation"]
+        record = make_record(
+            ["".join(texts[start:end]) for start, end in pairwise([0, *ends])],
+            tail="".join(texts[max(ends, default=0) :]),
+            boundaries=[2 * end for end in (0, *ends)],
+            completion_ids=[0] * 2 * len(parts),
+            spans=[[kind, 2 * i, 2 * i + 2] for i, kind in enumerate(kinds)],
+            span_chars=list(map(len, texts)),
+            token_advantages=token_advantages,
+        )
+        return record | fields
 
     return make
 

@@ -54,7 +54,7 @@ def test_hover_and_keyboard_show_the_terms_and_move_the_curves_cursor(show, make
 
 def test_tab_reaches_the_text(show, make_record):
     page = show([make_record()])
-    page.focus("#shade")
+    page.focus(".shade")
     page.keyboard.press("Tab")
     expect(page.locator(".readout")).to_contain_text("Segment 1 of 3")
 
@@ -88,7 +88,7 @@ def test_shades_are_signed_readable_and_survive_an_outlier(show, make_record, sc
 
 def test_shading_by_another_quantity_lasts_to_the_next_trace(show, make_record):
     page = show([make_record(), make_record(answer_term=[3.0, -3.0, 1.0])])
-    page.select_option("#shade", "answer term")
+    page.select_option(".shade", "answer term")
     page.locator("#list button").last.click()
     expect(page.locator(".legend")).to_have_text("−3+3")
 
@@ -118,9 +118,37 @@ def test_a_learning_curve_leads_to_the_nearest_step_with_traces(show, make_recor
     plot.click(position={"x": plot.bounding_box()["width"] - 6, "y": 30})
     expect(page.locator("#facts")).to_contain_text("step 9")
 
+    page.hover("h1")
+    expect(page.locator("figcaption")).to_contain_text("step 9")
+    mark, dot = (plot.locator(part).bounding_box() for part in (".chosen", ".dot"))
+    assert mark["x"] + mark["width"] / 2 == pytest.approx(dot["x"] + dot["width"] / 2, abs=1)
+    page.select_option("#step", "")
+    expect(plot.locator(".chosen")).to_have_count(0)
+
+
+def test_the_search_status_follows_a_click_on_a_curve(show, make_record):
+    records = [make_record(["needle"], step=1), make_record(step=9)]
+    page = show(records, metrics=[{"step": step, "reward": 0.0} for step in (1, 9)])
+    page.fill("#search", "needle")
+    plot = page.locator("#curves svg")
+    for x, status in (plot.bounding_box()["width"] - 6, "No matches"), (30, "1 match"):
+        plot.click(position={"x": x, "y": 30})
+        expect(page.locator("#matches")).to_contain_text(status)
+
+
+def test_the_theme_lasts_through_a_reload(show, make_record):
+    page = show([make_record()])
+    page.click("#theme")
+    page.reload()
+    page.evaluate("localStorage.clear()")  # For the next test.
+    expect(page.locator("html")).to_have_css("color-scheme", "dark")
+
 
 def test_the_address_names_a_trace(show, make_record):
-    page = show([make_record(id="first"), make_record(id="second")], fragment="#2")
+    page = show([make_record(id="first"), make_record(id="second")], fragment="#999")
+    expect(page.locator("#nothing")).to_contain_text("no trace #999")
+    expect(page.locator("#trace")).to_be_hidden()
+    page.evaluate("location.hash = '#2'")
     expect(page.locator("#facts")).to_contain_text("second")
     page.keyboard.press("k")
     expect(page).to_have_url(re.compile("#1$"))
@@ -163,38 +191,15 @@ def test_it_starts_in_a_frame_that_is_still_hidden(show, make_record):
     expect(frame.locator(".readout")).to_contain_text("Segment 2 of 2")
 
 
-def test_turns_calls_and_replies_are_told_apart_and_a_reply_is_not_shaded(
-    show, make_record, hostile
-):
-    raw, shown = hostile
-    parts = [
-        *(("thinking", "🙂 It costs $3. "), ("action", "<tool_call>a</tool_call>")),
-        *(("observation", raw), ("action", "<tool_call>b</tool_call>"), ("observation", "$7")),
-        *(("thinking", "So $7$."), ("answer", "\\boxed{7}")),
-    ]
-    texts = [text for _, text in parts]
-    record = make_record(
-        ["".join(texts[:3]), "".join(texts[3:5]), texts[5]],
-        spans=[[kind, i, i + 1] for i, (kind, _) in enumerate(parts)],
-        span_chars=list(map(len, texts)),
-    )
-    page = show([record])
-    reply = "reply from the tool, not trained on"
-    labels = page.eval_on_selector_all(".part", "all => all.map((each) => each.dataset.label)")
-    assert labels == ["Turn 1", "call", reply, "Turn 2 · call", reply, "Turn 3", ""]
-    replies = page.locator('.part[data-kind="observation"]')
-    assert replies.all_text_contents() == [shown, "$7"]
-    shade = "(each) => getComputedStyle(each.querySelector('.segment')).backgroundColor"
-    clear = "rgba(0, 0, 0, 0)"
-    assert replies.first.evaluate(shade) == clear
-    assert page.locator('.part[data-kind="action"]').first.evaluate(shade) != clear
-    assert "3 segments in 3 turns" in page.inner_text(".readout")
-
-
 def test_a_prefix_stands_apart_as_given_text(show, make_record, hostile):
     raw, shown = hostile
     spans = [["prefix", 0, 5], ["thinking", 5, 9], ["answer", 9, 10]]
-    page = show([make_record(["Try 3. ", "So 7."], prefix=raw, spans=spans, boundaries=[5, 7, 9])])
-    assert page.locator(".given .prefix").text_content() == shown
-    assert page.locator(".given").is_visible()
-    assert page.inner_text(".heading .length") == "4 tokens"
+    tokens = {"spans": spans, "boundaries": [5, 7, 9], "completion_ids": [0] * 10}
+    page = show([make_record(["Try 3. ", "So 7."], prefix=raw, **tokens)])
+    page.click("#latex")
+    assert page.inner_text(".given .prefix") == shown
+    assert "not trained on" in page.text_content("#key div:has(dt:text('given prefix'))")
+    assert "2 segments · 4 thinking tokens" in page.inner_text(".readout")
+    assert "prefix · 5 tokens" in page.text_content("#list")
+    page.fill("#search", "中文")
+    expect(page.locator("#matches")).to_contain_text("1 match")

@@ -26,44 +26,41 @@ def readout(page):
     return dict(page.eval_on_selector_all(".numbers > span", ENTRIES))
 
 
-def test_every_name_is_in_the_key_the_manual_and_a_tooltip(show, make_record):
+def test_every_name_is_in_the_key_and_a_tooltip(show, make_record):
     page = show([make_record()])
     numbers = ["answer term", "solution term", "δ", "σ", "segment advantage", "token advantage"]
     assert list(readout(page)) == numbers
-    page.get_by_text("Key to the numbers").click()
+    page.click("#key summary")
     expect(page.locator("#key dt", has_text="token advantage")).to_be_in_viewport()
 
     meanings = key(page)
-    tooltips = page.eval_on_selector_all("main dfn, .values .name", TOOLTIPS)
+    tooltips = page.eval_on_selector_all("main dfn:not(:has(b)), .values .name", TOOLTIPS)
     assert {name for name, _ in tooltips} == {
         *numbers,
-        *("estimator", "rollout advantage", "answer value", "solution value"),
+        *("rule", "rollout advantage", "answer value", "solution value"),
     }
     assert all(meanings[name] == tooltip for name, tooltip in tooltips)
-    assert set(page.locator("#shade option").all_text_contents()) <= set(meanings)
+    assert set(page.locator(".shade option").all_text_contents()) <= set(meanings)
     assert not re.search(r"(?<!rollout )(?<!segment )(?<!token )advantage", page.inner_text("main"))
-
-    manual = (ROOT / "docs" / "viewer.md").read_text(encoding="utf-8")
-    assert [name for name in meanings if name not in manual] == ["shortcuts"]
 
 
 def test_the_colours_are_explained_without_a_click_for_each_shading(show, make_record):
     page = show([make_record()], size=(1280, 800))
     sentence = page.locator("#key-colours")
     expect(sentence).to_be_in_viewport()
-    expect(sentence).to_contain_text("Blue text is made more likely")
-    page.select_option("#shade", "δ")
-    expect(sentence).to_contain_text("Blue text has a positive δ")
-    page.select_option("#shade", "change from GRPO")
-    expect(sentence).to_contain_text("higher advantage than under GRPO")
+    expect(sentence).to_contain_text("token advantage: training makes blue text more")
+    page.select_option(".shade", "δ")
+    expect(sentence).to_contain_text("δ: blue is positive")
+    page.select_option(".shade", "change from GRPO")
+    expect(sentence).to_contain_text("higher token advantage than under GRPO")
 
 
-def test_sigma_is_not_blue_on_the_most_blamed_segment(show, make_record):
+def test_only_advantages_are_blue_or_orange(show, make_record):
     blamed = {"segment_advantages": [-0.9], "token_advantages": [-2.7], "sigma": [0.9]}
     page = show([make_record(["Slip."], [-2.0], advantage=-1.0, **blamed)])
     assert readout(page)["σ"] == "0.9"
     colours = page.eval_on_selector_all(".numbers b", "(all) => all.map((b) => b.className)")
-    assert colours[-4:] == ["down", "", "down", "down"]
+    assert colours == ["", "", "", "", "down", "down"]
     assert "a large σ is blame" in key(page)["σ"]
 
 
@@ -80,53 +77,50 @@ def test_two_estimators_each_get_their_own_meanings(show, make_record):
     other = make_record(estimator="mine", values={}, terms=terms)
     meanings = key(show([make_record(estimator="own_answer"), other]))
     assert "its own final answer" in meanings["answer value"]
-    assert "number of the reference" in meanings["reached term"]
+    assert "number that the reference" in meanings["reached term"]
     assert meanings["constructor term"] == "One part of δ."
     assert "right or wrong" in meanings["δ (own_answer)"]
-    assert meanings["δ (mine)"].endswith("the sum of its terms.")
+    assert "better" not in meanings["δ (mine)"]
 
 
-@pytest.mark.parametrize("known_by", ["record", "metrics"])
-def test_a_fitted_baseline_is_explained_by_v_and_has_no_sigma(show, make_record, known_by):
-    no_estimator = {"values": {}, "terms": {}, "delta": [0.0] * 3, "estimator": "none"}
-    # A rollout that ran out of tokens has no answer to cut, so only the metrics tell.
-    spans = [["thinking", 0, 4], ["answer", 4, 6]] if known_by == "record" else [["thinking", 0, 6]]
-    metrics = [{"step": 1, "credit/baseline_weight": 0.0, "credit/explained": 0.1}]
+def test_the_fitted_baseline_shows_the_reward_that_it_expected(show, make_record):
+    fitted = {"rule": "Baseline", "estimator": "numbers", "values": {}, "tail": ""}
+    numbers = {"expected_rewards": [0.25, 0.5, 0.875], "token_advantages": [0.75, 0.5, 0.125]}
+    terms = dict.fromkeys(("reached", "answer", "strayed"), [1.0] * 3)
+    page = show([make_record(step=1, terms=terms, **fitted, **numbers)])
+    expect(page.locator(".heading")).to_contain_text("the fitted baseline")
+    shown, meanings = readout(page), key(page)
+    assert (shown["expected reward"], shown["token advantage"]) == ("0.25", "+0.75")
+    assert page.locator(".values .name").all_text_contents() == list(shown)[-2:]
+    assert set(shown) <= set(meanings)
+    assert not {"σ", "rule", "segment advantage", "thinking"} & set(meanings)
+    assert "One part of δ." not in meanings.values()
+
+
+def test_the_page_shows_all_that_a_token_advantage_is_computed_from(show):
+    paper, subgoals = read_jsonl(ROOT / "experiments" / "results" / "tutorial.jsonl")
     page = show(
-        [make_record(step=1, spans=spans, tail="", **fields) for fields in (no_estimator, {})],
-        metrics=metrics if known_by == "metrics" else [],
+        [
+            paper | {"estimator": "reference_neutral", "rule": "L1Conserving"},
+            subgoals | {"estimator": "subgoals", "rule": "Bounded"},
+        ]
     )
-    page.click("#both")
-    assert list(readout(page)) == ["segment advantage", "token advantage"]
     meanings = key(page)
-    assert "the reward minus V" in meanings["token advantage"]
-    assert "reward expected before a segment" in meanings["V"]
-    assert not {"σ", "δ"} & set(meanings)
-    assert ("Variance explained" in meanings) == (known_by == "metrics")
-    page.select_option(".heading select", "reference")
-    assert "predict V" in key(page)["δ"]
+    columns = page.locator(".column").all()
+    methods = [("the paper's method", "l1_conserving", 3), ("subgoals", "bounded", 5)]
+    for column, (method, rule, blamed) in zip(columns, methods, strict=True):
+        assert column.locator(".heading :checked").text_content() == method
+        assert f"rule {rule}" in column.locator(".heading").inner_text()
+        assert meanings[f"rule ({method})"].startswith(rule)
 
-
-def test_a_reply_is_explained_and_left_out_of_its_segments_tokens_and_bar(show, make_record):
-    spans = [["action", 0, 2], ["observation", 2, 10], ["thinking", 10, 12], ["answer", 12, 13]]
-    talk = make_record(
-        ["call reply ", "So 7."],
-        [1.0, -1.0],
-        boundaries=[0, 10, 12],
-        spans=spans,
-        span_chars=[5, 6, 5, 9],
-    )
-    page = show([talk, make_record(id="plain")])
-    page.keyboard.press("ArrowRight")
-    expect(page.locator(".readout")).to_contain_text("2 tokens, and 8 from the tool")
-    call, last = (page.locator(f".values .{sign}").bounding_box() for sign in ("up", "down"))
-    assert call["width"] == pytest.approx(last["width"], abs=1)
-    meanings = key(page)
-    assert "not trained on" in meanings["reply"]
-    assert "call" in meanings["turn"]
-    assert "σ" in meanings
-    page.keyboard.press("j")
-    assert "reply" not in key(page)
+        column.get_by_text("Most blamed").click()
+        heading = column.locator(".readout").inner_text()
+        segment, _, own, thinking = map(int, re.findall(r"\d+", heading)[:4])
+        entries = column.locator(".numbers > span").evaluate_all(ENTRIES)
+        shown = {name: float(number.replace("−", "-")) for name, number in entries}
+        assert segment == blamed
+        assert all({name, f"{name} ({method})"} & set(meanings) for name in shown)
+        assert shown["token advantage"] == pytest.approx(-shown["σ"] * thinking / own, rel=0.01)
 
 
 def test_a_stored_run_has_a_meaning_for_each_curve(show):

@@ -1,5 +1,6 @@
 """The labelled first error, in headless Chromium."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -28,12 +29,12 @@ def test_the_error_is_marked_in_the_text_the_curve_and_the_list(
     expect(wrong.first).to_have_css("text-decoration-style", "wavy")
     flag = page.get_by_role("img", name="First error").bounding_box()
     assert flag["y"] == pytest.approx(wrong.first.bounding_box()["y"], abs=4)
-    expect(page.locator("#error")).to_have_text(f"⚑ Labelled first error in step 2 ({place})")
+    expect(page.locator("#error")).to_have_text(f"⚑ Labelled first error: {place}")
 
     def tokens(mark, axis):
         mark, axis = (page.locator(part).last.bounding_box() for part in (mark, axis))
         edges = mark["x"], mark["x"] + mark["width"]
-        return [max(6, span[1]) * (edge - axis["x"]) / axis["width"] for edge in edges]
+        return [7 * (edge - axis["x"]) / axis["width"] for edge in edges]
 
     assert tokens(".error-band", ".values .rule") == pytest.approx(span, abs=0.1)
     assert tokens(".error-frame", ".strips") == pytest.approx(span, abs=0.1)
@@ -52,14 +53,14 @@ def test_the_reader_can_jump_to_the_error(show, make_record, span, way):
         page.click(way)
     expect(wrong).to_be_in_viewport()
     if span[0] < 400:
-        expect(page.locator(".readout")).to_contain_text("Segment 151 of 200 · ⚑ first error")
+        expect(page.locator(".readout")).to_contain_text(re.compile("Segment 151 .* ⚑ first error"))
 
 
 def test_a_sound_trace_says_so_and_an_old_record_says_nothing(show, make_record):
     old = read_jsonl(Path(__file__).parents[1] / "stored" / "v1" / "credit.jsonl")
     page = show([make_record(first_error=-1, error_span=None), *old])
     expect(page.locator("#sound")).to_be_visible()
-    expect(page.locator("#list button").first).to_contain_text("sound")
+    expect(page.locator("#list button").first).to_contain_text("no error")
     expect(page.locator("#list button")).to_have_count(1 + len(old))
     for record in old:
         page.keyboard.press("j")

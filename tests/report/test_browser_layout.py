@@ -44,7 +44,7 @@ def show_training(show, subgoals_record):
 def test_a_bar_is_drawn_at_its_true_size(show, make_record, shading):
     numbers = [0.05] * 20 + [-8.39, 2.0]
     page = show([make_record(["word "] * 22, token_advantages=numbers, delta=numbers)])
-    page.select_option("#shade", shading)
+    page.select_option(".shade", shading)
     up, down = (page.locator(f".values path.{sign}").bounding_box() for sign in ("up", "down"))
     assert down["height"] / up["height"] == pytest.approx(8.39 / 2, rel=0.01)
     expect(page.locator(".values")).to_contain_text("−8.39")

@@ -22,6 +22,8 @@ def test_maths_is_drawn_everywhere_and_its_source_is_one_click_away(show, make_r
     for part in parts:
         assert "".join(page.inner_text(part).split()) == r"🙂$5and$10give12,not\(\odd{3}\)."
 
+    expect(page.locator("#list mfrac")).to_have_count(2)
+
     page.click("#problem .formula")
     assert page.inner_text("#problem") == text
     expect(page.locator(".text math")).to_be_visible()
@@ -29,7 +31,7 @@ def test_maths_is_drawn_everywhere_and_its_source_is_one_click_away(show, make_r
     page.keyboard.press("j")
     assert [page.inner_text(part) for part in parts] == [text] * 4
     page.keyboard.press("m")
-    expect(page.locator("math:visible")).to_have_count(5)
+    expect(page.locator("#trace math:visible")).to_have_count(5)
 
 
 def test_a_formula_over_several_segments_shows_the_credit_of_each(show, make_record):
@@ -63,7 +65,7 @@ def test_a_formula_that_runs_into_the_tail_is_drawn_once(show, make_record):
 def test_every_segment_of_a_token_level_formula_is_reached_by_the_keys(show, make_record):
     tokens = ["\\(", "\\frac", "", "{1}", "{2}", "\\) and $", "x$", "\n", "\n", ""]
     page = show([make_record(tokens)])
-    page.focus("#shade")
+    page.focus(".shade")
     page.keyboard.press("Tab")
     for t in range(len(tokens)):
         expect(page.locator(":focus")).to_have_attribute("data-t", str(t))
@@ -94,7 +96,7 @@ def scripts(browser):
     """An empty page in which the viewer's functions on formulas can be called."""
     page = browser.new_page()
     page.set_content("<!doctype html>")
-    for name in "temml/temml.min.js", "formulas.js", "maths.js":
+    for name in "temml/temml.min.js", "maths.js":
         script = files("rredcot.report") / "assets" / name
         page.add_script_tag(content=script.read_text(encoding="utf-8"))
     return page

@@ -38,7 +38,7 @@ def marked(page, column=0):
     return int(page.locator(".column").nth(column).locator(".active").get_attribute("data-t"))
 
 
-@pytest.mark.parametrize("menu", ["#shade", "#step", ".heading select >> nth=0"])
+@pytest.mark.parametrize("menu", [".shade", "#step", ".heading select >> nth=0"])
 def test_a_menu_leaves_the_keys_to_the_viewer(show, make_record, menu):
     page = show([make_record(id=i, step=1, estimator=name) for i in "xy" for name in "abj"])
     page.focus(menu)
@@ -64,8 +64,6 @@ def test_a_new_address_opens_its_trace_even_if_a_filter_hides_it(show, make_reco
     expect(page.locator("#list [aria-current]")).to_be_in_viewport()
     page.go_back()
     expect(page.locator("#facts")).to_contain_text("trace 4")
-    page.evaluate("location.hash = '#99'")
-    expect(page).to_have_url(re.compile("#4$"))
 
 
 @pytest.mark.parametrize(("down", "up"), [("PageDown", "PageUp"), ("Space", "Shift+Space")])
@@ -140,3 +138,42 @@ def test_enter_goes_from_match_to_match(show, long_record):
         page.keyboard.press("Enter")
         assert t in readable(page)
     expect(page.locator("#matches")).to_contain_text("Match 3 of 12")
+    page.keyboard.press("Shift+Enter")
+    assert 15 in readable(page)
+
+
+def test_the_search_does_not_mind_white_space(show, make_record):
+    page = show([make_record(["so  far\n", "1 +2\n3"])])
+    for query, found in ("so far 1", ["so  far\n1"]), ("1+ 2", ["1 +2"]), ("23", []):
+        page.fill("#search", query)
+        assert page.evaluate(HIGHLIGHTED) == found
+
+
+def test_the_list_is_one_tab_stop_and_the_arrows_move_in_it(show, make_record):
+    page = show([make_record(id=f"trace {i}") for i in range(60)])
+    page.focus("#search")
+    for key in "Tab", "ArrowDown":
+        page.keyboard.press(key)
+    expect(page.locator("#list button").nth(1)).to_be_focused()
+    expect(page.locator("#facts")).to_contain_text("trace 1")
+    page.keyboard.press("Tab")
+    expect(page.locator("#trace :focus")).to_have_count(1)
+
+
+def test_the_text_keeps_its_place_and_most_of_any_window_when_the_shading_changes(
+    show, long_record
+):
+    page = show([long_record])
+    page.add_style_tag(content="* { overflow-anchor: none }")  # As in Safari.
+    for size in (1400, 1000), (900, 600), (360, 640), (700, 330):
+        page.set_viewport_size({"width": size[0], "height": size[1]})
+        page.evaluate("scrollTo(0, 3000)")
+        page.evaluate(
+            "new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
+        )
+        pinned, in_view = page.locator(".instruments").bounding_box(), readable(page)
+        assert pinned["y"] + pinned["height"] <= size[1] / 3
+        assert page.locator(".shade").bounding_box()["y"] >= 0
+        for shading in "change from GRPO", "token advantage":
+            page.select_option(".shade", shading)
+            assert readable(page) == in_view

@@ -40,15 +40,15 @@ def test_pointer_and_keys_mark_the_same_tokens_in_both(show, versions):
     assert active(page) == [["No, 5. "], ["Try 3. No, 5. "]]
     page.keyboard.press("ArrowRight")
     assert active(page) == [["So 7."], ["So 7."]]
-    page.keyboard.press("Tab")  # To the second picker, and on to its text.
+    right.locator(".shade").focus()
     page.keyboard.press("Tab")
     page.keyboard.press("ArrowLeft")
     assert active(page) == [["Try 3. ", "No, 5. "], ["Try 3. No, 5. "]]
-    expect(left.locator(".readout")).to_contain_text("Sum of segments 1–2 of 3")
+    expect(left.locator(".readout")).to_contain_text("Segments 1–2 of 3")
     expect(left.locator(".readout")).to_contain_text("answer term −1solution term +0.5")
 
     plot = right.locator(".values")
-    plot.hover(position={"x": 0.55 * plot.bounding_box()["width"], "y": 40})
+    plot.hover(position={"x": 0.5 * plot.bounding_box()["width"], "y": 40})
     assert active(page) == [["No, 5. "], ["Try 3. No, 5. "]]
 
 
@@ -61,9 +61,9 @@ def test_versions_from_different_tokenizers_are_linked_by_their_text(show, versi
 
 def test_the_choice_of_estimators_lasts_and_can_go_back_to_one(show, make_record, versions):
     page = show([*versions, make_record(id="lone"), *(v | {"id": "last"} for v in versions)])
-    page.get_by_label("Second estimator").select_option("bars")
+    page.get_by_label("Second method").select_option("bars")
     assert shown(page) == ["fine", "bars"]
-    page.get_by_label("Estimator", exact=True).select_option("bars")
+    page.get_by_label("Method", exact=True).select_option("bars")
     assert shown(page) == ["bars", "fine"]
     page.locator("#list button").nth(1).click()
     expect(page.locator(".column")).to_have_count(1)

@@ -1,13 +1,17 @@
 import json
 import re
+import shutil
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
 from rredcot.errors import RredcotError
-from rredcot.files import write_jsonl
+from rredcot.files import read_jsonl, write_jsonl
 from rredcot.report import page
 from rredcot.report.page import MAX_POINTS, render_page, write_report
+
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def embedded(html, name):
@@ -107,24 +111,65 @@ def test_the_budget_keeps_versions_together(make_record, monkeypatch):
     assert 40_000 < len(re.search(r'traces-json">(.*?)</script>', html)[1].encode()) <= 50_000
 
 
+def methods(html):
+    versions = (version for trace in embedded(html, "traces") for version in trace["versions"])
+    return [(version["method"], version["rule"]) for version in versions]
+
+
+@pytest.mark.parametrize(
+    ("run", "method"),
+    [
+        ("v1", ("reference", "l1")),
+        ("5193ae3/credit", ("the paper's method", "l1_conserving")),
+        ("5193ae3/recipe/0", ("the fitted baseline", "baseline")),
+    ],
+)
+def test_a_stored_runs_rule_comes_from_its_config(run, method, tmp_path):
+    for name in "config.yaml", "credit.jsonl":
+        shutil.copy(STORED / run / name, tmp_path)
+    assert set(methods(write_report(tmp_path, "Run").read_text(encoding="utf-8"))) == {method}
+
+
+def test_without_a_config_the_fitted_baseline_is_told_by_its_metrics_or_segments(make_record):
+    run = STORED / "5193ae3" / "recipe" / "0"
+    records, metrics = read_jsonl(run / "credit.jsonl"), read_jsonl(run / "metrics.jsonl")
+    page = render_page(records, title="Run", metrics=metrics)
+    assert set(methods(page)) == {("the fitted baseline", "baseline")}
+
+    # The segments end at token 6, so they cover the first of these answers.
+    spans = [[["thinking", 0, start], ["answer", start, 7]] for start in (4, 6)]
+    page = render_page([make_record(rule=None, spans=each) for each in spans], title="Run")
+    assert [rule for _, rule in methods(page)] == ["baseline", ""]
+
+
 @pytest.mark.full
-@pytest.mark.parametrize("ending", ["\\boxed{5}", ""], ids=["answer", "no answer"])
-def test_the_records_of_a_fitted_baseline_are_told_from_the_others(ending):
+@pytest.mark.parametrize("template", ["qwen3", "llama3_1", "gptoss", "glm4moe"])
+def test_an_episode_shows_its_replies_without_the_chat_template(template):
     from rredcot import Method, Rollout, redistribute
     from rredcot.credit.baseline import Baseline
-    from rredcot.credit.segmenters import Lines
+    from rredcot.credit.estimators.numbers import Numbers
+    from rredcot.credit.segmenters import ByTurn
+    from rredcot.models.chat import Chat
+    from rredcot.models.transcript import render
     from tests import tiny
 
-    model, tokenizer = tiny.model(), tiny.tokenizer()
-    ids = tokenizer.encode(f"2 + 3\n= 5\n{ending}", add_special_tokens=False)
-    rollout = Rollout([9], [*ids, tokenizer.eos_token_id], "5", reward=1.0)
-    methods = {"fitted": Method(segmenter=Lines(), sigma=Baseline()), "paper": Method()}
-    records = [
-        redistribute(model, tokenizer, [rollout], method=method).credits[0].record(estimator=name)
-        for name, method in methods.items()
+    call = {"type": "function", "function": {"name": "add", "arguments": {"a": 2}}}
+    messages = [
+        {"role": "assistant", "content": "", "tool_calls": [call]},
+        {"role": "tool", "content": "five"},
+        {"role": "assistant", "content": "So 5."},
     ]
-    (trace,) = embedded(render_page(records, title="Run"), "traces")
-    assert [version["baseline"] for version in trace["versions"]] == [True, False]
+    chat = Chat(tiny.tokenizer(template))
+    ids, mask = render(chat, messages)
+    rollout = Rollout([9], ids, "5", mask=mask, reward=1.0, sibling_rewards=(0.0, 0.5))
+    method = Method(segmenter=ByTurn(), estimator=Numbers(), sigma=Baseline())
+    [credit] = redistribute(tiny.model(), chat, [rollout], method=method).credits
+
+    [trace] = embedded(render_page([credit.record()], title="Run"), "traces")
+    [version] = trace["versions"]
+    [reply] = [part for part in version["parts"] if part["kind"] == "observation"]
+    assert trace["text"][reply["from"] : reply["to"]] == "five"
+    assert (version["method"], version["expected_rewards"]) == ("the fitted baseline", [0.25] * 2)
 
 
 def test_curves_skip_nulls_and_carry_intervals():

@@ -41,7 +41,7 @@ def test_a_long_trace_keeps_its_most_telling_segments_and_counts_the_rest(make_r
 )
 def test_the_first_error_is_named_and_flagged(make_record, span, flagged):
     text = printed(make_record(first_error=1, error_span=span))
-    assert "⚑ first error in step 2" in text
+    assert "⚑ first error in the data set's step 2" in text
     assert re.findall(r"⚑ (\d+)", text) == flagged
 
 
@@ -54,7 +54,7 @@ def test_the_first_error_is_shown_however_little_credit_it_has(make_record):
 
 
 def test_a_sound_trace_says_so_and_an_unlabelled_one_says_nothing(make_record):
-    assert "sound" in printed(make_record(first_error=-1, error_span=None))
+    assert "no error" in printed(make_record(first_error=-1, error_span=None))
     assert "label" not in printed(make_record(first_error=None, error_span=None))
 
 

@@ -1,29 +1,35 @@
 // One version of a trace: its chart, readout and text, kept on the same segment.
 
-/** `onMark(t, token)` is called when the reader moves to a segment of this column. */
-function drawColumn(version, heading, onMark) {
+// The most of the window's height that stays pinned above the text.
+const MAX_PINNED = 1 / 3;
+
+/** `onMark(t, token)` is called when the reader moves to a segment, and `onShade(name)` at a new shading. */
+function drawColumn(version, heading, onMark, onShade) {
   const element = $("column").content.firstElementChild.cloneNode(true);
   const part = (name) => element.querySelector(`.${name}`);
-  const [instruments, values, readout] = ["instruments", "values", "readout"].map(part);
-  const count = version.segments.length;
+  const [instruments, values, readout, shadeMenu] = ["instruments", "values", "readout", "shade"].map(part);
+  const count = version.cuts.length - 1; // With the tail.
   let marked = null;
+  let unpinned = 0;
   let plot;
 
   const advantage = signed(version.advantage) + (isAdvantageAssumed(version) ? " (assumed)" : "");
   part("heading").append(
     heading,
+    hasRule(version) ? fact(explained(version, "rule"), html("b", {}, version.rule)) : "",
     fact(explained(version, "rollout advantage"), html("b", {}, advantage)),
-    html("span", { class: "length" }, counted(version.boundaries.at(-1), "token")),
   );
-  part("tail-advantage").append("· every token gets the ", explained(version, "rollout advantage"));
-  part("prefix").textContent = version.prefix;
+  part("extremes").append(...extremes(version, go));
+  part("tail-advantage").append("every token gets the rollout advantage ", signedNumber(version.advantage));
+  part("prefix").append(...withMaths(version, "prefix"));
   part("given").hidden = !version.prefix;
-  part("ending").hidden = version.cuts.at(-1) === version.text.length;
+  part("ending").hidden = count === version.count;
   part("uniform").textContent = `Every token gets the rollout advantage, as in GRPO, because ${version.uniform_because}.`;
   part("uniform").hidden = !version.uniform_because;
-  for (const unused of count ? [] : [values, readout, part("legend")]) move(unused, { hidden: "" });
-  const pinned = () => getComputedStyle(instruments).position === "sticky";
-  const covered = () => (pinned() ? instruments.offsetHeight : 0);
+  shadeMenu.append(...[...quantities(version).keys()].map((name) => new Option(name, name)));
+  shadeMenu.onchange = () => onShade(shadeMenu.value);
+  for (const unused of count ? [] : [values, readout, part("shading")]) move(unused, { hidden: "" });
+  const covered = () => instruments.offsetHeight - unpinned;
   const text = drawText(version, part("text"), part("tail"), covered);
   drawHint(readout, version);
 
@@ -37,13 +43,14 @@ function drawColumn(version, heading, onMark) {
     else drawHint(readout, version);
   }
 
-  function go(t) {
-    if (t < count) onMark(t);
-    text.reveal(t);
+  function go(t, episodePart) {
+    if (!(t < count)) return;
+    onMark(t);
+    text.reveal(t, episodePart);
   }
 
   function markTarget(event) {
-    const span = event.target.closest(".segment");
+    const span = event.target.closest(".shaded");
     if (span) onMark(Number(span.dataset.t));
   }
 
@@ -55,12 +62,19 @@ function drawColumn(version, heading, onMark) {
     onMark(segmentAt(version, token), token);
   };
   values.onclick = (event) => {
-    const token = plot.tokenUnder(event);
     if (event.target.closest(".flag")) go(errorSegments(version)[0]);
-    else go(token < version.boundaries.at(-1) ? segmentAt(version, token) : count);
+    else go(segmentAt(version, plot.tokenUnder(event)));
   };
 
-  const followScroll = () => plot.showInView(...text.inView());
+  /** The text comes first. In a low window the upper lanes scroll away, then the bars, and then the readout. */
+  function followScroll() {
+    const tops = [0, part("chart").offsetTop + plot.shadeTop, readout.offsetTop - 4];
+    const fits = (top) => instruments.offsetHeight - top <= MAX_PINNED * innerHeight;
+    unpinned = tops.find(fits) ?? part("shading").offsetTop;
+    instruments.style.top = `${-unpinned}px`;
+    plot.showInView(...text.inView());
+  }
+
   return {
     version,
     element,
@@ -89,11 +103,11 @@ function drawColumn(version, heading, onMark) {
       }
     },
     draw(shade, frame) {
+      shadeMenu.value = shade.name;
       drawLegend(part("legend"), shade);
       text.paint(shade);
-      plot = drawValues(values, version, shade, frame);
+      plot = drawChart(values, version, shade, frame);
       plot.mark(marked);
-      part("legend").style.top = `${plot.shadeTop}px`;
     },
   };
 }

@@ -3,7 +3,7 @@
 // Up to this many measurements are drawn as points, since a line would claim the steps between.
 const MAX_SEPARATE_POINTS = 12;
 
-function drawCurve(figure, points, stepRange) {
+function drawCurve(figure, points, stepRange, chosen) {
   const [plot, caption, stepName] = ["svg", "p", "small"].map((tag) => figure.querySelector(tag));
   const [steps, values, lows, highs] = [0, 1, 2, 3].map((k) => points.map((point) => point[k]));
   const range = extent([...values, ...lows, ...highs]);
@@ -39,6 +39,7 @@ function drawCurve(figure, points, stepRange) {
     ...(points.length > MAX_SEPARATE_POINTS ? lineAndBand() : values.flatMap(separatePoint)),
     dot,
   );
+  if (chosen !== null) plot.append(svg("path", { class: "chosen", d: `M${x(chosen)} ${top - 4}V${bottom + 2}` }));
 
   return {
     plot,
@@ -53,6 +54,7 @@ function drawCurve(figure, points, stepRange) {
   };
 }
 
+/** Returns a function that marks the step whose traces are listed, or with null none. */
 function showCurves(curves, onPickStep) {
   const stepRange = extent(curves.flatMap(({ points }) => points.map(([step]) => step)));
   const figures = curves.map(({ title, name, meaning }) => {
@@ -63,6 +65,7 @@ function showCurves(curves, onPickStep) {
   });
   $("curves").append(...figures);
 
+  let chosen = null;
   // One row at first, which leaves room for a trace on the first screen.
   let showsAll = !$("viewer");
   $("all-curves").onclick = () => {
@@ -77,15 +80,19 @@ function showCurves(curves, onPickStep) {
     $("all-curves").hidden = curves.length <= inRow;
     $("all-curves").textContent = showsAll ? "Show fewer" : `Show all ${curves.length}`;
 
-    const drawn = shown.map(({ points }, i) => drawCurve(figures[i], points, stepRange));
+    const drawn = shown.map(({ points }, i) => drawCurve(figures[i], points, stepRange, chosen));
     const markAll = (step) => drawn.forEach(({ mark }) => mark(step));
     for (const { plot, stepUnder } of drawn) {
       plot.onpointermove = (event) => markAll(stepUnder(event));
-      plot.onpointerleave = () => markAll(Infinity);
+      plot.onpointerleave = () => markAll(chosen ?? Infinity);
       plot.onclick = (event) => onPickStep(stepUnder(event));
     }
-    markAll(Infinity);
+    markAll(chosen ?? Infinity);
   }
   draw();
   onResize($("curves"), draw);
+  return (step) => {
+    chosen = step;
+    draw();
+  };
 }

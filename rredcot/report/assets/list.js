@@ -4,28 +4,37 @@ function listEntry(trace) {
   const { versions } = trace;
   const [first] = versions;
   const where = trace.step === null ? "" : ` · step ${trace.step}`;
-  const length = counted(first.boundaries.at(-1), "token");
-  const facts = [verdictMark(trace), where, ...labelInList(first), ` · ${length}`];
+  const length = ` · ${counted(sum(first.own_tokens), "token")}`;
+  const facts = [verdictMark(trace), where, ...labelInList(first), trace.prefix && " · prefix", length];
   const strips = versions.slice(0, 4).map((version) =>
-    html("i", { title: `Token advantages by ${version.estimator}`, style: `background: ${strip(version)}` }),
+    html("i", { title: `Token advantages: ${version.method}`, style: `background: ${strip(version)}` }),
   );
-  return html(
+  const title = html("span", { class: "clipped" });
+  const entry = html(
     "button",
-    { type: "button", title: trace.id },
-    html("span", { class: "clipped" }, excerpt(trace.problem, 80) || trace.id),
+    { type: "button", title: trace.id, tabindex: -1 },
+    title,
     html("span", { class: "clipped muted" }, ...facts),
     html("span", { class: "strips" }, ...strips, ...errorInStrip(first)),
   );
+  // Typesetting thousands of problems at once would hold up the page.
+  title.append((trace.problem || trace.id).slice(0, 100));
+  new IntersectionObserver((changes, observer) => {
+    if (!changes.at(-1).isIntersecting) return;
+    title.replaceChildren(oneLine(trace.problem || trace.id));
+    observer.disconnect();
+  }).observe(entry);
+  return entry;
 }
 
-/** Calls `onOpen` with the index of each trace that is chosen, or null if none is left. */
-function traceList(traces, onOpen) {
+/** Calls `onOpen` with the index of each trace that is chosen, or null for none, and `onFilter` after each filter. */
+function traceList(traces, onOpen, onFilter) {
   const entries = traces.map(listEntry);
   const tabs = [...$("verdicts").children];
   const steps = [...new Set(traces.map(({ step }) => step))].filter((step) => step !== null);
   let outcome = "all";
   let listed = [];
-  let current = null;
+  let current;
 
   function open(index) {
     if (index !== current) {
@@ -34,12 +43,19 @@ function traceList(traces, onOpen) {
       current = index;
       onOpen(index);
     }
+    // The whole list is one tab stop.
+    const stop = entries[current ?? listed[0]];
+    $("list").querySelector("[tabindex='0']")?.setAttribute("tabindex", -1);
+    stop?.setAttribute("tabindex", 0);
+    if ($("list").contains(document.activeElement)) stop.focus({ preventScroll: true });
     fitWindow();
     revealCurrent();
   }
 
+  const step = (by) => open(listed[listed.indexOf(current) + by] ?? current);
+
   const currentOffset = () =>
-    current === null ? [0, 0] : offsetOutside(entries[current].getBoundingClientRect(), $("list"));
+    entries[current] ? offsetOutside(entries[current].getBoundingClientRect(), $("list")) : [0, 0];
 
   const revealCurrent = () => $("list").scrollBy(...currentOffset());
 
@@ -51,7 +67,8 @@ function traceList(traces, onOpen) {
     if (wasInView) revealCurrent();
   }
 
-  function filter(wanted = current) {
+  /** List the traces that pass the filters, and open `wanted`. By default that is the current one, or else the first. */
+  function filter(wanted) {
     const [step, pattern] = [$("step").value, searchPattern()];
     const passes = (trace) => (!step || step === String(trace.step)) && mentions(trace, pattern);
     const found = [...traces.keys()].filter((index) => passes(traces[index]));
@@ -62,7 +79,10 @@ function traceList(traces, onOpen) {
     }
     listed = having(outcome);
     $("list").replaceChildren(...listed.map((index) => entries[index]));
-    open(listed.includes(wanted) ? wanted : (listed[0] ?? null));
+    $("nothing").textContent = "No trace matches these filters.";
+    if (wanted === undefined) wanted = listed.includes(current) ? current : (listed[0] ?? null);
+    open(wanted);
+    onFilter(step ? Number(step) : null);
   }
 
   $("step").append(...steps.sort((a, b) => a - b).map((step) => new Option(`Step ${step}`, step)));
@@ -75,17 +95,23 @@ function traceList(traces, onOpen) {
       filter();
     };
   }
+  $("list").onkeydown = (event) => {
+    const by = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+    if (!by) return;
+    event.preventDefault();
+    step(by);
+  };
 
   return {
     fitWindow,
-    /** Open trace `index`, without the filters if they hide it. With no such trace, stay. */
-    show(index) {
-      if (traces[index] && !listed.includes(index)) {
-        [outcome, $("step").value, $("search").value] = ["all", "", ""];
-      }
-      filter(traces[index] ? index : current);
+    step,
+    /** Open the trace of an address such as "#12", without the filters if they hide it. */
+    show(address) {
+      const index = Number(address.slice(1)) - 1;
+      if (!listed.includes(index)) [outcome, $("step").value, $("search").value] = ["all", "", ""];
+      filter(traces[index] ? index : null);
+      if (!traces[index]) $("nothing").textContent = `There is no trace ${address}. The last is #${traces.length}.`;
     },
-    step: (by) => open(listed[listed.indexOf(current) + by] ?? current),
     showStepNear(step) {
       if (!steps.length) return;
       $("step").value = steps.reduce((a, b) => (Math.abs(b - step) < Math.abs(a - step) ? b : a));

@@ -1,27 +1,50 @@
-// Start-up. W&B's sandbox forbids storage, so nothing here relies on it.
+// Start-up, and the keys that the whole page listens to.
 
-function startViewer(traces) {
+// What stays in view of the last page, in pixels: about two lines.
+const PAGE_OVERLAP = 56;
+
+/** The browser's own paging does not know that the pinned chart hides `covered` pixels. */
+function turnPage(direction, covered) {
+  scrollBy(0, direction * Math.max(PAGE_OVERLAP, innerHeight - covered - PAGE_OVERLAP));
+}
+
+/** A menu keeps only ↑, ↓ and Space, so that the other keys still work after a choice. */
+function needsKey(control, key) {
+  if (key === " ") return control.matches("input, select, button, summary, #problem, #solution");
+  if (key.startsWith("Page")) return control.matches("#problem, #solution");
+  return control.matches("input");
+}
+
+/** `actions` maps the name of a key to what it does. Space pages, as it does in any browser. */
+function listenToKeys(actions) {
+  addEventListener("keydown", (event) => {
+    const { key, shiftKey } = event;
+    if (event.altKey || event.ctrlKey || event.metaKey || (shiftKey && key !== " ")) return;
+    const action = actions[key === " " ? (shiftKey ? "PageUp" : "PageDown") : key];
+    if (!action || needsKey(event.target, key)) return;
+    event.preventDefault();
+    action();
+  });
+}
+
+function startViewer(traces, markStep) {
   let view = null;
-  let address = "";
   const search = searchInTrace();
   const covered = () => view?.covered() ?? 0;
-  const writeAddress = () => window === window.top && history.replaceState(null, "", address);
 
-  const list = traceList(traces, (index) => {
+  function openTrace(index) {
     $("trace").hidden = index === null;
     $("nothing").hidden = index !== null;
     view = index === null ? null : showTrace(traces[index], search.refresh);
     scrollBy(0, Math.min(0, $("viewer").getBoundingClientRect().top));
-    if (!view) return;
-    address = `#${index + 1}`;
-    writeAddress();
-  });
-
-  function openAddress() {
-    list.show(Number(location.hash.slice(1)) - 1);
-    search.refresh();
-    writeAddress();
+    if (view && window === window.top) history.replaceState(null, "", `#${index + 1}`);
   }
+
+  const list = traceList(traces, openTrace, (step) => {
+    search.refresh();
+    markStep?.(step);
+  });
+  const openAddress = () => list.show(location.hash || "#1");
 
   function followWindow() {
     list.fitWindow();
@@ -50,9 +73,8 @@ function startViewer(traces) {
   const sections = new ResizeObserver(followWindow);
   for (const section of document.querySelectorAll("details")) sections.observe(section);
 
-  $("search").addEventListener("input", search.refresh);
-  $("search").onkeydown = ({ key }) => {
-    if (key === "Enter") search.next(covered());
+  $("search").onkeydown = ({ key, shiftKey }) => {
+    if (key === "Enter") search.step(shiftKey ? -1 : 1, covered());
   };
   $("trace").onclick = (event) => {
     toggleSource(event);
@@ -60,22 +82,28 @@ function startViewer(traces) {
   };
   $("latex").onclick = toggleLatex;
   $("error").onclick = () => view.goToError();
-  $("shade").onchange = () => {
-    wanted.shade = $("shade").value;
-    view.draw();
-  };
   onResize($("trace"), () => view?.draw());
   openAddress();
   return list;
 }
 
-$("theme").onclick = () => {
+function startTheme() {
   const { style } = document.documentElement;
-  const system = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
-  style.colorScheme = (style.colorScheme || system) === "dark" ? "light" : "dark";
-};
+  // W&B's sandbox forbids storage. There the choice lasts only as long as the page.
+  try {
+    style.colorScheme = localStorage.getItem("rredcot-theme");
+  } catch {}
+  $("theme").onclick = () => {
+    const system = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
+    style.colorScheme = (style.colorScheme || system) === "dark" ? "light" : "dark";
+    try {
+      localStorage.setItem("rredcot-theme", style.colorScheme);
+    } catch {}
+  };
+}
 
+startTheme();
 const allTraces = JSON.parse($("traces-json").textContent).map(unpack);
 const allCurves = JSON.parse($("curves-json").textContent);
-if (allCurves.length) showCurves(allCurves, (step) => viewer?.showStepNear(step));
-const viewer = allTraces.length ? startViewer(allTraces) : null;
+const markCurves = allCurves.length ? showCurves(allCurves, (step) => viewer?.showStepNear(step)) : null;
+const viewer = allTraces.length ? startViewer(allTraces, markCurves) : null;

@@ -1,4 +1,82 @@
-// Typesetting formulas with Temml. One that cannot be drawn whole and safely stays as written.
+// Finding the formulas in a text, and typesetting them with Temml.
+// One that cannot be drawn whole and safely stays as written.
+
+const MAX_LATEX = 4000;
+
+const ENVIRONMENTS = "align(?:ed)?|array|d?cases|eqnarray|equation|gather(?:ed)?|multline|split|(?:[pbBvV]|small)?matrix";
+
+const repeated = (pattern) => `(?:${pattern}){1,${MAX_LATEX}}`;
+
+function braces(depth) {
+  const inner = depth ? `|${braces(depth - 1)}` : "";
+  return String.raw`\{(?:[^\\{}]|\\.${inner}){0,${MAX_LATEX}}\}`;
+}
+
+// Each body stops at the next opener of its kind, so one that is never closed costs little.
+const CANDIDATE = [
+  String.raw`\\\((?<inline>${repeated(String.raw`[^\\]|\\[^()]`)})\\\)`,
+  String.raw`\\\[(?<display>${repeated(String.raw`[^\\]|\\[^[\]]`)})\\\]`,
+  String.raw`\$\$(?<dollars>${repeated(String.raw`[^\\$]|\\.|\$(?!\$)`)})\$\$`,
+  String.raw`\$(?<dollar>${repeated(String.raw`[^\\$]|\\.`)})\$`,
+  String.raw`(?<box>\\boxed ?${braces(10)})`,
+  String.raw`(?<environment>\\begin\{(?<name>(?:${ENVIRONMENTS})\*?)\}` +
+    String.raw`${repeated(String.raw`(?!\\(?:begin|end)\{\k<name>\}).`)}\\end\{\k<name>\})`,
+  // Escapes and code match too, so that they are passed over.
+  /\\[\\$]|```.*?```|(?<!`)`[^`\n]+`(?!`)/.source,
+].join("|");
+
+const COMMAND = /\\[a-zA-Z]+(?:\s*\{[^{}]*\})?/g;
+const MARKUP = /\\[a-zA-Z]|[\^_]/;
+const WORD = /\s[A-Za-z][a-z]{2,}\b|\b(?:an|as|at|by|if|in|is|of|on|or|so|to)\s|[一-鿿]/;
+const SENTENCE = /\b[a-z]{2,} [a-z]{2,} [a-z]{2,}|\S[ \t]*\n[ \t]*\n\s*\S/;
+
+/**
+ * The formulas of `text` in order, each from `start` to `end` with its delimiters.
+ * In "$5 and $10 make $x$" there is one, whose `latex` is "x".
+ */
+function findFormulas(text) {
+  const candidates = new RegExp(CANDIDATE, "gs");
+  const restOfLine = /[ \t]*\n?/y;
+  const formulas = [];
+  let match;
+  while ((match = candidates.exec(text))) {
+    const { inline, display, dollars, dollar, box, environment } = match.groups;
+    const latex = inline ?? display ?? dollars ?? dollar ?? box ?? environment;
+    if (latex === undefined) continue;
+    const start = match.index;
+    let end = candidates.lastIndex;
+    const isProse = (dollars || dollar) && SENTENCE.test(latex.replace(COMMAND, "#"));
+    if (isProse || (dollar && !isMaths(dollar, text.charAt(start - 1), text.charAt(end)))) {
+      candidates.lastIndex = start + (dollars ? 2 : 1); // Its closing sign may open a real formula.
+      continue;
+    }
+    const isDisplayed = Boolean(display ?? dollars ?? environment);
+    if (isDisplayed) {
+      // A displayed formula ends its line by itself.
+      restOfLine.lastIndex = end;
+      end += restOfLine.exec(text)[0].length;
+    }
+    formulas.push({ start, end, latex: latex.trim(), display: isDisplayed });
+  }
+  return formulas;
+}
+
+/** Data sets write an answer such as \frac{1}{2} without delimiters. */
+function findInAnswer(answer) {
+  const hasDelimiters = /(?<!\\)\$|\\[([]/.test(answer);
+  const isBare = !hasDelimiters && MARKUP.test(answer) && !WORD.test(answer.replace(COMMAND, ""));
+  return isBare ? [{ start: 0, end: answer.length, latex: answer, display: false }] : findFormulas(answer);
+}
+
+/** Tell a formula between single dollar signs from the text between two prices. */
+function isMaths(body, before, after) {
+  if (/\d/.test(before + after)) return false;
+  const isAmount = /^ ?\.?\d/.test(body);
+  if (MARKUP.test(body) && !isAmount) return true;
+  const isLopsided = /^\s/.test(body) !== /\s$/.test(body);
+  const isUnfinished = /(^|[=+\-–*×/([])$/.test(body.trimEnd()) && (isAmount || /\p{L}/u.test(after));
+  return !(isLopsided || isUnfinished || body.includes("\n") || WORD.test(body.replace(COMMAND, "#")));
+}
 
 const MAX_DEPTH = 50;
 
@@ -56,9 +134,8 @@ function formulasIn(trace, part) {
 
 /** With tools, calls and replies are not typeset, and no formula runs from one turn into the next. */
 function findInTurns({ text, parts }) {
-  return parts.flatMap(([kind, to], i) => {
+  return parts.flatMap(({ kind, from, to }) => {
     if (kind !== "thinking" && kind !== "answer") return [];
-    const from = i ? parts[i - 1][1] : 0;
     const shifted = (formula) => ({ ...formula, start: from + formula.start, end: from + formula.end });
     return findFormulas(text.slice(from, to)).map(shifted);
   });
@@ -67,7 +144,8 @@ function findInTurns({ text, parts }) {
 /** A formula both drawn, over `backdrop`, and as its `source`. The style shows one of the two. */
 function formulaElement({ start, display, maths }, source, backdrop = []) {
   const kind = display ? "drawn display" : "drawn";
-  const drawn = html("span", { class: kind }, ...backdrop, html("span", { class: "ink" }, maths));
+  // A browser would make a tab stop of each one that scrolls.
+  const drawn = html("span", { class: kind, tabindex: -1 }, ...backdrop, html("span", { class: "ink" }, maths));
   const element = sourceElement(start, source);
   element.prepend(drawn);
   return element;
@@ -76,7 +154,7 @@ function formulaElement({ start, display, maths }, source, backdrop = []) {
 const sourceElement = (start, source) =>
   html("span", { class: "formula", "data-at": start }, html("span", { class: "source" }, ...source));
 
-/** The problem, the answer or the solution. */
+/** The problem, the answer, the solution or the prefix. */
 function withMaths(trace, part) {
   const nodes = [];
   let done = 0;
@@ -86,6 +164,19 @@ function withMaths(trace, part) {
     done = end;
   }
   return [...nodes, trace[part].slice(done)].filter(Boolean);
+}
+
+/** The start of `whole` for a single line, with its formulas drawn. */
+function oneLine(whole) {
+  const text = whole.slice(0, 600);
+  const line = html("span");
+  let done = 0;
+  for (const { start, end, latex } of findFormulas(text)) {
+    line.append(text.slice(done, start), typeset({ latex, display: false }) ?? text.slice(start, end));
+    done = end;
+  }
+  line.append(text.slice(done));
+  return line;
 }
 
 /** Whether `element` is outside the hidden form of a formula. It needs no layout to tell. */
@@ -101,8 +192,8 @@ function toggleAllSource() {
 function toggleSource(event) {
   const formula = event.target.closest(".formula");
   if (!formula || $("trace").matches(".raw") || !getSelection().isCollapsed) return;
-  const scope = formula.closest("#columns, #problem, #answer, #solution");
-  for (const twin of scope.querySelectorAll(`.formula[data-at="${formula.dataset.at}"]`)) {
+  const scope = ["#problem", "#answer", "#solution", ".prefix", ".completion"].find((each) => formula.closest(each));
+  for (const twin of $("trace").querySelectorAll(`${scope} .formula[data-at="${formula.dataset.at}"]`)) {
     twin.classList.toggle("raw");
   }
 }

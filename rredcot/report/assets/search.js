@@ -2,14 +2,15 @@
 
 const MAX_HIGHLIGHTS = 1000;
 
-/** The search box's text, to be found as written but in any case. Null if it is empty. */
+/** The search box's text, to be found in any case and however its words and signs are spaced. Null if it is empty. */
 function searchPattern() {
-  const query = $("search").value.trim();
-  return query ? new RegExp(query.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&"), "giu") : null;
+  const words = $("search").value.match(/[\p{L}\p{N}]+|\S/gu);
+  const escape = (word) => word.replace(/[\\^$.*+?()[\]{}|]/g, "\\$&");
+  return words && new RegExp(words.map(escape).join("\\s*"), "giu");
 }
 
-const mentions = ({ id, problem, answer, solution, text }, pattern) =>
-  !pattern || [id, problem, answer, solution, text].some((part) => part.search(pattern) >= 0);
+const mentions = ({ id, problem, answer, solution, prefix, text }, pattern) =>
+  !pattern || [id, problem, answer, solution, prefix, text].some((part) => part.search(pattern) >= 0);
 
 /** The text nodes that together read as the record does: a formula's source, not its drawing. */
 function sourceNodes(element) {
@@ -54,33 +55,36 @@ function revealMatch({ range, formulas }, covered) {
   const box = parent.closest("#problem, #solution");
   // To the box's top, since "more" may cover its last line.
   box?.scrollBy(0, place().top - box.getBoundingClientRect().top - 24);
-  const hidden = parent.closest(".completion") ? covered : 0;
+  const hidden = parent.closest(".column") ? covered : 0;
   if (place().top < hidden || place().bottom > innerHeight) scrollBy(0, place().top - hidden - 48);
 }
 
 function searchInTrace() {
   let matches = [];
-  let current = -1;
+  let current = null;
   return {
     refresh() {
-      const pattern = $("trace").hidden ? null : searchPattern();
-      const parts = [$("facts").lastChild, $("problem"), $("answer"), $("solution")];
-      const columns = [...$("columns").querySelectorAll(".completion")];
-      const find = (element) => (pattern ? matchesIn(element, pattern) : []);
-      const [inColumn = [], inOtherColumn = []] = columns.map(find);
-      [matches, current] = [[...parts.flatMap(find), ...inColumn], -1];
-      highlight("match", [...matches, ...inOtherColumn]);
+      const pattern = searchPattern();
+      const find = (element) => (pattern && !$("trace").hidden ? matchesIn(element, pattern) : []);
+      const inColumn = (column) => [...column.querySelectorAll(".prefix, .completion")].flatMap(find);
+      const [inFirst = [], inSecond = []] = [...$("columns").children].map(inColumn);
+      matches = [...["id", "problem", "answer", "solution"].map($).flatMap(find), ...inFirst];
+      current = null;
+      highlight("match", [...matches, ...inSecond]);
       highlight("current-match", []);
       const count = matches.length + (matches.length < MAX_HIGHLIGHTS ? "" : "+");
+      const status = `${count} ${count === "1" ? "match" : "matches"} in this trace. Enter goes to the next.`;
       $("matches").hidden = !pattern;
-      $("matches").textContent = `${count} ${count === "1" ? "match" : "matches"} here. Enter goes to the next.`;
+      $("matches").textContent = matches.length ? status : "No matches";
     },
-    next(covered) {
+    /** Go to the next match, or with `by` at −1 to the one before. */
+    step(by, covered) {
       if (!matches.length) return;
-      current = (current + 1) % matches.length;
+      current ??= by > 0 ? -1 : 0;
+      current = (current + by + matches.length) % matches.length;
       highlight("current-match", [matches[current]]);
       revealMatch(matches[current], covered);
-      $("matches").textContent = `Match ${current + 1} of ${matches.length}`;
+      $("matches").textContent = `Match ${current + 1} of ${matches.length}. Shift+Enter goes back.`;
     },
   };
 }

@@ -7,7 +7,7 @@ function quantities(trace) {
   const change = (value) => (value === null || advantage === null ? null : value - advantage);
   return new Map([
     ["token advantage", perToken],
-    ["segment advantage", trace.segment_advantages],
+    ...(isBaseline(trace) ? [] : [["segment advantage", trace.segment_advantages]]),
     ["change from GRPO", perToken.map(change)],
     ...(hasDelta(trace) ? [["δ", trace.delta]] : []),
     ...(terms.length > 1 ? terms : []),
@@ -21,7 +21,7 @@ function fullScale(numbers) {
   const largest = sizes.at(-1);
   // Equal credit singles out nothing, so it gets a pale wash.
   if (sizes.length === numbers.length && sizes[0] > 0.999 * largest) return 4 * largest;
-  return Math.min(largest, 1.5 * sizes[Math.floor(0.9 * (sizes.length - 1))]);
+  return Math.min(largest, 1.5 * sizes[Math.ceil(0.9 * (sizes.length - 1))]);
 }
 
 function shading(trace, wanted) {
@@ -54,17 +54,9 @@ function strip(trace, bands = 32) {
   return `linear-gradient(90deg, ${stops})`;
 }
 
-/** Offer what any of `versions` can be shaded by. Return `chosen`, if it is among that. */
-function drawShadeChoices(versions, chosen) {
-  const names = [...new Set(versions.flatMap((version) => [...quantities(version).keys()]))];
-  $("shade").replaceChildren(...names.map((name) => new Option(name, name)));
-  $("shade").value = names.includes(chosen) ? chosen : names[0];
-  return $("shade").value;
-}
-
 function drawLegend(legend, { name, numbers, limit }) {
   const [low, , high] = legend.children;
-  legend.title = `The ${name} at which the text has its full colour`;
+  legend.title = `The ${name} at which the text has its full colour, in this trace`;
   low.textContent = (numbers.some((value) => value < -limit) ? "≤ " : "") + signed(-limit);
   high.textContent = (numbers.some((value) => value > limit) ? "≥ " : "") + signed(limit);
 }

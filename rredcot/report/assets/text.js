@@ -9,7 +9,13 @@ function prose(text, from, to) {
     .filter(Boolean);
 }
 
-const PART_NAMES = { action: "call", observation: "reply from the tool, not trained on" };
+const PART_NAMES = { action: "call", unanswered: "call, never answered", thinking: "thinking", answer: "answer" };
+
+function partHeading({ kind, turn, advantage }) {
+  if (kind === "observation") return html("h3", { class: "label" }, "Reply, not trained on");
+  const number = html("span", { class: "as-written" }, "token advantage ", signedNumber(advantage));
+  return html("h3", { class: "label" }, `Turn ${turn} · ${PART_NAMES[kind] ?? kind} `, number);
+}
 
 const ONLY_DELIMITERS = /^(\s|\\[[\]]|\$\$|\\(begin|end)\{[^}]*\}(\{[lcr|]*\})?)*$/;
 
@@ -18,14 +24,14 @@ const ONLY_DELIMITERS = /^(\s|\\[[\]]|\$\$|\\(begin|end)\{[^}]*\}(\{[lcr|]*\})?)
  * and last those of the tail. The layout does not depend on the cuts, so two columns stay level.
  */
 function writeCompletion(version, thinking, tail) {
-  const { text, segments } = version;
-  const count = segments.length;
-  const cuts = [...version.cuts, text.length];
+  const { text, count } = version;
+  const cuts = [...version.cuts.slice(0, count + 1), text.length];
+  const segments = cuts.slice(1, -1).map((end, t) => text.slice(cuts[t], end));
   const spans = cuts.slice(1).map(() => []);
   const formulas = formulasIn(version, "text");
 
   function span(t, ...children) {
-    const attributes = t < count ? { class: "segment", "data-t": t, tabindex: -1 } : {};
+    const attributes = { class: t < count ? "shaded segment" : "shaded", "data-t": t, tabindex: -1 };
     spans[t].push(html("span", attributes, ...children));
     return spans[t].at(-1);
   }
@@ -65,18 +71,14 @@ function writeCompletion(version, thinking, tail) {
   /** With tools, each turn's thinking, its call and the reply stand in a labelled box. */
   function write(target, from, to) {
     if (!version.parts.length) return target.replaceChildren(lines(from, to));
-    const boxes = [];
-    let [start, turn, opensTurn] = [0, 1, true];
-    for (const [kind, end] of version.parts) {
-      const isReply = kind === "observation";
-      if (Math.max(from, start) < Math.min(to, end)) {
-        const names = [opensTurn && !isReply && `Turn ${turn}`, PART_NAMES[kind]];
-        const label = { class: "part", "data-kind": kind, "data-label": names.filter(Boolean).join(" · ") };
-        boxes.push(html("div", label, lines(Math.max(from, start), Math.min(to, end))));
-      }
-      if (isReply && !opensTurn) turn++;
-      [start, opensTurn] = [end, isReply];
-    }
+    const boxes = version.parts.flatMap((part) => {
+      const [start, end] = [Math.max(from, part.from), Math.min(to, part.to)];
+      // A reply has its box even if it is empty.
+      const isEmptyReply = part.kind === "observation" && target === thinking && part.from === part.to;
+      if (start >= end && !isEmptyReply) return [];
+      const attributes = { class: "part", "data-kind": part.kind, "data-from": part.from };
+      return html("div", attributes, partHeading(part), lines(start, end));
+    });
     target.replaceChildren(...boxes);
   }
 
@@ -115,7 +117,7 @@ function writeCompletion(version, thinking, tail) {
 /** `covered()` is how much of the window's top the pinned chart hides. */
 function drawText(version, thinking, tail, covered) {
   const spans = writeCompletion(version, thinking, tail);
-  const count = version.segments.length;
+  const count = version.cuts.length - 1; // With the tail.
   const between = (range) => (range ? spans.slice(range[0], range[1] + 1).flat() : []);
   const head = (t) => spans[t].find(isShown);
   const top = (t) => head(t).getBoundingClientRect().top;
@@ -143,9 +145,9 @@ function drawText(version, thinking, tail, covered) {
 
   return {
     paint({ numbers, limit }) {
-      numbers.forEach((value, t) => {
-        const shade = colour(share(value, limit));
-        for (const element of spans[t]) element.style.backgroundColor = shade;
+      spans.forEach((elements, t) => {
+        const shade = colour(share(numbers[t], limit));
+        for (const element of elements) element.style.backgroundColor = shade;
       });
     },
     placeFlag() {
@@ -158,11 +160,12 @@ function drawText(version, thinking, tail, covered) {
       for (const element of active) element.classList.add("active");
       if (range) stopAt(range[0]);
     },
-    /** Bring segment `t` into view, or the tail for the one after the last. */
-    reveal(t) {
-      if (!head(t)) return;
+    /** Bring segment `t` into view, or just its `part` of an episode. */
+    reveal(t, part) {
       focus(t);
-      if (top(t) < covered() || bottom(t) > innerHeight) scrollBy(0, top(t) - covered() - 48);
+      const box = part && thinking.parentNode.querySelector(`[data-from="${part.from}"][data-kind="${part.kind}"]`);
+      const place = box?.getBoundingClientRect() ?? { top: top(t), bottom: bottom(t) };
+      if (place.top < covered() || place.bottom > innerHeight) scrollBy(0, place.top - covered() - 48);
     },
     focus,
     startsInView: (t) => top(t) >= covered(),

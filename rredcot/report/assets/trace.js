@@ -10,21 +10,21 @@ function chosenVersions({ versions }) {
   return wanted.both ? pair : pair.slice(0, 1);
 }
 
-/** The name of a column's estimator, as a picker if the trace has others. */
-function estimatorHeading(trace, shown, side, onPick) {
-  const { estimator } = shown[side];
-  const name = explained(shown[side], "estimator");
-  if (trace.versions.length === 1) return fact(name, html("b", {}, estimator));
-  const options = trace.versions.map((version) => new Option(version.estimator, version.estimator));
-  const picker = html("select", { "aria-label": side ? "Second estimator" : "Estimator" }, ...options);
-  picker.title = `Estimator. ${name.title}`;
+/** The name of a column's method, as a picker if the trace has others. */
+function methodHeading(trace, shown, side, onPick) {
+  const { estimator, method } = shown[side];
+  const name = explained(shown[side], "method", html("b", {}, method));
+  if (trace.versions.length === 1) return name;
+  const options = trace.versions.map((version) => new Option(version.method, version.estimator));
+  const picker = html("select", { "aria-label": side ? "Second method" : "Method" }, ...options);
+  picker.title = name.title;
   picker.value = estimator;
   picker.onchange = () => {
     const other = shown[1 - side]?.estimator ?? wanted.estimators[1 - side];
     wanted.estimators[side] = picker.value;
     wanted.estimators[1 - side] = other === picker.value ? estimator : other;
     onPick();
-    $("columns").querySelectorAll("select")[side].focus({ preventScroll: true });
+    $("columns").querySelectorAll(".heading select")[side].focus({ preventScroll: true });
   };
   return picker;
 }
@@ -36,15 +36,14 @@ function showTrace(trace, onRewrite) {
   function showColumns() {
     const shown = chosenVersions(trace);
     columns = shown.map((version, side) => {
-      const heading = estimatorHeading(trace, shown, side, showColumns);
-      return drawColumn(version, heading, (t, token) => mark(columns[side], t, token));
+      const heading = methodHeading(trace, shown, side, showColumns);
+      return drawColumn(version, heading, (t, token) => mark(columns[side], t, token), shadeBy);
     });
     leader = columns[0];
     $("trace").classList.toggle("compared", shown.length > 1);
     $("both").setAttribute("aria-pressed", wanted.both);
     $("columns").replaceChildren(...columns.map(({ element }) => element));
     drawLabel(shown.find(errorSegments) ?? shown[0], { alone: shown.length === 1 });
-    drawTurningPoints(columns);
     draw();
     onRewrite();
   }
@@ -56,14 +55,22 @@ function showTrace(trace, onRewrite) {
     }
   }
 
+  /** The key above may change its height, and the reader's place must not move with it. */
+  function shadeBy(name) {
+    const top = () => $("columns").getBoundingClientRect().top;
+    const before = top();
+    wanted.shade = name;
+    draw();
+    scrollBy(0, top() - before);
+  }
+
   function draw() {
     const versions = columns.map(({ version }) => version);
-    const name = drawShadeChoices(versions, wanted.shade);
-    drawKey(versions, name);
-    const shades = versions.map((version) => shading(version, name));
+    const shades = versions.map((version) => shading(version, wanted.shade));
+    drawKey(versions, (shades.find(({ name }) => name === wanted.shade) ?? shades[0]).name);
     const frame = sharedFrame(versions, shades);
     columns.forEach((column, side) => column.draw(shades[side], frame));
-    // The texts start level, even if only one has a notice above it.
+    // The columns stay level, even if only one has a notice above it.
     for (const { preface } of columns) preface.style.minHeight = "";
     const tallest = Math.max(...columns.map(({ preface }) => preface.offsetHeight));
     for (const { preface } of columns) preface.style.minHeight = `${tallest}px`;

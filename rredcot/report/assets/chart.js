@@ -1,9 +1,15 @@
-// The chart above the text: a lane for each term, then what the text is shaded by, over the tokens.
-// The terms differ in size several times over, so each has its own axis.
+// The chart above the text: what the credit comes from, then what the text is shaded by, over the tokens.
+// These differ in size several times over, so each has a lane with its own axis.
+
+/** Name -> a number at each boundary. */
+function valueCurves(version) {
+  const expected = expectedRewards(version);
+  if (expected.length) return [["expected reward", [...expected, version.reward]]];
+  return Object.entries(version.values).map(([name, values]) => [`${name} value`, values]);
+}
 
 /** Terms without a value curve, as of an estimator that only has differences. */
-const barTerms = ({ terms, values }) =>
-  Object.keys(values).length ? [] : Object.entries(terms);
+const barTerms = (version) => (valueCurves(version).length ? [] : Object.entries(version.terms));
 
 /** An axis that holds every bar whole. */
 const barRange = (numbers) => extent([0, ...numbers]);
@@ -12,10 +18,10 @@ const barRange = (numbers) => extent([0, ...numbers]);
 function sharedFrame(versions, shades) {
   const ticks = versions.flatMap((version, side) => [
     ...barRange(shades[side].numbers),
-    ...Object.values(version.values).flatMap(extent),
+    ...valueCurves(version).flatMap(([, values]) => extent(values)),
     ...barTerms(version).flatMap(([, term]) => barRange(term)),
   ]);
-  const lanes = versions.map((v) => Object.keys(v.values).length + barTerms(v).length);
+  const lanes = versions.map((v) => valueCurves(v).length + barTerms(v).length);
   return {
     left: axisWidth(ticks),
     lanes: Math.max(...lanes),
@@ -24,7 +30,7 @@ function sharedFrame(versions, shades) {
   };
 }
 
-function drawValues(plot, version, shade, frame) {
+function drawChart(plot, version, shade, frame) {
   const width = plot.clientWidth;
   const [left, right] = [frame.left, width - 4];
   const isCrowded = width < 400 || innerHeight < (frame.lanes > 2 ? 900 : 760);
@@ -45,7 +51,7 @@ function drawValues(plot, version, shade, frame) {
   }
 
   function valueLane(name, values, room) {
-    const { y, bottom } = lane(`${name} value`, extent(values), room);
+    const { y, bottom } = lane(name, extent(values), room);
     const ys = values.map((value) => (value === null ? null : y(value)));
     const d = linePath(xs, ys);
     if (!ys.includes(null)) plot.append(svg("path", { class: "area", d: `${d}V${bottom}H${left}Z` }));
@@ -59,7 +65,7 @@ function drawValues(plot, version, shade, frame) {
     numbers.forEach((value, t) => {
       if (!value) return;
       // At least a pixel each way, or a one-token segment of a long trace would not show.
-      const slot = x(ownTokens(version, t)) - left;
+      const slot = x(version.own_tokens[t]) - left;
       const wide = Math.max(1, slot > 3 ? slot - 1 : slot);
       const tall = Math.sign(value) * Math.max(1, Math.abs(y(value) - y(0)));
       bars[value > 0 ? "up" : "down"] += `M${xs[t]} ${y(0)}v${-tall}h${wide}v${tall}Z`;
@@ -72,7 +78,7 @@ function drawValues(plot, version, shade, frame) {
 
   function errorBand([from, to]) {
     const band = { x: x(from), width: Math.max(2, x(to) - x(from)), y: 17, height: height - 17 };
-    const name = `${FLAG} first error${from < version.boundaries.at(-1) ? "" : ", after the thinking"}`;
+    const name = `${FLAG} first error`;
     const fits = band.x + 7 * name.length < right;
     const place = { class: "flag", ...(fits ? {} : end) };
     plot.append(svg("rect", { class: "error-band", ...band }));
@@ -80,7 +86,7 @@ function drawValues(plot, version, shade, frame) {
   }
 
   plot.replaceChildren();
-  const [curves, terms] = [Object.entries(version.values), barTerms(version)];
+  const [curves, terms] = [valueCurves(version), barTerms(version)];
   const above = frame.lanes * laneHeight;
   const room = above / (curves.length + terms.length);
   const lanes = curves.map(([name, values]) => valueLane(name, values, room));
@@ -105,10 +111,11 @@ function drawValues(plot, version, shade, frame) {
     },
     showInView: (from, to) => move(inView, span(from, to)),
     mark(range) {
-      const after = range && range[1] + 1;
-      move(cursor, range ? span(range[0], after) : { width: 0 });
+      move(cursor, range ? span(range[0], range[1] + 1) : { width: 0 });
+      // A value is read after its segment, and the expected reward before it.
+      const at = range && (expectedRewards(version).length ? range[0] : range[1] + 1);
       for (const { ys, dot } of lanes) {
-        move(dot, range && ys[after] !== null ? { r: 4, cx: xs[after], cy: ys[after] } : { r: 0 });
+        move(dot, Number.isFinite(ys[at]) ? { r: 4, cx: xs[at], cy: ys[at] } : { r: 0 });
       }
     },
   };
