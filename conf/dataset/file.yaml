@@ -1,4 +1,4 @@
-# Any local table. docs/data.md lists the formats and the column names that are recognised.
+# Any local table. docs/data.md lists the formats and the usual names of columns.
 _target_: rredcot.data.sources.File
 path: ??? # A JSONL, JSON, CSV, TSV, Parquet, Arrow or .xlsx file, or a folder of them.
 limit: null # Use only the first N usable rows.
