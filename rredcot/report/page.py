@@ -52,7 +52,7 @@ _BENCHMARK = (
 )
 # The title and the meaning of each training metric's curve.
 _TRAINING = {
-    "reward": ("Reward", "The mean reward of the step's rollouts."),
+    "reward": ("Mean reward", "The mean reward of the step's rollouts."),
     "accuracy": ("Training accuracy", "The fraction of the step's rollouts that are right."),
     "completions/mean_length": ("Completion length", "In tokens, with any given prefix."),
     "entropy": ("Entropy", "The mean entropy of the next-token distribution, in nats."),

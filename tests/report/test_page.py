@@ -179,7 +179,7 @@ def test_curves_skip_nulls_and_carry_intervals():
     html = render_page([], title="Run", metrics=metrics, evaluations=evaluations)
     assert {curve["title"]: curve["points"] for curve in embedded(html, "curves")} == {
         "aime avg@8": [[0, 0.3, 0.2, 0.4]],
-        "Reward": [[1, 0.5, None, None]],
+        "Mean reward": [[1, 0.5, None, None]],
     }
 
 

@@ -33,7 +33,7 @@ const RULES_THAT_FLIP = ["l1", "l1_conserving", "softmax", "centered", "bounded"
 const EPISODE_MEANINGS = [
   ["turn", "One message of the model: any thinking, and then a call of a tool or the answer. The number beside each part is the mean token advantage of its tokens."],
   ["reply", "What the tool returned, in a grey box. It counts towards the δ of its call, but is not trained on, so it has no colour and leaves a gap among the bars."],
-  ["call, never answered", "The episode ended here, at its limit on calls or tokens, so the call was not run or its reply was dropped. It is trained on like any other text."],
+  ["call, never answered", "The episode ended here: the call was malformed, or it or its reply went over a limit on calls or tokens. It is trained on like any other text."],
 ];
 const PREFIX_MEANING =
   "The start of the reference solution, in a grey box. The sampler gave it to the rollout to continue. It is not trained on, and the chart and the counts of tokens begin after it.";
@@ -124,7 +124,7 @@ function advantageMeanings(version) {
   const inLoss = "What each token of the segment gets in the loss";
   if (isBaseline(version)) {
     return [
-      ["expected reward", "The reward that a small model, fitted on earlier training steps, predicts from the text before a segment. Until that model helps, it is the mean reward of the problem's other rollouts. Its curve ends at the actual reward."],
+      ["expected reward", "The reward that a small model, fitted on earlier training steps, predicts from the text before a segment. It is the mean reward of the problem's other rollouts until that model helps, and may also be where those tie. Its curve ends at the actual reward."],
       ["token advantage", `${inLoss}: the reward minus the expected reward. With sigma.gae_lambda below 1, it is GAE's estimate of that.`],
     ];
   }

@@ -171,8 +171,8 @@ function oneLine(whole) {
   const text = whole.slice(0, 600);
   const line = html("span");
   let done = 0;
-  for (const { start, end, latex } of findFormulas(text)) {
-    line.append(text.slice(done, start), typeset({ latex, display: false }) ?? text.slice(start, end));
+  for (const { start, end, latex, display } of findFormulas(text)) {
+    line.append(text.slice(done, start), typeset({ latex, display: false }) ?? text.slice(start, end), display ? " " : "");
     done = end;
   }
   line.append(text.slice(done));

@@ -76,10 +76,12 @@ function extremes(version, go) {
     return button;
   }
   if (lowest === null || version.uniform_because) return [];
-  if (lowest === highest && places.length > 1) {
+  if (places.length === 1) return calls.length && lowest < 0 ? [link("Most blamed", lowest)] : [];
+  if (lowest === highest) {
     return [`Every ${calls.length ? "call" : "segment"} has the same token advantage, `, signedNumber(lowest)];
   }
-  const links = [link(lowest < 0 ? "Most blamed" : "Least credited", lowest)];
-  if (highest > lowest) links.push(link(highest > 0 ? "Most credited" : "Least blamed", highest));
-  return links;
+  return [
+    link(lowest < 0 ? "Most blamed" : "Least credited", lowest),
+    link(highest > 0 ? "Most credited" : "Least blamed", highest),
+  ];
 }
