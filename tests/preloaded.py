@@ -13,6 +13,7 @@ compose_config([])
 
 for name in "training.command_line", "cli.tasks.train", "cli.held_out", "cli.recording":
     import_module(f"rredcot.{name}")
+import_module("wandb.sdk.launch")  # `wandb.init` spends seconds on it.
 
 if find_spec("vllm"):
     import_module("vllm.v1.worker.cpu_worker")

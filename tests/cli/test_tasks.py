@@ -100,7 +100,8 @@ def test_a_study_with_ready_made_values_equals_scipy(cli, local, tmp_path):
 
 
 @pytest.mark.full
-def test_the_studies_share_their_rollouts(cli, local, tmp_path):
+def test_the_studies_share_their_rollouts(cli, local, tmp_path, monkeypatch):
+    monkeypatch.setattr("rredcot.evaluation.statistics._BOOTSTRAP_DRAWS", 50)
     save_prm(tmp_path / "rm", own_code=False)
     command = ["task=analysis", *local, "analysis.continuations=2", "dataset.limit=3"]
     command += ["trainer.max_completion_length=40"]
