@@ -38,6 +38,8 @@ SECTIONS = {
     "Training": [
         "training.trainer.RREDCoTTrainer",
         "training.arguments.RREDCoTConfig",
+        "training.asynchronous.AsyncRREDCoTTrainer",
+        "training.arguments.AsyncRREDCoTConfig",
         "training.sampler.Sampler",
     ],
     "Writing a segmenter": ["credit.segmenters.Segmenter"],
@@ -59,7 +61,8 @@ SECTIONS = {
 }
 # Methods and properties that only rredcot itself calls. The page leaves them out.
 INTERNAL = {
-    "Chat": "encode_completion escaped_messages open_tag_ids opens_thinking render stop "
+    "AsyncRREDCoTTrainer": "get_batch_samples get_train_dataloader log loop_cls training_step",
+    "Chat": "encode_completion escaped_messages ids_of open_tag_ids opens_thinking render stop "
     "thinking_open with_template_kwargs without_eos",
     "CreditState": "is_empty",
     "Environment": "check_columns equip factory reset",
@@ -69,7 +72,7 @@ INTERNAL = {
     "Prompt": "check references_shown turns",
     "Ranks": "any",
     "RREDCoTTrainer": "compute_loss log training_step",
-    "Sampler": "is_uniform next_share",
+    "Sampler": "by_verdict is_uniform next_share",
     "Trace": "as_causal cut_at lead_ins read reply_is_prefilled uncut with_scores",
 }
 PATHS = [path for paths in SECTIONS.values() for path in paths]

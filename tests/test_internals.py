@@ -8,7 +8,7 @@ import torch
 from trl import GRPOTrainer
 from trl.generation import vllm_generation
 from trl.kernels import chunked_logprob
-from trl.trainer import grpo_trainer, utils
+from trl.trainer import async_grpo_trainer, grpo_trainer, utils
 
 from rredcot.models import attention
 from tests.training.rigs import ROLLOUTS, build, encode
@@ -42,6 +42,14 @@ ATTRIBUTES = [
     "args._n_gpu",
     "model.config._attn_implementation",
 ]
+ASYNCHRONOUS_METHODS = """
+_flash_attn _place _post _push_rollout_metrics _repeat_iterator _retry _run _run_loops _save
+_score_group _sync_weight
+"""
+ASYNCHRONOUS_ATTRIBUTES = """
+_exception_info_queue _heartbeat_value _loop _loop_kwargs _lora_name _lora_sync _process
+_rollout_dataset _tool_pool consumed_tokens lookahead_tokens step_tokens token_allowance
+"""
 # Names that exist only with a running engine are looked for in the source.
 SOURCES = [
     (GRPOTrainer, "self._last_loaded_step"),
@@ -58,6 +66,9 @@ SOURCES = [
     (vllm_generation.VLLMGeneration, "def _iter_named_params(self)"),
     (vllm_generation, "self.llm = LLM("),
     (grpo_trainer, "= VLLMGeneration("),
+    *((async_grpo_trainer, f"def {name}(") for name in ASYNCHRONOUS_METHODS.split()),
+    *((async_grpo_trainer, f"self.{name} = ") for name in ASYNCHRONOUS_ATTRIBUTES.split()),
+    (async_grpo_trainer, "self._trained_groups | self._dropped_groups"),
     (utils.add_fused_lm_head, "_ChunkedLogProbFunction.apply("),
 ]
 

@@ -29,6 +29,7 @@ NOT_MEASURED = {
     "CHANGELOG": {"5%"},
     "CONTRIBUTING": {"3.11"},
     "README": {"3.11"},
+    "asynchronous": {"0.5"},
     "evaluation": {"95%"},
     "grading": {"0.01%"},
     "performance": {"1.5"},
@@ -432,3 +433,9 @@ def estimates():
             assert plan["fits"]
             sizes = [plan[f"{name}_gb"] for name in ("peak", "host", "disk")]
             yield " ".join(f"{number:.0f}" for number in [sum(plan["hours"].values()), *sizes])
+
+
+@claims_on("asynchronous")
+def asynchronous_estimates():
+    for plan in read_json(STORED / "asynchronous_estimates.json").values():
+        yield " ".join(f"{row['hours']:.1f}" for row in plan["compared"][:4])

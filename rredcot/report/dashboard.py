@@ -49,6 +49,11 @@ _SECTIONS = {
         "Share of calls that failed": ["tools/failure_frequency"],
         "Calls that ran out of time": ["tools/timeouts"],
     },
+    "Asynchronous": {
+        "Staleness in steps": ["sample/staleness_mean", "sample/staleness_max"],
+        "Rollouts dropped as stale": ["sample/dropped_stale_count"],
+        "The trainer's idle share": ["time/idle_share"],
+    },
     "vLLM against the trainer": {
         "Log-probability gap": ["sampling/sampling_logp_difference/mean"],
         "Share masked": ["sampling/masked_share"],
@@ -56,9 +61,12 @@ _SECTIONS = {
 }
 
 
-def panel_metrics(*, vllm: bool = True, tools: bool = True, baseline: bool = True) -> set[str]:
-    """Return every metric that a panel uses, or only those of a run that lacks some of these."""
+def panel_metrics(
+    *, vllm: bool = True, tools: bool = True, baseline: bool = True, asynchronous: bool = False
+) -> set[str]:
+    """Return the metrics that the panels use, for a run with or without each of these."""
     wanted = {"vLLM against the trainer": vllm, "Tools": tools, "Baseline": baseline}
+    wanted["Asynchronous"] = asynchronous
     metrics = {"step"}
     for section, panels in _SECTIONS.items():
         if wanted.get(section, True):

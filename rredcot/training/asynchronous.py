@@ -341,6 +341,16 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
         self._stall.observe(traces, has_signal, has_credit=trained_tokens > 0)
         self._record(group_metrics(generated, trained_tokens, self.ranks))
 
+    def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        """Log under the synchronous trainer's names. TRL sums what has `count` in its name."""
+        metrics = self._metrics["train"]
+        for name in "tools/timeouts", "tools/failed_resets":
+            if counts := metrics.pop(f"{name}_count", None):
+                metrics[name] = [sum(counts)]
+        if shares := metrics.pop("sampling/masked_mean", None):
+            metrics["sampling/masked_share"] = shares
+        super().log(logs, start_time)
+
     # The second process and the server.
 
     def get_train_dataloader(self) -> Any:

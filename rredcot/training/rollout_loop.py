@@ -218,9 +218,6 @@ class RolloutLoop(engine.AsyncRolloutLoop):
         weighted = by_function * (self.config.reward_weights or 1)
         group.rewards = np.where(np.isnan(weighted).all(1), np.nan, np.nansum(weighted, axis=1))
         advantages = self.compute_advantages(group)
-        if self.task.environment:
-            self._counters["tools/timeouts_count"] += self._limits.timeouts
-            self._limits.timeouts = 0
         samples = []
         for index, episode in enumerate(episodes):
             parts, reward = by_function[index].tolist(), float(group.rewards[index])
@@ -280,6 +277,7 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             metrics["tools/call_frequency"] = episode.calls
             metrics["tools/failure_frequency"] = episode.failed_calls, episode.calls
             metrics["tools/failed_resets_count"] = episode.reset_failed
+            metrics["tools/timeouts_count"], self._limits.timeouts = self._limits.timeouts, 0
         return metrics
 
 

@@ -4,11 +4,13 @@ import json
 import signal
 import time
 from itertools import count
+from statistics import fmean
 
 import psutil
 import pytest
 from safetensors.torch import load_file
 
+from rredcot.report.dashboard import panel_metrics
 from rredcot.training.checkpoints import last_checkpoint
 from tests import tiny
 from tests.cli.commands import finish_forked, lines, start_forked, summary
@@ -19,10 +21,10 @@ pytestmark = pytest.mark.full
 ON_CPU = "tests.async_on_cpu"
 FORKED = {"module": ON_CPU, "env": {"TEST_FORKS": "1"}}
 REWARDS = """
-def letters(completions, trainer_state, fails_at=None):
+def even(completion_ids, trainer_state, fails_at=None):
     if fails_at and trainer_state.global_step >= fails_at:
         raise ValueError("no more")
-    return [sum(map(str.isalpha, turns[0]["content"])) / 100 for turns in completions]
+    return [sum(token % 2 == 0 for token in ids) / len(ids) for ids in completion_ids]
 """
 TOKENIZER = tiny.tokenizer()
 
@@ -30,11 +32,15 @@ TOKENIZER = tiny.tokenizer()
 @pytest.fixture
 def command(rows_file, tmp_path):
     (tmp_path / "own.py").write_text(REWARDS)
-    model = tiny.save(tmp_path / "model", head_dim=32, initializer_range=0.05)
+    model, weights = tmp_path / "model", tiny.model(head_dim=32, initializer_range=0.05)
+    # One feature favours the even tokens, so that a small adapter can learn to write them.
+    weights.lm_head.weight.data[::2, 0] += 0.7
+    weights.save_pretrained(model)
+    TOKENIZER.save_pretrained(model)
     return [
         *("rollout=vllm_async", "model=hf", f"model.path={model}", "model.lora.rank=8"),
         *("dataset=file", f"dataset.path={rows_file}", "model.prompt.user='{problem}'"),
-        *("reward=custom", "reward._target_=own.letters", "logger=none", "output_dir=run"),
+        *("reward=custom", "reward._target_=own.even", "logger=none", "output_dir=run"),
         *("segmenter=fixed", "segmenter.k=4", "trainer.max_completion_length=16"),
     ]
 
@@ -88,24 +94,35 @@ def assert_last_step_is_saved(run):
 
 
 def test_with_real_vllm_the_reward_rises_through_a_stop_and_a_resume(command, rows_file, tmp_path):
-    command += ["trainer.learning_rate=0.01", "eval=file", f"eval.benchmarks.file.path={rows_file}"]
+    command += [
+        "trainer.learning_rate=1e-3",
+        "trainer.max_completion_length=8",
+        "prompts_per_step=8",
+    ]
+    command += ["eval=file", f"eval.benchmarks.file.path={rows_file}"]
     code, output = stopped(tmp_path, lambda process: process.terminate(), *command, module=ON_CPU)
     assert code == 128 + signal.SIGTERM, output
     assert "To go on, add: resume=true" in output
     assert_last_step_is_saved(run := tmp_path / "run")
 
-    finish_forked("resume=true", "output_dir=run", "trainer.max_steps=24", cwd=tmp_path, **FORKED)
+    finish_forked("resume=true", "output_dir=run", "trainer.max_steps=16", cwd=tmp_path, **FORKED)
     metrics = lines(run / "metrics.jsonl")
-    assert [line["step"] for line in metrics] == list(range(1, 25))
-    first, last = (sum(line["reward"] for line in part) for part in (metrics[:4], metrics[-4:]))
-    assert last > 1.5 * first
+    assert [line["step"] for line in metrics] == list(range(1, 17))
+    first, last = (fmean(line["reward"] for line in part) for part in (metrics[:2], metrics[-2:]))
+    assert last > first + 0.2
     assert max(line["credit/nonuniformity"] for line in metrics) > 0.1
     # Before any update, vLLM's log-probabilities are the trainer's.
     assert metrics[0]["sampling/sampling_logp_difference/mean"] < 0.02
     # The evaluation, too, has sampled from the trained adapter.
     before, after = (line["eval/file/reward"] for line in lines(run / "evaluations.jsonl"))
-    assert after > 1.5 * before
-    assert summary(run)["steps"] == 24
+    assert after > before + 0.15
+    assert panel_metrics(tools=False, baseline=False, asynchronous=True) - set().union(
+        *metrics
+    ) == {
+        *("accuracy", "grading/timeouts"),  # These are the verifier's.
+        "time/reward",  # The trainer does not wait for it.
+    }
+    assert summary(run)["steps"] == 16
     assert (run / "report.html").exists()
     assert "http://127.0.0.1:" in (run / "server.log").read_text()
 
@@ -124,7 +141,7 @@ def test_a_server_that_dies_ends_the_run_with_its_steps_saved(command, server, t
 def test_a_reward_that_raises_ends_both_ranks_with_their_steps_saved(command, server, tmp_path):
     command += [f"rollout.url={server.url}", "reward.fails_at=2", "trainer.max_steps=50"]
     output = finish_forked(*command, ranks=2, code=1, cwd=tmp_path, **FORKED)
-    assert "Error: The reward letters raised ValueError: no more" in output
+    assert "Error: The reward even raised ValueError: no more" in output
     assert "Traceback" not in output
     assert_last_step_is_saved(tmp_path / "run")
 

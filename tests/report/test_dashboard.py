@@ -20,7 +20,7 @@ def test_panel_metrics_are_exactly_those_of_the_panels(panels):
     used = set()
     for panel in panels:
         used.update(getattr(panel, "media_keys", None) or [panel.x, *panel.y])
-    assert used == panel_metrics() | {"traces"}
+    assert used == panel_metrics(asynchronous=True) | {"traces"}
 
 
 def test_only_the_sampling_metrics_need_vllm():
