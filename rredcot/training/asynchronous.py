@@ -182,7 +182,7 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
             if not sample.excluded:
                 sampled = arrays["completion_mask"][len(sample.trace.rollout.prompt_ids) :]
                 rollouts.append(arrays | {"advantage": credit.per_token()[sampled.nonzero()]})
-        self._observe(generated, sum(np.count_nonzero(each["advantage"]) for each in rollouts))
+        self._observe(generated, sum(int(np.count_nonzero(r["advantage"])) for r in rollouts))
         loss = self._backward(model, *self._pack(rollouts))
 
         waited = received - began
@@ -211,8 +211,9 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
         """Wait for a step's groups, and return their rollouts with those that were passed over."""
         if self._server_is_down:
             raise server_failure(self.args.vllm_server_base_url, "it does not answer")
-        arrivals, kept, tied, stale, tokens = [], set(), set(), set(), 0
-        most_tied = (self.sampler.oversampling - 1) * self._groups_per_step
+        arrivals: list[_Arrival] = []
+        kept, tied, stale = set[int](), set[int](), set[int]()  # The groups' numbers.
+        tokens, most_tied = 0, (self.sampler.oversampling - 1) * self._groups_per_step
         while len(kept) < self._groups_per_step:
             group = list(islice(self._arriving, self.args.num_generations))
             outcomes = [arrays["metrics"].pop("outcome") for arrays in group]

@@ -42,6 +42,9 @@ from rredcot.rollout.vllm import NO_PENALTIES, server_failure, stop_parameters
 from rredcot.training.dataset import ROW_INDEX, Example, episode_columns
 from rredcot.training.episodes import ESCAPED_PROMPT
 
+# TRL logs a name's mean over a step. Of (numerator, denominator) it logs the ratio of the sums.
+Metrics = dict[str, float | tuple[float, float]]
+
 # The tokens that the running rollout has left. TRL would give each of its turns the whole limit.
 _ROOM: ContextVar[int] = ContextVar("room")
 # TRL would try a dead server for nine minutes. It nests two rounds of attempts.
@@ -80,7 +83,7 @@ class Outcome:
     by_function: list[float]
     reward: float
     version: int
-    metrics: dict[str, float]
+    metrics: Metrics
 
 
 class RolloutLoop(engine.AsyncRolloutLoop):
@@ -267,10 +270,12 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             return np.nan_to_num(group.rewards - scored.mean())
         return super().compute_advantages(group)
 
-    def _metrics_of(self, episode: Episode, by_function: list[float]) -> dict[str, float]:
+    def _metrics_of(self, episode: Episode, by_function: list[float]) -> Metrics:
         """Return a rollout's part of the metrics, under the synchronous trainer's names."""
         names = map(get_callable_name, self.task.rewards)
-        metrics = {f"rewards/{n}/mean": value for n, value in zip(names, by_function, strict=True)}
+        metrics: Metrics = {
+            f"rewards/{name}/mean": value for name, value in zip(names, by_function, strict=True)
+        }
         metrics |= {f"completions/{k}_length": sum(episode.mask) for k in ("mean", "min", "max")}
         metrics["completions/clipped_ratio"] = episode.truncated
         if self.task.environment:
