@@ -62,7 +62,8 @@ def _healthy(port):
 
 
 def _serve():
-    os.setpgid(0, 0)  # A group of its own, so that its workers can be stopped with it.
+    if os.getpgrp() != os.getpid():
+        os.setpgid(0, 0)  # A group of its own, so that its workers can be stopped with it.
     if os.getenv("CUDA_VISIBLE_DEVICES"):  # A choice of GPUs is sure to hold only before imports.
         os.execv(sys.executable, [sys.executable, "-m", API_SERVER, *sys.argv[1:]])
     from vllm import envs

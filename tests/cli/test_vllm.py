@@ -161,5 +161,5 @@ def test_evaluation_through_a_server_that_then_dies(cli, local, tmp_path):
     assert found == wanted
     with pytest.raises(RredcotError, match="failed or is not running"):
         list(engine.stream([Request([5], 1, 0)], Sampling()))
-    with pytest.raises(SystemExit, match="Start it with `vllm serve`"):
+    with pytest.raises(SystemExit, match="start it with `vllm serve`"):
         cli(*command, "rollout=vllm_server", f"rollout.url={url}", output="dead")
