@@ -65,6 +65,8 @@ def save_finished_steps(trainer: Trainer) -> None:
     saves = trainer.is_in_train and trainer.args.save_strategy != "no"
     if trainer.ranks.any(bool(step and saves and not is_saved)):
         trainer._save_checkpoint(trainer.model_wrapped, None)
+        # A launcher kills all ranks once one has exited, and the main one may still be writing.
+        trainer.accelerator.wait_for_everyone()
 
 
 def load(trainer: GRPOTrainer, checkpoint: Path, load_optimiser: Callable[[str], None]) -> None:
