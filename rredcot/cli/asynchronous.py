@@ -1,5 +1,6 @@
 """`rollout=vllm_async`: its checks, its ranks, and the server that it starts."""
 
+import logging
 import os
 import shutil
 from collections.abc import Iterator
@@ -19,12 +20,17 @@ from rredcot.training.checks import check_asynchronous
 if TYPE_CHECKING:
     from transformers import TrainingArguments
 
+log = logging.getLogger(__name__)
+
 
 def check(config: Config) -> None:
     """Refuse what the engine cannot do, as far as that needs no torch."""
     method, objective = config.method.for_training(), config.objective
     check_asynchronous(method, config.sampler, Sum.of(config.reward).parts, objective)
+    engine = _rollout(config).engine
     for key, is_set, instead in (
+        ("rollout.engine.host", "host" in engine, "rollout.url for a server of your own"),
+        ("rollout.engine.port", "port" in engine, "rollout.url for a server of your own"),
         ("objective.supervised_weight", objective.supervised_weight, "0"),
         ("model.attention", config.model.attention != "sdpa", "sdpa"),
         ("trainer.num_train_epochs", config.trainer["max_steps"] < 0, "trainer.max_steps"),
@@ -58,9 +64,22 @@ def check_engine(config: Config, args: "TrainingArguments") -> None:
 
 def ranks_to_start(config: Config) -> int:
     """Return how many ranks this process is to start, unless a launcher has started them."""
-    if config.task != "train" or not isinstance(config.rollout, VllmAsync) or _launched():
+    if ranks.started_by_slurm() or _launched():
         return 0
-    return config.rollout.split(len(_gpus()))[0]
+    return _rollout(config).split(len(_gpus()))[0]
+
+
+def gives_way(config: Config) -> bool:
+    """Make Slurm's first tasks the ranks. Any other returns True, once the ranks have finished."""
+    from rredcot.rollout.slurm import stand_by
+
+    rollout = _rollout(config)
+    task, tasks = int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_NTASKS"])
+    trainers, _ = _split_tasks(rollout)
+    os.environ[ranks.AMONG_TASKS] = str(trainers)
+    if task >= trainers:
+        stand_by(_server_gpus(rollout) if task == tasks - 1 else None)
+    return task >= trainers
 
 
 @contextmanager
@@ -75,7 +94,14 @@ def served(config: Config, args: "TrainingArguments", folder: Path) -> Iterator[
             gpus = _server_gpus(rollout)
             arguments = _server_arguments(config, args.vllm_max_model_length, len(gpus))
             stack.callback(shutil.rmtree, folder / ".vllm_lora", ignore_errors=True)  # TRL's.
-            url = stack.enter_context(serving(arguments, gpus, folder / "server.log"))
+            output = folder / "server.log"
+            log.info("Starting the vLLM server. Its output goes to %s.", output)
+            if ranks.started_by_slurm():
+                from rredcot.rollout.slurm import ask_for_server
+
+                url = ask_for_server(arguments, output)
+            else:
+                url = stack.enter_context(serving(arguments, gpus, output))
         engine_args.vllm_server_base_url = ranks.agree(url, args.ddp_timeout)
         yield engine_args
 
@@ -137,8 +163,29 @@ def _check_name(url: str, model: str) -> None:
 def _server_gpus(rollout: VllmAsync) -> list[str]:
     """The ranks take the machine's first GPUs, and the server its last."""
     gpus = _gpus()
-    _, servers = rollout.split(len(gpus), _launched() or 1)
+    if ranks.started_by_slurm():
+        _, servers = _split_tasks(rollout)
+        if servers and len(gpus) not in (0, _tasks_per_node()):
+            raise RredcotError(
+                f"A node has {_tasks_per_node()} tasks, and each sees {len(gpus)} GPUs. "
+                "rollout=vllm_async needs as many. Set only hydra.launcher.gpus_per_node."
+            )
+    else:
+        _, servers = rollout.split(len(gpus), _launched() or 1)
     return gpus[len(gpus) - servers :]
+
+
+def _split_tasks(rollout: VllmAsync) -> tuple[int, int]:
+    """Each of Slurm's tasks stands for a GPU, also on a machine that has none."""
+    node = _tasks_per_node()
+    trainers, servers = rollout.split(int(os.environ["SLURM_NTASKS"]))
+    if servers > node:
+        raise RredcotError(f"The server is on one node. Set rollout.server_gpus to {node} or less.")
+    return trainers, servers
+
+
+def _tasks_per_node() -> int:
+    return int(os.environ["SLURM_NTASKS"]) // int(os.environ["SLURM_JOB_NUM_NODES"])
 
 
 def _gpus() -> list[str]:
@@ -150,9 +197,7 @@ def _gpus() -> list[str]:
 
 
 def _launched() -> int | None:
-    """Return how many ranks a launcher has started on this machine, if one has."""
-    if ranks.started_by_slurm():
-        return ranks.count()
+    """Return how many ranks torchrun or Accelerate has started on this machine, if any."""
     return int(os.getenv("LOCAL_WORLD_SIZE", 0)) or None
 
 

@@ -16,6 +16,7 @@ from dataclasses import dataclass, fields
 from importlib import import_module
 from multiprocessing.connection import wait
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 from rredcot.cli import asynchronous
@@ -68,11 +69,16 @@ def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()
             "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out one."
         )
     holds_engine = isinstance(config.rollout, Vllm | VllmAsync)
+    count = 0
+    if config.task == "train" and isinstance(config.rollout, VllmAsync):
+        import_module("rredcot.cli.tasks.train").check(config)  # Before any other process starts.
+        if ranks.started_by_slurm() and asynchronous.gives_way(config):
+            return
+        count = asynchronous.ranks_to_start(config)
     if config.checkpoints_of:
         for each in _for_each_checkpoint(raw):
             launch(each, choices, sweep or config.output_dir)
-    elif (count := asynchronous.ranks_to_start(config)) > 1:
-        import_module("rredcot.cli.tasks.train").check(config)  # Once, and not in every rank.
+    elif count > 1:
         _run_in_processes(ranks.environments(count), raw, choices, sweep, varied)
     elif sweep and holds_engine and config.task not in ("report", "export"):
         # Only the end of its process is sure to give back all that a vLLM engine holds.
@@ -161,6 +167,8 @@ def _run_in_processes(environments: Sequence[dict[str, str]], raw: Raw, *argumen
         child.kill()
     signal.signal(signal.SIGTERM, on_term)
     signal.signal(signal.SIGINT, on_interrupt)
+    if code < 0:  # A signal has killed it, such as one that came before the first step.
+        code = 128 - code
     if code in (128 + signal.SIGTERM, 128 + signal.SIGINT):
         sys.exit(code)
     if code:
@@ -169,6 +177,7 @@ def _run_in_processes(environments: Sequence[dict[str, str]], raw: Raw, *argumen
 
 def _child(environment: dict[str, str], raw: Raw, choices: Raw, *in_sweep: Any) -> None:
     os.environ.update(environment)
+    Thread(target=_die_with_parent, daemon=True).start()
     console.configure()
     try:
         _run(Job(check(raw), RunFolder(raw, choices), *in_sweep))
@@ -176,3 +185,11 @@ def _child(environment: dict[str, str], raw: Raw, choices: Raw, *in_sweep: Any) 
         sys.exit(f"Error: {error}")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+
+
+def _die_with_parent() -> None:
+    """After a `kill -9` of the command, its ranks would keep the GPUs and the folder's lock."""
+    parent = multiprocessing.parent_process()
+    assert parent
+    parent.join()
+    signal.raise_signal(signal.SIGKILL)

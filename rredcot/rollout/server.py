@@ -1,7 +1,6 @@
 """A vLLM server that starts with a run, and ends with it however the run ends."""
 
 import json
-import logging
 import os
 import socket
 import subprocess
@@ -11,12 +10,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import getproxies
 
 import requests as http
 
 from rredcot.errors import RredcotError
-
-log = logging.getLogger(__name__)
 
 LOOPBACK = "127.0.0.1"
 _STOP_SECONDS = 15
@@ -28,26 +27,30 @@ _ENVIRONMENT = {
 }
 # Runs its arguments, and kills its process group once its input closes. The trainer holds the
 # other end, so not even a `kill -9` of the trainer leaves a server on the GPUs.
-_UNTIL_INPUT_CLOSES = ["sh", "-c", 'exec 3<&0; (read _ <&3; kill -KILL 0) & exec "$@"', "sh"]
+# The watcher ignores SIGTERM, which Slurm may send to every process of a job.
+_UNTIL_INPUT_CLOSES = 'exec 3<&0; (trap "" TERM; read _ <&3; kill -KILL 0) & exec "$@"'
 # What makes a process one of the trainer's ranks, which the server is not.
 _OF_RANKS = ("RANK", "LOCAL_", "WORLD_SIZE", "MASTER_", "TORCHELASTIC_", "OMP_NUM_THREADS")
 
 
 @contextmanager
-def serving(arguments: Mapping[str, Any], gpus: list[str], output: Path) -> Iterator[str]:
-    """Start a server with these arguments of vLLM's, on loopback, and yield its URL."""
+def serving(
+    arguments: Mapping[str, Any], gpus: list[str], output: Path, host: str = LOOPBACK
+) -> Iterator[str]:
+    """Start a server with these arguments of vLLM's, listening on `host`, and yield its URL."""
     os.environ.setdefault("VLLM_HOST_IP", LOOPBACK)  # For its workers, and for the weights.
     port = free_port()
+    url = f"http://{host}:{port}"
+    bypass_proxy(url)
     # `vllm serve` is the same, but fails in the community's CPU build.
     command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server"]
-    command += _flags({**arguments, "host": LOOPBACK, "port": port})
+    command += _flags({**arguments, "host": host, "port": port})
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_OF_RANKS)}
     environment |= _ENVIRONMENT | {"CUDA_VISIBLE_DEVICES": ",".join(gpus)}
-    log.info("Starting the vLLM server. Its output goes to %s.", output)
     with (
         output.open("ab") as file,
         subprocess.Popen(
-            [*_UNTIL_INPUT_CLOSES, *command],
+            ["sh", "-c", _UNTIL_INPUT_CLOSES, "sh", *command],
             stdin=subprocess.PIPE,
             stdout=file,
             stderr=file,
@@ -56,7 +59,6 @@ def serving(arguments: Mapping[str, Any], gpus: list[str], output: Path) -> Iter
         ) as server,
     ):
         try:
-            url = f"http://{LOOPBACK}:{port}"
             while not is_up(url):
                 if server.poll() is not None:
                     raise RredcotError(f"The vLLM server did not start. {output} says why.")
@@ -66,6 +68,13 @@ def serving(arguments: Mapping[str, Any], gpus: list[str], output: Path) -> Iter
             server.terminate()
             with suppress(subprocess.TimeoutExpired):
                 server.wait(_STOP_SECONDS)
+
+
+def bypass_proxy(url: str) -> None:
+    """Clusters often set `http_proxy`, and the proxy could not reach this server."""
+    earlier = getproxies().get("no", "")
+    if earlier != "*":  # It means all hosts only when it stands alone.
+        os.environ["no_proxy"] = f"{earlier},{urlsplit(url).hostname}"
 
 
 def is_up(url: str) -> bool:

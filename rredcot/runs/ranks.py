@@ -9,6 +9,9 @@ from rredcot.settings import Raw
 
 T = TypeVar("T")
 
+# This variable says how many of Slurm's tasks are ranks, where the others give way to a server.
+AMONG_TASKS = "RREDCOT_RANKS"
+
 
 def started_by_slurm() -> bool:
     """Whether this is one of several tasks that submitit started, in place of torchrun."""
@@ -16,7 +19,9 @@ def started_by_slurm() -> bool:
 
 
 def count() -> int:
-    return int(os.getenv("SLURM_NTASKS" if started_by_slurm() else "WORLD_SIZE", "1"))
+    if started_by_slurm():
+        return int(os.getenv(AMONG_TASKS) or os.environ["SLURM_NTASKS"])
+    return int(os.getenv("WORLD_SIZE", "1"))
 
 
 def is_sharded(trainer: Raw) -> bool:
@@ -48,6 +53,8 @@ def agree(value: T, timeout: float) -> T:
     if started_by_slurm() and "RANK" not in os.environ:
         from submitit.helpers import TorchDistributedEnvironment
 
-        TorchDistributedEnvironment().export(set_cuda_visible_devices=False)
+        task = TorchDistributedEnvironment()
+        task.world_size, task.local_world_size = count(), min(task.local_world_size, count())
+        task.export(set_cuda_visible_devices=False)
     PartialState(cpu=not torch.cuda.is_available(), timeout=timedelta(seconds=timeout))
     return broadcast_object_list([value])[0]
