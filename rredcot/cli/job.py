@@ -154,15 +154,21 @@ def _run_in_processes(environments: Sequence[dict[str, str]], raw: Raw, *argumen
     ]
     for child in children:
         child.start()
+
+    def pass_on(*_: object) -> None:
+        for child in children:
+            child.terminate()
+
     # Stopping is left to the children. The terminal sends Ctrl-C to them as well.
-    on_term = signal.signal(signal.SIGTERM, lambda *_: [child.terminate() for child in children])
+    on_term = signal.signal(signal.SIGTERM, pass_on)
     on_interrupt = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    running, code = {child.sentinel: child for child in children}, 0
+    running: dict[Any, multiprocessing.Process] = {child.sentinel: child for child in children}
+    code = 0
     # The other ranks might wait for ever for one that has failed.
     while running and (ended := wait(list(running), _SECONDS_AFTER_A_FAILURE if code else None)):
         child = running.pop(ended[0])
         child.join()
-        code = code or child.exitcode
+        code = code or child.exitcode or 0
     for child in running.values():
         child.kill()
     signal.signal(signal.SIGTERM, on_term)
