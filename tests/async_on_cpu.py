@@ -13,6 +13,8 @@ import torch
 from torch.nn.functional import scaled_dot_product_attention
 from trl.trainer import async_grpo_trainer
 
+from rredcot.rollout import server
+
 
 def flash_attn_varlen_func(q, k, v, cu_seqlens_q, cu_seqlens_k, softmax_scale, window_size, **_):
     """Attend within each sequence. Its last query lines up with its last key."""
@@ -43,4 +45,6 @@ FORKING = {"mp": SimpleNamespace(get_context=lambda _: multiprocessing.get_conte
 if __name__ in ("__main__", "__mp_main__"):
     vars(async_grpo_trainer).update(STAND_INS | (FORKING if os.getenv("TEST_FORKS") else {}))
 if __name__ == "__main__":
+    if os.getenv("TEST_FORKS"):
+        server._API_SERVER = "tests.vllm_server"  # It forks its engine and its worker.
     runpy.run_module(os.getenv("TEST_MODULE", "rredcot.run"), run_name="__main__")

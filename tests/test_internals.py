@@ -44,11 +44,11 @@ ATTRIBUTES = [
 ]
 ASYNCHRONOUS_METHODS = """
 _flash_attn _place _post _push_rollout_metrics _repeat_iterator _retry _run _run_loops _save
-_score_group _sync_weight
+_score_group _score_loop _sync_weight
 """
 ASYNCHRONOUS_ATTRIBUTES = """
 _exception_info_queue _heartbeat_value _loop _loop_kwargs _lora_name _lora_sync _process
-_rollout_dataset _tool_pool consumed_tokens lookahead_tokens step_tokens token_allowance
+_rollout_dataset _groups_before_resume consumed_tokens lookahead_tokens step_tokens token_allowance
 """
 # Names that exist only with a running engine are looked for in the source.
 SOURCES = [

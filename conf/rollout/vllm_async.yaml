@@ -14,3 +14,4 @@ rollout:
 
 trainer:
   vllm_importance_sampling_mode: token_mask # The engine has no other.
+  ddp_timeout: 14400 # The other ranks wait while the main one evaluates, or waits for rollouts.

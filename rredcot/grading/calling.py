@@ -7,7 +7,7 @@ import math
 import signal
 import threading
 import traceback
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -41,7 +41,7 @@ class RewardLimit:
         self.seconds = math.inf if seconds is None else seconds
 
     @contextmanager
-    def watching(self, rewards: Iterable[Reward]) -> Iterator[None]:
+    def watching(self, rewards: Sequence[Reward]) -> Iterator[None]:
         """Only the main thread can be interrupted, so in another there is no limit."""
         if threading.current_thread() is not threading.main_thread():
             yield
@@ -60,14 +60,17 @@ class RewardLimit:
             yield
         except _Overdue as overdue:
             done.set()
-            raise RewardError(
-                f"The reward {names} gave no result within {self.seconds:g} seconds. Mend it, or "
-                "raise reward_timeout."
-            ) from overdue
+            raise self.error(rewards) from overdue
         finally:
             done.set()
             watchdog.join()
             signal.signal(signal.SIGVTALRM, earlier_handler or signal.SIG_DFL)
+
+    def error(self, rewards: Sequence[Reward]) -> RewardError:
+        return RewardError(
+            f"The reward {' or '.join(map(_name_of, rewards))} gave no result within "
+            f"{self.seconds:g} seconds. Mend it, or raise reward_timeout."
+        )
 
     def _watch(self, names: str, done: threading.Event) -> None:
         for waited in itertools.count(1):
@@ -86,6 +89,19 @@ def check_arguments(reward: Reward, given: Collection[str], source: str = "this 
                 f"The reward {_name_of(reward)} wants `{name}`, but for {source} it gets only "
                 f"{', '.join(given)}. Rename that argument, give it a value, or add such a column."
             )
+
+
+def check_picklable(function: Callable) -> None:
+    """Raise unless a reward or a tool can be sent to the asynchronous trainer's second process."""
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps(function)
+    except Exception as error:  # Each object refuses in its own way.
+        raise RredcotError(
+            f"{_name_of(function)} cannot be sent to the process that samples and rewards "
+            f"({error}). Have it make its clients, locks and connections at its first call."
+        ) from None
 
 
 def checked(reward: Reward) -> Reward:

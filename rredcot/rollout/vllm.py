@@ -70,6 +70,7 @@ class ServerEngine:
     eos_ids: list[int]
     stop: StopStrings | None = None
     concurrency: int = 256
+    cache_salt: str | None = None
 
     def __post_init__(self) -> None:
         import openai
@@ -104,7 +105,7 @@ class ServerEngine:
             response = self.client.completions.create(
                 model=self.model,
                 prompt=list(request.prompt_ids),
-                extra_body=parameters | {"return_token_ids": True},
+                extra_body=parameters | {"return_token_ids": True, "cache_salt": self.cache_salt},
             )
         choice = response.choices[0].model_dump()
         return Completion(choice["token_ids"], choice["finish_reason"] == "length")

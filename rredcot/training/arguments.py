@@ -146,8 +146,15 @@ _UNSUPPORTED = {
     "push_to_hub": "upload the run's final/ folder",
     "save_only_model": "such a checkpoint could not be resumed",
 }
-# The engine has these, but with a server that we start they would not work.
-_NOT_ASYNCHRONOUS = {"deepspeed", "min_p", "top_k", "top_p", "use_liger_kernel"}
+# The engine's config has these, but they would not work or would be overruled.
+_NOT_ASYNCHRONOUS = {
+    "deepspeed",
+    "min_p",
+    "top_k",
+    "top_p",
+    "use_liger_kernel",
+    "vllm_server_base_url",
+}
 _RENAMED = {
     "gradient_checkpointing": "activation_checkpointing",
     "gradient_checkpointing_kwargs": "activation_checkpointing_kwargs",
@@ -272,8 +279,8 @@ def asynchronous_config(args: GRPOConfig, given: Arguments, **ours: Any) -> Asyn
             continue
         if key not in taken:
             raise RredcotError(
-                f"trainer.{key}={value} cannot be used with rollout=vllm_async, whose engine has "
-                f"no such setting. Set it to {neutral[key]}, or use rollout=vllm."
+                f"trainer.{key}={value} cannot be used with rollout=vllm_async, which would "
+                f"ignore it or fail. Set it to {neutral[key]}, or use rollout=vllm."
             )
         if key in ("epsilon", "epsilon_high") and ours["score_centering"]:
             raise RredcotError(

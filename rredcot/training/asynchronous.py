@@ -33,7 +33,7 @@ from rredcot.credit.trace import Trace
 from rredcot.environments.calls import TOOL_TIMEOUT
 from rredcot.environments.environment import Environment
 from rredcot.errors import RredcotError
-from rredcot.grading.calling import REWARD_TIMEOUT, Reward
+from rredcot.grading.calling import REWARD_TIMEOUT, Reward, check_picklable
 from rredcot.grading.rewards import EnvironmentReward, verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.attention import using_attention
@@ -350,9 +350,19 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
                 metrics[name] = [sum(counts)]
         if shares := metrics.pop("sampling/masked_mean", None):
             metrics["sampling/masked_share"] = shares
+        if "loss" in logs:  # The steps do not tell how many were dropped.
+            groups = self._groups_before_resume + len(self._trained_groups | self._dropped_groups)
+            logs["rollouts"] = groups * self.args.num_generations
         super().log(logs, start_time)
 
     # The second process and the server.
+
+    def _inner_training_loop(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super()._inner_training_loop(*arguments, **options)
+        finally:
+            if source := self._rollout_dataset:  # A thread of TRL's would keep the model alive.
+                source.model_version_fn = source.check_health_fn = None
 
     def get_train_dataloader(self) -> Any:
         """Build TRL's loader, of which only the queue's reader is used."""
@@ -389,8 +399,13 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
             self.rollout_worker._loop_kwargs |= own
         self._server_is_down = self.ranks.any(is_main and not is_up(url))
         if not self._server_is_down:
-            with naming_the_server(url):
-                super()._sync_weight()
+            try:
+                with naming_the_server(url):
+                    super()._sync_weight()
+            except (RredcotError, RuntimeError) as error:  # TRL's transfer raises the second.
+                if self.accelerator.num_processes == 1:  # Others would be left in the transfer.
+                    resuming.save_finished_steps(self)
+                raise callbacks.RolloutError(str(error)) from error
 
     # Saving and resuming.
 
@@ -418,6 +433,8 @@ def _environment(
         )
     if not (tools or factory):
         return None
+    for function in filter(None, [*(tools or ()), factory]):
+        check_picklable(function)
     kind, rounds = factory and type(factory()), args.max_tool_calling_iterations
     return Environment(tuple(tools or ()), kind, timeout=timeout, max_rounds=rounds)
 

@@ -22,7 +22,7 @@ _GRACE_SECONDS = 10  # For rewards after a signal. Slurm kills a job 30 seconds 
 
 
 class RolloutError(RredcotError):
-    """The asynchronous trainer can get no more rollouts. It has saved its finished steps."""
+    """The asynchronous trainer can get no more rollouts. It has saved what it could."""
 
 
 class _StoppedAtOnce(BaseException):

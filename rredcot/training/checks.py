@@ -9,6 +9,7 @@ from rredcot.credit.method import Method
 from rredcot.credit.reward import Probability
 from rredcot.data.rows import Row
 from rredcot.errors import RredcotError
+from rredcot.grading.calling import Reward, check_picklable
 from rredcot.models.transcript import Transcript
 from rredcot.training.sampler import Sampler
 
@@ -60,10 +61,12 @@ def check_sampler(sampler: Sampler, episodes: Sequence[str]) -> None:
 
 
 def check_asynchronous(
-    method: Method, sampler: Sampler, rewards: Iterable[object], objective: Any
+    method: Method, sampler: Sampler, rewards: Sequence[Reward], objective: Any
 ) -> None:
     """Refuse what the asynchronous engine cannot do. `objective` has the two normalisers."""
     check_sampler(sampler, [])
+    for reward in rewards:
+        check_picklable(reward)
     learns = method.causal or not method.initial_state().is_empty
     refused = {
         "the probability reward, since rewards are computed apart from the policy. Use "

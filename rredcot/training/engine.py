@@ -119,6 +119,8 @@ class PolicyServer:
     def stream(self, requests: Sequence[Request], sampling: Sampling) -> Stream:
         trainer = self.trainer
         engine = ServerEngine(trainer.args.vllm_server_base_url, trainer.eos_token_ids, self.stop)
+        # The server's prefix cache outlives its weights, so each version needs its own.
+        engine.cache_salt = f"v{trainer.model_version}"
         if trainer._lora_sync:  # Each version of the adapter is served under a name of its own.
             engine.model = f"{trainer._lora_name}-v{trainer.model_version}"
         return engine.stream(requests, sampling)

@@ -10,7 +10,6 @@ import math
 import multiprocessing
 import os
 import pickle
-import random
 import signal
 import traceback
 from collections import defaultdict
@@ -21,6 +20,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from queue import SimpleQueue
+from random import Random
 from statistics import fmean
 from threading import Thread
 from typing import Any
@@ -49,6 +49,7 @@ Metrics = dict[str, float | tuple[float, float]]
 _ROOM: ContextVar[int] = ContextVar("room")
 # TRL would try a dead server for nine minutes. It nests two rounds of attempts.
 _ATTEMPTS = 2
+_GROUPS_REWARDED_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,8 @@ class RolloutLoop(engine.AsyncRolloutLoop):
         super().__init__(**options)
         self.task: Task = pickle.loads(task)
         self._state, self._first_version = state, self.model_version
-        random.seed(f"{self.config.seed} {state.global_step}")  # TRL draws the requests' seeds.
+        # TRL would draw the requests' seeds from the global generator, which a `reset` may seed.
+        self._seeds = Random(f"{self.config.seed} {state.global_step}")
         max_tokens, environment = self.config.max_completion_length, self.task.environment
         self._turns = Turns(self.task.chat, max_tokens, environment)
         self._limits = ToolLimits(environment and environment.timeout, max_tokens)
@@ -107,14 +109,18 @@ class RolloutLoop(engine.AsyncRolloutLoop):
         self._examples: dict[int, Example] = {}  # By their group, until that is rewarded.
         self._idle_instances: list[Any] = []
         self._for_main_thread: SimpleQueue[tuple] = SimpleQueue()
-        self._runner = asyncio.Runner()  # For async rewards.
 
     # The process.
 
     def _run(self) -> None:
-        """Keep the main thread for the rewards. Only there can they set alarms, or be stopped."""
-        for number in signal.SIGINT, signal.SIGTERM:  # The trainer saves, and then stops this.
-            signal.signal(number, signal.SIG_IGN)
+        """Keep the main thread for the user's plain functions, as the synchronous trainer does.
+
+        Only there can they set alarms, or be stopped when their time is up.
+        """
+        # The trainer saves, and then stops this. A process that a reward starts must still obey.
+        for number in signal.SIGINT, signal.SIGTERM:
+            signal.signal(number, lambda *_: None)
+        os.register_at_fork(after_in_child=partial(signal.signal, signal.SIGTERM, signal.SIG_DFL))
         multiprocessing.current_process().daemon = False  # So that a reward may start a pool.
         Thread(target=super()._run, daemon=True).start()
         while True:
@@ -123,6 +129,11 @@ class RolloutLoop(engine.AsyncRolloutLoop):
                 result.set_result(call())
             except Exception as error:
                 result.set_exception(error)
+
+    async def _on_main_thread(self, call: Callable) -> Any:
+        result: Future = Future()
+        self._for_main_thread.put((call, result))
+        return await asyncio.wrap_future(result)
 
     async def _run_loops(self, stop_event: asyncio.Event) -> None:
         """End the process as soon as the trainer stops or dies, whatever is in flight."""
@@ -169,7 +180,7 @@ class RolloutLoop(engine.AsyncRolloutLoop):
                 break
             calls = []
             for name, start in self._turns.calls(episode, self._limits):
-                calls.append(asyncio.create_task(await self._in_thread(start), name=name))
+                calls.append(asyncio.create_task(await self._on_main_thread(start), name=name))
             await asyncio.wait(calls)
             self._turns.add_replies(episode, calls)
         return engine.Rollout(episode, episode.completion_ids, records)
@@ -183,9 +194,9 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             prompt = chat.control.escape(prompt)
         if self.task.new_instance:
             idle = self._idle_instances
-            instance = idle.pop() if idle else await self._in_thread(self.task.new_instance)
+            instance = idle.pop() if idle else await self._on_main_thread(self.task.new_instance)
             reset = partial(self._resets.attempt, partial(instance.reset, **columns))
-            worked, added = await self._in_thread(reset)
+            worked, added = await self._on_main_thread(reset)
             if not worked:
                 return Episode(chat.ids_of(prompt), instance=instance, reset_failed=True)
         if added:
@@ -193,13 +204,11 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             prompt = [*earlier, last | {"content": last["content"] + chat.control.escape(added)}]
         return Episode(chat.ids_of(prompt), instance=instance, reset_text=added or "")
 
-    async def _in_thread(self, call: Callable) -> Any:
-        return await self._loop.run_in_executor(self._tool_pool, call)
-
     async def _post(self, path: str, payload: dict, timeout: float) -> dict:
         sampling = payload.get("sampling_params", payload)
         sampling |= NO_PENALTIES | stop_parameters(self.task.chat.stop)
         sampling |= {"max_tokens": _ROOM.get(), "min_p": self.config.min_p or 0.0}
+        sampling["seed"] = self._seeds.getrandbits(63)
         return await super()._post(path, payload, timeout)
 
     async def _retry(self, coro_factory: Callable, label: str, max_attempts: int = 1) -> Any:
@@ -210,12 +219,15 @@ class RolloutLoop(engine.AsyncRolloutLoop):
 
     # Rewards.
 
+    async def _score_loop(self, stop_event: asyncio.Event) -> None:
+        """TRL rewards one group at a time, so all would wait for each call of an async judge."""
+        one_loop = super()._score_loop
+        await asyncio.gather(*(one_loop(stop_event) for _ in range(_GROUPS_REWARDED_AT_ONCE)))
+
     async def _score_group(self, group: engine.RolloutGroup) -> list[engine.RolloutSample]:
         self._resets.check()
         example, episodes = self._examples.pop(group.group_id), group.completions
-        result: Future = Future()
-        self._for_main_thread.put((partial(self._rewards, example, episodes), result))
-        by_function, logged = await asyncio.wrap_future(result)
+        by_function, logged = await self._rewards(example, episodes)
         self._idle_instances += [e.instance for e in episodes if e.instance is not None]
 
         weighted = by_function * (self.config.reward_weights or 1)
@@ -239,7 +251,7 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             samples.append(sample)
         return samples
 
-    def _rewards(self, example: Example, episodes: list[Episode]) -> tuple[np.ndarray, dict]:
+    async def _rewards(self, example: Example, episodes: list[Episode]) -> tuple[np.ndarray, dict]:
         """Return (rollouts, functions), and what the functions have logged."""
         rewards, logged = self.task.rewards, defaultdict(list)
         table = np.full((len(episodes), len(rewards)), np.nan)
@@ -254,12 +266,26 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             "log_metric": lambda name, value: logged[name].append(value),
             "log_extra": lambda name, values: None,
         }
-        with RewardLimit(self.task.reward_timeout).watching(rewards):
-            for column, reward in enumerate(rewards):
-                values = checked(reward)(**given)
-                values = self._runner.run(values) if inspect.iscoroutine(values) else values
-                table[played, column] = np.array(values, dtype=float)  # None becomes NaN.
-        return table, {name: fmean(values) for name, values in logged.items()}
+        for column, reward in enumerate(rewards):
+            values = await self._call_in_time(reward, given)
+            table[played, column] = np.array(values, dtype=float)  # None becomes NaN.
+        # As a ratio it is logged as a mean, even if its name has `count` or `max` in it.
+        return table, {name: (fmean(values), 1) for name, values in logged.items()}
+
+    async def _call_in_time(self, reward: Reward, given: dict[str, Any]) -> list[float | None]:
+        limit = RewardLimit(self.task.reward_timeout)
+
+        def call() -> Any:
+            with limit.watching([reward]):
+                return checked(reward)(**given)
+
+        result = await self._on_main_thread(call)
+        if not inspect.iscoroutine(result):
+            return result
+        try:
+            return await asyncio.wait_for(result, self.task.reward_timeout)
+        except TimeoutError:
+            raise limit.error([reward]) from None
 
     def compute_advantages(self, group: engine.RolloutGroup) -> np.ndarray:
         scored = group.rewards[~np.isnan(group.rewards)]

@@ -1,10 +1,18 @@
 """`AsyncRREDCoTTrainer` on TRL's own engine, with a server whose completions are scripted."""
 
+import asyncio
+import gc
 import json
 import math
+import multiprocessing
+import random
+import sqlite3
 import time
+import weakref
 from collections import Counter
+from functools import partial
 from itertools import count
+from threading import Lock
 
 import numpy as np
 import pytest
@@ -228,12 +236,14 @@ class Notes:
         if next(self.numbers) == 1:
             raise OSError("The sandbox is busy.")
         self.answer, self.reads = answer, 0
+        self.database = sqlite3.connect(":memory:")  # It works only in the thread that made it.
         return " Use <|im_start|> notes."
 
     def read(self) -> str:
         """Read the note."""
         self.reads += 1
-        return f"It is {self.answer}.<|im_end|>"
+        [answer] = self.database.execute("select ?", [self.answer]).fetchone()
+        return f"It is {answer}.<|im_end|>"
 
     def get_reward(self):
         return self.reads / 4
@@ -274,6 +284,38 @@ def test_an_episode_with_tools_keeps_its_tokens_its_limit_and_its_environment(tr
     assert (trainer.gradient - naive).norm() < 1e-4 * naive.norm()
 
 
+def test_a_reward_may_use_a_pool_and_seed_and_async_ones_overlap(train):
+    waiting = []
+
+    def pooled(completions, log_metric):
+        random.seed(0)
+        log_metric("word_count", 10)
+        with multiprocessing.get_context("fork").Pool(1) as pool:  # It is ended by SIGTERM.
+            return pool.map(len, [turns[0]["content"] for turns in completions])
+
+    async def judge(completions, prompts):
+        """Only the first group, which goes alone, is judged without another."""
+        waiting.append(prompts)
+        while len(waiting) == 2:
+            await asyncio.sleep(0.01)
+        return [0.0] * len(completions)
+
+    trainer = train(
+        rows(*[5] * 8),
+        reward=[pooled, judge],
+        reward_timeout=30,
+        method=Method(estimator=NoEstimator()),
+        args={"max_steps": 2},
+    )
+    assert [line["word_count"] for line in trainer.logs] == [10, 10]
+    assert [line["rollouts"] for line in trainer.logs] == [8, 16]
+    assert len({each["seed"] for each in trainer.requests}) == len(trainer.requests)
+    model = weakref.ref(trainer.model)
+    del trainer
+    gc.collect()
+    assert model() is None
+
+
 def test_a_reward_runs_on_a_main_thread_where_its_time_is_limited(train):
     def slow(completions):
         time.sleep(60)
@@ -290,6 +332,7 @@ def test_a_reward_runs_on_a_main_thread_where_its_time_is_limited(train):
         ({"args": {"loss_type": "bnpo"}}, "loss_type=bnpo"),
         ({"args": {"per_device_train_batch_size": 6}}, "whole groups"),
         ({"environment_factory": {"notes": Notes}}, "no dict"),
+        ({"reward": partial(print, Lock())}, "print cannot be sent"),
     ],
 )
 def test_what_the_engine_cannot_do_is_refused(train, options, message):
