@@ -89,6 +89,11 @@ def test_the_servers_address_is_not_for_the_user_to_set(cli, local, key):
         cli(*local, "rollout=vllm_async", f"+rollout.engine.{key}")
 
 
+def test_a_setting_that_a_running_server_would_not_get_is_refused(cli, local):
+    with pytest.raises(SystemExit, match="server_gpus cannot change the running server"):
+        cli(*local, "rollout=vllm_async", "rollout.url=http://127.0.0.1:1", "rollout.server_gpus=2")
+
+
 @pytest.mark.full
 @pytest.mark.parametrize(
     ("kill", "number", "code"),

@@ -27,7 +27,13 @@ def check(config: Config) -> None:
     """Refuse what the engine cannot do, as far as that needs no torch."""
     method, objective = config.method.for_training(), config.objective
     check_asynchronous(method, config.sampler, Sum.of(config.reward).parts, objective)
-    engine = _rollout(config).engine
+    rollout = _rollout(config)
+    for key in "engine", "server_gpus", "tensor_parallel", "memory_share":
+        if rollout.url and getattr(rollout, key) != getattr(VllmAsync(), key):
+            raise RredcotError(
+                f"rollout.{key} cannot change the running server at rollout.url. Leave out one."
+            )
+    engine = rollout.engine
     for key, is_set, instead in (
         ("rollout.engine.host", "host" in engine, "rollout.url for a server of your own"),
         ("rollout.engine.port", "port" in engine, "rollout.url for a server of your own"),
@@ -143,6 +149,8 @@ def _server_arguments(config: Config, max_length: int, gpus: int) -> dict[str, A
         arguments["enable_lora"] = True
         arguments["max_lora_rank"] = served_lora_rank(model.lora.rank)
         arguments["max_loras"] = rollout.max_staleness + 2  # Those in use, and the next.
+        # A slow rollout's adapter must stay loaded, since TRL deletes its folder.
+        arguments["max_cpu_loras"] = max(arguments["max_loras"], 32)
     if model.is_merged:  # Half precision would round its update away.
         arguments["dtype"] = "float32"
     arguments |= rollout.engine

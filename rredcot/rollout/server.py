@@ -18,6 +18,8 @@ import requests as http
 from rredcot.errors import RredcotError
 
 LOOPBACK = "127.0.0.1"
+# `vllm serve` is the same, but fails in the community's CPU build.
+_API_SERVER = "vllm.entrypoints.openai.api_server"
 _STOP_SECONDS = 15
 _ENVIRONMENT = {
     # These two open the endpoints that pause the server and replace its weights.
@@ -39,18 +41,17 @@ def serving(
 ) -> Iterator[str]:
     """Start a server with these arguments of vLLM's, listening on `host`, and yield its URL."""
     os.environ.setdefault("VLLM_HOST_IP", LOOPBACK)  # For its workers, and for the weights.
+    os.environ.setdefault("VLLM_USE_FLASHINFER_SAMPLER", "0")  # Its warm-up needs nvcc.
     port = free_port()
     url = f"http://{host}:{port}"
     bypass_proxy(url)
-    # `vllm serve` is the same, but fails in the community's CPU build.
-    command = [sys.executable, "-m", "vllm.entrypoints.openai.api_server"]
-    command += _flags({**arguments, "host": host, "port": port})
+    flags = _flags({**arguments, "host": host, "port": port})
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_OF_RANKS)}
     environment |= _ENVIRONMENT | {"CUDA_VISIBLE_DEVICES": ",".join(gpus)}
     with (
         output.open("ab") as file,
         subprocess.Popen(
-            ["sh", "-c", _UNTIL_INPUT_CLOSES, "sh", *command],
+            ["sh", "-c", _UNTIL_INPUT_CLOSES, "sh", sys.executable, "-m", _API_SERVER, *flags],
             stdin=subprocess.PIPE,
             stdout=file,
             stderr=file,
