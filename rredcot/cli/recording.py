@@ -1,10 +1,11 @@
 """What a training run writes and says as it goes: metrics, its progress, and sample traces."""
 
 import logging
+import math
 import shutil
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from statistics import fmean
 from typing import Any
@@ -113,6 +114,7 @@ class Recorder(TrainerCallback):
                 id=row_id,
                 step=step,
                 correct=correct,
+                truncated=self._is_cut_off(trace.rollout.completion_ids),
                 reward=trace.rollout.reward,
                 estimator=self.job.folder.choices["estimator"],
             )
@@ -120,6 +122,10 @@ class Recorder(TrainerCallback):
         append_jsonl(self.job.folder / "credit.jsonl", records)
         if self.tracker.takes_pages:
             self.tracker.page("traces", render_page(records, title=f"Step {step}"), step)
+
+    def _is_cut_off(self, completion_ids: Sequence[int]) -> bool:
+        limit = self.trainer.args.max_completion_length or math.inf
+        return len(completion_ids) >= limit and completion_ids[-1] not in self.trainer.chat.eos_ids
 
     def _log_completions(self, step: int) -> None:
         rows = [

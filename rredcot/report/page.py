@@ -44,7 +44,17 @@ _SCRIPTS = (
     "main",
 )
 # What all estimators' records of one trace have in common.
-_SHARED = {"id", "step", "problem", "answer", "solution", "prefix", "correct", "reward"}
+_SHARED = {
+    "id",
+    "step",
+    "problem",
+    "answer",
+    "solution",
+    "prefix",
+    "correct",
+    "truncated",
+    "reward",
+}
 
 _BENCHMARK = (
     "Accuracy on held-out questions, where avg@k is the mean over k samples of each. "

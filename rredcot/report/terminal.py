@@ -48,7 +48,7 @@ def _facts(trace: ShownTrace) -> dict[str, object]:
         "reference answer": trace.answer,
         "given prefix": trace.prefix,
         "ends with": trace.tail.strip()[-80:],
-        "verdict": _VERDICTS[trace.correct],
+        "verdict": _VERDICTS[trace.correct] + (", cut off" if trace.truncated else ""),
         "label": label,
         "reward": trace.reward,
         "rollout advantage": "+1 (assumed)" if is_assumed else _signed(trace.advantage),

@@ -19,7 +19,7 @@ _FALLBACKS = {
     "masked": "the rollout is left out of the loss",
     "negligible": "δ is too small to tell from noise",
     "not_finite": "a score is not finite",
-    "no_estimator": "the run has no estimator",
+    "no_estimator": "the run uses estimator=none",
     "no_reference": "the problem has no reference",
     "no_reward": "the rollout has no reward",
     "too_long": "scoring would exceed the model's context",
@@ -69,6 +69,7 @@ class ShownTrace(BaseModel):
     answer: Text = ""
     solution: Text = ""
     correct: bool | None = None
+    truncated: bool = False
     reward: Number = None
     advantage: Number = None
     estimator: Text = ""

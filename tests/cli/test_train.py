@@ -52,6 +52,15 @@ def test_a_run_writes_its_files_and_logs_what_the_dashboard_shows(
 
 
 @pytest.mark.full
+def test_the_saved_traces_say_which_rollouts_were_cut_off(cli, small):
+    run = cli(*small, "trainer.max_steps=1", "estimator=none", "traces.count=99")
+    cut_off = [record["truncated"] for record in lines(run / "credit.jsonl")]
+    assert any(cut_off)
+    assert (
+        sum(cut_off) / len(cut_off) == lines(run / "metrics.jsonl")[0]["completions/clipped_ratio"]
+    )
+
+
 def test_the_probability_reward_is_the_last_answer_value(cli, small, model_folder):
     model = AutoModelForCausalLM.from_pretrained(model_folder)
     run = cli(*small, "trainer.max_steps=1", "trainer.temperature=0.6")

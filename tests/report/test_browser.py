@@ -86,6 +86,24 @@ def test_shades_are_signed_readable_and_survive_an_outlier(show, make_record, sc
     expect(page.locator(".legend")).to_have_text("≤ −1.5≥ +1.5")
 
 
+def test_equal_advantages_end_the_scale_and_shade_the_answer_too(show, make_record):
+    page = show([make_record(advantage=-0.866, token_advantages=[-0.866] * 3)])
+    expect(page.locator(".legend")).to_have_text("−0.866+0.866")
+    shades = page.eval_on_selector_all(
+        ".shaded", "(all) => all.map((s) => s.style.backgroundColor)"
+    )
+    assert page.locator(".tail .shaded").count()
+    assert len(set(shades)) == 1
+
+
+def test_a_rollout_that_was_cut_off_says_so(show, make_record):
+    page = show([make_record(correct=False, truncated=True), make_record(id="whole")])
+    expect(page.locator("#facts")).to_contain_text("cut off")
+    expect(page.locator("#list button", has_text="cut off")).to_have_count(1)
+    page.keyboard.press("j")
+    expect(page.locator("#facts")).not_to_contain_text("cut off")
+
+
 def test_shading_by_another_quantity_lasts_to_the_next_trace(show, make_record):
     page = show([make_record(), make_record(answer_term=[3.0, -3.0, 1.0])])
     page.select_option(".shade", "answer term")

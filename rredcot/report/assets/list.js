@@ -5,7 +5,7 @@ function listEntry(trace) {
   const [first] = versions;
   const where = trace.step === null ? "" : ` · step ${trace.step}`;
   const length = ` · ${counted(sum(first.own_tokens), "token")}`;
-  const facts = [verdictMark(trace), where, ...labelInList(first), trace.prefix && " · prefix", length];
+  const facts = [verdictMark(trace), trace.truncated ? " · cut off" : "", where, ...labelInList(first), trace.prefix && " · prefix", length];
   const strips = versions.slice(0, 4).map((version) =>
     html("i", { title: `Token advantages: ${version.method}`, style: `background: ${strip(version)}` }),
   );

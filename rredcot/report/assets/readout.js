@@ -2,6 +2,7 @@
 
 function drawFacts(trace) {
   const facts = [verdictMark(trace)];
+  if (trace.truncated) facts.push(html("b", {}, "cut off at the length limit"));
   if (trace.step !== null) facts.push(fact("training step", html("b", {}, String(trace.step))));
   if (trace.reward !== null) facts.push(fact("reward", html("b", {}, format(trace.reward))));
   facts.push(html("span", { class: "clipped" }, trace.id && "id ", html("span", { id: "id" }, trace.id)));

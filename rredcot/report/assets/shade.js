@@ -18,10 +18,7 @@ function quantities(trace) {
 function fullScale(numbers) {
   const sizes = Float64Array.from(numbers.filter(Boolean), Math.abs).sort();
   if (!sizes.length) return 1;
-  const largest = sizes.at(-1);
-  // Equal credit singles out nothing, so it gets a pale wash.
-  if (sizes.length === numbers.length && sizes[0] > 0.999 * largest) return 4 * largest;
-  return Math.min(largest, 1.5 * sizes[Math.ceil(0.9 * (sizes.length - 1))]);
+  return Math.min(sizes.at(-1), 1.5 * sizes[Math.ceil(0.9 * (sizes.length - 1))]);
 }
 
 function shading(trace, wanted) {
@@ -56,6 +53,7 @@ function strip(trace, bands = 32) {
 
 function drawLegend(legend, { name, numbers, limit }) {
   const [low, , high] = legend.children;
+  legend.hidden = !numbers.some(Boolean);
   legend.title = `The ${name} at which the text has its full colour, in this trace`;
   low.textContent = (numbers.some((value) => value < -limit) ? "≤ " : "") + signed(-limit);
   high.textContent = (numbers.some((value) => value > limit) ? "≥ " : "") + signed(limit);
