@@ -3,7 +3,9 @@
 _target_: rredcot.evaluation.evaluate.Evaluation
 benchmarks: {} # Name → dataset.
 limit: null # Use only the first N questions of each.
-samples: 4 # For each question: the k of avg@k.
+# For each question: the k of avg@k. A validation set is evaluated often, so where it is the only
+# benchmark, this default becomes 1.
+samples: 4
 k: null # A list of k for pass@k and maj@k; null is [1, samples].
 max_tokens: ${trainer.max_completion_length} # The limit on a completion.
 sampling: # The model's own, unless set here.

@@ -125,7 +125,7 @@ def _split(words: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
 
 
 def _needs_dr_grpo(raws: dict[str, Raw], without_arm: Raw) -> bool:
-    """Return whether all arms must take the loss that the recipe and the fitted baseline take.
+    """Return whether all arms must take the fitted baseline's loss.
 
     Not if no arm takes it, or if an arm of the user's chooses a loss for another reason.
     """

@@ -1,7 +1,7 @@
 """From the config that Hydra has composed to the one that runs.
 
-First come the recipe's parts and the defaults that fit the model. A resume then starts from the
-config that its run has stored. Interpolations are filled in last.
+First come the choices of `+recipe=recommended` and the defaults that fit the model. A resume then
+starts from the config that its run has stored. Interpolations are filled in last.
 """
 
 import logging

@@ -19,10 +19,10 @@ _CHOICES = {"segmenter": "lines", "estimator": "numbers", "sigma": "baseline"}
 
 
 def with_recommended_parts(raw: Raw, choices: Raw, overrides: Iterable[str]) -> tuple[Raw, Raw]:
-    """Return the config and its choices, with the parts that the recipe takes for this task.
+    """Return the config and its choices, with what `+recipe=recommended` selects for this task.
 
-    A part that the user or an experiment has chosen stays. A key that either has set goes to the
-    part that runs, and is refused if that has no such key.
+    A segmenter, estimator or rule that the user or an experiment has chosen stays. A key that
+    either has set goes to the one that runs, and is refused if that has no such key.
     """
     raw, choices, named = dict(raw), dict(choices), named_keys(overrides)
     if not raw.pop("baseline_in_training", False) or _is_of_single_traces(raw):
@@ -36,10 +36,10 @@ def with_recommended_parts(raw: Raw, choices: Raw, overrides: Iterable[str]) -> 
 
 
 def log_recommended_parts(choices: Raw) -> None:
-    """Say which parts the recipe has taken, if the run uses it."""
+    """Say what `+recipe=recommended` has selected, if the run uses it."""
     if "recommended" in (choices.get("recipe"), choices.get("arm")):
         parts = " ".join(f"{group}={choices.get(group)}" for group in _CHOICES)
-        log.info("The recommended method for this task is %s.", parts)
+        log.info("For this task, +recipe=recommended selects %s.", parts)
 
 
 def _part_in_training(group: str, given: Raw, named: list[str]) -> Raw:

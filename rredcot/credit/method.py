@@ -48,9 +48,9 @@ class Method:
         max_token_weight: Caps a token's advantage at this multiple of the size of A, and keeps
             the rollout's total. None is no cap.
         token_budget: The number of tokens in one forward call, of the scorer or the update.
-        baseline_in_training: Set by `recommended`. Where there are rewards, that method's parts
+        baseline_in_training: Set by `recommended`. Where there are rewards, its components
             then give way to those of the fitted baseline.
-        overridden: The parts that were given to `recommended`. They never give way.
+        overridden: The components given to `recommended`. They never give way.
 
     Examples:
         >>> from rredcot.credit.segmenters import Fixed
@@ -151,7 +151,7 @@ class Method:
 
     def _log_parts(self, use: str) -> None:
         parts = (type(part).__name__ for part in (self.segmenter, self.estimator, self.sigma))
-        log.info("The recommended method %s is %s.", use, " + ".join(parts))
+        log.info("Method.recommended() %s is %s.", use, " + ".join(parts))
 
     @property
     def causal(self) -> bool:

@@ -16,15 +16,15 @@ State = Any
 
 
 class Stateful:
-    """The base of a method's parts. One that learns defines `initial_state` and `observe`.
+    """The base of a method's components. One that learns defines `initial_state` and `observe`.
 
-    The part itself stays frozen. Its caller holds the state, keeps it the same on all ranks, and
+    It stays frozen itself. Its caller holds the state, keeps it the same on all ranks, and
     saves it in checkpoints. A state may hold numbers, texts, arrays and tensors, in dicts, lists
     and tuples.
     """
 
     def initial_state(self) -> State:
-        """Return the state before any batch. None means that this part does not learn."""
+        """Return the state before any batch. None means that this component does not learn."""
         return None
 
     def summarise(self, credit: Any) -> object:

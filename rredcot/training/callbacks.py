@@ -99,7 +99,12 @@ _CUT_OFF = (
     "every rollout was cut off at the length limit, and none had an advantage. Raise "
     "max_completion_length"
 )
-_TIED = "all rollouts of each group had the same reward. Check the reward, or the rows' difficulty"
+_TIED = (
+    "all rollouts of each group had the same reward. A likely cause is that none reached an "
+    "answer: see the metric grading/no_answer, and the rollouts in a run's report.html. If so, "
+    "raise max_completion_length, or put answered examples in the prompt. If not, check the "
+    "reward, or the rows' difficulty"
+)
 _NO_REWARD = "every reward was NaN or None. Have a reward function return numbers"
 _NOT_FINITE = (
     "the gradient was not finite, so each update was skipped. Lower learning_rate, or train in "

@@ -111,7 +111,8 @@ def test_the_data_task_audits_the_golds(cli, as_file, capsys, monkeypatch):
         "failing_examples": [{"id": "1", "answer": "4", "status": "wrong", "read": "5"}],
     }
     shown = capsys.readouterr().out
-    assert "The verifier strict cannot read 1 of the 3 golds" in shown
+    assert "The verifier strict cannot read 1 of the 3 answers" in shown
+    assert "1 of the 2 worked solutions" in shown
     assert "'status': 'wrong', 'read': '5'" in shown
 
     monkeypatch.setattr("rredcot.cli.tasks.data._SAMPLE_ROWS", 2)

@@ -141,7 +141,7 @@ def test_a_run_that_can_learn_nothing_stops_early_and_says_why(tmp_path, cause, 
 
 @pytest.mark.parametrize(
     ("rollouts", "steps", "cause"),
-    [(CUT, 2, "was cut off"), ({"1+4?": ROLLOUTS["1+4?"]}, 6, "had the same reward")],
+    [(CUT, 2, "was cut off"), ({"1+4?": ROLLOUTS["1+4?"]}, 6, "grading/no_answer")],
 )
 def test_a_short_or_tied_run_ends_by_saying_why_it_learnt_nothing(
     tmp_path, caplog, rollouts, steps, cause

@@ -59,16 +59,28 @@ def run(job: Job) -> None:
     if validation:
         say(f"Held out {len(validation)} rows: {folder / 'validation.jsonl'}")
     say(f"Kept {len(rows.kept)} rows. Dropped: {inputs.counts(rows.dropped)}.")
-    if golds["checked"]:
-        say(
-            f"The verifier {golds['verifier']} cannot read {golds['unreadable']} of the "
-            f"{golds['checked']} golds checked. For those, only the exact text is right.\n"
-            f"{golds['failing_solutions']} of their {golds['solutions_checked']} reference "
-            "solutions with a box fail against their own gold."
-        )
-    for example in golds["unreadable_examples"] + golds["failing_examples"]:
-        say(f"  {example!r:.200}")
+    _say_audit(golds)
     say(f"Results: {folder / 'data.jsonl'}")
+
+
+def _say_audit(golds: Raw) -> None:
+    verifier = f"The verifier {golds['verifier']}"
+    answers = f"the {golds['checked']} answers checked"
+    if golds["unreadable"]:
+        say(f"{verifier} cannot read {golds['unreadable']} of {answers}.")
+        say("Only the exact text will count as right for those, such as:")
+    elif golds["checked"]:
+        say(f"{verifier} can read all of {answers}.")
+    for example in golds["unreadable_examples"]:
+        say(f"  {example!r:.200}")
+
+    solutions = f"the {golds['solutions_checked']} worked solutions that box an answer"
+    if golds["failing_solutions"]:
+        say(f"It grades {golds['failing_solutions']} of {solutions} as wrong, such as:")
+    elif golds["solutions_checked"]:
+        say(f"It grades all of {solutions} as right.")
+    for example in golds["failing_examples"]:
+        say(f"  {example!r:.200}")
 
 
 def audit(rows: Sequence[Row], verifier: BaseVerifier) -> Raw:
@@ -76,7 +88,7 @@ def audit(rows: Sequence[Row], verifier: BaseVerifier) -> Raw:
     answered = [row for row in rows if row.answer]
     sample = random.Random(0).sample(answered, min(len(answered), _SAMPLE_ROWS))
     unreadable, failing, solved = [], [], 0
-    for row in tqdm(sample, "Checking golds", leave=False, disable=None):
+    for row in tqdm(sample, "Checking answers", leave=False, disable=None):
         example = {"id": row.id, "answer": row.answer}
         if not verifier.can_read(row.answer):
             unreadable.append(example)
