@@ -83,9 +83,9 @@ INTRODUCTION = """\
 
 # API reference
 
-What `rredcot` exports, and the classes behind a part of your own. [Extending](extending.md) shows
-them at work, and says which names are stable. The tests run every example here. Each assumes the
-import under its heading, and `import numpy as np`.
+What `rredcot` exports, and the classes behind a component of your own. [Extending](extending.md)
+shows them at work, and says which names are stable. The tests run every example here. Each assumes
+the import under its heading, and `import numpy as np`.
 
 A *rollout* is one sampled completion, and **A** its advantage within its group. Its thinking is cut
 into **T** *segments*. An *estimator* gives each segment a number **δ**, which says how much it
@@ -94,7 +94,7 @@ a part of the thinking. A *rule* turns δ into **σ**, the segment's part of A.
 [Method](method.md) has the equations.
 
 Among the types, `Count` is an integer from 1 up, `NonNegative` a finite number from 0 up, and
-`State` what [a part that learns](#stateful) keeps."""
+`State` what [a component that learns](#stateful) keeps."""
 
 
 def page() -> str:

@@ -186,9 +186,11 @@ def headlines():
     yield f"{before:.2f} {after['grpo']} {after['paper']} {after['subgoals']}"
     brief = gradient_study("brief")
     yield " ".join(f"{brief[method]['noise']:.2f}" for method in (FITTED_BASELINE, PAPER))
-    found = [errors(SAME_ROWS, name) for name in ("subgoals", "reference: neutral", "longest")]
+    estimators = "subgoals", "reference: neutral", "subgoals: strayed"
+    found = [errors(SAME_ROWS, name) for name in estimators]
     yield f"{found[0]['n']:.0f} " + " ".join(value(row, ".0%") for row in found)
     yield " ".join(step_ratio(f"none, {ties}") for ties in ("no ties", "as they come"))
+    yield " ".join(map(step_ratio, ["none, no ties", "none, with TRL's head"]))
     copying = read_json(STORED / "grading.json")["copying"]
     assert copying["strict"]["math500.json"]["rewarded"] == 0
     yield "{rewarded} {problems}".format(**copying["math_verify"]["math500.json"])
@@ -211,9 +213,15 @@ def at_best_rate(arm, objective="dr_grpo"):
     return max(tools_accuracies()[arm, objective].values(), key=fmean)
 
 
+def at_tuned_rate(arm):
+    [rate] = {row["rate"] for row in read_csv(TOOLS / "curves.csv") if row["arm"] == arm}
+    return tools_accuracies()[arm, "dr_grpo"][float(rate)]
+
+
 @claims_on("README")
 def tools_headline():
-    yield f"{at_best_rate('grpo', 'grpo').mean():.2f} {at_best_rate('paper').mean():.2f}"
+    runs = at_best_rate("paper"), at_best_rate("grpo", "grpo"), at_tuned_rate("paper")
+    yield " ".join(f"{seeds.mean():.2f}" for seeds in runs)
 
 
 @claims_on("README")
@@ -256,15 +264,18 @@ def longer_training():
 def training_with_tools():
     table = comparison(TOOLS)
     yield table["sampled, before"]["grpo"]
-    for arm, rollouts in table["rollouts to reach the baseline"].items():
-        after, lead = table["sampled, after"][arm], table["sampled, minus grpo"][arm]
-        yield f"`{arm}` {mean_of(after)} {lead} {rollouts}"
+    rollouts = table["rollouts to reach the baseline"]
+    assert rollouts["paper"] == "never"
+    yield "{grpo} `baseline` {baseline} `gae` {gae}".format(**rollouts)
     for method in ("grpo", "dr_grpo"), ("grpo", "grpo"), ("paper", "dr_grpo"):
         means = (f"{seeds.mean():.2f}" for seeds in tools_accuracies()[method].values())
         yield f"`{method[0]}` {' '.join(means)}"
-    for arm in "baseline", "gae", "paper":
-        lead = with_interval(at_best_rate(arm) - at_best_rate("grpo", "grpo"))
-        yield "{:+.2f} [{:+.2f}, {:+.2f}]".format(*lead)
+    best_grpo = at_best_rate("grpo", "grpo")
+    yield f"`objective=grpo` {best_grpo.mean():.2f}"
+    tuned = [(arm, at_tuned_rate(arm)) for arm in ("baseline", "gae", "paper")]
+    for arm, seeds in [*tuned, ("paper", at_best_rate("paper"))]:
+        lead = "{:+.2f} [{:+.2f}, {:+.2f}]".format(*with_interval(seeds - best_grpo))
+        yield f"`{arm}` {seeds.mean():.2f} {lead}"
 
 
 def gradient_cells(row):
@@ -301,13 +312,14 @@ def first_errors():
     yield " ".join(f"{errors(name, 'subgoals')['n']:.0f}" for name in sets)
     for estimator, label in {
         "subgoals": "`subgoals`",
+        "subgoals: strayed": "`strayed`",
         "reference": "`estimator=reference`",
         **dict.fromkeys(["reference: neutral", "longest", "surprisal with symbols", "chance"], ""),
     }.items():
         yield f"{label} " + " ".join(interval(errors(name, estimator)) for name in sets)
     whole = [errors(name, "subgoals") for name in ("0.5b_mr_gsm8k", "1.5b_mr_gsm8k", "1.5b_math")]
     yield f"{whole[0]['n']:.0f} " + " ".join(map(value, whole))
-    yield f"`strayed` {value(errors('0.5b_mr_gsm8k', 'subgoals: strayed'))}"
+    yield f"`strayed` {value(errors('0.5b_mr_gsm8k', 'subgoals: strayed'))} {whole[0]['n']:.0f}"
     yield " ".join(value(errors(n, "subgoals")) for n in (SAME_ROWS, "0.5b_mr_gsm8k_no_solution"))
 
 
