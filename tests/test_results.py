@@ -318,8 +318,8 @@ def first_errors():
     }.items():
         yield f"{label} " + " ".join(interval(errors(name, estimator)) for name in sets)
     whole = [errors(name, "subgoals") for name in ("0.5b_mr_gsm8k", "1.5b_mr_gsm8k", "1.5b_math")]
-    yield f"{whole[0]['n']:.0f} " + " ".join(map(value, whole))
-    yield f"`strayed` {value(errors('0.5b_mr_gsm8k', 'subgoals: strayed'))} {whole[0]['n']:.0f}"
+    whole.insert(2, errors("0.5b_mr_gsm8k", "subgoals: strayed"))
+    yield f"`strayed` {whole[0]['n']:.0f} " + " ".join(map(value, whole))
     yield " ".join(value(errors(n, "subgoals")) for n in (SAME_ROWS, "0.5b_mr_gsm8k_no_solution"))
 
 
