@@ -186,6 +186,7 @@ def roles(environment, with_gpus, monkeypatch):
 
 def test_under_slurm_the_last_task_serves_and_the_first_ones_train(roles):
     assert roles(2) == (8, {15: "abcdefgh"})
+    assert roles(4) == (24, {31: "abcdefgh"})
     assert roles(1) == (4, {7: "efgh"})
     assert roles(2, server_gpus=4) == (12, {15: "efgh"})
     assert roles(2, url="http://127.0.0.1:1") == (16, {})

@@ -2,7 +2,7 @@
 # A vLLM server generates on GPUs of its own while the others train; see docs/asynchronous.md.
 rollout:
   _target_: rredcot.rollout.backends.VllmAsync
-  server_gpus: null # null is all that a launcher's ranks leave, or else half of the machine's.
+  server_gpus: null # null is all that a launcher's ranks leave, or else half. It is at most a node's.
   trainer_gpus: null # The ranks to start where no launcher has. null is all that the server leaves.
   tensor_parallel: 1 # The server's GPUs that share one copy of the model.
   memory_share: 0.85 # Of each of the server's GPUs. New weights need room to arrive.

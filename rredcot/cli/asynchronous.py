@@ -185,11 +185,8 @@ def _server_gpus(rollout: VllmAsync) -> list[str]:
 
 def _split_tasks(rollout: VllmAsync) -> tuple[int, int]:
     """Each of Slurm's tasks stands for a GPU, also on a machine that has none."""
-    node = _tasks_per_node()
-    trainers, servers = rollout.split(int(os.environ["SLURM_NTASKS"]))
-    if servers > node:
-        raise RredcotError(f"The server is on one node. Set rollout.server_gpus to {node} or less.")
-    return trainers, servers
+    nodes = int(os.environ["SLURM_JOB_NUM_NODES"])
+    return rollout.split(int(os.environ["SLURM_NTASKS"]), nodes=nodes)
 
 
 def _tasks_per_node() -> int:

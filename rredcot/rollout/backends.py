@@ -145,21 +145,27 @@ class VllmAsync:
     def trainer_args(self) -> dict[str, Any]:
         return {}
 
-    def split(self, gpus: int, launched: int | None = None) -> tuple[int, int]:
+    def split(self, gpus: int, launched: int | None = None, nodes: int = 1) -> tuple[int, int]:
         """Return how many of the GPUs train, and how many serve. With none, all run on the CPU.
 
-        `launched` is the number of ranks that a launcher has started on them, if one has.
+        `launched` is the number of ranks that a launcher has started on them, if one has. The
+        server lies on one of the `nodes`.
         """
         trainers = launched or self.trainer_gpus
         if self.url or not gpus:
             return trainers or max(gpus, 1), 0
-        servers = self.server_gpus or (gpus - trainers if trainers else gpus // 2)
+        node = gpus // nodes
+        servers = self.server_gpus or min(gpus - trainers if trainers else gpus // 2, node)
         trainers = trainers or gpus - servers
         if min(trainers, servers) < 1 or trainers + servers > gpus:
             raise RredcotError(
                 f"rollout=vllm_async cannot give {max(trainers, 1)} GPUs to the trainer and "
                 f"{max(servers, 1)} to the server, since there are {gpus}. Start fewer ranks, "
                 "lower rollout.server_gpus, or use rollout=vllm."
+            )
+        if servers > node:
+            raise RredcotError(
+                f"The server is on one node. Set rollout.server_gpus to {node} or less."
             )
         if servers % self.tensor_parallel:
             raise RredcotError(

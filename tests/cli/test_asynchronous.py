@@ -52,7 +52,7 @@ def server(tmp_path):
 
     def reply(request):
         length = [15, 2, 1, 3][next(numbers) % 4]
-        return [*TOKENIZER.encode("q" * length, add_special_tokens=False), TOKENIZER.eos_token_id]
+        return [*TOKENIZER.encode("r" * length, add_special_tokens=False), TOKENIZER.eos_token_id]
 
     with stand_in_server(tmp_path / "model", reply) as running:
         yield running

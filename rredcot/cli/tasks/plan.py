@@ -60,9 +60,7 @@ def run(job: Job) -> None:
         node = torch.cuda.device_count() or int(bool(plan.gpu_gb))
     gpus, servers = plan.nodes * node, 0
     if gpus and isinstance(config.rollout, VllmAsync):
-        gpus, servers = config.rollout.split(gpus)
-    if servers > node:
-        raise RredcotError(f"The server is on one node. Set rollout.server_gpus to {node} or less.")
+        gpus, servers = config.rollout.split(gpus, nodes=plan.nodes)
     sharded = _is_sharded(config, gpus)
     work = replace(workload(config, prompt, gpus, max(gpus, 1), sharded), server_gpus=servers)
     if plan.gpus is None and torch.cuda.is_available():
