@@ -2,7 +2,8 @@
 
 Plain GRPO is tuned first, and then each other arm from its settings. Tuning has a seed and
 problems of its own. Then the arms run on the reported seeds, one seed after another.
-Repeat the command to go on after a stop, or with more seeds.
+Repeat the command to go on after a stop, or with more seeds. results.jsonl has all that is needed
+of the finished runs, so their folders may be deleted.
 
 Tuning goes by the final accuracy of one run, so it cannot tell close settings apart. tuning.csv has
 every trial, and settings.json the choices. The arms with credit build on the best of the rest.
@@ -30,7 +31,7 @@ from rredcot.cli.config import check
 from rredcot.cli.overrides import lenient
 from rredcot.cli.tasks import train
 from rredcot.errors import RredcotError
-from rredcot.files import read_json, write_csv, write_json
+from rredcot.files import Journal, read_json, write_csv, write_json
 from rredcot.report.comparison import by_arm, curve_of, read_curves, write_figure, write_table
 from rredcot.run import plain_errors
 
@@ -73,15 +74,9 @@ ENVIRONMENT = {
 
 @dataclass(frozen=True)
 class Run:
-    folder: Path
+    name: str  # Its folder within the study's, and its key in results.jsonl.
     settings: dict
     marks: list[float]  # The CPU seconds at which it is evaluated.
-
-    def is_finished(self):
-        return (self.folder / "summary.json").exists()
-
-    def accuracy(self):
-        return read_json(self.folder / "summary.json")["accuracy_after"]
 
 
 class Study:
@@ -89,7 +84,8 @@ class Study:
         self.folder, self.seconds, self.cores = folder, 60 * minutes, cores
         most_steps = 50 + int(self.seconds / 2)  # It only says how many rows are drawn.
         self.overrides = [*EXPERIMENT, f"trainer.max_steps={most_steps}", *overrides]
-        self.trials = {}  # The rows of tuning.csv, by their run's folder.
+        self.results = Journal(folder / "results.jsonl")
+        self.trials = {}  # The rows of tuning.csv, by their run's name.
 
     def begin(self):
         """Check every arm's config, and that the folder's runs were made in the same way."""
@@ -110,7 +106,7 @@ class Study:
         """Return the settings of each arm that is to be reported."""
         tuned = self._tune({"grpo": GRPO})
         tuned |= self._tune({arm: tuned["grpo"] | own for arm, own in RIVALS.items()})
-        best = max(tuned, key=lambda arm: self._trial(arm, tuned[arm]).accuracy())
+        best = max(tuned, key=lambda arm: self._record(arm, tuned[arm]))
         credited = self._tune({arm: tuned[best] | own for arm, own in CREDIT.items()})
         tuned |= {f"{best}+{arm}": settings for arm, settings in credited.items()}
         write_json(self.folder / "settings.json", tuned)
@@ -138,15 +134,16 @@ class Study:
             "eval.benchmarks.arithmetic.split": "tune",
             "eval.before": False,
         }
-        return Run(self.folder / "tuning" / name, settings | apart, [self.seconds])
+        return Run(f"tuning/{name}", settings | apart, [self.seconds])
 
     def _record(self, arm, settings):
         """Put a finished trial in tuning.csv, and return its accuracy."""
         run = self._trial(arm, settings)
-        result = {"seconds": round(cpu_seconds(run.folder)[-1]), "accuracy": run.accuracy()}
-        self.trials[run.folder] = {"arm": arm} | result | settings
+        end = self.results[run.name]["curve"][-1]
+        result = {key: end.get(key) for key in ("updates", "seconds", "sampled")}
+        self.trials[run.name] = {"arm": arm} | result | settings
         write_csv(self.folder / "tuning.csv", list(self.trials.values()))
-        return run.accuracy()
+        return end["sampled"]
 
     def compare(self, arms, seeds):
         """Run the arms, and draw the results anew whenever a seed is whole."""
@@ -156,15 +153,15 @@ class Study:
             for arm, settings in arms.items():
                 # All arms start from the same model, so only GRPO evaluates it.
                 own = settings | {"name": arm, "seed": seed, "eval.before": arm == "grpo"}
-                runs[seed][arm] = Run(self.folder / "runs" / f"{arm}_{seed}", own, marks)
+                runs[seed][arm] = Run(f"runs/{arm}_{seed}", own, marks)
 
         def draw():
-            whole = [seed for seed in seeds if all(map(Run.is_finished, runs[seed].values()))]
+            whole = [seed for seed in seeds if not self._unfinished(runs[seed].values())]
             rows = [
                 {"arm": arm, "rate": arms[arm][RATE], "seed": seed} | row
                 for arm in arms
                 for seed in whole
-                for row in curve_at_marks(runs[seed][arm], start=runs[seed]["grpo"])
+                for row in self._curve(runs[seed][arm], start=runs[seed]["grpo"])
             ]
             if rows:
                 write_csv(self.folder / "curves.csv", rows)
@@ -176,31 +173,45 @@ class Study:
         self._finish([run for seed in seeds for run in runs[seed].values()], after_each=draw)
         draw()
 
+    def _curve(self, run, start):
+        """Return a run's rows of curves.csv, from the point at which `start` began."""
+        return [self.results[start.name]["curve"][0], *self.results[run.name]["curve"][1:]]
+
+    def _unfinished(self, runs):
+        return [run for run in runs if run.name not in self.results]
+
     def _finish(self, runs, after_each=lambda: None):
         """Run those that are not finished, in their order, one on each core."""
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["trl.trainer.grpo_trainer"])  # It is imported only once.
-        waiting, running = [run for run in runs if not run.is_finished()], {}
+        waiting, running = self._unfinished(runs), {}
         try:
             while waiting or running:
                 while waiting and len(running) < self.cores:
                     run = waiting.pop(0)
-                    job = self._words(run.settings), run.folder, run.marks
+                    job = self._words(run.settings), self.folder / run.name, run.marks
                     process = context.Process(target=train_quietly, args=job)
                     process.start()
                     running[process.sentinel] = process, run
                 for sentinel in wait(list(running)):
                     process, run = running.pop(sentinel)
                     process.join()
-                    if not run.is_finished():
-                        raise RredcotError(f"A run has failed. Its output is in {run.folder}.log.")
-                    print(f"{run.folder}: accuracy {run.accuracy():.3f}", flush=True)
+                    self._keep(run)
                     after_each()
         finally:
             for process, _ in running.values():
                 process.terminate()  # It saves its step, and ends.
             for process, _ in running.values():
                 process.join()
+
+    def _keep(self, run):
+        """Add a run that has ended to results.jsonl."""
+        folder = self.folder / run.name
+        if not (folder / "summary.json").exists():
+            raise RredcotError(f"A run has failed. Its output is in {folder}.log.")
+        curve = curve_at_marks(folder, run.marks)
+        self.results.add({"key": run.name, "curve": curve})
+        print(f"{run.name}: accuracy {curve[-1]['sampled']:.3f}", flush=True)
 
     def _words(self, settings):
         return [*self.overrides, *(f"{key}={value}" for key, value in settings.items())]
@@ -213,14 +224,14 @@ def neighbours(settings, key, factor):
     return [settings | {key: each} for each in values]
 
 
-def curve_at_marks(run, start):
-    """Return a run's rows of curves.csv. Their `step` counts marks, and `seconds` are CPU time.
+def curve_at_marks(folder, marks):
+    """Return a run's start, and a row for each mark. `step` counts marks; `seconds` are CPU time.
 
     What is measured in training is averaged over the steps since the last mark.
     """
-    by_step, spent = curve_of(run.folder, start.folder), cpu_seconds(run.folder)
+    by_step, spent = curve_of(folder), cpu_seconds(folder)
     rows, last = [by_step[0] | {"updates": 0}], 0
-    for number, step in enumerate(steps_at(run.marks, spent), start=1):
+    for number, step in enumerate(steps_at(marks, spent), start=1):
         since = pd.DataFrame(by_step[min(last + 1, step) : step + 1])
         means = since.filter(["training", "length", "entropy"]).mean().round(4).to_dict()
         place = {"step": number, "updates": step, "seconds": round(spent[step], 2)}

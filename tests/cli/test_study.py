@@ -1,6 +1,7 @@
 """The study at equal CPU time, in experiments/study."""
 
 import json
+import shutil
 import sys
 from itertools import count
 from types import SimpleNamespace
@@ -62,14 +63,14 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
         options = [f"--output-dir={tmp_path}", f"--minutes={minutes}", "--seeds=2", "--cores=1"]
         monkeypatch.setattr(sys, "argv", ["sums", *options, *tiny])
         sums.main()
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("*/*.log")}
+        return list(tmp_path.glob("*/*.log"))
 
-    logs = run(0.001)
+    assert len(run(0.001)) == 5 + 6  # Trials, and reported runs.
     tuning, curves = pd.read_csv(tmp_path / "tuning.csv"), pd.read_csv(tmp_path / "curves.csv")
     settings = json.loads((tmp_path / "settings.json").read_text())
     grpo = tuning[tuning.arm == "grpo"]
-    assert settings["grpo"][sums.RATE] == grpo[sums.RATE][grpo.accuracy.idxmax()]
-    best = tuning.arm[tuning[tuning.arm != "recommended"].accuracy.idxmax()]
+    assert settings["grpo"][sums.RATE] == grpo[sums.RATE][grpo.sampled.idxmax()]
+    best = tuning.arm[tuning[tuning.arm != "recommended"].sampled.idxmax()]
     assert list(curves.arm.unique()) == ["grpo", "supervised", f"{best}+recommended"]
     assert list(curves.step) == [0, 1, 2, 3, 4] * 6
     assert curves.sampled.notna().all()
@@ -80,7 +81,11 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
         assert {line["id"].split("-")[0] for line in asked} == {split}
     assert (tmp_path / "figure.png").exists()
 
-    assert run(0.001) == logs
+    for folder in "tuning", "runs":
+        shutil.rmtree(tmp_path / folder)
+    (tmp_path / "curves.csv").unlink()
+    assert not run(0.001)
+    assert pd.read_csv(tmp_path / "curves.csv").equals(curves)
     with pytest.raises(SystemExit, match="other minutes"):
         run(1)
 
@@ -92,9 +97,7 @@ def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
 
     def pretend(runs):
         for run in runs:
-            run.folder.mkdir(parents=True, exist_ok=True)
-            result = {"accuracy_after": accuracy(run.settings)}
-            (run.folder / "summary.json").write_text(json.dumps(result))
+            study.results.add({"key": run.name, "curve": [{"sampled": accuracy(run.settings)}]})
 
     study = sums.Study(tmp_path, minutes=1, cores=1, overrides=[])
     study._finish = pretend
