@@ -45,7 +45,8 @@ def main() -> None:
     path = parser.parse_args().model
     model = AutoModelForCausalLM.from_pretrained(path, dtype="float32")
     tokenizer = AutoTokenizer.from_pretrained(path)
-    methods = {"the paper's method": Method.paper(), "subgoals": Method.recommended()}
+    subgoals = Method.recommended(baseline_in_training=False)
+    methods = {"the paper's method": Method.paper(), "subgoals": subgoals}
     credits = {
         name: compute_credit(model, tokenizer, **TRACE, advantage=-1.0, method=method)
         for name, method in methods.items()

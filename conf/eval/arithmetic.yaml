@@ -1,4 +1,4 @@
-# 256 held-out problems of dataset=arithmetic, sampled once.
+# The 247 different ones among 256 held-out problems of dataset=arithmetic, sampled once.
 defaults:
   - auto
   - /dataset@benchmarks.arithmetic: arithmetic
