@@ -122,6 +122,8 @@ class RolloutLoop(engine.AsyncRolloutLoop):
             signal.signal(number, lambda *_: None)
         os.register_at_fork(after_in_child=partial(signal.signal, signal.SIGTERM, signal.SIG_DFL))
         multiprocessing.current_process().daemon = False  # So that a reward may start a pool.
+        # A dead server would bring a warning for each request, ahead of the one error.
+        engine.logger.logger.addFilter(lambda record: "; retry " not in record.getMessage())
         Thread(target=super()._run, daemon=True).start()
         while True:
             call, result = self._for_main_thread.get()

@@ -135,6 +135,7 @@ def test_a_server_that_dies_ends_the_run_with_its_steps_saved(command, server, t
     assert code == 1
     assert f"Error: The vLLM server at {server.url} failed" in output
     assert "Traceback" not in output
+    assert "retry" not in output
     assert_last_step_is_saved(tmp_path / "run")
 
 
