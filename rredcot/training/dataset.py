@@ -114,11 +114,15 @@ def as_dataset(rows: Sequence[Row], chat: Chat) -> Dataset:
     Those stay out of the `Dataset`. Arrow would turn `"007"` into 7 and refuse a 64-bit hash, and
     TRL would take a column `image` for a picture.
     """
-    records = [
-        row_columns(row, chat) | {ROW_INDEX: index, ESCAPED_PROMPT: chat.escaped_messages(row)}
-        for index, row in enumerate(rows)
-    ]
-    return Dataset.from_list(records, on_mixed_types="use_json")
+    records: list[Example] = []
+    record_of: dict[int, int] = {}  # A row that repeats is one object, and is stored once.
+    for index, row in enumerate(rows):
+        if id(row) not in record_of:
+            record_of[id(row)] = len(records)
+            added = {ROW_INDEX: index, ESCAPED_PROMPT: chat.escaped_messages(row)}
+            records.append(row_columns(row, chat) | added)
+    distinct = Dataset.from_list(records, on_mixed_types="use_json")
+    return distinct.select([record_of[id(row)] for row in rows])
 
 
 def reply_columns(trace: Trace) -> Example:
