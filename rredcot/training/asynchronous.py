@@ -182,7 +182,8 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
             if not sample.excluded:
                 sampled = arrays["completion_mask"][len(sample.trace.rollout.prompt_ids) :]
                 rollouts.append(arrays | {"advantage": credit.per_token()[sampled.nonzero()]})
-        self._observe(generated, sum(int(np.count_nonzero(r["advantage"])) for r in rollouts))
+        trained_tokens = sum(int(np.count_nonzero(each["advantage"])) for each in rollouts)
+        self._record_generated(generated, trained_tokens)
         loss = self._backward(model, *self._pack(rollouts))
 
         waited = received - began
@@ -336,7 +337,7 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
         spread = stdev(rewards) if len(rewards) > 1 else 0.0
         self._record({"reward_std": spread, "frac_reward_zero_std": float(not spread)})
 
-    def _observe(self, generated: list[Sample], trained_tokens: int) -> None:
+    def _record_generated(self, generated: list[Sample], trained_tokens: int) -> None:
         has_signal = any(sample.advantage and not sample.excluded for sample in self.samples)
         traces = [sample.trace for sample in self.samples]
         self._stall.observe(traces, has_signal, has_credit=trained_tokens > 0)

@@ -99,8 +99,6 @@ class OnCommandLine(Trainer):
         return [sample.example["id"] for sample in self.samples]
 
     def _judged(self, samples: list[Sample]) -> list[Sample]:
-        if self._parts:
-            self._record_parts(samples)
         return list(map(self._with_verdict, samples))
 
     def _with_verdict(self, sample: Sample) -> Sample:
@@ -112,12 +110,17 @@ class OnCommandLine(Trainer):
         is_right = correct if self.sampler.pass_reward is None else sample.is_right
         return replace(sample, trace=trace, is_right=is_right)
 
+    def _record_generated(self, samples: list[Sample], trained_tokens: int) -> None:
+        super()._record_generated(samples, trained_tokens)
+        if self._parts:
+            self._record_parts(samples)
+
     def _record_parts(self, samples: list[Sample]) -> None:
         """Log each part's share of the rollouts of all ranks, and their mean reward and length."""
         own = []
         for sample in samples:
             rollout = sample.trace.rollout
-            reward = None if rollout.prefix_length else rollout.reward  # A prefix makes it easier.
+            reward = rollout.reward if sample.is_reported else None
             own.append((part_of(sample.example["id"]), reward, len(rollout.completion_ids)))
         found = gather_object(own)
         for name in self._parts:  # The log takes the mean of what is recorded under a name.

@@ -26,7 +26,7 @@ from rredcot.credit.rollout import Rollout
 from rredcot.credit.sigma import Credit
 from rredcot.training.dataset import Example
 from rredcot.training.groups import Sample, accuracy, is_mixed
-from rredcot.training.prefix import prefix_ids, usual_opening
+from rredcot.training.prefix import allows_prefix, prefix_ids, usual_opening
 from rredcot.training.sampler import Sampler, SamplerState
 from rredcot.training.update import Batch
 
@@ -183,7 +183,8 @@ class Drawing:
         logprobs, candidates = (each or [None] * len(mine) for each in results["_generate"][4:6])
         for row, (sample, group) in enumerate(zip(samples, mine, strict=True)):
             rollout = replace(sample.trace.rollout, group=position + group)  # TRL counts by call.
-            samples[row] = replace(sample, trace=replace(sample.trace, rollout=rollout))
+            trace = replace(sample.trace, rollout=rollout)
+            samples[row] = replace(sample, trace=trace, is_reported=starts[group].is_reported)
         rollouts = list(map(_Rollout, samples, by_function, logprobs, candidates))
         rollouts = trainer.ranks.gather(rollouts)
         groups = [_Group(rollouts[i * size :][:size], start) for i, start in enumerate(starts)]
@@ -246,8 +247,8 @@ class Drawing:
         return trainer.ranks.gather(starts)
 
     def _share_for(self, references: Rollout) -> float | None:
-        """Return None for a row with no solution, or with no answer to keep out of it."""
-        if not (references.solutions and references.answer):
+        """Return None for a row that allows no prefix, so that it does not lengthen the others'."""
+        if not allows_prefix(references, self.trainer.chat.tags):
             return None
         return min(max(self.state.share + self.state.offsets.get(_key(references), 0), 0), 1)
 
@@ -271,9 +272,9 @@ class Drawing:
             for group in groups
             if group.start.share is not None and not math.isnan(accuracy(group.samples))
         ]
-        state.share = self.sampler.next_share(state.share, [right for *_, right in outcomes])
         for rollout, share, right in outcomes:
             state.offsets[_key(rollout)] = self.sampler.next_share(share, [right]) - state.share
+        state.share = self.sampler.next_share(state.share, [right for *_, right in outcomes])
         unaided = [s.trace for group in groups if not group.start.prefix for s in group.samples]
         if unaided:
             state.opening = usual_opening(unaided, self.trainer.chat.tags)
@@ -291,7 +292,7 @@ class Drawing:
         del metrics["num_tokens"]  # A running total.
         trainer._metrics["train"]["num_tokens"] = [trainer.state.num_input_tokens_seen]
 
-        reported = [each for g in groups if g.start.is_reported for each in g.rollouts]
+        reported = [each for group in groups for each in group.rollouts if each.sample.is_reported]
         totals = [each.sample.trace.rollout.reward for each in reported]
         metrics["reward"], metrics["reward_std"] = _mean_and_std(totals)
         for column, name in enumerate(trainer.reward_func_names):

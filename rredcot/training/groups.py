@@ -11,6 +11,7 @@ from rredcot.credit.assigner import judged_by_reward
 from rredcot.credit.ranks import Ranks
 from rredcot.credit.reward import Probability
 from rredcot.credit.trace import Trace
+from rredcot.grading.grader import Grader
 from rredcot.grading.rewards import VerifiedReward, Verifier
 from rredcot.training.dataset import Example
 
@@ -27,6 +28,7 @@ class Sample:
         advantage: GRPO's A.
         is_right: None if it has no reward.
         excluded: Why it is not worth scoring, if it is masked or has no reward.
+        is_reported: Whether it counts in the logged rewards. Prefixes leave only a random few.
     """
 
     example: Example
@@ -34,6 +36,7 @@ class Sample:
     advantage: float
     is_right: bool | None
     excluded: str | None
+    is_reported: bool = True
 
 
 def as_sample(
@@ -73,11 +76,21 @@ def _is_right(
             if isinstance(function, Verifier):  # Its reward is the verdict.
                 return reward >= 1
             return trace.is_correct(verifier=trainer.verifier)
+    if trainer.sampler.prefix and rollout.answer:  # Beating its group does not make it right.
+        verdict = (trainer.verifier or Grader()).grade_row(
+            trace.reply,
+            rollout.answers,
+            problem=rollout.problem,
+            thinking_open=trace.reply_is_prefilled,
+        )
+        return rollout.reward >= 1 if verdict.status == "no_answer" else verdict.correct
     return judged_by_reward(rollout, advantage).correct
 
 
 def is_mixed(samples: Sequence[Sample], by_verdict: bool) -> bool:
     """Return whether their rewards differ, or `by_verdict` whether some are right and some not."""
+    if all(sample.excluded for sample in samples):  # None would be trained on.
+        return False
     if by_verdict:
         return {True, False} <= {sample.is_right for sample in samples}
     rewards = [s.trace.rollout.reward for s in samples if s.trace.rollout.reward is not None]

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from decimal import Decimal
 from itertools import accumulate, chain, takewhile
 from random import Random
 from unittest.mock import patch
@@ -20,7 +21,18 @@ from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, Tags, standard
 
 _LINE_START = re.compile(r"(?<=\n)(?=.*\S)")
 _SENTENCE_START = re.compile(r"(?<=[.!?])(?= +[^\sa-z])|(?<=\u3002)(?=.)")
+_DRAWING = re.compile(r"\[asy\].*?\[/asy\]", re.S)
 _ANSWER_MARK = re.compile(r"\\boxed|\\fbox|\\framebox|<answer>|\banswer\W*(?:is\b|:)|答案", re.I)
+# Between the values of a list, an interval or an inequality, but not within 10,080 or 10,\!080.
+_BETWEEN_VALUES = re.compile(
+    r"(?<!\{),(?!(?:\\!\s*)?\d{3}\b)|\b(?:or|and)\b"
+    r"|[;=<>≤≥\u222a]|\\(?:[lg]eq?(?:slant)?|cup|mid|in)\b"
+)
+# What a value is given to, such as x or f(x).
+_NAME = re.compile(r"\W*[a-zA-Z](?:_\W?\w+|\(\w\))?\W*")
+_CLAUSE_END = re.compile(r"[,;.](?:\s|$)(?![^(\[]*[)\]])")
+_BEFORE_RESULT = re.compile(r"[=≈]|\\approx|\bis\b")
+_FRACTION = re.compile(r"\\[dt]?frac(?:\{(\d+)\}|(\d))(?:\{(\d+)\}|(\d))")
 # The numbers in `5 + 8`, `x^2` and `a_1` are operands, and no results.
 _OPERANDS = re.compile(
     r"(?<![\d.,])\d[\d.,]*+(?: *(?:[-+*/×÷x−]|\\times|\\cdot|\\div) *[-$]?\d[\d.,]*+)+|[\^_]\{?\d+"
@@ -28,6 +40,14 @@ _OPERANDS = re.compile(
 _SPELT_NUMBER = re.compile(rf"\b(?:({TENS})[- ]({DIGIT})|({NUMBER}))\b", re.I | re.ASCII)
 _TYPESETTING = re.compile(r"\\(?:text\w*|left|right|[dt]?(?=frac))|[{}$]")
 _GRADER = Grader()  # The run's own verifier may be slow, or need the row's other columns.
+
+
+def allows_prefix(references: Rollout, tags: Tags) -> bool:
+    """Return whether a row has a first step that can be given, and an answer to keep out of it."""
+    if not (references.solutions and references.answer):
+        return False
+    first, *others = steps_of(references.solutions[0], tags)
+    return bool(others) and not shows_answer(first, references.answers)
 
 
 def prefix_ids(
@@ -53,32 +73,51 @@ def steps_of(solution: str, tags: Tags) -> list[str]:
     >>> steps_of("<think>\nAdd.\n\nCheck.</think>5", Tags()), steps_of("Add 2.5. Check.", Tags())
     (['Add.\n\n', 'Check.'], ['Add 2.5.', ' Check.'])
     """
-    text = standard(solution, tags).partition(THINK_CLOSE)[0].replace(THINK_OPEN, "").strip()
+    text = _DRAWING.sub("", standard(solution, tags)).replace(THINK_OPEN, "")
+    thinking, _, reply = text.partition(THINK_CLOSE)
+    text = thinking.strip() or reply.strip()
     return (_LINE_START if "\n" in text else _SENTENCE_START).split(text)
 
 
 def shows_answer(step: str, answers: Sequence[str]) -> bool:
-    """Return whether a step marks an answer, names a part of one, or ends in an equal value.
+    """Return whether a step marks an answer, names one of its values, or has an equal result.
 
     >>> [shows_answer(step, ["8"]) for step in ("5 + 8 = 13", "13 - 5 = 8", "Eight are left.")]
     [False, True, True]
     """
-    parts = (part for answer in answers for part in re.split(r",(?!\d{3}\b)", answer))
-    if _ANSWER_MARK.search(step) or any(_names(step, part.rpartition("=")[2]) for part in parts):
+    values = (value for answer in answers for value in _values_in(answer))
+    if _ANSWER_MARK.search(step) or any(_names(step, value) for value in values):
         return True
-    *before, result = re.split(r"=|\bis\b", step)
-    boxed = "\\boxed{" + result.replace("$", "").strip().removesuffix("\\]").strip(". ") + "}"
-    return bool(before) and _GRADER.grade_any(boxed, answers).status in ("correct", "timeout")
+    return any(_ends_in_answer(clause, answers) for clause in _CLAUSE_END.split(step))
+
+
+def _values_in(answer: str) -> list[str]:
+    r"""Cut an answer into the values that each give a part of it away.
+
+    >>> _values_in(r"-4<x\le 2"), _values_in("B")
+    (['-4', '2'], ['B'])
+    """
+    parts = [part.strip() for part in _BETWEEN_VALUES.split(answer) if part.strip()]
+    return [part for part in parts if not _NAME.fullmatch(part)] or [answer]
 
 
 def _names(step: str, value: str) -> bool:
     """Look for a value's one number, whatever its sign and unit, or else for its text."""
-    own = list(numbers(value).values())
-    if len(own) == 1:
-        return own[0] in numbers(_OPERANDS.sub(" ", _in_digits(step))).values()
-    symbols = re.findall(r"\w+|\S", _TYPESETTING.sub(" ", value).lower())
-    pattern = r"(?<!\w)" + r"\s*".join(map(re.escape, symbols)) + r"(?!\w)"
-    return bool(symbols and re.search(pattern, _TYPESETTING.sub(" ", step).lower()))
+    step, value = (_FRACTION.sub(r"\1\2/\3\4", text) for text in (_in_digits(step), value))
+    own, found = list(numbers(value).values()), numbers(_OPERANDS.sub(" ", step)).values()
+    if len(own) == 1:  # The step may have it before it is rounded.
+        half_a_place = Decimal("0.5").scaleb(int(own[0].as_tuple().exponent))
+        return any(abs(number - own[0]) <= half_a_place for number in found)
+    symbols = re.findall(r"\w+|[^\s()\[\]\\]", _TYPESETTING.sub(" ", value))
+    pattern = r"(?<!\w)" + r"[\s()\[\]\\]*".join(map(re.escape, symbols)) + r"(?!\w)"
+    case = re.NOFLAG if len("".join(symbols)) == 1 else re.I  # Option A is not the word "a".
+    return bool(symbols and re.search(pattern, _TYPESETTING.sub(" ", step), case))
+
+
+def _ends_in_answer(clause: str, answers: Sequence[str]) -> bool:
+    *before, result = _BEFORE_RESULT.split(clause)
+    boxed = "\\boxed{" + result.replace("$", "").strip().removesuffix("\\]").strip(". ") + "}"
+    return bool(before) and _GRADER.grade_any(boxed, answers).status in ("correct", "timeout")
 
 
 def _in_digits(text: str) -> str:

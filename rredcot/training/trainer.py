@@ -5,7 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
 from pathlib import Path
@@ -168,15 +168,18 @@ class RREDCoTTrainer(GRPOTrainer):
             key for key in ("tools", "environment_factory", "rollout_func") if given.get(key)
         ]
         checks.check_sampler(self.sampler, episodes)
-        needs_solution = supervised_weight > 0 or self.sampler.prefix
+        is_supervised = supervised_weight > 0
         self.references = References(
             answer_column,
             solution_column,
             self.method,
-            needs_answer=self._has_probability_reward or needs_solution,
-            needs_solution=needs_solution,
+            needs_answer=self._has_probability_reward or is_supervised,
+            needs_solution=is_supervised,
         )
-        self.references.check([train_dataset, given.get("eval_dataset")], args)
+        self.references.check([given.get("eval_dataset")], args)
+        if self.sampler.prefix:  # Evaluation has no prefixes.
+            self.references = replace(self.references, needs_answer=True, needs_solution=True)
+        self.references.check([train_dataset], args)
         if args is not None:
             checks.check_arguments(self.method, args)
             arguments.use_our_defaults(args)
@@ -260,7 +263,7 @@ class RREDCoTTrainer(GRPOTrainer):
             has_signal = is_supervised or bool((grpo_advantages[:, None] * mask).any())
             self._stall.observe(traces, has_signal, has_credit=bool(token_advantages.any()))
             trained_tokens = int(token_advantages.count_nonzero())
-            self._record(group_metrics(self.samples + discarded, trained_tokens, self.ranks))
+            self._record_generated(self.samples + discarded, trained_tokens)
         return batch
 
     def _sample_and_reward(
@@ -381,6 +384,9 @@ class RREDCoTTrainer(GRPOTrainer):
 
     def _record(self, metrics: Mapping[str, float]) -> None:
         internals.record_metrics(self, metrics)
+
+    def _record_generated(self, samples: list[Sample], trained_tokens: int) -> None:
+        self._record(group_metrics(samples, trained_tokens, self.ranks))
 
     # TRL's hooks for sampling, which keep control tokens out of text, and limit tools.
 

@@ -271,3 +271,25 @@ def test_a_share_of_zero_holds_out_nothing_of_a_large_part(monkeypatch):
     parts = "dataset.parts=[{path:sums.jsonl},{preset:demo,validation:0.0}]"
     _, questions = opened("dataset=mixture", parts, "dataset.validation=0.05")
     assert list(questions) == ["validation_sums"]
+
+
+@pytest.mark.full
+def test_with_prefixes_a_parts_reward_is_of_the_same_random_groups_as_the_runs(
+    cli, small, tmp_path
+):
+    """The rows that never get a prefix earn more, so counting them all would flatter the part."""
+    (tmp_path / "by_answer.py").write_text(
+        "def reward(answer):\n    return [int(each) % 2 / 2 for each in answer]\n"
+    )
+    rows = [
+        {"problem": f"Halve {2 * n}.", "answer": n, "solution": "Go." if n % 2 else "Go.\nOn."}
+        for n in range(10, 26)
+    ]
+    write_jsonl(tmp_path / "halves.jsonl", rows)
+    words = [word for word in small if not word.startswith(("dataset", "reward"))]
+    words += ["dataset=mixture", "dataset.parts=[{path:halves.jsonl,weight:1}]", "eval=none"]
+    words += ["reward=custom", "reward._target_=by_answer.reward", "sampler=prefix"]
+    run = cli(*words, "sampler.prefix_rate=10", "prompts_per_step=8", "trainer.max_steps=3")
+    metrics = lines(run / "metrics.jsonl")
+    assert any(line["prefix/tokens"] for line in metrics)
+    assert [line["parts/halves/reward"] for line in metrics] == [line["reward"] for line in metrics]

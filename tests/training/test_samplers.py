@@ -272,6 +272,47 @@ def test_a_problem_that_comes_again_gets_a_prefix_only_if_it_was_hard(tmp_path):
     assert {p[:5] for call in trainer.calls for p in call if "Add" in p} == {"<s>q0"}
 
 
+@pytest.mark.parametrize(("outcomes", "sign"), [("0000", 1), ("1111", -1)])
+def test_a_problems_own_prefix_moves_with_its_group(tmp_path, outcomes, sign):
+    args = {"per_device_train_batch_size": 32}
+    sampler = Sampler(prefix=True, target_accuracy=0.75)
+    trainer = build(tmp_path, sampler, rows([outcomes] * 8), args, method=GRPO)
+    trainer.drawing.state.share = 0.35
+    trainer.train()
+    assert set(np.sign(list(trainer.drawing.state.offsets.values()))) == {sign}
+
+
+def test_rows_that_allow_no_prefix_do_not_lengthen_the_others(tmp_path):
+    data = rows(["0000", "0000", "1111"])
+    data[0]["solution"], data[1]["solution"] = "It is one step.", "So 5.\nDone."
+    trainer = build(tmp_path, Sampler(prefix=True), data, method=GRPO)
+    trainer.train()
+    assert trainer.drawing.state.share == 0
+
+
+@pytest.mark.parametrize(("bonus", "token_cost"), [(0.1, 0), (1, 0), (0, 0.001)])
+def test_under_a_reward_of_ones_own_prefixes_go_by_the_answers(tmp_path, bonus, token_cost):
+    def reward(completions, **_):
+        return [("{5}" in text) + bonus - token_cost * len(text) for text in completions]
+
+    answers_alone = Dataset.from_list([{"prompt": "q0 0000?", "answer": "5"}])
+    options = {"reward": reward, "method": GRPO, "eval_dataset": answers_alone}
+    trainer = trained(tmp_path, Sampler(prefix=True), rows(["0000"] * 3), **options)
+    assert trainer.state.log_history[0]["groups/all_wrong"] == 1
+    assert trainer.drawing.state.share > 0
+
+
+def test_dynamic_replaces_a_group_whose_rollouts_are_all_masked(tmp_path):
+    def cut_off_at_first(prompt, member):
+        return reply(prompt, member) if "q0" not in prompt else reply(prompt, member)[: -len(END)]
+
+    args = {"mask_truncated_completions": True, "per_device_train_batch_size": 4}
+    trainer = build(tmp_path, DYNAMIC, rows(["0110"] * 3), args, method=GRPO)
+    trainer.reply = cut_off_at_first
+    trainer.train()
+    assert {sample.example["prompt"] for sample in trainer.samples} == {"q1 0110?"}
+
+
 @pytest.mark.parametrize(
     ("solution", "answer", "wanted"),
     [
@@ -290,6 +331,22 @@ def test_a_problem_that_comes_again_gets_a_prefix_only_if_it_was_hard(tmp_path):
         ("<think>\nAdd.\nCheck.\n</think>\nSo.\nDone.", "7", "Add.\n"),
         (f"Say {END}.\nDone.", "7", f"Say {END}.\n"),
         ("It is one step.", "7", ""),
+        ("<think>\n\n</think>\n\nAdd.\nDone.", "7", "Add.\n"),
+        ("Add.\nDone.\n[asy]\ndot(A);\n[/asy]", "7", "Add.\n"),
+        ("Take a row.\nSo A fits.\nDone.", "A", "Take a row.\n"),
+        *(
+            (f"Let $x$ be it.\n{shown}\nCheck.\nDone.", answer, "Let $x$ be it.\n")
+            for shown, answer in [
+                ("Then $x = -28$.", "26 \\text{ or } -28"),
+                ("That comes to 6.167676%.", "6.17"),
+                ("It holds in $(-4, -\\frac{3}{2})$.", "-4 < x < -\\frac{3}{2}"),
+                ("We need x ≤ -1/2.", "\\{x \\mid x \\leq -\\frac12\\}"),
+                ("This gives $10,\\!080$ ways.", "10,\\!080"),
+                ("This gives 10080 ways.", "10{,}080"),
+                ("So 3/8 of them win.", "\\frac{3}{8}"),
+                ("So p = 0.375, as wanted.", "\\frac{3}{8}"),
+            ]
+        ),
     ],
 )
 def test_a_prefix_is_whole_steps_of_plain_text_without_the_answer(solution, answer, wanted):
