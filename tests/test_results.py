@@ -451,3 +451,23 @@ def estimates():
 def asynchronous_estimates():
     for plan in read_json(STORED / "asynchronous_estimates.json").values():
         yield " ".join(f"{row['hours']:.1f}" for row in plan["compared"][:4])
+
+
+def simulated():
+    return read_json(STORED / "overlap.json")["by_mean_tokens"]
+
+
+@claims_on("asynchronous")
+def overlap():
+    errors = []
+    for mean, found in simulated().items():
+        runs = found["synchronous"], found["asynchronous"]
+        rates = " ".join(f"{run['steps_an_hour']:.0f}" for run in runs)
+        yield f"{int(mean):,} {rates} {found['ratio']:.1f} {runs[1]['dropped_share']:.1%}"
+        errors += [run["relative_standard_error"] for run in runs]
+    yield f"{max(errors):.0%}"
+
+
+@claims_on("README")
+def overlap_in_short():
+    yield " ".join(sorted(f"{found['ratio']:.1f}" for found in simulated().values()))
