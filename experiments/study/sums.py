@@ -5,7 +5,8 @@ problems of its own. Then the arms run on the reported seeds, one seed after ano
 Repeat the command to go on after a stop, or with more seeds. results.jsonl has all that is needed
 of the finished runs, so their folders may be deleted.
 
-Tuning goes by the final accuracy of one run, so it cannot tell close settings apart. tuning.csv has
+Tuning goes by the final accuracy of one run, so it cannot tell close settings apart. Runs often
+collapse, so GRPO's three best settings get a second seed, and the best mean wins. tuning.csv has
 every trial, and settings.json the choices. The arms with credit build on the best of the rest.
 
 A reported run is evaluated at each quarter of its time. In curves.csv, `step` counts those
@@ -21,6 +22,7 @@ import sys
 from dataclasses import dataclass
 from itertools import zip_longest
 from multiprocessing.connection import wait
+from operator import itemgetter
 from pathlib import Path
 
 import pandas as pd
@@ -49,14 +51,15 @@ RIVALS = {
 CREDIT = {"paper": {"+arm": "paper"}, "recommended": {"+arm": "recommended"}}
 # The keys that are tuned, in turn. Each is tried as it is, times this factor and divided by it.
 SEARCH = {
-    "grpo": [(RATE, 2), (PROMPTS, 2), (GROUP, 2)],
+    "grpo": [(RATE, 2), (PROMPTS, 2), (GROUP, 2), (RATE, 2)],
     "dynamic": [(PROMPTS, 2)],
     "prefix": [(TARGET, 2)],
     "supervised": [(WEIGHT, 8)],
     "paper": [(RATE, 2)],
     "recommended": [(RATE, 2)],
 }
-TUNING_SEED = 101
+TUNING_SEED, SECOND_SEED = 101, 102
+FINALISTS = 3
 SHARES = 0.25, 0.5, 0.75, 1  # Of a reported run's CPU time, at which it is evaluated.
 
 EXPERIMENT = ["+experiment=smollm2_sums", "logger=none", "dataset.limit=4096"]
@@ -104,7 +107,8 @@ class Study:
 
     def tune(self):
         """Return the settings of each arm that is to be reported."""
-        tuned = self._tune({"grpo": GRPO})
+        self._tune({"grpo": GRPO})
+        tuned = {"grpo": self._best_grpo()}
         tuned |= self._tune({arm: tuned["grpo"] | own for arm, own in RIVALS.items()})
         best = max(tuned, key=lambda arm: self._record(arm, tuned[arm]))
         credited = self._tune({arm: tuned[best] | own for arm, own in CREDIT.items()})
@@ -127,6 +131,17 @@ class Study:
                 arms[arm] = candidates[accuracies.index(max(accuracies))]
         return arms
 
+    def _best_grpo(self):
+        """Give the best trials so far a second seed, and return the settings with the best mean."""
+        trials = sorted(self.trials.values(), key=itemgetter("sampled"), reverse=True)
+        finalists = [{key: trial[key] for key in GRPO} for trial in trials[:FINALISTS]]
+        again = {"seed": SECOND_SEED}
+        self._finish([self._trial("grpo", each | again) for each in finalists])
+        return max(
+            finalists,
+            key=lambda each: self._record("grpo", each) + self._record("grpo", each | again),
+        )
+
     def _trial(self, arm, settings):
         name = "_".join(map(str, [arm, *settings.values()]))
         apart = {
@@ -134,14 +149,14 @@ class Study:
             "eval.benchmarks.arithmetic.split": "tune",
             "eval.before": False,
         }
-        return Run(f"tuning/{name}", settings | apart, [self.seconds])
+        return Run(f"tuning/{name}", apart | settings, [self.seconds])
 
     def _record(self, arm, settings):
         """Put a finished trial in tuning.csv, and return its accuracy."""
         run = self._trial(arm, settings)
         end = self.results[run.name]["curve"][-1]
         result = {key: end.get(key) for key in ("updates", "seconds", "sampled")}
-        self.trials[run.name] = {"arm": arm} | result | settings
+        self.trials[run.name] = {"arm": arm, "seed": run.settings["seed"]} | result | settings
         write_csv(self.folder / "tuning.csv", list(self.trials.values()))
         return end["sampled"]
 

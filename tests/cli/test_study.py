@@ -54,6 +54,7 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
     monkeypatch.setattr(sums, "GRPO", sums.GRPO | {sums.PROMPTS: 2, sums.GROUP: 2})
     monkeypatch.setattr(sums, "RIVALS", {"supervised": sums.RIVALS["supervised"]})
     monkeypatch.setattr(sums, "CREDIT", {"recommended": sums.CREDIT["recommended"]})
+    monkeypatch.setattr(sums, "FINALISTS", 1)
     monkeypatch.setattr(sums, "ENVIRONMENT", {})
     monkeypatch.setattr(sums.signal, "signal", lambda *_: None)
     tiny = [f"model.path={model_folder}", "rollout=transformers", "model.chat_template=null"]
@@ -65,16 +66,17 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
         sums.main()
         return list(tmp_path.glob("*/*.log"))
 
-    assert len(run(0.001)) == 5 + 6  # Trials, and reported runs.
+    assert len(run(0.001)) == 6 + 6  # Trials, and reported runs.
     tuning, curves = pd.read_csv(tmp_path / "tuning.csv"), pd.read_csv(tmp_path / "curves.csv")
     settings = json.loads((tmp_path / "settings.json").read_text())
-    grpo = tuning[tuning.arm == "grpo"]
+    grpo = tuning[(tuning.arm == "grpo") & (tuning.seed == 101)]
     assert settings["grpo"][sums.RATE] == grpo[sums.RATE][grpo.sampled.idxmax()]
-    best = tuning.arm[tuning[tuning.arm != "recommended"].sampled.idxmax()]
+    rivals = tuning[(tuning.arm != "recommended") & (tuning.seed == 101)]
+    best = tuning.arm[rivals.sampled.idxmax()]
     assert list(curves.arm.unique()) == ["grpo", "supervised", f"{best}+recommended"]
     assert list(curves.step) == [0, 1, 2, 3, 4] * 6
     assert curves.sampled.notna().all()
-    for folder, split, seeds in ("tuning", "tune", {101}), ("runs", "test", {1, 2}):
+    for folder, split, seeds in ("tuning", "tune", {101, 102}), ("runs", "test", {1, 2}):
         runs = [path.parent for path in tmp_path.glob(f"{folder}/*/summary.json")]
         assert {summary(each)["seed"] for each in runs} == seeds
         asked = [line for each in runs for line in lines(each / summary(each)["samples"])]
@@ -93,6 +95,8 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
 def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
     def accuracy(settings):
         wanted = {sums.RATE: 1e-3, sums.PROMPTS: 4, sums.GROUP: 8, "sampler": "prefix"}
+        if (settings[sums.PROMPTS], settings[sums.GROUP], settings[sums.RATE]) == (4, 16, 1e-3):
+            return 0.8 if settings["seed"] == 101 else 0  # It was lucky once.
         return sum(settings.get(key) == value for key, value in wanted.items()) / 4
 
     def pretend(runs):
@@ -105,7 +109,7 @@ def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
     assert tuned["grpo"] == {sums.RATE: 1e-3, sums.PROMPTS: 4, sums.GROUP: 8}
     assert list(tuned) == ["grpo", *sums.RIVALS, "prefix+paper", "prefix+recommended"]
     assert tuned["prefix+paper"] == tuned["grpo"] | sums.RIVALS["prefix"] | {"+arm": "paper"}
-    assert len(pd.read_csv(tmp_path / "tuning.csv")) == 22
+    assert len(pd.read_csv(tmp_path / "tuning.csv")) == 27
 
 
 def test_every_arm_of_the_study_has_a_valid_config(model_folder, tmp_path):
