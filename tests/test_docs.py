@@ -137,7 +137,7 @@ def test_the_tutorials_samples_give_its_stored_numbers(smollm2, tmp_path, monkey
     if not weight.equal(weight.bfloat16().float()):
         pytest.skip("the samples ran, but on a quantised copy, whose numbers differ")
     stored = read_jsonl(ROOT / "experiments" / "results" / "tutorial.jsonl")
-    for credit, record in zip((names["paper"], names["recipe"]), stored, strict=True):
+    for credit, record in zip((names["paper"], names["subgoals"]), stored, strict=True):
         assert credit.segments == record["segments"]
         assert credit.delta == pytest.approx(record["delta"], abs=0.005)
         assert credit.token_advantages == pytest.approx(record["token_advantages"], abs=0.02)
