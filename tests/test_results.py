@@ -471,3 +471,14 @@ def overlap():
 @claims_on("README")
 def overlap_in_short():
     yield " ".join(sorted(f"{found['ratio']:.1f}" for found in simulated().values()))
+
+
+@claims_on("results")
+def trials_at_equal_cpu_time():
+    found = defaultdict(list)
+    for row in read_csv(STORED / "sums" / "tuning.csv"):
+        found[row["arm"], row["seed"]].append(float(row["sampled"]))
+    yield f"{max(found.pop(('grpo', '102'))):.2f}"
+    for (arm, _), each in found.items():
+        yield f"`{arm}` {len(each)} {min(each):.2f} {max(each):.2f}"
+    yield f"{sum(accuracy < 0.07 for accuracy in found['grpo', '101'])} 0.07"
