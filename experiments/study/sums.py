@@ -155,7 +155,7 @@ class Study:
         """Put a finished trial in tuning.csv, and return its accuracy."""
         run = self._trial(arm, settings)
         end = self.results[run.name]["curve"][-1]
-        result = {key: end.get(key) for key in ("updates", "seconds", "sampled")}
+        result = {key: end[key] for key in ("updates", "seconds", "sampled")}
         self.trials[run.name] = {"arm": arm, "seed": run.settings["seed"]} | result | settings
         write_csv(self.folder / "tuning.csv", list(self.trials.values()))
         return end["sampled"]

@@ -17,7 +17,7 @@ from rredcot.credit.scoring.probes import Probe, Query
 from rredcot.errors import RredcotError
 from rredcot.grading.extract import Extraction
 from rredcot.grading.grader import Grader
-from rredcot.grading.verifier import BaseVerifier
+from rredcot.grading.verifier import BaseVerifier, Verdict
 from rredcot.models.chat import Chat
 from rredcot.models.thinking import KNOWN, Tags, last_close, standard
 from rredcot.models.transcript import reply_template
@@ -169,14 +169,25 @@ class Trace:
             thinking_open: Take the reply to begin inside `<think>`, even if the prompt opens none.
             extraction: As in `BaseVerifier.grade`.
         """
-        verdict = (verifier or Grader(timeout)).grade_row(
+        return self.verdict(verifier or Grader(timeout), thinking_open, extraction).correct
+
+    def verdict(
+        self, verifier: BaseVerifier, thinking_open: bool = False, extraction: Extraction = "strict"
+    ) -> Verdict:
+        """Return the verdict on `reply`, which tells a wrong answer from a missing one.
+
+        Args:
+            verifier: What grades it.
+            thinking_open: As in `is_correct`.
+            extraction: As in `BaseVerifier.grade`.
+        """
+        return verifier.grade_row(
             self.reply,
             self.rollout.answers,
             problem=self.rollout.problem,
             thinking_open=self.reply_is_prefilled or thinking_open,
             extraction=extraction,
         )
-        return verdict.correct
 
     def by_segment(self, values: np.ndarray) -> np.ndarray:
         """Return the sum of `values` over each segment.

@@ -77,12 +77,7 @@ def _is_right(
                 return reward >= 1
             return trace.is_correct(verifier=trainer.verifier)
     if trainer.sampler.prefix and rollout.answer:  # Beating its group does not make it right.
-        verdict = (trainer.verifier or Grader()).grade_row(
-            trace.reply,
-            rollout.answers,
-            problem=rollout.problem,
-            thinking_open=trace.reply_is_prefilled,
-        )
+        verdict = trace.verdict(trainer.verifier or Grader())
         return rollout.reward >= 1 if verdict.status == "no_answer" else verdict.correct
     return judged_by_reward(rollout, advantage).correct
 

@@ -104,8 +104,9 @@ def _values_in(answer: str) -> list[str]:
 def _names(step: str, value: str) -> bool:
     """Look for a value's one number, whatever its sign and unit, or else for its text."""
     step, value = (_FRACTION.sub(r"\1\2/\3\4", text) for text in (_in_digits(step), value))
-    own, found = list(numbers(value).values()), numbers(_OPERANDS.sub(" ", step)).values()
+    own = list(numbers(value).values())
     if len(own) == 1:  # The step may have it before it is rounded.
+        found = numbers(_OPERANDS.sub(" ", step)).values()
         half_a_place = Decimal("0.5").scaleb(int(own[0].as_tuple().exponent))
         return any(abs(number - own[0]) <= half_a_place for number in found)
     symbols = re.findall(r"\w+|[^\s()\[\]\\]", _TYPESETTING.sub(" ", value))

@@ -101,7 +101,8 @@ def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
 
     def pretend(runs):
         for run in runs:
-            study.results.add({"key": run.name, "curve": [{"sampled": accuracy(run.settings)}]})
+            end = {"updates": 1, "seconds": 60, "sampled": accuracy(run.settings)}
+            study.results.add({"key": run.name, "curve": [end]})
 
     study = sums.Study(tmp_path, minutes=1, cores=1, overrides=[])
     study._finish = pretend
