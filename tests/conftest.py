@@ -57,6 +57,15 @@ def pytest_unconfigure():
     gc.unfreeze()  # Or Triton reports its frozen objects as leaks.
 
 
+@pytest.fixture
+def tmp_path(tmp_path):
+    """Forget the modules that a test writes, since a later test may give one the same name."""
+    yield tmp_path
+    for path in tmp_path.glob("*.py"):
+        if getattr(sys.modules.get(path.stem), "__file__", None) == str(path):
+            del sys.modules[path.stem]
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public benchmark files, which are not ours to ship."""

@@ -111,7 +111,6 @@ def test_samples_run(page, cli, tmp_path, model_folder, rows_file, monkeypatch):
     write_csv(tmp_path / "more.csv", more)
     steps = {"steps": ["Add 1.", "That is 2."], "first_error": 1}
     write_jsonl(tmp_path / "steps.jsonl", [row | steps for row in ROWS[:2]])
-    monkeypatch.delitem(sys.modules, "mine", raising=False)
     monkeypatch.setattr("rredcot.evaluation.statistics._BOOTSTRAP_DRAWS", 50)
     for language, code in blocks(page):
         if saved := re.match(r"# (\S+\.(?:py|yaml))\n", code):

@@ -139,9 +139,9 @@ def test_only_a_function_that_returns_a_callable_is_a_factory(
     returns, called, tmp_path, monkeypatch
 ):
     source = f"import typing\nfrom collections import abc\ndef make() -> {returns}: return len\n"
-    (tmp_path / f"{tmp_path.name}.py").write_text(source)
+    (tmp_path / "own.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
-    config = check(composed("reward=custom", f"reward._target_={tmp_path.name}.make"))
+    config = check(composed("reward=custom", "reward._target_=own.make"))
     assert (config.reward is len) == called
 
 

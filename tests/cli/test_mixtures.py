@@ -178,12 +178,11 @@ def peaking(completions, id, trainer_state, best):
 @pytest.fixture
 def training(small, tmp_path, request):
     """A mixture with a reward for each part. The best step is the test's parameter."""
-    module = f"mixed_rewards_{request.param}"  # A module of its own, since it counts the steps.
-    (tmp_path / f"{module}.py").write_text(REWARDS)
-    own = f"{{path:twice.jsonl,weight:1,reward:{{_target_:{module}.tens}}}}"
+    (tmp_path / "mixed.py").write_text(REWARDS)
+    own = "{path:twice.jsonl,weight:1,reward:{_target_:mixed.tens}}"
     words = [word for word in small if not word.startswith(("dataset", "reward"))]
     words += ["dataset=mixture", f"dataset.parts=[{{path:sums.jsonl,weight:3}},{own}]"]
-    words += ["reward=custom", f"reward._target_={module}.peaking", f"reward.best={request.param}"]
+    words += ["reward=custom", "reward._target_=mixed.peaking", f"reward.best={request.param}"]
     return [*words, "dataset.validation=4", "trainer.max_steps=4"]
 
 

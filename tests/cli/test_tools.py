@@ -1,7 +1,6 @@
 """The `environment` group: what it refuses, stored conversations, and the demo's agent."""
 
 import json
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -64,9 +63,8 @@ AGENT = ["+experiment=demo_tools", "eval.limit=8", "trainer.per_device_train_bat
 
 
 @pytest.fixture(autouse=True)
-def own_module(tmp_path, monkeypatch):
+def own_module(tmp_path):
     (tmp_path / "own_tools.py").write_text(OWN)
-    monkeypatch.delitem(sys.modules, "own_tools", raising=False)
 
 
 @pytest.fixture(scope="module")
