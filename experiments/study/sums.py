@@ -7,7 +7,8 @@ of the finished runs, so their folders may be deleted.
 
 Tuning goes by the final accuracy of one run, so it cannot tell close settings apart. Runs often
 collapse, so GRPO's three best settings get a second seed, and the best mean wins. tuning.csv has
-every trial, and settings.json the choices. The arms with credit build on the best of the rest.
+every trial, and settings.json the choices. The arms with credit are not tuned: each takes the
+settings of GRPO or of the best arm, so that it differs from that one in nothing else.
 
 A reported run is evaluated at each quarter of its time. In curves.csv, `step` counts those
 quarters, `updates` the steps, and `seconds` are CPU time. Allow 8 GB of memory for each core, and
@@ -38,7 +39,8 @@ from rredcot.report.comparison import by_arm, curve_of, read_curves, write_figur
 from rredcot.run import plain_errors
 
 RATE, PROMPTS, GROUP = "trainer.learning_rate", "prompts_per_step", "trainer.num_generations"
-WEIGHT, TARGET = "objective.supervised_weight", "sampler.target_accuracy"
+WEIGHT, TOKENWISE = "objective.supervised_weight", "objective.supervised_tokenwise"
+TARGET = "sampler.target_accuracy"
 
 # Where GRPO's tuning starts, and what each other arm adds to the settings that it builds on.
 GRPO = {RATE: 5e-4, PROMPTS: 8, GROUP: 8}
@@ -48,15 +50,16 @@ RIVALS = {
     "prefix": {"sampler": "prefix", "sampler.prefix_rate": 2.0, TARGET: 0.35},
     "supervised": {WEIGHT: 0.25},
 }
-CREDIT = {"paper": {"+arm": "paper"}, "recommended": {"+arm": "recommended"}}
+FITTED = {"+arm": "recommended"}  # The fitted baseline.
+ON_BEST = {"paper": {"+arm": "paper"}, "fitted": FITTED}
+# A strong supervised term would hide what credit does, so these build on GRPO.
+ON_GRPO = {"fitted": FITTED, "fitted+tokenwise": FITTED | {WEIGHT: 0.1, TOKENWISE: True}}
 # The keys that are tuned, in turn. Each is tried as it is, times this factor and divided by it.
 SEARCH = {
     "grpo": [(RATE, 2), (PROMPTS, 2), (GROUP, 2), (RATE, 2)],
     "dynamic": [(PROMPTS, 2)],
     "prefix": [(TARGET, 2)],
-    "supervised": [(WEIGHT, 8)],
-    "paper": [(RATE, 2)],
-    "recommended": [(RATE, 2)],
+    "supervised": [(WEIGHT, 8), (RATE, 2)],  # Unlike the samplers, it has another loss than GRPO.
 }
 TUNING_SEED, SECOND_SEED = 101, 102
 FINALISTS = 3
@@ -93,7 +96,7 @@ class Study:
     def begin(self):
         """Check every arm's config, and that the folder's runs were made in the same way."""
         for rival in RIVALS.values():
-            for credit in {}, *CREDIT.values():
+            for credit in {}, *(ON_BEST | ON_GRPO).values():
                 words = lenient(self._words(GRPO | rival | credit))
                 train.check(check(compose_config(words, None)))
         path, design = self.folder / "design.json", [self.seconds, *self.overrides]
@@ -111,8 +114,8 @@ class Study:
         tuned = {"grpo": self._best_grpo()}
         tuned |= self._tune({arm: tuned["grpo"] | own for arm, own in RIVALS.items()})
         best = max(tuned, key=lambda arm: self._record(arm, tuned[arm]))
-        credited = self._tune({arm: tuned[best] | own for arm, own in CREDIT.items()})
-        tuned |= {f"{best}+{arm}": settings for arm, settings in credited.items()}
+        for base, additions in (best, ON_BEST), ("grpo", ON_GRPO):
+            tuned |= {f"{base}+{name}": tuned[base] | own for name, own in additions.items()}
         write_json(self.folder / "settings.json", tuned)
         return tuned
 
@@ -229,6 +232,7 @@ class Study:
         print(f"{run.name}: accuracy {curve[-1]['sampled']:.3f}", flush=True)
 
     def _words(self, settings):
+        settings = {WEIGHT: 0.0, TOKENWISE: False} | settings  # Only an arm's own term counts.
         return [*self.overrides, *(f"{key}={value}" for key, value in settings.items())]
 
 

@@ -53,7 +53,8 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
     monkeypatch.setattr(sums, "SEARCH", search)
     monkeypatch.setattr(sums, "GRPO", sums.GRPO | {sums.PROMPTS: 2, sums.GROUP: 2})
     monkeypatch.setattr(sums, "RIVALS", {"supervised": sums.RIVALS["supervised"]})
-    monkeypatch.setattr(sums, "CREDIT", {"recommended": sums.CREDIT["recommended"]})
+    monkeypatch.setattr(sums, "ON_BEST", {"fitted": sums.FITTED})
+    monkeypatch.setattr(sums, "ON_GRPO", {})
     monkeypatch.setattr(sums, "FINALISTS", 1)
     monkeypatch.setattr(sums, "ENVIRONMENT", {})
     monkeypatch.setattr(sums.signal, "signal", lambda *_: None)
@@ -66,14 +67,13 @@ def test_the_study_tunes_apart_reports_and_resumes(model_folder, tmp_path, monke
         sums.main()
         return list(tmp_path.glob("*/*.log"))
 
-    assert len(run(0.001)) == 6 + 6  # Trials, and reported runs.
+    assert len(run(0.001)) == 5 + 6  # Trials, and reported runs.
     tuning, curves = pd.read_csv(tmp_path / "tuning.csv"), pd.read_csv(tmp_path / "curves.csv")
     settings = json.loads((tmp_path / "settings.json").read_text())
     grpo = tuning[(tuning.arm == "grpo") & (tuning.seed == 101)]
     assert settings["grpo"][sums.RATE] == grpo[sums.RATE][grpo.sampled.idxmax()]
-    rivals = tuning[(tuning.arm != "recommended") & (tuning.seed == 101)]
-    best = tuning.arm[rivals.sampled.idxmax()]
-    assert list(curves.arm.unique()) == ["grpo", "supervised", f"{best}+recommended"]
+    best = tuning.arm[tuning[tuning.seed == 101].sampled.idxmax()]
+    assert list(curves.arm.unique()) == ["grpo", "supervised", f"{best}+fitted"]
     assert list(curves.step) == [0, 1, 2, 3, 4] * 6
     assert curves.sampled.notna().all()
     for folder, split, seeds in ("tuning", "tune", {101, 102}), ("runs", "test", {1, 2}):
@@ -108,9 +108,11 @@ def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
     study._finish = pretend
     tuned = study.tune()
     assert tuned["grpo"] == {sums.RATE: 1e-3, sums.PROMPTS: 4, sums.GROUP: 8}
-    assert list(tuned) == ["grpo", *sums.RIVALS, "prefix+paper", "prefix+recommended"]
+    credited = ["prefix+paper", "prefix+fitted", "grpo+fitted", "grpo+fitted+tokenwise"]
+    assert list(tuned) == ["grpo", *sums.RIVALS, *credited]
+    assert tuned["grpo+fitted"] == tuned["grpo"] | {"+arm": "recommended"}
     assert tuned["prefix+paper"] == tuned["grpo"] | sums.RIVALS["prefix"] | {"+arm": "paper"}
-    assert len(pd.read_csv(tmp_path / "tuning.csv")) == 27
+    assert len(pd.read_csv(tmp_path / "tuning.csv")) == 23
 
 
 def test_every_arm_of_the_study_has_a_valid_config(model_folder, tmp_path):
