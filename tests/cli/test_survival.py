@@ -2,7 +2,6 @@ import errno
 import os
 import resource
 import signal
-import time
 
 import pytest
 from filelock import FileLock
@@ -121,6 +120,18 @@ KILL_POINTS = [
     ".staging/final",
     "eval/step-10/samples.jsonl",
 ]
+# The run kills itself, since another process could miss a path that is there only for a moment.
+KILLED_AT = """
+import os, signal, sys
+from rredcot.run import main
+
+def kill(event, arguments, point=sys.argv.pop(1)):
+    if event in ("open", "os.rename") and os.path.exists(point):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+sys.addaudithook(kill)
+main()
+"""
 
 
 @pytest.mark.full
@@ -131,14 +142,11 @@ def test_killed_at_ten_points_a_run_ends_with_the_weights_of_an_unbroken_one(cli
     whole = cli(*command, output="whole")
     run = whole.parent / "run"
     command += ["resume=true", f"output_dir={run}"]
+    (run.parent / "killed_at.py").write_text(KILLED_AT)
     for point in KILL_POINTS:
-        process = start_forked(*command)
-        while not (run / point).exists():
-            assert process.is_alive(), f"It ended before {point}."
-            time.sleep(0.0002)
-        process.kill()
+        process = start_forked(run / point, *command, module="killed_at")
         process.join()
-        assert process.exitcode == -signal.SIGKILL
+        assert process.exitcode == -signal.SIGKILL, point
     finish_forked(*command)
     assert weights(run / "final").equal(weights(whole / "final"))
     assert history(run) == history(whole)

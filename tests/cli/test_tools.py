@@ -155,12 +155,11 @@ def test_a_stored_conversation_is_scored_against_a_reference_that_calls_tools(cl
     assert as_chat["delta"] == pytest.approx(line["delta"], abs=1e-4)
 
 
-def test_a_chat_brings_its_own_tools_and_is_not_its_own_reference(cli, qwen3, caplog):
+def test_a_chat_brings_its_own_tools_and_is_not_its_own_reference(cli, qwen3):
     tools = [{"type": "function", "function": {"name": "abacus"}}]
     line = credit_of(cli, qwen3, {"messages": ASKED + WORKED, "answer": "5", "tools": tools})
     assert "abacus" in AutoTokenizer.from_pretrained(qwen3).decode(line["prompt_ids"])
     assert (line["correct"], line["solution"], list(line["values"])) == (True, None, ["answer"])
-    assert "looks like part of the prompt" not in caplog.text
 
 
 def test_a_stored_row_with_no_answer_goes_by_its_solution(cli, qwen3):

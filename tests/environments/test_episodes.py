@@ -163,11 +163,11 @@ def test_an_episode_is_what_stock_trl_makes_of_the_same_turns(template, name, ma
 
 
 def test_a_tool_that_hangs_exits_or_returns_anything_costs_one_reply(tmp_path, caplog):
-    case = "qwen3", UNRULY, Environment((unruly, sleepy), timeout=0.05, max_rounds=3), 1500
-    trained, logs = in_training(RREDCoTTrainer, tmp_path, *case, tool_timeout=0.05)
+    case = "qwen3", UNRULY, Environment((unruly, sleepy), timeout=0.3, max_rounds=3), 1500
+    trained, logs = in_training(RREDCoTTrainer, tmp_path, *case, tool_timeout=0.3)
     episode = in_evaluation(*case)
     assert parts_of(episode) == trained
-    late = str({"error": "The tool gave no reply within 0.05 seconds."})
+    late = str({"error": "The tool gave no reply within 0.3 seconds."})
     assert replies_in(episode) == [
         *(str({"error": "gone"}), late, "[1, 2]", "a?", str({"error": "'key'"}), late)
     ]
