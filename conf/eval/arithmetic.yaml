@@ -1,4 +1,4 @@
-# The 247 different ones among 256 held-out problems of dataset=arithmetic, sampled once.
+# The 249 different ones among 256 held-out problems of dataset=arithmetic, sampled once.
 defaults:
   - auto
   - /dataset@benchmarks.arithmetic: arithmetic

@@ -60,6 +60,7 @@ def train(overrides, folder, marks):
             return is_at_mark and not self.trainer.control.should_training_stop
 
     each_step = ["trainer.logging_steps=1", "trainer.save_steps=1", "trainer.save_total_limit=1"]
+    each_step += ["eval.every=1"]  # Without it, only a validation set is evaluated on the way.
     sys.argv = ["rredcot.run", *overrides, *each_step, "resume=true", f'output_dir="{folder}"']
     with patch.object(held_out, "HeldOutEvaluation", AtMarks):
         run.main()

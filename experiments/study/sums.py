@@ -10,8 +10,8 @@ collapse, so GRPO's three best settings get a second seed, and the best mean win
 every trial, and settings.json the choices. The arms with credit are not tuned: each takes the
 settings of GRPO or of the best arm, so that it differs from that one in nothing else.
 
-A reported run is evaluated at each quarter of its time. In curves.csv, `step` counts those
-quarters, `updates` the steps, and `seconds` are CPU time. Allow 8 GB of memory for each core, and
+A reported run is evaluated halfway and at its end. In curves.csv, `step` counts the quarters of
+its time, `updates` the steps, and `seconds` are CPU time. Allow 8 GB of memory for each core, and
 keep the machine otherwise idle, since a busy one inflates CPU time.
 """
 
@@ -63,7 +63,6 @@ SEARCH = {
 }
 TUNING_SEED, SECOND_SEED = 101, 102
 FINALISTS = 3
-SHARES = 0.25, 0.5, 0.75, 1  # Of a reported run's CPU time, at which it is evaluated.
 
 EXPERIMENT = ["+experiment=smollm2_sums", "logger=none", "dataset.limit=4096"]
 ENVIRONMENT = {
@@ -165,7 +164,7 @@ class Study:
 
     def compare(self, arms, seeds):
         """Run the arms, and draw the results anew whenever a seed is whole."""
-        marks = [share * self.seconds for share in SHARES]
+        marks = [self.seconds / 2, self.seconds]
         runs = {seed: {} for seed in seeds}
         for seed in seeds:
             for arm, settings in arms.items():
@@ -227,7 +226,7 @@ class Study:
         folder = self.folder / run.name
         if not (folder / "summary.json").exists():
             raise RredcotError(f"A run has failed. Its output is in {folder}.log.")
-        curve = curve_at_marks(folder, run.marks)
+        curve = curve_by_quarter(folder, self.seconds)
         self.results.add({"key": run.name, "curve": curve})
         print(f"{run.name}: accuracy {curve[-1]['sampled']:.3f}", flush=True)
 
@@ -243,11 +242,12 @@ def neighbours(settings, key, factor):
     return [settings | {key: each} for each in values]
 
 
-def curve_at_marks(folder, marks):
-    """Return a run's start, and a row for each mark. `step` counts marks; `seconds` are CPU time.
+def curve_by_quarter(folder, seconds):
+    """Return a run's start, and a row for each quarter of its CPU time.
 
-    What is measured in training is averaged over the steps since the last mark.
+    What is measured in training is averaged over the quarter's steps.
     """
+    marks = [seconds * quarter / 4 for quarter in (1, 2, 3, 4)]
     by_step, spent = curve_of(folder), cpu_seconds(folder)
     rows, last = [by_step[0] | {"updates": 0}], 0
     for number, step in enumerate(steps_at(marks, spent), start=1):

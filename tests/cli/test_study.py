@@ -11,6 +11,7 @@ import pytest
 
 from experiments.study import cpu_budget, sums
 from rredcot.errors import RredcotError
+from rredcot.report.comparison import curve_of
 from tests.cli.commands import lines, summary, weights
 from tests.forks import start_fork_server
 
@@ -34,7 +35,8 @@ def test_a_run_is_evaluated_at_its_marks_and_ends_at_the_last_even_after_a_stop(
 
     def run(name, marks):
         cpu_budget.train(words, tmp_path / name, marks)
-        steps = [line["step"] for line in lines(tmp_path / name / "evaluations.jsonl")]
+        curve = curve_of(tmp_path / name)
+        steps = [row["step"] for row in curve if "sampled" in row]
         (tmp_path / name / "summary.json").unlink()  # As if it was stopped just before its end.
         return steps
 
