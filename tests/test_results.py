@@ -20,7 +20,7 @@ from tests.cli.commands import ROOT
 from tests.test_docs import PAGES, prose
 
 STORED = ROOT / "experiments" / "results"
-QWEN, TOOLS = STORED / "qwen_0p5b_gsm8k", STORED / "demo_tools"
+QWEN, TOOLS, SUMS = STORED / "qwen_0p5b_gsm8k", STORED / "demo_tools", STORED / "sums"
 # Not the digits in a name, such as GSM8K, 0.5B or 0.1.0.
 NUMBER = re.compile(r"(?<![\w.\-])[+−]?\d+(?:,\d{3})*(?:\.\d+)?%?(?![\w%]|\.\d)")
 # Decimals and percentages that are settings, examples or the paper's, and not our measurements.
@@ -474,11 +474,14 @@ def overlap_in_short():
 
 
 @claims_on("results")
-def trials_at_equal_cpu_time():
-    found = defaultdict(list)
-    for row in read_csv(STORED / "sums" / "tuning.csv"):
-        found[row["arm"], row["seed"]].append(float(row["sampled"]))
-    yield f"{max(found.pop(('grpo', '102'))):.2f}"
-    for (arm, _), each in found.items():
-        yield f"`{arm}` {len(each)} {min(each):.2f} {max(each):.2f}"
-    yield f"{sum(accuracy < 0.07 for accuracy in found['grpo', '101'])} 0.07"
+def at_equal_cpu_time():
+    curves = {line["key"]: line["curve"] for line in read_jsonl(SUMS / "results.jsonl")}
+    yield f"{fmean(curves[f'runs/grpo_{seed}'][0]['sampled'] for seed in (1, 2)):.2f}"
+    for arm in read_json(SUMS / "settings.json"):
+        ends = (curves[f"runs/{arm}_{seed}"][-1]["sampled"] for seed in (1, 2))
+        yield "`{}` {:.2f} {:.2f}".format(arm, *ends)
+    trials = defaultdict(list)
+    for row in read_csv(SUMS / "tuning.csv"):
+        trials[row["arm"], row["seed"]].append(float(row["sampled"]))
+    first, second = trials["grpo", "101"], trials["grpo", "102"]
+    yield f"{max(first):.2f} {max(second):.2f} {sum(x < 0.07 for x in first)} {len(first)} 0.07"
