@@ -231,7 +231,6 @@ class Study:
         print(f"{run.name}: accuracy {curve[-1]['sampled']:.3f}", flush=True)
 
     def _words(self, settings):
-        settings = {WEIGHT: 0.0, TOKENWISE: False} | settings  # Only an arm's own term counts.
         return [*self.overrides, *(f"{key}={value}" for key, value in settings.items())]
 
 

@@ -125,7 +125,9 @@ KILLED_AT = """
 import os, signal, sys
 from rredcot.run import main
 
-def kill(event, arguments, point=sys.argv.pop(1)):
+point = sys.argv.pop(1)
+
+def kill(event, arguments):
     if event in ("open", "os.rename") and os.path.exists(point):
         os.kill(os.getpid(), signal.SIGKILL)
 
