@@ -42,6 +42,9 @@ def lenient(arguments: Iterable[str]) -> list[str]:
         elif match := _SEVERAL_REWARDS.fullmatch(argument):  # Hydra would keep only the last.
             names = re.findall(r"\w+", match[1])
             words += ["reward=sum", *(f"+reward@reward.{name}={name}" for name in names)]
+        elif (match := re.fullmatch(r"(\w+)=null", argument)) and (CONF / match[1]).is_dir():
+            choices = ", ".join(sorted(file.stem for file in (CONF / match[1]).glob("*.yaml")))
+            raise RredcotError(f"There is no {argument}. Choose one of {choices}.")
         else:
             words.append(argument)
     # A recipe or an arm goes after an experiment, whose groups it must override.
