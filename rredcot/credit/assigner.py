@@ -30,6 +30,7 @@ from rredcot.credit.trace import ScoredTrace, SegmentedTrace, Trace
 from rredcot.errors import RredcotError
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Chat
+from rredcot.models.model import context_of
 
 
 class CreditAssigner:
@@ -332,9 +333,7 @@ def _cut_and_ask(
 
     If the cuts need an `entropy` that is not given yet, the plan only asks for that.
     """
-    estimator, chat = method.estimator, tools.chat
-    config = tools.model.config.get_text_config()
-    limit = getattr(config, "max_position_embeddings", None) or math.inf
+    estimator, chat, limit = method.estimator, tools.chat, context_of(tools.model)
     as_sampled = Context(trace.rollout.prompt_ids, trace.thinking_ids)
     if reason := _why_unscorable(trace, method):
         return _Plan(trace, as_sampled, fallback=reason)

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -306,3 +307,8 @@ def _stamps(files: Iterable[Path]) -> list[tuple[str, int, int]]:
 
 def _contiguous(head: Any, inputs: tuple) -> Any:
     return inputs[0].contiguous()
+
+
+def context_of(model: Any) -> float:
+    """Return the most tokens that a loaded model can take, or infinity if it states no limit."""
+    return getattr(model.config.get_text_config(), "max_position_embeddings", None) or math.inf

@@ -1,5 +1,6 @@
 """The tags between which a model thinks."""
 
+import re
 from typing import NamedTuple
 
 THINK_OPEN, THINK_CLOSE = "<think>", "</think>"
@@ -55,3 +56,8 @@ def standard(text: str, *own: Tags) -> str:
     for tags in (*own, *KNOWN[1:]):
         text = text.replace(tags.close, THINK_CLOSE).replace(tags.open, THINK_OPEN)
     return text
+
+
+def opening_of(text: str, tags: Tags) -> str:
+    """Return the white space and the opening tag, if any, with which a text begins."""
+    return re.findall(rf"^\s*(?:{re.escape(tags.open)}(?:<\|message\|>)?\s*)?", text)[0]

@@ -340,7 +340,7 @@ class AsyncRREDCoTTrainer(AsyncGRPOTrainer):
     def _record_generated(self, generated: list[Sample], trained_tokens: int) -> None:
         has_signal = any(sample.advantage and not sample.excluded for sample in self.samples)
         traces = [sample.trace for sample in self.samples]
-        self._stall.observe(traces, has_signal, has_credit=trained_tokens > 0)
+        self._stall.observe(traces, has_signal, has_gradient=trained_tokens > 0)
         self._record(group_metrics(generated, trained_tokens, self.ranks))
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:

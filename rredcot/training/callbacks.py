@@ -127,13 +127,13 @@ class StopWhenStalled(TrainerCallback):
     def __init__(self, ranks: Ranks, max_length: int | None) -> None:
         self.any_rank, self.max_length = ranks.any, max_length or math.inf
 
-    def observe(self, traces: Sequence[Trace], has_signal: bool, has_credit: bool) -> None:
+    def observe(self, traces: Sequence[Trace], has_signal: bool, has_gradient: bool) -> None:
         """Judge a batch. All ranks call this together.
 
         Args:
             traces: This rank's rollouts, with their rewards.
-            has_signal: Whether one has an advantage within its group, or there is supervision.
-            has_credit: Whether a token has an advantage, as under some rules it does in a tie.
+            has_signal: Whether one has an advantage in its group, or solutions teach how to end.
+            has_gradient: Whether anything is learnt, as by some rules and by supervision in a tie.
         """
         if not self.any_rank(any(trace.rollout.reward is not None for trace in traces)):
             self._of_rollouts = _NO_REWARD
@@ -142,7 +142,7 @@ class StopWhenStalled(TrainerCallback):
         elif not self.any_rank(any(len(trace.pieces) < self.max_length for trace in traces)):
             self._of_rollouts = _CUT_OFF
         else:
-            self._of_rollouts = None if self.any_rank(has_credit) else _TIED
+            self._of_rollouts = None if self.any_rank(has_gradient) else _TIED
 
     def skip_unless_finite(self, trainer: Trainer, model: Module, norm: Any) -> float:
         """Drop a gradient whose norm is not finite. Return 1 if it was dropped, and else 0."""

@@ -24,6 +24,7 @@ from trl.trainer.utils import nanstd
 
 from rredcot.credit.rollout import Rollout
 from rredcot.credit.sigma import Credit
+from rredcot.models.model import context_of
 from rredcot.training.dataset import Example
 from rredcot.training.groups import Sample, accuracy, is_mixed
 from rredcot.training.prefix import allows_prefix, prefix_ids, usual_opening
@@ -258,11 +259,8 @@ class Drawing:
         TRL samples up to the whole limit after a prefix, and only then is the rollout cut.
         """
         chat, limit, prompt = self.trainer.chat, self.trainer.max_completion_length, row["prompt"]
-        config = self.trainer.model.config.get_text_config()
-        context = getattr(config, "max_position_embeddings", None) or math.inf
-        free = context - len(
-            chat.encode(prompt if isinstance(prompt, str) else chat.render(prompt))
-        )
+        prompt_ids = chat.encode(prompt if isinstance(prompt, str) else chat.render(prompt))
+        free = context_of(self.trainer.model) - len(prompt_ids)
         return min(limit / 2, free - limit) if limit else free / 2
 
     def _adapted(self, state: SamplerState, groups: list[_Group]) -> SamplerState:

@@ -7,6 +7,7 @@ from pydantic import Field
 from rredcot.credit.estimators.reference import answer_probe
 from rredcot.credit.trace import Trace
 from rredcot.models.chat import Chat
+from rredcot.models.thinking import THINK_CLOSE, Tags, opening_of, standard
 from rredcot.settings import Count, NonNegative, settings
 from rredcot.training.checks import check_supervised_solutions
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 LossType = Literal["grpo", "bnpo", "dr_grpo", "dapo", "cispo", "sapo", "luspo", "vespo"]
+
+_SHORT_SOLUTION = 2048  # So many tokens of a solution are learnt under any length limit.
 
 
 @settings
@@ -49,11 +52,27 @@ class Supervision:
         return -logps * (p * (1 - p) if self.tokenwise else 1)
 
 
-def reference_ids(trace: Trace, chat: Chat) -> list[int]:
-    """Return the row's first solution and its answer as a completion; none without both."""
+def reference_ids(trace: Trace, chat: Chat, length_limit: int | None, context: float) -> list[int]:
+    """Return the row's first solution and its answer as a completion; none without both.
+
+    Its end is cut if the model's `context` or the memory for a rollout would not hold it.
+    """
     solutions, answer = trace.rollout.solutions, trace.rollout.answer
     if not (solutions and answer):
         return []
     check_supervised_solutions(solutions[:1])
-    cue_ids, answer_ids = answer_probe(chat, answer, trace.prefilled)
-    return [*chat.encode(chat.escape(solutions[0])), *cue_ids, *answer_ids, chat.end_of_turn_id]
+    text = _in_the_models_tags(solutions[0], trace) if trace.in_tags else solutions[0]
+    is_thinking = trace.in_tags and chat.tags.close not in text
+    cue_ids, answer_ids = answer_probe(chat, answer, is_thinking)
+    ids = [*chat.encode(chat.escape(text)), *cue_ids, *answer_ids, chat.end_of_turn_id]
+    most_tokens = max(length_limit, _SHORT_SOLUTION) if length_limit else len(ids)
+    free = max(context - len(trace.rollout.prompt_ids), 0)
+    return ids[: int(min(most_tokens, free))]
+
+
+def _in_the_models_tags(solution: str, trace: Trace) -> str:
+    """Open the solution's thinking as the rollout has opened its own, and only once."""
+    tags, text = trace.tags, standard(solution, trace.tags)
+    text = text.removeprefix(opening_of(text, Tags()))
+    opening = "" if trace.prefilled else opening_of("".join(trace.pieces), tags)
+    return opening + text.replace(THINK_CLOSE, tags.close)

@@ -17,7 +17,7 @@ from rredcot.credit.trace import Trace
 from rredcot.grading.grader import Grader
 from rredcot.grading.words import DIGIT, NUMBER, NUMBERS, TENS
 from rredcot.models.chat import Chat
-from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, Tags, standard
+from rredcot.models.thinking import THINK_CLOSE, THINK_OPEN, Tags, opening_of, standard
 
 _LINE_START = re.compile(r"(?<=\n)(?=.*\S)")
 _SENTENCE_START = re.compile(r"(?<=[.!?])(?= +[^\sa-z])|(?<=\u3002)(?=.)")
@@ -139,9 +139,8 @@ def usual_opening(unaided: Sequence[Trace], tags: Tags) -> str:
 
     A template does not tell whether the model opens a tag by itself, and its rollouts do.
     """
-    opening = re.compile(rf"\s*(?:{re.escape(tags.open)}(?:<\|message\|>)?\s*)?")
-    texts = ("".join(trace.pieces) for trace in unaided)
-    return Counter(opening.findall(text[:100])[0] for text in texts).most_common(1)[0][0]
+    openings = Counter(opening_of("".join(trace.pieces), tags) for trace in unaided)
+    return openings.most_common(1)[0][0]
 
 
 def starting_from(

@@ -36,6 +36,7 @@ from rredcot.grading.calling import REWARD_TIMEOUT, Reward, RewardError, RewardL
 from rredcot.grading.rewards import verifier_of
 from rredcot.grading.verifier import BaseVerifier
 from rredcot.models.chat import Cues
+from rredcot.models.model import context_of
 from rredcot.rollout.engine import Sampling
 from rredcot.training import arguments, callbacks, checks, internals, padded_update, resuming
 from rredcot.training.dataset import Example, References, reply_columns
@@ -256,12 +257,15 @@ class RREDCoTTrainer(GRPOTrainer):
             batch["advantages"] = grpo_advantages.new_tensor([c.advantage for c in self.credits])
 
         traces = [sample.trace for sample in self.samples]
-        is_supervised = self.supervision.weight_at(self.state.global_step) > 0
-        if is_supervised:
-            batch["references"] = [reference_ids(trace, self.chat) for trace in traces]
+        if self.supervision.weight_at(self.state.global_step):
+            limits = self.max_completion_length, context_of(self.model)
+            batch["references"] = [reference_ids(trace, self.chat, *limits) for trace in traces]
         if self.model.training:
-            has_signal = is_supervised or bool((grpo_advantages[:, None] * mask).any())
-            self._stall.observe(traces, has_signal, has_credit=bool(token_advantages.any()))
+            is_supervised = any(batch.get("references", ()))
+            # A tokenwise term skips unlikely tokens, so it cannot teach a model to end in time.
+            teaches_to_end = is_supervised and not self.supervision.tokenwise
+            has_signal = teaches_to_end or bool((grpo_advantages[:, None] * mask).any())
+            self._stall.observe(traces, has_signal, is_supervised or bool(token_advantages.any()))
             trained_tokens = int(token_advantages.count_nonzero())
             self._record_generated(self.samples + discarded, trained_tokens)
         return batch
