@@ -90,7 +90,7 @@ def model_card(
         "pipeline_tag": "text-generation",
         "tags": ["rredcot", "trl", "grpo"],
     }
-    method = "GRPO" if is_plain_grpo(dict(dotted(config))) else "RREDCoT"
+    method = _name_of_method(config)
     chosen = ", ".join(f"{group}={choices[group]}" for group in _METHOD if group in choices)
     facts = [
         ["Base model", f"{base} {start.revision or ''}" if hub_id else f"{base} (a local model)"],
@@ -125,6 +125,13 @@ def model_card(
         indent(_command(config, choices, base, redactor), "    "),
     ]
     return printable("\n\n".join(section.rstrip() for section in sections)) + "\n"
+
+
+def _name_of_method(config: Raw) -> str:
+    settings = dict(dotted(config))
+    is_supervised = settings.pop("objective.supervised_weight", 0)
+    name = "GRPO" if is_plain_grpo(settings) else "RREDCoT"
+    return f"{name} and a supervised term" if is_supervised else name
 
 
 def _yaml(values: Raw) -> str:

@@ -317,6 +317,12 @@ def test_an_upload_that_cannot_work_is_refused_first(
 
 
 @pytest.mark.full
+def test_the_card_names_the_supervised_term(cli, export, small):
+    run = cli(*small, "+arm=supervised", "trainer.max_steps=1")
+    assert "trained with GRPO and a supervised term" in (export(run) / "README.md").read_text()
+
+
+@pytest.mark.full
 def test_a_moved_run_finds_the_copy_of_its_base(cli, export, small):
     start = shutil.copytree(STORED / "5193ae3/lora/0/checkpoint-1", Path("start"))
     shutil.copytree(STORED / "model", "model")
