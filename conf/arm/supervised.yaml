@@ -5,5 +5,5 @@ defaults:
 
 name: supervised
 objective:
-  supervised_weight: 0.1
+  supervised_weight: auto
   supervised_tokenwise: true # Without it, the solutions' foreign style outweighs the reward.

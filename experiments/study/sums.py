@@ -1,4 +1,4 @@
-"""Compare samplers and credit on +experiment=smollm2_sums, at equal CPU time.
+"""Compare samplers and credit on +experiment=smollm2_sums_grpo, at equal CPU time.
 
 Plain GRPO is tuned first, and then each other arm from its settings. Tuning has a seed and
 problems of its own. Then the arms run on the reported seeds, one seed after another.
@@ -39,8 +39,7 @@ from rredcot.report.comparison import by_arm, curve_of, read_curves, write_figur
 from rredcot.run import plain_errors
 
 RATE, PROMPTS, GROUP = "trainer.learning_rate", "prompts_per_step", "trainer.num_generations"
-WEIGHT, TOKENWISE = "objective.supervised_weight", "objective.supervised_tokenwise"
-TARGET = "sampler.target_accuracy"
+WEIGHT, TARGET = "objective.supervised_weight", "sampler.target_accuracy"
 
 # Where GRPO's tuning starts, and what each other arm adds to the settings that it builds on.
 GRPO = {RATE: 5e-4, PROMPTS: 8, GROUP: 8}
@@ -50,10 +49,16 @@ RIVALS = {
     "prefix": {"sampler": "prefix", "sampler.prefix_rate": 2.0, TARGET: 0.35},
     "supervised": {WEIGHT: 0.25},
 }
-FITTED = {"+arm": "recommended"}  # The fitted baseline.
+# The fitted baseline, without the recipe's supervised term.
+FITTED = {
+    "segmenter": "lines",
+    "estimator": "numbers",
+    "sigma": "baseline",
+    "sigma.tie_margin": 0.3,
+}
 ON_BEST = {"paper": {"+arm": "paper"}, "fitted": FITTED}
 # A strong supervised term would hide what credit does, so these build on GRPO.
-ON_GRPO = {"fitted": FITTED, "fitted+tokenwise": FITTED | {WEIGHT: 0.1, TOKENWISE: True}}
+ON_GRPO = {"fitted": FITTED, "recommended": {"+arm": "recommended"}}
 # The keys that are tuned, in turn. Each is tried as it is, times this factor and divided by it.
 SEARCH = {
     "grpo": [(RATE, 2), (PROMPTS, 2), (GROUP, 2), (RATE, 2)],
@@ -64,7 +69,7 @@ SEARCH = {
 TUNING_SEED, SECOND_SEED = 101, 102
 FINALISTS = 3
 
-EXPERIMENT = ["+experiment=smollm2_sums", "logger=none", "dataset.limit=4096"]
+EXPERIMENT = ["+experiment=smollm2_sums_grpo", "logger=none", "dataset.limit=4096"]
 ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "CUDA_VISIBLE_DEVICES": "",

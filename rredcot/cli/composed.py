@@ -1,7 +1,7 @@
 """From the config that Hydra has composed to the one that runs.
 
 First come the choices of `+recipe=recommended` and the defaults that fit the model. A resume then
-starts from the config that its run has stored. Interpolations are filled in last.
+starts from the config that its run has stored. Interpolations and `auto` are filled in last.
 """
 
 import logging
@@ -20,7 +20,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rredcot.cli.build import MIXTURE, build
 from rredcot.cli.overrides import CONF, check_choices, explain, named_keys
-from rredcot.cli.recommended import log_recommended_parts, with_recommended_parts
+from rredcot.cli.recommended import (
+    log_recommended_parts,
+    with_recommended_parts,
+    with_recommended_weight,
+)
 from rredcot.errors import RredcotError, did_you_mean
 from rredcot.runs import migrations
 from rredcot.runs.credentials import hidden
@@ -51,8 +55,9 @@ def job_config(cfg: DictConfig, overrides: list[str], output_dir: str) -> tuple[
     raw, choices = with_recommended_parts(raw, choices, named)
     raw = with_fitted_defaults(raw, named)
     raw, choices = _with_stored_config(raw, choices, named, folder)
-    log_recommended_parts(choices)
-    return resolved(with_whole_parts(raw)) | {"output_dir": output_dir}, choices
+    raw = with_recommended_weight(resolved(with_whole_parts(raw)))
+    log_recommended_parts(raw, choices)
+    return raw | {"output_dir": output_dir}, choices
 
 
 def _by_arm(values: dict) -> Any:
@@ -73,7 +78,7 @@ def compose_config(overrides: list[str], config_dir: Path | None = None) -> Raw:
         raw: Any = OmegaConf.to_container(compose("config", [*search, *overrides]))
         raw = with_whole_parts(raw, search)
     raw, _ = with_recommended_parts(raw, {}, overrides)
-    return resolved(with_fitted_defaults(raw, overrides))
+    return with_recommended_weight(resolved(with_fitted_defaults(raw, overrides)))
 
 
 def with_fitted_defaults(raw: Raw, overrides: Sequence[str]) -> Raw:

@@ -66,7 +66,8 @@ def launch(raw: Raw, choices: Raw, sweep: str | None, varied: Sequence[str] = ()
     is_grpo_arm = choices.get("arm") == "grpo" and config.task == "train"
     if is_grpo_arm and not is_plain_grpo(dict(dotted(raw))):
         raise RredcotError(
-            "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out one."
+            "With this rule or a supervised term, +arm=grpo would not be GRPO. Leave out sigma=, "
+            "and set objective.supervised_weight=0."
         )
     holds_engine = isinstance(config.rollout, Vllm | VllmAsync)
     count = 0

@@ -103,10 +103,11 @@ class Method:
 
     @classmethod
     def recommended(cls, **changes: Any) -> "Method":
-        """Return the method of `+recipe=recommended`: the fitted baseline, in training.
+        """Return the fitted baseline, which `+recipe=recommended` trains with.
 
         Rollouts without rewards, such as a single trace, get their credit from `hybrid`, `subgoals`
         and `bounded`. Those with rewards, as in training, get the fitted baseline on `numbers`.
+        The recipe's supervised term is an argument of the trainer.
 
         Args:
             **changes: Fields to set otherwise, for both uses. Each changes only what it names.

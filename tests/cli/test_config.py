@@ -11,6 +11,7 @@ from rredcot import Method
 from rredcot.cli.composed import resolved, with_fitted_defaults, with_whole_parts
 from rredcot.cli.config import check
 from rredcot.cli.overrides import CONF, lenient
+from rredcot.cli.recommended import with_recommended_weight
 from rredcot.credit.segmenters import Fixed
 from rredcot.demo.trail import Pages
 from rredcot.errors import RredcotError
@@ -46,7 +47,7 @@ def composed(*overrides):
     with initialize_config_dir(str(CONF), version_base="1.3"):
         cfg = compose("config", [*overrides, "output_dir=unused"])
         cfg = OmegaConf.create(with_whole_parts(OmegaConf.to_container(cfg)))
-    return OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    return with_recommended_weight(OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True))
 
 
 @pytest.mark.filterwarnings("ignore:sigma=literal")
@@ -282,6 +283,7 @@ def test_a_step_has_the_same_rollouts_on_any_number_of_gpus(experiment):
         ("task=report", "report.runs"),
         ("model=Qwen/Qwen3-0.6B", "model=hf model.path=Qwen/Qwen3-0.6B"),
         ("dataset=p.jsonl", "dataset=file dataset.path=p.jsonl"),
+        ("eval=null", "no eval=null. Choose one of aime24"),
         ("sigma=[l1,softmax]", "the last alone"),
         ("model.lora.rank=4 model.lora.targets=q_prj", "Did you mean 'q_proj'"),
         ("model.lora.rank=4 model.lora.targets=lm_head", "cannot go on 'lm_head'"),

@@ -1,5 +1,6 @@
-"""`recommended` is the fitted baseline in training, and `subgoals` for single traces."""
+"""What `recommended` selects for training, and for single traces."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import yaml
 
 from rredcot import Method, Rollout, RredcotError, compute_credit, redistribute
 from rredcot.cli.comparison_design import ComparisonDesign
+from rredcot.cli.composed import compose_config
 from rredcot.cli.config import check
 from rredcot.cli.overrides import lenient
 from rredcot.cli.recommended import with_recommended_parts
@@ -19,12 +21,17 @@ from rredcot.credit.estimators.subgoals import Subgoals
 from rredcot.credit.segmenters import ByTurn, Fixed, Hybrid, Lines
 from rredcot.credit.sigma import Bounded, Softmax
 from tests import tiny
-from tests.cli.commands import lines, summary, weights
+from tests.cli.commands import ROWS, lines, summary, weights
 from tests.cli.test_config import CHOICES, composed
 from tests.training.rigs import SUBGOALS, TOKENIZER, build, encode
 
 BASELINE = Method(segmenter=Lines(), estimator=Numbers(), sigma=Baseline(tie_margin=0.3))
 RIGHT, WRONG = "Add 2 and 3.\nThat is 5.\n\\boxed{5}", "Add 2 and 4.\nThat is 6.\n\\boxed{6}"
+
+
+def config_of(*words, config_dir=None):
+    words = lenient(words)
+    return check(compose_config([*words, "output_dir=unused"], config_dir))
 
 
 def method_of(*words):
@@ -103,6 +110,60 @@ def test_a_change_in_a_file_counts_as_one_on_the_command_line():
 def test_no_shipped_experiment_stands_in_the_baselines_way(experiment):
     method = method_of(f"+{experiment}", "+arm=recommended", "task=train")
     assert (method.estimator, method.sigma) == (BASELINE.estimator, BASELINE.sigma)
+
+
+@pytest.mark.parametrize(
+    ("words", "weight", "tokenwise"),
+    [
+        (["trainer.max_completion_length=56"], 0.1, True),
+        (["trainer.max_completion_length=1280"], 0.01, True),
+        (["trainer.max_completion_length=1280", "objective=dapo"], 0.1, True),
+        (["objective.supervised_weight=0"], 0, False),
+        (["reward=custom", "reward._target_=statistics.fmean"], 0, False),
+        (["reward=[verifier,overlong]", "trainer.max_completion_length=56"], 0.1, True),
+        (["objective.supervised_weight=2", "objective.supervised_tokenwise=false"], 2, False),
+        (["+experiment=smollm2_sums"], 0.1, True),
+        (["+experiment=demo_tools"], 0, False),
+        (["rollout=vllm_async"], 0, False),
+        (["task=credit"], 0, False),
+    ],
+)
+def test_the_recipe_takes_the_supervised_term_where_it_can(words, weight, tokenwise):
+    objective = config_of("+recipe=recommended", *words).objective
+    assert objective.supervised_weight == pytest.approx(weight)
+    assert objective.supervised_tokenwise == tokenwise
+
+
+def test_an_arm_of_ones_own_can_leave_the_term_out(tmp_path):
+    (tmp_path / "arm").mkdir()
+    own = "defaults: [/recipe/recommended, _self_]\nobjective: {supervised_weight: 0}"
+    (tmp_path / "arm/mine.yaml").write_text(f"# @package _global_\n{own}")
+    config = config_of("+arm=mine", config_dir=tmp_path)
+    assert (config.method, config.objective.supervised_weight) == (BASELINE, 0)
+
+
+@pytest.mark.full
+def test_the_terms_share_of_the_loss_does_not_grow_with_the_length_limit(cli, small):
+    def first_step(limit):
+        words = [word for word in small if not word.startswith(("segmenter", "trainer.max_"))]
+        words += [f"trainer.max_completion_length={limit}", "trainer.max_steps=1"]
+        ends_early = "+trainer.generation_kwargs={max_new_tokens:8}"
+        run = cli(*words, "+recipe=recommended", ends_early, output=str(limit))
+        return lines(run / "metrics.jsonl")[0]
+
+    short, long = first_step(128), first_step(1024)
+    assert short["supervised_loss"] > 0
+    assert long["grad_norm"] == pytest.approx(short["grad_norm"] / 8, rel=1e-3)
+
+
+@pytest.mark.full
+def test_rows_without_a_solution_train_as_without_the_term(cli, small, tmp_path):
+    rows = [{"problem": row["problem"], "answer": row["answer"]} for row in ROWS]
+    (tmp_path / "bare.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    words = [word for word in small if not word.startswith("segmenter")]
+    words += ["dataset.path=bare.jsonl", "+recipe=recommended"]
+    without = cli(*words, "objective.supervised_weight=0", output="without")
+    assert torch.equal(weights(cli(*words) / "final"), weights(without / "final"))
 
 
 def test_python_logs_what_it_takes(caplog):
@@ -191,7 +252,9 @@ def test_the_fitted_baseline_takes_the_loss_that_does_not_bias_it(words):
 
 
 def test_a_comparison_gives_every_arm_one_loss_unless_an_arm_chooses_its_own(tmp_path):
-    assert losses(design(tmp_path).arms) == {("dr_grpo", "none")}
+    arms = design(tmp_path).arms
+    assert losses(arms) == {("dr_grpo", "none")}
+    assert arms["supervised"].objective == arms["recommended"].objective
     assert losses(design(tmp_path, "objective=dapo").arms) == {("dapo", "group")}
     assert losses(design(tmp_path, "+arm=grpo,paper").arms) == {("grpo", "group")}
     (tmp_path / "arm").mkdir()

@@ -110,9 +110,9 @@ def test_tuning_finds_each_arms_best_and_gives_the_winner_its_credit(tmp_path):
     study._finish = pretend
     tuned = study.tune()
     assert tuned["grpo"] == {sums.RATE: 1e-3, sums.PROMPTS: 4, sums.GROUP: 8}
-    credited = ["prefix+paper", "prefix+fitted", "grpo+fitted", "grpo+fitted+tokenwise"]
+    credited = ["prefix+paper", "prefix+fitted", "grpo+fitted", "grpo+recommended"]
     assert list(tuned) == ["grpo", *sums.RIVALS, *credited]
-    assert tuned["grpo+fitted"] == tuned["grpo"] | {"+arm": "recommended"}
+    assert tuned["grpo+recommended"] == tuned["grpo"] | {"+arm": "recommended"}
     assert tuned["prefix+paper"] == tuned["grpo"] | sums.RIVALS["prefix"] | {"+arm": "paper"}
     assert len(pd.read_csv(tmp_path / "tuning.csv")) == 23
 
