@@ -475,13 +475,34 @@ def overlap_in_short():
 
 @claims_on("results")
 def at_equal_cpu_time():
-    curves = {line["key"]: line["curve"] for line in read_jsonl(SUMS / "results.jsonl")}
-    yield f"{fmean(curves[f'runs/grpo_{seed}'][0]['sampled'] for seed in (1, 2)):.2f}"
-    for arm in read_json(SUMS / "settings.json"):
-        ends = (curves[f"runs/{arm}_{seed}"][-1]["sampled"] for seed in (1, 2))
-        yield "`{}` {:.2f} {:.2f}".format(arm, *ends)
+    table = comparison(SUMS)
+    yield table["sampled, before"]["grpo"]
+    for arm, after in table["sampled, after"].items():
+        leads = (
+            table[f"sampled{row}"][arm] for row in (", minus grpo", " halfway, minus grpo after")
+        )
+        yield f"`{arm}` {mean_of(after)} {' '.join(leads)}"
     trials = defaultdict(list)
     for row in read_csv(SUMS / "tuning.csv"):
         trials[row["arm"], row["seed"]].append(float(row["sampled"]))
     first, second = trials["grpo", "101"], trials["grpo", "102"]
     yield f"{max(first):.2f} {max(second):.2f} {sum(x < 0.07 for x in first)} {len(first)} 0.07"
+
+
+@claims_on("README")
+def at_equal_cpu_time_in_short():
+    curves = read_curves(SUMS / "curves.csv")
+    after = curves[curves.step == curves.step.max()].groupby("arm").sampled.mean()
+    yield " ".join(f"{after[arm]:.2f}" for arm in ("grpo+recommended", "grpo", "grpo+fitted"))
+
+
+@claims_on("README")
+def sums_in_short():
+    run = read_json(SUMS / "experiment.json")
+    yield f"{run['seconds'] / 60:.0f} {run['before']['mean']:.2f} {run['after']['mean']:.2f}"
+
+
+@claims_on("results")
+def sums():
+    bounds = "[{low:.2f}, {high:.2f}]".format(**read_json(SUMS / "experiment.json")["after"])
+    yield f"{next(sums_in_short())} {bounds}"
