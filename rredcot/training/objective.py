@@ -55,24 +55,27 @@ class Supervision:
 def reference_ids(trace: Trace, chat: Chat, length_limit: int | None, context: float) -> list[int]:
     """Return the row's first solution and its answer as a completion; none without both.
 
-    Its end is cut if the model's `context` or the memory for a rollout would not hold it.
+    It is cut at the model's `context`, and at the larger of `length_limit` and `_SHORT_SOLUTION`.
     """
     solutions, answer = trace.rollout.solutions, trace.rollout.answer
     if not (solutions and answer):
         return []
     check_supervised_solutions(solutions[:1])
-    text = _in_the_models_tags(solutions[0], trace) if trace.in_tags else solutions[0]
+    text = _as_the_model_writes(solutions[0], trace, chat)
     is_thinking = trace.in_tags and chat.tags.close not in text
     cue_ids, answer_ids = answer_probe(chat, answer, is_thinking)
-    ids = [*chat.encode(chat.escape(text)), *cue_ids, *answer_ids, chat.end_of_turn_id]
+    ids = [*chat.encode(text), *cue_ids, *answer_ids, chat.end_of_turn_id]
     most_tokens = max(length_limit, _SHORT_SOLUTION) if length_limit else len(ids)
     free = max(context - len(trace.rollout.prompt_ids), 0)
     return ids[: int(min(most_tokens, free))]
 
 
-def _in_the_models_tags(solution: str, trace: Trace) -> str:
-    """Open the solution's thinking as the rollout has opened its own, and only once."""
-    tags, text = trace.tags, standard(solution, trace.tags)
-    text = text.removeprefix(opening_of(text, Tags()))
+def _as_the_model_writes(solution: str, trace: Trace, chat: Chat) -> str:
+    """Escape the solution, and open its thinking once, as the rollout has opened its own."""
+    if not trace.in_tags:
+        return chat.escape(solution)
+    tags = chat.tags
+    text = standard(solution.replace(tags.lead + tags.close, tags.close), tags)
+    text = text.removeprefix(opening_of(text, Tags())).replace(THINK_CLOSE, tags.lead + tags.close)
     opening = "" if trace.prefilled else opening_of("".join(trace.pieces), tags)
-    return opening + text.replace(THINK_CLOSE, tags.close)
+    return opening + chat.escape(text)

@@ -94,3 +94,15 @@ def test_a_solution_opens_and_closes_its_thinking_once(prompt, rollout, solution
     trace = Trace.read(Rollout(encode(prompt), encode(rollout), "5", (solution,)), chat)
     taught = TOKENIZER.decode(reference_ids(trace, chat, None, math.inf))
     assert taught == wanted + "\n\nFinal answer:\n\\boxed{5}" + END
+
+
+def test_a_solution_takes_the_control_tokens_with_which_gpt_oss_thinks():
+    tokenizer = tiny.tokenizer("gptoss", think_tokens=False)
+    control = ["<|channel|>", "<|message|>", "<|end|>", "<|start|>"]
+    tokenizer.add_special_tokens({"extra_special_tokens": control}, False)
+    chat, opening = Chat(tokenizer), "<|channel|>analysis<|message|>"
+    rollout = Rollout(chat.encode("Q"), chat.encode(f"{opening}Hm."), "5", ("<think>A</think>B",))
+    wanted = chat.encode(f"{opening}A<|end|><|start|>assistant<|channel|>final<|message|>B")
+    taught = reference_ids(Trace.read(rollout, chat), chat, None, math.inf)
+    assert taught[: len(wanted)] == wanted
+    assert taught.count(tokenizer.convert_tokens_to_ids("<|message|>")) == 2
