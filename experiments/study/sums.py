@@ -8,7 +8,7 @@ of the finished runs, so their folders may be deleted.
 Tuning goes by the final accuracy of one run, so it cannot tell close settings apart. Runs often
 collapse, so GRPO's three best settings get a second seed, and the best mean wins. tuning.csv has
 every trial, and settings.json the choices. The arms with credit are not tuned: each takes the
-settings of GRPO or of the best arm, so that it differs from that one in nothing else.
+settings of GRPO or of the best arm.
 
 A reported run is evaluated halfway and at its end. In curves.csv, `step` counts the quarters of
 its time, `updates` the steps, and `seconds` are CPU time. Allow 8 GB of memory for each core, and
