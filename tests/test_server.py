@@ -22,6 +22,7 @@ from tests.cli.commands import ROOT, start
 FAKE_SERVER = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests' / 'fake_vllm_server'}"}
 # The command's own way to start two ranks, of which the first holds a server instead of training.
 TWO_RANKS = """
+import signal
 import time
 from pathlib import Path
 from rredcot.cli import job
@@ -40,6 +41,7 @@ def hold_server(_):
 
 job._run, job.check, job.RunFolder = hold_server, dict, lambda *_: None
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     job._run_in_processes(ranks.environments(2), {"output_dir": "run"}, {}, None, [])
 """
 
@@ -112,7 +114,10 @@ def test_no_rank_and_no_server_outlives_the_command(tmp_path, kill, number, code
             time.sleep(0.05)
         started = psutil.Process(command.pid).children(recursive=True)
         kill(command.pid, number)
-        assert command.wait(60) == code
+        try:
+            assert command.wait(60) == code
+        finally:
+            command.kill()
     assert len(started) >= 4  # Two ranks, the server and its watcher.
     deadline = time.monotonic() + 30
     while left := [each for each in started if is_running(each)]:
